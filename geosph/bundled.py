@@ -1,0 +1,52 @@
+"""The data that ship with the package. datasets/README.md gives their sources and terms."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, listing
+
+_FOLDER = Path(__file__).parent / "data"
+_SAMPLES = {"synop": "synop.csv.gz", "radiosondes": "radiosondes.csv.gz", "ships": "ships.nc"}
+
+
+def sample_path(name: str) -> Path:
+    """The path of a bundled sample, for `open_observations`.
+
+    "synop" has `tas` and `mslp` from 7,900 surface stations at one time, "radiosondes" has `z500` and
+    `t500` from 400 soundings, and "ships" has twelve months of `tas` and `mslp` in 1,500 ocean boxes.
+    """
+    if name not in _SAMPLES:
+        raise GeosphError(f"There is no sample {name!r}. Choose from {listing(_SAMPLES)}.")
+    return _FOLDER / _SAMPLES[name]
+
+
+@cache
+def _relief() -> Array:
+    with np.load(_FOLDER / "orography.npz") as stored:
+        return stored["metres"]
+
+
+def orography(lat: Array, lon: Array) -> Array:
+    """Surface height in metres, with the sea at 0, interpolated from a 20-minute grid."""
+    relief = _relief()
+    row, column = np.clip((lat + 90) * 3 - 0.5, 0, len(relief) - 1), (lon + 180) * 3 - 0.5
+    south, west = np.minimum(row.astype(int), len(relief) - 2), np.floor(column).astype(int)
+    up, right = row - south, column - west
+
+    def along(rows: Array) -> Array:
+        return (
+            relief[rows, west % relief.shape[1]] * (1 - right)
+            + relief[rows, (west + 1) % relief.shape[1]] * right
+        )
+
+    return along(south) * (1 - up) + along(south + 1) * up
+
+
+@cache
+def coastlines(scale: str) -> list[Array]:
+    """Natural Earth coastlines at "110m" or "50m", each as (point, lon or lat)."""
+    with np.load(_FOLDER / "coastlines.npz") as stored:
+        return np.split(stored[f"points_{scale}"] / 100, stored[f"starts_{scale}"])

@@ -1,0 +1,15 @@
+"""Optional dependencies."""
+
+from importlib import import_module
+from typing import Any
+
+from geosph.errors import GeosphError
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise GeosphError(
+            f"{purpose} needs {module}, which geosph's extra {extra!r} provides. Run: pip install {module}"
+        ) from None
