@@ -1,0 +1,107 @@
+"""Cholesky routines that release the GIL and work in place.
+
+SciPy's Python wrappers of LAPACK hold the GIL, so dask's threads would take turns, and numpy has
+no triangular solve. The routines that SciPy exports for Cython are therefore called through ctypes.
+Matrices are C-ordered float64. A factor is the lower triangle; what lies above it is undefined.
+"""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from geosph.core.sphere import Array
+
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+_capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
+    ("PyCapsule_GetPointer", ctypes.pythonapi)
+)
+
+
+@cache
+def _routine(name: str) -> Any:
+    module: Any = cython_blas if name == "dtrsm" else cython_lapack
+    capsule = module.__pyx_capi__[name]
+    signature = _capsule_name(capsule)
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))
+    return prototype(_capsule_pointer(capsule, signature))
+
+
+def _integer(value: int) -> Any:
+    # Eight little-endian bytes read the same whether LAPACK's integers are 32 or 64 bits wide.
+    return ctypes.byref(ctypes.c_int64(value))
+
+
+def _address(matrix: Array) -> int:
+    if matrix.dtype != np.float64 or not matrix.flags.c_contiguous:
+        raise TypeError("LAPACK needs a C-contiguous float64 array")
+    return matrix.ctypes.data
+
+
+def _in_place(name: str, matrix: Array, *flags: bytes) -> Array:
+    size, info = len(matrix), ctypes.c_int64(0)
+    if matrix.shape != (size, size):
+        raise TypeError("LAPACK needs a square matrix")
+    if size:
+        _routine(name)(b"U", *flags, _integer(size), _address(matrix), _integer(size), ctypes.byref(info))
+    if info.value or not np.isfinite(matrix.diagonal()).all():
+        raise np.linalg.LinAlgError("matrix is not positive definite")
+    return matrix
+
+
+def cholesky(matrix: Array) -> Array:
+    """Overwrite a positive definite matrix, read from its lower triangle, with its factor L."""
+    return _in_place("dpotrf", matrix)
+
+
+def invert_factor(factor: Array) -> Array:
+    """L⁻¹, with zeros above the diagonal. Overwrites `factor`."""
+    return np.tril(_in_place("dtrtri", factor, b"N"))
+
+
+def invert_from_factor(factor: Array) -> Array:
+    """Overwrite L with the whole of (LLᵀ)⁻¹."""
+    return mirror_lower(_in_place("dpotri", factor))
+
+
+def mirror_lower(matrix: Array) -> Array:
+    """Copy the lower triangle onto the upper one, in strips that stay in cache."""
+    for start in range(0, len(matrix), 64):
+        stop = start + 64
+        corner = matrix[start:stop, start:stop]
+        np.copyto(corner, corner.T, where=~np.tri(len(corner), dtype=bool))
+        matrix[start:stop, stop:] = matrix[stop:, start:stop].T
+    return matrix
+
+
+def solve_factor(factor: Array, columns: Array, *, transpose: bool = False, overwrite: bool = False) -> Array:
+    """L⁻¹B, or L⁻ᵀB."""
+    result = np.array(columns, dtype=float, order="C", copy=None if overwrite else True)
+    size = len(factor)
+    if len(result) != size:
+        raise TypeError("the right-hand side does not match the factor")
+    if result.size:
+        width, one = _integer(result.size // size), ctypes.byref(ctypes.c_double(1))
+        flags = b"R", b"U", b"T" if transpose else b"N", b"N"
+        _routine("dtrsm")(
+            *flags, width, _integer(size), one, _address(factor), _integer(size), _address(result), width
+        )
+    return result
+
+
+def solve_cholesky(factor: Array, columns: Array) -> Array:
+    """(LLᵀ)⁻¹B."""
+    return solve_factor(factor, solve_factor(factor, columns), transpose=True, overwrite=True)
+
+
+def submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
+    """matrix[np.ix_(rows, columns)], about twice as fast."""
+    result = np.empty((len(rows), len(columns)))
+    flat = matrix.reshape(-1)
+    step = max(1, 2**16 // max(1, len(columns)))
+    for start in range(0, len(rows), step):
+        index = rows[start : start + step, None] * matrix.shape[1] + columns
+        flat.take(index, out=result[start : start + step], mode="clip")
+    return result

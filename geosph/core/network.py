@@ -1,0 +1,107 @@
+"""What the solvers take and what they give back."""
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError
+
+
+@dataclass(frozen=True)
+class Network:
+    """Stations with positive weights and finite covariates (station, covariate).
+
+    `elevation`, if known and not a covariate already, serves only to tell mountains from gross errors.
+    """
+
+    lat: Array
+    lon: Array
+    weights: Array
+    covariates: Array
+    elevation: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.lat)
+
+    def __getitem__(self, which: Array) -> "Network":
+        elevation = None if self.elevation is None else self.elevation[which]
+        return Network(
+            self.lat[which], self.lon[which], self.weights[which], self.covariates[which], elevation
+        )
+
+    @cached_property
+    def _standard(self) -> tuple[Array, Array]:
+        spread = self.covariates.std(axis=0)
+        return self.covariates.mean(axis=0), np.where(spread > 0, spread, 1)
+
+    def trend(self, covariates: Array) -> Array:
+        """The unpenalised columns H: a constant, and the covariates standardised over this network."""
+        centre, spread = self._standard
+        return np.c_[np.ones(len(covariates)), (covariates - centre) / spread]
+
+    def untrend(self, beta: Array) -> tuple[Array, Array]:
+        """From (slice, column of H) to the constant and the slopes in the covariates' own units."""
+        centre, spread = self._standard
+        slopes = beta[:, 1:] / spread
+        return beta[:, 0] - slopes @ centre, slopes
+
+    def check_covariates(self) -> None:
+        trend = self.trend(self.covariates)
+        if len(self) > trend.shape[1] > 1 and np.linalg.matrix_rank(trend, rtol=1e-8) < trend.shape[1]:
+            raise GeosphError(
+                "A covariate has the same value at every station, or repeats another, so its effect cannot be "
+                "told apart. Leave it out of covariates=."
+            )
+
+
+class Status(IntEnum):
+    """How the fit of a slice went. The numbers are stored in files, and never change."""
+
+    OK = 0
+    TOO_FEW_REPORTS = 1
+    RANK_DEFICIENT = 2
+    INEXACT = 3
+
+
+@dataclass
+class Fits:
+    """Fitted slices. The field is p + Σ h·b, with p in `coefficients` and each b in `slopes`."""
+
+    coefficients: Array  # (slice, coefficient)
+    slopes: Array  # (slice, covariate, coefficient)
+    fitted: Array  # (slice, station)
+    rejected: Array
+    suspect: Array  # exact stations that would have been rejected
+    noise_std: Array  # (slice,)
+    condition: Array
+    status: Array
+
+    @classmethod
+    def blank(cls, slices: int, stations: int, covariates: int, degree: int, slope_degree: int) -> "Fits":
+        return cls(
+            np.full((slices, (degree + 1) ** 2), np.nan),
+            np.full((slices, covariates, (slope_degree + 1) ** 2), np.nan),
+            np.full((slices, stations), np.nan),
+            np.zeros((slices, stations), bool),
+            np.zeros((slices, stations), bool),
+            np.full(slices, np.nan),
+            np.full(slices, np.nan),
+            np.full(slices, Status.TOO_FEW_REPORTS, np.int8),
+        )
+
+    def put(
+        self, slices: Array, other: "Fits", stations: Array | None = None, active: Array | None = None
+    ) -> None:
+        """Take over the fits of some slices, whose columns stand for `stations` wherever they are `active`."""
+        for name in (field.name for field in fields(self)):
+            mine, theirs = getattr(self, name), getattr(other, name)
+            if stations is None or name not in ("fitted", "rejected", "suspect"):
+                mine[slices] = theirs
+            elif active is None:
+                mine[np.ix_(slices, stations)] = theirs
+            else:
+                rows, columns = np.nonzero(active)
+                mine[slices[rows], stations[columns]] = theirs[active]

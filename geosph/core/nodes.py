@@ -1,0 +1,97 @@
+"""Node sets with a structure that the paper uses, and tests for that structure."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from geosph.core.harmonics import Y00, degrees_and_orders
+from geosph.core.sphere import SAME_PLACE, Array, positions, unit_vectors, wrap_longitude
+from geosph.core.transforms import Points
+from geosph.errors import GeosphError
+
+
+class Nodes(NamedTuple):
+    """Latitudes and longitudes in degrees."""
+
+    lat: Array
+    lon: Array
+
+
+def xu_nodes(n: int) -> Nodes:
+    """Xu's grid of (n+1)² nodes: colatitudes (j+1)π/(n+2), each with n+1 equally spaced longitudes.
+
+    For even n it is unisolvent at degree n in theory, but numerically singular there from n = 20 on.
+    At degree n/2 its condition number is about 4. The latitudes are this project's choice.
+
+    >>> xu_nodes(2).lat[::3]
+    array([ 45.,   0., -45.])
+    """
+    if n < 0:
+        raise GeosphError(f"n must be 0 or more, not {n}.")
+    j = np.arange(n + 1)
+    lat = (n - 2 * j) * 90 / (n + 2)
+    return Nodes(np.repeat(lat, n + 1), wrap_longitude(np.tile(360 * j / (n + 1), n + 1)))
+
+
+def fibonacci_nodes(count: int) -> Nodes:
+    """`count` nearly evenly spread points on a golden-angle spiral."""
+    if count < 1:
+        raise GeosphError(f"count must be 1 or more, not {count}.")
+    i = np.arange(count)
+    lat = np.degrees(np.arcsin(1 - (2 * i + 1) / count))
+    return Nodes(lat, wrap_longitude(i * (180 * (3 - np.sqrt(5)))))
+
+
+def antipodal_partners(*, lat: ArrayLike, lon: ArrayLike) -> Array:
+    """For each node, the index of the node opposite it, or -1."""
+    points = unit_vectors(*positions(lat, lon))
+    distance, index = KDTree(points).query(-points, distance_upper_bound=SAME_PLACE)
+    return np.where(np.isfinite(distance), index, -1)
+
+
+def antipodal_completion(*, lat: ArrayLike, lon: ArrayLike) -> Nodes:
+    """X ∪ −X: the nodes, followed by those antipodes that are not yet among them."""
+    lat, lon = positions(lat, lon)
+    alone = antipodal_partners(lat=lat, lon=lon) < 0
+    return Nodes(np.r_[lat, -lat[alone]], np.r_[lon, wrap_longitude(lon[alone] + 180)])
+
+
+def antipodal_pairs(lat: Array, lon: Array, tolerance: float = SAME_PLACE) -> tuple[Array, Array] | None:
+    """Indices of the two halves of a set that consists of antipodal pairs; None for any other set."""
+    points = unit_vectors(lat, lon)
+    if len(lat) % 2 or not len(lat) or np.abs(points.mean(axis=0)).max() > tolerance:
+        return None
+    partner = antipodal_partners(lat=lat, lon=lon)
+    if (partner < 0).any() or (partner[partner] != np.arange(len(lat))).any():
+        return None
+    first = np.flatnonzero(partner > np.arange(len(lat)))
+    if np.abs(points[first] + points[partner[first]]).max() > tolerance:
+        return None
+    return first, partner[first]
+
+
+def quadrature_strength(lat: Array, lon: Array, limit: int, tolerance: float) -> int:
+    """The highest degree, up to `limit`, whose harmonics all average to zero over the points."""
+    if np.abs(unit_vectors(lat, lon).mean(axis=0)).max() > tolerance:
+        return 0
+    degree = 1
+    while degree < limit:
+        degree = min(4 * degree, limit)  # most sets fail early, at little cost
+        means = Points(lat, lon, degree).adjoint(np.full((1, len(lat)), 1 / len(lat)))[0]
+        failed = np.flatnonzero(np.abs(means[1:]) > tolerance * Y00)
+        if failed.size:
+            return int(degrees_and_orders(degree)[0][failed[0] + 1]) - 1
+    return limit
+
+
+def design_strength(*, lat: ArrayLike, lon: ArrayLike, tolerance: float = 1e-9) -> int:
+    """The largest t for which the nodes are a spherical t-design.
+
+    >>> design_strength(lat=[90, -90, 0, 0, 0, 0], lon=[0, 0, 0, 90, 180, 270])
+    3
+    """
+    lat, lon = positions(lat, lon)
+    # A t-design has at least (t/2 + 1)² points, which bounds the search.
+    return quadrature_strength(lat, lon, int(2 * np.sqrt(len(lat))), tolerance)

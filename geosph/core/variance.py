@@ -1,0 +1,98 @@
+"""The variance of a fitted field, in units of the noise variance of a station of weight 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from geosph.core.harmonics import Y00
+from geosph.core.kernel import Kernel, Sites
+from geosph.core.linalg import cholesky, invert_factor
+from geosph.core.network import Network
+from geosph.core.patches import Patches
+from geosph.core.solving import Method
+from geosph.core.sphere import Array, place_labels, unit_vectors
+from geosph.core.transforms import Points, batches
+from geosph.core.unpenalised import UnpenalisedSolver
+
+_CORE, _HALO, _BACKGROUND = 32, 130, 1500
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Where the variance is wanted. `synthesise` takes (polynomial, coefficient) to (polynomial, target)."""
+
+    lat: Array
+    lon: Array
+    covariates: Array
+    synthesise: Callable[[Array], Array]
+
+
+class FieldVariance:
+    """For one method and one set of targets, the variance under any set of stations.
+
+    With a penalty it is the posterior variance given the target's patch of stations. That is exact for
+    a small network, and otherwise errs slightly on the high side.
+    """
+
+    def __init__(self, method: Method, targets: Targets) -> None:
+        self._method, self._targets = method, targets
+        if method.smoothing:
+            self._kernel = kernel = Kernel(method.smoothing, method.degree)
+            terrain = None if kernel.terrain is None else targets.synthesise(kernel.terrain[None])[0]
+            self._sites = kernel.sites(
+                targets.lat, targets.lon, targets.covariates, targets.covariates, terrain
+            )
+
+    def __call__(self, network: Network, exact: Array) -> Array:
+        marked = np.flatnonzero(exact)
+        places = place_labels(unit_vectors(network.lat[marked], network.lon[marked]))
+        marked = marked[np.unique(places, return_index=True)[1]]
+        return (
+            self._penalised(network, marked) if self._method.smoothing else self._unpenalised(network, marked)
+        )
+
+    def _unpenalised(self, network: Network, exact: Array) -> Array:
+        root = UnpenalisedSolver(network, self._method.degree, structure=False).system.covariance_root(exact)
+        size, trend = (self._method.degree + 1) ** 2, network.trend(self._targets.covariates)[:, 1:] * Y00
+        variance = np.zeros(len(trend))
+        for part in batches(len(root), len(trend)):
+            values = self._targets.synthesise(root[part, :size]) + root[part, size:] @ trend.T
+            variance += np.einsum("ij,ij->j", values, values)
+        return variance
+
+    def _penalised(self, network: Network, exact: Array) -> Array:
+        kernel, penalty = self._kernel, self._kernel.smoothing.penalty
+        stations = kernel.station_sites(network, Points(network.lat, network.lon, kernel.degree))
+        targets = Sites(
+            self._sites.points,
+            self._sites.patterns,
+            self._sites.offsets,
+            network.trend(self._targets.covariates),
+        )
+        noise = penalty / network.weights
+        noise[exact] = 0
+        noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
+        patches = Patches(stations.points, _CORE, _HALO, _BACKGROUND)
+        variance = kernel.variance(targets)
+        for i, wanted in enumerate(patches.divide(targets.points)):
+            if len(wanted):
+                which = patches[i].stations
+                variance[wanted] -= _explained(kernel, stations[which], noise[which], targets[wanted])
+        return np.maximum(variance, 0) / penalty
+
+
+def _explained(kernel: Kernel, stations: Sites, noise: Array, targets: Sites) -> Array:
+    """What the stations take off the prior variance, less what estimating the trend adds to it."""
+    try:
+        root = invert_factor(cholesky(kernel.among(stations, noise)))
+    except np.linalg.LinAlgError:  # exact stations closer than the kernel table can tell apart
+        root = invert_factor(cholesky(kernel.among(stations, noise + 1e-8 * kernel.variance(stations))))
+    trend = root @ stations.trend
+    spread = np.linalg.pinv(trend.T @ trend, rcond=1e-13, hermitian=True)
+    explained = np.empty(len(targets))
+    for part in batches(len(targets), len(stations), 2**18):
+        white = kernel.between(targets[part], stations) @ root.T
+        rest = targets.trend[part] - white @ trend
+        explained[part] = np.einsum("ij,ij->i", white, white) - np.einsum("ij,ij->i", rest @ spread, rest)
+    return explained
