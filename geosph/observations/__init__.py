@@ -1,0 +1,1 @@
+"""Station files, DataFrames and Datasets, read into one layout: (time, station)."""

@@ -1,0 +1,177 @@
+"""From a path to what the file holds: its kind, and its text in UTF-8."""
+
+import bz2
+import codecs
+import csv
+import glob
+import gzip
+import io
+import lzma
+import os
+import zipfile
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from geosph.errors import GeosphError, listing, suggestion
+from geosph.extras import import_extra
+from geosph.observations.options import Notes, ReadOptions, option
+
+Kind = Literal["netcdf", "zarr", "parquet", "xlsx", "text"]
+PathLike = str | os.PathLike[str]
+
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def expand(source: PathLike | Iterable[PathLike]) -> list[Path]:
+    """The files that a path, a glob or a list of them names, each once."""
+    paths: list[Path] = []
+    for item in [source] if isinstance(source, str | os.PathLike) else source:
+        path = Path(item).expanduser()
+        found = (
+            [path] if path.exists() else [Path(name) for name in sorted(glob.glob(str(path), recursive=True))]
+        )
+        if not found:
+            hint = suggestion(path.name, os.listdir(path.parent)) if path.parent.is_dir() else ""
+            raise GeosphError(f"No file matches {str(item)!r}.{hint or ' Check the path.'}")
+        paths += found
+    if not paths:
+        raise GeosphError("The list of files is empty. Give at least one path.")
+    return list(dict.fromkeys(paths))
+
+
+def kind_of(path: Path) -> Kind:
+    """Judged by the first bytes, since suffixes such as .dat and .cdf say little."""
+    if path.is_dir():
+        if (path / "zarr.json").exists() or (path / ".zgroup").exists():
+            return "zarr"
+        raise GeosphError(f"It is a folder. Name the files in it, for example {str(path / '*.csv')!r}.")
+    with open(path, "rb") as file:
+        start = file.read(4)
+    if start in _NETCDF:
+        return "netcdf"
+    return "parquet" if start == b"PAR1" else "xlsx" if start == b"PK\x03\x04" else "text"
+
+
+def _check_size(size: int, options: ReadOptions) -> None:
+    if size > options.max_gib * 2**30:
+        raise GeosphError(
+            f"The table holds more than the limit of {options.max_gib:g} GiB. Split it or store it as NetCDF, "
+            f"or raise the limit, given some six times as much memory: {option('max_gib', 2 * options.max_gib)}."
+        )
+
+
+def read_text(path: Path, options: ReadOptions, notes: Notes) -> bytes:
+    """The file unpacked and decoded, as UTF-8 with plain line ends."""
+    _check_size(path.stat().st_size, options)
+    with open(path, "rb") as file:
+        start = file.read(6)
+    opener = next((value for magic, value in _COMPRESSED.items() if start.startswith(magic)), open)
+    try:
+        with opener(path, "rb") as file:
+            pieces = [file.read(2**16)]
+            size, encoding = len(pieces[0]), options.encoding or _marked_encoding(pieces[0])
+            while piece := file.read(2**24):
+                size += len(piece)
+                _check_size(size, options)
+                pieces.append(piece)
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+        raise GeosphError(f"The compressed file is truncated or damaged ({error}). Fetch it again.") from None
+    raw = b"".join(pieces)
+    del pieces
+    text = _to_utf8(raw, encoding, notes).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
+    if b"\0" in text:
+        raise GeosphError(
+            "The text has NUL bytes in it, as a damaged or unfinished copy does. Fetch it again."
+        )
+    if not text or text.isspace():
+        raise GeosphError("The file is empty. Check that it was copied or downloaded whole.")
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def _marked_encoding(start: bytes) -> str | None:
+    """The wide encoding that the first bytes show, if any. Refuses binary data."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for encoding, high, low in (
+        ("utf-16-le", start[1::2], start[::2]),
+        ("utf-16-be", start[::2], start[1::2]),
+    ):
+        if high.count(0) > 0.7 * len(high) and low.count(0) < 0.01 * len(low):
+            return encoding
+    if start.startswith(_NETCDF):
+        raise GeosphError("It is a compressed NetCDF file. Unpack it first.")
+    controls = sum(start.count(code) for code in (*range(9), *range(14, 26), 28, 29, 30, 31))
+    if controls > 0.01 * len(start):
+        raise GeosphError(
+            "It is a binary file that is neither NetCDF, xlsx nor Parquet. Convert it to one of those or to CSV."
+        )
+    return None
+
+
+def _to_utf8(raw: bytes, encoding: str | None, notes: Notes) -> bytes:
+    if not encoding and raw.isascii():
+        return raw
+    for name in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = raw.decode(name)
+        except (UnicodeError, LookupError) as error:
+            failure = error
+            continue
+        notes.add(f"Text read as {name}.")
+        return text.encode()
+    raise GeosphError(
+        f"The text cannot be read as {encoding} ({failure}). It is truncated, or in another encoding, which you "
+        f"can name: {option('encoding', 'cp1251')}."
+    )
+
+
+def read_workbook(path: Path, options: ReadOptions) -> bytes:
+    """One sheet as tab-separated text, so that it gets the same reading as any other table."""
+    openpyxl = import_extra("openpyxl", "excel", "Reading xlsx")
+    with open(path, "rb") as file:
+        try:
+            _check_size(sum(member.file_size for member in zipfile.ZipFile(file).infolist()), options)
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        except (zipfile.BadZipFile, KeyError, OSError):
+            raise GeosphError(
+                "It is a truncated workbook, or a zip archive that is no workbook. Fetch it again, or unpack it."
+            ) from None
+        filled = [sheet.title for sheet in book if any(any(row) for row in sheet.values)]
+        if not filled:
+            raise GeosphError("The workbook is empty.")
+        if options.sheet not in filled and (options.sheet or len(filled) > 1):
+            raise GeosphError(
+                f"The workbook has the sheets {listing(filled)}. Choose: {option('sheet', filled[0])}."
+            )
+        text = io.StringIO()
+        rows = book[options.sheet or filled[0]].rows
+        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_shown, row) for row in rows)
+    return text.getvalue().encode()
+
+
+def _shown(cell: Any) -> object:
+    """A cell's value, with the leading zeros that a format such as 00000 gives an id."""
+    if isinstance(cell.value, int) and set(cell.number_format) == {"0"}:
+        return str(cell.value).zfill(len(cell.number_format))
+    return cell.value
+
+
+def read_parquet(path: Path, options: ReadOptions) -> pd.DataFrame:
+    arrow = import_extra("pyarrow", "parquet", "Reading Parquet")
+    _check_size(path.stat().st_size, options)
+    try:
+        return pd.read_parquet(path)
+    except arrow.ArrowException as error:
+        raise GeosphError(f"The Parquet file is truncated or damaged ({error}). Fetch it again.") from None

@@ -1,0 +1,261 @@
+"""The CF discrete sampling geometries, and report files that predate them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, listing
+from geosph.observations.layout import COORDINATE_ATTRS
+from geosph.observations.names import candidates, choose, metres_per
+from geosph.observations.numbers import blank_markers
+from geosph.observations.options import Notes, ReadOptions
+from geosph.observations.positions import (
+    report_unplaced,
+    tidy_elevation,
+    tidy_longitude,
+    to_north_and_east,
+    usable_positions,
+)
+from geosph.observations.reports import Reports, as_text, variable_name
+from geosph.observations.times import decode_offsets, parse_times
+
+_LINKS = ("coordinates", "grid_mapping", "geometry", "bounds", "ancillary_variables", "cf_role")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The variables that place each value."""
+
+    lat: str
+    lon: str
+    time: str | None
+    station_id: str | None
+    elevation: str | None
+
+
+def find_roles(ds: xr.Dataset, options: ReadOptions) -> Roles:
+    """By CF attributes first and by usual names second. Refuses a grid."""
+    import cf_xarray  # noqa: F401  (slow to import, and registers the .cf accessor)
+
+    names = [str(name) for name in ds.variables]
+    bounds = {v.attrs.get(key) for v in ds.variables.values() for key in ("bounds", "climatology")}
+    standard, ids = ds.cf.standard_names, ds.cf.cf_roles
+
+    def pick(role: str, marked: list[Any], by_units: list[Any], among: list[str] = names) -> str | None:
+        marked, by_units = ([str(n) for n in group if n not in bounds] for group in (marked, by_units))
+        found = marked or candidates(among, role) or by_units
+        return choose(
+            role, names if role in options.roles else found, options.roles, candidates(found, role) or found
+        )
+
+    def with_units(*endings: str) -> list[str]:
+        return [name for name in names if any(e in str(ds[name].attrs.get("units", "")) for e in endings)]
+
+    lat = pick("lat", standard.get("latitude", []), with_units("_north", "s_N"))
+    lon = pick("lon", standard.get("longitude", []), with_units("_east", "s_E"))
+    if not lat or not lon:
+        raise GeosphError(
+            f"No latitude and longitude were found among {listing(names, 12)}. Name them with lat= and lon= "
+            "(--lat, --lon)."
+        )
+    dated = [name for name in names if ds[name].dtype.kind == "M"]
+    time = pick("time", standard.get("time", []), dated + with_units(" since "))
+    timed = set(ds[time].dims) if time else set()
+    if set(ds[lat].dims) != set(ds[lon].dims) or (
+        ds[lat].ndim > 1 and not (timed | {"time"}) & set(ds[lat].dims)
+    ):
+        raise GeosphError(
+            f"This is a gridded file, with {lat!r} on {ds[lat].dims} and {lon!r} on {ds[lon].dims}, and geosph fits "
+            "scattered observations. Open it with xarray; to fit its cells as stations, use "
+            f"ds.stack(station={tuple(dict.fromkeys(ds[lat].dims + ds[lon].dims))}).reset_index('station')."
+        )
+    labels = ids.get("timeseries_id", []) + ids.get("trajectory_id", []) or standard.get("platform_id", [])
+    not_heights = [name for name in names if ds[name].attrs.get("standard_name") not in ("height", "depth")]
+    placed = [
+        name
+        for name in not_heights
+        if set(ds[name].dims) <= set(ds[lat].dims) or ds[name].dims == ds[lat].dims
+    ]
+    own_index = [str(dim) for dim in ds[lat].dims if dim in names and dim not in timed]
+    station_id = pick("station_id", labels, own_index)
+    return Roles(
+        lat, lon, time, station_id, pick("elevation", standard.get("surface_altitude", []), [], placed)
+    )
+
+
+def _times(variable: xr.Variable, name: str, options: ReadOptions) -> Array:
+    values, units = variable.values.ravel(), options.time_format or str(variable.attrs.get("units", ""))
+    if values.dtype.kind in "iuf" and " since " in units:
+        times = decode_offsets(values, units, str(variable.attrs.get("calendar", "standard")).lower())
+    else:
+        cells = as_text(values) if values.dtype.kind == "S" or isinstance(values[0], bytes) else values
+        times = parse_times(pd.Series(cells, name=name), options)
+    return times.reshape(variable.shape)
+
+
+def _placing(ds: xr.Dataset, roles: Roles, options: ReadOptions) -> dict[str, xr.Variable]:
+    """The role variables, read and in geosph's units."""
+    found = {}
+    for role, name in (("lat", roles.lat), ("lon", roles.lon)):
+        degrees = to_north_and_east(ds[name].values.astype(float), ds[name].attrs.get("units"))
+        found[role] = xr.Variable(ds[name].dims, degrees)
+    if name_of := roles.elevation:
+        metres = ds[name_of].values.astype(float) * metres_per(ds[name_of].attrs.get("units"), name_of)
+        found["elevation"] = xr.Variable(ds[name_of].dims, tidy_elevation(metres))
+    if name_of := roles.time:
+        found["time"] = xr.Variable(ds[name_of].dims, _times(ds.variables[name_of], name_of, options))
+    if name_of := roles.station_id:
+        found["station"] = xr.Variable(ds[name_of].dims, as_text(ds[name_of].values))
+    return found
+
+
+def _content(name: str, variable: xr.Variable, options: ReadOptions, notes: Notes) -> xr.Variable:
+    """A data variable without links to variables that are left behind."""
+    attrs = {key: value for key, value in variable.attrs.items() if key not in _LINKS}
+    declared = any(pd.notna(variable.encoding.get(key)) is True for key in ("_FillValue", "missing_value"))
+    data = variable.data
+    if variable.dtype.kind in "SOU":
+        data = as_text(variable.values)
+    elif name == "exact":
+        data = variable.fillna(0).data != 0
+    elif variable.dtype.kind in "iuf" and options.missing is not None:
+        numbers = pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce").to_numpy(float)
+        data = variable.where(~variable.isin(numbers.astype(np.result_type(variable.dtype, np.float32)))).data
+    elif variable.dtype.kind in "iuf" and not declared and not variable.chunks:
+        values, guessed = blank_markers(
+            variable.values.astype(np.result_type(variable.dtype, np.float32)), None
+        )
+        if guessed:
+            notes.warn(f"Values far outside the rest were read as missing: {guessed} in {name!r}.")
+            data = values
+    return xr.Variable(variable.dims, data, attrs)
+
+
+def read_geometry(
+    ds: xr.Dataset, roles: Roles, options: ReadOptions, notes: Notes, *, as_reports: bool
+) -> xr.Dataset | Reports:
+    """A Dataset in geosph's layout where the source is already laid out by time and station, else reports."""
+    feature = str(ds.attrs.get("featureType", ""))
+    ragged = [n for n, v in ds.variables.items() if {"sample_dimension", "instance_dimension"} & set(v.attrs)]
+    if "profile" in feature.casefold() and ragged:
+        raise GeosphError(
+            f"The file holds ragged profiles ({feature}). Extract one level, and save it as points."
+        )
+    notes.add(
+        "Variables: " + ", ".join(f"{role} = {name!r}" for role, name in vars(roles).items() if name) + "."
+    )
+    placing = _placing(ds, roles, options)
+    rest = {str(name): v for name, v in ds.variables.items() if name not in (*vars(roles).values(), *ragged)}
+    lat, time, ids = placing["lat"], placing.get("time"), placing.get("station")
+    distinct = all(
+        v is None or (v.ndim == 1 and pd.Index(v.values).dropna().nunique() == v.size) for v in (time, ids)
+    )
+    orthogonal = (
+        lat.ndim == 1 and (time is None or time.dims != lat.dims) and (ids is None or ids.dims == lat.dims)
+    )
+    if orthogonal and distinct and not ragged and not as_reports:
+        return _orthogonal(placing, rest, roles, options, notes)
+    return _flatten(ds, placing, rest, ragged, roles, options, notes)
+
+
+def _note_left_out(names: list[str], notes: Notes) -> None:
+    if names:
+        notes.add(f"Left out, as they are not one value per report or station: {listing(names, 12)}.")
+
+
+def _orthogonal(
+    placing: dict[str, xr.Variable],
+    rest: dict[str, xr.Variable],
+    roles: Roles,
+    options: ReadOptions,
+    notes: Notes,
+) -> xr.Dataset:
+    station = placing["lat"].dims[0]
+    time = placing["time"].dims[0] if "time" in placing else "time"
+    kept = {variable_name(n): _content(n, v, options, notes) for n, v in rest.items() if station in v.dims}
+    further = {dim for variable in kept.values() for dim in variable.dims} - {station, time}
+    axes = {name: rest[name] for name in rest if name in further}
+    _note_left_out([name for name, v in rest.items() if station not in v.dims and name not in axes], notes)
+
+    def renamed(variable: xr.Variable, attrs: dict[str, str] | None = None) -> xr.Variable:
+        dims = [{station: "station", time: "time"}.get(dim, dim) for dim in variable.dims]
+        return xr.Variable(dims, variable.data, attrs or variable.attrs)
+
+    usable = usable_positions(placing["lat"].values, placing["lon"].values, (roles.lat, roles.lon))
+    placing["lon"] = placing["lon"].copy(data=tidy_longitude(placing["lon"].values))
+    placing.setdefault("station", xr.Variable(station, np.arange(len(usable)).astype(str).astype(object)))
+    coords = {name: renamed(v, COORDINATE_ATTRS.get(name)) for name, v in placing.items()}
+    obs = xr.Dataset({name: renamed(v) for name, v in kept.items()}, coords | axes)
+    if "time" not in obs.dims:
+        obs = obs.expand_dims("time")
+    elif "time" in placing and not obs.indexes["time"].is_monotonic_increasing:
+        obs = obs.sortby("time")
+    if not usable.all():
+        slices = obs.sizes["time"]
+        report_unplaced(
+            int((~usable).sum()) * slices, len(usable) * slices, obs["station"].values[~usable], notes
+        )
+        obs = obs.isel(station=usable)
+    return obs.transpose("time", ..., "station")
+
+
+def _instance_of_sample(ds: xr.Dataset, name: Any) -> tuple[Any, Any, Array]:
+    """For a ragged array: the sample and instance dimensions, and each sample's instance, or -1."""
+    link = ds.variables[name]
+    numbers = np.nan_to_num(link.values, nan=-1).astype(int)
+    if "instance_dimension" in link.attrs:
+        sample, instance = link.dims[0], link.attrs["instance_dimension"]
+        fits = instance in ds.sizes and numbers.max() < ds.sizes[instance]
+    else:
+        sample, instance = link.attrs["sample_dimension"], link.dims[0]
+        fits = sample in ds.sizes and np.maximum(numbers, 0).sum() <= ds.sizes[sample]
+        if fits:
+            numbers = np.repeat(np.arange(link.size), np.maximum(numbers, 0))
+            numbers = np.r_[numbers, np.full(ds.sizes[sample] - len(numbers), -1)]
+    if not fits:
+        raise GeosphError(
+            f"The ragged-array variable {name!r} points past the end of the data. Fetch the file again."
+        )
+    return sample, instance, numbers
+
+
+def _flatten(
+    ds: xr.Dataset,
+    placing: dict[str, xr.Variable],
+    rest: dict[str, xr.Variable],
+    ragged: list[Any],
+    roles: Roles,
+    options: ReadOptions,
+    notes: Notes,
+) -> Reports:
+    lookup: dict[Any, xr.Variable] = {}
+    if ragged:
+        sample, instance, numbers = _instance_of_sample(ds, ragged[0])
+        written = np.flatnonzero(numbers >= 0)
+        lookup = {sample: xr.Variable(sample, written), instance: xr.Variable(sample, numbers[written])}
+        sizes, instances = {sample: len(written)}, {instance}
+    else:
+        timed = placing["time"].dims if "time" in placing else ()
+        sizes = {dim: ds.sizes[dim] for dim in (*placing["lat"].dims, *timed)}
+        instances = {placing.get("station", placing["lat"]).dims[0]} if len(sizes) > 1 else set()
+    if "station" not in placing and instances:
+        (dim,) = instances
+        placing["station"] = xr.Variable(dim, np.arange(ds.sizes[dim]).astype(str).astype(object))
+
+    def per_report(variable: xr.Variable) -> Array:
+        return variable.compute().isel(lookup, missing_dims="ignore").set_dims(sizes).values.ravel()
+
+    kept = {name: v for name, v in rest.items() if v.dims and set(v.dims) <= set(sizes) | instances}
+    _note_left_out([name for name in rest if name not in kept], notes)
+    content = {variable_name(name): _content(name, v, options, notes) for name, v in kept.items()}
+    return Reports(
+        pd.DataFrame({name: per_report(v) for name, v in (placing | content).items()}),
+        {name: v.attrs for name, v in content.items()},
+        (roles.lat, roles.lon),
+        {name for name, v in content.items() if set(v.dims) <= instances},
+        placing["station"].values.ravel() if instances else None,
+    )

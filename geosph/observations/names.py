@@ -1,0 +1,115 @@
+"""What a column or variable is for, judged by its name."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Literal
+
+from geosph.errors import GeosphError, listing, suggestion
+from geosph.observations.options import option
+
+# For each role, patterns from the most to the least telling. They match names reduced by `_key`.
+_SITE = "(?:station|stations|stn|sta|stat|site)"
+_CODE = "(?:id|identifier|code|number|no|nr|num)"
+_PATTERNS = {
+    "lat": [f"{_SITE}?(?:lat|latitude|lats|latitud|breite|geobreite)", "(?:obs|geo|gps|y)lat(?:itude)?"],
+    "lon": [
+        f"{_SITE}?(?:lon|long|lng|longitude|lons|longitud|laenge|länge|geolaenge)",
+        "(?:obs|geo|gps|x)lon(?:gitude)?",
+    ],
+    "station_id": [
+        f"(?:wmo|wigos)?{_SITE}{_CODE}",
+        f"(?:wmo)?{_SITE}",
+        f"(?:wmo|wigos|ghcn|platform|ship|buoy|trajectory){_CODE}?|stid|sid",
+        f"icao{_CODE}?|callsign",
+        "id|ident|identifier",
+        f"{_SITE}name",
+        "name",
+    ],
+    "elevation": [
+        f"(?:{_SITE}|surface|ground)?(?:elev|elevation)|{_SITE}(?:height|alt|altitude|hoehe)",
+        "alt|altitude",
+        "height",
+    ],
+    "time": [
+        "datetime|timestamp|(?:obs|observation|valid|report)(?:time|datetime)|time(?:obs|observation)|yyyymmddhh",
+        "(?:obs|observation|report)?date|dateobs|datum|messdatum|yyyymm|yyyymmdd|yearmonth|dtg",
+        "time|times|valid|period",
+    ],
+    "clock": ["time|hhmm|timeofday"],
+    "year": ["year|yyyy|yr|yy|jahr"],
+    "month": ["month|mon|mo|monat", "mm"],
+    "day": ["day|dd|dy|tag"],
+    "day_of_year": ["doy|dayofyear|yday"],
+    "hour": ["hour|hh|hr|stunde"],
+    "minute": ["minute|minutes", "min|mn|mi|mm"],
+    "second": ["second|seconds|sec|ss"],
+}
+_SUFFIXES = r"(?:[\W_]+(?:deg|degrees?|degn|dege|dec|decimal|dd|n|e|north|east|m|masl|meters|metres|ft|feet|utc|gmt))+"
+_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_UNIT_SUFFIX = re.compile(r"_(degC|degF|K|hPa|Pa|mm|m|ft|feet)$")
+
+
+def _key(name: str) -> str:
+    bare = re.sub(_SUFFIXES + r"\W*$", "", _BRACKETS.sub("", name.strip()).casefold())
+    return re.sub(r"[\W_]+", "", bare)
+
+
+def candidates(names: Iterable[str], role: str) -> list[str]:
+    """The names that fit a role equally well and better than all others."""
+    keys = {name: _key(name) for name in names}
+    for pattern in _PATTERNS[role]:
+        if found := [name for name, key in keys.items() if re.fullmatch(pattern, key)]:
+            return found
+    return []
+
+
+def count_roles(names: list[str], given: Mapping[str, object]) -> int:
+    """How much a row of a table looks like its header."""
+    return sum(bool(candidates(names, role)) for role in _PATTERNS) + 2 * sum(
+        n in names for n in given.values()
+    )
+
+
+def choose(
+    role: str, names: list[str], given: Mapping[str, str | Literal[False]], found: list[str] | None = None
+) -> str | None:
+    """The one name that has a role: as the user said, else among `found`, else by its usual names."""
+    if role in given:
+        name = given[role]
+        if name is not False and name not in names:
+            raise GeosphError(
+                f"{role}={name!r} is not in the source.{suggestion(name, names)} It has {listing(names, 20)}."
+            )
+        return name or None
+    found = found or candidates([name for name in names if name not in given.values()], role)
+    if len(found) > 1:
+        raise GeosphError(f"{listing(found)} could each be the {role}. Say which: {option(role, found[0])}.")
+    return found[0] if found else None
+
+
+def units_in_name(name: str) -> str | None:
+    """'degC' for 'temp (degC)' or 'temp_degC'."""
+    if match := _BRACKETS.search(name):
+        return match[1].strip() if looks_like_units(match[1]) else None
+    return match[1] if (match := _UNIT_SUFFIX.search(name)) else None
+
+
+def looks_like_units(text: str) -> bool:
+    known = (
+        r"[°º].*|deg.*|celsius|kelvin|fahrenheit|[ckf%]|percent|[hk]?pa|mb|mbar|[mck]?m|met(?:er|re)s?|ft|feet|in"
+        r"|inch(?:es)?|kts?|knots|mph|utc|(?:[mck]?m|k?g|w|kg m-2)\s*[/ ]\s*[a-z]+[-^0-9 s]*|\w+ since .*"
+    )
+    return bool(re.fullmatch(known, text.strip(" ()[]").casefold()))
+
+
+def metres_per(units: str | None, name: str) -> float:
+    """The factor that takes an elevation to metres."""
+    key = (units or "m").strip().casefold()
+    if re.fullmatch(r"(?:m|gpm|met(?:er|re)s?)(?:[ _.]*a\.?m?\.?s\.?l\.?| above .*)?", key):
+        return 1.0
+    if key in ("ft", "feet", "foot", "km"):
+        return 1000.0 if key == "km" else 0.3048
+    raise GeosphError(
+        f"The elevation {name!r} is in {units!r}, which geosph cannot turn into metres. Use m, km or ft, or "
+        "read it as an ordinary variable with elevation=False (--elevation none)."
+    )

@@ -1,0 +1,227 @@
+"""Times as people write them, to UTC, and binning them into slices."""
+
+import calendar
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError
+from geosph.observations.numbers import MISSING_WORDS, parse_numbers
+from geosph.observations.options import ReadOptions, option
+
+MONTHS = {
+    name.casefold(): i
+    for names in (calendar.month_name, calendar.month_abbr)
+    for i, name in enumerate(names)
+    if i
+}
+MONTHS["sept"] = 9
+_COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_YEAR_LAST = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4})(?!\d)(.*)")
+_YEAR_FIRST = re.compile(r"(\d{4})[./ -](\d{1,2})(?:[./ -](\d{1,2}))?(?!\d)(.*)")
+_CLOCK = re.compile(
+    r"[T\s,_]*(\d{1,2})(?::?(\d\d))?(?::?(\d\d(?:\.\d+)?))?\s*([AP]M)?\s*(?:Z|UTC|GMT)?\s*([-+]\d\d(?::?\d\d)?)?",
+    re.IGNORECASE,
+)
+
+
+def standard(times: Any) -> Array:
+    """Naive UTC datetimes, in nanoseconds where they fit."""
+    index = pd.DatetimeIndex(times)
+    index = index.tz_convert(None) if index.tz else index
+    try:
+        return index.as_unit("ns").to_numpy()
+    except pd.errors.OutOfBoundsDatetime:
+        return index.as_unit("s").to_numpy()
+
+
+def decode_offsets(values: Array, units: str, calendar: str = "standard") -> Array:
+    """'days since 1850-01-01' and its like. A missing time becomes NaT, or None among cftime dates."""
+    known = np.isfinite(values)
+    try:
+        if match := re.fullmatch(r"(month|year)s? since (.*)", units.strip()):
+            return _decode_months(values * (12 if match[1] == "year" else 1), match[2], calendar)
+        coded = xr.Variable("n", values[known], {"units": units, "calendar": calendar})
+        dates = xr.coders.CFDatetimeCoder().decode(coded).values
+    except (ValueError, OverflowError) as error:
+        raise GeosphError(
+            f"The time units {units!r} (calendar {calendar!r}) cannot be decoded: {str(error)[:120]} Give others: "
+            f"{option('time_format', 'days since 1900-01-01')}."
+        ) from None
+    result = np.full(values.shape, None if dates.dtype == object else "NaT", dates.dtype)
+    result[known] = dates
+    return result
+
+
+def _decode_months(months: Array, origin: str, calendar: str) -> Array:
+    """Months have no fixed length, so these count calendar months and drop any fraction."""
+    start = cftime.num2date(0, f"days since {origin}", calendar)
+    total = start.year * 12 + start.month - 1 + np.floor(months + 1e-6).astype(int)
+    dates = [start.replace(year=int(n // 12), month=int(n % 12 + 1), day=min(start.day, 28)) for n in total]
+    return decode_offsets(
+        cftime.date2num(dates, f"days since {origin}", calendar), f"days since {origin}", calendar
+    )
+
+
+def _day_comes_first(words: list[str], name: object, options: ReadOptions) -> bool:
+    if options.dayfirst is not None:
+        return options.dayfirst
+    pairs = [(int(match[1]), int(match[2]), word) for word in words if (match := _YEAR_LAST.fullmatch(word))]
+    first, second = any(a > 12 for a, _, _ in pairs), any(b > 12 for _, b, _ in pairs)
+    doubtful = [word for a, b, word in pairs if a != b]
+    if first == second and doubtful:
+        cause = "it has both orders" if first else f"{doubtful[0]!r} could be either"
+        raise GeosphError(
+            f"Day and month cannot be told apart in {name!r}: {cause}. Pass dayfirst=True (--dayfirst) or "
+            "dayfirst=False (--monthfirst)."
+        )
+    return first
+
+
+def _to_iso(word: str, dayfirst: bool) -> str:
+    """An ISO 8601 spelling, or '' where the word is no time."""
+    if match := re.search(r"[A-Za-z]{3,}", word):
+        month = MONTHS.get(match[0].casefold())
+        rest = f"{word[: match.start()]} {word[match.end() :]}"
+        if month and (
+            parts := re.fullmatch(r"[\s.-]*(\d{1,2})?[\s,./-]*(\d{4})[\s./-]*?((?:[\sT,].*)?)", rest)
+        ):
+            word = f"{parts[2]}-{month}-{parts[1] or 1}{parts[3].rstrip()}"
+    if match := _YEAR_LAST.fullmatch(word):
+        day, month_text = (match[1], match[2]) if dayfirst else (match[2], match[1])
+        word = f"{match[3]}-{month_text}-{day}{match[4]}"
+    elif match := re.fullmatch(r"(\d{1,2})[./-](\d{4})", word):
+        word = f"{match[2]}-{match[1]}"
+    elif match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)([T _].*)", word):
+        word = f"{match[1]}-{match[2]}-{match[3]}{match[4]}"
+    if not (match := _YEAR_FIRST.fullmatch(word)):
+        return ""
+    date = f"{match[1]}-{int(match[2]):02}-{int(match[3] or 1):02}"
+    if not match[4].strip(" ZUTC"):
+        return date
+    if not (clock := _CLOCK.fullmatch(match[4])):
+        return ""
+    hour = int(clock[1]) % 12 + 12 * (clock[4].upper() == "PM") if clock[4] else int(clock[1])
+    if hour == 24 and not pd.isna(day_start := pd.to_datetime(date, errors="coerce")):
+        date, hour = f"{day_start + pd.Timedelta(days=1):%Y-%m-%d}", 0
+    return f"{date}T{hour:02}:{clock[2] or '00'}:{clock[3] or '00'}{clock[5] or ''}"
+
+
+def parse_times(column: pd.Series, options: ReadOptions, units: str | None = None) -> Array:
+    """UTC times; NaT for an empty cell. Small whole numbers are labels of slices, and stay numbers."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return standard(column)
+    pattern = options.time_format or (units if units and " since " in units else None)
+    if pattern and " since " in pattern and (numbers := parse_numbers(column)[0]) is not None:
+        return decode_offsets(numbers, pattern)
+    codes, cells = pd.factorize(column.to_numpy(object))
+    if len(cells) and isinstance(cells[0], cftime.datetime):
+        return column.to_numpy(object)
+    words = pd.Series([str(cell).strip() for cell in cells], dtype=object)
+    blank = words.str.upper().isin(MISSING_WORDS).to_numpy()
+    whole = words.str.replace(r"^(\d+)\.0*$", r"\1", regex=True)
+    lengths = set(whole[~blank].str.len())
+    if not pattern and lengths and whole[~blank].str.isdigit().all():
+        if min(lengths) < 4 and max(lengths) <= 4:
+            return np.r_[pd.to_numeric(whole.mask(blank)).to_numpy(float), np.nan][codes]
+        pattern = _COMPACT.get(lengths.pop()) if len(lengths) == 1 else None
+        words = whole
+    if pattern:
+        parsed = pd.to_datetime(words, format=pattern, errors="coerce", utc=True)
+        if not options.time_format:
+            parsed = parsed.where(parsed.dt.year.between(1000, 2999))
+    else:
+        odd = ~words.str.fullmatch(r"\d{4}-\d\d-\d\d(?:[T ](?!24)\d\d:\d\d(?::\d\d)?Z?)?") & ~blank
+        dayfirst = _day_comes_first(list(words[odd]), column.name, options)
+        iso = words.copy()
+        iso[odd] = [_to_iso(word, dayfirst) for word in words[odd]]
+        parsed = pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
+    if (unread := parsed.isna().to_numpy() & ~blank).any():
+        raise GeosphError(
+            f"{words[unread].iloc[0]!r} in {column.name!r} cannot be read as a time. Correct it, or give the format "
+            f"or CF units: {option('time_format', '%d/%m/%y')}."
+        )
+    return np.append(standard(parsed), np.datetime64("NaT"))[codes]
+
+
+def time_of_day(column: pd.Series) -> Array | None:
+    """Offsets from midnight for cells such as 06:30, 630 or 6; None if the column holds anything else."""
+    codes, cells = pd.factorize(column.to_numpy(object))
+    words = [re.sub(r"^(\d+)\.0*$", r"\1", str(cell).strip()) for cell in cells]
+    if any(word.isdigit() and len(word) > 2 for word in words):
+        words = [word.zfill(4) for word in words]
+    spelled = [_to_iso(f"2000-01-01 {word}", False) for word in words]
+    parsed = pd.to_datetime(pd.Series(spelled, dtype=object), format="ISO8601", errors="coerce", utc=True)
+    if parsed.isna().any():
+        return None
+    return np.append(standard(parsed) - np.datetime64("2000-01-01"), np.timedelta64("NaT"))[codes].astype(
+        "m8[s]"
+    )
+
+
+def from_parts(parts: Mapping[str, Array]) -> Array:
+    """Times from numeric year, month, day, day_of_year, hour, minute and second columns."""
+    frame = pd.DataFrame({"month": 1.0, "day": 1.0, **parts})
+    known = frame.notna().all(axis=1).to_numpy()
+    frame = frame[known]
+    limits = {
+        "year": (1000, 2999),
+        "month": (1, 12),
+        "day": (1, 31),
+        "day_of_year": (1, 366),
+        "hour": (0, 24),
+    }
+    for name, column in frame.items():
+        low, high = limits.get(str(name), (0, 60))
+        if (
+            bad := ~column.between(low, high) | ((column % 1 != 0) & (name in ("year", "month", "day")))
+        ).any():
+            raise GeosphError(
+                f"The {name} column holds {column[bad].iloc[0]:g}, but must be a whole number in {low}..{high}. "
+                f"Correct it, or name one column that holds the time: {option('time', 'COLUMN')}."
+            )
+    months = ((frame["year"] - 1970) * 12 + frame["month"] - 1).to_numpy(int).astype("M8[M]")
+    days = months + (frame["day"].to_numpy(int) - 1).astype("m8[D]")
+    if (bad := days.astype("M8[M]") != months).any():
+        raise GeosphError(
+            f"{months[bad][0]} has no day {frame['day'][bad].iloc[0]:g}. Correct or delete that row."
+        )
+    seconds = 86400 * (frame.get("day_of_year", 1) - 1)
+    seconds += 3600 * frame.get("hour", 0) + 60 * frame.get("minute", 0) + frame.get("second", 0)
+    times = np.full(len(known), "NaT", "M8[s]")
+    times[known] = days + np.round(np.asarray(seconds)).astype("m8[s]")
+    return standard(times)
+
+
+def bin_times(times: Array, freq: str) -> Array:
+    """The slice of each time: the nearest multiple of a `freq` below a day, else the start of its period."""
+    match = (
+        re.fullmatch(r"(\d*)(s|min|[hH]|[dD]|MS?|ME|YS?|YE)", freq.strip()) if isinstance(freq, str) else None
+    )
+    if not match or int(match[1] or 1) == 0:
+        raise GeosphError(
+            f"freq={freq!r} is not understood. Use, for example, '10min', '1h', '1D', 'MS' or 'YS'."
+        )
+    if times.dtype.kind not in "MO":
+        raise GeosphError("freq= needs report times that are dates, and this source has none. Leave it out.")
+    count, unit = int(match[1] or 1), match[2]
+    is_cftime = times.dtype == object
+    if unit[0] in "MY":
+        months = count * (12 if unit[0] == "Y" else 1)
+        if not is_cftime:
+            return (times.astype("M8[M]").astype(int) // months * months).astype("M8[M]").astype(times.dtype)
+        starts = [(12 * time.year + time.month - 1) // months * months for time in times]
+        midnight = times[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+        return np.array([midnight.replace(year=n // 12, month=n % 12 + 1) for n in starts])
+    step = pd.Timedelta(count, {"H": "h", "d": "D"}.get(unit, unit))  # type: ignore[arg-type]
+    index: Any = xr.CFTimeIndex(times) if is_cftime else pd.DatetimeIndex(times)
+    if step < pd.Timedelta(days=1):
+        index = index + (step / 2).to_pytimedelta()
+    binned = np.asarray(index.floor(f"{int(step.total_seconds())}s"))
+    return binned if is_cftime else standard(binned)
