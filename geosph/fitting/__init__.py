@@ -1,0 +1,1 @@
+"""From observations to a Reconstruction: check, choose the method, and build the dask graph."""

@@ -1,0 +1,82 @@
+"""What a fit tells the user: before it runs where that can be known, and otherwise from its tasks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from geosph.core.network import Fits, Status
+from geosph.core.solving import Method, check_exact_count, close_pairs
+from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
+from geosph.core.unpenalised import SWINGING, swing_message
+from geosph.errors import counted, listing
+from geosph.fitting.block import Block
+
+# Messages by topic. Each topic is raised once per fit.
+Alerts = dict[str, str]
+
+
+def about_data(block: Block, method: Method, *, whole: bool) -> Alerts:
+    """Needs no solve. `whole` says that the block is the entire series, so that its counts are totals."""
+    alerts, at_least = {}, "" if whole else "At least "
+    fewest = method.fewest_reports(len(block.covariates))
+    if len(short := np.flatnonzero(block.used.sum(axis=1) < fewest)):
+        alerts["few"] = (
+            f"{at_least}{counted(len(short), 'slice')} had too few reports (under {fewest:,}), first{block.labels[short[0]]}, "
+            "and became NaN; see diagnostics['status']."
+            + ("" if method.smoothing else " A lower degree needs fewer.")
+        )
+    if (lacking := block.lacks_covariate).any():
+        filled = int((lacking & block.used).sum())
+        fates = [f"{filled:,} took their elevation from the bundled orography"] if filled else []
+        fates += [f"{lacking.sum() - filled:,} were left out"] if lacking.sum() > filled else []
+        alerts["covariate"] = (
+            f"{at_least}{counted(int(lacking.sum()), 'report')} from {listing(block.ids[lacking.any(axis=0)], 3)} lacked a "
+            f"covariate: {' and '.join(fates)}. See diagnostics['n_missing_covariate']."
+        )
+    exact = block.exact & block.used
+    most = int(exact.sum(axis=1).argmax())
+    check_exact_count(
+        int(exact[most].sum()), method.degree, block.labels[most] if len(block.exact) > 1 else ""
+    )
+    for i in range(len(exact)) if len(block.lat) > 1 else [0]:
+        together = exact[i : i + 1] if len(block.lat) > 1 else exact
+        if message := _close_pair(block.lat[i], block.lon[i], together, block.ids, method.degree):
+            return alerts | {"close": message}
+    return alerts
+
+
+def _close_pair(lat: Array, lon: Array, exact: Array, ids: Array, degree: int) -> str | None:
+    marked = np.flatnonzero(exact.any(axis=0))
+    pairs = close_pairs(unit_vectors(lat[marked], lon[marked]), degree)
+    pairs = [pair for pair in pairs[:10_000] if (exact[:, marked[pair[0]]] & exact[:, marked[pair[1]]]).any()]
+    if not pairs:
+        return None
+    one, other, angle = pairs[0]
+    more = f" (as are {counted(len(pairs) - 1, 'more pair')})" if len(pairs) > 1 else ""
+    return (
+        f"Exact stations {str(ids[marked[one]])!r} and {str(ids[marked[other]])!r} are only {angle * EARTH_RADIUS_KM:.3g} km apart, too "
+        f"close for degree {degree}{more}. Any difference between them makes the field overshoot around them: mark "
+        "only one of them as exact, or raise the degree."
+    )
+
+
+def about_fits(fits: Fits, ids: Array, labels: Sequence[str], degree: int) -> Alerts:
+    alerts = {}
+    if len(slices := np.flatnonzero(fits.suspect.any(axis=1))):
+        alerts["suspect"] = (
+            f"Exact station {listing(ids[fits.suspect.any(axis=0)])} looks wrong beside its neighbours, first{labels[slices[0]]}, "
+            "but was matched as asked. Check it, or unmark it; stations['suspect'] flags every such report."
+        )
+    if len(slices := np.flatnonzero(fits.status == Status.RANK_DEFICIENT)):
+        alerts["rank"] = (
+            f"The reports{labels[slices[0]]} do not determine the fit (it is rank-deficient), so that slice became NaN; "
+            "diagnostics['status'] shows any others. Use smoothing='auto', a lower degree, or fewer covariates."
+        )
+    if len(slices := np.flatnonzero(fits.status == Status.INEXACT)):
+        alerts["inexact"] = (
+            f"The exact stations{labels[slices[0]]} are too crowded to be matched at degree {degree}; see "
+            "diagnostics['exact_miss']. Mark fewer as exact, or raise the degree."
+        )
+    if len(slices := np.flatnonzero(np.isfinite(fits.condition) & (fits.condition > SWINGING))):
+        alerts["swing"] = swing_message(float(fits.condition[slices].max()), degree)
+    return alerts

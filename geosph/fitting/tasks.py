@@ -1,0 +1,115 @@
+"""What runs inside dask: one task for what all slices share, and one for each block of slices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geosph.core.network import Fits, Network
+from geosph.core.solving import Method, Solver, solve_slices
+from geosph.core.sphere import Array
+from geosph.core.unpenalised import UnpenalisedSolver
+from geosph.fitting import alerts
+from geosph.fitting.block import Block
+from geosph.fitting.problem import Names
+from geosph.parallel import blas_threads, warn_once
+from geosph.transformations import inverse
+
+
+@dataclass(frozen=True)
+class Job:
+    """One call of `fit`. `network` and its `stations` are set where all slices can share one solver."""
+
+    token: str
+    names: Names
+    method: Method
+    network: Network | None
+    stations: Array | None
+    slices: int
+    blocks: int
+    gappy: bool
+    said: frozenset[str]  # topics that were raised before the graph was built
+
+
+def share(job: Job) -> tuple[Job, Solver | None]:
+    if job.network is None or len(job.network) < job.method.fewest_reports(len(job.names.covariates)):
+        return job, None
+    with blas_threads(alone=True):
+        solver = job.method.solver(
+            job.network, many_slices=job.blocks > 1, many_gaps=job.gappy and job.slices >= 64
+        )
+    if isinstance(solver, UnpenalisedSolver):
+        solver.require_full_rank()
+    return job, solver
+
+
+def fit_block(shared: tuple[Job, Solver | None], numbers: Array, *arrays: Array) -> dict[str, Array]:
+    """Every output for a block of slices, shaped like `numbers` in its leading axes."""
+    job, solver = shared
+    block = job.names.block(numbers, arrays)
+    block.check()
+    found = alerts.about_data(block, job.method, whole=job.blocks == 1)
+    with blas_threads(alone=job.blocks == 1):
+        fits = _solve(block, job, solver)
+    for topic, message in (
+        found | alerts.about_fits(fits, block.ids, block.labels, job.method.degree)
+    ).items():
+        if topic not in job.said:
+            warn_once(job.token, topic, message)
+    return {
+        name: array.reshape(numbers.shape + array.shape[1:]) for name, array in _outputs(block, fits).items()
+    }
+
+
+def _solve(block: Block, job: Job, solver: Solver | None) -> Fits:
+    method, everything = job.method, np.arange(len(block.values))
+    if solver and job.stations is not None and len(job.stations) == len(block.ids):
+        return solve_slices(
+            solver, block.data, block.exact_sites(solver.network, everything, job.stations, block.data)
+        )
+    fits = Fits.blank(*block.values.shape, len(block.covariates), method.degree, method.slope_degree)
+    if solver and job.stations is not None:
+        data = block.data[:, job.stations]
+        fits.put(
+            everything,
+            solve_slices(solver, data, block.exact_sites(solver.network, everything, job.stations, data)),
+            job.stations,
+        )
+        return fits
+    for network, slices, stations, active in block.groups():
+        if len(network) >= method.fewest_reports(len(block.covariates)):
+            data = np.where(active, block.data[np.ix_(slices, stations)], np.nan)
+            solved = solve_slices(
+                method.solver(network), data, block.exact_sites(network, slices, stations, data)
+            )
+            fits.put(slices, solved, stations, active)
+    return fits
+
+
+def _outputs(block: Block, fits: Fits) -> dict[str, Array]:
+    fitted = np.where(block.used, inverse(fits.fitted, block.transform), np.nan)
+    exact, kept = block.exact & block.used, block.used & ~fits.rejected
+    residual = np.abs(block.values - fitted)
+    with np.errstate(invalid="ignore"):
+        rms = np.sqrt((residual**2).sum(axis=1, where=kept) / kept.sum(axis=1))
+    counts = {
+        "n_reports": ~np.isnan(block.values),
+        "n_used": kept,
+        "n_rejected": fits.rejected,
+        "n_exact": exact,
+        "n_exact_missing": block.exact & ~block.used,
+        "n_exact_suspect": fits.suspect,
+        "n_missing_covariate": block.lacks_covariate,
+    }
+    return {
+        "coefficients": fits.coefficients,
+        "slopes": fits.slopes,
+        "fitted": fitted,
+        "exact": exact,
+        "rejected": fits.rejected,
+        "suspect": fits.suspect,
+        "status": fits.status,
+        **{name: mask.sum(axis=1, dtype=np.int32) for name, mask in counts.items()},
+        "residual_rms": rms,
+        "exact_miss": np.where(np.isnan(rms), np.nan, residual.max(axis=1, where=exact, initial=0)),
+        "noise_std": fits.noise_std,
+    }

@@ -1,0 +1,187 @@
+"""`write_netcdf` and `write_zarr`, and the batch that writes several outputs from one computation."""
+
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import dask.array as da
+import netCDF4
+import numpy as np
+import xarray as xr
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError
+from geosph.extras import import_extra
+from geosph.observations.conforming import source_files
+from geosph.output.atomic import check_destination, explaining, replacing
+from geosph.output.cf import is_time, time_encoding, to_cf
+from geosph.output.streaming import Progress, Sink, stream
+
+
+def write_netcdf(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
+    """Compute `data` chunk by chunk into a CF 1.10 NetCDF file, on any dask scheduler.
+
+    The file appears whole or not at all: if the run fails or is killed, an earlier file stays as it was.
+    A file that the data were read from is never overwritten.
+    """
+    with Batch() as batch:
+        batch.netcdf(data, path)
+
+
+def write_zarr(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
+    """Like `write_netcdf`, to a Zarr store. Workers write their own chunks, so all must see `path`."""
+    with Batch() as batch:
+        batch.zarr(data, path)
+
+
+class Batch:
+    """Outputs that are computed together when the `with` block ends, and then all moved into place."""
+
+    def __init__(self, inputs: Iterable[str] = (), progress: Progress | None = None) -> None:
+        self._inputs, self._progress = list(inputs), progress
+        self._jobs: list[tuple[da.Array, Sink]] = []
+        self._finishers: list[Callable[[], None]] = []
+        self._targets: list[Path] = []
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if error is not None:
+            self._stack.__exit__(kind, error, trace)
+            return
+        with self._stack:
+            stream(self._jobs, self._progress)
+            for finish in self._finishers:
+                finish()
+
+    def reserve(
+        self, path: str | PathLike[str], inputs: Iterable[str] = (), *, folder: bool = False
+    ) -> tuple[Path, Path]:
+        """The destination, and the temporary path to write in its stead."""
+        target = check_destination(path, [*self._inputs, *inputs], folder=folder)
+        if target in self._targets:
+            raise GeosphError(f"{path} is named for two outputs. Give each its own path.")
+        self._targets.append(target)
+        return target, self._stack.enter_context(replacing(target))
+
+    def feed(self, array: Any, sink: Sink) -> None:
+        """Hand each block of an array to `sink`, with its place."""
+        if isinstance(array, da.Array):
+            self._jobs.append((array, sink))
+        else:
+            sink(tuple(slice(0, size) for size in array.shape), array)
+
+    def finally_run(self, finish: Callable[[], None]) -> None:
+        self._finishers.append(finish)
+
+    def collect(self, data: xr.Dataset) -> xr.Dataset:
+        """An in-memory copy, which is filled in when the batch ends."""
+        result = data.copy()
+        for variable in result.variables.values():
+            if isinstance(lazy := variable.data, da.Array):
+                variable.data = np.empty(lazy.shape, lazy.dtype)
+                self.feed(lazy, variable.data.__setitem__)
+        return result
+
+    def netcdf(
+        self, data: xr.Dataset | xr.DataArray, path: str | PathLike[str], *, as_cf: bool = True
+    ) -> None:
+        ds = _prepared(data, as_cf)
+        target, temporary = self.reserve(path, source_files(data))
+        lazy = {str(name): v for name, v in ds.variables.items() if isinstance(v.data, da.Array)}
+        for variable in lazy.values():
+            if variable.ndim > 1 and variable.dtype == bool:
+                variable.encoding |= {"zlib": True, "complevel": 1}
+        # xarray lays out the file. The lazy variables stay empty, to be filled block by block.
+        with explaining(target):
+            ds.to_netcdf(temporary, engine="netcdf4", compute=False)
+            with NETCDF4_PYTHON_LOCK:
+                file = netCDF4.Dataset(temporary, "a")
+                file.set_auto_maskandscale(False)
+
+        def write(name: str, place: tuple[slice, ...], block: Array) -> None:
+            with explaining(target), NETCDF4_PYTHON_LOCK:
+                file[name][place or ...] = np.asarray(block, file[name].dtype)
+
+        def close() -> None:
+            with explaining(target), NETCDF4_PYTHON_LOCK:
+                if file.isopen():
+                    file.close()
+
+        def abandon() -> None:
+            with suppress(GeosphError):
+                close()
+
+        self._stack.callback(abandon)
+        self.finally_run(close)
+        for name, variable in lazy.items():
+            self.feed(variable.data, partial(write, name))
+
+    def zarr(self, data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
+        zarr = import_extra("zarr", "zarr", "Writing Zarr")
+        ds = _prepared(data, True)
+        target, temporary = self.reserve(path, source_files(data), folder=True)
+        lazy = {str(name): v for name, v in ds.variables.items() if isinstance(v.data, da.Array)}
+        for variable in lazy.values():  # stored chunks must be equal, and no two tasks may share one
+            variable.data = variable.data.rechunk(variable.data.chunksize)
+        with explaining(target):
+            ds.to_zarr(temporary, compute=False, consolidated=False)
+        for name, variable in lazy.items():
+            store = partial(_store_block, zarr.open_array(temporary / name, mode="r+"), temporary, target)
+            done = variable.data.map_blocks(
+                store, chunks=(1,) * variable.ndim, meta=np.empty((0,) * variable.ndim, bool)
+            )
+            self.feed(done, lambda place, block: None)
+
+
+def _store_block(stored: Any, folder: Path, target: Path, block: Array, block_info: Any = None) -> Array:
+    if not folder.is_dir():
+        raise GeosphError(
+            f"A worker cannot see {target.parent}. Write Zarr to a shared disk, or write NetCDF."
+        )
+    with explaining(target):
+        stored[tuple(slice(*span) for span in block_info[0]["array-location"])] = block
+    return np.ones((1,) * block.ndim, bool)
+
+
+def _prepared(data: xr.Dataset | xr.DataArray, as_cf: bool) -> xr.Dataset:
+    """A copy whose lazy variables are plain numbers, and with no encoding left over from its source."""
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name="value" if data.name is None else data.name)
+    if not isinstance(data, xr.Dataset):
+        raise GeosphError(
+            f"Only a Dataset or a DataArray can be written, not a {type(data).__name__}. For a Reconstruction, write "
+            "its to_grid(), or call its save()."
+        )
+    ds = to_cf(data) if as_cf else data.copy()
+    for name, variable in ds.variables.items():
+        if variable.dtype.kind not in "biuf":
+            variable.load()
+        encoding = {
+            key: None for key in ("_FillValue", "coordinates") if variable.encoding.get(key, "") is None
+        }
+        if is_time(variable):
+            variable.encoding = time_encoding(variable)
+            continue
+        narrow = (
+            as_cf
+            and name in ds.coords
+            and variable.dtype == np.int64
+            and np.abs(variable.values).max(initial=0) < 2**31
+        )
+        variable.encoding = (
+            encoding
+            | ({"_FillValue": None} if name in ds.dims else {})
+            | ({"dtype": "int32"} if narrow else {})
+        )
+    ds.encoding = {}
+    return ds

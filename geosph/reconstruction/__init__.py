@@ -1,0 +1,1 @@
+"""A fitted field, and what can be computed from it."""

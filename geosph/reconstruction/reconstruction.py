@@ -1,0 +1,418 @@
+"""`Reconstruction`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import Any, Literal, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from geosph.core.calculus import variance_by_degree
+from geosph.core.harmonics import Y00, check_degree, degree_of, degrees_and_orders, legendre, zonal_columns
+from geosph.core.network import Status
+from geosph.core.prior import Smoothing
+from geosph.core.sphere import EARTH_RADIUS_KM
+from geosph.errors import GeosphError, counted, listing
+from geosph.extras import import_extra
+from geosph.labels import derived_units, value_label
+from geosph.output.rejections import RejectionTable
+from geosph.output.writing import Batch
+from geosph.reconstruction import evaluation, storage
+from geosph.reconstruction.covariates import Covariates, covariates_at
+from geosph.reconstruction.schema import CONVENTION, DIAGNOSTICS, Recipe, finest_scale_km, slice_dims
+from geosph.reconstruction.targets import Region, Target, grid_target, like_target, point_target
+
+
+class Reconstruction:
+    """A fitted field: one spherical polynomial per slice. Made by `fit` or `load_reconstruction`.
+
+    Like a dask-backed Dataset, it is lazy, and each result that is computed runs the fits that it needs.
+    Call `compute()` or `persist()` first to fit once and use the fit many times.
+    """
+
+    def __init__(self, data: xr.Dataset, recipe: Recipe, sources: Sequence[str] = ()) -> None:
+        self._data, self._recipe, self._sources = data, recipe, list(sources)
+
+    @property
+    def name(self) -> str:
+        return self._recipe.name
+
+    @property
+    def degree(self) -> int:
+        return degree_of(self._data["coefficients"].data)
+
+    @property
+    def finest_scale_km(self) -> float:
+        """Half the shortest wavelength that the degree can hold."""
+        return finest_scale_km(self.degree)
+
+    @property
+    def smoothing(self) -> Smoothing | Literal[0]:
+        """Pass it to `fit` to repeat this fit's penalty and degree without tuning."""
+        return self._recipe.method.smoothing or 0
+
+    @property
+    def sizes(self) -> Mapping[Any, int]:
+        """The slice dimensions and their lengths."""
+        return self._data["status"].sizes
+
+    @property
+    def coefficients(self) -> xr.DataArray:
+        """Real orthonormal harmonics, of the field with its covariates at zero and before a transform is undone."""
+        ell, m = degrees_and_orders(self.degree)
+        units = {"transform": self._recipe.transform} if self._recipe.transform else self._recipe.units
+        labelled = self._data["coefficients"].assign_coords(
+            degree=("coefficient", ell), order=("coefficient", m)
+        )
+        return labelled.assign_attrs(convention=CONVENTION, **units)
+
+    @property
+    def stations(self) -> xr.Dataset:
+        """Per station and slice: observed, fitted, residual (observed − fitted), exact, rejected and suspect."""
+        if self._recipe.derived:
+            raise GeosphError(
+                f"The stations belong to the fitted field, and this one is derived: {self._recipe.derived[0]}."
+            )
+        data = self._data
+        residual = (data["observed"].variable - data["fitted"].variable).data
+        attrs = {"long_name": "observed minus fitted", **self._recipe.units}
+        names = ["observed", "fitted", "residual", "exact", "rejected", "suspect"]
+        return self._traced(data.assign(residual=(data["fitted"].dims, residual, attrs))[names])
+
+    @property
+    def diagnostics(self) -> xr.Dataset:
+        """Per slice: status (0 is good), counts of reports, residual_rms, exact_miss and noise_std."""
+        return self._traced(self._data[DIAGNOSTICS])
+
+    def sel(
+        self,
+        indexers: Mapping[Any, Any] | None = None,
+        *,
+        method: str | None = None,
+        tolerance: Any = None,
+        drop: bool = False,
+        **named: Any,
+    ) -> Self:
+        """Slices by label, as in xarray."""
+        return self._with(
+            self._data.sel(self._slices({**(indexers or {}), **named}), method, tolerance, drop)
+        )
+
+    def isel(self, indexers: Mapping[Any, Any] | None = None, *, drop: bool = False, **named: Any) -> Self:
+        """Slices by position, as in xarray."""
+        return self._with(self._data.isel(self._slices({**(indexers or {}), **named}), drop))
+
+    def compute(self, **options: Any) -> Self:
+        """The same with every slice fitted and in memory: 8·(degree+1)² bytes each. Options go to dask."""
+        return self._with(self._data.compute(**options))
+
+    def persist(self, **options: Any) -> Self:
+        """Like `compute`, but on a cluster the results stay with the workers."""
+        return self._with(self._data.persist(**options))
+
+    def to_grid(
+        self,
+        resolution: float = 1.0,
+        *,
+        region: Region | None = None,
+        like: xr.Dataset | xr.DataArray | None = None,
+        covariates: Covariates | None = None,
+        uncertainty: bool = False,
+        max_distance_km: float | None = None,
+    ) -> xr.Dataset:
+        """The field at the centres of grid cells, lazily, in float32 if the observations were.
+
+        Parameters
+        ----------
+        resolution, region
+            Cell size in degrees, and (west, east, south, north) if not the globe. Across the date line,
+            as for (170, -170, ...), longitudes run on past 180.
+        like
+            A grid of your own instead, whose coordinates the result keeps.
+        covariates
+            For each covariate a number, an array of the grid's shape, or a gridded DataArray, which is
+            interpolated. Elevation defaults to the bundled orography.
+        uncertainty
+            Add `<name>_std`, the standard error of the field, which leaves out the station noise.
+        max_distance_km
+            Blank the cells farther than this from every station used in the slice.
+        """
+        grid = self._evaluate(_grid(resolution, region, like), covariates, uncertainty, max_distance_km)
+        if self._data["observed"].dtype == np.float32:
+            grid = grid.assign(
+                {name: (v.dims, v.data.astype(np.float32), v.attrs) for name, v in grid.data_vars.items()}
+            )
+        return self._traced(grid)
+
+    def at(
+        self,
+        *,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        covariates: Covariates | None = None,
+        uncertainty: bool = False,
+        max_distance_km: float | None = None,
+    ) -> xr.Dataset:
+        """The field at points, along a dimension `point`, in float64. The options are those of `to_grid`."""
+        field = self._evaluate(point_target(lat, lon), covariates, uncertainty, max_distance_km)
+        return self._traced(field if self._data["coefficients"].chunks else field.compute())
+
+    def global_mean(self, *, covariates: Covariates | None = None) -> xr.DataArray:
+        """The area mean: exact for a polynomial, and by quadrature with covariates or a transform."""
+        if self._is_polynomial:
+            mean = self._data["coefficients"].isel(coefficient=0) * Y00
+        else:
+            sines, weights = np.polynomial.legendre.leggauss(max(540, self.degree + 1))
+            rings = self.zonal_mean(lat=np.degrees(np.arcsin(sines)), covariates=covariates)
+            mean = (rings * xr.DataArray(weights / 2, dims="lat")).sum("lat", skipna=False)
+        return self._named(mean, self.name, self._recipe.field_attrs | {"cell_methods": "area: mean"})
+
+    def zonal_mean(
+        self, resolution: float = 1.0, *, lat: ArrayLike | None = None, covariates: Covariates | None = None
+    ) -> xr.DataArray:
+        """The mean around each parallel, every `resolution` degrees or at `lat`. Exact as for `global_mean`."""
+        lat = grid_target(resolution, None).lat if lat is None else np.atleast_1d(lat)
+        count = max(1080, 2 * self.degree + 1)
+        target = like_target(
+            xr.Dataset(coords={"lat": lat, "lon": (np.arange(count) + 0.5) * 360 / count - 180})
+        )
+        if self._is_polynomial:
+            table = xr.DataArray(next(legendre(target.lat, self.degree, 0)), dims=("coefficient", "lat"))
+            mean = xr.dot(
+                self._data["coefficients"].isel(coefficient=zonal_columns(self.degree)),
+                table,
+                dim="coefficient",
+            )
+        else:
+            mean = self._evaluate(target, covariates, False, None)[self.name].mean("lon", skipna=False)
+        mean = mean.assign_coords(
+            lat=("lat", target.lat, {k: v for k, v in target.coords["lat"].attrs.items() if k != "bounds"})
+        )
+        return self._named(mean, self.name, self._recipe.field_attrs | {"cell_methods": "longitude: mean"})
+
+    def spectrum(self) -> xr.DataArray:
+        """Variance by degree. It sums to the field's area-weighted variance, so degree 0 has none."""
+        self._require_polynomial("spectrum")
+        power = evaluation.over_slices(
+            variance_by_degree, self._data, [self._data["coefficients"].variable], {"degree": self.degree + 1}
+        )
+        coords = {
+            **self._data["status"].coords,
+            "degree": ("degree", np.arange(self.degree + 1), {"long_name": "spherical harmonic degree"}),
+        }
+        attrs = {
+            "long_name": f"variance of {self._recipe.field_attrs['long_name']} by degree",
+            **derived_units(self._recipe.attrs, power=2),
+        }
+        return self._named(xr.DataArray(power, coords), f"{self.name}_variance", attrs)
+
+    def laplacian(self) -> Self:
+        """∇² of the field, per square metre on an Earth of radius 6,371 km, named `<name>_laplacian`."""
+        self._require_polynomial("Laplacian")
+        ell = degrees_and_orders(self.degree)[0]
+        attrs = {
+            "long_name": f"Laplacian of {self._recipe.field_attrs['long_name']}",
+            **derived_units(self._recipe.attrs, per="m-2"),
+        }
+        coefficients = self._data["coefficients"].data * (-ell * (ell + 1) / (1000 * EARTH_RADIUS_KM) ** 2)
+        return self._derive(coefficients, "Laplacian", name=f"{self.name}_laplacian", attrs=attrs)
+
+    def gradient(
+        self,
+        resolution: float = 1.0,
+        *,
+        region: Region | None = None,
+        like: xr.Dataset | xr.DataArray | None = None,
+        lat: ArrayLike | None = None,
+        lon: ArrayLike | None = None,
+    ) -> xr.Dataset:
+        """`<name>_eastward` and `<name>_northward`, per metre, on a grid as for `to_grid` or at points.
+
+        At a pole, east and north are those of the meridian given.
+        """
+        self._require_polynomial("gradient")
+        if (lat is None) != (lon is None):
+            raise GeosphError("Give both lat and lon for the gradient at points, or neither for a grid.")
+        target = _grid(resolution, region, like) if lat is None or lon is None else point_target(lat, lon)
+        variables = {}
+        for way, part in zip(
+            ("eastward", "northward"), evaluation.gradient_components(self._data, target), strict=True
+        ):
+            part.attrs = {
+                "long_name": f"{way} gradient of {self._recipe.field_attrs['long_name']}",
+                **derived_units(self._recipe.attrs, per="m-1"),
+            }
+            variables[f"{self.name}_{way}"] = part
+        return self._traced(self._dataset(variables, target))
+
+    def truncate(self, degree: int) -> Self:
+        """The field without its degrees above `degree`. It no longer matches the exact stations."""
+        self._require_polynomial("truncation")
+        if check_degree(degree) > self.degree:
+            raise GeosphError(
+                f"The field has degree {self.degree}, so it cannot be truncated to {degree}. Refit at that degree."
+            )
+        return self._derive(
+            self._data["coefficients"].data[..., : (degree + 1) ** 2], f"truncated to degree {degree}"
+        )
+
+    def fix_covariates(self, **values: float) -> Self:
+        """The polynomial field with each covariate held at one value: `elevation=0` reduces to sea level."""
+        names = self._recipe.covariates
+        if set(values) != set(names) or not names:
+            raise GeosphError(
+                f"Give one number for each of the fit's covariates, which are: {listing(names) or 'none'}."
+            )
+        field, slopes = self._data["coefficients"].data, self._data["slopes"].data
+        shift = sum(float(values[name]) * slopes[..., i, :] for i, name in enumerate(names))
+        count = slopes.shape[-1]
+        field = np.concatenate([field[..., :count] + shift, field[..., count:]], axis=-1)
+        return self._derive(
+            field, ", ".join(f"{name} fixed at {values[name]:g}" for name in names), covariates=()
+        )
+
+    def to_pyshtools(self) -> Any:
+        """One slice as `pyshtools.SHCoeffs`, with normalization "ortho" and csphase 1."""
+        self._require_polynomial("export to pyshtools")
+        if self._data["status"].size != 1:
+            raise GeosphError(
+                f"pyshtools takes one slice, and there are {dict(self.sizes)}. Select one with sel or isel."
+            )
+        pyshtools = import_extra("pyshtools", "pyshtools", "to_pyshtools")
+        ell, m = degrees_and_orders(self.degree)
+        table = np.zeros((2, self.degree + 1, self.degree + 1))
+        table[(m < 0).astype(int), ell, np.abs(m)] = self._data["coefficients"].values.ravel()
+        return pyshtools.SHCoeffs.from_array(
+            table, normalization="ortho", csphase=1, name=self.name, units=self._recipe.attrs.get("units")
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the whole fit to NetCDF, atomically, for `load_reconstruction`."""
+        with Batch() as batch:
+            self._save_in(batch, path)
+
+    def write_rejected(self, path: str | PathLike[str]) -> None:
+        """Write the rejected reports as CSV: slice, station, position, observed, fitted and residual."""
+        with Batch() as batch:
+            RejectionTable(self.stations).write_in(batch, path)
+
+    def __repr__(self) -> str:
+        recipe, data = self._recipe, self._data
+        spans = [
+            f"{dim}: {size:,}"
+            + (
+                f" ({value_label(data[dim].values[0])} to {value_label(data[dim].values[-1])})"
+                if dim in data.coords and size > 1
+                else ""
+            )
+            for dim, size in self.sizes.items()
+        ]
+        smoothing = recipe.method.smoothing
+        lines = {
+            "slices": ", ".join(spans) or "1",
+            "stations": f"{data.sizes['station']:,}, {len(recipe.exact_ids):,} exact",
+            "degree": f"{self.degree} (resolves {self.finest_scale_km:,.0f} km)",
+            "smoothing": f"penalty {smoothing.penalty:.3g}, outliers {'rejected' if recipe.method.reject else 'kept'}"
+            if smoothing
+            else "none",
+            "covariates": ", ".join(recipe.covariates),
+            "transform": recipe.transform,
+            "derived": "; ".join(recipe.derived),
+            "state": "lazy"
+            if data["coefficients"].chunks
+            else f"computed, {counted(int((data['status'] != Status.OK).sum()), 'slice')} flagged",
+        }
+        units = f" [{recipe.attrs['units']}]" if recipe.units else ""
+        return "\n".join(
+            [
+                f"<geosph.Reconstruction {self.name!r}{units}>",
+                *(f"  {key:11}{text}" for key, text in lines.items() if text),
+            ]
+        )
+
+    @property
+    def _is_polynomial(self) -> bool:
+        return not (self._recipe.covariates or self._recipe.transform)
+
+    def _require_polynomial(self, what: str) -> None:
+        if names := self._recipe.covariates:
+            example = ", ".join(f"{name}=0" for name in names)
+            raise GeosphError(
+                f"With the covariates {listing(names)} the field is no polynomial, so it has no exact {what}. Hold "
+                f"them fixed first, as in fix_covariates({example})."
+            )
+        if self._recipe.transform:
+            raise GeosphError(
+                f"With transform={self._recipe.transform!r} the field is no polynomial, so it has no exact {what}. Fit "
+                "without the transform, or work from to_grid."
+            )
+
+    def _with(self, data: xr.Dataset) -> Self:
+        return type(self)(data, self._recipe, self._sources)
+
+    def _slices(self, indexers: dict[Any, Any]) -> dict[Any, Any]:
+        if unknown := [dim for dim in indexers if dim not in slice_dims(self._data)]:
+            raise GeosphError(
+                f"A Reconstruction is selected along its slices ({listing(self.sizes) or 'it has none left'}), not along "
+                f"{listing(unknown)}. For places use at() or to_grid(); for stations, .stations.sel()."
+            )
+        return indexers
+
+    def _derive(self, coefficients: Any, step: str, **changes: Any) -> Self:
+        old = self._data["coefficients"]
+        covariates = [name for name in self._data if str(name).startswith("covariate_")]
+        data = self._data.drop_vars(["coefficients", "slopes", *covariates], errors="ignore")
+        recipe = replace(self._recipe, derived=(*self._recipe.derived, step), **changes)
+        return type(self)(
+            data.assign(coefficients=(old.dims, coefficients, old.attrs)), recipe, self._sources
+        )
+
+    def _evaluate(
+        self, target: Target, covariates: Covariates | None, uncertainty: bool, reach: float | None
+    ) -> xr.Dataset:
+        values = covariates_at(target, self._recipe.covariates, covariates, self._data["status"])
+        variables = evaluation.field_variables(self._data, self._recipe, target, values, uncertainty)
+        field = self._dataset(variables, target)
+        if reach is not None:
+            near = evaluation.within_reach(self._data, target, reach).data
+            field = field.assign(
+                {name: v.copy(data=np.where(near, v.data, np.nan)) for name, v in variables.items()}
+            )
+            field.attrs["geosph_max_distance_km"] = float(reach)
+        return field
+
+    def _dataset(self, variables: Mapping[str, xr.Variable], target: Target) -> xr.Dataset:
+        if clash := set(target.dims) & set(self.sizes):
+            raise GeosphError(f"The positions in like= vary along {listing(clash)}. Select one grid from it.")
+        coords = {name: coord.variable for name, coord in self._data["status"].coords.items()}
+        return xr.Dataset(variables, coords | target.coords, self._recipe.provenance(self.degree))
+
+    def _named(self, array: xr.DataArray, name: str, attrs: Mapping[str, Any]) -> xr.DataArray:
+        array = array.rename(name)
+        array.attrs, array.encoding = dict(attrs), {"sources": self._sources}
+        return array
+
+    def _traced(self, dataset: xr.Dataset) -> xr.Dataset:
+        """Marked with the input files, so that no writer overwrites one."""
+        dataset = dataset.copy()
+        for part in (dataset, *dataset.variables.values()):
+            part.encoding = {**part.encoding, "sources": self._sources}
+        return dataset
+
+    def _save_in(self, batch: Batch, path: str | PathLike[str]) -> None:
+        batch.netcdf(self._traced(storage.encode(self._data, self._recipe)), path, as_cf=False)
+
+
+def _grid(resolution: float, region: Region | None, like: xr.Dataset | xr.DataArray | None) -> Target:
+    if like is not None and (region is not None or resolution != 1.0):
+        raise GeosphError(
+            "like= sets the whole grid, so it cannot be combined with a resolution or a region."
+        )
+    return grid_target(resolution, region) if like is None else like_target(like)
+
+
+def load_reconstruction(path: str | PathLike[str]) -> Reconstruction:
+    """Open a fit written by `Reconstruction.save`. A large one stays on disk until it is used."""
+    return Reconstruction(*storage.read(path))

@@ -1,0 +1,92 @@
+"""The file format of a saved fit: its Dataset as NetCDF, with its recipe as JSON in an attribute."""
+
+import json
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from geosph.core.harmonics import degree_of
+from geosph.core.prior import Smoothing
+from geosph.core.solving import Method
+from geosph.errors import GeosphError
+from geosph.observations.files import expand, kind_of
+from geosph.observations.netcdf import LAZY_BYTES, open_raw
+from geosph.reconstruction.schema import CONVENTION, OUTPUTS, Recipe
+
+FORMAT_VERSION = 1
+_VERSION, _RECIPE = "geosph_fit_format", "geosph_recipe"
+
+
+def encode(data: xr.Dataset, recipe: Recipe) -> xr.Dataset:
+    smoothing = recipe.method.smoothing
+    # Spelled out, so that renaming a field in the code cannot change the format.
+    stored = {
+        "name": recipe.name,
+        "attrs": recipe.field_attrs,
+        "degree": recipe.method.degree,
+        "smoothing": smoothing and asdict(smoothing),
+        "reject": recipe.method.reject,
+        "covariates": recipe.covariates,
+        "transform": recipe.transform,
+        "exact_ids": recipe.exact_ids,
+        "derived": recipe.derived,
+    }
+    attrs = recipe.provenance(degree_of(data["coefficients"].data))
+    return data.assign_attrs(
+        attrs | {"convention": CONVENTION, _VERSION: np.int32(FORMAT_VERSION), _RECIPE: json.dumps(stored)}
+    )
+
+
+def is_fit(path: Path) -> bool:
+    if kind_of(path) != "netcdf":
+        return False
+    with open_raw(path) as raw:
+        return _VERSION in raw.attrs
+
+
+def read(source: str | PathLike[str]) -> tuple[xr.Dataset, Recipe, list[str]]:
+    path = expand(source)[0].resolve()
+    if not is_fit(path):
+        raise GeosphError(
+            f"{source} is not a saved fit. Make one with Reconstruction.save (geosph fit --save); open a grid with "
+            "xarray, and station reports with open_observations."
+        )
+    with xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as data:
+        version = data.attrs[_VERSION]
+        if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
+            raise GeosphError(
+                f"{source} has format version {version}, from a newer geosph, and this one reads up to version "
+                f"{FORMAT_VERSION}. Upgrade geosph."
+            )
+        try:
+            stored = json.loads(data.attrs[_RECIPE])
+            smoothing = stored["smoothing"] and Smoothing(
+                **stored["smoothing"] | {"slopes": tuple(map(tuple, stored["smoothing"]["slopes"]))}
+            )
+            method = Method(stored["degree"], smoothing, stored["reject"])
+            recipe = Recipe(
+                stored["name"], stored["attrs"], method, tuple(stored["covariates"]), stored["transform"],
+                tuple(stored["exact_ids"]), tuple(stored["derived"]),
+            )  # fmt: skip
+            data[
+                [
+                    "observed",
+                    "weight",
+                    "lat",
+                    "lon",
+                    *(name for name in OUTPUTS if name != "slopes" or recipe.covariates),
+                ]
+            ]
+        except (KeyError, TypeError, ValueError) as error:
+            raise GeosphError(
+                f"{source} is a saved fit with parts missing or changed ({error!r}). Save it again."
+            ) from None
+        data.attrs = {}
+        if data.nbytes <= LAZY_BYTES:
+            return data.load(), recipe, [str(path)]
+        dims = data["status"].dims
+        slices = max(1, min(32, 2**23 // data.sizes["coefficient"]))
+        return data.chunk({dim: slices if i == 0 else 1 for i, dim in enumerate(dims)}), recipe, [str(path)]
