@@ -1,0 +1,78 @@
+"""Global fields from scattered observations, by spherical polynomial interpolation–regression."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from geosph._version import __version__
+from geosph.errors import GeosphError, GeosphWarning
+
+if TYPE_CHECKING:
+    from geosph import core
+    from geosph.bundled import sample_path
+    from geosph.core.prior import Smoothing
+    from geosph.fitting.fit import fit
+    from geosph.fitting.validation import cross_validate
+    from geosph.observations.exact import Antipodal, Fekete, mark_exact
+    from geosph.observations.opening import open_observations
+    from geosph.output.writing import write_netcdf, write_zarr
+    from geosph.plotting.fit_checks import plot_diagnostics, plot_residuals
+    from geosph.plotting.maps import plot_map
+    from geosph.plotting.series import plot_panels, write_gif
+    from geosph.reconstruction.reconstruction import Reconstruction, load_reconstruction
+
+# Imported on first use: geosph.core then needs no xarray, and only drawing needs matplotlib.
+_HOMES = {
+    "Antipodal": "observations.exact",
+    "Fekete": "observations.exact",
+    "Reconstruction": "reconstruction.reconstruction",
+    "Smoothing": "core.prior",
+    "cross_validate": "fitting.validation",
+    "fit": "fitting.fit",
+    "load_reconstruction": "reconstruction.reconstruction",
+    "mark_exact": "observations.exact",
+    "open_observations": "observations.opening",
+    "plot_diagnostics": "plotting.fit_checks",
+    "plot_map": "plotting.maps",
+    "plot_panels": "plotting.series",
+    "plot_residuals": "plotting.fit_checks",
+    "sample_path": "bundled",
+    "write_gif": "plotting.series",
+    "write_netcdf": "output.writing",
+    "write_zarr": "output.writing",
+}
+
+__all__ = [
+    "Antipodal",
+    "Fekete",
+    "GeosphError",
+    "GeosphWarning",
+    "Reconstruction",
+    "Smoothing",
+    "__version__",
+    "core",
+    "cross_validate",
+    "fit",
+    "load_reconstruction",
+    "mark_exact",
+    "open_observations",
+    "plot_diagnostics",
+    "plot_map",
+    "plot_panels",
+    "plot_residuals",
+    "sample_path",
+    "write_gif",
+    "write_netcdf",
+    "write_zarr",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "core":
+        return import_module("geosph.core")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'geosph' has no attribute {name!r}")
+    return getattr(import_module(f"geosph.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,146 @@
+"""The commands and their arguments."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from geosph._version import __version__
+from geosph.cli import options
+from geosph.cli.cluster import running_on
+from geosph.cli.console import plain_speaking
+
+Keywords = dict[str, Any]
+_sources = click.argument("sources", nargs=-1, required=True, metavar="FILE...")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__)
+def main() -> None:
+    """Turn scattered observations into global fields. Start with: geosph demo --output out"""
+
+
+@main.command()
+@_sources
+@options.variable
+@options.output
+@options.map_path
+@click.option("--save", type=options.PATH, help="Keep the fit, for 'geosph grid' and 'geosph plot'.")
+@click.option("--rejected", type=options.PATH, help="CSV of the rejected reports.")
+@options.select
+@options.exact
+@options.fitting
+@options.gridding
+@options.cluster
+@options.reading
+def fit(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
+    """Fit station reports, and write a grid, a map or the fit itself."""
+    if not any(arguments[name] for name in ("output", "map_path", "save", "rejected")):
+        raise click.UsageError("Nothing would be written. Give --output, --map, --save or --rejected.")
+    with plain_speaking(), running_on(**cluster):
+        from geosph.cli import work
+
+        work.fit(sources, **arguments)
+
+
+@main.command()
+@click.argument("path", metavar="FIT", type=options.PATH)
+@options.output
+@options.map_path
+@options.select
+@options.gridding
+@options.cluster
+def grid(path: Path, cluster: Keywords, **arguments: Any) -> None:
+    """Grid a saved fit without fitting again."""
+    if not (arguments["output"] or arguments["map_path"]):
+        raise click.UsageError("Nothing would be written. Give --output or --map.")
+    with plain_speaking(), running_on(**cluster):
+        from geosph.cli import work
+
+        work.grid(path, **arguments)
+
+
+@main.command()
+@click.argument("path", metavar="FILE", type=options.PATH)
+@click.option(
+    "--output", "-o", type=options.PATH, required=True, help="Picture to write; .gif animates the slices."
+)
+@click.option(
+    "--kind",
+    type=click.Choice(["map", "panels", "residuals", "diagnostics"]),
+    default="map",
+    show_default=True,
+)
+@options.variable
+@options.select
+@options.drawing
+def plot(path: Path, **arguments: Any) -> None:
+    """Draw a written grid or a saved fit. A map shows the first slice selected."""
+    with plain_speaking():
+        from geosph.cli import pictures
+
+        pictures.plot(path, **arguments)
+
+
+@main.command()
+@_sources
+@options.reading
+def inspect(sources: tuple[str, ...], reading: Keywords) -> None:
+    """Show how a file is understood."""
+    with plain_speaking():
+        from geosph.cli import work
+
+        work.inspect(sources, reading)
+
+
+@main.command()
+@_sources
+@options.variable
+@click.option(
+    "--method",
+    type=click.Choice(["leave-one-out", "folds", "blocks"]),
+    default="leave-one-out",
+    show_default=True,
+)
+@click.option("--folds", type=int, default=5, show_default=True)
+@click.option("--block-km", type=float, default=1000, show_default=True)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("--max-slices", type=int, default=12, show_default=True)
+@options.select
+@options.exact
+@options.fitting
+@options.cluster
+@options.reading
+def validate(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
+    """Score the fit on withheld stations."""
+    with plain_speaking(), running_on(**cluster):
+        from geosph.cli import work
+
+        work.validate(sources, **arguments)
+
+
+@main.command()
+@_sources
+@options.variable
+@click.option("--degree", type=click.IntRange(0), required=True)
+@options.select
+@options.exact
+@options.reading
+def analyse(sources: tuple[str, ...], **arguments: Any) -> None:
+    """Report whether a network can carry a degree without smoothing."""
+    with plain_speaking():
+        from geosph.cli import work
+
+        work.analyse(sources, **arguments)
+
+
+@main.command()
+@click.option(
+    "--output", "-o", type=options.PATH, required=True, metavar="DIR", help="Folder for the grids and maps."
+)
+def demo(output: Path) -> None:
+    """Grid and map the bundled observations, offline."""
+    with plain_speaking():
+        from geosph.cli import work
+
+        work.demo(output)

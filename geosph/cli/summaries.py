@@ -1,0 +1,102 @@
+"""What the commands print when they are done."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geosph.core.network import Status
+from geosph.errors import counted
+from geosph.labels import value_label
+from geosph.reconstruction.reconstruction import Reconstruction
+
+Rows = dict[str, Any]
+
+
+def of_fit(fitted: Reconstruction, diagnostics: xr.Dataset) -> Rows:
+    units = f" {diagnostics['residual_rms'].attrs.get('units', '')}".rstrip()
+    total = {name: int(diagnostics[name].sum()) for name in map(str, diagnostics) if name.startswith("n_")}
+    status = diagnostics["status"].values
+    failed = [
+        f"{(status == s).sum():,} {s.name.lower().replace('_', ' ')}"
+        for s in Status
+        if s and (status == s).any()
+    ]
+
+    def also(name: str, words: str) -> str:
+        return f", {total[name]:,} {words}" if total[name] else ""
+
+    any_fit = bool(diagnostics["residual_rms"].count())
+    miss = f"; largest miss {float(diagnostics['exact_miss'].max()):.1e}{units}" if any_fit else ""
+    return {
+        "Fitted": f"{fitted.name}, {counted(status.size, 'slice')}"
+        + (f" ({', '.join(failed)})" if failed else ""),
+        "Degree": f"{fitted.degree}, which resolves {fitted.finest_scale_km:,.0f} km",
+        "Reports": f"{total['n_used']:,} used, {total['n_rejected']:,} rejected"
+        + also("n_missing_covariate", "lacked a covariate"),
+        "Exact": total["n_exact"] + total["n_exact_missing"]
+        and f"{total['n_exact']:,} reports matched{also('n_exact_missing', 'missing')}{also('n_exact_suspect', 'look wrong')}{miss}",
+        "Residual": any_fit
+        and f"{float(diagnostics['residual_rms'].median()):.3g}{units} RMS in the median slice",
+    }
+
+
+def of_observations(obs: xr.Dataset) -> Rows:
+    times = obs["time"].values
+    span = (
+        f", {value_label(times[0])}" + f" to {value_label(times[-1])}" * (len(times) > 1)
+        if "time" in obs.coords
+        else " (no time given)"
+    )
+    rows = {
+        "Stations": f"{obs.sizes['station']:,}" + ", moving" * (obs["lat"].ndim > 1),
+        "Slices": f"{len(times):,}{span}",
+        **{
+            str(dim).capitalize(): f"{size:,}"
+            for dim, size in obs.sizes.items()
+            if dim not in ("time", "station")
+        },
+        **{
+            name.capitalize(): _range(obs[name]) for name in ("lat", "lon", "elevation") if name in obs.coords
+        },
+    }
+    return rows | {f"  {name}": _contents(variable) for name, variable in obs.data_vars.items()}
+
+
+def _range(variable: xr.DataArray) -> str:
+    if not variable.count():
+        return "no values"
+    return f"{float(variable.min()):.6g} to {float(variable.max()):.6g} {variable.attrs.get('units', '(no units)')}"
+
+
+def _contents(variable: xr.DataArray) -> str:
+    if variable.dtype == bool:
+        return f"{int(variable.sum()):,} marked"
+    if variable.dtype.kind not in "iuf":
+        return "text"
+    count = int(variable.count())
+    return (
+        f"{counted(count, 'value')}, {1 - count / variable.size:.0%} gaps, {_range(variable)}"
+        if count
+        else "no values"
+    )
+
+
+def of_scores(scores: xr.Dataset) -> Rows:
+    def shown(name: str) -> str:
+        return f"{scores[name].item():.4g} {scores[name].attrs.get('units', '')}".rstrip()
+
+    rows = {
+        "Method": f"{scores.attrs['method']}, degree {scores.attrs['degree']}",
+        "Scored": f"{counted(int(scores['count']), 'report')} in {counted(int(np.prod(scores['error'].shape[:-1])), 'slice')}; "
+        f"{int(scores['n_rejected']):,} rejected and left out",
+        "Bias": shown("bias"),
+        "MAE": shown("mae"),
+        "RMSE": shown("rmse"),
+        "Coverage": f"{scores['coverage'].item():.1%} inside the 95% interval",
+    }
+    if "exact_cost" in scores:
+        rows["Exact set"] = (
+            f"changes the RMSE by {scores['exact_cost'].item():+.1%}, from {shown('rmse_without_exact')} with none"
+        )
+    return rows

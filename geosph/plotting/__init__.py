@@ -1,0 +1,1 @@
+"""Maps and figures. Nothing here uses the network."""

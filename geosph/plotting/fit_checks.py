@@ -1,0 +1,158 @@
+"""Pictures for judging a fit."""
+
+from typing import Any
+
+import cartopy.crs as ccrs
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from cartopy.mpl.geoaxes import GeoAxes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
+from scipy.spatial import KDTree
+
+from geosph.core.calculus import variance_by_degree
+from geosph.core.sphere import EARTH_RADIUS_KM, chord_to_angle, unit_vectors
+from geosph.errors import GeosphError
+from geosph.labels import derived_units, slice_label
+from geosph.output.writing import Batch
+from geosph.plotting import layers
+from geosph.plotting.colours import choose_scale
+from geosph.plotting.frames import Frame, RegionOption, chosen_box, frame_for, station_box
+from geosph.plotting.scene import Marks, Scene
+from geosph.plotting.text import literal, with_units
+from geosph.reconstruction.reconstruction import Reconstruction
+
+
+def _one_slice(stations: xr.Dataset) -> xr.Dataset:
+    sizes = {dim: size for dim, size in stations.sizes.items() if dim != "station"}
+    if max(sizes.values(), default=1) > 1:
+        raise GeosphError(
+            f"A residual map shows one slice, and the fit has {sizes}. Select one with sel or isel (--select)."
+        )
+    return stations.squeeze(list(sizes)).compute()
+
+
+def _label(stations: xr.Dataset) -> str:
+    return slice_label({name: c.values[()] for name, c in stations.coords.items() if not c.ndim})
+
+
+def _draw_residuals(ax: GeoAxes, stations: xr.Dataset, size: float = 1.0, **colours: Any) -> None:
+    marks = Marks.of(stations, "residual")
+    kept = np.abs(stations["residual"].values[~stations["rejected"].values])
+    if (
+        not {"vmin", "vmax", "levels"} & {key for key, value in colours.items() if value is not None}
+        and np.isfinite(kept).any()
+    ):
+        colours["vmax"] = float(np.nanquantile(kept, 0.98)) or None
+    scale = choose_scale(stations["residual"], stations["residual"].values, **colours)
+    layers.add_legend(ax, layers.draw_stations(ax, marks, scale, 1.6 * size))
+    scale.add_bar([ax])
+
+
+def plot_residuals(
+    fitted: Reconstruction,
+    *,
+    ax: GeoAxes | None = None,
+    projection: str | ccrs.Projection = "auto",
+    region: RegionOption = "auto",
+    title: str | None = None,
+    **colours: Any,
+) -> GeoAxes:
+    """Observed minus fitted at the stations of one slice. The options are those of `plot_map`."""
+    stations = _one_slice(fitted.stations)
+    marks = Marks.of(stations, "observed")
+    frame, ax = frame_for(ax, projection, chosen_box(region, station_box(marks.lat, marks.lon)))
+    frame.apply(ax)
+    _draw_residuals(ax, stations, **colours)
+    layers.set_title(
+        ax,
+        ", ".join(filter(None, [f"Residuals of {fitted.name}", _label(stations)]))
+        if title is None
+        else title,
+    )
+    return ax
+
+
+def plot_diagnostics(fitted: Reconstruction, *, title: str | None = None) -> Figure:
+    """One sheet: the network's coverage, the residuals and the spectrum. A series is shown by its fullest slice."""
+    with Batch() as batch:
+        counts = batch.collect(fitted.diagnostics)
+    fullest = np.unravel_index(
+        np.argmax(counts["n_used"].values * (counts["status"].values == 0)), counts["n_used"].shape
+    )
+    one = fitted.isel(dict(zip(counts["n_used"].dims, fullest, strict=True))).compute()
+    stations = _one_slice(one.stations)
+    marks = Marks.of(stations, "observed")
+    if not np.isfinite(stations["residual"]).any():
+        raise GeosphError("No slice could be fitted, so there is nothing to show. See diagnostics['status'].")
+    frame = Frame.choose("auto", station_box(marks.lat, marks.lon))
+    figure = plt.figure(figsize=(12, 8.5), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=[1.5, 1])
+    coverage, residuals = top.subplots(1, 2, subplot_kw={"projection": frame.crs})
+    for ax in (coverage, residuals):
+        frame.apply(ax, labels=False)
+    _draw_coverage(coverage, marks, frame)
+    _draw_residuals(residuals, stations, size=0.6)
+    layers.set_title(residuals, "Residuals")
+
+    series = counts["n_used"].size > 1
+    panels = list(bottom.subplots(1, 2 + series))
+    if series:
+        _draw_counts(panels.pop(0), counts)
+    _draw_histogram(panels[0], stations)
+    _draw_spectrum(panels[1], one)
+    heading = title or ", ".join(filter(None, [f"{fitted.name} at degree {fitted.degree}", _label(stations)]))
+    figure.suptitle(heading, **literal(heading))
+    return figure
+
+
+def _draw_coverage(ax: GeoAxes, marks: Marks, frame: Frame) -> None:
+    west, east, south, north = frame.box or (-180, 180, -90, 90)
+    lat, lon = np.linspace(south, north, 181), np.linspace(west, east, 360, endpoint=frame.box is not None)
+    tree = KDTree(unit_vectors(marks.lat[~marks.rejected], marks.lon[~marks.rejected]))
+    distance = (
+        chord_to_angle(tree.query(unit_vectors(*np.meshgrid(lat, lon, indexing="ij")))[0]) * EARTH_RADIUS_KM
+    )
+    attrs = {"long_name": "distance to the nearest station", "units": "km"}
+    field = xr.DataArray(distance, {"lat": lat, "lon": lon}, attrs=attrs)
+    scale = choose_scale(field, distance, cmap="YlOrBr", vmin=0)
+    layers.draw_field(ax, Scene(field, None, None), scale, "filled", None, pixels=600)
+    scale.add_bar([ax])
+    layers.set_title(ax, f"Coverage: {len(marks.lat):,} reports")
+
+
+def _draw_counts(ax: Any, counts: xr.Dataset) -> None:
+    dim = counts["n_used"].dims[0]
+    along = counts[dim].values if counts[dim].dtype.kind in "Mif" else np.arange(counts.sizes[dim])
+    for name, label in (("n_used", "used"), ("n_exact", "exact"), ("n_rejected", "rejected")):
+        ax.plot(along, counts[name].values.reshape(len(along), -1).mean(axis=1), label=label)
+    if along.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_yscale("symlog", linthresh=10)
+    ax.set(title="Reports in each slice", ylim=(0, 2 * ax.get_ylim()[1]))
+    ax.legend(frameon=False, fontsize=8)
+
+
+def _draw_histogram(ax: Any, stations: xr.Dataset) -> None:
+    residual = stations["residual"].values[~(stations["rejected"].values | stations["exact"].values)]
+    ax.hist(residual[np.isfinite(residual)], bins=60, log=np.isfinite(residual).any(), color="0.45")
+    label = with_units("observed minus fitted", stations["residual"].attrs)
+    ax.set_xlabel(label, **literal(label))
+    ax.set(title="Residuals of the reports used", ylabel="reports")
+
+
+def _draw_spectrum(ax: Any, one: Reconstruction) -> None:
+    """Of the polynomial itself, which exists with covariates and transforms too."""
+    power, recipe = variance_by_degree(one.coefficients.values.ravel())[1:], one._recipe
+    ax.plot(np.arange(1, len(power) + 1), power, color="0.15", linewidth=1)
+    if (power > 0).any():
+        ax.set(xscale="log", yscale="log")
+    notes = [f"after the {recipe.transform} transform"] * bool(recipe.transform) + ["covariates at 0"] * bool(
+        recipe.covariates
+    )
+    label = with_units("variance", {} if recipe.transform else derived_units(recipe.attrs, power=2)).replace(
+        "2)", "²)"
+    )
+    ax.set_ylabel(label, **literal(label))
+    ax.set(title=", ".join(["Spectrum", *notes]), xlabel="degree")

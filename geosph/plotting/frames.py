@@ -1,0 +1,184 @@
+"""The frame of a map: projection, extent, coastlines and graticule."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import cartopy.crs as ccrs
+import matplotlib.pyplot as plt
+import numpy as np
+from cartopy.mpl.geoaxes import GeoAxes
+from matplotlib.collections import LineCollection
+from matplotlib.path import Path
+
+from geosph.bundled import coastlines
+from geosph.core.sphere import Array, unit_vectors
+from geosph.errors import GeosphError, listing
+from geosph.reconstruction.targets import Region, check_region
+from geosph.regridding import eastward_order
+
+Box = tuple[float, float, float, float]
+RegionOption = Region | Literal["auto", "global"]
+
+PROJECTIONS = ("auto", "robinson", "platecarree", "orthographic", "north-polar", "south-polar")
+LAT_LON = ccrs.PlateCarree()
+
+
+def bounding_box(lat: Array, lon: Array, margin: float = 0.0) -> Box | None:
+    """(west, east, south, north) around points, widened by a share of its size; None if that is most of the globe."""
+    if not len(lat):
+        return None
+    around = eastward_order(lon)[0]
+    pad = margin * max(around[-1] - around[0], np.ptp(lat), 10 * bool(margin))
+    west, east = around[0] - pad, around[-1] + pad
+    south, north = max(-90, lat.min() - pad), min(90, lat.max() + pad)
+    if east - west > 270:
+        return (-180, 180, south, north) if south > 20 or north < -20 else None
+    shift = 360 * np.floor((west + 180) / 360)
+    return (west - shift, east - shift, south, north) if east > west and north > south else None
+
+
+def station_box(lat: Array, lon: Array) -> Box | None:
+    """The area of a regional network, ignoring a few strays."""
+    if len(lat) > 100:
+        points = unit_vectors(lat, lon)
+        distance = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+        near = distance <= 1.5 * np.quantile(distance, 0.97)
+        lat, lon = lat[near], lon[near]
+    return bounding_box(lat, lon, 0.04)
+
+
+def chosen_box(region: RegionOption, found: Box | None) -> Box | None:
+    if isinstance(region, str) and region in ("auto", "global"):
+        return found if region == "auto" else None
+    return check_region(region)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Frame:
+    crs: ccrs.Projection
+    box: Box | None
+
+    @classmethod
+    def choose(cls, projection: str | ccrs.Projection, box: Box | None) -> "Frame":
+        if not isinstance(projection, str):
+            return cls(projection, box)
+        name = projection.casefold().replace("_", "-").replace("plate-carree", "platecarree")
+        lon, lat = (0.0, 30.0) if box is None else ((box[0] + box[1]) / 2, (box[2] + box[3]) / 2)
+        if name == "auto":
+            cap = box is not None and box[1] - box[0] >= 360 and (box[2] > 0 or box[3] < 0)
+            name = (
+                "robinson"
+                if box is None
+                else ("north-polar" if lat > 0 else "south-polar")
+                if cap
+                else "platecarree"
+            )
+        if name == "north-polar":
+            return cls(ccrs.NorthPolarStereo(), (-180, 180, box[2] if box and box[2] > 0 else 40, 90))
+        if name == "south-polar":
+            return cls(ccrs.SouthPolarStereo(), (-180, 180, -90, box[3] if box and box[3] < 0 else -40))
+        if name == "orthographic":
+            return cls(ccrs.Orthographic(lon, lat), None)
+        if name not in PROJECTIONS:
+            raise GeosphError(
+                f"There is no projection {projection!r}. Use {listing(PROJECTIONS, 9)} or a cartopy CRS."
+            )
+        return cls((ccrs.Robinson if name == "robinson" else ccrs.PlateCarree)(central_longitude=lon), box)
+
+    @property
+    def is_polar(self) -> bool:
+        return isinstance(self.crs, ccrs.NorthPolarStereo | ccrs.SouthPolarStereo)
+
+    @property
+    def _stretch(self) -> float:
+        """Shortens the parallels of a regional plate carrée to their true length at its middle."""
+        if self.box is None or not isinstance(self.crs, ccrs.PlateCarree):
+            return 1.0
+        return float(1 / max(0.4, np.cos(np.radians((self.box[2] + self.box[3]) / 2))))
+
+    @property
+    def height_over_width(self) -> float:
+        if self.box is None or self.is_polar:
+            return float(np.ptp(self.crs.y_limits) / np.ptp(self.crs.x_limits))
+        return float(
+            np.clip(self._stretch * (self.box[3] - self.box[2]) / (self.box[1] - self.box[0]), 0.25, 1.4)
+        )
+
+    def new_axes(self) -> GeoAxes:
+        width = min(9.0, 5.6 / self.height_over_width)
+        figure = plt.figure(
+            figsize=(max(width, 6), width * self.height_over_width + 1.5), layout="constrained"
+        )
+        return figure.add_subplot(projection=self.crs)
+
+    def apply(self, ax: GeoAxes, *, labels: bool = True, extent: bool = True) -> None:
+        if extent:
+            self._set_extent(ax)
+        fine = self.box is not None and self.box[1] - self.box[0] < 120
+        ax.add_collection(
+            LineCollection(
+                _projected_coasts(ax, "50m" if fine else "110m"), colors="0.1", linewidths=0.5, zorder=3
+            ),
+            autolim=False,
+        )
+        labelled = labels and (isinstance(self.crs, ccrs.PlateCarree | ccrs.Mercator) or self.is_polar)
+        lines = ax.gridlines(
+            draw_labels=labelled,
+            color="0.4",
+            linewidth=0.3,
+            alpha=0.5,
+            rotate_labels=False,
+            y_inline=self.is_polar,
+        )
+        lines.top_labels = lines.right_labels = self.is_polar and labelled
+        lines.xlabel_style = lines.ylabel_style = {"size": 8}
+
+    def _set_extent(self, ax: GeoAxes) -> None:
+        if self.box is None:
+            ax.set_global()
+            return
+        west, east, south, north = self.box
+        lon, lat = np.meshgrid(np.linspace(west + 1e-6, east - 1e-6, 73), np.linspace(south, north, 37))
+        x, y = self.crs.transform_points(LAT_LON, lon.ravel(), lat.ravel())[:, :2].T
+        seen = np.isfinite(x + y)
+        if not seen.any():
+            raise GeosphError(
+                "The region lies outside what this projection can show. Choose another projection."
+            )
+        ax.set_xlim(x[seen].min(), x[seen].max())
+        ax.set_ylim(y[seen].min(), y[seen].max())
+        ax.set_aspect(self._stretch)
+        if self.is_polar and east - west >= 360:
+            ax.set_boundary(Path.circle((0.5, 0.5), 0.5), transform=ax.transAxes)
+
+
+def _projected_coasts(ax: Any, scale: str) -> list[Array]:
+    """In the axes' coordinates, and broken where a line leaves one edge of the map for another."""
+    lines = coastlines(scale)
+    points = np.concatenate(lines)
+    projected = ax.projection.transform_points(LAT_LON, points[:, 0], points[:, 1])[:, :2]
+    projected[~np.isfinite(projected)] = np.nan
+    jumps = (
+        np.flatnonzero(np.abs(np.diff(projected, axis=0)).max(axis=1) > 0.1 * np.ptp(ax.projection.x_limits))
+        + 1
+    )
+    return [
+        line
+        for line in np.split(projected, np.union1d(np.cumsum([len(line) for line in lines]), jumps))
+        if len(line) > 1
+    ]
+
+
+def frame_for(ax: Any, projection: str | ccrs.Projection, box: Box | None) -> tuple[Frame, GeoAxes]:
+    """The user's axes with their projection, or new ones."""
+    if ax is not None and not isinstance(ax, GeoAxes):
+        raise GeosphError(
+            "ax must be cartopy axes. Make them with plt.subplots(subplot_kw={'projection': ccrs.Robinson()})."
+        )
+    frame = Frame.choose(projection if ax is None else ax.projection, box)
+    if ax is not None and frame.is_polar and box is None:
+        frame = Frame(
+            frame.crs,
+            (-180, 180, 40, 90) if isinstance(frame.crs, ccrs.NorthPolarStereo) else (-180, 180, -90, -40),
+        )
+    return frame, frame.new_axes() if ax is None else ax

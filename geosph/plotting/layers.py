@@ -1,0 +1,173 @@
+"""Drawing a field and its stations on framed axes.
+
+The field is sampled at pixels of the map itself. So no polygon has to be cut at the date line or closed
+at a pole, and every projection is drawn the same way.
+"""
+
+from typing import Any, Literal
+
+import numpy as np
+from cartopy.mpl.geoaxes import GeoAxes
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from scipy.ndimage import distance_transform_edt
+
+from geosph.errors import GeosphError
+from geosph.plotting.colours import Scale
+from geosph.plotting.frames import LAT_LON
+from geosph.plotting.scene import Marks, Scene
+from geosph.plotting.text import literal, with_units
+
+Style = Literal["filled", "contours"]
+
+_EXACT: dict[str, Any] = {"marker": "^", "s": 30, "edgecolors": "black", "linewidths": 0.8}
+_REJECTED: dict[str, Any] = {
+    "marker": "X",
+    "s": 30,
+    "facecolors": "#e6007e",
+    "edgecolors": "white",
+    "linewidths": 0.5,
+}
+
+
+def draw_field(
+    ax: GeoAxes, scene: Scene, scale: Scale, style: Style, hatch_above: float | None, pixels: int = 900
+) -> list[Any]:
+    """Returns the entries that it adds to the legend."""
+    if style not in ("filled", "contours"):
+        raise GeosphError(f"style must be 'filled' or 'contours', not {style!r}.")
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    rows = int(np.clip(pixels * (top - bottom) / (right - left), pixels / 3, pixels))
+    x = left + (np.arange(pixels) + 0.5) * (right - left) / pixels
+    y = bottom + (np.arange(rows) + 0.5) * (top - bottom) / rows
+    lon, lat, _ = np.moveaxis(LAT_LON.transform_points(ax.projection, *np.meshgrid(x, y)), -1, 0)
+    off_globe = ~np.isfinite(lat + lon)
+    # Pixels off the globe copy their nearest neighbour on it, so the outline clips a clean edge.
+    nearest = tuple(distance_transform_edt(off_globe, return_distances=False, return_indices=True))
+    lat, lon = np.nan_to_num(lat[nearest]).ravel(), np.nan_to_num(lon[nearest]).ravel()
+    values = scene.sample(scene.field, lat, lon).reshape(off_globe.shape)
+
+    if style == "filled":
+        ax.imshow(
+            values,
+            extent=(left, right, bottom, top),
+            origin="lower",
+            cmap=scale.cmap,
+            norm=scale.norm,
+            aspect=ax.get_aspect(),
+            transform=ax.projection,
+        )
+    elif np.isfinite(values).any():
+        lines = Axes.contour(
+            ax,
+            x,
+            y,
+            np.where(off_globe, np.nan, values),
+            scale.levels,
+            cmap=scale.cmap,
+            norm=scale.norm,
+            linewidths=1.1,
+            zorder=4,
+        )
+        for label in ax.clabel(lines, fontsize=7, fmt="%g", colors="black"):
+            label.set_clip_path(ax.patch)
+    entries = []
+    if scene.error is not None and hatch_above is not None:
+        errors = scene.sample(scene.error, lat, lon).reshape(off_globe.shape)
+        hatching = Axes.contourf(
+            ax, x, y, np.nan_to_num(errors), [hatch_above, np.inf], colors="none", hatches=["////"], zorder=2
+        )
+        hatching.set_edgecolor("0.25")
+        hatching.set_linewidth(0)
+        hatching.set_hatch_linewidth(0.35)
+        entries.append(
+            Patch(
+                facecolor="none",
+                edgecolor="0.25",
+                hatch="////",
+                linewidth=0.5,
+                label=with_units(f"standard error above {hatch_above:g}", scene.error.attrs),
+            )
+        )
+    ax.set_xlim(left, right)
+    ax.set_ylim(bottom, top)
+    return entries
+
+
+def draw_stations(ax: GeoAxes, marks: Marks, scale: Scale, size: float = 1.0) -> list[Any]:
+    """Returns the entries that it adds to the legend."""
+    x, y, _ = ax.projection.transform_points(LAT_LON, marks.lon, marks.lat).T
+    plain = ~marks.exact & ~marks.rejected
+    dot: dict[str, Any] = {
+        "marker": "o",
+        "s": float(np.clip(700 / np.sqrt(len(x) + 1), 3, 30)) * 0.6,
+        "edgecolors": "0.15",
+        "linewidths": 0.2,
+    }
+    entries = []
+    for layer, (label, which, look) in enumerate(
+        (("station", plain, dot), ("exact", marks.exact, _EXACT), ("rejected", marks.rejected, _REJECTED))
+    ):
+        if not which.any():
+            continue
+        fill: dict[str, Any] = {} if look is _REJECTED else {"facecolors": "white"}
+        if fill and marks.values is not None:
+            fill = {"c": marks.values[which], "cmap": scale.cmap, "norm": scale.norm}
+        Axes.scatter(
+            ax, x[which], y[which], zorder=5 + layer, label=label, **look | fill | {"s": look["s"] * size}
+        )
+        face, edge = look.get("facecolors", "white"), look["edgecolors"]
+        entries.append(
+            Line2D(
+                [],
+                [],
+                linestyle="",
+                marker=look["marker"],
+                markerfacecolor=face,
+                markeredgecolor=edge,
+                markeredgewidth=0.7,
+                label=label,
+            )
+        )
+    return entries
+
+
+def add_legend(ax: GeoAxes, entries: list[Any], *, whole_figure: bool = False) -> None:
+    """In a row under the map, where it hides nothing."""
+    distinct = list({entry.get_label(): entry for entry in entries}.values())
+    if not distinct:
+        return
+    options: dict[str, Any] = {
+        "handles": distinct,
+        "ncols": 4,
+        "frameon": False,
+        "fontsize": 8,
+        "handletextpad": 0.4,
+    }
+    if whole_figure:
+        legend = ax.figure.legend(loc="outside lower center", **options)
+    else:
+        legend = ax.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, 0),
+            borderaxespad=1.6 if _has_labels(ax) else 0.2,
+            **options,
+        )
+    for text in legend.get_texts():
+        text.set(**literal(text.get_text()))
+
+
+def _has_labels(ax: GeoAxes) -> bool:
+    return any(getattr(artist, "bottom_labels", False) for artist in ax.artists)
+
+
+def hatch_level(scene: Scene, hatch: bool | float) -> float | None:
+    """The user's level, or a round number near the upper quartile of the standard error."""
+    if scene.error is None or not scene.error.notnull().any():
+        return None
+    return float(f"{np.nanquantile(scene.error.values, 0.75):.2g}") if hatch is True else float(hatch)
+
+
+def set_title(ax: Any, title: str, **look: Any) -> None:
+    ax.set_title(title, **literal(title), **look)

@@ -1,0 +1,78 @@
+"""`plot_map`."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import cartopy.crs as ccrs
+from cartopy.mpl.geoaxes import GeoAxes
+from matplotlib.colors import Colormap
+
+from geosph.errors import GeosphError
+from geosph.plotting import layers
+from geosph.plotting.colours import choose_scale
+from geosph.plotting.frames import RegionOption, chosen_box, frame_for
+from geosph.plotting.scene import Field, Marks, Scene, Stations
+
+
+def plot_map(
+    field: Field,
+    *,
+    ax: GeoAxes | None = None,
+    stations: Stations = None,
+    projection: str | ccrs.Projection = "auto",
+    region: RegionOption = "auto",
+    style: layers.Style = "filled",
+    hatch: bool | float = False,
+    cmap: str | Colormap | None = None,
+    vmin: float | None = None,
+    vmax: float | None = None,
+    center: float | Literal[False] | None = None,
+    levels: int | Sequence[float] | None = None,
+    title: str | None = None,
+    colorbar: bool = True,
+) -> GeoAxes:
+    """Draw one slice of a field, and return the axes.
+
+    Parameters
+    ----------
+    field
+        A gridded DataArray, a Dataset from `to_grid`, or a Reconstruction.
+    ax
+        Cartopy axes to draw on. They keep their projection, and their extent if it has been set.
+    stations
+        A fit's `stations`, or observations; True for those of the Reconstruction drawn. They are coloured
+        on the field's scale, and exact and rejected ones are marked.
+    projection
+        "robinson", "platecarree", "orthographic", "north-polar", "south-polar" or a cartopy CRS.
+    region
+        (west, east, south, north) or "global". By default, the area that the data cover.
+    style
+        "filled", or "contours" for labelled isolines.
+    hatch
+        Hatch where the standard error exceeds this value; True hatches about the least certain quarter.
+    cmap, vmin, vmax, center, levels
+        The colour scale, as in xarray. Anomalies are centred on zero unless `center` is False.
+    """
+    scene = Scene.of(field, stations, hatch, region)
+    if scene.slices:
+        raise GeosphError(
+            f"A map shows one slice, and the field has {scene.slices}. Select one, as with "
+            f".isel({next(iter(scene.slices))}=0), or use plot_panels."
+        )
+    scene = scene.load()
+    keep_extent = (
+        ax is not None and isinstance(region, str) and region == "auto" and not ax.get_autoscale_on()
+    )
+    frame, ax = frame_for(ax, projection, chosen_box(region, scene.box()))
+    frame.apply(ax, extent=not keep_extent)
+    scale = choose_scale(
+        scene.field, scene.values_in(frame.box), cmap=cmap, vmin=vmin, vmax=vmax, center=center, levels=levels
+    )
+    entries = layers.draw_field(ax, scene, scale, style, layers.hatch_level(scene, hatch))
+    if scene.stations is not None:
+        entries = layers.draw_stations(ax, Marks.of(scene.stations, scene.field.name), scale) + entries
+    layers.add_legend(ax, entries)
+    layers.set_title(ax, scene.title if title is None else title)
+    if colorbar:
+        scale.add_bar([ax])
+    return ax

@@ -1,0 +1,123 @@
+"""Several slices on one colour scale: side by side, or one after another."""
+
+from collections.abc import Iterator
+from math import ceil
+from os import PathLike
+from typing import Any
+
+import cartopy.crs as ccrs
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from geosph.errors import GeosphError
+from geosph.observations.conforming import source_files
+from geosph.output.atomic import check_destination, explaining, replacing
+from geosph.plotting import layers
+from geosph.plotting.colours import choose_scale
+from geosph.plotting.frames import Frame, RegionOption, chosen_box
+from geosph.plotting.scene import Field, Marks, Scene, Stations
+from geosph.plotting.text import literal
+
+MOST_PANELS, MOST_FRAMES = 36, 600
+
+
+class _Series:
+    """The slices of a field in memory, with the frame and the scale that they share."""
+
+    def __init__(
+        self,
+        field: Field,
+        most: int,
+        *,
+        stations: Stations = None,
+        projection: str | ccrs.Projection = "auto",
+        region: RegionOption = "auto",
+        style: layers.Style = "filled",
+        hatch: bool | float = False,
+        **colours: Any,
+    ) -> None:
+        scene = Scene.of(field, stations, hatch, region)
+        self.count = int(np.prod(list(scene.slices.values())))
+        if self.count > most:
+            raise GeosphError(
+                f"The field has {self.count:,} slices, and at most {most} can be shown. Select fewer (--select)."
+            )
+        self.scene, self._style = scene.load(), style
+        self.frame = Frame.choose(projection, chosen_box(region, self.scene.box()))
+        self.scale = choose_scale(self.scene.field, self.scene.values_in(self.frame.box), **colours)
+        self._hatch = layers.hatch_level(self.scene, hatch)
+
+    def __iter__(self) -> Iterator[Scene]:
+        sizes = self.scene.slices
+        return (
+            self.scene.isel(dict(zip(sizes, index, strict=True))).load()
+            for index in np.ndindex(*sizes.values())
+        )
+
+    def draw(self, ax: Any, one: Scene, *, small: bool) -> list[Any]:
+        entries = layers.draw_field(
+            ax, one, self.scale, self._style, self._hatch, pixels=450 if small else 800
+        )
+        if one.stations is not None:
+            entries = (
+                layers.draw_stations(
+                    ax, Marks.of(one.stations, one.field.name), self.scale, 0.3 if small else 1
+                )
+                + entries
+            )
+        return entries
+
+
+def plot_panels(
+    field: Field, *, columns: int | None = None, title: str | None = None, **options: Any
+) -> Figure:
+    """A map for each slice, up to 36, with one colour bar. Other options are those of `plot_map`."""
+    series = _Series(field, MOST_PANELS, **options)
+    shape = series.frame.height_over_width
+    columns = min(series.count, columns or ceil(np.sqrt(series.count * shape * 1.3)))
+    rows, width = ceil(series.count / columns), min(4.5, 12 / columns)
+    figure = plt.figure(figsize=(width * columns, (width * shape + 0.3) * rows + 1.1), layout="constrained")
+    axes, entries = [], []
+    for i, one in enumerate(series):
+        axes.append(ax := figure.add_subplot(rows, columns, i + 1, projection=series.frame.crs))
+        series.frame.apply(ax, labels=False)
+        entries += series.draw(ax, one, small=True)
+        layers.set_title(ax, one.title, fontsize=10)
+    series.scale.add_bar(axes)
+    layers.add_legend(axes[0], entries, whole_figure=True)
+    if title:
+        figure.suptitle(title, **literal(title))
+    return figure
+
+
+def write_gif(
+    field: Field, path: str | PathLike[str], *, fps: float = 3, title: str | None = None, **options: Any
+) -> None:
+    """An animation of up to 600 slices on one colour scale. Other options are those of `plot_map`."""
+    if not fps > 0:
+        raise GeosphError(f"fps must be positive, not {fps!r}.")
+    series = _Series(field, MOST_FRAMES, **options)
+    target = check_destination(path, source_files(series.scene.field))
+    ax = series.frame.new_axes()
+    figure, frames = ax.figure, list[Image.Image]()
+    plt.close(figure)
+    canvas = FigureCanvasAgg(figure)
+    series.frame.apply(ax)
+    series.scale.add_bar([ax])
+    for one in series:
+        fixed = set(ax.get_children())
+        entries = series.draw(ax, one, small=False)
+        drawn = [artist for artist in (*ax.images, *ax.collections) if artist not in fixed]
+        if not frames:
+            layers.add_legend(ax, entries)
+        layers.set_title(ax, ", ".join(filter(None, [title, one.title])))
+        canvas.draw()
+        figure.set_layout_engine("none")  # so that the map holds still
+        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize())
+        for artist in drawn:
+            artist.remove()
+    with replacing(target) as temporary, explaining(target):
+        frames[0].save(temporary, "GIF", save_all=True, append_images=frames[1:], duration=1000 / fps, loop=0)
