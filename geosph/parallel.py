@@ -1,19 +1,21 @@
-"""Running inside dask: BLAS threads, and warnings that reach the user once."""
+"""Running inside dask: BLAS threads, memory, and warnings that reach the user once."""
 
 import multiprocessing
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from geosph.core.memory import memory_limit
 from geosph.errors import GeosphWarning, warn
 
 _lock = threading.Lock()
-_holders: list[Any] = []
+_room = threading.Condition()
+_claims: list[float] = []
 _said: dict[tuple[str, str], None] = {}
 
 
@@ -32,24 +34,58 @@ def _on_cluster() -> bool:
     return True
 
 
+class _SharedLimit:
+    """One BLAS thread in the whole process, from the start of the first task to the end of the last.
+
+    threadpoolctl lets only the thread that set a process-wide limit lift it, so a thread of our own does both.
+    """
+
+    def __init__(self) -> None:
+        self._tasks, self._stack = 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with _lock:
+            if not self._tasks:
+                keeper = self._stack.enter_context(ThreadPoolExecutor(1))
+                limit = keeper.submit(
+                    lambda: _controller().limit(limits=1, user_api="blas").__enter__()
+                ).result()
+                self._stack.callback(lambda: keeper.submit(limit.__exit__, None, None, None).result())
+            self._tasks += 1
+
+    def __exit__(self, *_: object) -> None:
+        with _lock:
+            self._tasks -= 1
+            if not self._tasks:
+                self._stack.close()
+
+
+_shared_limit = _SharedLimit()
+
+
 @contextmanager
 def blas_threads(*, alone: bool) -> Iterator[None]:
-    """One BLAS thread per task, unless the task has the machine to itself.
-
-    The setting belongs to the process, so the first task to start sets it and the last to end restores it.
-    """
+    """One BLAS thread per task, unless the task has the machine to itself."""
     if alone and multiprocessing.parent_process() is None and not _on_cluster():
         yield
         return
-    with _lock:
-        _holders.append(_holders[0] if _holders else _controller().limit(limits=1, user_api="blas"))
+    # The second limit is for libraries whose setting belongs to the calling thread.
+    with _shared_limit, _controller().limit(limits=1, user_api="blas"):
+        yield
+
+
+@contextmanager
+def room_for(size: float) -> Iterator[None]:
+    """Wait until this many bytes of work arrays fit beside those of the other threads' tasks."""
+    with _room:
+        _room.wait_for(lambda: not _claims or sum(_claims) + size < 0.5 * memory_limit())
+        _claims.append(size)
     try:
         yield
     finally:
-        with _lock:
-            limit = _holders.pop()
-            if not _holders:
-                limit.restore_original_limits()
+        with _room:
+            _claims.remove(size)
+            _room.notify_all()
 
 
 def warn_once(job: str, topic: str, message: str) -> None:

@@ -14,7 +14,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from geosph.core.design import Design, PartialDesign
-from geosph.core.linalg import cholesky, invert_factor, solve_cholesky, solve_factor, submatrix
+from geosph.core.linalg import (
+    cholesky,
+    invert_factor,
+    multiply_lower,
+    solve_cholesky,
+    solve_factor,
+    submatrix,
+)
 from geosph.core.sphere import Array
 from geosph.core.transforms import batches
 
@@ -33,6 +40,15 @@ class Solved:
     def put(self, slices: Array, other: "Solved") -> None:
         self.unknowns[slices], self.fitted[slices] = other.unknowns, other.fitted
         self.condition[slices] = other.condition
+
+
+def missed(fitted: Array, values: Array, exact: Array, tolerance: float) -> Array:
+    """The slices that miss an exact station by more than this share of their largest value."""
+    marked = np.flatnonzero(exact.any(axis=0))
+    if not len(marked):
+        return np.zeros(len(values), bool)
+    miss = np.abs(fitted[:, marked] - values[:, marked]).max(axis=1, where=exact[:, marked], initial=0)
+    return miss > tolerance * np.fmax.reduce(np.abs(values), axis=1)
 
 
 def same_rows(*masks: Array) -> list[Array]:
@@ -116,6 +132,8 @@ class CoefficientSystem:
         columns = self.design.columns(which)
         if self.gram_scale:
             return columns / np.sqrt(self.gram_scale)
+        if columns.shape[1] > len(columns) and self.condition < _DOWNDATE:
+            return multiply_lower(invert_factor(self._factor), np.ascontiguousarray(columns))
         return solve_factor(self._factor, columns, overwrite=True)
 
     def _inverse_gram(self, rows: Array) -> Array:
@@ -140,7 +158,9 @@ class CoefficientSystem:
         gaps = (~present & (self.weights > 0)).sum(axis=1)
         most_gaps = 1.5 * self.design.size + 200 if self.condition < _DOWNDATE else 0
         quick = np.flatnonzero((gaps <= most_gaps) & (self.condition < _NORMAL_EQUATIONS))
-        if quick.size:
+        if len(quick) == count:
+            result = self._solve_normal(data, present, exact)
+        elif quick.size:
             result.put(quick, self._solve_normal(data[quick], present[quick], exact[quick]))
 
         left = np.flatnonzero(np.isinf(result.condition))
@@ -155,9 +175,7 @@ class CoefficientSystem:
         """Slices that this cannot solve accurately come back with an infinite condition."""
 
         def misses(fitted: Array) -> Array:
-            return np.abs(fitted - data).max(axis=1, where=exact, initial=0) > 1e-12 * np.abs(data).max(
-                axis=1
-            )
+            return missed(fitted, data, exact, 1e-12)
 
         unknowns, usable = self._step(data, present, exact, 0.0)
         fitted = self.design.forward(unknowns)
@@ -185,7 +203,7 @@ class CoefficientSystem:
             gaps = np.flatnonzero(absent[group[0]])
             which = np.r_[gaps, np.flatnonzero(exact[group[0]])]
             if self._hat is not None:
-                hat = submatrix(self._hat, which, which)
+                hat = submatrix(self._hat, which, which, lower=True)
             else:
                 rows = (
                     self._whiten(which).T if whitened is None else whitened[np.searchsorted(involved, which)]
@@ -218,20 +236,23 @@ class CoefficientSystem:
         if self.gram_scale:
             root = np.eye(self.design.size) / np.sqrt(self.gram_scale)
         else:
-            root = invert_factor(self._factor.copy())
+            root = invert_factor(self._factor)
         pinned = np.linalg.qr(self._whiten(exact))[0]
         return root - pinned @ (pinned.T @ root)
 
 
 def _shifts(hat: Array, gap_weights: Array, misfit: Array) -> Array:
-    """Solve [[H_aa − W⁻¹, H_ae], [H_ea, H_ee]] u = misfit, for gaps a and exact stations e."""
+    """Solve [[H_aa − W⁻¹, H_ae], [H_ea, H_ee]] u = misfit, for gaps a and exact stations e.
+
+    Only the lower triangle of `hat` is read.
+    """
     k = len(gap_weights)
     projector = -hat[:k, :k]
     projector[np.diag_indices(k)] += 1 / gap_weights
     factor = cholesky(projector)
     if k and (factor.diagonal() ** 2 * gap_weights).min() < 0.02:
         raise np.linalg.LinAlgError("the gaps leave a hole that the other stations hardly see into")
-    coupling, gap_part = solve_factor(factor, hat[:k, k:]), solve_factor(factor, misfit[:k])
+    coupling, gap_part = solve_factor(factor, hat[k:, :k].T), solve_factor(factor, misfit[:k])
     schur = cholesky(hat[k:, k:] + coupling.T @ coupling)
     exact_part = solve_cholesky(schur, misfit[k:] + coupling.T @ gap_part)
     return np.vstack([solve_factor(factor, coupling @ exact_part - gap_part, transpose=True), exact_part])

@@ -10,12 +10,13 @@ from geosph.core.harmonics import legendre, zonal_columns
 from geosph.core.linalg import mirror_lower, submatrix
 from geosph.core.rings import node_latitudes
 from geosph.core.sphere import Array
-from geosph.core.transforms import ring_moments
+from geosph.core.transforms import scattering
 
 
 def gram_matrix(lat: Array, lon: Array, weights: Array, degree: int) -> Array:
     """VᵀWV for non-negative weights, in the usual order of coefficients."""
-    moments = ring_moments(lat, lon, weights[None], 2 * degree)[:, :, 0]
+    # The weights move onto rings such that every such product sums as it does over the points.
+    moments = scattering(lat, lon, 2 * degree, to_rounding=True).adjoint(weights[None])[:, :, 0]
     cosine, sine = moments[:, 0] / 2, moments[:, 1] / 2
     tables = list(legendre(node_latitudes(2 * degree + 1), degree))
 

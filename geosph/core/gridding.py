@@ -13,7 +13,6 @@ from geosph.core.rings import by_parity, colatitude_series
 from geosph.core.sphere import Array
 
 _WIDTH = 14
-BYTES_PER_POINT = 12 * _WIDTH**2
 
 
 def _window(offset: Array) -> Array:

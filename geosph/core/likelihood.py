@@ -13,48 +13,23 @@ from geosph.core import prior
 from geosph.core.kernel import angle_table, locate, look_up, table_size, zonal_patterns
 from geosph.core.linalg import cholesky, invert_factor
 from geosph.core.network import Network
-from geosph.core.patches import most_telling, reach, split
+from geosph.core.patches import conditioning_blocks
 from geosph.core.sphere import Array, unit_vectors
 from geosph.core.transforms import Points
-
-_COARSE, _CLUSTER, _GIVEN = 250, 64, 72
-
-
-def blocks(points: Array, budget: int) -> list[tuple[Array, int]]:
-    """Stations of each factor, and how many of them, at the front, are only conditioned on."""
-    sizes = reach(points)
-    order = np.argsort(-sizes, kind="stable")
-    coarse = len(points) if len(points) <= 2 * _COARSE else _COARSE
-    seen, rest = order[:coarse], order[coarse:]
-    clusters = [rest[group] for group in split(points[rest], _CLUSTER)]
-    wanted = max(1, round(len(clusters) * min(1, (budget - coarse) / max(1, len(rest)))))
-    chosen = set(np.linspace(0, len(clusters) - 1, wanted).round().astype(int))
-    factors, earlier = [(seen, 0)], np.zeros(len(points), bool)
-    earlier[seen] = True
-    for i, cluster in enumerate(clusters):
-        if i in chosen:
-            centre, seen = points[cluster].mean(axis=0), np.flatnonzero(earlier)
-            radius = float(np.median(np.linalg.norm(points[cluster] - centre, axis=1)))
-            given = seen[most_telling(points[seen], sizes[seen] ** 0.5, centre, radius, _GIVEN)]
-            factors.append((np.r_[given, cluster], len(given)))
-        earlier[cluster] = True
-    return factors
 
 
 @dataclass
 class _Factor:
     given: int
-    interval: Array
-    fraction: Array
-    components: Array  # (component, station, station), each at unit variance
-    noise: Array
+    entries: slice  # its lower triangle, among those of all factors
+    triangle: Array  # where those entries lie in the flattened matrix
     data: Array  # (station, columns of H and then the values)
 
 
 class SliceLikelihood:
     """−2 log restricted likelihood of one slice, with its overall variance profiled out.
 
-    The covariance is table(angle) + Σ amplitude·component + noise/w. The components are the zonal
+    The covariance is table(angle) + Σ amplitude·component. The components are the noise, the zonal
     term, the terrain term and one varying slope for each covariate, about `centres` and per `spreads`.
     """
 
@@ -62,7 +37,7 @@ class SliceLikelihood:
         self, network: Network, values: Array, degree: int, budget: int, centres: Array, spreads: Array
     ) -> None:
         points = unit_vectors(network.lat, network.lon)
-        chosen = blocks(points, budget)
+        chosen = conditioning_blocks(points, coarse=250, cluster=64, given=72, budget=budget)
         used = np.unique(np.concatenate([which for which, _ in chosen]))
         terrain = np.zeros(len(network))
         terrain[used] = Points(network.lat[used], network.lon[used], degree).synthesise(
@@ -71,29 +46,32 @@ class SliceLikelihood:
         size = table_size(degree)
         slope_table = angle_table(prior.slope_variances(min(degree, prior.SLOPE_DEGREE)), size)
         data = np.c_[network.trend(network.covariates), (values - values.mean()) / values.std()]
-        self._factors = []
+        zonal, offsets = zonal_patterns(network.lat, degree), (network.covariates - centres) / spreads
+        self._factors, packed, start = [], [], 0
         for which, given in chosen:
-            interval, fraction = locate(points[which], points[which], size)
-            zonal = zonal_patterns(network.lat[which], degree)
-            components = [zonal @ zonal.T, np.outer(terrain[which], terrain[which])]
-            for offset in ((network.covariates[which] - centres) / spreads).T:
-                components.append(look_up(slope_table, interval, fraction) * np.outer(offset, offset))
-            self._factors.append(
-                _Factor(
-                    given, interval, fraction, np.array(components), 1 / network.weights[which], data[which]
-                )
+            triangle = np.flatnonzero(np.tri(len(which), dtype=bool))
+            interval, fraction = (part.take(triangle) for part in locate(points[which], points[which], size))
+            patterns = [zonal[which], terrain[which, None], *offsets[which].T[:, :, None]]
+            components = [np.diag(1 / network.weights[which]), *(pattern @ pattern.T for pattern in patterns)]
+            packed.append(
+                (interval, fraction, np.array([component.take(triangle) for component in components]))
             )
+            self._factors.append(_Factor(given, slice(start, start + len(triangle)), triangle, data[which]))
+            start += len(triangle)
+        self._interval, self._fraction, self._components = (
+            np.concatenate(parts, axis=-1) for parts in zip(*packed, strict=True)
+        )
+        self._components[3:] *= look_up(slope_table, self._interval, self._fraction)
         self.freedom = sum(len(which) - given for which, given in chosen) - data.shape[1] + 1
 
-    def __call__(self, table: Array, amplitudes: Array, noise: float) -> tuple[float, Array, Array, float]:
-        """The value, and its derivatives by the table, the amplitudes and the noise."""
+    def __call__(self, table: Array, amplitudes: Array) -> tuple[float, Array, Array]:
+        """The value, and its derivatives by the table and by the amplitudes."""
+        entries = look_up(table, self._interval, self._fraction) + amplitudes @ self._components
         whitened, value = [], 0.0
         moments = np.zeros((self._factors[0].data.shape[1],) * 2)
         for factor in self._factors:
-            matrix = look_up(table, factor.interval, factor.fraction) + np.tensordot(
-                amplitudes, factor.components, 1
-            )
-            matrix[np.diag_indices_from(matrix)] += noise * factor.noise
+            matrix = np.zeros((len(factor.data),) * 2)
+            matrix.reshape(-1)[factor.triangle] = entries[factor.entries]
             root = invert_factor(cholesky(matrix))
             white = root @ factor.data
             value -= 2 * np.log(root.diagonal()[factor.given :]).sum()
@@ -106,14 +84,14 @@ class SliceLikelihood:
         value += 2 * powers @ np.log(outer.diagonal())
         mix = np.linalg.inv(outer).T * np.sqrt(powers)
 
-        by_table, by_amplitude, by_noise = np.zeros_like(table), np.zeros(len(amplitudes)), 0.0
         for factor, (root, white) in zip(self._factors, whitened, strict=True):
             k, white = factor.given, white @ mix
-            whole, front = root.T @ white, root[:k].T @ white[:k]
-            gradient = root[k:].T @ root[k:] + np.c_[front, whole] @ np.c_[front, -whole].T
-            by_amplitude += np.tensordot(factor.components, gradient, 2)
-            by_noise += gradient.diagonal() @ factor.noise
-            for power in range(4):
-                by_table[power] += np.bincount(factor.interval.ravel(), gradient.ravel(), table.shape[1])
-                gradient *= factor.fraction
-        return float(value), by_table, by_amplitude, by_noise
+            whole, front = (root.T @ white).T, (root[:k].T @ white[:k]).T
+            gradient = np.vstack([root[k:], front, whole]).T @ np.vstack([root[k:], front, -whole])
+            gradient.reshape(-1)[:: len(gradient) + 1] /= 2  # an entry off the diagonal stands for two
+            entries[factor.entries] = 2 * gradient.take(factor.triangle)
+        by_amplitude, by_table = self._components @ entries, np.empty_like(table)
+        for power in range(4):
+            by_table[power] = np.bincount(self._interval, entries, table.shape[1])
+            entries *= self._fraction
+        return float(value), by_table, by_amplitude

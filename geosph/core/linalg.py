@@ -22,7 +22,7 @@ _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c
 
 @cache
 def _routine(name: str) -> Any:
-    module: Any = cython_blas if name == "dtrsm" else cython_lapack
+    module: Any = cython_blas if name in ("dtrsm", "dtrsv", "dtrmm") else cython_lapack
     capsule = module.__pyx_capi__[name]
     signature = _capsule_name(capsule)
     prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))
@@ -57,12 +57,21 @@ def cholesky(matrix: Array) -> Array:
 
 
 def invert_factor(factor: Array) -> Array:
-    """L⁻¹, with zeros above the diagonal. Overwrites `factor`."""
-    return np.tril(_in_place("dtrtri", factor, b"N"))
+    """L⁻¹, with zeros above the diagonal. By halves, since matrix products run far faster than dtrtri."""
+    if len(factor) <= 48:
+        return np.tril(_in_place("dtrtri", factor.copy(), b"N"))
+    half, inverse = len(factor) // 2, np.zeros(factor.shape)
+    top = inverse[:half, :half] = invert_factor(factor[:half, :half])
+    bottom = inverse[half:, half:] = invert_factor(factor[half:, half:])
+    inverse[half:, :half] = -bottom @ (factor[half:, :half] @ top)
+    return inverse
 
 
 def invert_from_factor(factor: Array) -> Array:
-    """Overwrite L with the whole of (LLᵀ)⁻¹."""
+    """The whole of (LLᵀ)⁻¹. May overwrite L."""
+    if len(factor) <= 600:
+        root = invert_factor(factor)
+        return root.T @ root
     return mirror_lower(_in_place("dpotri", factor))
 
 
@@ -76,19 +85,32 @@ def mirror_lower(matrix: Array) -> Array:
     return matrix
 
 
+def _triangular(name: str, factor: Array, columns: Array, transpose: bool) -> Array:
+    """Overwrites `columns`. LAPACK sees the transposes, and so an upper factor that acts from the right."""
+    size = len(factor)
+    if len(columns) != size:
+        raise TypeError("the right-hand side does not match the factor")
+    if not columns.size:
+        return columns
+    matrix, width = (_address(factor), _integer(size), _address(columns)), _integer(columns.size // size)
+    if name == "dtrsm" and columns.size == size:
+        _routine("dtrsv")(b"U", b"N" if transpose else b"T", b"N", _integer(size), *matrix, width)
+    else:
+        flags, one = (b"R", b"U", b"T" if transpose else b"N", b"N"), ctypes.byref(ctypes.c_double(1))
+        _routine(name)(*flags, width, _integer(size), one, *matrix, width)
+    return columns
+
+
 def solve_factor(factor: Array, columns: Array, *, transpose: bool = False, overwrite: bool = False) -> Array:
     """L⁻¹B, or L⁻ᵀB."""
-    result = np.array(columns, dtype=float, order="C", copy=None if overwrite else True)
-    size = len(factor)
-    if len(result) != size:
-        raise TypeError("the right-hand side does not match the factor")
-    if result.size:
-        width, one = _integer(result.size // size), ctypes.byref(ctypes.c_double(1))
-        flags = b"R", b"U", b"T" if transpose else b"N", b"N"
-        _routine("dtrsm")(
-            *flags, width, _integer(size), one, _address(factor), _integer(size), _address(result), width
-        )
-    return result
+    return _triangular(
+        "dtrsm", factor, np.array(columns, float, order="C", copy=None if overwrite else True), transpose
+    )
+
+
+def multiply_lower(lower: Array, columns: Array) -> Array:
+    """Overwrite B with LB. With `invert_factor`, about twice as fast as `solve_factor` for a wide B."""
+    return _triangular("dtrmm", lower, columns, False)
 
 
 def solve_cholesky(factor: Array, columns: Array) -> Array:
@@ -96,12 +118,13 @@ def solve_cholesky(factor: Array, columns: Array) -> Array:
     return solve_factor(factor, solve_factor(factor, columns), transpose=True, overwrite=True)
 
 
-def submatrix(matrix: Array, rows: Array, columns: Array) -> Array:
-    """matrix[np.ix_(rows, columns)], about twice as fast."""
-    result = np.empty((len(rows), len(columns)))
+def submatrix(matrix: Array, rows: Array, columns: Array, *, lower: bool = False) -> Array:
+    """matrix[np.ix_(rows, columns)], about twice as fast. With `lower`, only the lower triangle is sure to be set."""
+    result = (np.zeros if lower else np.empty)((len(rows), len(columns)))
     flat = matrix.reshape(-1)
-    step = max(1, 2**16 // max(1, len(columns)))
+    step = max(1, 2**15 // max(1, len(columns)))
     for start in range(0, len(rows), step):
-        index = rows[start : start + step, None] * matrix.shape[1] + columns
-        flat.take(index, out=result[start : start + step], mode="clip")
+        strip = slice(start, start + step)
+        width = strip.stop if lower else len(columns)
+        result[strip, :width] = flat.take(rows[strip, None] * matrix.shape[1] + columns[:width], mode="clip")
     return result

@@ -60,8 +60,10 @@ def antipodal_completion(*, lat: ArrayLike, lon: ArrayLike) -> Nodes:
 
 def antipodal_pairs(lat: Array, lon: Array, tolerance: float = SAME_PLACE) -> tuple[Array, Array] | None:
     """Indices of the two halves of a set that consists of antipodal pairs; None for any other set."""
+    if len(lat) % 2 or not len(lat) or abs(lat.mean()) > 1e-6:
+        return None
     points = unit_vectors(lat, lon)
-    if len(lat) % 2 or not len(lat) or np.abs(points.mean(axis=0)).max() > tolerance:
+    if np.abs(points.mean(axis=0)).max() > tolerance:
         return None
     partner = antipodal_partners(lat=lat, lon=lon)
     if (partner < 0).any() or (partner[partner] != np.arange(len(lat))).any():
@@ -74,7 +76,10 @@ def antipodal_pairs(lat: Array, lon: Array, tolerance: float = SAME_PLACE) -> tu
 
 def quadrature_strength(lat: Array, lon: Array, limit: int, tolerance: float) -> int:
     """The highest degree, up to `limit`, whose harmonics all average to zero over the points."""
-    if np.abs(unit_vectors(lat, lon).mean(axis=0)).max() > tolerance:
+    if (
+        abs(np.sin(np.radians(lat)).mean()) > tolerance
+        or np.abs(unit_vectors(lat, lon).mean(axis=0)).max() > tolerance
+    ):
         return 0
     degree = 1
     while degree < limit:

@@ -51,6 +51,34 @@ def most_telling(points: Array, sizes: Array, centre: Array, radius: float, coun
     return np.argpartition(np.maximum(distance - 0.7 * radius, 0.1 * distance) / sizes**0.75, count)[:count]
 
 
+def conditioning_blocks(
+    points: Array, *, coarse: int, cluster: int, given: int, budget: int | None = None
+) -> list[tuple[Array, int]]:
+    """The factors of a block Vecchia approximation: their points, and how many at the front are only given.
+
+    The first is a thinned, network-wide set. Each other is a cluster, given the most telling points before
+    it. With a `budget` of points, only an evenly spread sample of the clusters is returned, each given
+    mostly its near neighbours: that suits a likelihood, and a wider reach suits a preconditioner.
+    """
+    sizes = reach(points)
+    order = np.argsort(-sizes, kind="stable")
+    first, rest = np.split(order, [len(points) if len(points) <= 2 * coarse else coarse])
+    clusters = [rest[group] for group in split(points[rest], cluster)]
+    share = 1 if budget is None else min(1, (budget - len(first)) / max(1, len(rest)))
+    chosen = set(np.linspace(0, len(clusters) - 1, max(1, round(len(clusters) * share))).round().astype(int))
+    factors, earlier, tree = [(first, 0)], np.zeros(len(points), bool), KDTree(points)
+    for i in np.random.default_rng(0).permutation(len(clusters)):
+        own = points[clusters[i]]
+        if i in chosen:
+            near = tree.query(own.mean(axis=0), min(len(points), 3 * (cluster + given)))[1]
+            near = np.r_[first, near[earlier[near]]]
+            distance = np.sqrt(np.maximum(2 - 2 * (own @ points[near].T).max(axis=0), 0))
+            telling = near[np.argsort(distance / sizes[near] ** (0.4 if budget else 1))[:given]]
+            factors.append((np.r_[telling, clusters[i]], len(telling)))
+        earlier[clusters[i]] = True
+    return factors
+
+
 @dataclass(frozen=True)
 class Patch:
     stations: Array  # the core first
@@ -70,8 +98,9 @@ class Patches:
         ]
         self._finder, self._tree = KDTree(self._centres), KDTree(points)
         self._sizes = reach(points)
-        self._coarse = np.argsort(-self._sizes, kind="stable")[:3000]
-        self._cores = self.divide(points)
+        order = np.argsort(-self._sizes, kind="stable")
+        self._coarse, self._rank = order[: 8 * halo], np.argsort(order)
+        self._owner, self._cores = self._finder.query(points)[1], self.divide(points)
 
     def __len__(self) -> int:
         return len(self._centres)
@@ -89,10 +118,9 @@ class Patches:
     def __getitem__(self, i: int) -> Patch:
         core, near = self._cores[i], self._coarse
         if len(near) < len(self._points):
-            near = np.union1d(
-                near, self._tree.query(self._centres[i], min(len(near), len(core) + 4 * self._halo))[1]
-            )
-        near = near[~np.isin(near, core, kind="table")]
+            close = self._tree.query(self._centres[i], min(len(self._points), len(core) + 3 * self._halo))[1]
+            near = np.r_[near, close[self._rank[close] >= len(near)]]
+        near = near[self._owner[near] != i]
         halo = most_telling(
             self._points[near], self._sizes[near], self._centres[i], self._radii[i], self._halo
         )

@@ -5,15 +5,16 @@ from typing import Literal
 
 import numpy as np
 
-from geosph.core.coefficient_space import CoefficientSystem, same_rows
+from geosph.core.coefficient_space import CoefficientSystem, missed, same_rows
 from geosph.core.design import Design
 from geosph.core.harmonics import Y00, harmonic_rows
-from geosph.core.iterative import residual_models, screen_by_patches, solve_iteratively
+from geosph.core.iterative import solve_iteratively
 from geosph.core.kernel import Expansion, Kernel
 from geosph.core.linalg import mirror_lower
 from geosph.core.memory import require_memory
 from geosph.core.network import Fits, Network, Status
-from geosph.core.screening import screen, smallest_error, wild_values
+from geosph.core.patch_screening import screen_by_patches
+from geosph.core.screening import residual_models, screen, smallest_error, wild_values
 from geosph.core.sphere import Array
 from geosph.core.station_space import (
     DENSE_STATIONS,
@@ -48,14 +49,7 @@ class PenalisedSolver:
         self.degree, self.slope_degree = kernel.degree, kernel.slope_degree
         self.fewest = 4 + network.covariates.shape[1]
         self.noise = kernel.smoothing.penalty / network.weights
-        form = self.form(len(network))
-        per_station = {"dense": 24 * len(network), "iterative": 8000, "coefficients": 400}[form]
-        require_memory(
-            per_station * len(network) + 2 * kernel.degree**3,
-            f"A fit to {len(network):,} stations",
-            "Thin the network, or lower the degree.",
-        )
-        self.expansion = Expansion(kernel, network, repeated=form == "iterative")
+        self.expansion = Expansion(kernel, network, repeated=self.form(len(network)) == "iterative")
         self._inverse = None
         if (
             many_slices
@@ -204,13 +198,11 @@ class PenalisedSolver:
 
     def _polish(self, values: Array, exact: Array, fits: Fits) -> None:
         """Remove what the kernel table and rounding left at the exact stations, with the smoothest field that does."""
-        goal = 1e-11 * np.nanmax(np.abs(values), axis=1)
         for _ in range(3):
-            miss = np.where(exact, values - fits.fitted, 0)
-            slices = np.flatnonzero((np.abs(miss).max(axis=1) > goal) & (fits.status == Status.OK))
+            slices = np.flatnonzero(missed(fits.fitted, values, exact, 2e-11) & (fits.status == Status.OK))
             if not len(slices):
                 return
-            alpha = np.zeros((len(slices), len(self.network)))
+            miss, alpha = values - fits.fitted, np.zeros((len(slices), len(self.network)))
             for group in same_rows(exact[slices]):
                 which = np.flatnonzero(exact[slices[group[0]]])
                 matrix = mirror_lower(self.kernel.among(self.expansion.sites[which], np.zeros(len(which))))

@@ -95,9 +95,10 @@ def _set_aside(model: Residuals, floor: float, scale: float | None) -> tuple[Arr
         scores[np.abs(alpha) <= floor * diagonal] = 0
         if scores[worst := int(scores.argmax())] <= limit:
             break
-        if worst not in rows:  # fetched together, as one matrix product is far faster than many
-            likely = [int(i) for i in np.flatnonzero(scores > max(limit, scores[worst] / 4)) if i not in rows]
-            rows.update(zip(likely, model.rows(np.array(likely)), strict=True))
+        if worst not in rows:
+            likely = np.argpartition(-scores, min(48, count - 1))[:48]
+            likely = np.union1d(likely[scores[likely] > 0.75 * limit], [worst])
+            rows.update(zip(likely.tolist(), model.rows(likely), strict=True))
         done = losses[: len(aside)]
         row = rows[worst] - done[:, worst] @ done
         losses[len(aside)] = row / np.sqrt(diagonal[worst])
@@ -146,3 +147,11 @@ def wild_values(values: Array) -> Array:
     """Values so far beyond all others that rounding alone would carry them into every other residual."""
     low, high = np.quantile(values, [0.02, 0.98], method="nearest")
     return (high > low) & (np.abs(values - np.median(values)) > 1e4 * (high - low))
+
+
+def residual_models(
+    precision: Precision, solution: Array, elevation: Array | None, elevation_solution: Array
+) -> tuple[Residuals, Residuals]:
+    """The `plain` and `informed` models of `screen`, from M times the values and M times the elevation."""
+    plain = Residuals.of(precision, solution)
+    return plain, plain if elevation is None else plain.allowing_for(elevation, elevation_solution)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from geosph.core.coefficient_space import missed
 from geosph.core.harmonics import Y00
 from geosph.core.kernel import Kernel
 from geosph.core.memory import require_memory
@@ -13,6 +14,7 @@ from geosph.core.network import Fits, Network, Status
 from geosph.core.penalised import PenalisedSolver
 from geosph.core.prior import Smoothing
 from geosph.core.sphere import SAME_PLACE, Array, chord_to_angle, place_labels, unit_vectors
+from geosph.core.station_space import DENSE_STATIONS
 from geosph.core.unpenalised import UnpenalisedSolver
 from geosph.errors import GeosphError
 
@@ -38,9 +40,20 @@ class Method:
     def fewest_reports(self, covariates: int) -> int:
         return covariates + (4 if self.smoothing else (self.degree + 1) ** 2)
 
+    def work_bytes(self, reports: int) -> float:
+        """Roughly the most that solving a block of slices allocates."""
+        if self.smoothing is None:
+            return 16.0 * (self.degree + 1) ** 4 + 100 * reports
+        return reports * (24.0 * reports if reports <= DENSE_STATIONS else 8000) + 2 * self.degree**3
+
     def solver(self, network: Network, *, many_slices: bool = False, many_gaps: bool = False) -> Solver:
         if self.smoothing is None:
             return UnpenalisedSolver(network, self.degree, many_gaps=many_gaps)
+        require_memory(
+            self.work_bytes(len(network)),
+            f"A fit to {len(network):,} stations",
+            "Thin the network, or lower the degree.",
+        )
         try:
             return PenalisedSolver(
                 network, Kernel(self.smoothing, self.degree), reject=self.reject, many_slices=many_slices
@@ -98,6 +111,13 @@ def close_pairs(points: Array, degree: int) -> list[tuple[int, int, float]]:
     ]
 
 
+def _typical(values: Array) -> float:
+    """The median of up to a hundred of the values."""
+    seen = values[np.isfinite(values)]
+    sample = np.sort(seen[:: 1 + len(seen) // 100])
+    return sample[len(sample) // 2]
+
+
 def solve_slices(solver: Solver, values: Array, exact: Array) -> Fits:
     """Fit (slice, station) values, with NaN for gaps. `exact` marks values that are there, one for each place."""
     fits = Fits.blank(*values.shape, solver.network.covariates.shape[1], solver.degree, solver.slope_degree)
@@ -106,16 +126,17 @@ def solve_slices(solver: Solver, values: Array, exact: Array) -> Fits:
         return fits
     values, exact = values[slices], exact[slices]
     # About a typical value, 101,325 Pa cost no digits and a constant field is exactly constant.
-    level = np.array([np.median(row[np.isfinite(row)][:: 1 + len(row) // 500]) for row in values])[:, None]
+    level = np.array([_typical(row) for row in values])[:, None]
     values -= level
     try:
         solved = solver.solve(values, exact)
     except np.linalg.LinAlgError:
         raise _too_little_smoothing() from None
 
-    miss = np.abs(solved.fitted - values).max(axis=1, where=exact, initial=0)
-    spread = np.abs(values).max(axis=1, where=np.isfinite(values) & ~solved.rejected, initial=0)
-    solved.status[(solved.status == Status.OK) & (miss > EXACT_TOLERANCE * spread)] = Status.INEXACT
+    values[solved.rejected] = np.nan
+    solved.status[(solved.status == Status.OK) & missed(solved.fitted, values, exact, EXACT_TOLERANCE)] = (
+        Status.INEXACT
+    )
     solved.coefficients[:, :1] += level / Y00
     solved.fitted += level
     failed = solved.status == Status.RANK_DEFICIENT

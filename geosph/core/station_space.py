@@ -9,13 +9,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from geosph.core.kernel import Kernel, Sites
-from geosph.core.linalg import cholesky, invert_from_factor, solve_cholesky, solve_factor, submatrix
+from geosph.core.linalg import (
+    cholesky,
+    invert_factor,
+    invert_from_factor,
+    multiply_lower,
+    solve_cholesky,
+    solve_factor,
+    submatrix,
+)
 from geosph.core.sphere import Array
 from geosph.core.transforms import batches
 
 # Slices with more reports are solved iteratively: the inverse takes 8·N² bytes and N³ operations.
-DENSE_STATIONS = 5000
-LARGEST_UNION = 6500
+DENSE_STATIONS = 8000
+LARGEST_UNION = 9500
 
 
 def invert_system(kernel: Kernel, sites: Sites, noise: Array) -> Array:
@@ -39,22 +47,28 @@ class Precision:
         self._matrix, self.absent = matrix, np.flatnonzero(~present)
         self.count = int(present.sum())
         self.kept = np.r_[np.flatnonzero(present), np.arange(len(present), len(matrix))]
-        self._factor = cholesky(submatrix(matrix, self.absent, self.absent))
-        self._loss = solve_factor(self._factor, submatrix(matrix, self.absent, self.kept), overwrite=True)
+        self._root = invert_factor(cholesky(submatrix(matrix, self.absent, self.absent, lower=True)))
+        self._loss = multiply_lower(self._root, submatrix(matrix, self.absent, self.kept))
+        self._rows: dict[int, Array] = {}
         self.diagonal = (matrix.diagonal()[self.kept] - np.einsum("ij,ij->j", self._loss, self._loss))[
             : self.count
         ]
 
     def solution(self, product: Array) -> Array:
         """(α, β) of the present stations, from M times data that are zero at the absent ones."""
-        return product[self.kept] - solve_factor(self._factor, product[self.absent]) @ self._loss
+        return product[self.kept] - self._root @ product[self.absent] @ self._loss
 
     def rows(self, which: Array) -> Array:
-        return submatrix(self._matrix, self.kept[which], self.kept) - self._loss[:, which].T @ self._loss
+        """Remembered, as each call reads all of T. Asking ahead for several is therefore cheap."""
+        if len(new := np.array([i for i in which if i not in self._rows], int)):
+            found = submatrix(self._matrix, self.kept[new], self.kept) - self._loss[:, new].T @ self._loss
+            self._rows.update(zip(new.tolist(), found, strict=True))
+        return np.array([self._rows[i] for i in which]).reshape(len(which), len(self.kept))
 
     def formed(self) -> Array:
-        matrix = submatrix(self._matrix, self.kept, self.kept)
-        matrix -= self._loss.T @ self._loss
+        matrix = self._loss.T @ self._loss
+        for part in batches(len(matrix), len(matrix), 2**16):
+            np.subtract(submatrix(self._matrix, self.kept[part], self.kept), matrix[part], out=matrix[part])
         return matrix
 
 

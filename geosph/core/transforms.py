@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from geosph.core.gridding import Gridding
 from geosph.core.harmonics import degree_of, harmonic_rows, waves
+from geosph.core.panels import Panels, bands_for
 from geosph.core.rings import Rings, by_parity, colatitude_series, node_latitudes
 from geosph.core.sphere import Array, positions
 
@@ -32,23 +33,65 @@ def on_grid(coefficients: Array, lat: Array, lon: Array) -> Array:
     return values
 
 
-class Points:
-    """V and Vᵀ at fixed points, by the cheapest of three routes that agree to rounding.
+class DirectSums:
+    """Series on the node rings to and from points, as double Fourier sums: 4·N·degree² operations a slice."""
 
-    A few points get their rows of V. Otherwise the polynomial becomes a double Fourier series, which
-    is summed directly (4·N·degree² operations a slice) or, at high degree, by a non-uniform FFT.
+    def __init__(self, lat: Array, lon: Array, degree: int) -> None:
+        self._lat, self._lon, self._degree = lat, lon, degree
+
+    def _tables(self, slices: int) -> Iterator[tuple[slice, int, Array, Array]]:
+        """For each run of points and each parity of m: the waves in colatitude and those in longitude."""
+        each = (self._degree + 1) * slices
+        for part in batches(len(self._lat), each, max(2**16, 256 * each)):
+            down = waves(np.radians(90 - self._lat[part]), self._degree)
+            around = waves(np.radians(self._lon[part]), self._degree)
+            for parity, table in enumerate((down.real, down.imag)):
+                pairs = np.stack([around[parity::2].real, around[parity::2].imag], axis=1)
+                yield part, parity, np.ascontiguousarray(table), pairs.reshape(-1, table.shape[1])
+
+    def synthesise(self, series: Array) -> Array:
+        cosines, sines = colatitude_series(self._degree + 1)
+        amplitudes = by_parity(series, cosines.T, sines.T)
+        halves = [amplitudes[start::2].reshape(-1, self._degree + 1) for start in (0, 1)]
+        values = np.zeros((series.shape[2], len(self._lat)))
+        for part, parity, down, around in self._tables(len(values)):
+            terms = (halves[parity] @ down).reshape(len(around), len(values), down.shape[1])
+            values[:, part] += np.einsum("msp,mp->sp", terms, around)
+        return values
+
+    def adjoint(self, values: Array) -> Array:
+        moments = np.zeros((self._degree + 1, 2, len(values), self._degree + 1))
+        for part, parity, down, around in self._tables(len(values)):
+            weighted = (around[:, None] * values[:, part]).reshape(-1, down.shape[1])
+            moments[parity::2] += (weighted @ down.T).reshape(moments[parity::2].shape)
+        return by_parity(moments, *colatitude_series(self._degree + 1))
+
+
+def scattering(
+    lat: Array, lon: Array, degree: int, *, to_rounding: bool = False
+) -> DirectSums | Gridding | Panels:
+    """The cheapest way between the node rings and these points. `to_rounding` rules out the FFT's 1e-13."""
+    if degree >= 20 and len(lat) > 20_000 + 40 * bands_for(degree) ** 2:
+        return Panels(lat, lon, degree)
+    if degree >= 64 and len(lat) > 3 * degree and not to_rounding:
+        return Gridding(lat, lon, degree)
+    return DirectSums(lat, lon, degree)
+
+
+class Points:
+    """V and Vᵀ at fixed points. A few points get their rows of V, and more go through the node rings.
+
     `repeated` keeps the Legendre tables (2·degree³ bytes) for a caller that iterates.
     """
 
     def __init__(self, lat: Array, lon: Array, degree: int, *, repeated: bool = False) -> None:
         self.lat, self.lon, self.degree = lat, lon, degree
-        self._rows = self._gridding = None
-        if len(lat) * (degree + 1) ** 2 <= 2 * _WORK_ENTRIES:
+        self._rows = None
+        if len(lat) * (degree + 1) ** 2 <= 2 * _WORK_ENTRIES and (degree < 64 or len(lat) < degree):
             self._rows = harmonic_rows(lat, lon, degree)
-            return
-        self._rings = Rings(node_latitudes(degree + 1), degree, keep=repeated)
-        if degree >= 64 and len(lat) > 3 * degree and (repeated or len(lat) <= 200_000):
-            self._gridding = Gridding(lat, lon, degree)
+        else:
+            self._rings = Rings(node_latitudes(degree + 1), degree, keep=repeated)
+            self._scattering = scattering(lat, lon, degree)
 
     def rows(self, which: Array | slice) -> Array:
         """Vᵀ for some of the points."""
@@ -62,8 +105,7 @@ class Points:
             return coefficients @ self._rows
         values = np.empty((len(coefficients), len(self.lat)))
         for part in batches(len(values), 2 * (self.degree + 1) ** 2):
-            series = self._rings.synthesise(coefficients[part])
-            values[part] = self._gridding.synthesise(series) if self._gridding else self._sum(series)
+            values[part] = self._scattering.synthesise(self._rings.synthesise(coefficients[part]))
         return values
 
     def adjoint(self, values: Array) -> Array:
@@ -72,42 +114,8 @@ class Points:
             return values @ self._rows.T
         coefficients = np.empty((len(values), (self.degree + 1) ** 2))
         for part in batches(len(values), 2 * (self.degree + 1) ** 2):
-            if self._gridding:
-                series = self._gridding.adjoint(values[part])
-            else:
-                series = ring_moments(self.lat, self.lon, values[part], self.degree)
-            coefficients[part] = self._rings.adjoint(series)
+            coefficients[part] = self._rings.adjoint(self._scattering.adjoint(values[part]))
         return coefficients
-
-    def _sum(self, series: Array) -> Array:
-        cosines, sines = colatitude_series(self.degree + 1)
-        amplitudes = by_parity(series, cosines.T, sines.T)
-        halves = [amplitudes[start::2].reshape(-1, self.degree + 1) for start in (0, 1)]
-        values = np.zeros((series.shape[2], len(self.lat)))
-        for part, parity, down, around in _wave_tables(self.lat, self.lon, self.degree, len(values)):
-            terms = (halves[parity] @ down).reshape(len(around), len(values), down.shape[1])
-            values[:, part] += np.einsum("msp,mp->sp", terms, around)
-        return values
-
-
-def _wave_tables(
-    lat: Array, lon: Array, degree: int, slices: int
-) -> Iterator[tuple[slice, int, Array, Array]]:
-    """For each run of points and each parity of m: the waves in colatitude and those in longitude."""
-    for part in batches(len(lat), (degree + 1) * slices, max(2**16, 256 * (degree + 1) * slices)):
-        down, around = waves(np.radians(90 - lat[part]), degree), waves(np.radians(lon[part]), degree)
-        for parity, table in enumerate((down.real, down.imag)):
-            pairs = np.stack([around[parity::2].real, around[parity::2].imag], axis=1)
-            yield part, parity, np.ascontiguousarray(table), pairs.reshape(-1, table.shape[1])
-
-
-def ring_moments(lat: Array, lon: Array, values: Array, degree: int) -> Array:
-    """Move (slice, point) weights onto the node rings, so that every series of this degree sums the same."""
-    moments = np.zeros((degree + 1, 2, len(values), degree + 1))
-    for part, parity, down, around in _wave_tables(lat, lon, degree, len(values)):
-        weighted = (around[:, None] * values[:, part]).reshape(-1, down.shape[1])
-        moments[parity::2] += (weighted @ down.T).reshape(moments[parity::2].shape)
-    return by_parity(moments, *colatitude_series(degree + 1))
 
 
 def evaluate(coefficients: ArrayLike, *, lat: ArrayLike, lon: ArrayLike) -> Array:

@@ -9,10 +9,10 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from geosph.core import prior
-from geosph.core.iterative import screen_by_patches
 from geosph.core.kernel import Expansion, Kernel, angle_table, table_size
 from geosph.core.likelihood import SliceLikelihood
 from geosph.core.network import Network
+from geosph.core.patch_screening import screen_by_patches
 from geosph.core.patches import reach, split
 from geosph.core.prior import Smoothing
 from geosph.core.sphere import SAME_PLACE, Array, typical_spacing, unit_vectors
@@ -105,16 +105,12 @@ class _Search:
         size = table_size(self.degree)
         variances, amplitudes = self._model(parameters)
         table = angle_table(variances, size)
-        terms = list(
-            self._mapper(
-                lambda likelihood: likelihood(table, amplitudes[1:], amplitudes[0]), self._likelihoods
-            )
-        )
-        value, by_table, by_amplitude, by_noise = (sum(parts) for parts in zip(*terms, strict=True))
+        terms = list(self._mapper(lambda likelihood: likelihood(table, amplitudes), self._likelihoods))
+        value, by_table, by_amplitude = (sum(parts) for parts in zip(*terms, strict=True))
         gradient = np.empty(len(parameters))
         for i, step in enumerate(1e-5 * np.eye(len(parameters))):
             ahead, behind = self._model(parameters + step), self._model(parameters - step)
-            gradient[i] = np.r_[by_noise, by_amplitude] @ (ahead[1] - behind[1]) / 2e-5
+            gradient[i] = by_amplitude @ (ahead[1] - behind[1]) / 2e-5
             if i < 2:
                 gradient[i] += np.vdot(by_table, angle_table((ahead[0] - behind[0]) / 2e-5, size))
         # A weak prior decides what a small or regional network cannot see.

@@ -162,9 +162,9 @@ class Block:
 
     def exact_sites(self, network: Network, slices: Array, stations: Array, data: Array) -> Array:
         """Which of `data` (slice, site) are to be matched, with one station standing for each place."""
+        if not self.exact.any():
+            return np.zeros(data.shape, bool)
         exact = np.broadcast_to(self.exact, self.values.shape)[np.ix_(slices, stations)] & np.isfinite(data)
-        if not exact.any():
-            return exact
         observed = self.values[np.ix_(slices, stations)]
         return merge_coincident(
             network.lat, network.lon, observed, exact, self.ids[stations], [self.labels[i] for i in slices]

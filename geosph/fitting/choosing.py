@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
+from math import isqrt
 from typing import Literal
 
 import numpy as np
@@ -31,6 +32,7 @@ Degree = int | Literal["auto"]
 SmoothingOption = float | Smoothing | Literal["auto"]
 
 _SLICES = 6
+_HEAVY_DEGREE = 240
 _GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -133,9 +135,11 @@ class Chooser:
         return Method(chosen.degree, chosen, reject)
 
     def _degree_range(self, exact: Array) -> tuple[int, int]:
-        # Each iteration for such a series costs degree³, so it stops at half the usual cap.
-        heavy = self._problem.count > 8 and np.median([len(values) for _, values in self.samples]) > 10_000
-        return degree_for_exact(self._exact_points(exact)), MAX_AUTO_DEGREE // 2 if heavy else MAX_AUTO_DEGREE
+        # Such a series is solved by iterations that each cost degree³, so its degree has a lower cap.
+        heavy = self._problem.count > 8 and np.median([len(values) for _, values in self.samples]) > 15_000
+        highest = _HEAVY_DEGREE if heavy else MAX_AUTO_DEGREE
+        points = self._exact_points(exact)
+        return min(degree_for_exact(points), max(highest, 2 * isqrt(len(points)))), highest
 
     def _tuned(self, degree: int | None, reject: bool, exact: Array) -> Smoothing:
         degrees, terrain = self._degree_range(exact), "elevation" not in self._problem.names.covariates

@@ -157,7 +157,7 @@ def _check_ahead(
         )
         network = known.network(0, stations)
         network.check_covariates()
-        if problem.in_memory:
+        if problem.in_memory and known.exact.any():
             known.exact_sites(network, np.arange(problem.count), stations, known.data[:, stations])
         if method.smoothing is None and len(network) * method.fewest_reports(count) < 2**24:
             solver = UnpenalisedSolver(network, method.degree)

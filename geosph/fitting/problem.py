@@ -20,7 +20,7 @@ from geosph.transformations import Transform
 class Names:
     """What a task needs to turn bare arrays into a Block, and to name things in its messages."""
 
-    ids: Array
+    ids: Any  # a pandas Index: turning a million ids into numpy text would take a while
     axes: dict[Hashable, Array]
     covariates: tuple[str, ...]
     transform: Transform
@@ -173,4 +173,4 @@ def set_up(
         for dim in observed.dims[:-1]
         if dim in observed.coords or observed.sizes[dim] > 1
     }
-    return Problem(observed, arrays, Names(obs["station"].values, axes, tuple(covariates), transform))
+    return Problem(observed, arrays, Names(obs.indexes["station"], axes, tuple(covariates), transform))

@@ -7,11 +7,12 @@ import numpy as np
 from geosph.core.network import Fits, Network
 from geosph.core.solving import Method, Solver, solve_slices
 from geosph.core.sphere import Array
+from geosph.core.station_space import DENSE_STATIONS
 from geosph.core.unpenalised import UnpenalisedSolver
 from geosph.fitting import alerts
 from geosph.fitting.block import Block
 from geosph.fitting.problem import Names
-from geosph.parallel import blas_threads, warn_once
+from geosph.parallel import blas_threads, room_for, warn_once
 from geosph.transformations import inverse
 
 
@@ -48,7 +49,10 @@ def fit_block(shared: tuple[Job, Solver | None], numbers: Array, *arrays: Array)
     block = job.names.block(numbers, arrays)
     block.check()
     found = alerts.about_data(block, job.method, whole=job.blocks == 1)
-    with blas_threads(alone=job.blocks == 1):
+    reports = int(block.used.sum(axis=1).max())
+    # Small matrices gain nothing from BLAS threads, and lose much.
+    dense = job.method.smoothing is None or 4000 < reports <= DENSE_STATIONS
+    with room_for(job.method.work_bytes(reports)), blas_threads(alone=job.blocks == 1 and dense):
         fits = _solve(block, job, solver)
     for topic, message in (
         found | alerts.about_fits(fits, block.ids, block.labels, job.method.degree)

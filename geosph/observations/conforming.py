@@ -51,10 +51,9 @@ def conform(obs: xr.Dataset) -> xr.Dataset:
         if v.attrs.get("cf_role") == "timeseries_id" and v.dims == (dim,)
     ]
     source = next((name for name in ("station", dim, *marked) if name in obs.variables), None)
-    ids = np.arange(obs.sizes[dim]) if source is None else obs[source].values
-    if ids.dtype.kind != "U" and not (ids.dtype == object and isinstance(next(iter(ids), ""), str)):
-        ids = ids.astype(str) if ids.dtype.kind in "iu" else as_text(ids)
-    if dim != "station" or source != "station" or ids.dtype != obs["station"].dtype:
+    if dim != "station" or "station" not in obs.indexes or obs.indexes["station"].inferred_type != "string":
+        ids = np.arange(obs.sizes[dim]) if source is None else obs[source].values
+        ids = ids.astype(str) if ids.dtype.kind in "iuU" else as_text(ids)
         obs = obs.drop_vars(["station", dim], errors="ignore")
         obs = (obs if dim == "station" else obs.rename_dims({dim: "station"})).assign_coords(station=ids)
     return obs.rename({old: new for old, new in ((lat, "lat"), (lon, "lon")) if old != new}).set_coords(

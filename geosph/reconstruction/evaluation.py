@@ -43,7 +43,7 @@ def over_slices(
         )
         room = max(1, room // max(1, *chunks[dim]))
     cores = [[dim for dim in variable.dims if dim not in dims] for variable in inputs]
-    alone, ranks = prod(map(len, chunks.values())) == 1, [len(core) for core in cores]
+    ranks = [len(core) for core in cores]
 
     def run(*arrays: Array) -> Array:
         tails = [array.shape[array.ndim - rank :] for array, rank in zip(arrays, ranks, strict=True)]
@@ -56,7 +56,7 @@ def over_slices(
         ]
         if not prod(lead):
             return np.empty((*lead, *output.values()))
-        with blas_threads(alone=alone):
+        with blas_threads(alone=False):
             return work(*rows).reshape((*lead, *output.values()))
 
     run.__name__ = getattr(work, "__name__", "evaluate")
