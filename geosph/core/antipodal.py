@@ -49,42 +49,47 @@ class _Growing:
     """The chosen rows of one parity block, as a Gram–Schmidt factorisation that grows by a row a step."""
 
     def __init__(self, rows: Array) -> None:
-        self._remainder = rows.copy()
-        self._coordinates = np.empty((len(rows), 0))
-        self._chosen: list[int] = []
+        self._rows, self._chosen = rows, list[int]()
+        self._directions = np.empty((rows.shape[1], rows.shape[1]))
+        self._coordinates = np.empty((rows.shape[1], len(rows)))
+        self._height = np.einsum("ij,ij->i", rows, rows)  # squared distance from the span of the chosen
 
     def add(self, index: int) -> None:
-        direction = self._remainder[index] / np.linalg.norm(self._remainder[index])
-        along = self._remainder @ direction
-        self._remainder -= np.outer(along, direction)
-        self._coordinates = np.c_[self._coordinates, along]
+        count, direction = len(self._chosen), self._rows[index]
+        for _ in range(2):  # twice is enough to stay orthogonal to rounding
+            direction = direction - self._directions[:count] @ direction @ self._directions[:count]
+        self._directions[count] = direction / np.linalg.norm(direction)
+        self._coordinates[count] = self._rows @ self._directions[count]
+        self._height -= self._coordinates[count] ** 2
         self._chosen.append(index)
 
     def scorer(self) -> tuple[Exceeds, float]:
         """The test for σ_min² after adding a row, and a bound that no score exceeds."""
-        height = np.einsum("ij,ij->i", self._remainder, self._remainder)
-        if not self._chosen:
-            return lambda rows, level: height[rows] > level, height.max()
-        _, singular, right = np.linalg.svd(self._coordinates[self._chosen])
-        squares = (self._coordinates @ right.T) ** 2
+        height, coordinates = self._height, self._coordinates[: len(self._chosen)]
+        own = coordinates[:, self._chosen]
+        spectrum, vectors = np.linalg.eigh(own @ own.T)
+        squares = coordinates.T @ vectors
+        squares *= squares
 
         def exceeds(rows: Array, level: float) -> Array:
-            return height[rows] > level * (1 + squares[rows] @ (1 / (singular**2 - level)))
+            gains = 1 / (spectrum - level)
+            pull = (squares @ gains)[rows] if 4 * len(rows) > len(squares) else squares[rows] @ gains
+            return height[rows] > level * (1 + pull)
 
-        return exceeds, singular[-1] ** 2
+        return exceeds, spectrum.min(initial=height.max())
 
 
 def _removal_scorer(rows: Array) -> tuple[Exceeds, float, float]:
     """The test for σ_min² after removing a row, and the two values between which it must lie."""
-    left, singular, _ = np.linalg.svd(rows, full_matrices=False)
-    squares, spectrum = left**2, singular**2
+    spectrum, vectors = np.linalg.eigh(rows @ rows.T)
+    spectrum, squares = np.maximum(spectrum, 1e-16 * spectrum[-1]), vectors**2
 
     def exceeds(which: Array, level: float) -> Array:
-        if level <= spectrum[-1]:
+        if level <= spectrum[0]:
             return np.ones(len(which), bool)
         return squares[which] @ (1 / (spectrum - level)) < 0
 
-    return exceeds, spectrum[-1], spectrum[-2]
+    return exceeds, spectrum[0], spectrum[1]
 
 
 def grow_pairs(blocks: list[Array]) -> list[int]:
@@ -93,7 +98,7 @@ def grow_pairs(blocks: list[Array]) -> list[int]:
     floor = _RANK_TOLERANCE * max(block[0] @ block[0] for block in blocks)
     while len(chosen) < min(len(blocks[0]), *(block.shape[1] for block in blocks)):
         tests, bounds = zip(*(block.scorer() for block in growing), strict=True)
-        pick = _best(np.setdiff1d(np.arange(len(blocks[0])), chosen), list(tests), floor, min(bounds))
+        pick = _best(np.delete(np.arange(len(blocks[0])), chosen), list(tests), floor, min(bounds))
         if pick is None:
             break
         chosen.append(pick)

@@ -48,7 +48,7 @@ def most_telling(points: Array, sizes: Array, centre: Array, radius: float, coun
     if len(points) <= count:
         return np.arange(len(points))
     distance = np.linalg.norm(points - centre, axis=1)
-    return np.argpartition(np.maximum(distance - 0.7 * radius, 0.1 * distance) / sizes**0.75, count)[:count]
+    return np.argpartition(np.maximum(distance - 0.7 * radius, 0.1 * distance) / sizes**0.6, count)[:count]
 
 
 def conditioning_blocks(

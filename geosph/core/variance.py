@@ -1,21 +1,21 @@
 """The variance of a fitted field, in units of the noise variance of a station of weight 1."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from geosph.core.harmonics import Y00
 from geosph.core.kernel import Kernel, Sites
-from geosph.core.linalg import cholesky, invert_factor
+from geosph.core.linalg import cholesky, invert_factor, solve_factor
 from geosph.core.network import Network
-from geosph.core.patches import Patches
+from geosph.core.patches import Patches, conditioning_blocks
 from geosph.core.solving import Method
 from geosph.core.sphere import Array, place_labels, unit_vectors
 from geosph.core.transforms import Points, batches
 from geosph.core.unpenalised import UnpenalisedSolver
 
-_CORE, _HALO, _BACKGROUND = 32, 130, 1500
+_CORE, _HALO, _BACKGROUND = 32, 80, 1500
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class FieldVariance:
     """For one method and one set of targets, the variance under any set of stations.
 
     With a penalty it is the posterior variance given the target's patch of stations. That is exact for
-    a small network, and otherwise errs slightly on the high side.
+    a small network, and otherwise errs by a few percent, mostly on the high side.
     """
 
     def __init__(self, method: Method, targets: Targets) -> None:
@@ -74,12 +74,32 @@ class FieldVariance:
         noise[exact] = 0
         noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
         patches = Patches(stations.points, _CORE, _HALO, _BACKGROUND)
+        if kernel.terrain is not None and len(patches) > 1:
+            # The whole network knows the terrain's effect far better than any one patch would.
+            scale = np.r_[
+                np.ones(stations.patterns.shape[1] - 1),
+                _terrain_deviation(kernel, stations, penalty / network.weights),
+            ]
+            stations, targets = (
+                replace(sites, patterns=sites.patterns * scale) for sites in (stations, targets)
+            )
         variance = kernel.variance(targets)
         for i, wanted in enumerate(patches.divide(targets.points)):
             if len(wanted):
                 which = patches[i].stations
                 variance[wanted] -= _explained(kernel, stations[which], noise[which], targets[wanted])
         return np.maximum(variance, 0) / penalty
+
+
+def _terrain_deviation(kernel: Kernel, stations: Sites, noise: Array) -> float:
+    """The posterior over the prior standard deviation of the terrain term, judged from a sample of stations."""
+    rest, information, seen = replace(stations, patterns=stations.patterns[:, :-1]), 0.0, 0
+    for which, given in conditioning_blocks(stations.points, coarse=100, cluster=40, given=30, budget=900):
+        white = solve_factor(cholesky(kernel.among(rest[which], noise[which])), stations.patterns[which, -1])[
+            given:
+        ]
+        information, seen = information + white @ white, seen + len(white)
+    return float((1 + information * len(stations) / seen) ** -0.5)
 
 
 def _explained(kernel: Kernel, stations: Sites, noise: Array, targets: Sites) -> Array:

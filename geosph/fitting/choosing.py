@@ -148,7 +148,7 @@ class Chooser:
                 self.samples, degree, degrees=degrees, reject=reject, terrain=terrain, mapper=pool.map
             )
         spacing, finest = network_spacing(self.samples), np.pi / max(1, smoothing.degree or 0)
-        if (degree is not None or smoothing.degree == degrees[1]) and spacing < finest / 3:
+        if degree is None and spacing < finest / 2.5 and degree_for_spacing(spacing) >= degrees[1]:
             warn(
                 f"Stations are typically {spacing * EARTH_RADIUS_KM:.3g} km apart, but degree {smoothing.degree} resolves "
                 f"nothing finer than {finest * EARTH_RADIUS_KM:.0f} km, and smaller features count as noise. If they "

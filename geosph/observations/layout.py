@@ -183,7 +183,11 @@ def _merge_repeats(
             "time, the level or the element was not recognised. Name the time with time=, select one level or "
             f"element first, or have them averaged with {option('freq', KEEP_TIMES)}."
         )
-    if count := int(repeated.sum()) - len(merged):
+    data = [name for name in numeric if name != "elevation"] or ["lat"]
+    if count := int(
+        rows.loc[repeated, data].notna().any(axis=1).sum()
+        - merged.reset_index()[data].notna().any(axis=1).sum()
+    ):
         notes.warn(f"Merged {counted(count, 'repeated report')} of a station and time, by taking the mean.")
 
     merged = merged.reset_index()

@@ -18,7 +18,7 @@ def month_columns(names: list[str]) -> Groups:
     """VALUE1..VALUE12, Jan..Dec or tas_jan..tas_dec."""
     found: dict[str, dict[int, str]] = defaultdict(dict)
     for name in names:
-        if match := re.fullmatch(r"(.*?)[ _.-]?(\d{1,2})", name):
+        if match := re.fullmatch(r"(|.*?[^\d _.-])[ _.-]?(\d{1,2})", name):
             found[match[1]][int(match[2])] = name
         elif (match := re.fullmatch(r"(?:(.*)[ _.-])?([A-Za-z]+)\.?", name)) and match[
             2

@@ -33,24 +33,24 @@ class Scale:
             ax=list(axes),
             orientation="horizontal",
             extend=self.extend,
-            shrink=0.6,
+            shrink=0.7,
             aspect=35,
             pad=0.04,
         )
+        if isinstance(self.norm, BoundaryNorm):
+            bar.set_ticks(list(self.levels[:: -(-len(self.levels) // 7)]))
         bar.set_label(self.label, **literal(self.label))
 
 
 def _is_anomaly(field: xr.DataArray, values: Array) -> bool:
-    """By name; or, for a quantity with no standard name, by lying evenly about zero."""
+    """By name; or, for a quantity that is not otherwise known, by lying evenly about zero."""
     words = " ".join(
         str(part) for part in (field.name, field.attrs.get("long_name"), field.attrs.get("standard_name"))
     ).casefold()
     if "standard error" in words:
         return False
-    return bool(
-        _SIGNED.search(words)
-        or ("standard_name" not in field.attrs and abs(values.mean()) < 0.25 * values.std())
-    )
+    named = "standard_name" in field.attrs or "temperature" in words
+    return bool(_SIGNED.search(words) or (not named and abs(values.mean()) < 0.25 * values.std()))
 
 
 def choose_scale(

@@ -40,9 +40,10 @@ def bounding_box(lat: Array, lon: Array, margin: float = 0.0) -> Box | None:
 def station_box(lat: Array, lon: Array) -> Box | None:
     """The area of a regional network, ignoring a few strays."""
     if len(lat) > 100:
-        points = unit_vectors(lat, lon)
-        distance = np.linalg.norm(points - np.median(points, axis=0), axis=1)
-        near = distance <= 1.5 * np.quantile(distance, 0.97)
+        x, y, _ = unit_vectors(lat, lon).mean(axis=0)
+        places = np.array([lat, (lon - np.degrees(np.arctan2(y, x)) + 180) % 360])
+        low, high = np.quantile(places, [0.01, 0.99], axis=1, keepdims=True)
+        near = ((low - 0.2 * (high - low) <= places) & (places <= high + 0.2 * (high - low))).all(axis=0)
         lat, lon = lat[near], lon[near]
     return bounding_box(lat, lon, 0.04)
 
@@ -105,10 +106,8 @@ class Frame:
         )
 
     def new_axes(self) -> GeoAxes:
-        width = min(9.0, 5.6 / self.height_over_width)
-        figure = plt.figure(
-            figsize=(max(width, 6), width * self.height_over_width + 1.5), layout="constrained"
-        )
+        width = min(9.0, 6.2 / self.height_over_width)
+        figure = plt.figure(figsize=(width, width * self.height_over_width + 1.8), layout="constrained")
         return figure.add_subplot(projection=self.crs)
 
     def apply(self, ax: GeoAxes, *, labels: bool = True, extent: bool = True) -> None:
@@ -149,7 +148,8 @@ class Frame:
         ax.set_ylim(y[seen].min(), y[seen].max())
         ax.set_aspect(self._stretch)
         if self.is_polar and east - west >= 360:
-            ax.set_boundary(Path.circle((0.5, 0.5), 0.5), transform=ax.transAxes)
+            turn = np.linspace(0, 2 * np.pi, 361)
+            ax.set_boundary(Path(0.5 + 0.5 * np.c_[np.cos(turn), np.sin(turn)]), transform=ax.transAxes)
 
 
 def _projected_coasts(ax: Any, scale: str) -> list[Array]:

@@ -22,7 +22,7 @@ from geosph.plotting.text import literal, with_units
 Style = Literal["filled", "contours"]
 
 _EXACT: dict[str, Any] = {"marker": "^", "s": 30, "edgecolors": "black", "linewidths": 0.8}
-_REJECTED: dict[str, Any] = {
+REJECTED: dict[str, Any] = {
     "marker": "X",
     "s": 30,
     "facecolors": "#e6007e",
@@ -49,6 +49,7 @@ def draw_field(
     values = scene.sample(scene.field, lat, lon).reshape(off_globe.shape)
 
     if style == "filled":
+        ax.set_facecolor("0.8" if np.isnan(values).any() else "white")  # blank must not look like zero
         ax.imshow(
             values,
             extent=(left, right, bottom, top),
@@ -59,6 +60,12 @@ def draw_field(
             transform=ax.projection,
         )
     elif np.isfinite(values).any():
+        # Isolines in the corners of a round map would be clipped, but their labels would not.
+        ax.figure.draw_without_rendering()  # which is when cartopy works out the outline
+        outline = ax.patch.get_path().transformed(ax.patch.get_transform() - ax.transData)
+        off_globe |= ~outline.contains_points(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)).reshape(
+            values.shape
+        )
         lines = Axes.contour(
             ax,
             x,
@@ -70,8 +77,7 @@ def draw_field(
             linewidths=1.1,
             zorder=4,
         )
-        for label in ax.clabel(lines, fontsize=7, fmt="%g", colors="black"):
-            label.set_clip_path(ax.patch)
+        ax.clabel(lines, fontsize=7, fmt="%g", colors="black")
     entries = []
     if scene.error is not None and hatch_above is not None:
         errors = scene.sample(scene.error, lat, lon).reshape(off_globe.shape)
@@ -107,11 +113,11 @@ def draw_stations(ax: GeoAxes, marks: Marks, scale: Scale, size: float = 1.0) ->
     }
     entries = []
     for layer, (label, which, look) in enumerate(
-        (("station", plain, dot), ("exact", marks.exact, _EXACT), ("rejected", marks.rejected, _REJECTED))
+        (("station", plain, dot), ("exact", marks.exact, _EXACT), ("rejected", marks.rejected, REJECTED))
     ):
         if not which.any():
             continue
-        fill: dict[str, Any] = {} if look is _REJECTED else {"facecolors": "white"}
+        fill: dict[str, Any] = {} if look is REJECTED else {"facecolors": "white"}
         if fill and marks.values is not None:
             fill = {"c": marks.values[which], "cmap": scale.cmap, "norm": scale.norm}
         Axes.scatter(

@@ -9,6 +9,7 @@ import cartopy.crs as ccrs
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Colormap, to_rgb
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -93,6 +94,15 @@ def plot_panels(
     return figure
 
 
+def _palette(cmap: Colormap) -> Image.Image:
+    """The same 256 colours for every frame, so that the colour bar does not flicker."""
+    greys = np.repeat(np.linspace(0, 1, 36)[:, None], 3, axis=1)
+    colours = np.vstack([cmap(np.linspace(0, 1, 219))[:, :3], greys, to_rgb(layers.REJECTED["facecolors"])])
+    palette = Image.new("P", (1, 1))
+    palette.putpalette((255 * colours).round().astype(np.uint8).tobytes())
+    return palette
+
+
 def write_gif(
     field: Field, path: str | PathLike[str], *, fps: float = 3, title: str | None = None, **options: Any
 ) -> None:
@@ -107,6 +117,7 @@ def write_gif(
     canvas = FigureCanvasAgg(figure)
     series.frame.apply(ax)
     series.scale.add_bar([ax])
+    palette = _palette(series.scale.cmap)
     for one in series:
         fixed = set(ax.get_children())
         entries = series.draw(ax, one, small=False)
@@ -116,7 +127,11 @@ def write_gif(
         layers.set_title(ax, ", ".join(filter(None, [title, one.title])))
         canvas.draw()
         figure.set_layout_engine("none")  # so that the map holds still
-        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize())
+        frames.append(
+            Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3]).quantize(
+                palette=palette, dither=Image.Dither.NONE
+            )
+        )
         for artist in drawn:
             artist.remove()
     with replacing(target) as temporary, explaining(target):

@@ -135,7 +135,7 @@ def standard_error(
 
     inputs = [data["noise_std"].variable, *covariates, *station_inputs(data, recipe)]
     return over_slices(
-        uncertainty, data, inputs, _sizes(target), slices_at_once=16 if recipe.method.smoothing else 128
+        uncertainty, data, inputs, _sizes(target), slices_at_once=6 if recipe.method.smoothing else 128
     )
 
 

@@ -1,0 +1,118 @@
+import cartopy.crs as ccrs
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from PIL import Image
+
+import geosph
+from geosph import GeosphError
+
+pytestmark = pytest.mark.usefixtures("offline")
+
+
+def pixel(ax, lat, lon):
+    ax.figure.canvas.draw()
+    x, y = ax.transData.transform(ax.projection.transform_point(lon, lat, ccrs.PlateCarree()))
+    return np.asarray(ax.figure.canvas.buffer_rgba())[::-1][int(y), int(x), :3].astype(int)
+
+
+@pytest.fixture
+def grid(fitted):
+    return fitted.to_grid(5, uncertainty=True)
+
+
+@pytest.mark.parametrize(
+    ("projection", "lat", "lon"),
+    [
+        ("robinson", -25, -140),
+        ("platecarree", -25, 179),
+        ("orthographic", 25, -35),
+        ("north-polar", 89, 170),
+        ("south-polar", -89, 10),
+        (ccrs.Mollweide(central_longitude=150), -45, 180),
+    ],
+)
+def test_each_projection_shows_the_right_colour_with_no_seam_or_hole(fitted, grid, projection, lat, lon):
+    ax = geosph.plot_map(grid.tas[0], projection=projection)
+    for artist in (*ax.artists, *ax.collections):
+        artist.remove()
+    expected = ax.images[0].to_rgba(fitted.at(lat=lat, lon=lon).tas.values[0, 0], bytes=True)[:3]
+    assert np.abs(pixel(ax, lat, lon) - expected).max() < 8
+    assert ax.figure.axes[1].get_xlabel() == "air temperature (°C)"
+
+
+def test_stations_share_the_scale_and_have_a_legend(fitted, grid):
+    ax = geosph.plot_map(grid.isel(time=0), stations=fitted.stations, hatch=0.1)
+    assert [text.get_text() for text in ax.get_legend().get_texts()][:3] == ["station", "exact", "rejected"]
+    dots = {artist.get_label(): artist for artist in ax.collections}
+    assert dots["station"].norm is ax.images[0].norm
+    assert len(dots["rejected"].get_offsets()) == 1
+    assert any(getattr(artist, "hatches", None) == ["////"] for artist in ax.collections)
+
+
+def test_anomalies_are_centred(grid):
+    image = geosph.plot_map((grid.tas[0] - 12).rename("tas_anomaly")).images[0]
+    assert (image.cmap.name, image.norm.vmin) == ("RdBu_r", -image.norm.vmax)
+
+
+def test_a_region_across_the_date_line_on_the_users_axes(fitted):
+    ax = plt.axes(projection=ccrs.PlateCarree(central_longitude=180))
+    assert (
+        geosph.plot_map(
+            fitted.to_grid(1, region=(160, -160, 0, 30)).isel(time=0), ax=ax, style="contours", colorbar=False
+        )
+        is ax
+    )
+    np.testing.assert_allclose([*ax.get_xlim(), *ax.get_ylim()], [-19.5, 19.5, 0.5, 29.5], atol=1e-3)
+    assert ax.texts
+
+
+@pytest.mark.filterwarnings("ignore:Glyph")
+def test_text_stays_text(grid):
+    text = r"cost in $\nonsense{$ Δ 気温"
+    ax = geosph.plot_map(grid.tas[0].assign_attrs(long_name=text), title=text)
+    ax.figure.canvas.draw()
+    assert (ax.get_title(), ax.title.get_parse_math()) == (text, False)
+
+
+def test_panels_share_one_colour_bar(fitted, grid):
+    figure = geosph.plot_panels(grid, stations=fitted)
+    assert [ax.get_title() for ax in figure.axes[:5]] == [f"2020-0{month}-01" for month in range(1, 6)]
+    assert (len(figure.axes), len({id(ax.images[0].norm) for ax in figure.axes[:5]})) == (6, 1)
+
+
+def test_gif(grid, tmp_path):
+    geosph.write_gif(grid.tas[:3], tmp_path / "tas.gif")
+    with Image.open(tmp_path / "tas.gif") as gif:
+        assert gif.n_frames == 3
+    assert not plt.get_fignums()
+
+
+def test_residuals_and_diagnostics(fitted):
+    assert (
+        geosph.plot_residuals(fitted.isel(time=0)).collections[1].norm.vmax < 1
+    )  # the gross error sets no scale
+    assert {"Residuals", "Spectrum", "Reports in each slice"} < {
+        ax.get_title() for ax in geosph.plot_diagnostics(fitted).axes
+    }
+
+
+def test_a_blank_slice_and_a_curvilinear_grid_draw(grid):
+    assert geosph.plot_map(grid.tas[0] * np.nan).images[0].get_array().mask.all()
+    lat, lon = (axis.values for axis in xr.broadcast(grid.lat, grid.lon))
+    curved = xr.DataArray(
+        grid.tas[0].values, {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}, ("y", "x")
+    )
+    assert not np.ma.is_masked(geosph.plot_map(curved).images[0].get_array())
+
+
+def test_bad_requests(grid):
+    for field, options, words in (
+        (grid.tas, {}, "one slice"),
+        (grid.tas[0], {"ax": plt.axes()}, "cartopy axes"),
+        (grid.tas[0], {"hatch": True}, "uncertainty=True"),
+        (grid.tas[0], {"projection": "flat"}, "no projection"),
+    ):
+        with pytest.raises(GeosphError, match=words):
+            geosph.plot_map(field, **options)
