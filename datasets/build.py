@@ -45,9 +45,7 @@ def write_ships(path, count=1500):
     boxes = xr.open_dataset(path, decode_times=False).stack(box=("COADSY", "COADSX"))
     sampled = np.flatnonzero(boxes.AIRT.notnull().sum("TIME") >= 4)
     area = np.cos(np.radians(boxes.COADSY.values[sampled]))
-    boxes = boxes.isel(
-        box=np.sort(np.random.default_rng(0).choice(sampled, count, replace=False, p=area / area.sum()))
-    )
+    boxes = boxes.isel(box=np.sort(np.random.default_rng(0).choice(sampled, count, replace=False, p=area / area.sum())))
     lat, lon = boxes.COADSY.values, (boxes.COADSX.values + 180) % 360 - 180
     ids = [
         f"{abs(y):02.0f}{'S' if y < 0 else 'N'}{abs(x):03.0f}{'W' if x < 0 else 'E'}"

@@ -77,9 +77,7 @@ def main():
     curves, panels = plt.subplots(1, 2, figsize=(11, 4), sharey=True, layout="constrained")
     for row, (name, case) in enumerate((("antipodal", antipodal_case), ("general", general_case))):
         cases = {n: case(n) for n in SIZES}
-        draw_errors(
-            panels[row], SIZES, [errors(f"{name}, n = {n}", *cases[n]) for n in SIZES], "n", f"{name} setting"
-        )
+        draw_errors(panels[row], SIZES, [errors(f"{name}, n = {n}", *cases[n]) for n in SIZES], "n", f"{name} setting")
         for ax, n in zip(spheres[row], SIZES[-3:], strict=True):
             draw_nodes(ax, cases[n][0], cases[n][2], f"{name}, n = {n}: {len(cases[n][2])} exact")
     pictures.savefig("paper_nodes.png", dpi=90)
@@ -87,7 +85,7 @@ def main():
 
     n = 30 if QUICK else 50
     nodes, _, exact = general_case(n)
-    degrees = range(n // 4 + 2, n - 3, 2)
+    degrees = range(n // 4 + 2, n // 2 + 8, 2)
     figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
     draw_errors(
         ax,

@@ -37,10 +37,7 @@ def orography(lat: Array, lon: Array) -> Array:
     up, right = row - south, column - west
 
     def along(rows: Array) -> Array:
-        return (
-            relief[rows, west % relief.shape[1]] * (1 - right)
-            + relief[rows, (west + 1) % relief.shape[1]] * right
-        )
+        return relief[rows, west % relief.shape[1]] * (1 - right) + relief[rows, (west + 1) % relief.shape[1]] * right
 
     return along(south) * (1 - up) + along(south + 1) * up
 

@@ -47,9 +47,7 @@ class _SharedLimit:
         with _lock:
             if not self._tasks:
                 keeper = self._stack.enter_context(ThreadPoolExecutor(1))
-                limit = keeper.submit(
-                    lambda: _controller().limit(limits=1, user_api="blas").__enter__()
-                ).result()
+                limit = keeper.submit(lambda: _controller().limit(limits=1, user_api="blas").__enter__()).result()
                 self._stack.callback(lambda: keeper.submit(limit.__exit__, None, None, None).result())
             self._tasks += 1
 

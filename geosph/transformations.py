@@ -13,9 +13,7 @@ def forward(values: Any, transform: Transform) -> Any:
 
 
 def inverse(values: Any, transform: Transform) -> Any:
-    return (
-        values if transform is None else np.maximum(values, 0) ** 2 if transform == "sqrt" else np.exp(values)
-    )
+    return values if transform is None else np.maximum(values, 0) ** 2 if transform == "sqrt" else np.exp(values)
 
 
 def outside_domain(values: Any, transform: Transform) -> Any:

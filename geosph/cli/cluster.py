@@ -17,9 +17,7 @@ def running_on(workers: int | None = None, scheduler: str | None = None) -> Iter
         yield
         return
     if workers and scheduler:
-        raise GeosphError(
-            "--workers starts a local cluster and --scheduler joins one. Give only one of them."
-        )
+        raise GeosphError("--workers starts a local cluster and --scheduler joins one. Give only one of them.")
     distributed = import_extra("distributed", "distributed", "--workers or --scheduler")
     import dask
 

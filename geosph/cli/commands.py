@@ -62,9 +62,7 @@ def grid(path: Path, cluster: Keywords, **arguments: Any) -> None:
 
 @main.command()
 @click.argument("path", metavar="FILE", type=options.PATH)
-@click.option(
-    "--output", "-o", type=options.PATH, required=True, help="Picture to write; .gif animates the slices."
-)
+@click.option("--output", "-o", type=options.PATH, required=True, help="Picture to write; .gif animates the slices.")
 @click.option(
     "--kind",
     type=click.Choice(["map", "panels", "residuals", "diagnostics"]),
@@ -135,9 +133,7 @@ def analyse(sources: tuple[str, ...], **arguments: Any) -> None:
 
 
 @main.command()
-@click.option(
-    "--output", "-o", type=options.PATH, required=True, metavar="DIR", help="Folder for the grids and maps."
-)
+@click.option("--output", "-o", type=options.PATH, required=True, metavar="DIR", help="Folder for the grids and maps.")
 def demo(output: Path) -> None:
     """Grid and map the bundled observations, offline."""
     with plain_speaking():

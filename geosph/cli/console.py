@@ -36,9 +36,7 @@ def plain_speaking() -> Iterator[None]:
     except (GeosphError, OSError) as error:
         raise click.ClickException(str(error)) from None
     except MemoryError:
-        raise click.ClickException(
-            "Out of memory. Lower the degree or the resolution, or use fewer workers."
-        ) from None
+        raise click.ClickException("Out of memory. Lower the degree or the resolution, or use fewer workers.") from None
     except KeyboardInterrupt:
         click.echo("Interrupted. No unfinished file was left.", err=True)
         raise SystemExit(130) from None

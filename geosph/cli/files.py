@@ -12,9 +12,7 @@ from geosph.observations.netcdf import open_raw
 def open_grid(path: Path) -> xr.Dataset:
     path = expand(path)[0]
     if kind_of(path) not in ("netcdf", "zarr"):
-        raise GeosphError(
-            f"{path} is neither NetCDF nor Zarr. Give a gridded file, such as one from 'geosph fit'."
-        )
+        raise GeosphError(f"{path} is neither NetCDF nor Zarr. Give a gridded file, such as one from 'geosph fit'.")
     raw = open_raw(path)
     try:
         return xr.decode_cf(raw, decode_timedelta=False)

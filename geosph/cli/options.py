@@ -18,9 +18,7 @@ def _group(name: str, options: dict[str, Decorator]) -> Decorator:
         @functools.wraps(command)
         def gathering(**given: Any) -> Any:
             own = {key: given.pop(key) for key in options}
-            return command(
-                **given, **{name: {key: value for key, value in own.items() if value not in (None, ())}}
-            )
+            return command(**given, **{name: {key: value for key, value in own.items() if value not in (None, ())}})
 
         for option in reversed(options.values()):
             gathering = option(gathering)  # type: ignore[assignment]
@@ -60,9 +58,7 @@ reading = _group(
         "freq": click.option("--freq", help="Bin report times: 1h, 1D, MS, ...; 'exact' keeps them all."),
         "lat": click.option("--lat", metavar="NAME", help="Latitude column or variable."),
         "lon": click.option("--lon", metavar="NAME", help="Longitude column or variable."),
-        "time": click.option(
-            "--time", metavar="NAME", callback=_NAME_OR_NONE, help="Time column, or 'none'."
-        ),
+        "time": click.option("--time", metavar="NAME", callback=_NAME_OR_NONE, help="Time column, or 'none'."),
         "station_id": click.option(
             "--station-id", metavar="NAME", callback=_NAME_OR_NONE, help="Id column, or 'none'."
         ),
@@ -135,12 +131,8 @@ gridding = _group(
         "covariate_file": click.option(
             "--covariate-file", type=PATH, help="NetCDF file with the covariates as gridded fields."
         ),
-        "uncertainty": click.option(
-            "--uncertainty", is_flag=True, default=None, help="Add the standard error."
-        ),
-        "max_distance_km": click.option(
-            "--max-distance-km", type=float, help="Blank cells farther from any station."
-        ),
+        "uncertainty": click.option("--uncertainty", is_flag=True, default=None, help="Add the standard error."),
+        "max_distance_km": click.option("--max-distance-km", type=float, help="Blank cells farther from any station."),
     },
 )
 
@@ -156,9 +148,7 @@ select = click.option(
 cluster = _group(
     "cluster",
     {
-        "workers": click.option(
-            "--workers", type=click.IntRange(1), help="Run on this many local processes."
-        ),
+        "workers": click.option("--workers", type=click.IntRange(1), help="Run on this many local processes."),
         "scheduler": click.option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster."),
     },
 )
@@ -166,13 +156,23 @@ cluster = _group(
 drawing = _group(
     "drawing",
     {
-        "projection": click.option("--projection", help="robinson, platecarree, orthographic, north-polar or south-polar."),
+        "projection": click.option(
+            "--projection", help="robinson, platecarree, orthographic, north-polar or south-polar."
+        ),
         "region": click.option(
-            "--region", metavar="W,E,S,N", callback=_converted(lambda t: t if t == "global" else _region(t), "'global' or W,E,S,N"), help="Area shown, or 'global'."
+            "--region",
+            metavar="W,E,S,N",
+            callback=_converted(lambda t: t if t == "global" else _region(t), "'global' or W,E,S,N"),
+            help="Area shown, or 'global'.",
         ),
         "style": click.option("--style", type=click.Choice(["filled", "contours"])),
         "hatch": click.option(
-            "--hatch", is_flag=False, flag_value="auto", metavar="[X]", callback=_converted(lambda t: t == "auto" or float(t), "a number"), help="Hatch where the standard error is high, or above X."
+            "--hatch",
+            is_flag=False,
+            flag_value="auto",
+            metavar="[X]",
+            callback=_converted(lambda t: t == "auto" or float(t), "a number"),
+            help="Hatch where the standard error is high, or above X.",
         ),
         "stations": click.option("--stations", is_flag=True, default=None, help="Show the stations of a saved fit."),
         "cmap": click.option("--cmap"),
@@ -182,4 +182,4 @@ drawing = _group(
         "levels": click.option("--levels", type=click.IntRange(2)),
         "title": click.option("--title"),
     },
-)  # fmt: skip
+)

@@ -54,9 +54,7 @@ def plot(
         data = geosph.load_reconstruction(path)
         data, slices = data.isel(selected(data.diagnostics, select)), list(data.sizes)
     elif kind in ("residuals", "diagnostics") or drawing.get("stations"):
-        raise GeosphError(
-            f"{path} is a grid, which holds no stations. Plot the file from 'geosph fit --save' instead."
-        )
+        raise GeosphError(f"{path} is a grid, which holds no stations. Plot the file from 'geosph fit --save' instead.")
     else:
         data = open_grid(path)
         if variable is not None:

@@ -38,7 +38,8 @@ def selected(labelled: xr.Dataset, select: Sequence[str]) -> dict[str, Any]:
             found = np.empty(0, int)
         if not len(found):
             raise GeosphError(
-                f"--select {item} matches no slice. {dim} runs from {value_label(axis.values[0])} to {value_label(axis.values[-1])}."
+                f"--select {item} matches no slice. {dim} runs from {value_label(axis.values[0])} to "
+                f"{value_label(axis.values[-1])}."
             )
         indexers[dim] = slice(found[0], found[-1] + 1) if np.ptp(found) + 1 == len(found) else found
     return indexers

@@ -18,26 +18,22 @@ def of_fit(fitted: Reconstruction, diagnostics: xr.Dataset) -> Rows:
     total = {name: int(diagnostics[name].sum()) for name in map(str, diagnostics) if name.startswith("n_")}
     status = diagnostics["status"].values
     failed = [
-        f"{(status == s).sum():,} {s.name.lower().replace('_', ' ')}"
-        for s in Status
-        if s and (status == s).any()
+        f"{(status == s).sum():,} {s.name.lower().replace('_', ' ')}" for s in Status if s and (status == s).any()
     ]
 
     def also(name: str, words: str) -> str:
         return f", {total[name]:,} {words}" if total[name] else ""
 
+    doubts = also("n_exact_missing", "missing") + also("n_exact_suspect", "look wrong")
     any_fit = bool(diagnostics["residual_rms"].count())
     miss = f"; largest miss {float(diagnostics['exact_miss'].max()):.1e}{units}" if any_fit else ""
     return {
-        "Fitted": f"{fitted.name}, {counted(status.size, 'slice')}"
-        + (f" ({', '.join(failed)})" if failed else ""),
+        "Fitted": f"{fitted.name}, {counted(status.size, 'slice')}" + (f" ({', '.join(failed)})" if failed else ""),
         "Degree": f"{fitted.degree}, which resolves {fitted.finest_scale_km:,.0f} km",
         "Reports": f"{total['n_used']:,} used, {total['n_rejected']:,} rejected"
         + also("n_missing_covariate", "lacked a covariate"),
-        "Exact": total["n_exact"] + total["n_exact_missing"]
-        and f"{total['n_exact']:,} reports matched{also('n_exact_missing', 'missing')}{also('n_exact_suspect', 'look wrong')}{miss}",
-        "Residual": any_fit
-        and f"{float(diagnostics['residual_rms'].median()):.3g}{units} RMS in the median slice",
+        "Exact": total["n_exact"] + total["n_exact_missing"] and f"{total['n_exact']:,} reports matched{doubts}{miss}",
+        "Residual": any_fit and f"{float(diagnostics['residual_rms'].median()):.3g}{units} RMS in the median slice",
     }
 
 
@@ -51,14 +47,8 @@ def of_observations(obs: xr.Dataset) -> Rows:
     rows = {
         "Stations": f"{obs.sizes['station']:,}" + ", moving" * (obs["lat"].ndim > 1),
         "Slices": f"{len(times):,}{span}",
-        **{
-            str(dim).capitalize(): f"{size:,}"
-            for dim, size in obs.sizes.items()
-            if dim not in ("time", "station")
-        },
-        **{
-            name.capitalize(): _range(obs[name]) for name in ("lat", "lon", "elevation") if name in obs.coords
-        },
+        **{str(dim).capitalize(): f"{size:,}" for dim, size in obs.sizes.items() if dim not in ("time", "station")},
+        **{name.capitalize(): _range(obs[name]) for name in ("lat", "lon", "elevation") if name in obs.coords},
     }
     return rows | {f"  {name}": _contents(variable) for name, variable in obs.data_vars.items()}
 
@@ -76,9 +66,7 @@ def _contents(variable: xr.DataArray) -> str:
         return "text"
     count = int(variable.count())
     return (
-        f"{counted(count, 'value')}, {1 - count / variable.size:.0%} gaps, {_range(variable)}"
-        if count
-        else "no values"
+        f"{counted(count, 'value')}, {1 - count / variable.size:.0%} gaps, {_range(variable)}" if count else "no values"
     )
 
 
@@ -86,9 +74,10 @@ def of_scores(scores: xr.Dataset) -> Rows:
     def shown(name: str) -> str:
         return f"{scores[name].item():.4g} {scores[name].attrs.get('units', '')}".rstrip()
 
+    slices = int(np.prod(scores["error"].shape[:-1]))
     rows = {
         "Method": f"{scores.attrs['method']}, degree {scores.attrs['degree']}",
-        "Scored": f"{counted(int(scores['count']), 'report')} in {counted(int(np.prod(scores['error'].shape[:-1])), 'slice')}; "
+        "Scored": f"{counted(int(scores['count']), 'report')} in {counted(slices, 'slice')}; "
         f"{int(scores['n_rejected']):,} rejected and left out",
         "Bias": shown("bias"),
         "MAE": shown("mae"),

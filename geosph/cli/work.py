@@ -32,27 +32,17 @@ def _observations(sources: Sequence[str], reading: Keywords, select: Sequence[st
     return obs.isel(selected(obs, select))
 
 
-def _exact(
-    obs: xr.Dataset, exact: Path | None = None, fekete: int | None = None, antipodal: bool = False
-) -> Any:
+def _exact(obs: xr.Dataset, exact: Path | None = None, fekete: int | None = None, antipodal: bool = False) -> Any:
     if antipodal and (exact or fekete is not None):
-        raise GeosphError(
-            "--antipodal chooses the whole exact set, so it cannot go with --exact or --fekete."
-        )
+        raise GeosphError("--antipodal chooses the whole exact set, so it cannot go with --exact or --fekete.")
     if fekete is None:
         return geosph.Antipodal() if antipodal else exact
     listed = geosph.mark_exact(obs, exact or [])["exact"]
-    return geosph.Fekete(
-        fekete, include=list(obs["station"].values[listed.values]) if listed.ndim == 1 else []
-    )
+    return geosph.Fekete(fekete, include=list(obs["station"].values[listed.values]) if listed.ndim == 1 else [])
 
 
 def _fit_options(obs: xr.Dataset, exact: Keywords, fitting: Keywords) -> Keywords:
-    names = [
-        name
-        for item in fitting.get("covariates", ())
-        for name in ([item] if item in obs else item.split(","))
-    ]
+    names = [name for item in fitting.get("covariates", ()) for name in ([item] if item in obs else item.split(","))]
     return fitting | {"exact": _exact(obs, **exact), "covariates": names}
 
 
@@ -98,7 +88,8 @@ def _write(
     files = {"like": gridding.pop("like", None), "covariates": gridding.pop("covariate_file", None)}
     inputs = inputs + [str(path) for path in files.values() if path]
     if output or map_path:
-        field = fitted.to_grid(**gridding, **{key: open_grid(path) for key, path in files.items() if path})
+        gridding.update({key: open_grid(path) for key, path in files.items() if path})
+        field = fitted.to_grid(**gridding)
     with progress("Computing") as report, Batch(inputs, report) as batch:
         diagnostics = batch.collect(fitted.diagnostics)
         if output:
@@ -111,17 +102,10 @@ def _write(
             from geosph.cli.pictures import map_in
 
             stations = None if fitted._recipe.derived else fitted.stations
-            shown = (
-                dict.fromkeys(fitted.sizes, 0)
-                if stations is None
-                else _first_full_slice(stations["observed"])
-            )
+            shown = dict.fromkeys(fitted.sizes, 0) if stations is None else _first_full_slice(stations["observed"])
             map_in(batch, map_path, field.isel(shown), None if stations is None else stations.isel(shown))
     written = ", ".join(str(path) for path in (output, map_path, save, rejected) if path)
-    print_rows(
-        summaries.of_fit(fitted, diagnostics)
-        | {"Wrote": f"{written} in {time.perf_counter() - started:.0f} s"}
-    )
+    print_rows(summaries.of_fit(fitted, diagnostics) | {"Wrote": f"{written} in {time.perf_counter() - started:.0f} s"})
 
 
 def _first_full_slice(observed: xr.DataArray) -> dict[Any, Any]:
@@ -160,9 +144,7 @@ def validate(
 ) -> None:
     obs = _observations(sources, reading, select)
     with progress("Validating"):
-        scores = geosph.cross_validate(
-            obs, only_variable(obs, variable), **scheme, **_fit_options(obs, exact, fitting)
-        )
+        scores = geosph.cross_validate(obs, only_variable(obs, variable), **scheme, **_fit_options(obs, exact, fitting))
     print_rows(summaries.of_scores(scores))
 
 
@@ -179,9 +161,7 @@ def analyse(
     values = numeric_variable(obs, variable, "variable") if variable else obs["lat"]
     flags = exact_flags(obs, _exact(obs, **exact), values, degree)
     seen, lat, lon, flags = xr.broadcast(values.notnull(), obs["lat"], obs["lon"], flags)
-    nodes = np.unique(
-        np.c_[lat.values[seen.values], lon.values[seen.values], flags.values[seen.values]], axis=0
-    )
+    nodes = np.unique(np.c_[lat.values[seen.values], lon.values[seen.values], flags.values[seen.values]], axis=0)
     click.echo(geosph.core.analyse(lat=nodes[:, 0], lon=nodes[:, 1], degree=degree, exact=nodes[:, 2] > 0))
 
 

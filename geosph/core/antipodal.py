@@ -126,9 +126,7 @@ def antipodal_points(*, lat: ArrayLike, lon: ArrayLike, degree: int) -> Array:
     pairs = antipodal_pairs(lat, lon)
     if pairs is None:
         alone = int((antipodal_partners(lat=lat, lon=lon) < 0).sum())
-        cause = (
-            f"{alone:,} of {len(lat):,} stations have no station opposite" if alone else "positions repeat"
-        )
+        cause = f"{alone:,} of {len(lat):,} stations have no station opposite" if alone else "positions repeat"
         raise GeosphError(
             f"The network is not antipodal: {cause}. Use Fekete(m) on such a network, or sample the nodes "
             "of geosph.core.antipodal_completion."

@@ -19,9 +19,7 @@ def rotations(coefficients: Array) -> Array:
     mirror, phase = centre - m, (-1.0) ** m
     cosine, sine = coefficients[..., centre + np.abs(m)], coefficients[..., centre - np.abs(m)]
     # In complex harmonics the components are i times the angular momentum operators, which shift m by one.
-    z = np.where(
-        m == 0, cosine, np.where(m > 0, phase * (cosine - 1j * sine), cosine + 1j * sine) / np.sqrt(2)
-    )
+    z = np.where(m == 0, cosine, np.where(m > 0, phase * (cosine - 1j * sine), cosine + 1j * sine) / np.sqrt(2))
     raised = np.roll(z * np.sqrt(centre - m * (m + 1)), 1, axis=-1)
     lowered = np.roll(z * np.sqrt(centre - m * (m - 1)), -1, axis=-1)
     z = np.stack([0.5j * (raised + lowered), 0.5 * (raised - lowered), 1j * m * z])
@@ -32,6 +30,4 @@ def east_and_north(rotated: Array, lat: Array, lon: Array) -> tuple[Array, Array
     """The gradient from the values of `rotations`. Nothing is divided by cos(lat), so it is finite at the poles."""
     phi, lam = np.radians(lat), np.radians(lon)
     x, y, z = rotated
-    return z * np.cos(phi) - (x * np.cos(lam) + y * np.sin(lam)) * np.sin(phi), x * np.sin(lam) - y * np.cos(
-        lam
-    )
+    return z * np.cos(phi) - (x * np.cos(lam) + y * np.sin(lam)) * np.sin(phi), x * np.sin(lam) - y * np.cos(lam)

@@ -123,9 +123,8 @@ class CoefficientSystem:
             top[np.diag_indices(size)] = np.sqrt(self.penalty)
         for part in batches(len(used), size, max(2**23, 2 * size**2)):
             rows = np.vstack([self.design.columns(used[part]), values[:, used[part]]])
-            top = np.linalg.qr(np.vstack([(rows * np.sqrt(self.weights[used[part]])).T, top]), mode="r")[
-                :size
-            ]
+            stacked = np.vstack([(rows * np.sqrt(self.weights[used[part]])).T, top])
+            top = np.asarray(np.linalg.qr(stacked, mode="r"))[:size]
         return top
 
     def _whiten(self, which: Array | slice) -> Array:
@@ -205,14 +204,10 @@ class CoefficientSystem:
             if self._hat is not None:
                 hat = submatrix(self._hat, which, which, lower=True)
             else:
-                rows = (
-                    self._whiten(which).T if whitened is None else whitened[np.searchsorted(involved, which)]
-                )
+                rows = self._whiten(which).T if whitened is None else whitened[np.searchsorted(involved, which)]
                 hat = rows @ rows.T
             try:
-                shifts[np.ix_(group, which)] = _shifts(
-                    hat, self.weights[gaps], misfit[np.ix_(group, which)].T
-                ).T
+                shifts[np.ix_(group, which)] = _shifts(hat, self.weights[gaps], misfit[np.ix_(group, which)].T).T
             except np.linalg.LinAlgError:
                 usable[group] = False
         return unknowns + self._inverse_gram(self.design.adjoint(shifts)), usable
@@ -233,10 +228,7 @@ class CoefficientSystem:
 
     def covariance_root(self, exact: Array) -> Array:
         """F with FᵀF the covariance of the unknowns under noise of variance 1/w, `exact` stations aside."""
-        if self.gram_scale:
-            root = np.eye(self.design.size) / np.sqrt(self.gram_scale)
-        else:
-            root = invert_factor(self._factor)
+        root = np.eye(self.design.size) / np.sqrt(self.gram_scale) if self.gram_scale else invert_factor(self._factor)
         pinned = np.linalg.qr(self._whiten(exact))[0]
         return root - pinned @ (pinned.T @ root)
 

@@ -41,9 +41,7 @@ def validate_degree(
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", GeosphWarning)  # the score shows what the warning would say
                 exact = antipodal_points(lat=nodes.lat, lon=nodes.lon, degree=degree)
-                coefficients = Operator(lat=nodes.lat, lon=nodes.lon, degree=degree, exact=exact)(
-                    sample(nodes)
-                )
+                coefficients = Operator(lat=nodes.lat, lon=nodes.lon, degree=degree, exact=exact)(sample(nodes))
         except GeosphError:
             return np.inf
         errors = np.abs(evaluate(coefficients, lat=check.lat, lon=check.lon) - truth).max(axis=1)
@@ -52,9 +50,7 @@ def validate_degree(
     truth, sets = sample(check), [antipodal_completion(lat=lat, lon=lon) for lat, lon in families]
     errors = {degree: sum(error(nodes, degree) for nodes in sets) + 0.0 for degree in degrees}
     if not (functions and sets and np.isfinite(list(errors.values())).any()):
-        raise GeosphError(
-            "No candidate degree can be fitted. Give functions, node sets and degrees r with (r+1)² < N."
-        )
+        raise GeosphError("No candidate degree can be fitted. Give functions, node sets and degrees r with (r+1)² < N.")
     return min(errors, key=errors.__getitem__), errors
 
 
@@ -67,9 +63,7 @@ def _holes(points: Array) -> list[Array]:
     tree = KDTree(points)
     distance, nearest = tree.query(unit_vectors(*fibonacci_nodes(_PROBES)))
     apart, around = tree.query(points[nearest], k=np.arange(1, 2 + min(300, len(points) // 5)))
-    return [
-        row[: max(1, (gaps < limit).sum())] for row, gaps, limit in zip(around, apart, distance, strict=True)
-    ]
+    return [row[: max(1, (gaps < limit).sum())] for row, gaps, limit in zip(around, apart, distance, strict=True)]
 
 
 def _errors_by_degree(network: Network, values: Array, lowest: int, highest: int) -> Iterator[float]:
@@ -88,8 +82,7 @@ def _errors_by_degree(network: Network, values: Array, lowest: int, highest: int
             span = q[:, :size]
             residual = values * root - span @ (values * root @ span)
             errors = [
-                np.linalg.solve((1 + 1e-12) * np.eye(len(h)) - span[h] @ span[h].T, residual[h])[0]
-                / root[h[0]]
+                np.linalg.solve((1 + 1e-12) * np.eye(len(h)) - span[h] @ span[h].T, residual[h])[0] / root[h[0]]
                 for h in holes
             ]
             yield float(np.abs(errors).mean())

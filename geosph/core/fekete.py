@@ -19,9 +19,7 @@ def paper_degrees(count: int) -> tuple[int, int]:
     (13, 18)
     """
     if count < 16:
-        raise GeosphError(
-            f"The paper's rule needs at least 16 nodes, not {count}. Choose the degrees yourself."
-        )
+        raise GeosphError(f"The paper's rule needs at least 16 nodes, not {count}. Choose the degrees yourself.")
     m = (isqrt(count) - 1) // 4 + 1
     return m, m + isqrt(2 * m)
 

@@ -34,14 +34,10 @@ class Gridding:
         rows, row_weights = _taps(np.radians(90 - lat) / step)
         columns, column_weights = _taps(np.radians(lon) / step)
         used, rows = np.unique(rows, return_inverse=True)  # a regional network needs few rings
-        index = (
-            rows.astype(np.int32).reshape(-1, _WIDTH, 1) * self._columns + columns[:, None] % self._columns
-        )
+        index = rows.astype(np.int32).reshape(-1, _WIDTH, 1) * self._columns + columns[:, None] % self._columns
         weights = row_weights[:, :, None] * column_weights[:, None]
         starts = np.arange(0, weights.size + 1, _WIDTH**2, dtype=np.int32 if weights.size < 2**31 else None)
-        self._spread = csr_array(
-            (weights.ravel(), index.ravel(), starts), shape=(len(lat), len(used) * self._columns)
-        )
+        self._spread = csr_array((weights.ravel(), index.ravel(), starts), shape=(len(lat), len(used) * self._columns))
 
         nodes, node_weights = np.polynomial.legendre.leggauss(4 * _WIDTH)
         offsets, k = nodes * _WIDTH / 2, np.arange(self._orders)

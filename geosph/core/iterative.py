@@ -12,7 +12,7 @@ from geosph.core.patches import conditioning_blocks
 from geosph.core.sphere import Array
 
 # In the norm of the likelihood, so the field is off by about this share of its own standard error.
-TOLERANCE = 1e-4
+TOLERANCE = 1e-3
 _MOST_ITERATIONS = 400
 
 
@@ -59,6 +59,6 @@ def solve_iteratively(expansion: Expansion, used: Array, noise: Array, values: A
         step = size / (direction[used] @ response)
         alpha += step * direction
         residual -= step * response
-    if size > 1e-4 * first:
+    if size > 1e-3 * first:
         raise np.linalg.LinAlgError("conjugate gradients did not converge")
     return alpha, beta

@@ -80,9 +80,7 @@ class Kernel:
         self._size = table_size(degree)
         self._table = angle_table(self.variances, self._size)
         self._slope_table = angle_table(prior.slope_variances(self.slope_degree), self._size)
-        self.terrain = (
-            np.sqrt(smoothing.terrain) * prior.terrain_coefficients(degree) if smoothing.terrain else None
-        )
+        self.terrain = np.sqrt(smoothing.terrain) * prior.terrain_coefficients(degree) if smoothing.terrain else None
         self.spectrum = prior.per_coefficient(self.variances)
         deviations = prior.zonal_deviations(degree)
         self.spectrum[zonal_columns(len(deviations))[1:]] += smoothing.zonal * deviations**2
@@ -99,9 +97,7 @@ class Kernel:
 
     def station_sites(self, network: Network, points: Points) -> Sites:
         terrain = None if self.terrain is None else points.synthesise(self.terrain[None])[0]
-        return self.sites(
-            network.lat, network.lon, network.covariates, network.trend(network.covariates), terrain
-        )
+        return self.sites(network.lat, network.lon, network.covariates, network.trend(network.covariates), terrain)
 
     def between(self, a: Sites, b: Sites) -> Array:
         matrix = a.patterns @ b.patterns.T
@@ -125,11 +121,7 @@ class Kernel:
         return values
 
     def variance(self, sites: Sites) -> Array:
-        return (
-            self._table[0, 0]
-            + (sites.patterns**2).sum(1)
-            + self._slope_table[0, 0] * (sites.offsets**2).sum(1)
-        )
+        return self._table[0, 0] + (sites.patterns**2).sum(1) + self._slope_table[0, 0] * (sites.offsets**2).sum(1)
 
 
 class Expansion:
@@ -150,9 +142,7 @@ class Expansion:
             field += np.outer(alpha @ self.sites.patterns[:, -1], kernel.terrain)
         slopes = np.zeros((len(alpha), self.network.covariates.shape[1], len(kernel.slope_spectrum)))
         for i, offset in enumerate(self.sites.offsets.T):
-            slopes[:, i] = (
-                self._slope_points.adjoint(alpha * offset) * kernel.slope_spectrum * kernel.slope_scales[i]
-            )
+            slopes[:, i] = self._slope_points.adjoint(alpha * offset) * kernel.slope_spectrum * kernel.slope_scales[i]
             field[:, : slopes.shape[2]] -= kernel.centres[i] * slopes[:, i]
         constant, uniform = self.network.untrend(beta)
         field[:, 0] += constant / Y00

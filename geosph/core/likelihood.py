@@ -53,9 +53,7 @@ class SliceLikelihood:
             interval, fraction = (part.take(triangle) for part in locate(points[which], points[which], size))
             patterns = [zonal[which], terrain[which, None], *offsets[which].T[:, :, None]]
             components = [np.diag(1 / network.weights[which]), *(pattern @ pattern.T for pattern in patterns)]
-            packed.append(
-                (interval, fraction, np.array([component.take(triangle) for component in components]))
-            )
+            packed.append((interval, fraction, np.array([component.take(triangle) for component in components])))
             self._factors.append(_Factor(given, slice(start, start + len(triangle)), triangle, data[which]))
             start += len(triangle)
         self._interval, self._fraction, self._components = (

@@ -28,9 +28,7 @@ class Network:
 
     def __getitem__(self, which: Array) -> "Network":
         elevation = None if self.elevation is None else self.elevation[which]
-        return Network(
-            self.lat[which], self.lon[which], self.weights[which], self.covariates[which], elevation
-        )
+        return Network(self.lat[which], self.lon[which], self.weights[which], self.covariates[which], elevation)
 
     @cached_property
     def _standard(self) -> tuple[Array, Array]:
@@ -80,7 +78,8 @@ class Fits:
     status: Array
 
     @classmethod
-    def blank(cls, slices: int, stations: int, covariates: int, degree: int, slope_degree: int) -> "Fits":
+    def blank(cls, shape: tuple[int, ...], covariates: int, degree: int, slope_degree: int) -> "Fits":
+        slices, stations = shape
         return cls(
             np.full((slices, (degree + 1) ** 2), np.nan),
             np.full((slices, covariates, (slope_degree + 1) ** 2), np.nan),
@@ -92,9 +91,7 @@ class Fits:
             np.full(slices, Status.TOO_FEW_REPORTS, np.int8),
         )
 
-    def put(
-        self, slices: Array, other: "Fits", stations: Array | None = None, active: Array | None = None
-    ) -> None:
+    def put(self, slices: Array, other: "Fits", stations: Array | None = None, active: Array | None = None) -> None:
         """Take over the fits of some slices, whose columns stand for `stations` wherever they are `active`."""
         for name in (field.name for field in fields(self)):
             mine, theirs = getattr(self, name), getattr(other, name)

@@ -76,10 +76,7 @@ def antipodal_pairs(lat: Array, lon: Array, tolerance: float = SAME_PLACE) -> tu
 
 def quadrature_strength(lat: Array, lon: Array, limit: int, tolerance: float) -> int:
     """The highest degree, up to `limit`, whose harmonics all average to zero over the points."""
-    if (
-        abs(np.sin(np.radians(lat)).mean()) > tolerance
-        or np.abs(unit_vectors(lat, lon).mean(axis=0)).max() > tolerance
-    ):
+    if abs(np.sin(np.radians(lat)).mean()) > tolerance or np.abs(unit_vectors(lat, lon).mean(axis=0)).max() > tolerance:
         return 0
     degree = 1
     while degree < limit:

@@ -68,15 +68,9 @@ class Operator:
         self.exact = exact_mask(exact, len(self._network))
         check_exact_count(int(self.exact.sum()), self.degree)
         self.smoothing = (
-            smoothing
-            if isinstance(smoothing, Smoothing)
-            else Smoothing(penalty=smoothing)
-            if smoothing
-            else None
+            smoothing if isinstance(smoothing, Smoothing) else Smoothing(penalty=smoothing) if smoothing else None
         )
-        self._solver = Method(self.degree, self.smoothing and replace(self.smoothing, slopes=())).solver(
-            self._network
-        )
+        self._solver = Method(self.degree, self.smoothing and replace(self.smoothing, slopes=())).solver(self._network)
         if isinstance(self._solver, UnpenalisedSolver):
             self._solver.require_full_rank()
             self._solver.warn_if_swinging()
@@ -100,13 +94,15 @@ class Operator:
         if len(failed := np.flatnonzero(fits.status != Status.OK)):
             cause = Status(fits.status[failed[0]]).name.lower().replace("_", " ")
             warn(
-                f"{counted(len(failed), 'row')} could not be fitted, first row {failed[0]}: {cause}. Try another degree."
+                f"{counted(len(failed), 'row')} could not be fitted, first row {failed[0]}: {cause}. "
+                "Try another degree."
             )
         return fits.coefficients.reshape(*np.shape(values)[:-1], -1)
 
     def __repr__(self) -> str:
         penalty = f"penalty {self.smoothing.penalty:g}" if self.smoothing else "no penalty"
-        return f"<Operator: degree {self.degree}, {len(self._network)} {self.structure} nodes, {self.exact.sum()} exact, {penalty}>"
+        nodes = f"{len(self._network)} {self.structure} nodes, {self.exact.sum()} exact"
+        return f"<Operator: degree {self.degree}, {nodes}, {penalty}>"
 
 
 def tune_smoothing(

@@ -37,9 +37,7 @@ def _expansions(degree: int, panels: int, width: float) -> Array:
     k = np.arange(degree + 1)[:, None]
     local = fft.dct(np.exp(0.5j * width * k * np.cos((np.arange(_TERMS) + 0.5) * np.pi / _TERMS))) / _TERMS
     local[:, 0] /= 2
-    return (np.exp(1j * k * (np.arange(panels) + 0.5) * width)[:, :, None] * local[:, None]).reshape(
-        degree + 1, -1
-    )
+    return (np.exp(1j * k * (np.arange(panels) + 0.5) * width)[:, :, None] * local[:, None]).reshape(degree + 1, -1)
 
 
 class Panels:
@@ -49,9 +47,7 @@ class Panels:
         self._bands = bands = bands_for(degree)
         down, around = (90 - lat) * (bands / 180), lon % 360 * (bands / 180)
         row, column = np.minimum(down.astype(int), bands - 1), np.minimum(around.astype(int), 2 * bands - 1)
-        panel = (row * 2 * bands + column).astype(
-            np.min_scalar_type(2 * bands**2)
-        )  # small integers sort by radix
+        panel = (row * 2 * bands + column).astype(np.min_scalar_type(2 * bands**2))  # small integers sort by radix
         self._order = np.argsort(panel, kind="stable")
         self._starts = np.r_[0, np.cumsum(np.bincount(panel, minlength=2 * bands**2))]
         self._down, self._around = (
@@ -72,9 +68,7 @@ class Panels:
             low, high = np.searchsorted(self._starts, [run.start, run.stop - 1], side="right")
             shares = [
                 (*divmod(panel, 2 * self._bands), slice(max(start - first, 0), stop - first))
-                for panel, (start, stop) in enumerate(
-                    pairwise(self._starts[low - 1 : high + 1].tolist()), int(low) - 1
-                )
+                for panel, (start, stop) in enumerate(pairwise(self._starts[low - 1 : high + 1].tolist()), int(low) - 1)
                 if stop > start
             ]
             yield run, _chebyshev(self._down[run]), _chebyshev(self._around[run]), shares

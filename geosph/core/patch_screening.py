@@ -35,9 +35,7 @@ def screen_by_patches(
     scales, floor = (robust_scale(plain), robust_scale(informed)), smallest_error(values)
     gross, scores = [], []
     for i, patch in enumerate(patches):
-        wrong, own = screen(
-            *(sample.pop(i, None) or models(patch)), sites.points[patch.stations], floor, scales
-        )
+        wrong, own = screen(*(sample.pop(i, None) or models(patch)), sites.points[patch.stations], floor, scales)
         gross.append(patch.stations[wrong[wrong < patch.core]])
         scores.append(np.delete(own[: patch.core], wrong[wrong < patch.core]))
     return np.concatenate(gross), np.concatenate(scores)

@@ -93,9 +93,7 @@ class Patches:
         seeds = np.r_[points, unit_vectors(*fibonacci_nodes(background))] if background else points
         groups = split(seeds, core) if len(points) > 2 * (core + halo) else [np.arange(len(seeds))]
         self._centres = np.array([seeds[group].mean(axis=0) for group in groups])
-        self._radii = [
-            np.linalg.norm(seeds[g] - c, axis=1).max() for g, c in zip(groups, self._centres, strict=True)
-        ]
+        self._radii = [np.linalg.norm(seeds[g] - c, axis=1).max() for g, c in zip(groups, self._centres, strict=True)]
         self._finder, self._tree = KDTree(self._centres), KDTree(points)
         self._sizes = reach(points)
         order = np.argsort(-self._sizes, kind="stable")
@@ -111,9 +109,7 @@ class Patches:
     def divide(self, points: Array) -> list[Array]:
         """For each patch, the indices of the points that lie in its area."""
         owner = self._finder.query(points)[1]
-        return np.split(
-            np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner, minlength=len(self)))[:-1]
-        )
+        return np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner, minlength=len(self)))[:-1])
 
     def __getitem__(self, i: int) -> Patch:
         core, near = self._cores[i], self._coarse
@@ -121,7 +117,5 @@ class Patches:
             close = self._tree.query(self._centres[i], min(len(self._points), len(core) + 3 * self._halo))[1]
             near = np.r_[near, close[self._rank[close] >= len(near)]]
         near = near[self._owner[near] != i]
-        halo = most_telling(
-            self._points[near], self._sizes[near], self._centres[i], self._radii[i], self._halo
-        )
+        halo = most_telling(self._points[near], self._sizes[near], self._centres[i], self._radii[i], self._halo)
         return Patch(np.r_[core, near[halo]], len(core))

@@ -51,20 +51,14 @@ class PenalisedSolver:
         self.noise = kernel.smoothing.penalty / network.weights
         self.expansion = Expansion(kernel, network, repeated=self.form(len(network)) == "iterative")
         self._inverse = None
-        if (
-            many_slices
-            and len(network) <= LARGEST_UNION
-            and self.form(min(len(network), DENSE_STATIONS)) == "dense"
-        ):
+        if many_slices and len(network) <= LARGEST_UNION and self.form(min(len(network), DENSE_STATIONS)) == "dense":
             self._inverse = invert_system(kernel, self.expansion.sites, self.noise)
 
     def form(self, reports: int) -> Form:
         """Depends on the slice alone, so that the result cannot depend on how slices are grouped."""
         if self._form:
             return self._form
-        unknowns = len(self.kernel.spectrum) + self.network.covariates.shape[1] * len(
-            self.kernel.slope_spectrum
-        )
+        unknowns = len(self.kernel.spectrum) + self.network.covariates.shape[1] * len(self.kernel.slope_spectrum)
         # With more stations than unknowns K is singular, and only the noise keeps the station form solvable.
         if (
             reports > unknowns
@@ -78,7 +72,7 @@ class PenalisedSolver:
 
     def solve(self, values: Array, exact: Array) -> Fits:
         """Fit (slice, station) values, with NaN for gaps. `exact` marks only values that are there."""
-        fits = Fits.blank(*values.shape, self.network.covariates.shape[1], self.degree, self.slope_degree)
+        fits = Fits.blank(values.shape, self.network.covariates.shape[1], self.degree, self.slope_degree)
         fits.status[:] = Status.OK
         values, present = values.copy(), np.isfinite(values)
         for i in range(len(values) if self.reject else 0):
@@ -91,7 +85,7 @@ class PenalisedSolver:
         known = None if self._inverse is None else len(self.network)
         for run, union in stretches(present[dense], known):
             self._solve_dense(dense[run], union, values, exact, fits, alpha, beta)
-        for i in np.flatnonzero(forms != "dense"):
+        for i in np.flatnonzero(forms != "dense").tolist():
             which = np.flatnonzero(present[i])
             elevation = None if self.network.elevation is None else self.network.elevation[which]
             sites = self.expansion.sites[which]
@@ -123,9 +117,7 @@ class PenalisedSolver:
         """An inverse that covers `union`, and the stations that it is for."""
         size = float(union.sum())
         if self._inverse is None or cutting_cost(len(union), size) > size**3:
-            return invert_system(self.kernel, self.expansion.sites[union], self.noise[union]), np.flatnonzero(
-                union
-            )
+            return invert_system(self.kernel, self.expansion.sites[union], self.noise[union]), np.flatnonzero(union)
         if slices == 1 or size > 0.98 * len(union):
             return self._inverse, np.arange(len(union))
         return Precision(self._inverse, union).formed(), np.flatnonzero(union)
@@ -138,9 +130,7 @@ class PenalisedSolver:
         present = np.isfinite(data)
         products = np.where(present, data, 0) @ matrix[: len(stations)]
         heights = self.network.elevation if self.reject else None
-        height_products = (
-            products if heights is None else (present * heights[stations]) @ matrix[: len(stations)]
-        )
+        height_products = products if heights is None else (present * heights[stations]) @ matrix[: len(stations)]
         for group in same_rows(present):
             which = stations[present[group[0]]]
             if np.linalg.matrix_rank(self.expansion.sites.trend[which], rtol=1e-8) < beta.shape[1]:
@@ -168,9 +158,7 @@ class PenalisedSolver:
         kernel, network, sites = self.kernel, self.network, self.expansion.sites
         varying = sites.offsets.shape[1] * (len(kernel.slope_spectrum) - 1)
         require_memory(24 * varying * len(network), "Fitting slopes that vary in space", "Thin the network.")
-        shapes = (
-            harmonic_rows(network.lat, network.lon, self.slope_degree).T * np.sqrt(kernel.slope_spectrum)
-        )[:, 1:]
+        shapes = (harmonic_rows(network.lat, network.lon, self.slope_degree).T * np.sqrt(kernel.slope_spectrum))[:, 1:]
         penalised = [shapes * offset[:, None] for offset in sites.offsets.T]
         penalised += [] if kernel.terrain is None else [sites.patterns[:, -1:]]
         extra = np.hstack([sites.trend[:, 1:], *penalised])
@@ -206,9 +194,7 @@ class PenalisedSolver:
             for group in same_rows(exact[slices]):
                 which = np.flatnonzero(exact[slices[group[0]]])
                 matrix = mirror_lower(self.kernel.among(self.expansion.sites[which], np.zeros(len(which))))
-                alpha[np.ix_(group, which)] = solve_semidefinite(
-                    matrix, miss[np.ix_(slices[group], which)].T
-                ).T
+                alpha[np.ix_(group, which)] = solve_semidefinite(matrix, miss[np.ix_(slices[group], which)].T).T
             field, slopes = self.expansion.coefficients(
                 alpha, np.zeros((len(slices), self.expansion.sites.trend.shape[1]))
             )

@@ -47,13 +47,9 @@ class Smoothing:
     degree: int | None = None
 
     def __post_init__(self) -> None:
-        variances = np.array(
-            [self.zonal, self.terrain, self.kappa, self.nu, *(pair[1] for pair in self.slopes)]
-        )
+        variances = np.array([self.zonal, self.terrain, self.kappa, self.nu, *(pair[1] for pair in self.slopes)])
         if not (0 < self.penalty < np.inf and np.isfinite(variances).all() and (variances >= 0).all()):
-            raise GeosphError(
-                f"The penalty must be positive, and no other part negative or infinite: {self}."
-            )
+            raise GeosphError(f"The penalty must be positive, and no other part negative or infinite: {self}.")
         if self.degree is not None:
             check_degree(self.degree)
 
@@ -103,7 +99,5 @@ def terrain_coefficients(degree: int) -> Array:
     top = min(degree, TERRAIN_DEGREE)
     share = degrees_and_orders(top)[0] / (top + 1)
     coefficients = np.zeros((degree + 1) ** 2)
-    coefficients[1 : len(share)] = (stored[: len(share)] * np.cos(np.pi * np.clip(share - 0.5, 0, 1)) ** 0.5)[
-        1:
-    ]
+    coefficients[1 : len(share)] = (stored[: len(share)] * np.cos(np.pi * np.clip(share - 0.5, 0, 1)) ** 0.5)[1:]
     return coefficients

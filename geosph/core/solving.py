@@ -72,15 +72,14 @@ def _too_little_smoothing() -> GeosphError:
 def check_exact_count(count: int, degree: int, where: str = "") -> None:
     if count > (degree + 1) ** 2:
         raise GeosphError(
-            f"There are {count:,} exact stations{where}, more than the {(degree + 1) ** 2:,} coefficients of degree {degree}. "
+            f"There are {count:,} exact stations{where}, "
+            f"more than the {(degree + 1) ** 2:,} coefficients of degree {degree}. "
             f"Mark fewer as exact, or raise the degree to at least {int(np.ceil(np.sqrt(count))) - 1}."
         )
     require_memory(32.0 * count**2, f"Matching {count:,} exact stations", "Mark fewer as exact.")
 
 
-def merge_coincident(
-    lat: Array, lon: Array, values: Array, exact: Array, ids: Array, slices: Sequence[str]
-) -> Array:
+def merge_coincident(lat: Array, lon: Array, values: Array, exact: Array, ids: Array, slices: Sequence[str]) -> Array:
     """`exact` with one station for each place. `ids` and `slices` name things in the error if values differ."""
     marked = np.flatnonzero(exact.any(axis=0))
     places = place_labels(unit_vectors(lat[marked], lon[marked]))
@@ -94,7 +93,8 @@ def merge_coincident(
             i, j = np.argwhere(differs)[0]
             raise GeosphError(
                 f"Exact stations {str(ids[leader[i]])!r} and {str(ids[twins[j]])!r} are at the same place but report "
-                f"{lead[i, 0]:.7g} and {values[i, twins[j]]:.7g}{slices[i]}. No field can match both: mark only one of them as exact."
+                f"{lead[i, 0]:.7g} and {values[i, twins[j]]:.7g}{slices[i]}. No field can match both: "
+                "mark only one of them as exact."
             )
         exact[:, twins] &= twins == leader[:, None]
     return exact
@@ -105,9 +105,7 @@ def close_pairs(points: Array, degree: int) -> list[tuple[int, int, float]]:
     pairs = KDTree(points).query_pairs(TOO_CLOSE / max(degree, 1), output_type="ndarray")
     angles = chord_to_angle(np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1))
     return [
-        (int(pairs[k, 0]), int(pairs[k, 1]), float(angles[k]))
-        for k in np.argsort(angles)
-        if angles[k] > SAME_PLACE
+        (int(pairs[k, 0]), int(pairs[k, 1]), float(angles[k])) for k in np.argsort(angles) if angles[k] > SAME_PLACE
     ]
 
 
@@ -120,7 +118,7 @@ def _typical(values: Array) -> float:
 
 def solve_slices(solver: Solver, values: Array, exact: Array) -> Fits:
     """Fit (slice, station) values, with NaN for gaps. `exact` marks values that are there, one for each place."""
-    fits = Fits.blank(*values.shape, solver.network.covariates.shape[1], solver.degree, solver.slope_degree)
+    fits = Fits.blank(values.shape, solver.network.covariates.shape[1], solver.degree, solver.slope_degree)
     slices = np.flatnonzero(np.isfinite(values).sum(axis=1) >= solver.fewest)
     if not len(slices):
         return fits
@@ -134,9 +132,7 @@ def solve_slices(solver: Solver, values: Array, exact: Array) -> Fits:
         raise _too_little_smoothing() from None
 
     values[solved.rejected] = np.nan
-    solved.status[(solved.status == Status.OK) & missed(solved.fitted, values, exact, EXACT_TOLERANCE)] = (
-        Status.INEXACT
-    )
+    solved.status[(solved.status == Status.OK) & missed(solved.fitted, values, exact, EXACT_TOLERANCE)] = Status.INEXACT
     solved.coefficients[:, :1] += level / Y00
     solved.fitted += level
     failed = solved.status == Status.RANK_DEFICIENT

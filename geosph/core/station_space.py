@@ -50,9 +50,7 @@ class Precision:
         self._root = invert_factor(cholesky(submatrix(matrix, self.absent, self.absent, lower=True)))
         self._loss = multiply_lower(self._root, submatrix(matrix, self.absent, self.kept))
         self._rows: dict[int, Array] = {}
-        self.diagonal = (matrix.diagonal()[self.kept] - np.einsum("ij,ij->j", self._loss, self._loss))[
-            : self.count
-        ]
+        self.diagonal = (matrix.diagonal()[self.kept] - np.einsum("ij,ij->j", self._loss, self._loss))[: self.count]
 
     def solution(self, product: Array) -> Array:
         """(α, β) of the present stations, from M times data that are zero at the absent ones."""

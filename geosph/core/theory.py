@@ -53,9 +53,7 @@ class KKT:
 
     def matrix(self) -> Array:
         zeros = np.zeros((len(self._constraints),) * 2)
-        return np.block(
-            [[self._vandermonde.T @ self._vandermonde, self._constraints.T], [self._constraints, zeros]]
-        )
+        return np.block([[self._vandermonde.T @ self._vandermonde, self._constraints.T], [self._constraints, zeros]])
 
     def eigenvalues(self) -> Array:
         """Ascending. On a 2r-design they are α = N/4π and (α ± √(α² + 4σ_j²))/2, for the σ_j of V_M."""
@@ -107,11 +105,7 @@ def lebesgue_constant(*, lat: ArrayLike, lon: ArrayLike) -> float:
         return np.inf
     lagrange, probes = np.linalg.inv(matrix), fibonacci_nodes(max(20_000, 100 * count))
     return max(
-        float(
-            np.abs(basis(lat=probes.lat[part], lon=probes.lon[part], degree=degree) @ lagrange)
-            .sum(axis=1)
-            .max()
-        )
+        float(np.abs(basis(lat=probes.lat[part], lon=probes.lon[part], degree=degree) @ lagrange).sum(axis=1).max())
         for part in batches(len(probes.lat), count)
     )
 
@@ -146,17 +140,11 @@ class NetworkReport:
         """C in ‖f − p‖₂ ≤ C · (best uniform error at degree m): (√4π + 1/√α_r)(1 + Λ_M)."""
         if self.lebesgue is None:
             return None
-        return (
-            float((np.sqrt(4 * np.pi) + self.norming**-0.5) * (1 + self.lebesgue)) if self.norming else np.inf
-        )
+        return float((np.sqrt(4 * np.pi) + self.norming**-0.5) * (1 + self.lebesgue)) if self.norming else np.inf
 
     def __str__(self) -> str:
         verdict = (
-            "can carry"
-            if self.stable
-            else "determine, but are too uneven for,"
-            if self.solvable
-            else "cannot carry"
+            "can carry" if self.stable else "determine, but are too uneven for," if self.solvable else "cannot carry"
         )
         lines = [
             f"These {self.nodes:,} nodes {verdict} degree {self.degree} without smoothing.",

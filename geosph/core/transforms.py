@@ -67,9 +67,7 @@ class DirectSums:
         return by_parity(moments, *colatitude_series(self._degree + 1))
 
 
-def scattering(
-    lat: Array, lon: Array, degree: int, *, to_rounding: bool = False
-) -> DirectSums | Gridding | Panels:
+def scattering(lat: Array, lon: Array, degree: int, *, to_rounding: bool = False) -> DirectSums | Gridding | Panels:
     """The cheapest way between the node rings and these points. `to_rounding` rules out the FFT's 1e-13."""
     if degree >= 20 and len(lat) > 20_000 + 40 * bands_for(degree) ** 2:
         return Panels(lat, lon, degree)

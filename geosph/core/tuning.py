@@ -44,9 +44,7 @@ def degree_for_exact(points: Array) -> int:
 
 
 def network_spacing(samples: Sequence[Sample]) -> float:
-    return float(
-        np.median([typical_spacing(unit_vectors(network.lat, network.lon)) for network, _ in samples])
-    )
+    return float(np.median([typical_spacing(unit_vectors(network.lat, network.lon)) for network, _ in samples]))
 
 
 def _thinned(sample: Sample) -> Sample:
@@ -80,9 +78,7 @@ class _Search:
     which the data pin down whatever κ and ν are. That keeps the search well scaled.
     """
 
-    def __init__(
-        self, samples: Sequence[Sample], degree: int, spacing: float, terrain: bool, mapper: Mapper
-    ) -> None:
+    def __init__(self, samples: Sequence[Sample], degree: int, spacing: float, terrain: bool, mapper: Mapper) -> None:
         self.degree, self._mapper = degree, mapper
         self._fine = int(np.clip(0.08 * np.pi / spacing, 1, max(1, degree // 4)))
         covariates = np.concatenate([network.covariates for network, _ in samples])
@@ -141,9 +137,7 @@ class _Search:
                 raise StopIteration
 
         history: list[float] = []
-        bounds = [(-1.0, 5.5), (1.1, 6.0), (-16.0, 8.0), (-8.0, 9.0)] + [(-12.0, 10.0)] * (
-            len(self.parameters) - 4
-        )
+        bounds = [(-1.0, 5.5), (1.1, 6.0), (-16.0, 8.0), (-8.0, 9.0)] + [(-12.0, 10.0)] * (len(self.parameters) - 4)
         options: Any = {"maxfun": 60, "ftol": 0, "gtol": 0.05 / scale}
         result = minimize(
             objective,
@@ -180,9 +174,7 @@ class _Search:
             nu=rounded(self.parameters[1]),
             zonal=rounded(zonal),
             terrain=rounded(terrain),
-            slopes=tuple((float(centre), rounded(variance)) for centre, variance in varying)
-            if any(slopes)
-            else (),
+            slopes=tuple((float(centre), rounded(variance)) for centre, variance in varying) if any(slopes) else (),
             degree=self.degree,
         )
 
@@ -217,26 +209,20 @@ def tune(
     ceiling = max(degrees[0], min(degrees[1], degree_for_spacing(spacing))) if degree is None else degree
     samples = [_thinned(sample) for sample in samples if len(sample[1]) >= 10 and np.ptp(sample[1]) > 0]
     samples = [
-        s
-        for s in samples
-        if np.linalg.matrix_rank(s[0].trend(s[0].covariates), rtol=1e-8) > s[0].covariates.shape[1]
+        s for s in samples if np.linalg.matrix_rank(s[0].trend(s[0].covariates), rtol=1e-8) > s[0].covariates.shape[1]
     ]
     if not samples or not ceiling:
         return replace(_DEFAULT, degree=ceiling)
 
     search = _Search(samples, ceiling, spacing, terrain, mapper)
-    search.run(
-        list(mapper(_without_spikes, samples)) if reject else samples, tolerance=3.0 if reject else 0.3
-    )
+    search.run(list(mapper(_without_spikes, samples)) if reject else samples, tolerance=3.0 if reject else 0.3)
     if reject:
         kernel = Kernel(search.smoothing(), ceiling)
 
         def screened(sample: Sample) -> Sample:
             network, values = sample
             sites, noise = Expansion(kernel, network).sites, kernel.smoothing.penalty / network.weights
-            gross = screen_by_patches(
-                kernel, sites, noise, values - np.median(values), network.elevation, True
-            )[0]
+            gross = screen_by_patches(kernel, sites, noise, values - np.median(values), network.elevation, True)[0]
             keep = np.delete(np.arange(len(values)), gross)
             return (network[keep], values[keep]) if np.ptp(values[keep]) > 0 else sample
 

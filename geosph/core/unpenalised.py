@@ -22,7 +22,8 @@ def require_room(stations: int, degree: int, covariates: int) -> None:
     if size > stations:
         raise GeosphError(
             f"With smoothing=0, degree {degree} has {size:,} coefficients, more than the {stations:,} stations can "
-            f"determine, so the network is rank-deficient. Use a degree below {int(np.sqrt(stations))}, or smoothing='auto'."
+            f"determine, so the network is rank-deficient. Use a degree below {int(np.sqrt(stations))}, "
+            "or smoothing='auto'."
         )
     require_memory(
         24.0 * size**2 + 100 * stations,
@@ -33,7 +34,8 @@ def require_room(stations: int, degree: int, covariates: int) -> None:
 
 def swing_message(condition: float, degree: int) -> str:
     return (
-        f"With smoothing=0, degree {degree} is ill-conditioned on this network (condition number about {condition:.0e}): "
+        f"With smoothing=0, degree {degree} is ill-conditioned on this network (condition number about "
+        f"{condition:.0e}): "
         "the field can swing wildly between stations. Lower the degree, or use smoothing='auto'."
     )
 
@@ -43,9 +45,7 @@ class UnpenalisedSolver:
 
     slope_degree = 0
 
-    def __init__(
-        self, network: Network, degree: int, *, many_gaps: bool = False, structure: bool = True
-    ) -> None:
+    def __init__(self, network: Network, degree: int, *, many_gaps: bool = False, structure: bool = True) -> None:
         self.network, self.degree = network, degree
         self.fewest = (degree + 1) ** 2 + network.covariates.shape[1]
         require_room(len(network), degree, network.covariates.shape[1])
@@ -64,8 +64,7 @@ class UnpenalisedSolver:
         if self.pairs:
             half, self._odd = self.pairs[0], degrees_and_orders(degree)[0] % 2 == 1
             self._halves = [
-                CoefficientSystem(d, weights[half])
-                for d in parity_designs(lat[half], lon[half], degree, self._odd)
+                CoefficientSystem(d, weights[half]) for d in parity_designs(lat[half], lon[half], degree, self._odd)
             ]
             self.condition = max(system.condition for system in self._halves)
         else:
@@ -116,9 +115,7 @@ class UnpenalisedSolver:
         one, other = self.pairs
         missing = np.isnan(values)
         symmetric = ((missing[:, one] == missing[:, other]) & (exact[:, one] == exact[:, other])).all(axis=1)
-        result = Solved(
-            np.empty((len(values), self.fewest)), np.empty(values.shape), np.full(len(values), np.inf)
-        )
+        result = Solved(np.empty((len(values), self.fewest)), np.empty(values.shape), np.full(len(values), np.inf))
         if len(slices := np.flatnonzero(symmetric)):
             here, there, pinned = (
                 values[np.ix_(slices, one)],

@@ -40,17 +40,13 @@ class FieldVariance:
         if method.smoothing:
             self._kernel = kernel = Kernel(method.smoothing, method.degree)
             terrain = None if kernel.terrain is None else targets.synthesise(kernel.terrain[None])[0]
-            self._sites = kernel.sites(
-                targets.lat, targets.lon, targets.covariates, targets.covariates, terrain
-            )
+            self._sites = kernel.sites(targets.lat, targets.lon, targets.covariates, targets.covariates, terrain)
 
     def __call__(self, network: Network, exact: Array) -> Array:
         marked = np.flatnonzero(exact)
         places = place_labels(unit_vectors(network.lat[marked], network.lon[marked]))
         marked = marked[np.unique(places, return_index=True)[1]]
-        return (
-            self._penalised(network, marked) if self._method.smoothing else self._unpenalised(network, marked)
-        )
+        return self._penalised(network, marked) if self._method.smoothing else self._unpenalised(network, marked)
 
     def _unpenalised(self, network: Network, exact: Array) -> Array:
         root = UnpenalisedSolver(network, self._method.degree, structure=False).system.covariance_root(exact)
@@ -80,9 +76,7 @@ class FieldVariance:
                 np.ones(stations.patterns.shape[1] - 1),
                 _terrain_deviation(kernel, stations, penalty / network.weights),
             ]
-            stations, targets = (
-                replace(sites, patterns=sites.patterns * scale) for sites in (stations, targets)
-            )
+            stations, targets = (replace(sites, patterns=sites.patterns * scale) for sites in (stations, targets))
         variance = kernel.variance(targets)
         for i, wanted in enumerate(patches.divide(targets.points)):
             if len(wanted):
@@ -95,9 +89,7 @@ def _terrain_deviation(kernel: Kernel, stations: Sites, noise: Array) -> float:
     """The posterior over the prior standard deviation of the terrain term, judged from a sample of stations."""
     rest, information, seen = replace(stations, patterns=stations.patterns[:, :-1]), 0.0, 0
     for which, given in conditioning_blocks(stations.points, coarse=100, cluster=40, given=30, budget=900):
-        white = solve_factor(cholesky(kernel.among(rest[which], noise[which])), stations.patterns[which, -1])[
-            given:
-        ]
+        white = solve_factor(cholesky(kernel.among(rest[which], noise[which])), stations.patterns[which, -1])[given:]
         information, seen = information + white @ white, seen + len(white)
     return float((1 + information * len(stations) / seen) ** -0.5)
 

@@ -14,14 +14,10 @@ from geosph.core.variance import FieldVariance, Targets
 
 def _variance_at(method: Method, wanted: Network, given: Network, exact: Array) -> Array:
     points = Points(wanted.lat, wanted.lon, method.degree)
-    return FieldVariance(method, Targets(wanted.lat, wanted.lon, wanted.covariates, points.synthesise))(
-        given, exact
-    )
+    return FieldVariance(method, Targets(wanted.lat, wanted.lon, wanted.covariates, points.synthesise))(given, exact)
 
 
-def withhold_folds(
-    method: Method, network: Network, values: Array, exact: Array, fold: Array
-) -> tuple[Array, Array]:
+def withhold_folds(method: Method, network: Network, values: Array, exact: Array, fold: Array) -> tuple[Array, Array]:
     """Refit without each fold in turn. Stations in fold -1 always stay, and get NaN."""
     error, variance = np.full((2, len(values)), np.nan)
     withheld = fold == np.unique(fold[fold >= 0])[:, None]
@@ -29,9 +25,7 @@ def withhold_folds(
     for out, fitted in zip(withheld, fits.fitted, strict=True):
         if np.isfinite(fitted).all():
             error[out] = fitted[out] - values[out]
-            variance[out] = (
-                _variance_at(method, network[out], network[~out], exact[~out]) + 1 / network.weights[out]
-            )
+            variance[out] = _variance_at(method, network[out], network[~out], exact[~out]) + 1 / network.weights[out]
     return error, variance
 
 

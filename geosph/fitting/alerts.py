@@ -21,23 +21,22 @@ def about_data(block: Block, method: Method, *, whole: bool) -> Alerts:
     fewest = method.fewest_reports(len(block.covariates))
     if len(short := np.flatnonzero(block.used.sum(axis=1) < fewest)):
         alerts["few"] = (
-            f"{at_least}{counted(len(short), 'slice')} had too few reports (under {fewest:,}), first{block.labels[short[0]]}, "
-            "and became NaN; see diagnostics['status']."
-            + ("" if method.smoothing else " A lower degree needs fewer.")
+            f"{at_least}{counted(len(short), 'slice')} had too few reports (under {fewest:,}), "
+            f"first{block.labels[short[0]]}, "
+            "and became NaN; see diagnostics['status']." + ("" if method.smoothing else " A lower degree needs fewer.")
         )
     if (lacking := block.lacks_covariate).any():
         filled = int((lacking & block.used).sum())
         fates = [f"{filled:,} took their elevation from the bundled orography"] if filled else []
         fates += [f"{lacking.sum() - filled:,} were left out"] if lacking.sum() > filled else []
         alerts["covariate"] = (
-            f"{at_least}{counted(int(lacking.sum()), 'report')} from {listing(block.ids[lacking.any(axis=0)], 3)} lacked a "
+            f"{at_least}{counted(int(lacking.sum()), 'report')} from {listing(block.ids[lacking.any(axis=0)], 3)} "
+            "lacked a "
             f"covariate: {' and '.join(fates)}. See diagnostics['n_missing_covariate']."
         )
     exact = block.exact & block.used
     most = int(exact.sum(axis=1).argmax())
-    check_exact_count(
-        int(exact[most].sum()), method.degree, block.labels[most] if len(block.exact) > 1 else ""
-    )
+    check_exact_count(int(exact[most].sum()), method.degree, block.labels[most] if len(block.exact) > 1 else "")
     for i in range(len(exact)) if len(block.lat) > 1 else [0]:
         together = exact[i : i + 1] if len(block.lat) > 1 else exact
         if message := _close_pair(block.lat[i], block.lon[i], together, block.ids, method.degree):
@@ -54,7 +53,8 @@ def _close_pair(lat: Array, lon: Array, exact: Array, ids: Array, degree: int) -
     one, other, angle = pairs[0]
     more = f" (as are {counted(len(pairs) - 1, 'more pair')})" if len(pairs) > 1 else ""
     return (
-        f"Exact stations {str(ids[marked[one]])!r} and {str(ids[marked[other]])!r} are only {angle * EARTH_RADIUS_KM:.3g} km apart, too "
+        f"Exact stations {str(ids[marked[one]])!r} and {str(ids[marked[other]])!r} are only "
+        f"{angle * EARTH_RADIUS_KM:.3g} km apart, too "
         f"close for degree {degree}{more}. Any difference between them makes the field overshoot around them: mark "
         "only one of them as exact, or raise the degree."
     )
@@ -64,12 +64,14 @@ def about_fits(fits: Fits, ids: Array, labels: Sequence[str], degree: int) -> Al
     alerts = {}
     if len(slices := np.flatnonzero(fits.suspect.any(axis=1))):
         alerts["suspect"] = (
-            f"Exact station {listing(ids[fits.suspect.any(axis=0)])} looks wrong beside its neighbours, first{labels[slices[0]]}, "
+            f"Exact station {listing(ids[fits.suspect.any(axis=0)])} looks wrong beside its neighbours, "
+            f"first{labels[slices[0]]}, "
             "but was matched as asked. Check it, or unmark it; stations['suspect'] flags every such report."
         )
     if len(slices := np.flatnonzero(fits.status == Status.RANK_DEFICIENT)):
         alerts["rank"] = (
-            f"The reports{labels[slices[0]]} do not determine the fit (it is rank-deficient), so that slice became NaN; "
+            f"The reports{labels[slices[0]]} do not determine the fit (it is rank-deficient), "
+            "so that slice became NaN; "
             "diagnostics['status'] shows any others. Use smoothing='auto', a lower degree, or fewer covariates."
         )
     if len(slices := np.flatnonzero(fits.status == Status.INEXACT)):

@@ -38,7 +38,8 @@ class Block:
             stations = self.ids[wrong.any(axis=0)]
             where = self.labels[i] if len(wrong) == len(self.labels) else ""
             raise GeosphError(
-                f"Station{'s' * (len(stations) > 1)} {listing(stations)}: {problem} (first {shown[i, j]:g}{where}). {remedy}"
+                f"Station{'s' * (len(stations) > 1)} {listing(stations)}: {problem} (first {shown[i, j]:g}{where}). "
+                f"{remedy}"
             )
 
     def check(self) -> None:
@@ -51,9 +52,7 @@ class Block:
                 remedy,
                 angle,
             )
-        self._refuse(
-            np.isinf(self.values), "infinite values", "Replace them with NaN to leave them out.", self.values
-        )
+        self._refuse(np.isinf(self.values), "infinite values", "Replace them with NaN to leave them out.", self.values)
         wrong = reported & ~((self.weights >= 0) & (self.weights < np.inf))
         self._refuse(
             wrong,
@@ -62,9 +61,7 @@ class Block:
             self.weights,
         )
         for name, covariate in zip(self.covariate_names, self.covariates, strict=True):
-            self._refuse(
-                np.isinf(covariate), f"infinite values of {name!r}", "Replace them with NaN.", covariate
-            )
+            self._refuse(np.isinf(covariate), f"infinite values of {name!r}", "Replace them with NaN.", covariate)
         if self.transform:
             remedy = "Use transform='sqrt' for data with zeros, and mask negative values as in obs.where(obs >= 0)."
             self._refuse(

@@ -40,9 +40,7 @@ def check_options(degree: Degree, smoothing: SmoothingOption, outliers: str) -> 
     if degree != "auto":
         check_degree(degree)
     is_number = isinstance(smoothing, int | float | np.number) and not isinstance(smoothing, bool)
-    if not (
-        isinstance(smoothing, Smoothing) or smoothing == "auto" or (is_number and 0 <= smoothing < np.inf)
-    ):  # type: ignore[operator]
+    if not (isinstance(smoothing, Smoothing) or smoothing == "auto" or (is_number and 0 <= smoothing < np.inf)):  # type: ignore[operator]
         raise GeosphError(
             f"smoothing must be 'auto', 0, a positive number or a fit's own smoothing, not {smoothing!r}."
         )
@@ -84,17 +82,12 @@ class Chooser:
                 f"{self._problem.observed.name!r} has no usable report. Check the variable and any mask or weights."
             )
         varied = np.array(
-            [
-                count > 0 and np.nanmin(row) < np.nanmax(row)
-                for count, row in zip(counts, block.data, strict=True)
-            ]
+            [count > 0 and np.nanmin(row) < np.nanmax(row) for count, row in zip(counts, block.data, strict=True)]
         )
         good = np.flatnonzero((counts >= counts.max() / 4) & (varied | ~varied.any()))
         good = good if len(good) else np.array([counts.argmax()])
         good = good[spread_slices(len(good), _SLICES)]
-        samples = [
-            (block.network(int(i), np.flatnonzero(block.used[i])), block.data[i, block.used[i]]) for i in good
-        ]
+        samples = [(block.network(int(i), np.flatnonzero(block.used[i])), block.data[i, block.used[i]]) for i in good]
         max(samples, key=lambda sample: len(sample[1]))[0].check_covariates()
         return samples
 
@@ -144,13 +137,12 @@ class Chooser:
     def _tuned(self, degree: int | None, reject: bool, exact: Array) -> Smoothing:
         degrees, terrain = self._degree_range(exact), "elevation" not in self._problem.names.covariates
         with blas_threads(alone=False), ThreadPoolExecutor(min(CPU_COUNT, _SLICES)) as pool:
-            smoothing = tune(
-                self.samples, degree, degrees=degrees, reject=reject, terrain=terrain, mapper=pool.map
-            )
+            smoothing = tune(self.samples, degree, degrees=degrees, reject=reject, terrain=terrain, mapper=pool.map)
         spacing, finest = network_spacing(self.samples), np.pi / max(1, smoothing.degree or 0)
         if degree is None and spacing < finest / 2.5 and degree_for_spacing(spacing) >= degrees[1]:
             warn(
-                f"Stations are typically {spacing * EARTH_RADIUS_KM:.3g} km apart, but degree {smoothing.degree} resolves "
+                f"Stations are typically {spacing * EARTH_RADIUS_KM:.3g} km apart, "
+                f"but degree {smoothing.degree} resolves "
                 f"nothing finer than {finest * EARTH_RADIUS_KM:.0f} km, and smaller features count as noise. If they "
                 "matter, raise degree= (at most 1440), or use a local method."
             )

@@ -107,9 +107,7 @@ def fit(
         said,
     )
 
-    packed = (
-        "station_id" in obs.coords and obs["station_id"].ndim > 1 and flags.dims == obs["station_id"].dims
-    )
+    packed = "station_id" in obs.coords and obs["station_id"].ndim > 1 and flags.dims == obs["station_id"].dims
     exact_ids = np.unique(obs["station_id"].values[flags.values]) if packed else problem.names.ids[ever_exact]
     recipe = Recipe(
         variable,
@@ -129,16 +127,12 @@ def _known_block(problem: Problem) -> Block:
         return problem.names.block(np.arange(problem.count), problem.arrays)
     stations = len(problem.names.ids)
     stand_ins = [np.nan, False, np.nan, np.nan, 1.0, np.nan, *[1.0] * len(problem.names.covariates)]
-    arrays = [
-        a if i and a.ndim == 1 else np.full(stations, stand_ins[i]) for i, a in enumerate(problem.arrays)
-    ]
+    arrays = [a if i and a.ndim == 1 else np.full(stations, stand_ins[i]) for i, a in enumerate(problem.arrays)]
     arrays[0] = np.where(np.isnan(arrays[2] + arrays[3] + arrays[4]), np.nan, 1.0)
     return problem.names.block(np.zeros(1, int), arrays, labelled=False)
 
 
-def _check_ahead(
-    problem: Problem, known: Block, method: Method
-) -> tuple[Network | None, Array | None, frozenset[str]]:
+def _check_ahead(problem: Problem, known: Block, method: Method) -> tuple[Network | None, Array | None, frozenset[str]]:
     """Raise and warn now of what can be known now. Returns any shared network, its stations, and the topics raised."""
     count = len(problem.names.covariates)
     if method.smoothing is None:
@@ -152,8 +146,7 @@ def _check_ahead(
     if problem.steady:
         # An exact station counts even at zero weight, and a mask that changes may yet make it exact.
         stations = np.flatnonzero(
-            known.used.any(axis=0)
-            | (known.placed[0] & (known.weights[0] == 0) & (problem.arrays[1].ndim > 1))
+            known.used.any(axis=0) | (known.placed[0] & (known.weights[0] == 0) & (problem.arrays[1].ndim > 1))
         )
         network = known.network(0, stations)
         network.check_covariates()

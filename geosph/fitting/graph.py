@@ -24,12 +24,7 @@ def block_chunks(problem: Problem, method: Method) -> Chunks:
     own = problem.observed.chunks or [(size,) for size in problem.observed.shape]
     chunks = []
     for sizes in own[:-1]:
-        pieces = [
-            len(piece)
-            for size in sizes
-            if size
-            for piece in np.array_split(np.empty(size), ceil(size / room))
-        ]
+        pieces = [len(piece) for size in sizes if size for piece in np.array_split(np.empty(size), ceil(size / room))]
         chunks.append(tuple(pieces))
         room = max(1, room // max(pieces))
     return tuple(chunks)

@@ -33,9 +33,7 @@ class Names:
 
     def block(self, numbers: Array, arrays: Sequence[Array], *, labelled: bool = True) -> Block:
         """`arrays` are values, exact, lat, lon, weights, elevation and the covariates: per station, or whole."""
-        rows = [
-            np.asarray(a, bool if i == 1 else float).reshape(-1, len(self.ids)) for i, a in enumerate(arrays)
-        ]
+        rows = [np.asarray(a, bool if i == 1 else float).reshape(-1, len(self.ids)) for i, a in enumerate(arrays)]
         values, exact, lat, lon, weights, elevation, *covariates = rows
         labels = _Labels(self, np.ravel(numbers)) if labelled else [""]
         return Block(
@@ -105,9 +103,7 @@ class Problem:
         return self.names.block(numbers, picked if self.in_memory else dask.compute(*picked))
 
     def with_exact(self, exact: xr.DataArray) -> "Problem":
-        return Problem(
-            self.observed, (self.arrays[0], _array(exact, self.observed), *self.arrays[2:]), self.names
-        )
+        return Problem(self.observed, (self.arrays[0], _array(exact, self.observed), *self.arrays[2:]), self.names)
 
 
 def numeric_variable(obs: xr.Dataset, name: str, role: str) -> xr.DataArray:
@@ -138,9 +134,7 @@ def _array(given: xr.DataArray, observed: xr.DataArray) -> Any:
     return data
 
 
-def set_up(
-    obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[str], transform: Transform
-) -> Problem:
+def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[str], transform: Transform) -> Problem:
     """The problem with no station exact yet. `obs` has been through `conform`."""
     observed = numeric_variable(obs, variable, "variable")
     observed = observed.transpose(*[dim for dim in ("time",) if dim in observed.dims], ..., "station")
@@ -163,14 +157,10 @@ def set_up(
         per_station(obs["lat"], "lat"),
         per_station(obs["lon"], "lon"),
         np.ones(stations) if weights is None else per_station(weights, "weights"),
-        per_station(obs["elevation"], "elevation")
-        if "elevation" in obs.variables
-        else np.full(stations, np.nan),
+        per_station(obs["elevation"], "elevation") if "elevation" in obs.variables else np.full(stations, np.nan),
         *(per_station(numeric_variable(obs, name, "covariate"), name) for name in covariates),
     )
     axes = {
-        dim: observed[dim].values
-        for dim in observed.dims[:-1]
-        if dim in observed.coords or observed.sizes[dim] > 1
+        dim: observed[dim].values for dim in observed.dims[:-1] if dim in observed.coords or observed.sizes[dim] > 1
     }
     return Problem(observed, arrays, Names(obs.indexes["station"], axes, tuple(covariates), transform))

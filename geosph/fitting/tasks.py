@@ -35,9 +35,7 @@ def share(job: Job) -> tuple[Job, Solver | None]:
     if job.network is None or len(job.network) < job.method.fewest_reports(len(job.names.covariates)):
         return job, None
     with blas_threads(alone=True):
-        solver = job.method.solver(
-            job.network, many_slices=job.blocks > 1, many_gaps=job.gappy and job.slices >= 64
-        )
+        solver = job.method.solver(job.network, many_slices=job.blocks > 1, many_gaps=job.gappy and job.slices >= 64)
     if isinstance(solver, UnpenalisedSolver):
         solver.require_full_rank()
     return job, solver
@@ -54,23 +52,17 @@ def fit_block(shared: tuple[Job, Solver | None], numbers: Array, *arrays: Array)
     dense = job.method.smoothing is None or 4000 < reports <= DENSE_STATIONS
     with room_for(job.method.work_bytes(reports)), blas_threads(alone=job.blocks == 1 and dense):
         fits = _solve(block, job, solver)
-    for topic, message in (
-        found | alerts.about_fits(fits, block.ids, block.labels, job.method.degree)
-    ).items():
+    for topic, message in (found | alerts.about_fits(fits, block.ids, block.labels, job.method.degree)).items():
         if topic not in job.said:
             warn_once(job.token, topic, message)
-    return {
-        name: array.reshape(numbers.shape + array.shape[1:]) for name, array in _outputs(block, fits).items()
-    }
+    return {name: array.reshape(numbers.shape + array.shape[1:]) for name, array in _outputs(block, fits).items()}
 
 
 def _solve(block: Block, job: Job, solver: Solver | None) -> Fits:
     method, everything = job.method, np.arange(len(block.values))
     if solver and job.stations is not None and len(job.stations) == len(block.ids):
-        return solve_slices(
-            solver, block.data, block.exact_sites(solver.network, everything, job.stations, block.data)
-        )
-    fits = Fits.blank(*block.values.shape, len(block.covariates), method.degree, method.slope_degree)
+        return solve_slices(solver, block.data, block.exact_sites(solver.network, everything, job.stations, block.data))
+    fits = Fits.blank(block.values.shape, len(block.covariates), method.degree, method.slope_degree)
     if solver and job.stations is not None:
         data = block.data[:, job.stations]
         fits.put(
@@ -82,9 +74,7 @@ def _solve(block: Block, job: Job, solver: Solver | None) -> Fits:
     for network, slices, stations, active in block.groups():
         if len(network) >= method.fewest_reports(len(block.covariates)):
             data = np.where(active, block.data[np.ix_(slices, stations)], np.nan)
-            solved = solve_slices(
-                method.solver(network), data, block.exact_sites(network, slices, stations, data)
-            )
+            solved = solve_slices(method.solver(network), data, block.exact_sites(network, slices, stations, data))
             fits.put(slices, solved, stations, active)
     return fits
 

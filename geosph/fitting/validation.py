@@ -60,9 +60,7 @@ def cross_validate(
     if method not in METHODS:
         raise GeosphError(f"method must be one of {listing(METHODS)}, not {method!r}.")
     if folds < 2 or not 20 <= block_km <= 10_000 or (max_slices is not None and max_slices < 1):
-        raise GeosphError(
-            "Give at least 2 folds, a block_km from 20 to 10,000, and a max_slices of at least 1."
-        )
+        raise GeosphError("Give at least 2 folds, a block_km from 20 to 10,000, and a max_slices of at least 1.")
     fitted = fit(obs, variable, **options)
     if fitted.sizes and max_slices:
         (dim, size), *others = fitted.sizes.items()
@@ -96,9 +94,7 @@ def cross_validate(
 
     inputs = [data["observed"].variable, data["noise_std"].variable, *station_inputs(data, recipe)]
     lazy = over_slices(predict, data, inputs, {"part": 3, "station": data.sizes["station"]}, slices_at_once=1)
-    done = xr.Dataset(
-        {"parts": lazy, "n_rejected": data["n_rejected"].sum()}, data["fitted"].coords
-    ).compute()
+    done = xr.Dataset({"parts": lazy, "n_rejected": data["n_rejected"].sum()}, data["fitted"].coords).compute()
     error, inside, free = (done["parts"].isel(part=k) for k in range(3))
     if not error.count():
         raise GeosphError(
@@ -131,7 +127,5 @@ def _folds(network: Network, count: int, block_km: float | None, seed: int) -> A
     group = np.arange(len(network))
     if block_km is not None:
         centres = unit_vectors(*fibonacci_nodes(max(2, round(4 * np.pi * (EARTH_RADIUS_KM / block_km) ** 2))))
-        group = np.unique(
-            KDTree(centres).query(unit_vectors(network.lat, network.lon))[1], return_inverse=True
-        )[1]
+        group = np.unique(KDTree(centres).query(unit_vectors(network.lat, network.lon))[1], return_inverse=True)[1]
     return np.random.default_rng(seed).permutation(group.max() + 1)[group] % count

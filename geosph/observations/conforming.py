@@ -16,9 +16,7 @@ def position_names(data: xr.Dataset | xr.DataArray) -> tuple[str, str]:
         marked = [name for name in names if variables[name].attrs.get("standard_name") == standard]
         name = role if role in names else marked[0] if len(marked) == 1 else choose(role, names, {})
         if name is None:
-            raise GeosphError(
-                f"No {standard} was found among {listing(names, 12)}. Rename the right one to {role!r}."
-            )
+            raise GeosphError(f"No {standard} was found among {listing(names, 12)}. Rename the right one to {role!r}.")
         found.append(name)
     return found[0], found[1]
 
@@ -40,15 +38,11 @@ def conform(obs: xr.Dataset) -> xr.Dataset:
         )
     (dim,) = spatial
     if "time" in obs.variables and obs["time"].dims == (dim,) and len(np.unique(obs["time"])) > 1:
-        raise GeosphError(
-            "The Dataset has a time for each report. Pass it through geosph.open_observations first."
-        )
+        raise GeosphError("The Dataset has a time for each report. Pass it through geosph.open_observations first.")
     if dim in obs.indexes and obs.indexes[dim].nlevels > 1:
         obs = obs.reset_index(dim)
     marked = [
-        name
-        for name, v in obs.variables.items()
-        if v.attrs.get("cf_role") == "timeseries_id" and v.dims == (dim,)
+        name for name, v in obs.variables.items() if v.attrs.get("cf_role") == "timeseries_id" and v.dims == (dim,)
     ]
     source = next((name for name in ("station", dim, *marked) if name in obs.variables), None)
     if dim != "station" or "station" not in obs.indexes or obs.indexes["station"].inferred_type != "string":
@@ -56,15 +50,11 @@ def conform(obs: xr.Dataset) -> xr.Dataset:
         ids = ids.astype(str) if ids.dtype.kind in "iuU" else as_text(ids)
         obs = obs.drop_vars(["station", dim], errors="ignore")
         obs = (obs if dim == "station" else obs.rename_dims({dim: "station"})).assign_coords(station=ids)
-    return obs.rename({old: new for old, new in ((lat, "lat"), (lon, "lon")) if old != new}).set_coords(
-        ["lat", "lon"]
-    )
+    return obs.rename({old: new for old, new in ((lat, "lat"), (lon, "lon")) if old != new}).set_coords(["lat", "lon"])
 
 
 def source_files(obs: xr.Dataset | xr.DataArray) -> list[str]:
     """The files that these data came from, as far as xarray and geosph have kept track."""
     parts = [obs, *(obs.variables if isinstance(obs, xr.Dataset) else obs.coords).values()]
-    found = [
-        path for part in parts for path in (*part.encoding.get("sources", ()), part.encoding.get("source"))
-    ]
+    found = [path for part in parts for path in (*part.encoding.get("sources", ()), part.encoding.get("source"))]
     return sorted({path for path in found if isinstance(path, str)})

@@ -31,9 +31,7 @@ class Table:
 def split(line: str, delimiter: str) -> list[str]:
     line = line.replace("\t", " ").strip() if delimiter == " " else line
     try:
-        return [
-            cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        ]
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
     except csv.Error:
         return [line]
 
@@ -50,9 +48,7 @@ def distinct(names: list[str]) -> list[str]:
 
 
 def _header_cells(line: str, delimiter: str) -> list[str]:
-    cells = split(
-        line.lstrip(" ").lstrip("#%") if line.lstrip(" ").startswith(("#", "%")) else line, delimiter
-    )
+    cells = split(line.lstrip(" ").lstrip("#%") if line.lstrip(" ").startswith(("#", "%")) else line, delimiter)
     while cells and not cells[-1]:
         cells.pop()
     if delimiter == " ":  # "Lat (deg)" is one name
@@ -74,9 +70,7 @@ def _find_header(lines: list[str], options: ReadOptions) -> tuple[int, str]:
             roles = count_roles(cells, options.roles) if len(cells) > 1 else 0
             if len(cells) < 2 or (best and not roles and best[1:] > (0, 0, 0)):
                 continue
-            below = [row for row in lines[i + 1 : i + 40] if row.strip(" \t,;") and not row.startswith("#")][
-                :9
-            ]
+            below = [row for row in lines[i + 1 : i + 40] if row.strip(" \t,;") and not row.startswith("#")][:9]
             widths = [len(split(row, delimiter)) for row in below]
             whole = len(split(line, delimiter))
             fits = not widths or 2 * sum(len(cells) <= width <= whole + 1 for width in widths) >= len(widths)
@@ -109,14 +103,10 @@ def parse_table(text: bytes, options: ReadOptions, notes: Notes) -> Table:
     header, delimiter = _find_header(lines, options)
     names = distinct(_header_cells(lines[header], delimiter))
     if all(is_number(name) for name in names[1:]) and not count_roles(names, options.roles):
-        raise GeosphError(
-            "The table has no header. Add a first line that names its columns, such as: id lat lon tas"
-        )
-    notes.add(
-        f"Header on line {header + 1}; columns separated by {_DELIMITERS.get(delimiter, repr(delimiter))}."
-    )
+        raise GeosphError("The table has no header. Add a first line that names its columns, such as: id lat lon tas")
+    notes.add(f"Header on line {header + 1}; columns separated by {_DELIMITERS.get(delimiter, repr(delimiter))}.")
 
-    start, units = header + 1, {}
+    start, units = header + 1, dict[str, str]()
     for i, line in enumerate(lines[start : start + 3], start):
         if not re.search(r"[^\s,;|=+#-]", line):  # blank, or a rule under the header
             start = i + 1
@@ -137,8 +127,8 @@ def parse_table(text: bytes, options: ReadOptions, notes: Notes) -> Table:
     as_text = {name for role in _TEXT_ROLES for name in candidates(names, role)} | set(options.roles.values())
     as_text -= {options.lat, options.lon, options.elevation}
     spare = max([len(names), *map(len, sample)]) - len(names) + 1
-    cells = _read_cells(text, start, delimiter, [name in as_text for name in names], spare, decimal)
-    return Table(cells.set_axis(names, axis=1), units, decimal)
+    body = _read_cells(text, start, delimiter, [name in as_text for name in names], spare, decimal)
+    return Table(body.set_axis(names, axis=1), units, decimal)
 
 
 def _read_cells(
@@ -183,9 +173,7 @@ def _read_cells(
                 decimal=decimal if decimal and decimal != delimiter else ".",
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-        cause = re.sub(
-            r"line (\d+)", lambda m: f"line {int(m[1]) + start}", str(error).split("error: ")[-1].strip()
-        )
+        cause = re.sub(r"line (\d+)", lambda m: f"line {int(m[1]) + start}", str(error).split("error: ")[-1].strip())
         raise GeosphError(f"The rows do not fit the header ({cause}). {_ROW_REMEDY}") from None
 
     cells = cells[cells.notna().any(axis=1)]
@@ -194,9 +182,7 @@ def _read_cells(
         misfit |= cells[width - 1].isna() & cells[1].notna()
     if misfit.any():
         row = [str(cell) for cell in cells[misfit].iloc[0].dropna()]
-        raise GeosphError(
-            f"The row {' '.join(row)[:80]!r} does not have the header's {width} columns. {_ROW_REMEDY}"
-        )
+        raise GeosphError(f"The row {' '.join(row)[:80]!r} does not have the header's {width} columns. {_ROW_REMEDY}")
     return cells.iloc[:, :width].reset_index(drop=True)
 
 

@@ -57,20 +57,12 @@ def mark_exact(obs: xr.Dataset, exact: Exact) -> xr.Dataset:
     array([False,  True])
     """
     obs = conform(obs)
-    series = [
-        v
-        for name, v in obs.data_vars.items()
-        if "station" in v.dims and v.dtype.kind == "f" and name != "exact"
-    ]
+    series = [v for name, v in obs.data_vars.items() if "station" in v.dims and v.dtype.kind == "f" and name != "exact"]
     widest = max(series, key=lambda variable: variable.ndim, default=obs["lat"])
-    return obs.assign(
-        exact=exact_flags(obs, exact, widest, None).assign_attrs(long_name="station is matched exactly")
-    )
+    return obs.assign(exact=exact_flags(obs, exact, widest, None).assign_attrs(long_name="station is matched exactly"))
 
 
-def exact_flags(
-    obs: xr.Dataset, exact: Exact | None, values: xr.DataArray, degree: int | None
-) -> xr.DataArray:
+def exact_flags(obs: xr.Dataset, exact: Exact | None, values: xr.DataArray, degree: int | None) -> xr.DataArray:
     """Booleans over station and perhaps over slices. A selector looks at where `values` has gaps."""
     if exact is None:
         exact = obs.get("exact", ())
@@ -83,7 +75,7 @@ def exact_flags(
     if isinstance(exact, pd.Series) and exact.dtype == bool and exact.index.inferred_type == "string":
         exact = exact.index[exact]
     single = isinstance(exact, str | int | np.integer)
-    given = np.atleast_1d(exact if single or hasattr(exact, "shape") else list(exact))  # type: ignore[arg-type]
+    given: Array = np.atleast_1d(exact if single or hasattr(exact, "shape") else list(exact))  # type: ignore[arg-type]
     if given.dtype == bool:
         return aligned(given, values, "exact", False)
     return _with_ids(obs, as_text(given.ravel()))
@@ -103,19 +95,11 @@ def aligned(given: Any, values: xr.DataArray, what: str, fill: Any) -> xr.DataAr
     if "station" not in given.dims and len(foreign := set(given.dims) - set(values.dims)) == 1:
         given = given.rename({foreign.pop(): "station"})
     if "station" not in given.dims or not set(given.dims) <= set(values.dims):
-        raise GeosphError(
-            f"{what} is on {given.dims}, but the data are on {values.dims}. Give one value per station."
-        )
+        raise GeosphError(f"{what} is on {given.dims}, but the data are on {values.dims}. Give one value per station.")
     given = given.reset_coords(drop=True)
     for dim in given.dims:
-        if (
-            dim in given.indexes
-            and dim in values.indexes
-            and not given.indexes[dim].equals(values.indexes[dim])
-        ):
-            given = (
-                given.assign_coords(station=as_text(given["station"].values)) if dim == "station" else given
-            )
+        if dim in given.indexes and dim in values.indexes and not given.indexes[dim].equals(values.indexes[dim]):
+            given = given.assign_coords(station=as_text(given["station"].values)) if dim == "station" else given
             if not given.indexes[dim].isin(values.indexes[dim]).any():
                 raise GeosphError(f"{what} shares no {dim} label with the data. Give it the same coordinate.")
             given = given.reindex({dim: values.indexes[dim]}, fill_value=fill)
@@ -150,20 +134,14 @@ def _with_ids(obs: xr.Dataset, wanted: Array) -> xr.DataArray:
 
 def _select(obs: xr.Dataset, rule: Fekete | Antipodal, values: xr.DataArray, degree: int | None) -> Array:
     if obs["lat"].ndim > 1:
-        raise GeosphError(
-            f"{type(rule).__name__} needs stations that do not move. List the exact ids instead."
-        )
+        raise GeosphError(f"{type(rule).__name__} needs stations that do not move. List the exact ids instead.")
     lat, lon = obs["lat"].values.astype(float), obs["lon"].values.astype(float)
-    share = values.notnull().mean([dim for dim in values.dims if dim != "station"]).values * np.isfinite(
-        lat + lon
-    )
+    share = values.notnull().mean([dim for dim in values.dims if dim != "station"]).values * np.isfinite(lat + lon)
     chosen = np.zeros(len(lat), bool)
     if isinstance(rule, Antipodal):
         degree = degree if rule.degree is None else rule.degree
         if degree is None:
-            raise GeosphError(
-                "Algorithm 1 depends on the degree of the fit. Give it, as in Antipodal(degree=13)."
-            )
+            raise GeosphError("Algorithm 1 depends on the degree of the fit. Give it, as in Antipodal(degree=13).")
         chosen[antipodal_points(lat=lat, lon=lon, degree=degree)] = True
         return chosen
     m = paper_degrees(int((share > 0).sum()))[0] if rule.m is None else rule.m
@@ -173,7 +151,5 @@ def _select(obs: xr.Dataset, rule: Fekete | Antipodal, values: xr.DataArray, deg
         if len(candidates) >= 4 * (m + 1) ** 2:
             break
     include = np.flatnonzero(insisted[candidates])
-    chosen[candidates[fekete_points(lat=lat[candidates], lon=lon[candidates], degree=m, include=include)]] = (
-        True
-    )
+    chosen[candidates[fekete_points(lat=lat[candidates], lon=lon[candidates], degree=m, include=include)]] = True
     return chosen

@@ -8,6 +8,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterable
@@ -38,9 +39,7 @@ def expand(source: PathLike | Iterable[PathLike]) -> list[Path]:
     paths: list[Path] = []
     for item in [source] if isinstance(source, str | os.PathLike) else source:
         path = Path(item).expanduser()
-        found = (
-            [path] if path.exists() else [Path(name) for name in sorted(glob.glob(str(path), recursive=True))]
-        )
+        found = [path] if path.exists() else [Path(name) for name in sorted(glob.glob(str(path), recursive=True))]
         if not found:
             hint = suggestion(path.name, os.listdir(path.parent)) if path.parent.is_dir() else ""
             raise GeosphError(f"No file matches {str(item)!r}.{hint or ' Check the path.'}")
@@ -91,9 +90,7 @@ def read_text(path: Path, options: ReadOptions, notes: Notes) -> bytes:
     del pieces
     text = _to_utf8(raw, encoding, notes).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
     if b"\0" in text:
-        raise GeosphError(
-            "The text has NUL bytes in it, as a damaged or unfinished copy does. Fetch it again."
-        )
+        raise GeosphError("The text has NUL bytes in it, as a damaged or unfinished copy does. Fetch it again.")
     if not text or text.isspace():
         raise GeosphError("The file is empty. Check that it was copied or downloaded whole.")
     return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -120,21 +117,39 @@ def _marked_encoding(start: bytes) -> str | None:
     return None
 
 
+def _as_windows_1252(error: Any) -> tuple[str, int]:
+    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("geosph-western", _as_windows_1252)
+
+
+def decode_western(raw: bytes) -> str:
+    """UTF-8, with any byte that is not taken as Windows-1252, of which Latin-1's letters are a part."""
+    return raw.decode("utf-8", "geosph-western")
+
+
 def _to_utf8(raw: bytes, encoding: str | None, notes: Notes) -> bytes:
     if not encoding and raw.isascii():
         return raw
-    for name in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(name)
-        except (UnicodeError, LookupError) as error:
-            failure = error
-            continue
-        notes.add(f"Text read as {name}.")
-        return text.encode()
-    raise GeosphError(
-        f"The text cannot be read as {encoding} ({failure}). It is truncated, or in another encoding, which you "
-        f"can name: {option('encoding', 'cp1251')}."
-    )
+    other = option("encoding", "cp1251")
+    try:
+        text = raw.decode(encoding or "utf-8")
+        notes.add(f"Text read as {encoding or 'utf-8'}.")
+    except (UnicodeError, LookupError) as error:
+        if encoding:
+            raise GeosphError(
+                f"The text cannot be read as {encoding} ({error}). It is truncated, or in another encoding, "
+                f"which you can name: {other}."
+            ) from None
+        text = decode_western(raw)
+        if garbled := re.search("[\xa1-\xff]{4,}", text):  # no Western word looks like that
+            notes.warn(
+                f"The text was read as Windows-1252, which gives {garbled[0][:12]!r}. Name its encoding: {other}."
+            )
+        else:
+            notes.add("Text read as Windows-1252.")
+    return text.encode()
 
 
 def read_workbook(path: Path, options: ReadOptions) -> bytes:
@@ -152,9 +167,7 @@ def read_workbook(path: Path, options: ReadOptions) -> bytes:
         if not filled:
             raise GeosphError("The workbook is empty.")
         if options.sheet not in filled and (options.sheet or len(filled) > 1):
-            raise GeosphError(
-                f"The workbook has the sheets {listing(filled)}. Choose: {option('sheet', filled[0])}."
-            )
+            raise GeosphError(f"The workbook has the sheets {listing(filled)}. Choose: {option('sheet', filled[0])}.")
         text = io.StringIO()
         rows = book[options.sheet or filled[0]].rows
         csv.writer(text, delimiter="\t", lineterminator="\n").writerows(map(_shown, row) for row in rows)

@@ -48,9 +48,7 @@ def find_roles(ds: xr.Dataset, options: ReadOptions) -> Roles:
     def pick(role: str, marked: list[Any], by_units: list[Any], among: list[str] = names) -> str | None:
         marked, by_units = ([str(n) for n in group if n not in bounds] for group in (marked, by_units))
         found = marked or candidates(among, role) or by_units
-        return choose(
-            role, names if role in options.roles else found, options.roles, candidates(found, role) or found
-        )
+        return choose(role, names if role in options.roles else found, options.roles, candidates(found, role) or found)
 
     def with_units(*endings: str) -> list[str]:
         return [name for name in names if any(e in str(ds[name].attrs.get("units", "")) for e in endings)]
@@ -65,9 +63,7 @@ def find_roles(ds: xr.Dataset, options: ReadOptions) -> Roles:
     dated = [name for name in names if ds[name].dtype.kind == "M"]
     time = pick("time", standard.get("time", []), dated + with_units(" since "))
     timed = set(ds[time].dims) if time else set()
-    if set(ds[lat].dims) != set(ds[lon].dims) or (
-        ds[lat].ndim > 1 and not (timed | {"time"}) & set(ds[lat].dims)
-    ):
+    if set(ds[lat].dims) != set(ds[lon].dims) or (ds[lat].ndim > 1 and not (timed | {"time"}) & set(ds[lat].dims)):
         raise GeosphError(
             f"This is a gridded file, with {lat!r} on {ds[lat].dims} and {lon!r} on {ds[lon].dims}, and geosph fits "
             "scattered observations. Open it with xarray; to fit its cells as stations, use "
@@ -75,16 +71,10 @@ def find_roles(ds: xr.Dataset, options: ReadOptions) -> Roles:
         )
     labels = ids.get("timeseries_id", []) + ids.get("trajectory_id", []) or standard.get("platform_id", [])
     not_heights = [name for name in names if ds[name].attrs.get("standard_name") not in ("height", "depth")]
-    placed = [
-        name
-        for name in not_heights
-        if set(ds[name].dims) <= set(ds[lat].dims) or ds[name].dims == ds[lat].dims
-    ]
+    placed = [name for name in not_heights if set(ds[name].dims) <= set(ds[lat].dims) or ds[name].dims == ds[lat].dims]
     own_index = [str(dim) for dim in ds[lat].dims if dim in names and dim not in timed]
     station_id = pick("station_id", labels, own_index)
-    return Roles(
-        lat, lon, time, station_id, pick("elevation", standard.get("surface_altitude", []), [], placed)
-    )
+    return Roles(lat, lon, time, station_id, pick("elevation", standard.get("surface_altitude", []), [], placed))
 
 
 def _times(variable: xr.Variable, name: str, options: ReadOptions) -> Array:
@@ -124,11 +114,11 @@ def _content(name: str, variable: xr.Variable, options: ReadOptions, notes: Note
         data = variable.fillna(0).data != 0
     elif variable.dtype.kind in "iuf" and options.missing is not None:
         numbers = pd.to_numeric(pd.Series(options.missing, dtype=object), errors="coerce").to_numpy(float)
-        data = variable.where(~variable.isin(numbers.astype(np.result_type(variable.dtype, np.float32)))).data
+        data = variable.where(
+            ~xr.DataArray(variable).isin(numbers.astype(np.result_type(variable.dtype, np.float32))).variable
+        ).data
     elif variable.dtype.kind in "iuf" and not declared and not variable.chunks:
-        values, guessed = blank_markers(
-            variable.values.astype(np.result_type(variable.dtype, np.float32)), None
-        )
+        values, guessed = blank_markers(variable.values.astype(np.result_type(variable.dtype, np.float32)), None)
         if guessed:
             notes.warn(f"Values far outside the rest were read as missing: {guessed} in {name!r}.")
             data = values
@@ -142,21 +132,13 @@ def read_geometry(
     feature = str(ds.attrs.get("featureType", ""))
     ragged = [n for n, v in ds.variables.items() if {"sample_dimension", "instance_dimension"} & set(v.attrs)]
     if "profile" in feature.casefold() and ragged:
-        raise GeosphError(
-            f"The file holds ragged profiles ({feature}). Extract one level, and save it as points."
-        )
-    notes.add(
-        "Variables: " + ", ".join(f"{role} = {name!r}" for role, name in vars(roles).items() if name) + "."
-    )
+        raise GeosphError(f"The file holds ragged profiles ({feature}). Extract one level, and save it as points.")
+    notes.add("Variables: " + ", ".join(f"{role} = {name!r}" for role, name in vars(roles).items() if name) + ".")
     placing = _placing(ds, roles, options)
     rest = {str(name): v for name, v in ds.variables.items() if name not in (*vars(roles).values(), *ragged)}
     lat, time, ids = placing["lat"], placing.get("time"), placing.get("station")
-    distinct = all(
-        v is None or (v.ndim == 1 and pd.Index(v.values).dropna().nunique() == v.size) for v in (time, ids)
-    )
-    orthogonal = (
-        lat.ndim == 1 and (time is None or time.dims != lat.dims) and (ids is None or ids.dims == lat.dims)
-    )
+    distinct = all(v is None or (v.ndim == 1 and pd.Index(v.values).dropna().nunique() == v.size) for v in (time, ids))
+    orthogonal = lat.ndim == 1 and (time is None or time.dims != lat.dims) and (ids is None or ids.dims == lat.dims)
     if orthogonal and distinct and not ragged and not as_reports:
         return _orthogonal(placing, rest, roles, options, notes)
     return _flatten(ds, placing, rest, ragged, roles, options, notes)
@@ -196,9 +178,7 @@ def _orthogonal(
         obs = obs.sortby("time")
     if not usable.all():
         slices = obs.sizes["time"]
-        report_unplaced(
-            int((~usable).sum()) * slices, len(usable) * slices, obs["station"].values[~usable], notes
-        )
+        report_unplaced(int((~usable).sum()) * slices, len(usable) * slices, obs["station"].values[~usable], notes)
         obs = obs.isel(station=usable)
     return obs.transpose("time", ..., "station")
 
@@ -217,9 +197,7 @@ def _instance_of_sample(ds: xr.Dataset, name: Any) -> tuple[Any, Any, Array]:
             numbers = np.repeat(np.arange(link.size), np.maximum(numbers, 0))
             numbers = np.r_[numbers, np.full(ds.sizes[sample] - len(numbers), -1)]
     if not fits:
-        raise GeosphError(
-            f"The ragged-array variable {name!r} points past the end of the data. Fetch the file again."
-        )
+        raise GeosphError(f"The ragged-array variable {name!r} points past the end of the data. Fetch the file again.")
     return sample, instance, numbers
 
 

@@ -22,9 +22,7 @@ def read_ids(path: Path, known: set[str]) -> list[str]:
     delimiter = next((mark for mark in "\t;," if any(mark in line for line in lines if line[0] != "#")), " ")
 
     for i, line in enumerate(lines[:20]):
-        cells = (
-            [line.lstrip("# ")] if candidates([line], "station_id") else split(line.lstrip("# "), delimiter)
-        )
+        cells = [line.lstrip("# ")] if candidates([line], "station_id") else split(line.lstrip("# "), delimiter)
         if set(cells) & known and line[0] != "#":
             break
         prose = line[0] == "#" and len(cells) != len(split(lines[-1], delimiter))

@@ -18,9 +18,7 @@ def join_stations(reports: Reports, stations: Reports, notes: Notes) -> Reports:
     if not {"lat", "lon"} <= set(stations.rows):
         raise GeosphError("The stations table has no latitude and longitude. Name them with lat= and lon=.")
     codes, ids = pd.factorize(reports.rows["station"].to_numpy(object))
-    listed = stations.rows.drop(columns="time", errors="ignore").sort_values(
-        "lat", key=pd.isna, kind="stable"
-    )
+    listed = stations.rows.drop(columns="time", errors="ignore").sort_values("lat", key=pd.isna, kind="stable")
     keys = listed["station"]
 
     wanted = pd.Series(ids, dtype=object)
@@ -29,14 +27,10 @@ def join_stations(reports: Reports, stations: Reports, notes: Notes) -> Reports:
         spellings = spellings[~spellings.index.duplicated(keep=False)]
         respelled = wanted[~found & wanted.str.isdigit()].str.lstrip("0").map(spellings).dropna()
         if len(respelled):
-            notes.warn(
-                f"{counted(len(respelled), 'id')} matched the stations table only without leading zeros."
-            )
+            notes.warn(f"{counted(len(respelled), 'id')} matched the stations table only without leading zeros.")
             wanted[respelled.index] = respelled
 
-    places = (
-        listed[keys.isin(wanted)].dropna(subset=["lat", "lon"]).drop_duplicates(["station", "lat", "lon"])
-    )
+    places = listed[keys.isin(wanted)].dropna(subset=["lat", "lon"]).drop_duplicates(["station", "lat", "lon"])
     if (twice := places["station"].duplicated()).any():
         raise GeosphError(
             f"The stations table gives more than one position for {listing(places['station'][twice].unique())}. "

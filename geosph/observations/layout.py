@@ -80,9 +80,7 @@ def _as_flags(table: Array) -> Array:
     words = np.char.lower(table.astype(str))
     yes = np.isin(words, ("t", "y", "x", "true", "yes"))
     if (odd := ~yes & ~np.isin(words, ("", "f", "n", "false", "no"))).any():
-        raise GeosphError(
-            f"The column 'exact' holds {table[odd][0]!r}. Write true or false, or rename the column."
-        )
+        raise GeosphError(f"The column 'exact' holds {table[odd][0]!r}. Write true or false, or rename the column.")
     return yes
 
 
@@ -98,18 +96,12 @@ def _usable_rows(reports: Reports, notes: Notes) -> pd.DataFrame:
     if not (placed & timed).all():
         data = rows.drop(columns=[*ROLES, *reports.per_station], errors="ignore").select_dtypes("number")
         # Padding and blank lines hold nothing, so they are not reports.
-        real = (
-            placed & timed | data.notna().any(axis=1).to_numpy()
-            if data.shape[1]
-            else np.ones(len(rows), bool)
-        )
+        real = placed & timed | data.notna().any(axis=1).to_numpy() if data.shape[1] else np.ones(len(rows), bool)
         who = rows["station"].to_numpy()[real & ~placed] if "station" in rows else np.empty(0)
         report_unplaced(int((real & ~placed).sum()), int(real.sum()), who, notes)
         if untimed := int((real & placed & ~timed).sum()):
             if 2 * untimed > real.sum():
-                raise GeosphError(
-                    "Most reports have no time. Name the right column with time=, or pass time=False."
-                )
+                raise GeosphError("Most reports have no time. Name the right column with time=, or pass time=False.")
             notes.warn(f"Dropped {counted(untimed, 'report')} with no time.")
         rows = rows[placed & timed]
     if rows.empty:
@@ -185,8 +177,7 @@ def _merge_repeats(
         )
     data = [name for name in numeric if name != "elevation"] or ["lat"]
     if count := int(
-        rows.loc[repeated, data].notna().any(axis=1).sum()
-        - merged.reset_index()[data].notna().any(axis=1).sum()
+        rows.loc[repeated, data].notna().any(axis=1).sum() - merged.reset_index()[data].notna().any(axis=1).sum()
     ):
         notes.warn(f"Merged {counted(count, 'repeated report')} of a station and time, by taking the mean.")
 
@@ -194,9 +185,7 @@ def _merge_repeats(
     merged_slot, merged_station = np.divmod(merged["_cell"].to_numpy(), len(ids))
     visit = merged.groupby("_cell").cumcount().to_numpy()
     if (again := visit > 0).any():
-        codes, extra = pd.factorize(
-            ids[merged_station[again]] + "#" + (visit[again] + 1).astype(str).astype(object)
-        )
+        codes, extra = pd.factorize(ids[merged_station[again]] + "#" + (visit[again] + 1).astype(str).astype(object))
         merged_station[again], ids = len(ids) + codes, np.r_[ids, extra]
         notes.warn(
             f"Kept {counted(int(again.sum()), 'report')} from a second position of one id in one slice, "

@@ -65,9 +65,7 @@ def candidates(names: Iterable[str], role: str) -> list[str]:
 
 def count_roles(names: list[str], given: Mapping[str, object]) -> int:
     """How much a row of a table looks like its header."""
-    return sum(bool(candidates(names, role)) for role in _PATTERNS) + 2 * sum(
-        n in names for n in given.values()
-    )
+    return sum(bool(candidates(names, role)) for role in _PATTERNS) + 2 * sum(n in names for n in given.values())
 
 
 def choose(

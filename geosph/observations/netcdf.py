@@ -51,27 +51,16 @@ def decode_values(raw: xr.Dataset, *, from_file: bool) -> xr.Dataset:
         if stored.dtype.kind not in "iuf" or name in raw.dims:
             continue
         variable = decoded.variables[name]
-        limits = stored.attrs.get(
-            "valid_range", (stored.attrs.get("valid_min"), stored.attrs.get("valid_max"))
-        )
+        limits = stored.attrs.get("valid_range", (stored.attrs.get("valid_min"), stored.attrs.get("valid_max")))
         tests = []
         for limit, inside in zip(np.ravel(limits), (np.greater_equal, np.less_equal), strict=False):
             if isinstance(limit, int | float | np.number):
                 # CF gives limits in packed units, but a float limit on packed integers is in unpacked ones.
-                packed = from_file and not (
-                    stored.dtype.kind != "f" and isinstance(limit, float | np.floating)
-                )
-                tests.append(
-                    inside(stored if packed and "_Unsigned" not in stored.attrs else variable, limit)
-                )
+                packed = from_file and not (stored.dtype.kind != "f" and isinstance(limit, float | np.floating))
+                tests.append(inside(stored if packed and "_Unsigned" not in stored.attrs else variable, limit))
         if from_file and "_FillValue" not in stored.attrs and stored.dtype.kind == "f":
             tests.append(stored != stored.dtype.type(netCDF4.default_fillvals["f8"]))
-        if (
-            from_file
-            and "_FillValue" not in stored.attrs
-            and stored.dtype.kind == "i"
-            and stored.dtype.itemsize > 1
-        ):
+        if from_file and "_FillValue" not in stored.attrs and stored.dtype.kind == "i" and stored.dtype.itemsize > 1:
             written = stored != netCDF4.default_fillvals[stored.dtype.str[1:]]
             tests += [written] if stored.chunks or not written.all() else []
         for test in tests:

@@ -1,6 +1,7 @@
 """Numbers as people write them, and the markers that stand for no number."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -33,11 +34,16 @@ MISSING_WORDS = frozenset(
 )
 _TRUTH = {"TRUE": 1.0, "YES": 1.0, "FALSE": 0.0, "NO": 0.0}
 _NUMBER = re.compile(r"[-+−]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?")
-_TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "})
+_TIDY = str.maketrans({"−": "-", "–": "-", "’": " ", "'": " "})
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 9) for part in range(4)]
-_MARKERS = np.array(
-    [*(-n for n in _NINES), *(n for n in _NINES if n > 100), -8888, -7777, -32768, -32767, 32767]
-)
+_MARKERS = np.array([*(-n for n in _NINES), *(n for n in _NINES if n > 100), -8888, -7777, -32768, -32767, 32767])
+
+
+def plain_number(cell: str) -> str:
+    """With ordinary digits and spaces, and with (3.4) and 3.4-, as spreadsheets and printouts have them, as -3.4."""
+    cell = cell.strip() if cell.isascii() else unicodedata.normalize("NFKC", cell).strip()
+    match = re.fullmatch(r"\(([\d.,]+)\)|([\d.,]+)-", cell) if cell.endswith((")", "-")) else None
+    return f"-{match[1] or match[2]}" if match else cell
 
 
 def is_number(cell: str) -> bool:
@@ -65,9 +71,7 @@ def _column_mark(words: list[str], name: str, table_mark: str | None, given: str
     if given:
         return given
     marks = {_plain_mark(word) for word in words} - {None}
-    unclear = [
-        word for word in words if re.fullmatch(r"[-+]?\d{1,3}[.,]\d{3}", word) and not _plain_mark(word)
-    ]
+    unclear = [word for word in words if re.fullmatch(r"[-+]?\d{1,3}[.,]\d{3}", word) and not _plain_mark(word)]
     if len(marks) == 1:
         return marks.pop() or "."
     mark = table_mark or "."
@@ -104,19 +108,15 @@ def parse_numbers(
     values = np.full(len(cells) + 1, np.nan)  # the last entry serves code -1, an empty cell
     ready = np.array([isinstance(cell, int | float | np.number) for cell in cells], bool)
     values[:-1][ready] = cells[ready]
-    words = [str(cell).translate(_TIDY).strip() for cell in cells[~ready]]
+    words = [plain_number(str(cell)).translate(_TIDY) for cell in cells[~ready]]
     blank = np.zeros(len(cells), bool)
     blank[~ready] = [word.upper() in MISSING_WORDS or word in words_missing for word in words]
-    values[:-1][~ready] = [_to_float(word, ".") if word else np.nan for word in words]
-    if any("," in word or "." in word for word in words):
-        numeric = [word for word in words if is_number(word.replace(" ", ""))]
-        mark = (
-            _column_mark(numeric, str(column.name), table_mark, given_mark)
-            if 2 * len(numeric) > sum(~blank[~ready]) - 8
-            else "."
-        )
-        if mark != ".":
-            values[:-1][~ready] = [_to_float(word, mark) for word in words]
+    numeric = [word for word in words if is_number(word.replace(" ", ""))]
+    # In a column of remarks, an odd 1,013 is no reason to ask about the decimal mark.
+    remarks = (~blank[~ready]).sum() > 2 * len(numeric) + 8
+    mark = "." if remarks else _column_mark(numeric, str(column.name), table_mark, given_mark)
+    values[:-1][~ready] = [_to_float(word, mark) for word in words]
+    values[:-1][blank] = np.nan
 
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
     numbers = ~np.isnan(values[:-1])

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -21,7 +22,7 @@ from geosph.observations.options import DEFAULT_MAX_GIB, Notes, ReadOptions, Rol
 from geosph.observations.reports import Reports, check_same_units, concatenate
 from geosph.observations.tables import from_frame, table_reports
 
-Source = PathLike | Iterable[PathLike] | pd.DataFrame | xr.Dataset
+Source: TypeAlias = PathLike | Iterable[PathLike] | pd.DataFrame | xr.Dataset
 
 
 def open_observations(
@@ -98,10 +99,7 @@ def open_observations(
         paths += [table] if isinstance(table, Path) else []
 
     def read(as_reports: bool) -> list[xr.Dataset | Reports]:
-        return [
-            _read(item, options, notes, as_reports=as_reports, positions_elsewhere=bool(listed))
-            for item in items
-        ]
+        return [_read(item, options, notes, as_reports=as_reports, positions_elsewhere=bool(listed)) for item in items]
 
     parts = read(as_reports=freq not in (None, KEEP_TIMES) or listed is not None)
     obs = _join_in_time([part for part in parts if isinstance(part, xr.Dataset)], len(parts))
@@ -188,11 +186,7 @@ def _chunked_or_loaded(raw: xr.Dataset, options: ReadOptions) -> xr.Dataset:
         (dim,) = raw[time].dims
         slices = max(1, min(512, int(32e6 * raw.sizes[dim] / max(v.nbytes for v in raw.variables.values()))))
         return raw.assign(
-            {
-                name: v.chunk({dim: slices})
-                for name, v in raw.data_vars.items()
-                if dim in v.dims and v.ndim > 1
-            }
+            {name: v.chunk({dim: slices}) for name, v in raw.data_vars.items() if dim in v.dims and v.ndim > 1}
         )
     with raw:
         try:
@@ -211,9 +205,7 @@ def _join_in_time(parts: list[xr.Dataset], expected: int) -> xr.Dataset | None:
     if not all("time" in part.coords and part["time"].dtype == parts[0]["time"].dtype for part in parts):
         return None
     try:
-        joined = xr.concat(
-            parts, "time", data_vars="minimal", coords="minimal", compat="equals", join="exact"
-        )
+        joined = xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="equals", join="exact")
     except (ValueError, TypeError):
         return None
     return joined.sortby("time") if joined.indexes["time"].is_unique else None

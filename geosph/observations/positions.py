@@ -7,7 +7,7 @@ import pandas as pd
 
 from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, counted, listing
-from geosph.observations.numbers import find_markers
+from geosph.observations.numbers import find_markers, plain_number
 from geosph.observations.options import Notes
 
 _PART = r"(\d+(?:\.\d*)?)"
@@ -19,7 +19,7 @@ _ANGLE = re.compile(
 def _angle(cell: object, hemispheres: str, name: object) -> float:
     if isinstance(cell, int | float | np.number):
         return float(cell)
-    text = str(cell).strip().upper().replace("−", "-").replace(",", ".")
+    text = plain_number(str(cell).replace("º", "°").replace("″", '"')).upper().replace("−", "-").replace(",", ".")
     if not (match := _ANGLE.fullmatch(text)):
         return float(text) if re.fullmatch(r"[-+]?\d(?:\.\d*)?E[-+]?\d+", text) else np.nan
     before, sign, degrees, minutes, seconds, after = match.groups()
@@ -55,13 +55,8 @@ def to_north_and_east(values: Array, units: str | None) -> Array:
 def usable_positions(lat: Array, lon: Array, names: tuple[str, str]) -> Array:
     """Where a position is in range. Refuses a pair of columns that is evidently swapped."""
     usable = (np.abs(lat) <= 90) & (np.abs(lon) <= 360)
-    beyond = (
-        (np.abs(lat) > 90) & (np.abs(lat) <= 360) & ~np.isin(lat.round(3), (-99, -99.9, -99.99, 99.9, 99.99))
-    )
-    if (
-        beyond.sum() > max(1, 0.05 * usable.sum()) * usable.any()
-        and not (np.abs(lon[usable | beyond]) > 90).any()
-    ):
+    beyond = (np.abs(lat) > 90) & (np.abs(lat) <= 360) & ~np.isin(lat.round(3), (-99, -99.9, -99.99, 99.9, 99.99))
+    if beyond.sum() > max(1, 0.05 * usable.sum()) * usable.any() and not (np.abs(lon[usable | beyond]) > 90).any():
         raise GeosphError(
             f"The latitude {names[0]!r} reaches {lat[beyond][0]:g} while the longitude {names[1]!r} stays within "
             f"±90, so the two look swapped. If they are, pass lat={names[1]!r}, lon={names[0]!r} (--lat, --lon)."

@@ -9,6 +9,7 @@ import pandas as pd
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
+from geosph.observations.files import decode_western
 
 ROLES = ("station", "time", "lat", "lon", "elevation")
 
@@ -36,13 +37,10 @@ def as_text(column: Any) -> Array:
 
     def spelled(cell: object) -> str:
         if isinstance(cell, bytes):
-            try:
-                cell = cell.decode()
-            except UnicodeDecodeError:
-                cell = cell.decode("latin-1")  # type: ignore[attr-defined]
+            cell = decode_western(cell)
         if isinstance(cell, float | np.floating) and float(cell).is_integer():
             cell = int(cell)
-        return str(cell).split("\0")[0].strip()
+        return str(cell).split("\0")[0].replace("\xa0", " ").strip()
 
     codes, cells = pd.factorize(np.asarray(column, object).ravel())
     return np.array([*map(spelled, cells), ""], object)[codes].reshape(np.shape(column))
@@ -52,9 +50,7 @@ def check_same_units(attrs: Sequence[dict[str, dict[str, Any]]]) -> None:
     for name in {name for source in attrs for name in source}:
         units = sorted({source[name]["units"] for source in attrs if "units" in source.get(name, {})})
         if len(units) > 1:
-            raise GeosphError(
-                f"The files give {name!r} in different units, {listing(units)}. Convert them to one."
-            )
+            raise GeosphError(f"The files give {name!r} in different units, {listing(units)}. Convert them to one.")
 
 
 def concatenate(parts: Sequence[Reports]) -> Reports:
@@ -63,9 +59,7 @@ def concatenate(parts: Sequence[Reports]) -> Reports:
     check_same_units([part.attrs for part in parts])
     for role in ("time", "station"):
         if len({role in part.rows for part in parts}) > 1:
-            raise GeosphError(
-                f"Some of the files have a {role} column and some do not. Open them separately."
-            )
+            raise GeosphError(f"Some of the files have a {role} column and some do not. Open them separately.")
     if "time" in parts[0].rows and len({type(part.rows["time"].dropna().iloc[0]) for part in parts}) > 1:
         raise GeosphError("The files keep time in different calendars or forms. Convert them to one.")
     return Reports(

@@ -26,16 +26,11 @@ def from_frame(frame: pd.DataFrame) -> Table:
 def table_reports(table: Table, options: ReadOptions, notes: Notes) -> Reports:
     cells, names = table.cells, list(table.cells.columns)
     roles = {role: choose(role, names, options.roles) for role in ("station_id", "lat", "lon", "elevation")}
-    for name in names:  # a repeated name is no second opinion unless the cells differ
-        role = next((role for role, own in roles.items() if own and name == f"{own}.1"), None)
-        if role and role not in options.roles and not cells[name].equals(cells[roles[role]]):
-            raise GeosphError(
-                f"Two different columns are called {roles[role]!r}. Say which: {option(role, name)}."
-            )
+    for role, name in roles.items():
+        if f"{name}.1" in names and role not in options.roles and not cells[name].equals(cells[f"{name}.1"]):
+            raise GeosphError(f"Two different columns are called {name!r}. Say which: {option(role, f'{name}.1')}.")
     if roles["lat"] and roles["lon"]:  # a header repeated among the rows, as in files joined end to end
-        cells = (
-            cells[cells[roles["lat"]].ne(roles["lat"])] if cells[roles["lat"]].dtype.kind == "O" else cells
-        )
+        cells = cells[cells[roles["lat"]].ne(roles["lat"])] if cells[roles["lat"]].dtype.kind == "O" else cells
     cells, times, used = _read_time(cells, set(roles.values()), table, options, notes)
 
     def units(name: str) -> str | None:
@@ -47,13 +42,11 @@ def table_reports(table: Table, options: ReadOptions, notes: Notes) -> Reports:
     for role, hemispheres in (("lat", "NS"), ("lon", "EW")):
         if name := roles[role]:
             rows[role] = parse_degrees(cells[name], hemispheres, units(name))
-    others = [name for name in cells.columns if name not in used and name not in roles.values()]
+    others = [str(column) for column in cells.columns if column not in used and column not in roles.values()]
     if name := roles["elevation"]:
         heights = parse_numbers(cells[name], table.decimal, options.decimal)[0]
         doubtful = name.casefold() == "height" and "elevation" not in options.roles
-        varies = (
-            "station" in rows and doubtful and cells[name].groupby(rows["station"]).nunique().mean() > 1.5
-        )
+        varies = "station" in rows and doubtful and cells[name].groupby(rows["station"]).nunique().mean() > 1.5
         if heights is None or varies:
             others, roles["elevation"] = [name, *others], None
         else:
@@ -68,9 +61,7 @@ def table_reports(table: Table, options: ReadOptions, notes: Notes) -> Reports:
     return Reports(pd.DataFrame(rows, copy=False), attrs, (roles["lat"] or "lat", roles["lon"] or "lon"))
 
 
-def _read_variables(
-    cells: pd.DataFrame, table: Table, options: ReadOptions, notes: Notes
-) -> dict[str, Array]:
+def _read_variables(cells: pd.DataFrame, table: Table, options: ReadOptions, notes: Notes) -> dict[str, Array]:
     variables, strays, markers = {}, [], []
     words = [str(word) for word in options.missing or ()]
     for label, column in cells.items():
@@ -78,9 +69,7 @@ def _read_variables(
         if name.startswith("column_") and column.isna().all():
             continue
         values, stray = (
-            (None, None)
-            if column.dtype.kind in "Mm"
-            else parse_numbers(column, table.decimal, options.decimal, words)
+            (None, None) if column.dtype.kind in "Mm" else parse_numbers(column, table.decimal, options.decimal, words)
         )
         if values is None or stray is None:
             variables[variable_name(name)] = as_text(column)
@@ -130,9 +119,7 @@ def _part_values(column: pd.Series) -> Array:
         column = column.map(lambda cell: MONTHS.get(str(cell).strip().casefold(), cell))
     values = parse_numbers(column)[0]
     if values is None:
-        raise GeosphError(
-            f"Column {column.name!r} holds no numbers. Name the time column: {option('time', 'COLUMN')}."
-        )
+        raise GeosphError(f"Column {column.name!r} holds no numbers. Name the time column: {option('time', 'COLUMN')}.")
     return values
 
 
@@ -183,9 +170,7 @@ def _read_time(
                 f"{listing([*used, clock])} could each hold the time, and {clock!r} is no time of day. Rename one."
             )
         used.append(clock)
-        if minute := next(
-            iter(candidates([n for n in names if n.casefold().startswith("minute")], "minute")), None
-        ):
+        if minute := next(iter(candidates([n for n in names if n.casefold().startswith("minute")], "minute")), None):
             offsets = offsets + (60 * _part_values(cells[minute])).astype("m8[s]")
             used.append(minute)
         times = standard(times + offsets)

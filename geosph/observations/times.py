@@ -16,10 +16,7 @@ from geosph.observations.numbers import MISSING_WORDS, parse_numbers
 from geosph.observations.options import ReadOptions, option
 
 MONTHS = {
-    name.casefold(): i
-    for names in (calendar.month_name, calendar.month_abbr)
-    for i, name in enumerate(names)
-    if i
+    name.casefold(): i for names in (calendar.month_name, calendar.month_abbr) for i, name in enumerate(names) if i
 }
 MONTHS["sept"] = 9
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -64,9 +61,7 @@ def _decode_months(months: Array, origin: str, calendar: str) -> Array:
     start = cftime.num2date(0, f"days since {origin}", calendar)
     total = start.year * 12 + start.month - 1 + np.floor(months + 1e-6).astype(int)
     dates = [start.replace(year=int(n // 12), month=int(n % 12 + 1), day=min(start.day, 28)) for n in total]
-    return decode_offsets(
-        cftime.date2num(dates, f"days since {origin}", calendar), f"days since {origin}", calendar
-    )
+    return decode_offsets(cftime.date2num(dates, f"days since {origin}", calendar), f"days since {origin}", calendar)
 
 
 def _day_comes_first(words: list[str], name: object, options: ReadOptions) -> bool:
@@ -89,9 +84,7 @@ def _to_iso(word: str, dayfirst: bool) -> str:
     if match := re.search(r"[A-Za-z]{3,}", word):
         month = MONTHS.get(match[0].casefold())
         rest = f"{word[: match.start()]} {word[match.end() :]}"
-        if month and (
-            parts := re.fullmatch(r"[\s.-]*(\d{1,2})?[\s,./-]*(\d{4})[\s./-]*?((?:[\sT,].*)?)", rest)
-        ):
+        if month and (parts := re.fullmatch(r"[\s.-]*(\d{1,2})?[\s,./-]*(\d{4})[\s./-]*?((?:[\sT,].*)?)", rest)):
             word = f"{parts[2]}-{month}-{parts[1] or 1}{parts[3].rstrip()}"
     if match := _YEAR_LAST.fullmatch(word):
         day, month_text = (match[1], match[2]) if dayfirst else (match[2], match[1])
@@ -160,9 +153,7 @@ def time_of_day(column: pd.Series) -> Array | None:
     parsed = pd.to_datetime(pd.Series(spelled, dtype=object), format="ISO8601", errors="coerce", utc=True)
     if parsed.isna().any():
         return None
-    return np.append(standard(parsed) - np.datetime64("2000-01-01"), np.timedelta64("NaT"))[codes].astype(
-        "m8[s]"
-    )
+    return np.append(standard(parsed) - np.datetime64("2000-01-01"), np.timedelta64("NaT"))[codes].astype("m8[s]")
 
 
 def from_parts(parts: Mapping[str, Array]) -> Array:
@@ -179,9 +170,7 @@ def from_parts(parts: Mapping[str, Array]) -> Array:
     }
     for name, column in frame.items():
         low, high = limits.get(str(name), (0, 60))
-        if (
-            bad := ~column.between(low, high) | ((column % 1 != 0) & (name in ("year", "month", "day")))
-        ).any():
+        if (bad := ~column.between(low, high) | ((column % 1 != 0) & (name in ("year", "month", "day")))).any():
             raise GeosphError(
                 f"The {name} column holds {column[bad].iloc[0]:g}, but must be a whole number in {low}..{high}. "
                 f"Correct it, or name one column that holds the time: {option('time', 'COLUMN')}."
@@ -189,9 +178,7 @@ def from_parts(parts: Mapping[str, Array]) -> Array:
     months = ((frame["year"] - 1970) * 12 + frame["month"] - 1).to_numpy(int).astype("M8[M]")
     days = months + (frame["day"].to_numpy(int) - 1).astype("m8[D]")
     if (bad := days.astype("M8[M]") != months).any():
-        raise GeosphError(
-            f"{months[bad][0]} has no day {frame['day'][bad].iloc[0]:g}. Correct or delete that row."
-        )
+        raise GeosphError(f"{months[bad][0]} has no day {frame['day'][bad].iloc[0]:g}. Correct or delete that row.")
     seconds = 86400 * (frame.get("day_of_year", 1) - 1)
     seconds += 3600 * frame.get("hour", 0) + 60 * frame.get("minute", 0) + frame.get("second", 0)
     times = np.full(len(known), "NaT", "M8[s]")
@@ -201,13 +188,9 @@ def from_parts(parts: Mapping[str, Array]) -> Array:
 
 def bin_times(times: Array, freq: str) -> Array:
     """The slice of each time: the nearest multiple of a `freq` below a day, else the start of its period."""
-    match = (
-        re.fullmatch(r"(\d*)(s|min|[hH]|[dD]|MS?|ME|YS?|YE)", freq.strip()) if isinstance(freq, str) else None
-    )
+    match = re.fullmatch(r"(\d*)(s|min|[hH]|[dD]|MS?|ME|YS?|YE)", freq.strip()) if isinstance(freq, str) else None
     if not match or int(match[1] or 1) == 0:
-        raise GeosphError(
-            f"freq={freq!r} is not understood. Use, for example, '10min', '1h', '1D', 'MS' or 'YS'."
-        )
+        raise GeosphError(f"freq={freq!r} is not understood. Use, for example, '10min', '1h', '1D', 'MS' or 'YS'.")
     if times.dtype.kind not in "MO":
         raise GeosphError("freq= needs report times that are dates, and this source has none. Leave it out.")
     count, unit = int(match[1] or 1), match[2]
@@ -219,7 +202,7 @@ def bin_times(times: Array, freq: str) -> Array:
         starts = [(12 * time.year + time.month - 1) // months * months for time in times]
         midnight = times[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
         return np.array([midnight.replace(year=n // 12, month=n % 12 + 1) for n in starts])
-    step = pd.Timedelta(count, {"H": "h", "d": "D"}.get(unit, unit))  # type: ignore[arg-type]
+    step = pd.Timedelta(count, {"H": "h", "d": "D"}.get(unit, unit))
     index: Any = xr.CFTimeIndex(times) if is_cftime else pd.DatetimeIndex(times)
     if step < pd.Timedelta(days=1):
         index = index + (step / 2).to_pytimedelta()

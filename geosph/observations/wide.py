@@ -20,19 +20,17 @@ def month_columns(names: list[str]) -> Groups:
     for name in names:
         if match := re.fullmatch(r"(|.*?[^\d _.-])[ _.-]?(\d{1,2})", name):
             found[match[1]][int(match[2])] = name
-        elif (match := re.fullmatch(r"(?:(.*)[ _.-])?([A-Za-z]+)\.?", name)) and match[
-            2
-        ].casefold() in MONTHS:
+        elif (match := re.fullmatch(r"(?:(.*)[ _.-])?([A-Za-z]+)\.?", name)) and match[2].casefold() in MONTHS:
             found[match[1] or ""][MONTHS[match[2].casefold()]] = name
     year = list(range(1, 13))
-    return {
-        stem or "value": [group[i] for i in year] for stem, group in found.items() if sorted(group) == year
-    }
+    return {stem or "value": [group[i] for i in year] for stem, group in found.items() if sorted(group) == year}
 
 
 def time_columns(names: list[str], options: ReadOptions) -> tuple[Groups, Array]:
     """Columns headed 2020-01, 1999 or tas_2020-01-31, and their times."""
-    pattern = r"(?:([^\W\d][\w]*?)[ _])?((?:1[5-9]|2[0-2])\d\d(?:\d\d){0,4}|\d{1,4}[./-]\d.*\d.*|[A-Z][a-z]{2,8}[ -]\d{4})"
+    pattern = (
+        r"(?:([^\W\d][\w]*?)[ _])?((?:1[5-9]|2[0-2])\d\d(?:\d\d){0,4}|\d{1,4}[./-]\d.*\d.*|[A-Z][a-z]{2,8}[ -]\d{4})"
+    )
     found: dict[str, dict[str, str]] = defaultdict(dict)
     for name in names:
         if match := re.fullmatch(pattern, name):
@@ -44,9 +42,7 @@ def time_columns(names: list[str], options: ReadOptions) -> tuple[Groups, Array]
         default=[],
     )
     groups = {stem: list(group.values()) for stem, group in found.items() if labels and list(group) == labels}
-    return groups, parse_times(
-        pd.Series(labels, name="the header", dtype=object), options
-    ) if groups else np.empty(0)
+    return groups, parse_times(pd.Series(labels, name="the header", dtype=object), options) if groups else np.empty(0)
 
 
 def unfold(cells: pd.DataFrame, groups: Groups) -> pd.DataFrame:

@@ -15,19 +15,13 @@ import psutil
 from geosph.errors import GeosphError
 
 
-def check_destination(
-    path: str | os.PathLike[str], inputs: Iterable[str] = (), *, folder: bool = False
-) -> Path:
+def check_destination(path: str | os.PathLike[str], inputs: Iterable[str] = (), *, folder: bool = False) -> Path:
     """The real path to write to. `folder` says that the output is a Zarr store."""
     target = Path(path).expanduser().resolve()
     if any(os.path.exists(source) and target.exists() and target.samefile(source) for source in inputs):
-        raise GeosphError(
-            f"{path} is an input of this work, and is never overwritten. Choose another output path."
-        )
+        raise GeosphError(f"{path} is an input of this work, and is never overwritten. Choose another output path.")
     if not target.parent.is_dir():
-        raise GeosphError(
-            f"The folder {target.parent} does not exist. Create it, or choose another output path."
-        )
+        raise GeosphError(f"The folder {target.parent} does not exist. Create it, or choose another output path.")
     is_store = target.is_dir() and (
         (target / "zarr.json").exists() or (target / ".zgroup").exists() or not any(target.iterdir())
     )
@@ -52,9 +46,7 @@ def _remove(path: Path) -> None:
 def replacing(target: Path) -> Iterator[Path]:
     """A temporary path that becomes `target` if the block ends well, and is removed if not."""
     stem = f".{target.name[:120]}.{socket.gethostname().split('.')[0][:40]}"
-    for stale in target.parent.glob(
-        f"{glob.escape(stem)}.*.*.part"
-    ):  # left by a run that was killed outright
+    for stale in target.parent.glob(f"{glob.escape(stem)}.*.*.part"):  # left by a run that was killed outright
         process = stale.name.split(".")[-3]
         if process.isdigit() and not psutil.pid_exists(int(process)):
             _remove(stale)
@@ -89,5 +81,6 @@ def explaining(target: Path) -> Iterator[None]:
         denied = getattr(error, "errno", None) in (errno.EACCES, errno.EROFS)
         remedy = "Check that you may write there" if denied else "Check for a full disk or quota"
         raise GeosphError(
-            f"Could not write {target} ({getattr(error, 'strerror', None) or error}). {remedy}; any earlier file is unchanged."
+            f"Could not write {target} ({getattr(error, 'strerror', None) or error}). {remedy}; "
+            "any earlier file is unchanged."
         ) from error

@@ -13,8 +13,23 @@ from geosph.core.sphere import Array
 
 _AXES = {"latitude": "lat", "longitude": "lon"}
 # Spellings in station files that UDUNITS rejects or, like "mb" (millibarn) and "C" (coulomb), mistakes.
-_UNITS = {"c": "degC", "deg c": "degC", "degc": "degC", "degrees c": "degC", "°c": "degC", "ºc": "degC", "f": "degF", "deg f": "degF", "°f": "degF",
-          "mb": "hPa", "hpa": "hPa", "degt": "degree", "deg": "degree", "kts": "knot", "gpm": "m"}  # fmt: skip
+_UNITS = {
+    "c": "degC",
+    "deg c": "degC",
+    "degc": "degC",
+    "degrees c": "degC",
+    "°c": "degC",
+    "ºc": "degC",
+    "f": "degF",
+    "deg f": "degF",
+    "°f": "degF",
+    "mb": "hPa",
+    "hpa": "hPa",
+    "degt": "degree",
+    "deg": "degree",
+    "kts": "knot",
+    "gpm": "m",
+}
 
 
 def cell_bounds(centres: Array, role: str) -> Array:
@@ -27,11 +42,7 @@ def cell_bounds(centres: Array, role: str) -> Array:
 
 def _legal_name(name: object) -> str:
     plain = unicodedata.normalize("NFKD", str(name)).encode("ascii", "ignore").decode()
-    word = (
-        str(name)
-        if re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII)
-        else re.sub(r"\W+", "_", plain).strip("_")
-    )
+    word = str(name) if re.fullmatch(r"[A-Za-z]\w*", str(name), re.ASCII) else re.sub(r"\W+", "_", plain).strip("_")
     return word if word[:1].isalpha() else f"value_{word}".rstrip("_")
 
 
@@ -55,12 +66,7 @@ def _with_legal_names(ds: xr.Dataset) -> xr.Dataset:
 def time_encoding(variable: xr.Variable) -> dict[str, Any]:
     """Whole units in float64, since CF has no 64-bit integers, and in the source's own calendar."""
     encoding = {key: variable.encoding[key] for key in ("calendar",) if key in variable.encoding}
-    if (
-        variable.dtype.kind == "M"
-        and not encoding
-        and variable.size
-        and variable.values.min() > np.datetime64("1678")
-    ):
+    if variable.dtype.kind == "M" and not encoding and variable.size and variable.values.min() > np.datetime64("1678"):
         encoding["calendar"] = "standard"
     return encoding | {"dtype": "float64", "_FillValue": None}
 
@@ -76,9 +82,7 @@ def to_cf(data: xr.Dataset) -> xr.Dataset:
     ds = data.squeeze(
         [dim for dim in data.dims if dim == "time" and dim not in data.coords and data.sizes[dim] == 1]
     ).copy()
-    ds = ds.drop_vars(
-        [name for name in ds.coords if str(name).endswith("_bnds") and str(name)[:-5] not in ds.dims]
-    )
+    ds = ds.drop_vars([name for name in ds.coords if str(name).endswith("_bnds") and str(name)[:-5] not in ds.dims])
     horizontal, bounds = [], {}
     for name, variable in ds.variables.items():
         attrs = variable.attrs
@@ -96,9 +100,7 @@ def to_cf(data: xr.Dataset) -> xr.Dataset:
         if linked in ds.variables or linked in bounds:
             attrs["bounds"] = linked
         if is_time(variable) and name == "time":
-            attrs.update(
-                {"standard_name": "time", "long_name": "time"} | ({"axis": "T"} if name in ds.dims else {})
-            )
+            attrs.update({"standard_name": "time", "long_name": "time"} | ({"axis": "T"} if name in ds.dims else {}))
         elif not str(name).endswith("_bnds") and "standard_name" not in attrs:
             attrs.setdefault("long_name", str(name))
     linked_bounds = [v.attrs["bounds"] for v in ds.coords.values() if "bounds" in v.attrs]

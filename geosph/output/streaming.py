@@ -59,9 +59,7 @@ def stream(jobs: Sequence[tuple[da.Array, Sink]], progress: Progress | None = No
             deliver(key, block)
 
 
-def _stream_from_cluster(
-    client: Any, graph: dict[Any, Any], keys: list[Any], deliver: Callable[..., None]
-) -> None:
+def _stream_from_cluster(client: Any, graph: dict[Any, Any], keys: list[Any], deliver: Callable[..., None]) -> None:
     from distributed import as_completed
 
     pending = {future.key: future for future in client.get(graph, keys, sync=False)}

@@ -92,9 +92,7 @@ class Batch:
                 self.feed(lazy, variable.data.__setitem__)
         return result
 
-    def netcdf(
-        self, data: xr.Dataset | xr.DataArray, path: str | PathLike[str], *, as_cf: bool = True
-    ) -> None:
+    def netcdf(self, data: xr.Dataset | xr.DataArray, path: str | PathLike[str], *, as_cf: bool = True) -> None:
         ds = _prepared(data, as_cf)
         target, temporary = self.reserve(path, source_files(data))
         lazy = {str(name): v for name, v in ds.variables.items() if isinstance(v.data, da.Array)}
@@ -145,9 +143,7 @@ class Batch:
 
 def _store_block(stored: Any, folder: Path, target: Path, block: Array, block_info: Any = None) -> Array:
     if not folder.is_dir():
-        raise GeosphError(
-            f"A worker cannot see {target.parent}. Write Zarr to a shared disk, or write NetCDF."
-        )
+        raise GeosphError(f"A worker cannot see {target.parent}. Write Zarr to a shared disk, or write NetCDF.")
     with explaining(target):
         stored[tuple(slice(*span) for span in block_info[0]["array-location"])] = block
     return np.ones((1,) * block.ndim, bool)
@@ -166,9 +162,7 @@ def _prepared(data: xr.Dataset | xr.DataArray, as_cf: bool) -> xr.Dataset:
     for name, variable in ds.variables.items():
         if variable.dtype.kind not in "biuf":
             variable.load()
-        encoding = {
-            key: None for key in ("_FillValue", "coordinates") if variable.encoding.get(key, "") is None
-        }
+        encoding = {key: None for key in ("_FillValue", "coordinates") if variable.encoding.get(key, "") is None}
         if is_time(variable):
             variable.encoding = time_encoding(variable)
             continue
@@ -179,9 +173,7 @@ def _prepared(data: xr.Dataset | xr.DataArray, as_cf: bool) -> xr.Dataset:
             and np.abs(variable.values).max(initial=0) < 2**31
         )
         variable.encoding = (
-            encoding
-            | ({"_FillValue": None} if name in ds.dims else {})
-            | ({"dtype": "int32"} if narrow else {})
+            encoding | ({"_FillValue": None} if name in ds.dims else {}) | ({"dtype": "int32"} if narrow else {})
         )
     ds.encoding = {}
     return ds

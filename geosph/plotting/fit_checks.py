@@ -67,9 +67,7 @@ def plot_residuals(
     _draw_residuals(ax, stations, **colours)
     layers.set_title(
         ax,
-        ", ".join(filter(None, [f"Residuals of {fitted.name}", _label(stations)]))
-        if title is None
-        else title,
+        ", ".join(filter(None, [f"Residuals of {fitted.name}", _label(stations)])) if title is None else title,
     )
     return ax
 
@@ -87,8 +85,8 @@ def plot_diagnostics(fitted: Reconstruction, *, title: str | None = None) -> Fig
     if not np.isfinite(stations["residual"]).any():
         raise GeosphError("No slice could be fitted, so there is nothing to show. See diagnostics['status'].")
     frame = Frame.choose("auto", station_box(marks.lat, marks.lon))
-    figure = plt.figure(figsize=(12, 8.5), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1.5, 1])
+    figure = plt.figure(figsize=(12, 7.5), layout="constrained")
+    top, bottom = np.ravel(np.array(figure.subfigures(2, 1, height_ratios=[1.2, 1])))
     coverage, residuals = top.subplots(1, 2, subplot_kw={"projection": frame.crs})
     for ax in (coverage, residuals):
         frame.apply(ax, labels=False)
@@ -111,9 +109,7 @@ def _draw_coverage(ax: GeoAxes, marks: Marks, frame: Frame) -> None:
     west, east, south, north = frame.box or (-180, 180, -90, 90)
     lat, lon = np.linspace(south, north, 181), np.linspace(west, east, 360, endpoint=frame.box is not None)
     tree = KDTree(unit_vectors(marks.lat[~marks.rejected], marks.lon[~marks.rejected]))
-    distance = (
-        chord_to_angle(tree.query(unit_vectors(*np.meshgrid(lat, lon, indexing="ij")))[0]) * EARTH_RADIUS_KM
-    )
+    distance = chord_to_angle(tree.query(unit_vectors(*np.meshgrid(lat, lon, indexing="ij")))[0]) * EARTH_RADIUS_KM
     attrs = {"long_name": "distance to the nearest station", "units": "km"}
     field = xr.DataArray(distance, {"lat": lat, "lon": lon}, attrs=attrs)
     scale = choose_scale(field, distance, cmap="YlOrBr", vmin=0)
@@ -151,8 +147,6 @@ def _draw_spectrum(ax: Any, one: Reconstruction) -> None:
     notes = [f"after the {recipe.transform} transform"] * bool(recipe.transform) + ["covariates at 0"] * bool(
         recipe.covariates
     )
-    label = with_units("variance", {} if recipe.transform else derived_units(recipe.attrs, power=2)).replace(
-        "2)", "²)"
-    )
+    label = with_units("variance", {} if recipe.transform else derived_units(recipe.attrs, power=2)).replace("2)", "²)")
     ax.set_ylabel(label, **literal(label))
     ax.set(title=", ".join(["Spectrum", *notes]), xlabel="degree")

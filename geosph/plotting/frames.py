@@ -68,11 +68,7 @@ class Frame:
         if name == "auto":
             cap = box is not None and box[1] - box[0] >= 360 and (box[2] > 0 or box[3] < 0)
             name = (
-                "robinson"
-                if box is None
-                else ("north-polar" if lat > 0 else "south-polar")
-                if cap
-                else "platecarree"
+                "robinson" if box is None else ("north-polar" if lat > 0 else "south-polar") if cap else "platecarree"
             )
         if name == "north-polar":
             return cls(ccrs.NorthPolarStereo(), (-180, 180, box[2] if box and box[2] > 0 else 40, 90))
@@ -81,9 +77,7 @@ class Frame:
         if name == "orthographic":
             return cls(ccrs.Orthographic(lon, lat), None)
         if name not in PROJECTIONS:
-            raise GeosphError(
-                f"There is no projection {projection!r}. Use {listing(PROJECTIONS, 9)} or a cartopy CRS."
-            )
+            raise GeosphError(f"There is no projection {projection!r}. Use {listing(PROJECTIONS, 9)} or a cartopy CRS.")
         return cls((ccrs.Robinson if name == "robinson" else ccrs.PlateCarree)(central_longitude=lon), box)
 
     @property
@@ -101,9 +95,7 @@ class Frame:
     def height_over_width(self) -> float:
         if self.box is None or self.is_polar:
             return float(np.ptp(self.crs.y_limits) / np.ptp(self.crs.x_limits))
-        return float(
-            np.clip(self._stretch * (self.box[3] - self.box[2]) / (self.box[1] - self.box[0]), 0.25, 1.4)
-        )
+        return float(np.clip(self._stretch * (self.box[3] - self.box[2]) / (self.box[1] - self.box[0]), 0.25, 1.4))
 
     def new_axes(self) -> GeoAxes:
         width = min(9.0, 6.2 / self.height_over_width)
@@ -115,9 +107,7 @@ class Frame:
             self._set_extent(ax)
         fine = self.box is not None and self.box[1] - self.box[0] < 120
         ax.add_collection(
-            LineCollection(
-                _projected_coasts(ax, "50m" if fine else "110m"), colors="0.1", linewidths=0.5, zorder=3
-            ),
+            LineCollection(_projected_coasts(ax, "50m" if fine else "110m"), colors="0.1", linewidths=0.5, zorder=3),
             autolim=False,
         )
         labelled = labels and (isinstance(self.crs, ccrs.PlateCarree | ccrs.Mercator) or self.is_polar)
@@ -141,9 +131,7 @@ class Frame:
         x, y = self.crs.transform_points(LAT_LON, lon.ravel(), lat.ravel())[:, :2].T
         seen = np.isfinite(x + y)
         if not seen.any():
-            raise GeosphError(
-                "The region lies outside what this projection can show. Choose another projection."
-            )
+            raise GeosphError("The region lies outside what this projection can show. Choose another projection.")
         ax.set_xlim(x[seen].min(), x[seen].max())
         ax.set_ylim(y[seen].min(), y[seen].max())
         ax.set_aspect(self._stretch)
@@ -158,10 +146,7 @@ def _projected_coasts(ax: Any, scale: str) -> list[Array]:
     points = np.concatenate(lines)
     projected = ax.projection.transform_points(LAT_LON, points[:, 0], points[:, 1])[:, :2]
     projected[~np.isfinite(projected)] = np.nan
-    jumps = (
-        np.flatnonzero(np.abs(np.diff(projected, axis=0)).max(axis=1) > 0.1 * np.ptp(ax.projection.x_limits))
-        + 1
-    )
+    jumps = np.flatnonzero(np.abs(np.diff(projected, axis=0)).max(axis=1) > 0.1 * np.ptp(ax.projection.x_limits)) + 1
     return [
         line
         for line in np.split(projected, np.union1d(np.cumsum([len(line) for line in lines]), jumps))

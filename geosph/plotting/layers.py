@@ -63,9 +63,7 @@ def draw_field(
         # Isolines in the corners of a round map would be clipped, but their labels would not.
         ax.figure.draw_without_rendering()  # which is when cartopy works out the outline
         outline = ax.patch.get_path().transformed(ax.patch.get_transform() - ax.transData)
-        off_globe |= ~outline.contains_points(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)).reshape(
-            values.shape
-        )
+        off_globe |= ~outline.contains_points(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)).reshape(values.shape)
         lines = Axes.contour(
             ax,
             x,
@@ -120,9 +118,7 @@ def draw_stations(ax: GeoAxes, marks: Marks, scale: Scale, size: float = 1.0) ->
         fill: dict[str, Any] = {} if look is REJECTED else {"facecolors": "white"}
         if fill and marks.values is not None:
             fill = {"c": marks.values[which], "cmap": scale.cmap, "norm": scale.norm}
-        Axes.scatter(
-            ax, x[which], y[which], zorder=5 + layer, label=label, **look | fill | {"s": look["s"] * size}
-        )
+        Axes.scatter(ax, x[which], y[which], zorder=5 + layer, label=label, **look | fill | {"s": look["s"] * size})
         face, edge = look.get("facecolors", "white"), look["edgecolors"]
         entries.append(
             Line2D(

@@ -60,9 +60,7 @@ def plot_map(
             f".isel({next(iter(scene.slices))}=0), or use plot_panels."
         )
     scene = scene.load()
-    keep_extent = (
-        ax is not None and isinstance(region, str) and region == "auto" and not ax.get_autoscale_on()
-    )
+    keep_extent = ax is not None and isinstance(region, str) and region == "auto" and not ax.get_autoscale_on()
     frame, ax = frame_for(ax, projection, chosen_box(region, scene.box()))
     frame.apply(ax, extent=not keep_extent)
     scale = choose_scale(

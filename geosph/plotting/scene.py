@@ -41,7 +41,8 @@ class Marks:
         )
         if set(one.dims) != {"station"}:
             raise GeosphError(
-                f"The stations have {dict(one.sizes)}, and the field does not say which slice it is. Select the same slice of both."
+                f"The stations have {dict(one.sizes)}, and the field does not say which slice it is. "
+                "Select the same slice of both."
             )
         one = one.isel(
             station=np.isfinite(one["lat"].values + one["lon"].values + (one[column].values if column else 0))
@@ -50,9 +51,7 @@ class Marks:
             one[flag].values == 1 if flag in one else np.zeros(one.sizes["station"], bool)
             for flag in ("exact", "rejected")
         )
-        return cls(
-            one["lat"].values, one["lon"].values, one[column].values if column else None, exact, rejected
-        )
+        return cls(one["lat"].values, one["lon"].values, one[column].values if column else None, exact, rejected)
 
 
 @dataclass(frozen=True)
@@ -68,9 +67,7 @@ class Scene:
         if isinstance(data, Reconstruction):
             lat, lon = (data._data[name].values.ravel() for name in ("lat", "lon"))
             placed = np.isfinite(lat + lon)
-            box = station_box(
-                lat[placed][:: 1 + len(lat) // 100_000], lon[placed][:: 1 + len(lat) // 100_000]
-            )
+            box = station_box(lat[placed][:: 1 + len(lat) // 100_000], lon[placed][:: 1 + len(lat) // 100_000])
             stations = data if stations is True else stations
             # The globe is gridded even for a regional network, whose map may yet show more than its box.
             shown = chosen_box(region, box)
@@ -123,9 +120,7 @@ class Scene:
 
     @property
     def slices(self) -> dict[Any, int]:
-        return {
-            dim: size for dim, size in self.field.sizes.items() if dim not in self.spatial_dims and size > 1
-        }
+        return {dim: size for dim, size in self.field.sizes.items() if dim not in self.spatial_dims and size > 1}
 
     def load(self) -> "Scene":
         """In memory, with the stations of just the field's slices. One computation serves all parts."""
@@ -133,8 +128,8 @@ class Scene:
         if stations is not None:
             shared = {
                 dim: self.field[dim].values
-                for dim in stations.indexes
-                if dim != "station" and dim in self.field.coords
+                for dim in stations.dims
+                if dim != "station" and dim in stations.coords and dim in self.field.coords
             }
             try:
                 stations = stations.sel(shared)
@@ -143,11 +138,7 @@ class Scene:
                     f"The stations lack the field's {listing(shared)}. Pass those of the same fit."
                 ) from None
             stations = stations[
-                [
-                    n
-                    for n in (self.field.name, "observed", "exact", "rejected", "lat", "lon")
-                    if n in stations.variables
-                ]
+                [n for n in (self.field.name, "observed", "exact", "rejected", "lat", "lon") if n in stations.variables]
             ]
         with Batch() as batch:
             grids = batch.collect(
@@ -177,12 +168,10 @@ class Scene:
 
     def positions(self) -> tuple[Array, Array]:
         """Of every cell, in the order of `spatial_dims`."""
-        lat, lon = xr.broadcast(
-            *(self.field[name].reset_coords(drop=True) for name in position_names(self.field))
+        lat, lon = xr.broadcast(*(self.field[name].reset_coords(drop=True) for name in position_names(self.field)))
+        return lat.transpose(*self.spatial_dims).values.astype(float), lon.transpose(*self.spatial_dims).values.astype(
+            float
         )
-        return lat.transpose(*self.spatial_dims).values.astype(float), lon.transpose(
-            *self.spatial_dims
-        ).values.astype(float)
 
     def box(self) -> Box | None:
         """The area of the field's values or, if they are global, of a regional network."""
@@ -220,20 +209,14 @@ class Scene:
             sampled, covered = bilinear(values, own_lat[:, 0], own_lon[0], lat, lon)
             return np.where(covered, sampled, np.nan)
         cells = unit_vectors(own_lat.ravel(), own_lon.ravel())
-        nearest = KDTree(cells).query(
-            unit_vectors(lat, lon), distance_upper_bound=2 * typical_spacing(cells)
-        )[1]
+        nearest = KDTree(cells).query(unit_vectors(lat, lon), distance_upper_bound=2 * typical_spacing(cells))[1]
         return np.r_[values.ravel(), np.nan][nearest]
 
 
 def main_variable(grid: xr.Dataset) -> Any:
     """The one field of a Dataset, its standard error and cell bounds aside."""
-    names = [
-        name for name, v in grid.data_vars.items() if v.ndim and not str(name).endswith(("_bnds", "_bounds"))
-    ]
+    names = [name for name, v in grid.data_vars.items() if v.ndim and not str(name).endswith(("_bnds", "_bounds"))]
     names = [name for name in names if not (str(name).endswith("_std") and str(name)[:-4] in names)]
     if len(names) != 1:
-        raise GeosphError(
-            f"The Dataset has the fields {listing(names)}. Choose one, as in grid['name'] (--variable)."
-        )
+        raise GeosphError(f"The Dataset has the fields {listing(names)}. Choose one, as in grid['name'] (--variable).")
     return names[0]

@@ -53,28 +53,19 @@ class _Series:
 
     def __iter__(self) -> Iterator[Scene]:
         sizes = self.scene.slices
-        return (
-            self.scene.isel(dict(zip(sizes, index, strict=True))).load()
-            for index in np.ndindex(*sizes.values())
-        )
+        return (self.scene.isel(dict(zip(sizes, index, strict=True))).load() for index in np.ndindex(*sizes.values()))
 
     def draw(self, ax: Any, one: Scene, *, small: bool) -> list[Any]:
-        entries = layers.draw_field(
-            ax, one, self.scale, self._style, self._hatch, pixels=450 if small else 800
-        )
+        entries = layers.draw_field(ax, one, self.scale, self._style, self._hatch, pixels=450 if small else 800)
         if one.stations is not None:
             entries = (
-                layers.draw_stations(
-                    ax, Marks.of(one.stations, one.field.name), self.scale, 0.3 if small else 1
-                )
+                layers.draw_stations(ax, Marks.of(one.stations, one.field.name), self.scale, 0.3 if small else 1)
                 + entries
             )
         return entries
 
 
-def plot_panels(
-    field: Field, *, columns: int | None = None, title: str | None = None, **options: Any
-) -> Figure:
+def plot_panels(field: Field, *, columns: int | None = None, title: str | None = None, **options: Any) -> Figure:
     """A map for each slice, up to 36, with one colour bar. Other options are those of `plot_map`."""
     series = _Series(field, MOST_PANELS, **options)
     shape = series.frame.height_over_width

@@ -43,8 +43,4 @@ def quantity(name: Any, attrs: Mapping[Any, Any]) -> str:
 
 def with_units(words: str, attrs: Mapping[Any, Any]) -> str:
     units = str(attrs.get("units", ""))
-    return (
-        f"{words} ({_PRETTY.get(units, units)})"
-        if units not in ("", "1") and f"({units})" not in words
-        else words
-    )
+    return f"{words} ({_PRETTY.get(units, units)})" if units not in ("", "1") and f"({units})" not in words else words

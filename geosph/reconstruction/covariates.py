@@ -44,27 +44,19 @@ def _on_target(given: Any, name: str, target: Target, slices: xr.DataArray) -> x
     if not isinstance(given, xr.DataArray):
         array = np.asarray(given, float)
         if array.ndim and array.shape not in (target.shape, slices.shape + target.shape):
-            raise GeosphError(
-                f"The covariate {name!r} has shape {array.shape}, but {target.shape} is needed."
-            )
+            raise GeosphError(f"The covariate {name!r} has shape {array.shape}, but {target.shape} is needed.")
         array = array if array.ndim else np.full(target.shape, array)
         return xr.Variable((slices.dims + target.dims)[-array.ndim :], array)
 
     if name == "elevation":
         given = given * metres_per(given.attrs.get("units"), name)
     given = given.squeeze(
-        [
-            dim
-            for dim in given.dims
-            if given.sizes[dim] == 1 and dim not in target.dims and dim not in slices.dims
-        ],
+        [dim for dim in given.dims if given.sizes[dim] == 1 and dim not in target.dims and dim not in slices.dims],
         drop=True,
     )
     try:
         given = given.sel({dim: slices[dim].values for dim in slices.indexes if dim in given.indexes})
-        given = given.sel(
-            {dim: c.values for dim, c in slices.coords.items() if not c.ndim and dim in given.indexes}
-        )
+        given = given.sel({dim: c.values for dim, c in slices.coords.items() if not c.ndim and dim in given.indexes})
     except KeyError:
         raise GeosphError(
             f"The covariate {name!r} lacks some of the fit's slices. Select matching ones from both."

@@ -38,9 +38,7 @@ def over_slices(
     )
     for dim in dims:
         own = data["coefficients"].chunksizes.get(dim, (data.sizes[dim],))
-        chunks[dim] = tuple(
-            len(p) for size in own for p in np.array_split(np.empty(size), max(1, ceil(size / room)))
-        )
+        chunks[dim] = tuple(len(p) for size in own for p in np.array_split(np.empty(size), max(1, ceil(size / room))))
         room = max(1, room // max(1, *chunks[dim]))
     cores = [[dim for dim in variable.dims if dim not in dims] for variable in inputs]
     ranks = [len(core) for core in cores]
@@ -62,10 +60,7 @@ def over_slices(
     run.__name__ = getattr(work, "__name__", "evaluate")
     lazy = [v.to_base_variable().chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in inputs]
     # The target's dimensions may share names, though not sizes, with the inputs' own.
-    lazy = [
-        xr.Variable([dim if dim in dims else f"_{i}_{dim}" for dim in v.dims], v.data)
-        for i, v in enumerate(lazy)
-    ]
+    lazy = [xr.Variable([dim if dim in dims else f"_{i}_{dim}" for dim in v.dims], v.data) for i, v in enumerate(lazy)]
     result = xr.apply_ufunc(
         run,
         *lazy,
@@ -113,9 +108,7 @@ def slice_networks(recipe: Recipe, arrays: Sequence[Array]) -> Iterator[tuple[Ne
         yield Network(lat, lon, np.where(weight[used] > 0, weight[used], 1), columns), exact[used], used
 
 
-def standard_error(
-    data: xr.Dataset, recipe: Recipe, target: Target, covariates: Sequence[xr.Variable]
-) -> xr.Variable:
+def standard_error(data: xr.Dataset, recipe: Recipe, target: Target, covariates: Sequence[xr.Variable]) -> xr.Variable:
     """Of `linear_field`. A slice with the same stations as the one before reuses its pattern."""
     count = len(covariates)
 
@@ -134,9 +127,7 @@ def standard_error(
         return errors
 
     inputs = [data["noise_std"].variable, *covariates, *station_inputs(data, recipe)]
-    return over_slices(
-        uncertainty, data, inputs, _sizes(target), slices_at_once=6 if recipe.method.smoothing else 128
-    )
+    return over_slices(uncertainty, data, inputs, _sizes(target), slices_at_once=6 if recipe.method.smoothing else 128)
 
 
 def within_reach(data: xr.Dataset, target: Target, distance_km: float) -> xr.Variable:
@@ -148,15 +139,10 @@ def within_reach(data: xr.Dataset, target: Target, distance_km: float) -> xr.Var
     def near_stations(used: Array, lat: Array, lon: Array) -> Array:
         places = unit_vectors(*target.flat())
         trees = (KDTree(unit_vectors(y[seen], x[seen])) for seen, y, x in zip(used, lat, lon, strict=True))
-        return np.array(
-            [np.isfinite(tree.query(places, distance_upper_bound=chord)[0]) for tree in trees], float
-        )
+        return np.array([np.isfinite(tree.query(places, distance_upper_bound=chord)[0]) for tree in trees], float)
 
     used = data["fitted"].variable.notnull() & ~data["rejected"].variable
-    return (
-        over_slices(near_stations, data, [used, data["lat"].variable, data["lon"].variable], _sizes(target))
-        > 0
-    )
+    return over_slices(near_stations, data, [used, data["lat"].variable, data["lon"].variable], _sizes(target)) > 0
 
 
 def field_variables(
@@ -168,12 +154,8 @@ def field_variables(
     variables = {name: xr.Variable(linear.dims, inverse(linear.data, recipe.transform), attrs)}
     if uncertainty:
         if recipe.derived:
-            raise GeosphError(
-                f"Uncertainty is known only for the fitted field, not after this: {recipe.derived[0]}."
-            )
-        error = inverse_spread(
-            linear.data, standard_error(data, recipe, target, covariates).data, recipe.transform
-        )
+            raise GeosphError(f"Uncertainty is known only for the fitted field, not after this: {recipe.derived[0]}.")
+        error = inverse_spread(linear.data, standard_error(data, recipe, target, covariates).data, recipe.transform)
         own = {"long_name": f"standard error of {attrs['long_name']}", **recipe.units}
         if "standard_name" in attrs and " " not in attrs["standard_name"]:
             own["standard_name"] = f"{attrs['standard_name']} standard_error"
@@ -186,9 +168,7 @@ def gradient_components(data: xr.Dataset, target: Target) -> tuple[xr.Variable, 
     """Eastward and northward, per metre."""
 
     def gradient(coefficients: Array) -> Array:
-        rotated = np.array(
-            [[target.synthesise(part) for part in rotations(row[None])] for row in coefficients]
-        )
+        rotated = np.array([[target.synthesise(part) for part in rotations(row[None])] for row in coefficients])
         return np.stack(east_and_north(rotated[:, :, 0].swapaxes(0, 1), *target.flat()), axis=1) / (
             1000 * EARTH_RADIUS_KM
         )

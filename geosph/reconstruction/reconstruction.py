@@ -63,9 +63,7 @@ class Reconstruction:
         """Real orthonormal harmonics, of the field with its covariates at zero and before a transform is undone."""
         ell, m = degrees_and_orders(self.degree)
         units = {"transform": self._recipe.transform} if self._recipe.transform else self._recipe.units
-        labelled = self._data["coefficients"].assign_coords(
-            degree=("coefficient", ell), order=("coefficient", m)
-        )
+        labelled = self._data["coefficients"].assign_coords(degree=("coefficient", ell), order=("coefficient", m))
         return labelled.assign_attrs(convention=CONVENTION, **units)
 
     @property
@@ -96,9 +94,7 @@ class Reconstruction:
         **named: Any,
     ) -> Self:
         """Slices by label, as in xarray."""
-        return self._with(
-            self._data.sel(self._slices({**(indexers or {}), **named}), method, tolerance, drop)
-        )
+        return self._with(self._data.sel(self._slices({**(indexers or {}), **named}), method, tolerance, drop))
 
     def isel(self, indexers: Mapping[Any, Any] | None = None, *, drop: bool = False, **named: Any) -> Self:
         """Slices by position, as in xarray."""
@@ -175,9 +171,7 @@ class Reconstruction:
         """The mean around each parallel, every `resolution` degrees or at `lat`. Exact as for `global_mean`."""
         lat = grid_target(resolution, None).lat if lat is None else np.atleast_1d(lat)
         count = max(1080, 2 * self.degree + 1)
-        target = like_target(
-            xr.Dataset(coords={"lat": lat, "lon": (np.arange(count) + 0.5) * 360 / count - 180})
-        )
+        target = like_target(xr.Dataset(coords={"lat": lat, "lon": (np.arange(count) + 0.5) * 360 / count - 180}))
         if self._is_polynomial:
             table = xr.DataArray(next(legendre(target.lat, self.degree, 0)), dims=("coefficient", "lat"))
             mean = xr.dot(
@@ -254,9 +248,7 @@ class Reconstruction:
             raise GeosphError(
                 f"The field has degree {self.degree}, so it cannot be truncated to {degree}. Refit at that degree."
             )
-        return self._derive(
-            self._data["coefficients"].data[..., : (degree + 1) ** 2], f"truncated to degree {degree}"
-        )
+        return self._derive(self._data["coefficients"].data[..., : (degree + 1) ** 2], f"truncated to degree {degree}")
 
     def fix_covariates(self, **values: float) -> Self:
         """The polynomial field with each covariate held at one value: `elevation=0` reduces to sea level."""
@@ -269,9 +261,7 @@ class Reconstruction:
         shift = sum(float(values[name]) * slopes[..., i, :] for i, name in enumerate(names))
         count = slopes.shape[-1]
         field = np.concatenate([field[..., :count] + shift, field[..., count:]], axis=-1)
-        return self._derive(
-            field, ", ".join(f"{name} fixed at {values[name]:g}" for name in names), covariates=()
-        )
+        return self._derive(field, ", ".join(f"{name} fixed at {values[name]:g}" for name in names), covariates=())
 
     def to_pyshtools(self) -> Any:
         """One slice as `pyshtools.SHCoeffs`, with normalization "ortho" and csphase 1."""
@@ -355,7 +345,8 @@ class Reconstruction:
     def _slices(self, indexers: dict[Any, Any]) -> dict[Any, Any]:
         if unknown := [dim for dim in indexers if dim not in slice_dims(self._data)]:
             raise GeosphError(
-                f"A Reconstruction is selected along its slices ({listing(self.sizes) or 'it has none left'}), not along "
+                f"A Reconstruction is selected along its slices ({listing(self.sizes) or 'it has none left'}), "
+                "not along "
                 f"{listing(unknown)}. For places use at() or to_grid(); for stations, .stations.sel()."
             )
         return indexers
@@ -365,9 +356,7 @@ class Reconstruction:
         covariates = [name for name in self._data if str(name).startswith("covariate_")]
         data = self._data.drop_vars(["coefficients", "slopes", *covariates], errors="ignore")
         recipe = replace(self._recipe, derived=(*self._recipe.derived, step), **changes)
-        return type(self)(
-            data.assign(coefficients=(old.dims, coefficients, old.attrs)), recipe, self._sources
-        )
+        return type(self)(data.assign(coefficients=(old.dims, coefficients, old.attrs)), recipe, self._sources)
 
     def _evaluate(
         self, target: Target, covariates: Covariates | None, uncertainty: bool, reach: float | None
@@ -377,9 +366,7 @@ class Reconstruction:
         field = self._dataset(variables, target)
         if reach is not None:
             near = evaluation.within_reach(self._data, target, reach).data
-            field = field.assign(
-                {name: v.copy(data=np.where(near, v.data, np.nan)) for name, v in variables.items()}
-            )
+            field = field.assign({name: v.copy(data=np.where(near, v.data, np.nan)) for name, v in variables.items()})
             field.attrs["geosph_max_distance_km"] = float(reach)
         return field
 
@@ -397,8 +384,8 @@ class Reconstruction:
     def _traced(self, dataset: xr.Dataset) -> xr.Dataset:
         """Marked with the input files, so that no writer overwrites one."""
         dataset = dataset.copy()
-        for part in (dataset, *dataset.variables.values()):
-            part.encoding = {**part.encoding, "sources": self._sources}
+        for encoding in (dataset.encoding, *(variable.encoding for variable in dataset.variables.values())):
+            encoding["sources"] = self._sources
         return dataset
 
     def _save_in(self, batch: Batch, path: str | PathLike[str]) -> None:
@@ -407,9 +394,7 @@ class Reconstruction:
 
 def _grid(resolution: float, region: Region | None, like: xr.Dataset | xr.DataArray | None) -> Target:
     if like is not None and (region is not None or resolution != 1.0):
-        raise GeosphError(
-            "like= sets the whole grid, so it cannot be combined with a resolution or a region."
-        )
+        raise GeosphError("like= sets the whole grid, so it cannot be combined with a resolution or a region.")
     return grid_target(resolution, region) if like is None else like_target(like)
 
 

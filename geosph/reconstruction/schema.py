@@ -20,9 +20,7 @@ CONVENTION = (
     "real spherical harmonics, orthonormal on the unit sphere, without the Condon-Shortley phase; "
     "cos(m lon) for order m >= 0 and sin(|m| lon) for m < 0; degree l and order m are at index l*l + l + m"
 )
-REFERENCE = (
-    "Dell'Accio, Nudo, Perez and Pinar, Polynomial interpolation-regression on the sphere, arXiv:2605.13124"
-)
+REFERENCE = "Dell'Accio, Nudo, Perez and Pinar, Polynomial interpolation-regression on the sphere, arXiv:2605.13124"
 
 
 class Output(NamedTuple):
@@ -33,9 +31,7 @@ class Output(NamedTuple):
 
 OUTPUTS = {
     "coefficients": Output(("coefficient",), float, "spherical harmonic coefficients"),
-    "slopes": Output(
-        ("covariate", "slope_coefficient"), float, "coefficients of the change per unit of covariate"
-    ),
+    "slopes": Output(("covariate", "slope_coefficient"), float, "coefficients of the change per unit of covariate"),
     "fitted": Output(("station",), float, "fitted value at the station"),
     "exact": Output(("station",), bool, "report was matched exactly"),
     "rejected": Output(("station",), bool, "report was rejected as a gross error"),
@@ -114,9 +110,7 @@ def slice_dims(data: xr.Dataset) -> tuple[Any, ...]:
     return data["coefficients"].dims[:-1]
 
 
-def assemble(
-    recipe: Recipe, observed: xr.DataArray, sites: Sequence[Any], outputs: Mapping[str, Any]
-) -> xr.Dataset:
+def assemble(recipe: Recipe, observed: xr.DataArray, sites: Sequence[Any], outputs: Mapping[str, Any]) -> xr.Dataset:
     """`sites` are lat, lon, weights, elevation and the covariates, each over station or like `observed`."""
     dims = observed.dims[:-1]
     if clash := set(dims) & {*INNER_DIMS, "lat", "lon", "point", "degree", "order"}:

@@ -67,14 +67,9 @@ def check_region(region: Region) -> tuple[float, float, float, float]:
     try:
         west, east, south, north = map(float, region)
     except (TypeError, ValueError):
-        raise GeosphError(
-            f"region must be four numbers, (west, east, south, north), not {region!r}."
-        ) from None
+        raise GeosphError(f"region must be four numbers, (west, east, south, north), not {region!r}.") from None
     if not (
-        -90 <= south < north <= 90
-        and max(abs(west), abs(east)) <= 540
-        and west != east
-        and abs(east - west) <= 360
+        -90 <= south < north <= 90 and max(abs(west), abs(east)) <= 540 and west != east and abs(east - west) <= 360
     ):
         raise GeosphError(
             f"region {tuple(region)} is no area. Give (west, east, south, north) in degrees, with south below north; "
@@ -87,14 +82,10 @@ def check_region(region: Region) -> tuple[float, float, float, float]:
 
 def grid_target(resolution: float, region: Region | None) -> Target:
     if not (isinstance(resolution, int | float | np.number) and 0 < resolution <= 180):
-        raise GeosphError(
-            f"The resolution must be a positive number of degrees, at most 180, not {resolution!r}."
-        )
+        raise GeosphError(f"The resolution must be a positive number of degrees, at most 180, not {resolution!r}.")
     west, east, south, north = (-180.0, 180.0, -90.0, 90.0) if region is None else check_region(region)
     cells = (east - west) * (north - south) / resolution**2
-    require_memory(
-        48 * cells, f"A grid of {cells:,.0f} cells", "Choose a coarser resolution or a smaller region."
-    )
+    require_memory(48 * cells, f"A grid of {cells:,.0f} cells", "Choose a coarser resolution or a smaller region.")
     coords = {}
     for role, low, high in (("lat", south, north), ("lon", west, east)):
         count = (high - low) / resolution
@@ -117,9 +108,7 @@ def grid_target(resolution: float, region: Region | None) -> Target:
 def like_target(like: xr.Dataset | xr.DataArray) -> Target:
     """The user's grid under its own names and in its own order: regular, curvilinear or unstructured."""
     if not isinstance(like, xr.Dataset | xr.DataArray):
-        raise GeosphError(
-            "like= must be an xarray Dataset or DataArray with latitude and longitude coordinates."
-        )
+        raise GeosphError("like= must be an xarray Dataset or DataArray with latitude and longitude coordinates.")
     names = position_names(like)
     lat, lon = (like[name].variable for name in names)
     regular = lat.ndim == lon.ndim == 1 and lat.dims != lon.dims
@@ -134,11 +123,7 @@ def like_target(like: xr.Dataset | xr.DataArray) -> Target:
         coords[name] = xr.Variable(variable.dims, variable.values, COORDINATE_ATTRS[role])
         if regular and variable.size > 1:
             own = like.variables.get(variable.attrs.get("bounds")) if isinstance(like, xr.Dataset) else None
-            bounds = (
-                cell_bounds(variable.values, role)
-                if own is None
-                else own.transpose(*variable.dims, ...).values
-            )
+            bounds = cell_bounds(variable.values, role) if own is None else own.transpose(*variable.dims, ...).values
             coords[name] = _axis(role, variable.dims[0], variable.values)
             coords[name].attrs["bounds"] = f"{name}_bnds"
             coords[f"{name}_bnds"] = xr.Variable((variable.dims[0], "bnds"), bounds)

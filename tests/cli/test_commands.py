@@ -35,14 +35,13 @@ def run(line, code=0):
 
 def test_fit_then_grid_then_plot(offline):
     summary = run(
-        "fit obs.csv --exact ids.txt -o tas.nc --map tas.png --save fit.nc --rejected bad.csv --resolution 10 --uncertainty"
+        "fit obs.csv --exact ids.txt -o tas.nc --map tas.png --save fit.nc --rejected bad.csv --resolution 10 "
+        "--uncertainty"
     )
     assert all(words in summary for words in ("5 slices", "1,499 used, 1 rejected", "10 reports matched"))
     assert "s9" in Path("bad.csv").read_text()
     run("grid fit.nc -o again.zarr --resolution 10 --select time=2020-02/2020-03")
-    np.testing.assert_allclose(
-        xr.open_zarr("again.zarr", consolidated=False).tas, xr.load_dataset("tas.nc").tas[1:3]
-    )
+    np.testing.assert_allclose(xr.open_zarr("again.zarr", consolidated=False).tas, xr.load_dataset("tas.nc").tas[1:3])
     for line in (
         "tas.nc -o a.png --hatch --projection north-polar --select 2020-04",
         "again.zarr -o b.pdf --kind panels",
@@ -57,8 +56,7 @@ def test_fit_then_grid_then_plot(offline):
 
 def test_inspect_validate_and_analyse():
     assert all(
-        words in run("inspect obs.csv")
-        for words in ("300", "2020-01-01 to 2020-05-01", "0% gaps", "lat = 'lat'")
+        words in run("inspect obs.csv") for words in ("300", "2020-01-01 to 2020-05-01", "0% gaps", "lat = 'lat'")
     )
     assert "Exact set  changes the RMSE by +" in run(
         "validate obs.csv --fekete 4 --exact ids.txt --method folds --max-slices 2"

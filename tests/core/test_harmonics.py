@@ -22,19 +22,13 @@ def test_basis_equals_scipys_at_the_poles_too():
 def test_addition_theorem_holds_to_degree_720():
     squares = basis(lat=[90, 89.9, 68, 21.6, 0, -90], lon=np.arange(6.0), degree=720) ** 2
     ell = np.arange(721)
-    np.testing.assert_allclose(
-        np.add.reduceat(squares, ell**2, axis=1) / (2 * ell + 1), 1 / (4 * np.pi), rtol=1e-10
-    )
+    np.testing.assert_allclose(np.add.reduceat(squares, ell**2, axis=1) / (2 * ell + 1), 1 / (4 * np.pi), rtol=1e-10)
 
 
 def test_basis_is_orthonormal():
     sines, weights = np.polynomial.legendre.leggauss(16)
-    matrix = basis(
-        lat=np.repeat(np.degrees(np.arcsin(sines)), 32), lon=np.tile(np.arange(32) * 11.25, 16), degree=15
-    )
-    np.testing.assert_allclose(
-        matrix.T * np.repeat(weights, 32) * np.pi / 16 @ matrix, np.eye(256), atol=1e-13
-    )
+    matrix = basis(lat=np.repeat(np.degrees(np.arcsin(sines)), 32), lon=np.tile(np.arange(32) * 11.25, 16), degree=15)
+    np.testing.assert_allclose(matrix.T * np.repeat(weights, 32) * np.pi / 16 @ matrix, np.eye(256), atol=1e-13)
 
 
 @pytest.mark.parametrize("route", [DirectSums, Gridding, Panels])
@@ -47,9 +41,7 @@ def test_every_route_equals_the_matrix(route, degree):
         route(lat, lon, degree),
     )
     coefficients, values = rng.normal(size=(2, matrix.shape[1])), rng.normal(size=(2, len(lat)))
-    np.testing.assert_allclose(
-        stage.synthesise(rings.synthesise(coefficients)), coefficients @ matrix.T, atol=1e-10
-    )
+    np.testing.assert_allclose(stage.synthesise(rings.synthesise(coefficients)), coefficients @ matrix.T, atol=1e-10)
     np.testing.assert_allclose(rings.adjoint(stage.adjoint(values)), values @ matrix, atol=1e-10)
 
 
@@ -64,9 +56,7 @@ def test_grid_synthesis_equals_point_values():
 def test_gram_from_moments(count):
     lat, lon = scattered(count)
     weights, matrix = np.random.default_rng(1).random(count), basis(lat=lat, lon=lon, degree=14)
-    np.testing.assert_allclose(
-        gram_matrix(lat, lon, weights, 14), matrix.T * weights @ matrix, atol=1e-14 * count
-    )
+    np.testing.assert_allclose(gram_matrix(lat, lon, weights, 14), matrix.T * weights @ matrix, atol=1e-14 * count)
 
 
 def test_coefficient_order():
@@ -78,9 +68,7 @@ def test_cholesky_routines_equal_numpys(size):
     rng = np.random.default_rng(size)
     matrix, right = np.cov(rng.normal(size=(size, 3 * size))).reshape(size, size), rng.normal(size=(size, 4))
     factor = linalg.cholesky(matrix.copy())
-    np.testing.assert_allclose(
-        linalg.solve_cholesky(factor, right), np.linalg.solve(matrix, right), atol=1e-10
-    )
+    np.testing.assert_allclose(linalg.solve_cholesky(factor, right), np.linalg.solve(matrix, right), atol=1e-10)
     np.testing.assert_allclose(
         linalg.solve_cholesky(factor, right[:, 0]), np.linalg.solve(matrix, right[:, 0]), atol=1e-10
     )

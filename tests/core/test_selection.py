@@ -70,9 +70,7 @@ def test_design_strength_of_the_icosahedron():
 
 
 def test_algorithm_2_finds_the_degree_that_suffices():
-    best, errors = core.validate_degree(
-        [lambda x, y, z: x * y * z**2], [core.xu_nodes(8)], [2, 3, 4, 15], probes=500
-    )
+    best, errors = core.validate_degree([lambda x, y, z: x * y * z**2], [core.xu_nodes(8)], [2, 3, 4, 15], probes=500)
     assert best == 4
     assert errors[4] < 1e-13 < 0.01 < errors[3] < errors[15] == np.inf
 
@@ -85,7 +83,5 @@ def test_table_1():
         return 1 / (3 + x**2 + 2 * y**2 + 4 * z**2)
 
     operator = core.Operator(**nodes, degree=25, exact=core.fekete_points(**nodes, degree=16))
-    error = np.abs(
-        core.evaluate(operator(third_function(**nodes)), **probes) - third_function(**probes)
-    ).max()
+    error = np.abs(core.evaluate(operator(third_function(**nodes)), **probes) - third_function(**probes)).max()
     assert error == pytest.approx(6.44e-12, rel=0.5)

@@ -22,9 +22,7 @@ def function(lat, lon):
 
 
 def from_xyz(points):
-    return np.degrees(np.arcsin(np.clip(points[:, 2], -1, 1))), np.degrees(
-        np.arctan2(points[:, 1], points[:, 0])
-    )
+    return np.degrees(np.arcsin(np.clip(points[:, 2], -1, 1))), np.degrees(np.arctan2(points[:, 1], points[:, 0]))
 
 
 @pytest.fixture(params=["random 0", "random 1", "xu", "fibonacci"])
@@ -101,9 +99,7 @@ def test_pythagorean_identity_and_quasi_optimality(nodes, exact):
 
 def test_norming_constant_is_the_smallest_mean_square(nodes):
     matrix = scipy_basis(**nodes, degree=R)
-    assert core.norming_constant(**nodes, degree=R) == pytest.approx(
-        np.linalg.eigvalsh(matrix.T @ matrix / 169)[0]
-    )
+    assert core.norming_constant(**nodes, degree=R) == pytest.approx(np.linalg.eigvalsh(matrix.T @ matrix / 169)[0])
 
 
 def test_lebesgue_constant_of_the_tetrahedron():
@@ -160,9 +156,7 @@ def test_antipodal_equivariance(pairs):
 def test_orthogonal_equivariance(nodes, handedness):
     """The nodes are the orbit of a set under a rotation, or a rotary reflection, of order 4."""
     turn = handedness * Rotation.from_rotvec(np.array([1, 2, 2]) / 3 * np.pi / 2).as_matrix()
-    points = np.concatenate(
-        [np.transpose(xyz(**nodes)) @ np.linalg.matrix_power(turn, k).T for k in range(4)]
-    )
+    points = np.concatenate([np.transpose(xyz(**nodes)) @ np.linalg.matrix_power(turn, k).T for k in range(4)])
     lat, lon = from_xyz(points)
     operator = core.Operator(lat=lat, lon=lon, degree=R, exact=np.arange(676) % 169 == 30)
     back_lat, back_lon = from_xyz(np.transpose(xyz(*PROBES)) @ turn)
@@ -181,9 +175,7 @@ def test_a_design_has_a_scalar_gram_matrix_and_is_not_factorised(design, monkeyp
     monkeypatch.delattr(coefficient_space.Design, "gram")
     operator = core.Operator(**design, degree=3, exact=[0, 7, 20])
     assert operator.structure == "design"
-    np.testing.assert_allclose(
-        operator(values), dgglse(matrix, values, np.isin(np.arange(40), [0, 7, 20])), atol=1e-13
-    )
+    np.testing.assert_allclose(operator(values), dgglse(matrix, values, np.isin(np.arange(40), [0, 7, 20])), atol=1e-13)
 
 
 @pytest.mark.parametrize("count", [0, 4, 9, 16])

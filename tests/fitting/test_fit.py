@@ -37,9 +37,7 @@ def test_defaults_recover_a_field_and_match_exact_stations(obs):
 
 def test_weights_and_covariates_equal_dgglse(obs):
     rng = np.random.default_rng(1)
-    obs = obs.assign(
-        w=(("time", "station"), rng.uniform(0.5, 2, (5, 300))), h=("station", rng.normal(size=300))
-    )
+    obs = obs.assign(w=(("time", "station"), rng.uniform(0.5, 2, (5, 300))), h=("station", rng.normal(size=300)))
     fitted = geosph.fit(obs, "tas", exact=["s3", "s4"], smoothing=0, degree=4, weights="w", covariates=["h"])
     matrix = np.c_[scipy_basis(obs.lat.values, obs.lon.values, 4), obs.h]
     for i in range(5):
@@ -71,9 +69,7 @@ def test_nothing_is_computed_early_and_a_slice_reads_only_its_chunk(obs):
         return block
 
     lazy = obs.assign(
-        tas=obs.tas.copy(
-            data=da.from_array(obs.tas.values, (2, -1)).map_blocks(noting, meta=np.empty((0, 0)))
-        )
+        tas=obs.tas.copy(data=da.from_array(obs.tas.values, (2, -1)).map_blocks(noting, meta=np.empty((0, 0))))
     )
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("dask computed early")):
         fitted = geosph.fit(lazy, "tas", smoothing=SMOOTHING, exact=["s0"])
@@ -175,9 +171,13 @@ def test_a_thin_slice_becomes_nan_with_one_warning(obs, options, lazy):
         fitted = geosph.fit(obs.chunk(time=2) if lazy else obs, "tas", **options).compute()
     assert len(caught) == 1
     assert list(fitted.diagnostics.status) == [0, 1, 0, 1, 0]
-    assert list(
-        fitted.to_grid(30, uncertainty=True).to_array().notnull().mean(["variable", "lat", "lon"])
-    ) == [1, 0, 1, 0, 1]
+    assert list(fitted.to_grid(30, uncertainty=True).to_array().notnull().mean(["variable", "lat", "lon"])) == [
+        1,
+        0,
+        1,
+        0,
+        1,
+    ]
 
 
 def test_a_rank_deficient_slice_does_not_stop_the_series():
@@ -195,9 +195,7 @@ def test_a_rank_deficient_slice_does_not_stop_the_series():
 
 
 @METHODS
-@pytest.mark.parametrize(
-    ("lat", "lon"), [((90, 90), (0, 120)), ((10, 10), (180, -180)), ((10, 10), (350, -10))]
-)
+@pytest.mark.parametrize(("lat", "lon"), [((90, 90), (0, 120)), ((10, 10), (180, -180)), ((10, 10), (350, -10))])
 def test_coincident_exact_stations(options, lat, lon):
     lat, lon = np.r_[lat, PROBE["lat"]], np.r_[lon, PROBE["lon"]]
     obs = dataset(lat, lon, wavy(lat, lon).round(3))
@@ -206,9 +204,7 @@ def test_coincident_exact_stations(options, lat, lon):
         [obs.tas.values[0, 1], 0], abs=1e-4
     )
     obs.tas[0, :2] = [3.1, 4.6]
-    with pytest.raises(
-        GeosphError, match=r"'s0' and 's1' are at the same place but report 3.1 and 4.6 on 2020-01-01"
-    ):
+    with pytest.raises(GeosphError, match=r"'s0' and 's1' are at the same place but report 3.1 and 4.6 on 2020-01-01"):
         geosph.fit(obs, "tas", exact=["s0", "s1"], **options)
 
 

@@ -17,12 +17,8 @@ HEIGHT = np.random.default_rng(6).exponential(300, 900)
 
 @pytest.fixture(scope="module")
 def europe():
-    with_tas = geosph.open_observations(geosph.sample_path("synop")).dropna(
-        "station", subset=["tas", "elevation"]
-    )
-    return with_tas.isel(
-        station=(with_tas.lat > 42) & (with_tas.lat < 52) & (with_tas.lon > 0) & (with_tas.lon < 16)
-    )
+    with_tas = geosph.open_observations(geosph.sample_path("synop")).dropna("station", subset=["tas", "elevation"])
+    return with_tas.isel(station=(with_tas.lat > 42) & (with_tas.lat < 52) & (with_tas.lon > 0) & (with_tas.lon < 16))
 
 
 def rejected(obs, **options):
@@ -69,14 +65,11 @@ def test_a_lapse_rate_that_varies_is_recovered():
     fitted = geosph.fit(obs, "tas", covariates=["elevation"], exact=["s0"]).compute()
     lat, lon = scattered(100, 3)
     assert (
-        np.abs(
-            fitted.at(lat=lat, lon=lon, covariates={"elevation": 1500}).tas[0] - truth(lat, lon, 1500)
-        ).mean()
-        < 0.7
+        np.abs(fitted.at(lat=lat, lon=lon, covariates={"elevation": 1500}).tas[0] - truth(lat, lon, 1500)).mean() < 0.7
     )
-    assert fitted.at(
-        lat=LAT[0], lon=LON[0], covariates={"elevation": HEIGHT[:1]}
-    ).tas.item() == pytest.approx(obs.tas.values[0, 0], abs=1e-8)
+    assert fitted.at(lat=LAT[0], lon=LON[0], covariates={"elevation": HEIGHT[:1]}).tas.item() == pytest.approx(
+        obs.tas.values[0, 0], abs=1e-8
+    )
     tibet = fitted.to_grid(1.0).tas.sel(lat=32.5, lon=88.5).values.item()
     assert tibet == pytest.approx(truth(32.5, 88.5, orography(np.array(32.5), np.array(88.5))), abs=3)
     assert tibet < wavy(32.5, 88.5) - 25
@@ -86,9 +79,7 @@ def test_missing_covariates_are_counted():
     obs = series(gaps=0).assign(
         elevation=("station", np.r_[np.nan, HEIGHT[:299]]), h=("station", np.r_[NOISE[:298], np.nan, np.nan])
     )
-    with pytest.warns(
-        GeosphWarning, match="5 took their elevation from the bundled orography and 10 were left out"
-    ):
+    with pytest.warns(GeosphWarning, match="5 took their elevation from the bundled orography and 10 were left out"):
         fitted = geosph.fit(obs, "tas", covariates=["elevation", "h"], smoothing=SMOOTHING).compute()
     assert (fitted.diagnostics.n_missing_covariate[0], fitted.diagnostics.n_used[0]) == (3, 298)
     assert fitted.to_grid(30, covariates={"h": 0}, uncertainty=True).tas_std.notnull().all()
@@ -116,9 +107,7 @@ def test_error_bars_are_calibrated_small_at_exact_stations_and_large_in_voids():
     obs = dataset(LAT[land], LON[land], [(random_field(seed)(LAT, LON) + NOISE)[land] for seed in range(4)])
     fitted, (lat, lon) = geosph.fit(obs, "tas", exact=["s0"]).compute(), scattered(1500, 8)
     found = fitted.at(lat=lat, lon=lon, uncertainty=True)
-    inside = (
-        abs(found.tas - np.array([random_field(seed)(lat, lon) for seed in range(4)])) < 1.96 * found.tas_std
-    )
+    inside = abs(found.tas - np.array([random_field(seed)(lat, lon) for seed in range(4)])) < 1.96 * found.tas_std
     assert 0.91 < inside.mean() < 0.98
     pinned, void = fitted.at(lat=[obs.lat[0], 0], lon=[obs.lon[0], 180], uncertainty=True).tas_std[0].values
     assert pinned < 1e-3 < 5 * found.tas_std.median() < void
@@ -129,9 +118,7 @@ def test_a_regional_network_beats_scipys_rbf(europe):
     train, held = europe.isel(station=~test), europe.isel(station=test)
     fitted = geosph.fit(train, "tas", covariates=["elevation"], degree=360)
     ours = fitted.at(lat=held.lat, lon=held.lon, covariates={"elevation": held.elevation}).tas.values[0]
-    peer = RBFInterpolator(
-        np.transpose(xyz(train.lat, train.lon)), train.tas[0], kernel="linear", smoothing=1e-2
-    )
+    peer = RBFInterpolator(np.transpose(xyz(train.lat, train.lon)), train.tas[0], kernel="linear", smoothing=1e-2)
     assert (
         np.abs(ours - held.tas[0]).mean()
         < 0.7 * np.abs(peer(np.transpose(xyz(held.lat, held.lon))) - held.tas[0]).mean()

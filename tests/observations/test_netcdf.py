@@ -67,6 +67,10 @@ def test_every_geometry_gives_the_same(read, form, format):
     xr.testing.assert_identical(open_observations(obs), obs)
 
 
+def test_a_missing_marker_can_be_named(read):
+    assert read(FORMS["orthogonal"], missing=[6]).tas.max() == 3
+
+
 def test_single_station(read):
     obs = read(
         {

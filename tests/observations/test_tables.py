@@ -44,10 +44,7 @@ def test_clean_table(read):
 
 
 SAME = {
-    **{
-        name: CLEAN.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "latin-1", "cp1252")
-    },
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "latin-1", "cp1252")},
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -70,6 +67,9 @@ SAME = {
     .replace("-48.15", "48°09'S")
     .replace("69.75", "69-45-00N"),
     "minus signs": CLEAN.replace(",-", ",−"),
+    "negatives in brackets": CLEAN.replace("-3.4", "(3.4)").replace("-8.67", "8.67-"),
+    "wide digits": CLEAN.replace("12.5", "１２.５").replace("69.75", "６９.７５"),
+    "a stray byte": b"Cr\xe9\xe9 lundi\n" + CLEAN.encode(),
     "offsets": dated("2020-01-01T01:00:00+01:00", "2020-02-12T19:00-0500"),
     "compact dates": dated("20200101", "20200213"),
     "day first": dated("01.01.2020", "13.02.2020"),
@@ -157,19 +157,14 @@ def test_position_identifies_a_station_with_no_id(read):
 )
 def test_wide_tables_with_positions_elsewhere(read, tmp_path, columns, name):
     (tmp_path / "where.txt").write_text("ID; Latitude; Longitude; Country\n007; 10; 20; Mali\n008; ; ;\n")
-    obs = read(
-        f"ID,{','.join(columns)}\n007,2000,{','.join(map(str, range(12)))}\n", stations=tmp_path / "where.txt"
-    )
+    obs = read(f"ID,{','.join(columns)}\n007,2000,{','.join(map(str, range(12)))}\n", stations=tmp_path / "where.txt")
     np.testing.assert_array_equal(obs.time, pd.date_range("2000", periods=12, freq="MS"))
     assert (list(obs[name][:, 0]), obs.lat.item(), obs.Country.item()) == (list(range(12)), 10, "Mali")
 
 
 def test_unplaced_reports_are_dropped_and_repeats_merged(read):
     with pytest.warns(GeosphWarning) as caught:
-        obs = read(
-            CLEAN
-            + "x,2020-01-01,-99.99,-99.99,0,1\ny,2020-01-01,,,0,1\nNA,2020-01-01,-48.15,11.25,1200,13.5\n"
-        )
+        obs = read(CLEAN + "x,2020-01-01,-99.99,-99.99,0,1\ny,2020-01-01,,,0,1\nNA,2020-01-01,-48.15,11.25,1200,13.5\n")
     assert [str(warning.message)[:17] for warning in caught] == ["Dropped 2 of 8 re", "Merged 1 repeated"]
     assert obs.tas.sel(station="NA")[0] == 13
 
@@ -193,9 +188,7 @@ def test_stations_that_move_keep_their_positions(read):
 def test_many_ships_take_memory_in_proportion_to_their_reports():
     count = np.arange(6000)
     obs = open_observations(
-        pd.DataFrame(
-            {"callsign": count, "year": 1300 + count // 12, "lat": count / 100, "lon": 0, "t": count}
-        )
+        pd.DataFrame({"callsign": count, "year": 1300 + count // 12, "lat": count / 100, "lon": 0, "t": count})
     )
     assert dict(obs.t.sizes) == {"time": 500, "station": 12}
     assert obs.t.where(mark_exact(obs, ["4321"]).exact).sum() == 4321

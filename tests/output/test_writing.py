@@ -43,9 +43,7 @@ def test_a_grid_is_strict_cf_and_says_how_it_was_made(fitted, tmp_path):
 def test_other_shapes_are_strict_cf(obs, tmp_path, case):
     name = "Temp (°C)/2m" if case == "odd name" else "tas"
     obs = {
-        "360_day": obs.assign_coords(
-            time=xr.date_range("2000-02-28", periods=5, calendar="360_day", use_cftime=True)
-        ),
+        "360_day": obs.assign_coords(time=xr.date_range("2000-02-28", periods=5, calendar="360_day", use_cftime=True)),
         "no time": obs.isel(time=[0]).drop_vars("time"),
         "levels": obs.expand_dims(level=[850, 500], member=[0, 1]).assign_coords(
             level=("level", [850, 500], {"units": "hPa"})
@@ -64,9 +62,7 @@ def test_other_shapes_are_strict_cf(obs, tmp_path, case):
         np.testing.assert_array_equal(stored.time, grid.time)
 
 
-@pytest.mark.parametrize(
-    ("write", "name"), [(geosph.write_netcdf, "tas.nc"), (geosph.write_zarr, "tas.zarr")]
-)
+@pytest.mark.parametrize(("write", "name"), [(geosph.write_netcdf, "tas.nc"), (geosph.write_zarr, "tas.zarr")])
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_a_failed_run_changes_nothing(fitted, tmp_path, write, name, error):
     def failing(block):
@@ -126,9 +122,7 @@ def test_rejections_as_csv_keep_text_as_text(obs, tmp_path):
 
 def test_each_block_is_fitted_once_and_shares_one_solver(obs, tmp_path, monkeypatch):
     solvers, solve = [], tasks.solve_slices
-    monkeypatch.setattr(
-        tasks, "solve_slices", lambda solver, *rest: (solvers.append(solver), solve(solver, *rest))[1]
-    )
+    monkeypatch.setattr(tasks, "solve_slices", lambda solver, *rest: (solvers.append(solver), solve(solver, *rest))[1])
     fitted = geosph.fit(obs.chunk(time=2), "tas", smoothing=SMOOTHING)
     for run in (
         lambda: geosph.write_netcdf(fitted.to_grid(30, uncertainty=True), tmp_path / "tas.nc"),
@@ -193,6 +187,4 @@ def test_a_cluster_gives_the_same_even_if_a_worker_dies(on_disk, tmp_path):
         geosph.write_netcdf(grid, tmp_path / "out.nc")
     assert marker.exists()
     np.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc").tas, on_disk[1], rtol=1e-11)
-    np.testing.assert_allclose(
-        xr.open_zarr(tmp_path / "out.zarr", consolidated=False).tas, on_disk[1], rtol=1e-11
-    )
+    np.testing.assert_allclose(xr.open_zarr(tmp_path / "out.zarr", consolidated=False).tas, on_disk[1], rtol=1e-11)

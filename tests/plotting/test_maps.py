@@ -90,9 +90,7 @@ def test_gif(grid, tmp_path):
 
 
 def test_residuals_and_diagnostics(fitted):
-    assert (
-        geosph.plot_residuals(fitted.isel(time=0)).collections[1].norm.vmax < 1
-    )  # the gross error sets no scale
+    assert geosph.plot_residuals(fitted.isel(time=0)).collections[1].norm.vmax < 1  # the gross error sets no scale
     assert {"Residuals", "Spectrum", "Reports in each slice"} < {
         ax.get_title() for ax in geosph.plot_diagnostics(fitted).axes
     }
@@ -101,9 +99,7 @@ def test_residuals_and_diagnostics(fitted):
 def test_a_blank_slice_and_a_curvilinear_grid_draw(grid):
     assert geosph.plot_map(grid.tas[0] * np.nan).images[0].get_array().mask.all()
     lat, lon = (axis.values for axis in xr.broadcast(grid.lat, grid.lon))
-    curved = xr.DataArray(
-        grid.tas[0].values, {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}, ("y", "x")
-    )
+    curved = xr.DataArray(grid.tas[0].values, {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}, ("y", "x"))
     assert not np.ma.is_masked(geosph.plot_map(curved).images[0].get_array())
 
 

@@ -29,9 +29,7 @@ def test_global_grid(exact_fit):
     np.testing.assert_allclose(grid.tas[0], wavy(grid.lat.values[:, None], grid.lon.values), atol=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("west", "east", "centres"), [(170, -170, [175, 185]), (350, 10, [-5, 5]), (-10, 3, [-5, 5])]
-)
+@pytest.mark.parametrize(("west", "east", "centres"), [(170, -170, [175, 185]), (350, 10, [-5, 5]), (-10, 3, [-5, 5])])
 def test_regions(exact_fit, west, east, centres):
     grid = exact_fit.to_grid(10, region=(west, east, 0, 10))
     assert list(grid.lon) == centres
@@ -43,9 +41,7 @@ def test_like_keeps_the_users_grid(exact_fit):
     grid = exact_fit.to_grid(like=regular)
     assert grid.tas.dims == ("time", "latitude", "longitude")
     np.testing.assert_allclose(grid.tas[0], wavy(regular.latitude.values[:, None], regular.longitude.values))
-    curved = xr.Dataset(
-        coords={"lat": (("y", "x"), LAT.reshape(10, 20)), "lon": (("y", "x"), LON.reshape(10, 20))}
-    )
+    curved = xr.Dataset(coords={"lat": (("y", "x"), LAT.reshape(10, 20)), "lon": (("y", "x"), LON.reshape(10, 20))})
     np.testing.assert_allclose(exact_fit.to_grid(like=curved).tas[0], wavy(LAT, LON).reshape(10, 20))
 
 
@@ -99,9 +95,7 @@ def test_gradient_is_analytic_at_the_poles_too():
     (x, y, z), phi, lam = xyz(lat, lon), np.radians(lat), np.radians(lon)
     cartesian = np.array([3 + 6 * y + 8 * y * z, -1 + 6 * x + 8 * x * z, 10 + 8 * x * y]) / RADIUS
     east, north = [-np.sin(lam), np.cos(lam), 0 * lam], [-z * np.cos(lam), -z * np.sin(lam), np.cos(phi)]
-    gradient = geosph.fit(dataset(LAT, LON, field(LAT, LON)), "tas", smoothing=0, degree=4).gradient(
-        lat=lat, lon=lon
-    )
+    gradient = geosph.fit(dataset(LAT, LON, field(LAT, LON)), "tas", smoothing=0, degree=4).gradient(lat=lat, lon=lon)
     np.testing.assert_allclose(gradient.tas_eastward[0], (cartesian * east).sum(0), atol=1e-17)
     np.testing.assert_allclose(gradient.tas_northward[0], (cartesian * north).sum(0), atol=1e-17)
     assert gradient.tas_eastward.units == "K m-1"
@@ -114,9 +108,7 @@ def test_pyshtools_evaluates_the_same_field(exact_fit):
 
 
 def test_derived_fields_with_a_covariate(with_height):
-    assert with_height.global_mean().values == pytest.approx(
-        15 - 0.005 * 230, abs=0.1
-    )  # the Earth's mean height
+    assert with_height.global_mean().values == pytest.approx(15 - 0.005 * 230, abs=0.1)  # the Earth's mean height
     assert with_height.global_mean(covariates={"elevation": 1000}).values == pytest.approx(10)
     assert with_height.fix_covariates(elevation=200).global_mean().values == pytest.approx(14)
     with pytest.raises(GeosphError, match=r"fix_covariates\(elevation=0\)"):
