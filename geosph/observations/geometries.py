@@ -97,7 +97,11 @@ def _placing(ds: xr.Dataset, roles: Roles, options: ReadOptions) -> dict[str, xr
         metres = ds[name_of].values.astype(float) * metres_per(ds[name_of].attrs.get("units"), name_of)
         found["elevation"] = xr.Variable(ds[name_of].dims, tidy_elevation(metres))
     if name_of := roles.time:
-        found["time"] = xr.Variable(ds[name_of].dims, _times(ds.variables[name_of], name_of, options))
+        source = ds.variables[name_of]
+        calendar = source.attrs.get("calendar", source.encoding.get("calendar"))
+        found["time"] = xr.Variable(
+            source.dims, _times(source, name_of, options), {}, calendar and {"calendar": calendar}
+        )
     if name_of := roles.station_id:
         found["station"] = xr.Variable(ds[name_of].dims, as_text(ds[name_of].values))
     return found
@@ -165,7 +169,7 @@ def _orthogonal(
 
     def renamed(variable: xr.Variable, attrs: dict[str, str] | None = None) -> xr.Variable:
         dims = [{station: "station", time: "time"}.get(dim, dim) for dim in variable.dims]
-        return xr.Variable(dims, variable.data, attrs or variable.attrs)
+        return xr.Variable(dims, variable.data, attrs or variable.attrs, variable.encoding)
 
     usable = usable_positions(placing["lat"].values, placing["lon"].values, (roles.lat, roles.lon))
     placing["lon"] = placing["lon"].copy(data=tidy_longitude(placing["lon"].values))

@@ -1,0 +1,64 @@
+"""The examples, the code in the manual, and the direction of imports."""
+
+import ast
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import geosph
+
+ROOT = Path(__file__).parent.parent
+LAYERS = ["core", "observations", "output", "reconstruction", "fitting", "plotting", "cli"]
+
+
+def run(arguments, folder):
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=folder, env=os.environ | {"MPLBACKEND": "agg"}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("line", "output", "printed"),
+    [
+        ("weather_field.py", "europe.png", "Zugspitze"),
+        ("series_on_a_cluster.py", "mslp.zarr", "2000-12-01"),
+        ("maps.py", "seasons.gif", ""),
+        ("reproduce_paper.py --quick", "paper_error_by_r.png", "least squares on X_N"),
+    ],
+)
+def test_examples(tmp_path, line, output, printed):
+    script, *options = line.split()
+    assert printed in run([ROOT / "examples" / script, *options], tmp_path)
+    assert (tmp_path / output).exists()
+
+
+@pytest.mark.parametrize(("page", "output"), [("README.md", "tas.nc"), ("docs/walkthrough.md", "fit.nc")])
+def test_code_in_the_manual(tmp_path, page, output):
+    run(["-c", "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL))], tmp_path)
+    assert (tmp_path / output).exists()
+
+
+def test_every_public_name_exists_and_is_in_the_manual():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for owner, names in (
+        (geosph, geosph.__all__),
+        (geosph.core, geosph.core.__all__),
+        (geosph.Reconstruction, dir(geosph.Reconstruction)),
+    ):
+        assert [name for name in names if name[0] != "_" and not (getattr(owner, name) and name in page)] == []
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_imports_flow_one_way(layer):
+    later = tuple(f"geosph.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
+    for path in (ROOT / "geosph" / layer).glob("*.py"):
+        imported = [
+            node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
+        ]
+        assert not [module for module in imported if module.startswith(later)], path
