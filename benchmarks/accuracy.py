@@ -79,7 +79,8 @@ def screening():
         ("Off by 20 K", some, rng.choice([-20, 20], 60)),
         ("Wrong sign, beyond ±10 °C", flipped, -2 * celsius[flipped]),
         ("Clusters of five, off by 20 K", np.unique(np.argsort(-nearness[some[:12]])[:, :5]), 20),
-        ("The most isolated stations, off by 30 K", np.argsort(np.sort(nearness)[:, -2])[:30], 30),
+        ("Every sixth of the 60 most isolated, off by 30 K", np.argsort(np.sort(nearness)[:, -2])[:60:6], 30),
+        ("All of the 30 most isolated, off by 30 K", np.argsort(np.sort(nearness)[:, -2])[:30], 30),
     ):
         spoiled = obs.copy(deep=True)
         spoiled.tas.values[0, where] += shift

@@ -63,6 +63,11 @@ class Precision:
             self._rows.update(zip(new.tolist(), found, strict=True))
         return np.array([self._rows[i] for i in which]).reshape(len(which), len(self.kept))
 
+    def blocks(self, groups: Array) -> Array:
+        """The square block of each (group, station) row."""
+        index, loss = self.kept[groups], np.moveaxis(self._loss[:, groups], 0, -1)
+        return self._matrix[index[:, :, None], index[:, None]] - loss @ loss.swapaxes(1, 2)
+
     def formed(self) -> Array:
         matrix = self._loss.T @ self._loss
         for part in batches(len(matrix), len(matrix), 2**16):

@@ -121,7 +121,7 @@ def parse_numbers(
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
     numbers = ~np.isnan(values[:-1])
     stray = ~numbers & ~blank
-    if counts[stray].sum() > counts[numbers].sum() and stray.sum() >= numbers.sum():
+    if counts[stray].sum() > counts[numbers].sum() and (stray.sum() > max(2, numbers.sum()) or not numbers.any()):
         return None, pd.Series(dtype=int)
     return values[codes], pd.Series(counts[stray], index=cells[stray])
 

@@ -93,7 +93,8 @@ def _to_iso(word: str, dayfirst: bool) -> str:
         word = f"{match[2]}-{match[1]}"
     elif match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)([T _].*)", word):
         word = f"{match[1]}-{match[2]}-{match[3]}{match[4]}"
-    if not (match := _YEAR_FIRST.fullmatch(word)):
+    # 2020.5 may be May, or the middle of the year.
+    if re.fullmatch(r"\d{4}\.\d+", word) or not (match := _YEAR_FIRST.fullmatch(word)):
         return ""
     date = f"{match[1]}-{int(match[2]):02}-{int(match[3] or 1):02}"
     if not match[4].strip(" ZUTC"):

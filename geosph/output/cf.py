@@ -121,7 +121,7 @@ def to_cf(data: xr.Dataset) -> xr.Dataset:
         )
     ]
     last = [*(["time"] if "time" in ds.dims else []), *vertical, *(name for _, name in sorted(horizontal))]
-    if horizontal:
+    if horizontal or "point" in ds.dims:
         ds = ds.transpose(..., *last, *(["bnds"] if "bnds" in ds.dims else []))
     entry = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} written by geosph {__version__}"
     history = "\n".join(filter(None, [ds.attrs.get("history"), entry]))

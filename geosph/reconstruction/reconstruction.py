@@ -184,7 +184,8 @@ class Reconstruction:
         mean = mean.assign_coords(
             lat=("lat", target.lat, {k: v for k, v in target.coords["lat"].attrs.items() if k != "bounds"})
         )
-        return self._named(mean, self.name, self._recipe.field_attrs | {"cell_methods": "longitude: mean"})
+        attrs = self._recipe.field_attrs
+        return self._named(mean, self.name, attrs | {"long_name": f"zonal mean of {attrs['long_name']}"})
 
     def spectrum(self) -> xr.DataArray:
         """Variance by degree. It sums to the field's area-weighted variance, so degree 0 has none."""

@@ -223,6 +223,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(read, content, words
     [
         ("", "empty"),
         (HEADER + "\n", "no rows"),
+        (dated("2020.04", "2020.12"), "cannot be read as a time"),
         (CLEAN[:-14], "truncated"),
         (gzip.compress(CLEAN.encode())[:-20], "truncated"),
         (bytes(range(256)) * 9, "binary"),
