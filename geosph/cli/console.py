@@ -1,5 +1,6 @@
 """How a command behaves in a terminal: warnings, errors, progress and interruption."""
 
+import os
 import signal
 import sys
 import threading
@@ -39,7 +40,8 @@ def plain_speaking() -> Iterator[None]:
         raise click.ClickException("Out of memory. Lower the degree or the resolution, or use fewer workers.") from None
     except KeyboardInterrupt:
         click.echo("Interrupted. No unfinished file was left.", err=True)
-        raise SystemExit(130) from None
+        sys.stdout.flush()
+        os._exit(130)  # all is cleaned up, and a normal exit would wait for dask's running tasks
     finally:
         if before is not None:
             signal.signal(signal.SIGTERM, before)

@@ -71,7 +71,7 @@ def fit(
     >>> import geosph
     >>> obs = geosph.open_observations(geosph.sample_path("radiosondes"))
     >>> fitted = geosph.fit(obs, "z500", exact=["89009"])
-    >>> round(fitted.at(lat=-90, lon=0)["z500"].item(), 2)
+    >>> round(fitted.at(lat=-90, lon=0)["z500"].values.item(), 2)
     4959.9
     """
     check_options(degree, smoothing, outliers)
