@@ -60,8 +60,9 @@ def slices():
 
 
 def cores():
-    write_series(3000, 256)
-    show("Two cores and one", command("fit in.nc -o out.nc", 2), command("fit in.nc -o out.nc", 1))
+    for count in (256, 1024):
+        write_series(3000, count)
+        show(f"Two cores and one, {count:,} slices", *(command("fit in.nc -o out.nc", cores) for cores in (2, 1)))
 
 
 def rows():

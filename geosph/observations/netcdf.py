@@ -12,7 +12,7 @@ from geosph.errors import GeosphError
 from geosph.extras import import_extra
 
 # Smaller files are read at once and closed.
-LAZY_BYTES = 64e6
+LAZY_BYTES = 16e6
 
 
 def open_raw(path: Path) -> xr.Dataset:

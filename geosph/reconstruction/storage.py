@@ -22,7 +22,6 @@ _VERSION, _RECIPE = "geosph_fit_format", "geosph_recipe"
 
 def encode(data: xr.Dataset, recipe: Recipe) -> xr.Dataset:
     smoothing = recipe.method.smoothing
-    # Spelled out, so that renaming a field in the code cannot change the format.
     stored = {
         "name": recipe.name,
         "attrs": recipe.field_attrs,
