@@ -24,7 +24,7 @@ def of_fit(fitted: Reconstruction, diagnostics: xr.Dataset) -> Rows:
     def also(name: str, words: str) -> str:
         return f", {total[name]:,} {words}" if total[name] else ""
 
-    doubts = also("n_exact_missing", "missing") + also("n_exact_suspect", "look wrong")
+    doubts = also("n_exact_missing", "missing") + also("n_exact_suspect", "suspect")
     any_fit = bool(diagnostics["residual_rms"].count())
     miss = f"; largest miss {float(diagnostics['exact_miss'].max()):.1e}{units}" if any_fit else ""
     return {
