@@ -16,6 +16,7 @@ from scipy.linalg import solve_triangular
 from geosph.core.design import Design, PartialDesign
 from geosph.core.linalg import (
     cholesky,
+    clear_upper,
     invert_factor,
     multiply_lower,
     solve_cholesky,
@@ -101,8 +102,7 @@ class CoefficientSystem:
 
     def _estimate_condition(self, factor: Array) -> float:
         """cond(A) by a few power iterations, within a factor of about two."""
-        for row in range(len(factor)):
-            factor[row, row + 1 :] = 0
+        clear_upper(factor)
         if not (np.abs(factor.diagonal()) > 1e-100).all():
             return np.inf
         # A penalty grades the columns, and Cholesky is blind to such scaling.

@@ -18,6 +18,7 @@ _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule
 _capsule_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
     ("PyCapsule_GetPointer", ctypes.pythonapi)
 )
+_ABOVE = ~np.tri(64, dtype=bool)
 
 
 @cache
@@ -57,30 +58,36 @@ def cholesky(matrix: Array) -> Array:
 
 
 def invert_factor(factor: Array) -> Array:
-    """L⁻¹, with zeros above the diagonal. By halves, since matrix products run far faster than dtrtri."""
-    if len(factor) <= 48:
-        return np.tril(_in_place("dtrtri", factor.copy(), b"N"))
+    """L⁻¹, with zeros above the diagonal."""
+    if len(factor) <= 400:
+        return clear_upper(_in_place("dtrtri", factor.copy(), b"N"))
+    # On large blocks, matrix products run far faster than dtrtri.
     half, inverse = len(factor) // 2, np.zeros(factor.shape)
     top = inverse[:half, :half] = invert_factor(factor[:half, :half])
     bottom = inverse[half:, half:] = invert_factor(factor[half:, half:])
-    inverse[half:, :half] = -bottom @ (factor[half:, :half] @ top)
+    inverse[half:, :half] = -multiply_lower(bottom, factor[half:, :half] @ top)
     return inverse
 
 
 def invert_from_factor(factor: Array) -> Array:
-    """The whole of (LLᵀ)⁻¹. May overwrite L."""
-    if len(factor) <= 600:
-        root = invert_factor(factor)
-        return root.T @ root
+    """Overwrite L with the whole of (LLᵀ)⁻¹."""
     return mirror_lower(_in_place("dpotri", factor))
+
+
+def clear_upper(matrix: Array) -> Array:
+    """Set what lies above the diagonal to zero."""
+    if (size := len(matrix)) > 1:
+        zero, rest = ctypes.byref(ctypes.c_double(0)), _integer(size - 1)
+        _routine("dlaset")(b"L", rest, rest, zero, zero, _address(matrix) + matrix.itemsize, _integer(size))
+    return matrix
 
 
 def mirror_lower(matrix: Array) -> Array:
     """Copy the lower triangle onto the upper one, in strips that stay in cache."""
-    for start in range(0, len(matrix), 64):
-        stop = start + 64
+    for start in range(0, len(matrix), len(_ABOVE)):
+        stop = start + len(_ABOVE)
         corner = matrix[start:stop, start:stop]
-        np.copyto(corner, corner.T, where=~np.tri(len(corner), dtype=bool))
+        np.copyto(corner, corner.T, where=_ABOVE[: len(corner), : len(corner)])
         matrix[start:stop, stop:] = matrix[stop:, start:stop].T
     return matrix
 

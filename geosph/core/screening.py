@@ -6,8 +6,10 @@ against the cleaned network, on the scale of its own neighbourhood, and restored
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from geosph.core.linalg import cholesky, invert_from_factor
 from geosph.core.sphere import Array
@@ -66,6 +68,16 @@ class Residuals:
         blocks = self.precision.blocks(groups)
         return blocks if self.extra is None else blocks - self.extra[groups][:, :, None] * self.extra[groups][:, None]
 
+    @cached_property
+    def strictness(self) -> Array:
+        """How far below the network's scale a station's own may lie.
+
+        A remote station is predicted with the variance of the whole field, which is mostly far too much for
+        its calm surroundings. Without this, no error at an island could be large enough to reject.
+        """
+        diagonal = np.maximum(self.precision.diagonal, 0)
+        return np.clip((diagonal / np.median(diagonal)) ** 0.25, 0.55, 1)
+
     def scores(self) -> Array:
         return _scores(self.alpha, self.diagonal, self.precision.diagonal)
 
@@ -87,70 +99,73 @@ def _scores(alpha: Array, diagonal: Array, reference: Array) -> Array:
     return np.where(usable, alpha, 0) / np.sqrt(np.where(usable, diagonal, 1))
 
 
-def _strictness(model: Residuals) -> Array:
-    """How far below the network's scale a station's own may lie.
-
-    A remote station is predicted with the variance of the whole field, which is mostly far too much for
-    its calm surroundings. Without this, no error at an island could be large enough to reject.
-    """
-    diagonal = np.maximum(model.precision.diagonal, 0)
-    return np.clip((diagonal / np.median(diagonal)) ** 0.25, 0.55, 1)
+def _nearest(points: Array, which: Array, count: int) -> Array:
+    """For some of the points, that many of the nearest, in order and so starting with their own place."""
+    return KDTree(points, balanced_tree=False).query(points[which], k=min(count, len(points)))[1]
 
 
-def _set_aside(model: Residuals, points: Array, floor: float, scale: float | None) -> Array:
-    """The stations that stand out: singly, worst first, and then in clusters."""
-    alpha, diagonal, count = model.alpha.copy(), model.diagonal.copy(), len(model.alpha)
-    strictness, aside, rows = _strictness(model), list[int](), dict[int, Array]()
-    losses = np.empty((min(count // 6, 600), count))
-    while len(aside) < len(losses):
-        scores = np.abs(_scores(alpha, diagonal, model.precision.diagonal))
-        limit = THRESHOLD * (scale or robust_scale(scores))
-        scores[np.abs(alpha) <= floor * diagonal] = 0
-        beyond = scores > limit * strictness
-        if not beyond.any():
-            seeds = np.flatnonzero(scores > 0.45 * limit)
-            return np.union1d(aside, _clusters(model, points, seeds, alpha, losses[: len(aside)], limit)).astype(int)
-        if (worst := int((scores * beyond).argmax())) not in rows:
-            likely = np.argpartition(-scores, min(48, count - 1))[:48]
-            likely = np.union1d(likely[scores[likely] > 0.75 * limit * strictness[likely]], [worst])
-            rows.update(zip(likely.tolist(), model.rows(likely), strict=True))
-        done = losses[: len(aside)]
-        row = rows[worst] - done[:, worst] @ done
-        losses[len(aside)] = row / np.sqrt(diagonal[worst])
-        alpha -= row * (alpha[worst] / diagonal[worst])
-        diagonal -= losses[len(aside)] ** 2
-        alpha[worst] = diagonal[worst] = 0
-        aside.append(worst)
-    return np.array(aside, int)
+class _Sieve:
+    """The first pass: stations that stand out, each set aside before the next is looked at."""
 
+    def __init__(self, model: Residuals, points: Array, floor: float) -> None:
+        self._model, self._points, self._floor = model, points, floor
+        self._alpha, self._diagonal = model.alpha.copy(), model.diagonal.copy()
+        self._losses = np.empty((min(len(points) // 6, 600), len(points)))
+        self._rows: dict[int, Array] = {}
+        self._aside: list[int] = []
 
-def _clusters(model: Residuals, points: Array, seeds: Array, alpha: Array, losses: Array, limit: float) -> Array:
-    """Groups of neighbours that share an error, and so vouch for each other when left out one at a time.
+    def run(self, scale: float | None) -> Array:
+        model = self._model
+        while len(self._aside) < len(self._losses):
+            scores = np.abs(_scores(self._alpha, self._diagonal, model.precision.diagonal))
+            limit = THRESHOLD * (scale or robust_scale(scores))
+            scores[np.abs(self._alpha) <= self._floor * self._diagonal] = 0
+            beyond = scores > limit * model.strictness
+            if not beyond.any():
+                clusters = self._clusters(np.flatnonzero(scores > 0.45 * limit), limit)
+                return np.union1d(self._aside, clusters).astype(int)
+            if (worst := int((scores * beyond).argmax())) not in self._rows:
+                likely = np.argpartition(-scores, min(48, len(scores) - 1))[:48]
+                likely = np.union1d(likely[scores[likely] > 0.75 * limit * model.strictness[likely]], [worst])
+                self._rows.update(zip(likely.tolist(), model.rows(likely), strict=True))
+            self._set_aside(worst)
+        return np.array(self._aside, int)
 
-    Each seed gathers those of its nearest stations that pull the same way. A common shift of a group G has
-    the score Σ α_i / √(Σ M_ij), over i and j in G.
-    """
-    if not len(seeds) or len(points) < 8 * _CLUSTER:
-        return np.empty(0, int)
-    nearness = points[seeds] @ points.T
-    near = np.argpartition(-nearness, _CLUSTER, axis=1)[:, :_CLUSTER]
-    near = np.take_along_axis(near, np.argsort(-np.take_along_axis(nearness, near, axis=1), axis=1), axis=1)
-    blocks = model.blocks(near) - np.einsum("kci,kcj->cij", losses[:, near], losses[:, near])
-    members = np.tri(_CLUSTER) * (alpha[near] * np.sign(alpha[seeds, None]) > 0)[:, None]
-    members = np.concatenate([members, np.broadcast_to(np.tri(_CLUSTER), members.shape)], axis=1)
-    variances = ((members @ blocks) * members).sum(axis=2)
-    scores = np.abs(_scores(np.einsum("cgi,ci->cg", members, alpha[near]), variances, model.precision.diagonal))
-    best = members[np.arange(len(seeds)), scores.argmax(axis=1)] > 0
-    found = np.unique(near[best & (scores.max(axis=1) > limit)[:, None]])
-    return found if len(found) < len(points) // 6 else np.empty(0, int)
+    def _set_aside(self, station: int) -> None:
+        done, pivot = self._losses[: len(self._aside)], self._diagonal[station]
+        row = self._rows[station] - done[:, station] @ done
+        self._losses[len(done)] = loss = row / np.sqrt(pivot)
+        self._alpha -= row * (self._alpha[station] / pivot)
+        self._diagonal -= loss**2
+        self._alpha[station] = self._diagonal[station] = 0
+        self._aside.append(station)
+
+    def _clusters(self, seeds: Array, limit: float) -> Array:
+        """Groups of neighbours that share an error, and so vouch for each other when left out one at a time.
+
+        Each seed gathers those of its nearest stations that pull the same way. A common shift of a group G is
+        Σ α_i / Σ M_ij, over i and j in G, and its score is that times √(Σ M_ij).
+        """
+        model, alpha = self._model, self._alpha
+        if not len(seeds) or len(alpha) < 8 * _CLUSTER:
+            return np.empty(0, int)
+        near = _nearest(self._points, seeds, _CLUSTER)
+        losses = np.moveaxis(self._losses[: len(self._aside), near], 0, -1)
+        blocks = model.blocks(near) - losses @ losses.swapaxes(1, 2)
+        members = np.tri(_CLUSTER) * (alpha[near] * np.sign(alpha[seeds, None]) > 0)[:, None]
+        members = np.concatenate([members, np.broadcast_to(np.tri(_CLUSTER), members.shape)], axis=1)
+        variances = ((members @ blocks) * members).sum(axis=2)
+        scores = np.abs(_scores(np.einsum("cgi,ci->cg", members, alpha[near]), variances, model.precision.diagonal))
+        best = np.arange(len(seeds)), scores.argmax(axis=1)
+        # A slight shift of many stations is telling too, but would get none of them rejected.
+        sharpest = (members[best] * self._diagonal[near]).max(axis=1)
+        large = scores[best] ** 2 * sharpest > limit**2 * variances[best]
+        found = np.unique(near[(members[best] > 0) & (large & (scores[best] > limit))[:, None]])
+        return found if len(found) < len(alpha) // 6 else np.empty(0, int)
 
 
 def screen(
-    plain: Residuals,
-    informed: Residuals,
-    points: Array,
-    floor: float,
-    scales: tuple[float, float] | None = None,
+    plain: Residuals, informed: Residuals, points: Array, floor: float, scales: tuple[float, float] | None = None
 ) -> tuple[Array, Array]:
     """The stations in gross error, and every station's score under `plain` once they are gone.
 
@@ -160,23 +175,25 @@ def screen(
     """
     if len(points) < _FEWEST_STATIONS:
         return np.empty(0, int), plain.scores()
-    aside = _set_aside(informed, points, floor, scales and scales[1])
-    rows, strictness = informed.rows(aside), _strictness(informed)
+    aside = _Sieve(informed, points, floor).run(scales and scales[1])
+    if not len(aside):
+        return aside, plain.scores()
+    rows, near = informed.rows(aside), _nearest(points, aside, 3 * _NEIGHBOURS)
     plain_rows = rows if informed is plain else plain.rows(aside)
     while len(aside):
         scores, errors = informed.without(aside, rows)
         plain_scores = scores if informed is plain else plain.without(aside, plain_rows)[0]
-        nearness = points[aside] @ points.T
-        nearness[:, aside] = -2
-        count = min(_NEIGHBOURS, len(points) - len(aside))
-        around = np.abs(scores[np.argpartition(-nearness, count - 1, axis=1)[:, :count]])
         plain_scale, scale = scales or (robust_scale(plain_scores), robust_scale(scores))
-        local = np.maximum(scale * strictness[aside], np.sqrt((around**2).mean(axis=1)))
-        gross = (np.abs(scores[aside]) > THRESHOLD * local) & (np.abs(errors[aside]) > floor)
-        gross &= np.abs(plain_scores[aside]) > 0.7 * THRESHOLD * plain_scale * strictness[aside]
+        around = ~np.isin(near, aside, kind="table")
+        around &= around.cumsum(axis=1) <= _NEIGHBOURS
+        local = np.sqrt((scores[near] ** 2).sum(axis=1, where=around) / np.maximum(around.sum(axis=1), 1))
+        strictness = informed.strictness[aside]
+        gross = np.abs(scores[aside]) > THRESHOLD * np.maximum(scale * strictness, local)
+        gross &= np.abs(errors[aside]) > floor
+        gross &= np.abs(plain_scores[aside]) > 0.7 * THRESHOLD * plain_scale * strictness
         if gross.all():
             return aside, plain_scores
-        aside, rows, plain_rows = aside[gross], rows[gross], plain_rows[gross]
+        aside, rows, plain_rows, near = aside[gross], rows[gross], plain_rows[gross], near[gross]
     return aside, plain.scores()
 
 
