@@ -4,7 +4,8 @@ import numpy as np
 
 from geosph.core.kernel import Kernel, Sites
 from geosph.core.patches import Patch, Patches
-from geosph.core.screening import Residuals, residual_models, robust_scale, screen, smallest_error
+from geosph.core.residuals import Residuals, residual_models, robust_scale
+from geosph.core.screening import screen, smallest_error
 from geosph.core.sphere import Array
 from geosph.core.station_space import Precision, invert_system
 

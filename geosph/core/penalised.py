@@ -14,7 +14,8 @@ from geosph.core.linalg import mirror_lower
 from geosph.core.memory import require_memory
 from geosph.core.network import Fits, Network, Status
 from geosph.core.patch_screening import screen_by_patches
-from geosph.core.screening import residual_models, screen, smallest_error, wild_values
+from geosph.core.residuals import residual_models
+from geosph.core.screening import screen, smallest_error, wild_values
 from geosph.core.sphere import Array
 from geosph.core.station_space import (
     DENSE_STATIONS,

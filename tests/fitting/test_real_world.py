@@ -46,6 +46,15 @@ def test_elevation_saves_a_mountain_top():
     assert rejected(obs) == []
 
 
+def test_a_lone_station_on_an_ice_sheet_is_kept():
+    inland = LAT < -65
+    lat, lon, height = np.r_[-85, LAT[~inland]], np.r_[0, LON[~inland]], np.r_[3500, HEIGHT[~inland]]
+    values = wavy(lat, lon) - 0.0065 * height + NOISE[: len(lat)]
+    for shift, expected in ((-20, []), (-60, [0])):
+        spoiled = dataset(lat, lon, np.r_[values[0] + shift, values[1:]], elevation=height)
+        assert rejected(spoiled, smoothing=SMOOTHING) == expected
+
+
 def test_a_wrong_exact_station_is_kept_and_spares_its_neighbours():
     obs = dataset(LAT, LON, np.r_[80, (wavy(LAT, LON) + NOISE)[1:]])
     with pytest.warns(GeosphWarning, match="'s0' looks wrong"):
