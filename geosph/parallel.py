@@ -1,17 +1,20 @@
-"""Running inside dask: BLAS threads, memory, and warnings that reach the user once."""
+"""Running inside dask: the size of a task, BLAS threads, memory, and warnings that reach the user once."""
 
 import multiprocessing
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from math import ceil
 
 from threadpoolctl import ThreadpoolController
 
 from geosph.core.memory import memory_limit
 from geosph.errors import GeosphWarning, warn
+
+Chunks = tuple[tuple[int, ...], ...]
 
 _lock = threading.Lock()
 _room = threading.Condition()
@@ -98,3 +101,15 @@ def warn_once(job: str, topic: str, message: str) -> None:
         sys.modules["distributed"].warn(message, GeosphWarning)
     else:
         warn(message)
+
+
+def split_chunks(chunks: Sequence[Sequence[int]], room: int) -> Chunks:
+    """The chunks of the slice dimensions, cut evenly wherever a block would hold more than `room` slices."""
+    result = []
+    for sizes in chunks:
+        counts = [max(1, ceil(size / max(1, room))) for size in sizes]
+        result.append(
+            tuple((size + i) // count for size, count in zip(sizes, counts, strict=True) for i in range(count))
+        )
+        room //= max(1, *result[-1])
+    return tuple(result)

@@ -9,7 +9,7 @@ from geosph.core.screening import screen, smallest_error
 from geosph.core.sphere import Array
 from geosph.core.station_space import Precision, invert_system
 
-_CORE, _HALO = 90, 80
+_CORE, _HALO = 160, 80
 # Keeps a patch invertible however small the penalty.
 _LEAST_NOISE = 1e-10
 
@@ -27,7 +27,7 @@ def screen_by_patches(
         data = np.array([values[which], values[which] if heights is None else heights]) @ matrix[: len(which)]
         return residual_models(Precision(matrix, np.ones(len(which), bool)), data[0], heights, data[1])
 
-    sample = {i: models(patches[i]) for i in range(0, len(patches), max(1, len(patches) // 48))}
+    sample = {i: models(patches[i]) for i in range(0, len(patches), max(1, len(patches) // 32))}
     plain, informed = (
         np.concatenate([pair[k].scores()[: patches[i].core] for i, pair in sample.items()]) for k in (0, 1)
     )

@@ -62,6 +62,8 @@ def conditioning_blocks(
     """
     sizes = reach(points)
     order = np.argsort(-sizes, kind="stable")
+    if budget is None and len(points) > 2 * coarse:  # a level cut short is uneven, which costs many iterations
+        coarse = int((sizes > sizes[order[coarse]]).sum()) or coarse
     first, rest = np.split(order, [len(points) if len(points) <= 2 * coarse else coarse])
     clusters = [rest[group] for group in split(points[rest], cluster)]
     share = 1 if budget is None else min(1, (budget - len(first)) / max(1, len(rest)))

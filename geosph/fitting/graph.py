@@ -6,28 +6,26 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.system import CPU_COUNT
 
 from geosph.core.solving import Method
 from geosph.core.station_space import LARGEST_UNION
 from geosph.fitting.problem import Problem
 from geosph.fitting.tasks import Job, fit_block, share
+from geosph.parallel import Chunks, split_chunks
 from geosph.reconstruction.schema import OUTPUTS
-
-Chunks = tuple[tuple[int, ...], ...]
 
 
 def block_chunks(problem: Problem, method: Method) -> Chunks:
-    """Chunks of the slice dimensions: the data's own, split where they are more than one task should take."""
+    """Chunks of the slice dimensions: the data's own, split so that tasks are modest and every core gets as many."""
     stations = problem.observed.sizes["station"]
-    room = 128 if method.smoothing is None else 4 if stations > LARGEST_UNION else 32
-    room = max(1, min(room, 2**23 // (method.degree + 1) ** 2, 2**22 // stations))
+    # Below `fewest` slices, a task spends more on setting up than a further core gives back.
+    fewest, most = (32, 128) if method.smoothing is None else (1, 4) if stations > LARGEST_UNION else (6, 32)
+    most = max(1, min(most, 2**23 // (method.degree + 1) ** 2, 2**22 // stations))
+    tasks = ceil(problem.count / (most * CPU_COUNT)) * CPU_COUNT
+    room = min(most, max(fewest, ceil(problem.count / tasks)))
     own = problem.observed.chunks or [(size,) for size in problem.observed.shape]
-    chunks = []
-    for sizes in own[:-1]:
-        pieces = [len(piece) for size in sizes if size for piece in np.array_split(np.empty(size), ceil(size / room))]
-        chunks.append(tuple(pieces))
-        room = max(1, room // max(pieces))
-    return tuple(chunks)
+    return split_chunks([[size for size in sizes if size] for sizes in own[:-1]], room)
 
 
 def _pick(outputs: dict[str, Any], name: str) -> Any:

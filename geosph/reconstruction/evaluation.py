@@ -1,7 +1,7 @@
 """Lazy values of a field, its standard error and its gradient on a target."""
 
 from collections.abc import Callable, Iterator, Sequence
-from math import ceil, prod
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from geosph.core.network import Network
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.core.variance import FieldVariance, Targets
 from geosph.errors import GeosphError
-from geosph.parallel import blas_threads
+from geosph.parallel import blas_threads, split_chunks
 from geosph.reconstruction.schema import Recipe, slice_dims
 from geosph.reconstruction.targets import Target
 from geosph.transformations import inverse, inverse_spread
@@ -32,14 +32,9 @@ def over_slices(
 ) -> xr.Variable:
     """Map `work` lazily over blocks of slices. It gets and returns arrays with one leading slice axis."""
     dims = slice_dims(data)
-    room, chunks = (
-        max(1, min(slices_at_once, _CHUNK_VALUES // max(prod(output.values()), data.sizes["coefficient"]))),
-        {},
-    )
-    for dim in dims:
-        own = data["coefficients"].chunksizes.get(dim, (data.sizes[dim],))
-        chunks[dim] = tuple(len(p) for size in own for p in np.array_split(np.empty(size), max(1, ceil(size / room))))
-        room = max(1, room // max(1, *chunks[dim]))
+    room = min(slices_at_once, _CHUNK_VALUES // max(prod(output.values()), data.sizes["coefficient"]))
+    own = [data["coefficients"].chunksizes.get(dim, (data.sizes[dim],)) for dim in dims]
+    chunks = dict(zip(dims, split_chunks(own, room), strict=True))
     cores = [[dim for dim in variable.dims if dim not in dims] for variable in inputs]
     ranks = [len(core) for core in cores]
 
