@@ -6,8 +6,7 @@ depends on the points only through their Fourier moments up to that degree.
 
 import numpy as np
 
-from geosph.core.harmonics import legendre, zonal_columns
-from geosph.core.linalg import mirror_lower, submatrix
+from geosph.core.harmonics import degrees_and_orders, legendre, zonal_columns
 from geosph.core.rings import node_latitudes
 from geosph.core.sphere import Array
 from geosph.core.transforms import scattering
@@ -20,22 +19,18 @@ def gram_matrix(lat: Array, lon: Array, weights: Array, degree: int) -> Array:
     cosine, sine = moments[:, 0] / 2, moments[:, 1] / 2
     tables = list(legendre(node_latitudes(2 * degree + 1), degree))
 
-    # Coefficients are grouped by signed order here, which makes each block row one matrix product.
+    ell, own_order = degrees_and_orders(degree)
+    stacked = np.array([tables[abs(m)][k - abs(m)] for k, m in zip(ell, own_order, strict=True)])
     signed = np.arange(-degree, degree + 1)
     order, is_sine = np.abs(signed), (signed < 0)[:, None]
-    sizes = degree + 1 - order
-    stops = np.cumsum(sizes)
-    stacked = np.concatenate([tables[m] for m in order])
-    gram = np.empty((stops[-1], stops[-1]))
-    for i, (m, stop) in enumerate(zip(order, stops, strict=True)):
+    gram, weighted = np.empty((len(ell),) * 2), np.empty_like(stacked)
+    for m, of_sine in zip(order, signed < 0, strict=True):  # the rows of one signed order are one matrix product
         total, gap, sign = m + order, np.abs(m - order), np.sign(m - order)[:, None]
-        if signed[i] < 0:
+        if of_sine:
             products = np.where(is_sine, cosine[gap] - cosine[total], sine[total] + sign * sine[gap])
         else:
             products = np.where(is_sine, sine[total] - sign * sine[gap], cosine[gap] + cosine[total])
-        weighted = np.repeat(products[: i + 1], sizes[: i + 1], axis=0)
-        weighted *= stacked[:stop]
-        np.matmul(tables[m], weighted.T, out=gram[stop - sizes[i] : stop, :stop])
-
-    usual = np.argsort(np.concatenate([zonal_columns(degree)[abs(m) :] + m for m in signed]))
-    return submatrix(mirror_lower(gram), usual, usual)
+        products.take(own_order + degree, axis=0, out=weighted, mode="clip")
+        weighted *= stacked
+        gram[zonal_columns(degree)[m:] + (-m if of_sine else m)] = tables[m] @ weighted.T
+    return gram
