@@ -33,7 +33,7 @@ def angle_table(variances: Array, size: int) -> Array:
 def locate(a: Array, b: Array, size: int) -> tuple[Array, Array]:
     """The table interval of the angle between each pair of unit vectors, and the way through it."""
     position = a @ np.ascontiguousarray(b.T)
-    np.arccos(np.clip(position, -1, 1, out=position), out=position)
+    np.arccos(position.clip(-1, 1, out=position), out=position)
     position *= size / np.pi
     interval = position.astype(np.intp)
     position -= interval
@@ -101,7 +101,7 @@ class Kernel:
 
     def between(self, a: Sites, b: Sites) -> Array:
         matrix = a.patterns @ b.patterns.T
-        for part in batches(len(a), len(b), 2**14):
+        for part in batches(len(a), len(b), 2**16):
             matrix[part] += self._by_angle(a[part], b)
         return matrix
 
@@ -110,7 +110,7 @@ class Kernel:
         matrix = sites.patterns @ sites.patterns.T.copy()
         for part in batches(len(sites), len(sites), 2**14):
             matrix[part, : part.stop] += self._by_angle(sites[part], sites[: part.stop])
-        matrix[np.diag_indices(len(sites))] += noise
+        matrix.reshape(-1)[:: len(sites) + 1] += noise
         return matrix
 
     def _by_angle(self, a: Sites, b: Sites) -> Array:

@@ -125,6 +125,12 @@ def solve_cholesky(factor: Array, columns: Array) -> Array:
     return solve_factor(factor, solve_factor(factor, columns), transpose=True, overwrite=True)
 
 
+def pseudo_inverse(matrix: Array) -> Array:
+    """Of a positive semidefinite matrix. On a tiny one, numpy's `pinv` takes several times as long."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors / np.where(values > 1e-13 * values[-1], values, np.inf)) @ vectors.T
+
+
 def submatrix(matrix: Array, rows: Array, columns: Array, *, lower: bool = False) -> Array:
     """matrix[np.ix_(rows, columns)], about twice as fast. With `lower`, only the lower triangle is sure to be set."""
     result = (np.zeros if lower else np.empty)((len(rows), len(columns)))

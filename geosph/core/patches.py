@@ -9,9 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.sphere import Array, unit_vectors
+from geosph.core.transforms import batches
 
 
 def reach(points: Array) -> Array:
@@ -41,14 +43,6 @@ def split(points: Array, size: int) -> list[Array]:
         along = points[group, np.ptp(points[group], axis=0).argmax()]
         pending += np.array_split(group[np.argsort(along, kind="stable")], 2)
     return [group for group in groups if len(group)]
-
-
-def most_telling(points: Array, sizes: Array, centre: Array, radius: float, count: int) -> Array:
-    """The `count` points that say most about a disc: those nearest to it, for the area they stand for."""
-    if len(points) <= count:
-        return np.arange(len(points))
-    distance = np.linalg.norm(points - centre, axis=1)
-    return np.argpartition(np.maximum(distance - 0.7 * radius, 0.1 * distance) / sizes**0.6, count)[:count]
 
 
 def conditioning_blocks(
@@ -91,33 +85,43 @@ class Patches:
     """The sphere divided among patches. `background` evenly spread points keep empty areas divided too."""
 
     def __init__(self, points: Array, core: int, halo: int, background: int = 0) -> None:
-        self._points, self._halo = points, halo
         seeds = np.r_[points, unit_vectors(*fibonacci_nodes(background))] if background else points
         groups = split(seeds, core) if len(points) > 2 * (core + halo) else [np.arange(len(seeds))]
-        self._centres = np.array([seeds[group].mean(axis=0) for group in groups])
-        self._radii = [np.linalg.norm(seeds[g] - c, axis=1).max() for g, c in zip(groups, self._centres, strict=True)]
-        self._finder, self._tree = KDTree(self._centres), KDTree(points)
-        self._sizes = reach(points)
-        order = np.argsort(-self._sizes, kind="stable")
-        self._coarse, self._rank = order[: 8 * halo], np.argsort(order)
-        self._owner, self._cores = self._finder.query(points)[1], self.divide(points)
+        centres = np.array([seeds[group].mean(axis=0) for group in groups])
+        radii = np.array([np.linalg.norm(seeds[g] - c, axis=1).max() for g, c in zip(groups, centres, strict=True)])
+        self._finder = KDTree(centres)
+        cores = self.divide(points)
+        halos = _halos(points, cores, centres, radii, halo) if len(cores) > 1 else [np.empty(0, int)]
+        self._patches = [Patch(np.concatenate(pair), len(pair[0])) for pair in zip(cores, halos, strict=True)]
 
     def __len__(self) -> int:
-        return len(self._centres)
+        return len(self._patches)
+
+    def __getitem__(self, i: int) -> Patch:
+        return self._patches[i]
 
     def __iter__(self) -> Iterator[Patch]:
-        return (self[i] for i in range(len(self)) if len(self._cores[i]))
+        return (patch for patch in self._patches if patch.core)
 
     def divide(self, points: Array) -> list[Array]:
         """For each patch, the indices of the points that lie in its area."""
         owner = self._finder.query(points)[1]
-        return np.split(np.argsort(owner, kind="stable"), np.cumsum(np.bincount(owner, minlength=len(self)))[:-1])
+        ends = np.cumsum(np.bincount(owner, minlength=self._finder.n))
+        return np.split(np.argsort(owner, kind="stable"), ends[:-1])
 
-    def __getitem__(self, i: int) -> Patch:
-        core, near = self._cores[i], self._coarse
-        if len(near) < len(self._points):
-            close = self._tree.query(self._centres[i], min(len(self._points), len(core) + 3 * self._halo))[1]
-            near = np.r_[near, close[self._rank[close] >= len(near)]]
-        near = near[self._owner[near] != i]
-        halo = most_telling(self._points[near], self._sizes[near], self._centres[i], self._radii[i], self._halo)
-        return Patch(np.r_[core, near[halo]], len(core))
+
+def _halos(points: Array, cores: list[Array], centres: Array, radii: Array, count: int) -> Iterator[Array]:
+    """For each disc, the other points that say most about it: those nearest to it, for the area they stand for."""
+    sizes, owner = reach(points), np.empty(len(points), int)
+    owner[np.concatenate(cores)] = np.repeat(np.arange(len(cores)), [len(core) for core in cores])
+    coarse, fine = np.split(np.argsort(-sizes, kind="stable"), [8 * count])
+    tree, most = KDTree(points[fine]), min(len(fine), max(map(len, cores)) + 2 * count)
+    for part in batches(len(cores), len(coarse) + most, 2**17):
+        distance, near = cdist(centres[part], points[coarse]), np.tile(coarse, (part.stop - part.start, 1))
+        if most:
+            apart, close = tree.query(centres[part], np.arange(1, most + 1))
+            distance, near = np.hstack([distance, apart]), np.hstack([near, fine[close]])
+        cost = np.maximum(distance - 0.7 * radii[part, None], 0.1 * distance) / sizes[near] ** 0.6
+        cost[owner[near] == np.arange(part.start, part.stop)[:, None]] = np.inf
+        for row, own, best in zip(near, cost, np.argpartition(cost, count, axis=1)[:, :count], strict=True):
+            yield row[best[np.isfinite(own[best])]]

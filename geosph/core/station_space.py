@@ -14,6 +14,7 @@ from geosph.core.linalg import (
     invert_factor,
     invert_from_factor,
     multiply_lower,
+    pseudo_inverse,
     solve_cholesky,
     solve_factor,
     submatrix,
@@ -31,7 +32,7 @@ def invert_system(kernel: Kernel, sites: Sites, noise: Array) -> Array:
     inverse = invert_from_factor(cholesky(kernel.among(sites, noise)))
     count, weighted = len(sites), inverse @ sites.trend
     # The pseudo-inverse lets a patch of stations that share one elevation go on without that column.
-    spread = np.linalg.pinv(sites.trend.T @ weighted, rcond=1e-13, hermitian=True)
+    spread = pseudo_inverse(sites.trend.T @ weighted)
     gain = weighted @ spread
     matrix = np.empty((count + len(spread),) * 2)
     for part in batches(count, count, 2**17):
@@ -101,9 +102,7 @@ def solve_semidefinite(matrix: Array, right: Array) -> Array:
             return solve_cholesky(factor, right)
     except np.linalg.LinAlgError:
         pass
-    values, vectors = np.linalg.eigh(matrix)
-    vectors, values = vectors[:, values > 1e-13 * values[-1]], values[values > 1e-13 * values[-1]]
-    return (vectors / values) @ (vectors.T @ right)
+    return pseudo_inverse(matrix) @ right
 
 
 def stretches(present: Array, known: int | None) -> Iterator[tuple[Array, Array]]:

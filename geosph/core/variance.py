@@ -7,7 +7,7 @@ import numpy as np
 
 from geosph.core.harmonics import Y00
 from geosph.core.kernel import Kernel, Sites
-from geosph.core.linalg import cholesky, invert_factor, solve_factor
+from geosph.core.linalg import cholesky, invert_factor, pseudo_inverse, solve_factor
 from geosph.core.network import Network
 from geosph.core.patches import Patches, conditioning_blocks
 from geosph.core.solving import Method
@@ -15,7 +15,7 @@ from geosph.core.sphere import Array, place_labels, unit_vectors
 from geosph.core.transforms import Points, batches
 from geosph.core.unpenalised import UnpenalisedSolver
 
-_CORE, _HALO, _BACKGROUND = 32, 80, 1500
+_CORE, _HALO, _BACKGROUND = 64, 80, 3000
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _explained(kernel: Kernel, stations: Sites, noise: Array, targets: Sites) ->
     except np.linalg.LinAlgError:  # exact stations closer than the kernel table can tell apart
         root = invert_factor(cholesky(kernel.among(stations, noise + 1e-8 * kernel.variance(stations))))
     trend = root @ stations.trend
-    spread = np.linalg.pinv(trend.T @ trend, rcond=1e-13, hermitian=True)
+    spread = pseudo_inverse(trend.T @ trend)
     explained = np.empty(len(targets))
     for part in batches(len(targets), len(stations), 2**18):
         white = kernel.between(targets[part], stations) @ root.T
