@@ -4,10 +4,12 @@ import errno
 import glob
 import os
 import shutil
+import signal
 import socket
+import threading
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -68,6 +70,22 @@ def replacing(target: Path) -> Iterator[Path]:
             temporary.replace(target)
     finally:
         _remove(temporary)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends.
+
+    xarray releases its NetCDF lock in Python code. An interruption there would leave the lock held, and all
+    later use of NetCDF in this process, the clean-up included, would hang.
+    """
+    held: list[int] = []
+    with ExitStack() as stack:
+        stack.callback(lambda: signal.raise_signal(held[0]) if held else None)
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if threading.current_thread() is threading.main_thread() and callable(signal.getsignal(number)):
+                stack.callback(signal.signal, number, signal.signal(number, lambda got, _: held.append(got)))
+        yield
 
 
 @contextmanager

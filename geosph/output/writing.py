@@ -18,7 +18,7 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
 from geosph.observations.conforming import source_files
-from geosph.output.atomic import check_destination, explaining, replacing
+from geosph.output.atomic import check_destination, explaining, replacing, uninterrupted
 from geosph.output.cf import is_time, time_encoding, to_cf
 from geosph.output.streaming import Progress, Sink, stream
 
@@ -100,18 +100,18 @@ class Batch:
             if variable.ndim > 1 and variable.dtype == bool:
                 variable.encoding |= {"zlib": True, "complevel": 1}
         # xarray lays out the file. The lazy variables stay empty, to be filled block by block.
-        with explaining(target):
+        with uninterrupted(), explaining(target):
             ds.to_netcdf(temporary, engine="netcdf4", compute=False)
             with NETCDF4_PYTHON_LOCK:
                 file = netCDF4.Dataset(temporary, "a")
                 file.set_auto_maskandscale(False)
 
         def write(name: str, place: tuple[slice, ...], block: Array) -> None:
-            with explaining(target), NETCDF4_PYTHON_LOCK:
+            with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
                 file[name][place or ...] = np.asarray(block, file[name].dtype)
 
         def close() -> None:
-            with explaining(target), NETCDF4_PYTHON_LOCK:
+            with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
                 if file.isopen():
                     file.close()
 

@@ -111,7 +111,10 @@ def test_interruption_leaves_nothing(stop):
             time.sleep(0.01)
         time.sleep(0.5)
         process.send_signal(stop)
-        assert "Traceback" not in process.stderr.read()
+        try:
+            assert "Traceback" not in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()
     assert (process.returncode, sorted(os.listdir())) == (130, ["ids.txt", "obs.csv"])
 
 

@@ -1,5 +1,6 @@
 import csv
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -16,6 +17,7 @@ from threadpoolctl import threadpool_info
 import geosph
 from geosph import GeosphError
 from geosph.fitting import tasks
+from geosph.output import writing
 from geosph.parallel import blas_threads
 
 
@@ -92,6 +94,26 @@ def test_a_killed_run_changes_nothing_and_the_next_one_tidies_up(fitted, tmp_pat
     assert (tmp_path / "tas.nc").read_text() == "earlier"
     geosph.write_netcdf(fitted.to_grid(30), tmp_path / "tas.nc")
     assert os.listdir(tmp_path) == ["tas.nc"]
+
+
+def test_ctrl_c_does_not_leave_the_netcdf_lock_held(fitted, tmp_path, monkeypatch):
+    class InterruptedOnRelease:
+        held, uses = False, 0
+
+        def __enter__(self):
+            assert not self.held
+            self.held, self.uses = True, self.uses + 1
+
+        def __exit__(self, *error):
+            if self.uses == 2:
+                signal.raise_signal(signal.SIGINT)
+            self.held = False
+
+    monkeypatch.setattr(writing, "NETCDF4_PYTHON_LOCK", lock := InterruptedOnRelease())
+    with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt):
+        geosph.write_netcdf(fitted.to_grid(30), tmp_path / "tas.nc")
+    assert not lock.held
+    assert os.listdir(tmp_path) == []
 
 
 def test_the_input_is_never_overwritten(obs, tmp_path):
