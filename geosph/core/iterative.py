@@ -12,7 +12,7 @@ from geosph.core.patches import conditioning_blocks
 from geosph.core.sphere import Array
 
 # In the norm of the likelihood, so the field is off by about this share of its own standard error.
-TOLERANCE = 1e-3
+TOLERANCE = 3e-4
 _MOST_ITERATIONS = 400
 
 

@@ -5,7 +5,7 @@ import pytest
 from support import SMOOTHING, dgglse, plain_network, random_field, scattered, scipy_basis
 
 from geosph import GeosphError, GeosphWarning
-from geosph.core import Operator, Smoothing, basis, evaluate, tune_smoothing, variance
+from geosph.core import Operator, Smoothing, basis, evaluate, iterative, tune_smoothing, variance
 from geosph.core.kernel import Kernel
 from geosph.core.network import Network, Status
 from geosph.core.penalised import PenalisedSolver
@@ -54,8 +54,9 @@ def test_ill_conditioned_networks_still_equal_dgglse(degree):
         )
 
 
-@pytest.mark.parametrize(("form", "tolerance"), [("dense", 1e-8), ("coefficients", 1e-10), ("iterative", 1e-4)])
-def test_penalised_forms_equal_dgglse(form, tolerance):
+@pytest.mark.parametrize(("form", "tolerance"), [("dense", 1e-8), ("coefficients", 1e-10), ("iterative", 1e-7)])
+def test_penalised_forms_equal_dgglse(form, tolerance, monkeypatch):
+    monkeypatch.setattr(iterative, "TOLERANCE", 1e-10)
     lat, lon, values, exact, weights = problem(1)
     kernel, network = Kernel(SMOOTHING, 12), replace(plain_network(lat, lon), weights=weights)
     fits = solve_slices(PenalisedSolver(network, kernel, reject=False, many_slices=True, form=form), values, exact)
