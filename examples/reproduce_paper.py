@@ -88,11 +88,7 @@ def main():
     degrees = range(n // 4 + 2, n // 2 + 8, 2)
     figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
     draw_errors(
-        ax,
-        degrees,
-        [errors(f"general, n = {n}", nodes, r, exact) for r in degrees],
-        "r",
-        f"n = {n}, m = {n // 4 + 1}",
+        ax, degrees, [errors(f"general, n = {n}", nodes, r, exact) for r in degrees], "r", f"n = {n}, m = {n // 4 + 1}"
     )
     figure.savefig("paper_error_by_r.png", dpi=90)
 

@@ -32,11 +32,7 @@ def bilinear(field: Array, lat: Array, lon: Array, wanted_lat: Array, wanted_lon
                 np.r_[lat, 90],
                 np.concatenate([cells, np.broadcast_to(cells[-1:].mean(axis=1, keepdims=True), cells[:1].shape)]),
             )
-        around, cells, lon_margin = (
-            np.r_[around, around[0] + 360],
-            np.concatenate([cells, cells[:, :1]], axis=1),
-            0,
-        )
+        around, cells, lon_margin = (np.r_[around, around[0] + 360], np.concatenate([cells, cells[:, :1]], axis=1), 0)
 
     wanted = np.c_[wanted_lat, (wanted_lon - around[0] + lon_margin) % 360 + around[0] - lon_margin]
     clipped = np.clip(wanted, [lat[0], around[0]], [lat[-1], around[-1]])

@@ -9,8 +9,8 @@ from geosph._version import __version__
 from geosph.cli import options
 from geosph.cli.cluster import running_on
 from geosph.cli.console import plain_speaking
+from geosph.cli.options import Keywords
 
-Keywords = dict[str, Any]
 _sources = click.argument("sources", nargs=-1, required=True, metavar="FILE...")
 
 
@@ -64,10 +64,7 @@ def grid(path: Path, cluster: Keywords, **arguments: Any) -> None:
 @click.argument("path", metavar="FILE", type=options.PATH)
 @click.option("--output", "-o", type=options.PATH, required=True, help="Picture to write; .gif animates the slices.")
 @click.option(
-    "--kind",
-    type=click.Choice(["map", "panels", "residuals", "diagnostics"]),
-    default="map",
-    show_default=True,
+    "--kind", type=click.Choice(["map", "panels", "residuals", "diagnostics"]), default="map", show_default=True
 )
 @options.variable
 @options.select
@@ -95,10 +92,7 @@ def inspect(sources: tuple[str, ...], reading: Keywords) -> None:
 @_sources
 @options.variable
 @click.option(
-    "--method",
-    type=click.Choice(["leave-one-out", "folds", "blocks"]),
-    default="leave-one-out",
-    show_default=True,
+    "--method", type=click.Choice(["leave-one-out", "folds", "blocks"]), default="leave-one-out", show_default=True
 )
 @click.option("--folds", type=int, default=5, show_default=True)
 @click.option("--block-km", type=float, default=1000, show_default=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+Keywords = dict[str, Any]
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path)
 
@@ -84,10 +85,7 @@ exact = _group(
     {
         "exact": click.option("--exact", type=PATH, help="File that lists the ids of the exact stations."),
         "fekete": click.option(
-            "--fekete",
-            type=click.IntRange(0),
-            metavar="M",
-            help="Choose (M+1)² exact stations, starting from --exact.",
+            "--fekete", type=click.IntRange(0), metavar="M", help="Choose (M+1)² exact stations, starting from --exact."
         ),
         "antipodal": click.option(
             "--antipodal", is_flag=True, default=None, help="Choose exact stations in antipodal pairs."
@@ -139,10 +137,7 @@ gridding = _group(
 output = click.option("--output", "-o", type=PATH, help="Grid to write: NetCDF, or Zarr if it ends in .zarr.")
 map_path = click.option("--map", "map_path", type=PATH, help="Picture of one slice.")
 select = click.option(
-    "--select",
-    multiple=True,
-    metavar="DIM=LABEL",
-    help="Use only these slices: time=2020-07, time=2019/2020.",
+    "--select", multiple=True, metavar="DIM=LABEL", help="Use only these slices: time=2020-07, time=2019/2020."
 )
 
 cluster = _group(
@@ -165,7 +160,7 @@ drawing = _group(
             callback=_converted(lambda t: t if t == "global" else _region(t), "'global' or W,E,S,N"),
             help="Area shown, or 'global'.",
         ),
-        "style": click.option("--style", type=click.Choice(["filled", "contours"])),
+        "style": click.option("--style", type=click.Choice(["filled", "contours"]), help="[default: filled]"),
         "hatch": click.option(
             "--hatch",
             is_flag=False,
@@ -175,11 +170,13 @@ drawing = _group(
             help="Hatch where the standard error is high, or above X.",
         ),
         "stations": click.option("--stations", is_flag=True, default=None, help="Show the stations of a saved fit."),
-        "cmap": click.option("--cmap"),
-        "vmin": click.option("--vmin", type=float),
-        "vmax": click.option("--vmax", type=float),
-        "center": click.option("--center", type=float),
-        "levels": click.option("--levels", type=click.IntRange(2)),
+        "cmap": click.option("--cmap", metavar="NAME", help="A matplotlib colour map."),
+        "vmin": click.option("--vmin", type=float, help="Lower end of the colour scale."),
+        "vmax": click.option("--vmax", type=float, help="Upper end of the colour scale."),
+        "center": click.option("--center", type=float, help="Middle of a diverging colour scale."),
+        "levels": click.option("--levels", type=click.IntRange(2), help="About this many colours or isolines."),
         "title": click.option("--title"),
+        "columns": click.option("--columns", type=click.IntRange(1), help="Panels in a row."),
+        "fps": click.option("--fps", type=float, help="Frames a second in a GIF.  [default: 3]"),
     },
 )

@@ -12,6 +12,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 import geosph
 from geosph.cli.console import print_rows
 from geosph.cli.files import open_grid
+from geosph.cli.options import Keywords
 from geosph.cli.selection import selected
 from geosph.errors import GeosphError, listing, suggestion
 from geosph.observations.files import expand
@@ -39,19 +40,31 @@ def picture_in(batch: Batch, path: Path, draw: Any) -> None:
     batch.finally_run(save)
 
 
+def _check_drawing(drawing: Keywords, kind: str) -> None:
+    unused = {
+        "map": {"columns", "fps"},
+        "panels": {"fps"},
+        "gif": {"columns"},
+        "residuals": {"columns", "fps", "style", "hatch", "stations"},
+        "diagnostics": set(drawing) - {"title"},
+    }
+    if given := sorted(unused[kind] & set(drawing)):
+        raise GeosphError(
+            f"--{given[0]} does not apply to {'a GIF' if kind == 'gif' else f'--kind {kind}'}. Leave it out."
+        )
+
+
 def plot(
-    path: Path,
-    *,
-    output: Path,
-    kind: str,
-    variable: str | None,
-    select: Sequence[str],
-    drawing: dict[str, Any],
+    path: Path, *, output: Path, kind: str, variable: str | None, select: Sequence[str], drawing: Keywords
 ) -> None:
+    animated = output.suffix.lower() == ".gif" and kind in ("map", "panels")
+    _check_drawing(drawing, "gif" if animated else kind)
     path = expand(path)[0]
     data: Any
     if is_fit(path):
         data = geosph.load_reconstruction(path)
+        if variable not in (None, data.name):
+            raise GeosphError(f"{path} is a fit of {data.name!r}, not of {variable!r}. Leave out --variable.")
         data, slices = data.isel(selected(data.diagnostics, select)), list(data.sizes)
     elif kind in ("residuals", "diagnostics") or drawing.get("stations"):
         raise GeosphError(f"{path} is a grid, which holds no stations. Plot the file from 'geosph fit --save' instead.")
@@ -65,12 +78,7 @@ def plot(
             data = data[[name for name in (variable, f"{variable}_std") if name in data]]
         data, slices = data.isel(selected(data, select)), list(Scene.of(data, None, False, "auto").slices)
 
-    allowed = {"residuals": set(drawing) - {"style", "hatch", "stations"}, "diagnostics": {"title"}}.get(
-        kind, set(drawing)
-    )
-    if unused := set(drawing) - allowed:
-        raise GeosphError(f"--{unused.pop()} does not apply to --kind {kind}. Leave it out.")
-    if output.suffix.lower() == ".gif" and kind in ("map", "panels"):
+    if animated:
         geosph.write_gif(data, output, **drawing)
     else:
         first = dict.fromkeys(slices, 0)

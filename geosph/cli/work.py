@@ -14,6 +14,7 @@ import geosph
 from geosph.cli import summaries
 from geosph.cli.console import print_rows, progress
 from geosph.cli.files import open_grid
+from geosph.cli.options import Keywords
 from geosph.cli.selection import only_variable, selected
 from geosph.errors import GeosphError
 from geosph.fitting.problem import numeric_variable
@@ -22,8 +23,6 @@ from geosph.observations.exact import exact_flags
 from geosph.output.atomic import check_destination
 from geosph.output.rejections import RejectionTable
 from geosph.output.writing import Batch
-
-Keywords = dict[str, Any]
 
 
 def _observations(sources: Sequence[str], reading: Keywords, select: Sequence[str]) -> xr.Dataset:
@@ -112,11 +111,7 @@ def _first_full_slice(observed: xr.DataArray) -> dict[Any, Any]:
     """Among the early slices, the first with at least half as many reports as any."""
     counts = observed.isel(dict.fromkeys(observed.dims[:-1], slice(100))).count("station").values
     return dict(
-        zip(
-            observed.dims[:-1],
-            np.unravel_index(np.argmax(2 * counts >= counts.max()), counts.shape),
-            strict=True,
-        )
+        zip(observed.dims[:-1], np.unravel_index(np.argmax(2 * counts >= counts.max()), counts.shape), strict=True)
     )
 
 

@@ -23,8 +23,9 @@ from geosph.core.linalg import (
     solve_factor,
     submatrix,
 )
+from geosph.core.memory import batches
+from geosph.core.slices import missed, same_rows
 from geosph.core.sphere import Array
-from geosph.core.transforms import batches
 
 # Limits on cond(A). Normal equations square it, and one step of refinement squares their error.
 _NO_REFINEMENT, _DOWNDATE, _NORMAL_EQUATIONS, SINGULAR = 30.0, 1e3, 1e5, 1e13
@@ -41,23 +42,6 @@ class Solved:
     def put(self, slices: Array, other: "Solved") -> None:
         self.unknowns[slices], self.fitted[slices] = other.unknowns, other.fitted
         self.condition[slices] = other.condition
-
-
-def missed(fitted: Array, values: Array, exact: Array, tolerance: float) -> Array:
-    """The slices that miss an exact station by more than this share of their largest value."""
-    marked = np.flatnonzero(exact.any(axis=0))
-    if not len(marked):
-        return np.zeros(len(values), bool)
-    miss = np.abs(fitted[:, marked] - values[:, marked]).max(axis=1, where=exact[:, marked], initial=0)
-    return miss > tolerance * np.fmax.reduce(np.abs(values), axis=1)
-
-
-def same_rows(*masks: Array) -> list[Array]:
-    """Indices of the slices, grouped so that each group has the same row in every mask."""
-    groups: dict[bytes, list[int]] = {}
-    for i, row in enumerate(np.hstack([np.packbits(mask, axis=1) for mask in masks])):
-        groups.setdefault(row.tobytes(), []).append(i)
-    return [np.array(group) for group in groups.values()]
 
 
 class CoefficientSystem:

@@ -8,10 +8,11 @@ from scipy import fft
 
 from geosph.core import prior
 from geosph.core.harmonics import Y00, legendre, zonal_columns
+from geosph.core.memory import batches
 from geosph.core.network import Network
 from geosph.core.prior import Smoothing
 from geosph.core.sphere import Array, unit_vectors
-from geosph.core.transforms import Points, batches
+from geosph.core.transforms import Points
 
 
 def table_size(degree: int) -> int:

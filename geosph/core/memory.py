@@ -1,12 +1,20 @@
-"""Refuse work that cannot fit, before anything is allocated."""
+"""Keeping work within memory: cut it into batches, or refuse it before anything is allocated."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
 from geosph.errors import GeosphError
 
+WORK_ENTRIES = 2**22
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def batches(count: int, entries_each: int, entries: int = WORK_ENTRIES) -> Iterator[slice]:
+    """Cut `count` items into runs whose work arrays hold about `entries` numbers."""
+    step = max(1, entries // max(1, entries_each))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def memory_limit() -> int:

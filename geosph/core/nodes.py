@@ -74,7 +74,7 @@ def antipodal_pairs(lat: Array, lon: Array, tolerance: float = SAME_PLACE) -> tu
     return first, partner[first]
 
 
-def quadrature_strength(lat: Array, lon: Array, limit: int, tolerance: float) -> int:
+def _strength(lat: Array, lon: Array, limit: int, tolerance: float) -> int:
     """The highest degree, up to `limit`, whose harmonics all average to zero over the points."""
     if abs(np.sin(np.radians(lat)).mean()) > tolerance or np.abs(unit_vectors(lat, lon).mean(axis=0)).max() > tolerance:
         return 0
@@ -88,6 +88,11 @@ def quadrature_strength(lat: Array, lon: Array, limit: int, tolerance: float) ->
     return limit
 
 
+def is_design(lat: Array, lon: Array, strength: int) -> bool:
+    """Whether the nodes are a design of that strength, so closely that a solver may rely on it."""
+    return _strength(lat, lon, strength, 1e-10) >= strength
+
+
 def design_strength(*, lat: ArrayLike, lon: ArrayLike, tolerance: float = 1e-9) -> int:
     """The largest t for which the nodes are a spherical t-design.
 
@@ -96,4 +101,4 @@ def design_strength(*, lat: ArrayLike, lon: ArrayLike, tolerance: float = 1e-9) 
     """
     lat, lon = positions(lat, lon)
     # A t-design has at least (t/2 + 1)² points, which bounds the search.
-    return quadrature_strength(lat, lon, int(2 * np.sqrt(len(lat))), tolerance)
+    return _strength(lat, lon, int(2 * np.sqrt(len(lat))), tolerance)

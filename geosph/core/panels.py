@@ -50,10 +50,7 @@ class Panels:
         panel = (row * 2 * bands + column).astype(np.min_scalar_type(2 * bands**2))  # small integers sort by radix
         self._order = np.argsort(panel, kind="stable")
         self._starts = np.r_[0, np.cumsum(np.bincount(panel, minlength=2 * bands**2))]
-        self._down, self._around = (
-            (2 * (down - row) - 1)[self._order],
-            (2 * (around - column) - 1)[self._order],
-        )
+        self._down, self._around = ((2 * (down - row) - 1)[self._order], (2 * (around - column) - 1)[self._order])
 
         waves = _expansions(degree, 2 * bands, np.pi / bands)
         cosines, sines = colatitude_series(degree + 1)

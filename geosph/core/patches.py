@@ -11,9 +11,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from geosph.core.memory import batches
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.sphere import Array, unit_vectors
-from geosph.core.transforms import batches
 
 
 def reach(points: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from geosph.core.coefficient_space import CoefficientSystem, missed, same_rows
+from geosph.core.coefficient_space import CoefficientSystem
 from geosph.core.design import Design
 from geosph.core.harmonics import Y00, harmonic_rows
 from geosph.core.iterative import solve_iteratively
@@ -16,6 +16,7 @@ from geosph.core.network import Fits, Network, Status
 from geosph.core.patch_screening import screen_by_patches
 from geosph.core.residuals import residual_models
 from geosph.core.screening import screen, smallest_error, wild_values
+from geosph.core.slices import missed, same_rows
 from geosph.core.sphere import Array
 from geosph.core.station_space import (
     DENSE_STATIONS,
@@ -38,13 +39,7 @@ class PenalisedSolver:
     """
 
     def __init__(
-        self,
-        network: Network,
-        kernel: Kernel,
-        *,
-        reject: bool,
-        many_slices: bool = False,
-        form: Form | None = None,
+        self, network: Network, kernel: Kernel, *, reject: bool, many_slices: bool = False, form: Form | None = None
     ) -> None:
         self.network, self.kernel, self.reject, self._form = network, kernel, reject, form
         self.degree, self.slope_degree = kernel.degree, kernel.slope_degree

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from geosph.core.coefficient_space import missed
 from geosph.core.harmonics import Y00
 from geosph.core.kernel import Kernel
 from geosph.core.memory import require_memory
 from geosph.core.network import Fits, Network, Status
 from geosph.core.penalised import PenalisedSolver
 from geosph.core.prior import Smoothing
+from geosph.core.slices import missed
 from geosph.core.sphere import SAME_PLACE, Array, chord_to_angle, place_labels, unit_vectors
 from geosph.core.station_space import DENSE_STATIONS
 from geosph.core.unpenalised import UnpenalisedSolver

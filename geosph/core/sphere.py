@@ -57,6 +57,13 @@ def place_labels(points: Array) -> Array:
     return connected_components(links, directed=False)[1]
 
 
+def one_per_place(lat: Array, lon: Array, marked: Array) -> Array:
+    """The mask `marked`, keeping only the first of any that coincide."""
+    which = np.flatnonzero(marked)
+    first = np.unique(place_labels(unit_vectors(lat[which], lon[which])), return_index=True)[1]
+    return np.isin(np.arange(len(marked)), which[first])
+
+
 def typical_spacing(points: Array) -> float:
     """Median angle from a point to its nearest distinct neighbour; π if there is none."""
     distinct = np.unique(points.round(7), axis=0)

@@ -19,8 +19,8 @@ from geosph.core.linalg import (
     solve_factor,
     submatrix,
 )
+from geosph.core.memory import batches
 from geosph.core.sphere import Array
-from geosph.core.transforms import batches
 
 # Slices with more reports are solved iteratively: the inverse takes 8·N² bytes and N³ operations.
 DENSE_STATIONS = 8000

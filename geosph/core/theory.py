@@ -8,11 +8,10 @@ from numpy.typing import ArrayLike
 from scipy.linalg import svdvals
 
 from geosph.core.harmonics import basis, check_degree, degrees_and_orders
-from geosph.core.memory import require_memory
-from geosph.core.nodes import antipodal_pairs, fibonacci_nodes, quadrature_strength
+from geosph.core.memory import batches, require_memory
+from geosph.core.nodes import antipodal_pairs, fibonacci_nodes, is_design
 from geosph.core.operator import Operator, exact_mask
 from geosph.core.sphere import Array, positions
-from geosph.core.transforms import batches
 from geosph.core.unpenalised import SWINGING
 from geosph.errors import GeosphError
 
@@ -49,7 +48,7 @@ class KKT:
         self._degree, self._exact = degree, exact_mask(exact, len(self._lat))
         self._vandermonde = _vandermonde(lat, lon, degree)
         self._constraints = self._vandermonde[self._exact]
-        self.is_design = quadrature_strength(self._lat, self._lon, 2 * degree, 1e-10) >= 2 * degree
+        self.is_design = is_design(self._lat, self._lon, 2 * degree)
 
     def matrix(self) -> Array:
         zeros = np.zeros((len(self._constraints),) * 2)
@@ -183,5 +182,5 @@ def analyse(*, lat: ArrayLike, lon: ArrayLike, degree: int, exact: ArrayLike = (
         norming=float(values[-1] ** 2 / len(lat)),
         lebesgue=lebesgue_constant(lat=lat[mask], lon=lon[mask]) if square else None,
         antipodal=antipodal_pairs(lat, lon) is not None,
-        design=quadrature_strength(lat, lon, 2 * degree, 1e-10) >= 2 * degree,
+        design=is_design(lat, lon, 2 * degree),
     )

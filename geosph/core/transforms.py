@@ -7,17 +7,10 @@ from numpy.typing import ArrayLike
 
 from geosph.core.gridding import Gridding
 from geosph.core.harmonics import degree_of, harmonic_rows, waves
+from geosph.core.memory import WORK_ENTRIES, batches
 from geosph.core.panels import Panels, bands_for
 from geosph.core.rings import Rings, by_parity, colatitude_series, node_latitudes
 from geosph.core.sphere import Array, positions
-
-_WORK_ENTRIES = 2**22
-
-
-def batches(count: int, entries_each: int, entries: int = _WORK_ENTRIES) -> Iterator[slice]:
-    """Cut `count` items into runs whose work arrays hold about `entries` numbers."""
-    step = max(1, entries // max(1, entries_each))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
 def on_grid(coefficients: Array, lat: Array, lon: Array) -> Array:
@@ -85,7 +78,7 @@ class Points:
     def __init__(self, lat: Array, lon: Array, degree: int, *, repeated: bool = False) -> None:
         self.lat, self.lon, self.degree = lat, lon, degree
         self._rows = None
-        if len(lat) * (degree + 1) ** 2 <= 2 * _WORK_ENTRIES and (degree < 64 or len(lat) < degree):
+        if len(lat) * (degree + 1) ** 2 <= 2 * WORK_ENTRIES and (degree < 64 or len(lat) < degree):
             self._rows = harmonic_rows(lat, lon, degree)
         else:
             self._rings = Rings(node_latitudes(degree + 1), degree, keep=repeated)

@@ -118,8 +118,7 @@ class _Search:
         budget = _STATIONS_IN_ALL // len(samples)
         self._likelihoods = list(
             self._mapper(
-                lambda s: SliceLikelihood(s[0], s[1], self.degree, budget, self._centres, self._spreads),
-                samples,
+                lambda s: SliceLikelihood(s[0], s[1], self.degree, budget, self._centres, self._spreads), samples
             )
         )
         scale = np.sqrt(sum(likelihood.freedom for likelihood in self._likelihoods)) * 5
@@ -140,13 +139,7 @@ class _Search:
         bounds = [(-1.0, 5.5), (1.1, 6.0), (-16.0, 8.0), (-8.0, 9.0)] + [(-12.0, 10.0)] * (len(self.parameters) - 4)
         options: Any = {"maxfun": 60, "ftol": 0, "gtol": 0.05 / scale}
         result = minimize(
-            objective,
-            self.parameters,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            callback=settled,
-            options=options,
+            objective, self.parameters, jac=True, method="L-BFGS-B", bounds=bounds, callback=settled, options=options
         )
         self.parameters = result.x
 
@@ -231,6 +224,5 @@ def tune(
     smoothing = search.smoothing()
     weight = float(np.median(samples[0][0].weights))
     return replace(
-        smoothing,
-        degree=max(degrees[0], needed_degree(smoothing, ceiling, weight)) if degree is None else degree,
+        smoothing, degree=max(degrees[0], needed_degree(smoothing, ceiling, weight)) if degree is None else degree
     )

@@ -9,7 +9,7 @@ from geosph.core.design import Design, parity_designs
 from geosph.core.harmonics import Y00, degrees_and_orders
 from geosph.core.memory import require_memory
 from geosph.core.network import Fits, Network, Status
-from geosph.core.nodes import antipodal_pairs, quadrature_strength
+from geosph.core.nodes import antipodal_pairs, is_design
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, warn
 
@@ -35,8 +35,7 @@ def require_room(stations: int, degree: int, covariates: int) -> None:
 def swing_message(condition: float, degree: int) -> str:
     return (
         f"With smoothing=0, degree {degree} is ill-conditioned on this network (condition number about "
-        f"{condition:.0e}): "
-        "the field can swing wildly between stations. Lower the degree, or use smoothing='auto'."
+        f"{condition:.0e}): the field can swing wildly between stations. Lower the degree, or use smoothing='auto'."
     )
 
 
@@ -52,9 +51,7 @@ class UnpenalisedSolver:
         self._many_gaps = many_gaps and len(network) <= 7000
         plain = structure and not network.covariates.size
         lat, lon, weights = network.lat, network.lon, network.weights
-        self.is_design = bool(
-            plain and np.ptp(weights) == 0 and quadrature_strength(lat, lon, 2 * degree, 1e-10) >= 2 * degree
-        )
+        self.is_design = bool(plain and np.ptp(weights) == 0 and is_design(lat, lon, 2 * degree))
 
         self.pairs = None
         if plain and degree and not self.is_design and not many_gaps and len(network) * self.fewest < 2**26:

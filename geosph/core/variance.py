@@ -8,11 +8,12 @@ import numpy as np
 from geosph.core.harmonics import Y00
 from geosph.core.kernel import Kernel, Sites
 from geosph.core.linalg import cholesky, invert_factor, pseudo_inverse, solve_factor
+from geosph.core.memory import batches
 from geosph.core.network import Network
 from geosph.core.patches import Patches, conditioning_blocks
 from geosph.core.solving import Method
-from geosph.core.sphere import Array, place_labels, unit_vectors
-from geosph.core.transforms import Points, batches
+from geosph.core.sphere import Array, one_per_place
+from geosph.core.transforms import Points
 from geosph.core.unpenalised import UnpenalisedSolver
 
 _CORE, _HALO, _BACKGROUND = 64, 80, 3000
@@ -43,9 +44,7 @@ class FieldVariance:
             self._sites = kernel.sites(targets.lat, targets.lon, targets.covariates, targets.covariates, terrain)
 
     def __call__(self, network: Network, exact: Array) -> Array:
-        marked = np.flatnonzero(exact)
-        places = place_labels(unit_vectors(network.lat[marked], network.lon[marked]))
-        marked = marked[np.unique(places, return_index=True)[1]]
+        marked = np.flatnonzero(one_per_place(network.lat, network.lon, exact))
         return self._penalised(network, marked) if self._method.smoothing else self._unpenalised(network, marked)
 
     def _unpenalised(self, network: Network, exact: Array) -> Array:
@@ -61,10 +60,7 @@ class FieldVariance:
         kernel, penalty = self._kernel, self._kernel.smoothing.penalty
         stations = kernel.station_sites(network, Points(network.lat, network.lon, kernel.degree))
         targets = Sites(
-            self._sites.points,
-            self._sites.patterns,
-            self._sites.offsets,
-            network.trend(self._targets.covariates),
+            self._sites.points, self._sites.patterns, self._sites.offsets, network.trend(self._targets.covariates)
         )
         noise = penalty / network.weights
         noise[exact] = 0
@@ -73,8 +69,7 @@ class FieldVariance:
         if kernel.terrain is not None and len(patches) > 1:
             # The whole network knows the terrain's effect far better than any one patch would.
             scale = np.r_[
-                np.ones(stations.patterns.shape[1] - 1),
-                _terrain_deviation(kernel, stations, penalty / network.weights),
+                np.ones(stations.patterns.shape[1] - 1), _terrain_deviation(kernel, stations, penalty / network.weights)
             ]
             stations, targets = (replace(sites, patterns=sites.patterns * scale) for sites in (stations, targets))
         variance = kernel.variance(targets)

@@ -22,8 +22,8 @@ def about_data(block: Block, method: Method, *, whole: bool) -> Alerts:
     if len(short := np.flatnonzero(block.used.sum(axis=1) < fewest)):
         alerts["few"] = (
             f"{at_least}{counted(len(short), 'slice')} had too few reports (under {fewest:,}), "
-            f"first{block.labels[short[0]]}, "
-            "and became NaN; see diagnostics['status']." + ("" if method.smoothing else " A lower degree needs fewer.")
+            f"first{block.labels[short[0]]}, and became NaN; see diagnostics['status']."
+            + ("" if method.smoothing else " A lower degree needs fewer.")
         )
     if (lacking := block.lacks_covariate).any():
         filled = int((lacking & block.used).sum())
@@ -31,8 +31,7 @@ def about_data(block: Block, method: Method, *, whole: bool) -> Alerts:
         fates += [f"{lacking.sum() - filled:,} were left out"] if lacking.sum() > filled else []
         alerts["covariate"] = (
             f"{at_least}{counted(int(lacking.sum()), 'report')} from {listing(block.ids[lacking.any(axis=0)], 3)} "
-            "lacked a "
-            f"covariate: {' and '.join(fates)}. See diagnostics['n_missing_covariate']."
+            f"lacked a covariate: {' and '.join(fates)}. See diagnostics['n_missing_covariate']."
         )
     exact = block.exact & block.used
     most = int(exact.sum(axis=1).argmax())
@@ -54,9 +53,8 @@ def _close_pair(lat: Array, lon: Array, exact: Array, ids: Array, degree: int) -
     more = f" (as are {counted(len(pairs) - 1, 'more pair')})" if len(pairs) > 1 else ""
     return (
         f"Exact stations {str(ids[marked[one]])!r} and {str(ids[marked[other]])!r} are only "
-        f"{angle * EARTH_RADIUS_KM:.3g} km apart, too "
-        f"close for degree {degree}{more}. Any difference between them makes the field overshoot around them: mark "
-        "only one of them as exact, or raise the degree."
+        f"{angle * EARTH_RADIUS_KM:.3g} km apart, too close for degree {degree}{more}. Any difference between them "
+        "makes the field overshoot around them: mark only one of them as exact, or raise the degree."
     )
 
 
@@ -65,14 +63,14 @@ def about_fits(fits: Fits, ids: Array, labels: Sequence[str], degree: int) -> Al
     if len(slices := np.flatnonzero(fits.suspect.any(axis=1))):
         alerts["suspect"] = (
             f"Exact station {listing(ids[fits.suspect.any(axis=0)])} looks wrong beside its neighbours, "
-            f"first{labels[slices[0]]}, "
-            "but was matched as asked. Check it, or unmark it; stations['suspect'] flags every such report."
+            f"first{labels[slices[0]]}, but was matched as asked. Check it, or unmark it; "
+            "stations['suspect'] flags every such report."
         )
     if len(slices := np.flatnonzero(fits.status == Status.RANK_DEFICIENT)):
         alerts["rank"] = (
             f"The reports{labels[slices[0]]} do not determine the fit (it is rank-deficient), "
-            "so that slice became NaN; "
-            "diagnostics['status'] shows any others. Use smoothing='auto', a lower degree, or fewer covariates."
+            "so that slice became NaN; diagnostics['status'] shows any others. "
+            "Use smoothing='auto', a lower degree, or fewer covariates."
         )
     if len(slices := np.flatnonzero(fits.status == Status.INEXACT)):
         alerts["inexact"] = (

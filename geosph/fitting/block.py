@@ -47,18 +47,12 @@ class Block:
         remedy = "Give degrees, check that lat and lon are not swapped, or drop those stations."
         for name, angle, limit in (("latitude", self.lat, 90), ("longitude", self.lon, 360)):
             self._refuse(
-                reported & ~(np.abs(angle) <= limit),
-                f"{name} missing or out of range -{limit}..{limit}",
-                remedy,
-                angle,
+                reported & ~(np.abs(angle) <= limit), f"{name} missing or out of range -{limit}..{limit}", remedy, angle
             )
         self._refuse(np.isinf(self.values), "infinite values", "Replace them with NaN to leave them out.", self.values)
         wrong = reported & ~((self.weights >= 0) & (self.weights < np.inf))
         self._refuse(
-            wrong,
-            "negative, missing or infinite weights",
-            "Use a weight of 0 to leave a report out.",
-            self.weights,
+            wrong, "negative, missing or infinite weights", "Use a weight of 0 to leave a report out.", self.weights
         )
         for name, covariate in zip(self.covariate_names, self.covariates, strict=True):
             self._refuse(np.isinf(covariate), f"infinite values of {name!r}", "Replace them with NaN.", covariate)
@@ -146,12 +140,7 @@ class Block:
         if len(self.values) > 1 and len(first) <= 2 * self.used.sum(axis=1).max():
             active = np.zeros((len(self.values), len(first)), bool)
             active[slices, site] = True
-            yield (
-                self.network(slices[first], stations[first]),
-                np.arange(len(self.values)),
-                stations[first],
-                active,
-            )
+            yield (self.network(slices[first], stations[first]), np.arange(len(self.values)), stations[first], active)
             return
         for i, used in enumerate(self.used):
             which = np.flatnonzero(used)

@@ -78,9 +78,7 @@ class Chooser:
         block = self._block
         counts = block.used.sum(axis=1)
         if not counts.any():
-            raise GeosphError(
-                f"{self._problem.observed.name!r} has no usable report. Check the variable and any mask or weights."
-            )
+            self._problem.refuse_as_empty()
         varied = np.array(
             [count > 0 and np.nanmin(row) < np.nanmax(row) for count, row in zip(counts, block.data, strict=True)]
         )
@@ -93,7 +91,7 @@ class Chooser:
 
     def _exact_points(self, exact: Array) -> Array:
         """Where the exact stations are; in the sample's fullest slice, if they move."""
-        lat, lon = self._problem.arrays[2:4]
+        lat, lon = self._problem.inputs.lat, self._problem.inputs.lon
         if lat.ndim > 1:
             fullest = self._block.used.sum(axis=1).argmax()
             lat, lon = self._block.lat[fullest], self._block.lon[fullest]
@@ -120,8 +118,7 @@ class Chooser:
             if given is None:
                 lowest, highest = self._degree_range(exact)
                 given = max(
-                    lowest,
-                    needed_degree(chosen, min(highest, degree_for_spacing(network_spacing(self.samples)))),
+                    lowest, needed_degree(chosen, min(highest, degree_for_spacing(network_spacing(self.samples))))
                 )
             chosen = replace(chosen, degree=given)
         assert chosen.degree is not None
@@ -141,9 +138,8 @@ class Chooser:
         spacing, finest = network_spacing(self.samples), np.pi / max(1, smoothing.degree or 0)
         if degree is None and spacing < finest / 2.5 and degree_for_spacing(spacing) >= degrees[1]:
             warn(
-                f"Stations are typically {spacing * EARTH_RADIUS_KM:.3g} km apart, "
-                f"but degree {smoothing.degree} resolves "
-                f"nothing finer than {finest * EARTH_RADIUS_KM:.0f} km, and smaller features count as noise. If they "
-                "matter, raise degree= (at most 1440), or use a local method."
+                f"Stations are typically {spacing * EARTH_RADIUS_KM:.3g} km apart, but degree {smoothing.degree} "
+                f"resolves nothing finer than {finest * EARTH_RADIUS_KM:.0f} km, and smaller features count as noise. "
+                "If they matter, raise degree= (at most 1440), or use a local method."
             )
         return smoothing

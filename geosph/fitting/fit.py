@@ -17,7 +17,7 @@ from geosph.errors import GeosphError, warn
 from geosph.fitting import alerts, graph
 from geosph.fitting.block import Block
 from geosph.fitting.choosing import Chooser, Degree, SmoothingOption, check_options
-from geosph.fitting.problem import Problem, set_up
+from geosph.fitting.problem import Inputs, Problem, set_up
 from geosph.fitting.tasks import Job
 from geosph.observations.conforming import conform, source_files
 from geosph.observations.exact import Antipodal, Exact, exact_flags
@@ -96,40 +96,33 @@ def fit(
     chunks = graph.block_chunks(problem, method)
     gappy = not (problem.in_memory and stations is not None and known.used[:, stations].all())
     job = Job(
-        uuid.uuid4().hex,
-        problem.names,
-        method,
-        network,
-        stations,
-        problem.count,
-        prod(map(len, chunks)),
-        gappy,
-        said,
+        uuid.uuid4().hex, problem.names, method, network, stations, problem.count, prod(map(len, chunks)), gappy, said
     )
 
     packed = "station_id" in obs.coords and obs["station_id"].ndim > 1 and flags.dims == obs["station_id"].dims
     exact_ids = np.unique(obs["station_id"].values[flags.values]) if packed else problem.names.ids[ever_exact]
     recipe = Recipe(
-        variable,
-        dict(problem.observed.attrs),
-        method,
-        problem.names.covariates,
-        transform,
-        tuple(map(str, exact_ids)),
+        variable, dict(problem.observed.attrs), method, problem.names.covariates, transform, tuple(map(str, exact_ids))
     )
-    data = assemble(recipe, problem.observed, problem.arrays[2:], graph.build(problem, job, chunks))
+    given, outputs = problem.inputs, graph.build(problem, job, chunks)
+    data = assemble(recipe, problem.observed, outputs, given.lat, given.lon, given.weights, given.covariates)
     return Reconstruction(data, recipe, source_files(obs))
 
 
 def _known_block(problem: Problem) -> Block:
     """All the data if they are in memory. Otherwise one slice in which every station with a position reports."""
     if problem.in_memory:
-        return problem.names.block(np.arange(problem.count), problem.arrays)
-    stations = len(problem.names.ids)
-    stand_ins = [np.nan, False, np.nan, np.nan, 1.0, np.nan, *[1.0] * len(problem.names.covariates)]
-    arrays = [a if i and a.ndim == 1 else np.full(stations, stand_ins[i]) for i, a in enumerate(problem.arrays)]
-    arrays[0] = np.where(np.isnan(arrays[2] + arrays[3] + arrays[4]), np.nan, 1.0)
-    return problem.names.block(np.zeros(1, int), arrays, labelled=False)
+        return problem.names.block(np.arange(problem.count), problem.inputs)
+    given, stations = problem.inputs, len(problem.names.ids)
+
+    def known(array: Array, otherwise: float) -> Array:
+        return array if array.ndim == 1 else np.full(stations, otherwise)
+
+    lat, lon, weights = known(given.lat, np.nan), known(given.lon, np.nan), known(given.weights, 1)
+    values = np.where(np.isnan(lat + lon + weights), np.nan, 1.0)
+    covariates = tuple(known(covariate, 1) for covariate in given.covariates)
+    inputs = Inputs(values, known(given.exact, False), lat, lon, weights, known(given.elevation, np.nan), covariates)
+    return problem.names.block(np.zeros(1, int), inputs, labelled=False)
 
 
 def _check_ahead(problem: Problem, known: Block, method: Method) -> tuple[Network | None, Array | None, frozenset[str]]:
@@ -139,14 +132,12 @@ def _check_ahead(problem: Problem, known: Block, method: Method) -> tuple[Networ
         require_room(len(known.ids), method.degree, count)
     found = alerts.about_data(known, method, whole=True) if problem.in_memory else {}
     if problem.in_memory and not known.used.any():
-        raise GeosphError(
-            f"{problem.observed.name!r} has no usable report. Check the variable and any mask or weights."
-        )
+        problem.refuse_as_empty()
     network = stations = None
     if problem.steady:
         # An exact station counts even at zero weight, and a mask that changes may yet make it exact.
         stations = np.flatnonzero(
-            known.used.any(axis=0) | (known.placed[0] & (known.weights[0] == 0) & (problem.arrays[1].ndim > 1))
+            known.used.any(axis=0) | (known.placed[0] & (known.weights[0] == 0) & (problem.inputs.exact.ndim > 1))
         )
         network = known.network(0, stations)
         network.check_covariates()

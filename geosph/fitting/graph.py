@@ -43,7 +43,7 @@ def build(problem: Problem, job: Job, chunks: Chunks) -> dict[str, da.Array]:
         None,
     ]
     arguments += [da.from_array(numbers, chunks, name=f"slices-{job.token}"), index]
-    for i, array in enumerate(problem.arrays):
+    for i, array in enumerate(problem.inputs):
         own = (*chunks, -1)[-array.ndim :]
         lazy = (
             array.rechunk(own)

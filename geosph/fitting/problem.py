@@ -1,8 +1,8 @@
 """The user's Dataset and options as arrays over (slice dimensions..., station)."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
 
 import dask
 import numpy as np
@@ -14,6 +14,28 @@ from geosph.fitting.block import Block
 from geosph.labels import slice_label
 from geosph.observations.exact import aligned
 from geosph.transformations import Transform
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The arrays of a fit. Each is either a numpy array over station or has all the dimensions of the variable."""
+
+    values: Any
+    exact: Any
+    lat: Any
+    lon: Any
+    weights: Any
+    elevation: Any
+    covariates: tuple[Any, ...]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.values, self.exact, self.lat, self.lon, self.weights, self.elevation, *self.covariates))
+
+    @classmethod
+    def of(cls, arrays: Sequence[Any]) -> "Inputs":
+        """From the order of iteration, in which dask passes them."""
+        values, exact, lat, lon, weights, elevation, *covariates = arrays
+        return cls(values, exact, lat, lon, weights, elevation, tuple(covariates))
 
 
 @dataclass(frozen=True)
@@ -31,23 +53,22 @@ class Names:
         text = slice_label({dim: axis[i] for (dim, axis), i in zip(self.axes.items(), index, strict=True)})
         return f" {'on' if text[:1].isdigit() else 'at'} {text}" if text else ""
 
-    def block(self, numbers: Array, arrays: Sequence[Array], *, labelled: bool = True) -> Block:
-        """`arrays` are values, exact, lat, lon, weights, elevation and the covariates: per station, or whole."""
-        rows = [np.asarray(a, bool if i == 1 else float).reshape(-1, len(self.ids)) for i, a in enumerate(arrays)]
-        values, exact, lat, lon, weights, elevation, *covariates = rows
-        labels = _Labels(self, np.ravel(numbers)) if labelled else [""]
+    def block(self, numbers: Array, inputs: Inputs, *, labelled: bool = True) -> Block:
+        def rows(array: Array, kind: type = float) -> Array:
+            return np.asarray(array, kind).reshape(-1, len(self.ids))
+
         return Block(
-            values,
-            exact,
-            lat,
-            lon,
-            weights,
-            elevation,
-            covariates,
-            self.covariates,
-            self.ids,
-            labels,
-            self.transform,
+            values=rows(inputs.values),
+            exact=rows(inputs.exact, bool),
+            lat=rows(inputs.lat),
+            lon=rows(inputs.lon),
+            weights=rows(inputs.weights),
+            elevation=rows(inputs.elevation),
+            covariates=[rows(covariate) for covariate in inputs.covariates],
+            covariate_names=self.covariates,
+            ids=self.ids,
+            labels=_Labels(self, np.ravel(numbers)) if labelled else [""],
+            transform=self.transform,
         )
 
 
@@ -66,10 +87,8 @@ class _Labels(Sequence[str]):
 
 @dataclass(frozen=True)
 class Problem:
-    """Each of `arrays` is either a numpy array over station or has all the dimensions of `observed`."""
-
     observed: xr.DataArray
-    arrays: tuple[Any, ...]
+    inputs: Inputs
     names: Names
 
     @property
@@ -82,12 +101,13 @@ class Problem:
 
     @property
     def in_memory(self) -> bool:
-        return all(isinstance(array, np.ndarray) for array in self.arrays)
+        return all(isinstance(array, np.ndarray) for array in self.inputs)
 
     @property
     def steady(self) -> bool:
         """Whether all slices have the same positions, weights and covariates."""
-        return all(array.ndim == 1 for array in self.arrays[2:])
+        given = self.inputs
+        return all(a.ndim == 1 for a in (given.lat, given.lon, given.weights, given.elevation, *given.covariates))
 
     def take(self, numbers: Array) -> Block:
         """Some slices, by flat index. This computes them."""
@@ -99,11 +119,14 @@ class Problem:
                 return array[np.unravel_index(numbers, self.shape)]
             return [array[np.unravel_index(number, self.shape)] for number in numbers]
 
-        picked = [rows(array) for array in self.arrays]
-        return self.names.block(numbers, picked if self.in_memory else dask.compute(*picked))
+        picked = [rows(array) for array in self.inputs]
+        return self.names.block(numbers, Inputs.of(picked if self.in_memory else dask.compute(*picked)))
 
     def with_exact(self, exact: xr.DataArray) -> "Problem":
-        return Problem(self.observed, (self.arrays[0], _array(exact, self.observed), *self.arrays[2:]), self.names)
+        return replace(self, inputs=replace(self.inputs, exact=_array(exact, self.observed)))
+
+    def refuse_as_empty(self) -> NoReturn:
+        raise GeosphError(f"{self.observed.name!r} has no usable report. Check the variable and any mask or weights.")
 
 
 def numeric_variable(obs: xr.Dataset, name: str, role: str) -> xr.DataArray:
@@ -151,16 +174,16 @@ def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[st
     stations = observed.sizes["station"]
     if isinstance(weights, str):
         weights = numeric_variable(obs, weights, "weights variable")
-    arrays = (
+    inputs = Inputs(
         observed.data,
         np.zeros(stations, bool),
         per_station(obs["lat"], "lat"),
         per_station(obs["lon"], "lon"),
         np.ones(stations) if weights is None else per_station(weights, "weights"),
         per_station(obs["elevation"], "elevation") if "elevation" in obs.variables else np.full(stations, np.nan),
-        *(per_station(numeric_variable(obs, name, "covariate"), name) for name in covariates),
+        tuple(per_station(numeric_variable(obs, name, "covariate"), name) for name in covariates),
     )
     axes = {
         dim: observed[dim].values for dim in observed.dims[:-1] if dim in observed.coords or observed.sizes[dim] > 1
     }
-    return Problem(observed, arrays, Names(obs.indexes["station"], axes, tuple(covariates), transform))
+    return Problem(observed, inputs, Names(obs.indexes["station"], axes, tuple(covariates), transform))

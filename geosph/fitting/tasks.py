@@ -11,7 +11,7 @@ from geosph.core.station_space import DENSE_STATIONS
 from geosph.core.unpenalised import UnpenalisedSolver
 from geosph.fitting import alerts
 from geosph.fitting.block import Block
-from geosph.fitting.problem import Names
+from geosph.fitting.problem import Inputs, Names
 from geosph.parallel import blas_threads, room_for, warn_once
 from geosph.transformations import inverse
 
@@ -44,7 +44,7 @@ def share(job: Job) -> tuple[Job, Solver | None]:
 def fit_block(shared: tuple[Job, Solver | None], numbers: Array, *arrays: Array) -> dict[str, Array]:
     """Every output for a block of slices, shaped like `numbers` in its leading axes."""
     job, solver = shared
-    block = job.names.block(numbers, arrays)
+    block = job.names.block(numbers, Inputs.of(arrays))
     block.check()
     found = alerts.about_data(block, job.method, whole=job.blocks == 1)
     reports = int(block.used.sum(axis=1).max())
@@ -59,17 +59,13 @@ def fit_block(shared: tuple[Job, Solver | None], numbers: Array, *arrays: Array)
 
 
 def _solve(block: Block, job: Job, solver: Solver | None) -> Fits:
-    method, everything = job.method, np.arange(len(block.values))
+    method = job.method
     if solver and job.stations is not None and len(job.stations) == len(block.ids):
-        return solve_slices(solver, block.data, block.exact_sites(solver.network, everything, job.stations, block.data))
+        return _solve_shared(block, solver, job.stations, block.data)
     fits = Fits.blank(block.values.shape, len(block.covariates), method.degree, method.slope_degree)
     if solver and job.stations is not None:
-        data = block.data[:, job.stations]
-        fits.put(
-            everything,
-            solve_slices(solver, data, block.exact_sites(solver.network, everything, job.stations, data)),
-            job.stations,
-        )
+        solved = _solve_shared(block, solver, job.stations, block.data[:, job.stations])
+        fits.put(np.arange(len(block.values)), solved, job.stations)
         return fits
     for network, slices, stations, active in block.groups():
         if len(network) >= method.fewest_reports(len(block.covariates)):
@@ -77,6 +73,10 @@ def _solve(block: Block, job: Job, solver: Solver | None) -> Fits:
             solved = solve_slices(method.solver(network), data, block.exact_sites(network, slices, stations, data))
             fits.put(slices, solved, stations, active)
     return fits
+
+
+def _solve_shared(block: Block, solver: Solver, stations: Array, data: Array) -> Fits:
+    return solve_slices(solver, data, block.exact_sites(solver.network, np.arange(len(data)), stations, data))
 
 
 def _outputs(block: Block, fits: Fits) -> dict[str, Array]:

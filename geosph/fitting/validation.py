@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from geosph.core.network import Network
 from geosph.core.nodes import fibonacci_nodes
-from geosph.core.sphere import EARTH_RADIUS_KM, Array, place_labels, unit_vectors
+from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vectors
 from geosph.core.withholding import leave_one_out, withhold_folds
 from geosph.errors import GeosphError, listing
 from geosph.fitting.choosing import spread_slices
@@ -82,9 +82,7 @@ def cross_validate(
                 continue
             values = forward(observed[i, used].astype(float), recipe.transform)
             fold = np.where(exact, -1, _folds(network, folds, block_km if method == "blocks" else None, seed))
-            pinned = np.flatnonzero(exact)
-            places = place_labels(unit_vectors(network.lat[pinned], network.lon[pinned]))
-            distinct = np.isin(np.arange(len(exact)), pinned[np.unique(places, return_index=True)[1]])
+            distinct = one_per_place(network.lat, network.lon, exact)
             error, variance = withhold(network, values, distinct, fold)
             free = withhold(network, values, np.zeros_like(exact), fold)[0] if exact.any() else error
             inside = np.abs(error) <= 1.96 * noise[i] * np.sqrt(variance)
@@ -109,11 +107,7 @@ def cross_validate(
     }
     result = xr.Dataset(attrs={"variable": variable, "method": method, "degree": fitted.degree})
     for name, score in scores.items():
-        result[name] = (
-            (),
-            float(score),
-            {"long_name": _SCORES[name], **({} if name == "coverage" else recipe.units)},
-        )
+        result[name] = ((), float(score), {"long_name": _SCORES[name], **({} if name == "coverage" else recipe.units)})
     result["count"], result["n_rejected"] = int(error.count()), int(done["n_rejected"])
     if recipe.exact_ids:
         result["mae_without_exact"] = ((), float(abs(free).mean()), recipe.units)

@@ -154,11 +154,7 @@ def _note_left_out(names: list[str], notes: Notes) -> None:
 
 
 def _orthogonal(
-    placing: dict[str, xr.Variable],
-    rest: dict[str, xr.Variable],
-    roles: Roles,
-    options: ReadOptions,
-    notes: Notes,
+    placing: dict[str, xr.Variable], rest: dict[str, xr.Variable], roles: Roles, options: ReadOptions, notes: Notes
 ) -> xr.Dataset:
     station = placing["lat"].dims[0]
     time = placing["time"].dims[0] if "time" in placing else "time"

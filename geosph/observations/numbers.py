@@ -12,25 +12,7 @@ from geosph.errors import GeosphError
 from geosph.observations.options import option
 
 MISSING_WORDS = frozenset(
-    {
-        "",
-        "NA",
-        "N/A",
-        "#N/A",
-        "NAN",
-        "<NA>",
-        "NULL",
-        "NONE",
-        "M",
-        "MM",
-        "MISSING",
-        "-",
-        "--",
-        "---",
-        ".",
-        "?",
-        "///",
-    }
+    {"", "NA", "N/A", "#N/A", "NAN", "<NA>", "NULL", "NONE", "M", "MM", "MISSING", "-", "--", "---", ".", "?", "///"}
 )
 _TRUTH = {"TRUE": 1.0, "YES": 1.0, "FALSE": 0.0, "NO": 0.0}
 _NUMBER = re.compile(r"[-+−]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?")
@@ -96,10 +78,7 @@ def _to_float(word: str, mark: str) -> float:
 
 
 def parse_numbers(
-    column: pd.Series,
-    table_mark: str | None = None,
-    given_mark: str | None = None,
-    words_missing: Sequence[str] = (),
+    column: pd.Series, table_mark: str | None = None, given_mark: str | None = None, words_missing: Sequence[str] = ()
 ) -> tuple[Array | None, pd.Series]:
     """A column as floats, or None if it is mostly words; and how often each stray word occurs."""
     if pd.api.types.is_numeric_dtype(column):

@@ -162,13 +162,7 @@ def from_parts(parts: Mapping[str, Array]) -> Array:
     frame = pd.DataFrame({"month": 1.0, "day": 1.0, **parts})
     known = frame.notna().all(axis=1).to_numpy()
     frame = frame[known]
-    limits = {
-        "year": (1000, 2999),
-        "month": (1, 12),
-        "day": (1, 31),
-        "day_of_year": (1, 366),
-        "hour": (0, 24),
-    }
+    limits = {"year": (1000, 2999), "month": (1, 12), "day": (1, 31), "day_of_year": (1, 366), "hour": (0, 24)}
     for name, column in frame.items():
         low, high = limits.get(str(name), (0, 60))
         if (bad := ~column.between(low, high) | ((column % 1 != 0) & (name in ("year", "month", "day")))).any():

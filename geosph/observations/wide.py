@@ -37,9 +37,7 @@ def time_columns(names: list[str], options: ReadOptions) -> tuple[Groups, Array]
             found[match[1] or "value"][match[2]] = name
     # One column such as pop_2020 is an ordinary variable.
     labels = max(
-        (list(group) for stem, group in found.items() if len(group) > 1 or stem == "value"),
-        key=len,
-        default=[],
+        (list(group) for stem, group in found.items() if len(group) > 1 or stem == "value"), key=len, default=[]
     )
     groups = {stem: list(group.values()) for stem, group in found.items() if labels and list(group) == labels}
     return groups, parse_times(pd.Series(labels, name="the header", dtype=object), options) if groups else np.empty(0)

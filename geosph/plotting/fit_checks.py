@@ -66,8 +66,7 @@ def plot_residuals(
     frame.apply(ax)
     _draw_residuals(ax, stations, **colours)
     layers.set_title(
-        ax,
-        ", ".join(filter(None, [f"Residuals of {fitted.name}", _label(stations)])) if title is None else title,
+        ax, ", ".join(filter(None, [f"Residuals of {fitted.name}", _label(stations)])) if title is None else title
     )
     return ax
 

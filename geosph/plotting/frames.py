@@ -54,6 +54,13 @@ def chosen_box(region: RegionOption, found: Box | None) -> Box | None:
     return check_region(region)  # type: ignore[arg-type]
 
 
+def _polar_cap(box: Box | None, *, north: bool) -> Box:
+    """Out to the edge of a box within that hemisphere, and otherwise to 40°."""
+    if north:
+        return -180, 180, box[2] if box and box[2] > 0 else 40, 90
+    return -180, 180, -90, box[3] if box and box[3] < 0 else -40
+
+
 @dataclass(frozen=True)
 class Frame:
     crs: ccrs.Projection
@@ -67,13 +74,13 @@ class Frame:
         lon, lat = (0.0, 30.0) if box is None else ((box[0] + box[1]) / 2, (box[2] + box[3]) / 2)
         if name == "auto":
             cap = box is not None and box[1] - box[0] >= 360 and (box[2] > 0 or box[3] < 0)
-            name = (
-                "robinson" if box is None else ("north-polar" if lat > 0 else "south-polar") if cap else "platecarree"
-            )
+            name = "robinson" if box is None else "platecarree"
+            if cap:
+                name = "north-polar" if lat > 0 else "south-polar"
         if name == "north-polar":
-            return cls(ccrs.NorthPolarStereo(), (-180, 180, box[2] if box and box[2] > 0 else 40, 90))
+            return cls(ccrs.NorthPolarStereo(), _polar_cap(box, north=True))
         if name == "south-polar":
-            return cls(ccrs.SouthPolarStereo(), (-180, 180, -90, box[3] if box and box[3] < 0 else -40))
+            return cls(ccrs.SouthPolarStereo(), _polar_cap(box, north=False))
         if name == "orthographic":
             return cls(ccrs.Orthographic(lon, lat), None)
         if name not in PROJECTIONS:
@@ -112,12 +119,7 @@ class Frame:
         )
         labelled = labels and (isinstance(self.crs, ccrs.PlateCarree | ccrs.Mercator) or self.is_polar)
         lines = ax.gridlines(
-            draw_labels=labelled,
-            color="0.4",
-            linewidth=0.3,
-            alpha=0.5,
-            rotate_labels=False,
-            y_inline=self.is_polar,
+            draw_labels=labelled, color="0.4", linewidth=0.3, alpha=0.5, rotate_labels=False, y_inline=self.is_polar
         )
         lines.top_labels = lines.right_labels = self.is_polar and labelled
         lines.xlabel_style = lines.ylabel_style = {"size": 8}
@@ -162,8 +164,5 @@ def frame_for(ax: Any, projection: str | ccrs.Projection, box: Box | None) -> tu
         )
     frame = Frame.choose(projection if ax is None else ax.projection, box)
     if ax is not None and frame.is_polar and box is None:
-        frame = Frame(
-            frame.crs,
-            (-180, 180, 40, 90) if isinstance(frame.crs, ccrs.NorthPolarStereo) else (-180, 180, -90, -40),
-        )
+        frame = Frame(frame.crs, _polar_cap(None, north=isinstance(frame.crs, ccrs.NorthPolarStereo)))
     return frame, frame.new_axes() if ax is None else ax

@@ -22,13 +22,7 @@ from geosph.plotting.text import literal, with_units
 Style = Literal["filled", "contours"]
 
 _EXACT: dict[str, Any] = {"marker": "^", "s": 30, "edgecolors": "black", "linewidths": 0.8}
-REJECTED: dict[str, Any] = {
-    "marker": "X",
-    "s": 30,
-    "facecolors": "#e6007e",
-    "edgecolors": "white",
-    "linewidths": 0.5,
-}
+REJECTED: dict[str, Any] = {"marker": "X", "s": 30, "facecolors": "#e6007e", "edgecolors": "white", "linewidths": 0.5}
 
 
 def draw_field(
@@ -140,21 +134,12 @@ def add_legend(ax: GeoAxes, entries: list[Any], *, whole_figure: bool = False) -
     distinct = list({entry.get_label(): entry for entry in entries}.values())
     if not distinct:
         return
-    options: dict[str, Any] = {
-        "handles": distinct,
-        "ncols": 4,
-        "frameon": False,
-        "fontsize": 8,
-        "handletextpad": 0.4,
-    }
+    options: dict[str, Any] = {"handles": distinct, "ncols": 4, "frameon": False, "fontsize": 8, "handletextpad": 0.4}
     if whole_figure:
         legend = ax.figure.legend(loc="outside lower center", **options)
     else:
         legend = ax.legend(
-            loc="upper center",
-            bbox_to_anchor=(0.5, 0),
-            borderaxespad=1.6 if _has_labels(ax) else 0.2,
-            **options,
+            loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=1.6 if _has_labels(ax) else 0.2, **options
         )
     for text in legend.get_texts():
         text.set(**literal(text.get_text()))

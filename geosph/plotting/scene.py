@@ -65,35 +65,9 @@ class Scene:
     def of(cls, data: Field, stations: Stations, hatch: bool | float, region: RegionOption) -> "Scene":
         box = None
         if isinstance(data, Reconstruction):
-            lat, lon = (data._data[name].values.ravel() for name in ("lat", "lon"))
-            placed = np.isfinite(lat + lon)
-            box = station_box(lat[placed][:: 1 + len(lat) // 100_000], lon[placed][:: 1 + len(lat) // 100_000])
-            stations = data if stations is True else stations
-            # The globe is gridded even for a regional network, whose map may yet show more than its box.
-            shown = chosen_box(region, box)
-            small = shown is not None and shown[1] - shown[0] < 40 and shown[3] - shown[2] < 40
-            area = (
-                None
-                if shown is None or not small
-                else (shown[0] - 10, shown[1] + 10, max(-90, shown[2] - 10), min(90, shown[3] + 10))
-            )
-            data = data.to_grid(
-                0.1 if small else 0.5 if data.degree > 90 else 1.0,
-                region=area,
-                uncertainty=hatch is not False,
-            )
-        if stations is True:
-            raise GeosphError(
-                "A grid does not hold its stations. Pass stations=fitted.stations, or plot the fit itself."
-            )
-        stations = (
-            stations.stations
-            if isinstance(stations, Reconstruction)
-            else None
-            if stations is None or stations is False
-            else conform(stations)
-        )
-
+            box, stations = _network_box(data._data), data if stations is True else stations
+            data = _gridded(data, chosen_box(region, box), uncertainty=hatch is not False)
+        marked = _station_data(stations)
         if not isinstance(data, xr.Dataset | xr.DataArray):
             raise GeosphError(
                 f"A map shows a gridded DataArray or Dataset, or a Reconstruction, not a {type(data).__name__}."
@@ -104,7 +78,7 @@ class Scene:
             raise GeosphError(
                 "Hatching needs the standard error. Pass the whole Dataset from to_grid(uncertainty=True)."
             )
-        return cls(field, error, stations, box)
+        return cls(field, error, marked, box)
 
     @property
     def spatial_dims(self) -> tuple[Any, ...]:
@@ -156,10 +130,7 @@ class Scene:
                 {dim: i for dim, i in index.items() if dim in stations.dims and dim not in stations.indexes}
             )
         return Scene(
-            self.field.isel(index),
-            None if self.error is None else self.error.isel(index),
-            stations,
-            self.known_box,
+            self.field.isel(index), None if self.error is None else self.error.isel(index), stations, self.known_box
         )
 
     @property
@@ -169,9 +140,8 @@ class Scene:
     def positions(self) -> tuple[Array, Array]:
         """Of every cell, in the order of `spatial_dims`."""
         lat, lon = xr.broadcast(*(self.field[name].reset_coords(drop=True) for name in position_names(self.field)))
-        return lat.transpose(*self.spatial_dims).values.astype(float), lon.transpose(*self.spatial_dims).values.astype(
-            float
-        )
+        dims = self.spatial_dims
+        return lat.transpose(*dims).values.astype(float), lon.transpose(*dims).values.astype(float)
 
     def box(self) -> Box | None:
         """The area of the field's values or, if they are global, of a regional network."""
@@ -190,8 +160,7 @@ class Scene:
             else bounding_box(lat[filled], lon[filled], 0.02)
         )
         if box is None and self.stations is not None:
-            lat, lon = self.stations["lat"].values.ravel(), self.stations["lon"].values.ravel()
-            return station_box(lat[np.isfinite(lat + lon)], lon[np.isfinite(lat + lon)])
+            return _network_box(self.stations)
         return box
 
     def values_in(self, box: Box | None) -> Array:
@@ -211,6 +180,30 @@ class Scene:
         cells = unit_vectors(own_lat.ravel(), own_lon.ravel())
         nearest = KDTree(cells).query(unit_vectors(lat, lon), distance_upper_bound=2 * typical_spacing(cells))[1]
         return np.r_[values.ravel(), np.nan][nearest]
+
+
+def _network_box(stations: xr.Dataset) -> Box | None:
+    lat, lon = stations["lat"].values.ravel(), stations["lon"].values.ravel()
+    sample = np.flatnonzero(np.isfinite(lat + lon))[:: 1 + len(lat) // 100_000]
+    return station_box(lat[sample], lon[sample])
+
+
+def _gridded(fitted: Reconstruction, shown: Box | None, *, uncertainty: bool) -> xr.Dataset:
+    """Finely around a small area, with a margin, since a map may show more than its box. Otherwise the globe."""
+    if shown is not None:
+        west, east, south, north = shown
+        if east - west < 40 and north - south < 40:
+            area = (west - 10, east + 10, max(-90, south - 10), min(90, north + 10))
+            return fitted.to_grid(0.1, region=area, uncertainty=uncertainty)
+    return fitted.to_grid(0.5 if fitted.degree > 90 else 1.0, uncertainty=uncertainty)
+
+
+def _station_data(stations: Stations) -> xr.Dataset | None:
+    if stations is True:
+        raise GeosphError("A grid does not hold its stations. Pass stations=fitted.stations, or plot the fit itself.")
+    if stations is None or stations is False:
+        return None
+    return stations.stations if isinstance(stations, Reconstruction) else conform(stations)
 
 
 def main_variable(grid: xr.Dataset) -> Any:

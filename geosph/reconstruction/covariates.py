@@ -73,12 +73,7 @@ def _on_target(given: Any, name: str, target: Target, slices: xr.DataArray) -> x
             input_core_dims=[lat.dims + lon.dims],
             output_core_dims=[target.dims],
             exclude_dims=set(spatial),
-            kwargs={
-                "lat": lat.values.astype(float),
-                "lon": lon.values.astype(float),
-                "target": target,
-                "name": name,
-            },
+            kwargs={"lat": lat.values.astype(float), "lon": lon.values.astype(float), "target": target, "name": name},
             dask="parallelized",
             output_dtypes=[float],
             dask_gufunc_kwargs={"output_sizes": dict(zip(target.dims, target.shape, strict=True))},

@@ -85,11 +85,14 @@ def linear_field(data: xr.Dataset, target: Target, covariates: Sequence[xr.Varia
     return over_slices(synthesise, data, inputs, _sizes(target))
 
 
+def _used(data: xr.Dataset) -> xr.Variable:
+    return data["fitted"].variable.notnull() & ~data["rejected"].variable
+
+
 def station_inputs(data: xr.Dataset, recipe: Recipe) -> list[xr.Variable]:
     """What `slice_networks` needs."""
-    used = data["fitted"].variable.notnull() & ~data["rejected"].variable
     names = ["exact", "lat", "lon", "weight", *(f"covariate_{i}" for i in range(len(recipe.covariates)))]
-    return [used, *(data[name].variable for name in names)]
+    return [_used(data), *(data[name].variable for name in names)]
 
 
 def slice_networks(recipe: Recipe, arrays: Sequence[Array]) -> Iterator[tuple[Network, Array, Array]]:
@@ -136,8 +139,8 @@ def within_reach(data: xr.Dataset, target: Target, distance_km: float) -> xr.Var
         trees = (KDTree(unit_vectors(y[seen], x[seen])) for seen, y, x in zip(used, lat, lon, strict=True))
         return np.array([np.isfinite(tree.query(places, distance_upper_bound=chord)[0]) for tree in trees], float)
 
-    used = data["fitted"].variable.notnull() & ~data["rejected"].variable
-    return over_slices(near_stations, data, [used, data["lat"].variable, data["lon"].variable], _sizes(target)) > 0
+    inputs = [_used(data), data["lat"].variable, data["lon"].variable]
+    return over_slices(near_stations, data, inputs, _sizes(target)) > 0
 
 
 def field_variables(

@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike
 
 from geosph.core.calculus import variance_by_degree
 from geosph.core.harmonics import Y00, check_degree, degree_of, degrees_and_orders, legendre, zonal_columns
-from geosph.core.network import Status
 from geosph.core.prior import Smoothing
 from geosph.core.sphere import EARTH_RADIUS_KM
-from geosph.errors import GeosphError, counted, listing
+from geosph.errors import GeosphError, listing
 from geosph.extras import import_extra
-from geosph.labels import derived_units, value_label
+from geosph.labels import derived_units
 from geosph.output.rejections import RejectionTable
 from geosph.output.writing import Batch
 from geosph.reconstruction import evaluation, storage
 from geosph.reconstruction.covariates import Covariates, covariates_at
+from geosph.reconstruction.describing import describe
 from geosph.reconstruction.schema import CONVENTION, DIAGNOSTICS, Recipe, finest_scale_km, slice_dims
 from geosph.reconstruction.targets import Region, Target, grid_target, like_target, point_target
 
@@ -175,9 +175,7 @@ class Reconstruction:
         if self._is_polynomial:
             table = xr.DataArray(next(legendre(target.lat, self.degree, 0)), dims=("coefficient", "lat"))
             mean = xr.dot(
-                self._data["coefficients"].isel(coefficient=zonal_columns(self.degree)),
-                table,
-                dim="coefficient",
+                self._data["coefficients"].isel(coefficient=zonal_columns(self.degree)), table, dim="coefficient"
             )
         else:
             mean = self._evaluate(target, covariates, False, None)[self.name].mean("lon", skipna=False)
@@ -290,38 +288,7 @@ class Reconstruction:
             RejectionTable(self.stations).write_in(batch, path)
 
     def __repr__(self) -> str:
-        recipe, data = self._recipe, self._data
-        spans = [
-            f"{dim}: {size:,}"
-            + (
-                f" ({value_label(data[dim].values[0])} to {value_label(data[dim].values[-1])})"
-                if dim in data.coords and size > 1
-                else ""
-            )
-            for dim, size in self.sizes.items()
-        ]
-        smoothing = recipe.method.smoothing
-        lines = {
-            "slices": ", ".join(spans) or "1",
-            "stations": f"{data.sizes['station']:,}, {len(recipe.exact_ids):,} exact",
-            "degree": f"{self.degree} (resolves {self.finest_scale_km:,.0f} km)",
-            "smoothing": f"penalty {smoothing.penalty:.3g}, outliers {'rejected' if recipe.method.reject else 'kept'}"
-            if smoothing
-            else "none",
-            "covariates": ", ".join(recipe.covariates),
-            "transform": recipe.transform,
-            "derived": "; ".join(recipe.derived),
-            "state": "lazy"
-            if data["coefficients"].chunks
-            else f"computed, {counted(int((data['status'] != Status.OK).sum()), 'slice')} flagged",
-        }
-        units = f" [{recipe.attrs['units']}]" if recipe.units else ""
-        return "\n".join(
-            [
-                f"<geosph.Reconstruction {self.name!r}{units}>",
-                *(f"  {key:11}{text}" for key, text in lines.items() if text),
-            ]
-        )
+        return describe(self._data, self._recipe)
 
     @property
     def _is_polynomial(self) -> bool:
@@ -347,8 +314,7 @@ class Reconstruction:
         if unknown := [dim for dim in indexers if dim not in slice_dims(self._data)]:
             raise GeosphError(
                 f"A Reconstruction is selected along its slices ({listing(self.sizes) or 'it has none left'}), "
-                "not along "
-                f"{listing(unknown)}. For places use at() or to_grid(); for stations, .stations.sel()."
+                f"not along {listing(unknown)}. For places use at() or to_grid(); for stations, .stations.sel()."
             )
         return indexers
 

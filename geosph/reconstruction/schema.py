@@ -70,11 +70,8 @@ class Recipe:
     def field_attrs(self) -> dict[str, Any]:
         """The source's attributes that still hold for a fitted field."""
         attrs = {key: str(self.attrs[key]) for key in _KEPT_ATTRS if self.attrs.get(key)}
-        return {
-            "long_name": attrs.get("standard_name", self.name).replace("_", " ")
-            if "standard_name" in attrs
-            else self.name
-        } | attrs
+        words = attrs["standard_name"].replace("_", " ") if "standard_name" in attrs else self.name
+        return {"long_name": words} | attrs
 
     @property
     def units(self) -> dict[str, Any]:
@@ -110,8 +107,16 @@ def slice_dims(data: xr.Dataset) -> tuple[Any, ...]:
     return data["coefficients"].dims[:-1]
 
 
-def assemble(recipe: Recipe, observed: xr.DataArray, sites: Sequence[Any], outputs: Mapping[str, Any]) -> xr.Dataset:
-    """`sites` are lat, lon, weights, elevation and the covariates, each over station or like `observed`."""
+def assemble(
+    recipe: Recipe,
+    observed: xr.DataArray,
+    outputs: Mapping[str, Any],
+    lat: Any,
+    lon: Any,
+    weights: Any,
+    covariates: Sequence[Any],
+) -> xr.Dataset:
+    """Positions, weights and covariates are each over station, or shaped like `observed`."""
     dims = observed.dims[:-1]
     if clash := set(dims) & {*INNER_DIMS, "lat", "lon", "point", "degree", "order"}:
         raise GeosphError(f"geosph needs the name {clash.pop()!r} for itself. Rename that dimension.")
@@ -124,13 +129,7 @@ def assemble(recipe: Recipe, observed: xr.DataArray, sites: Sequence[Any], outpu
         for name, out in OUTPUTS.items()
     }
     variables["observed"] = xr.Variable(observed.dims, observed.data, {"long_name": "reported value"})
-    for name in (
-        "observed",
-        "fitted",
-        "residual_rms",
-        "exact_miss",
-        *(() if recipe.transform else ("noise_std",)),
-    ):
+    for name in ("observed", "fitted", "residual_rms", "exact_miss", *(() if recipe.transform else ("noise_std",))):
         variables[name].attrs |= recipe.units
     if recipe.transform:
         variables["noise_std"].attrs["comment"] = f"after the {recipe.transform} transform"
@@ -138,7 +137,6 @@ def assemble(recipe: Recipe, observed: xr.DataArray, sites: Sequence[Any], outpu
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name.lower() for status in Status),
     }
-    lat, lon, weights, _, *covariates = sites
     variables["weight"] = site(weights, {"long_name": "weight of the report"})
     for i, (name, covariate) in enumerate(zip(recipe.covariates, covariates, strict=True)):
         variables[f"covariate_{i}"] = site(covariate, {"long_name": name})

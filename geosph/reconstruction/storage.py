@@ -70,15 +70,9 @@ def read(source: str | PathLike[str]) -> tuple[xr.Dataset, Recipe, list[str]]:
                 stored["name"], stored["attrs"], method, tuple(stored["covariates"]), stored["transform"],
                 tuple(stored["exact_ids"]), tuple(stored["derived"]),
             )  # fmt: skip
-            data[
-                [
-                    "observed",
-                    "weight",
-                    "lat",
-                    "lon",
-                    *(name for name in OUTPUTS if name != "slopes" or recipe.covariates),
-                ]
-            ]
+            needed = ["observed", "weight", "lat", "lon", *OUTPUTS]
+            if absent := [name for name in needed if name not in data and (name != "slopes" or recipe.covariates)]:
+                raise KeyError(*absent)
         except (KeyError, TypeError, ValueError) as error:
             raise GeosphError(
                 f"{source} is a saved fit with parts missing or changed ({error!r}). Save it again."

@@ -44,8 +44,8 @@ def test_fit_then_grid_then_plot(offline):
     np.testing.assert_allclose(xr.open_zarr("again.zarr", consolidated=False).tas, xr.load_dataset("tas.nc").tas[1:3])
     for line in (
         "tas.nc -o a.png --hatch --projection north-polar --select 2020-04",
-        "again.zarr -o b.pdf --kind panels",
-        "again.zarr -o c.gif",
+        "again.zarr -o b.pdf --kind panels --columns 1",
+        "again.zarr -o c.gif --fps 5",
         "fit.nc -o d.png --stations --region 170,-150,0,30",
         "fit.nc -o e.png --kind residuals",
         "fit.nc -o f.png --kind diagnostics",
@@ -75,6 +75,7 @@ def test_inspect_validate_and_analyse():
         ("fit obs.csv --select 1999 -o out.nc", "matches no slice"),
         ("grid obs.csv -o out.nc", "not a saved fit"),
         ("plot obs.csv -o out.png", "neither NetCDF nor Zarr"),
+        ("plot tas.nc -o out.png --fps 5", "--fps does not apply to --kind map"),
     ],
 )
 def test_errors_are_plain_and_leave_nothing(line, words):
@@ -133,23 +134,14 @@ def test_a_full_disk_leaves_nothing(output):
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
-        (
-            "import geosph; geosph.fit; geosph.open_observations(geosph.sample_path('ships'))",
-            {"matplotlib", "cartopy"},
-        ),
+        ("import geosph; geosph.fit; geosph.open_observations(geosph.sample_path('ships'))", {"matplotlib", "cartopy"}),
         ("import geosph.core", {"xarray", "dask", "pandas"}),
-        (
-            "from geosph.cli import main; main(['--help'], standalone_mode=False)",
-            {"matplotlib", "cartopy", "numpy"},
-        ),
+        ("from geosph.cli import main; main(['--help'], standalone_mode=False)", {"matplotlib", "cartopy", "numpy"}),
     ],
 )
 def test_imports_stay_light(code, absent):
     loaded = subprocess.run(
-        [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"],
-        capture_output=True,
-        text=True,
-        check=True,
+        [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], capture_output=True, text=True, check=True
     )
     assert not absent & set(loaded.stdout.split())
 

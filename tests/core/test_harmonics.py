@@ -78,8 +78,7 @@ def test_cholesky_routines_equal_numpys(size):
 
 
 @pytest.mark.parametrize(
-    ("lat", "degree", "words"),
-    [([91], 2, "out of range"), ([0, 1], 2, "equally long"), ([0], -1, "whole number")],
+    ("lat", "degree", "words"), [([91], 2, "out of range"), ([0, 1], 2, "equally long"), ([0], -1, "whole number")]
 )
 def test_bad_arguments(lat, degree, words):
     with pytest.raises(GeosphError, match=words):

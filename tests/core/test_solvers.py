@@ -19,12 +19,7 @@ def problem(seed, count=400, slices=4, gaps=0.15):
     rng = np.random.default_rng(seed)
     values = rng.normal(size=(slices, count))
     values[1:][rng.random((slices - 1, count)) < gaps] = np.nan
-    return (
-        *scattered(count, seed),
-        values,
-        (np.arange(count) < 12) & np.isfinite(values),
-        rng.uniform(0.3, 3, count),
-    )
+    return (*scattered(count, seed), values, (np.arange(count) < 12) & np.isfinite(values), rng.uniform(0.3, 3, count))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -48,9 +43,7 @@ def test_ill_conditioned_networks_still_equal_dgglse(degree):
     assert fits.condition[0] == pytest.approx(np.linalg.cond(matrix), rel=0.5)
     for i, row in enumerate(values):
         np.testing.assert_allclose(
-            fits.fitted[i][np.isfinite(row)],
-            (matrix @ dgglse(matrix, row, exact[i]))[np.isfinite(row)],
-            atol=1e-6,
+            fits.fitted[i][np.isfinite(row)], (matrix @ dgglse(matrix, row, exact[i]))[np.isfinite(row)], atol=1e-6
         )
 
 
@@ -112,9 +105,7 @@ def test_leave_one_out_equals_refitting(method):
     lat, lon, values, exact, _ = problem(4, count=120, slices=1)
     network = plain_network(lat, lon)
     refits = solve_slices(
-        method.solver(network),
-        np.where(np.eye(120, dtype=bool), np.nan, values),
-        exact & ~np.eye(120, dtype=bool),
+        method.solver(network), np.where(np.eye(120, dtype=bool), np.nan, values), exact & ~np.eye(120, dtype=bool)
     )
     np.testing.assert_allclose(
         leave_one_out(method, network, values[0], exact[0])[0][12:],
@@ -132,9 +123,7 @@ def test_tuning_recovers_the_spectrum():
     assert tuned.terrain == 0
     probe = scattered(500, 7)
     field = evaluate(
-        Operator(lat=lat, lon=lon, degree=tuned.degree, smoothing=tuned)(values[0]),
-        lat=probe[0],
-        lon=probe[1],
+        Operator(lat=lat, lon=lon, degree=tuned.degree, smoothing=tuned)(values[0]), lat=probe[0], lon=probe[1]
     )
     assert np.std(field - random_field(0)(*probe)) < 1
 

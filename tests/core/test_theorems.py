@@ -60,9 +60,7 @@ def test_kkt_is_nonsingular_with_the_stated_inertia(nodes, exact):
     assert kkt.condition() == pytest.approx(np.linalg.cond(kkt.matrix()))
     solution = np.linalg.solve(kkt.matrix(), np.r_[values @ scipy_basis(**nodes, degree=R), values[exact]])
     np.testing.assert_allclose(
-        np.r_[core.Operator(**nodes, degree=R, exact=exact)(values), kkt.multipliers(values)],
-        solution,
-        atol=1e-10,
+        np.r_[core.Operator(**nodes, degree=R, exact=exact)(values), kkt.multipliers(values)], solution, atol=1e-10
     )
 
 

@@ -102,8 +102,7 @@ def test_the_graph_does_not_grow_with_lazy_data():
 def test_moving_stations_equal_separate_fits(obs, options, moving):
     drift = np.arange(5)[:, None] * (np.arange(300) < moving)
     ships = obs.assign_coords(
-        lon=(("time", "station"), obs.lon.values + drift),
-        lat=obs.lat.broadcast_like(obs.tas).where(obs.tas.notnull()),
+        lon=(("time", "station"), obs.lon.values + drift), lat=obs.lat.broadcast_like(obs.tas).where(obs.tas.notnull())
     )
     expected = field(obs.isel(time=3).assign_coords(lon=obs.lon + drift[3]), exact=["s0"], **options)
     np.testing.assert_allclose(field(ships, exact=["s0"], **options)[3], expected, rtol=1e-9)
@@ -123,11 +122,7 @@ def test_ways_to_say_exact(obs, tmp_path):
         None,
     ):
         fitted = geosph.fit(
-            geosph.mark_exact(obs, ["s2", "s9"]) if exact is None else obs,
-            "tas",
-            exact=exact,
-            smoothing=0,
-            degree=2,
+            geosph.mark_exact(obs, ["s2", "s9"]) if exact is None else obs, "tas", exact=exact, smoothing=0, degree=2
         )
         np.testing.assert_array_equal(fitted.stations.exact, mask & obs.tas.notnull().values)
 
@@ -185,13 +180,7 @@ def test_a_rank_deficient_slice_does_not_stop_the_series():
     obs = obs.assign_coords(lat=obs.lat.where(np.arange(300) >= 50, 0))
     obs.tas[1, 50:] = np.nan
     with pytest.warns(GeosphWarning, match="2020-02-01 do not determine"):
-        assert list(geosph.fit(obs, "tas", smoothing=0, degree=2).diagnostics.status.values) == [
-            0,
-            2,
-            0,
-            0,
-            0,
-        ]
+        assert list(geosph.fit(obs, "tas", smoothing=0, degree=2).diagnostics.status.values) == [0, 2, 0, 0, 0]
 
 
 @METHODS
@@ -213,11 +202,7 @@ def test_close_exact_stations_are_named_and_still_matched(options):
     lat, lon = np.r_[50, 50.2, PROBE["lat"]], np.r_[8, 8, PROBE["lon"]]
     with pytest.warns(GeosphWarning, match="'s0' and 's1' are only 22.2 km apart"):
         fitted = geosph.fit(
-            dataset(lat, lon, wavy(lat, lon) + (lat == 50)),
-            "tas",
-            exact=["s0", "s1"],
-            outliers="keep",
-            **options,
+            dataset(lat, lon, wavy(lat, lon) + (lat == 50)), "tas", exact=["s0", "s1"], outliers="keep", **options
         )
     assert fitted.diagnostics.exact_miss < 1e-8
 

@@ -59,11 +59,7 @@ def test_a_wrong_exact_station_is_kept_and_spares_its_neighbours():
     obs = dataset(LAT, LON, np.r_[80, (wavy(LAT, LON) + NOISE)[1:]])
     with pytest.warns(GeosphWarning, match="'s0' looks wrong"):
         stations = geosph.fit(obs, "tas", exact=["s0"], smoothing=SMOOTHING).stations.compute()
-    assert (stations.fitted[0, 0], stations.suspect.sum(), stations.rejected.sum()) == (
-        pytest.approx(80),
-        1,
-        0,
-    )
+    assert (stations.fitted[0, 0], stations.suspect.sum(), stations.rejected.sum()) == (pytest.approx(80), 1, 0)
 
 
 def test_a_lapse_rate_that_varies_is_recovered():
@@ -101,11 +97,7 @@ def test_transforms_keep_rain_non_negative_and_exact(transform):
     rain = np.maximum(random_field(3)(LAT, LON) + NOISE, 0) ** 2 + (transform == "log")
     exact = [rain.argmin(), rain.argmax()]
     fitted = geosph.fit(
-        dataset(LAT, LON, rain),
-        "tas",
-        transform=transform,
-        exact=np.isin(np.arange(900), exact),
-        outliers="keep",
+        dataset(LAT, LON, rain), "tas", transform=transform, exact=np.isin(np.arange(900), exact), outliers="keep"
     ).compute()
     assert fitted.to_grid(4, uncertainty=True).to_array().min() >= 0
     np.testing.assert_allclose(fitted.at(lat=LAT[exact], lon=LON[exact]).tas[0], rain[exact], atol=1e-7)
@@ -154,7 +146,5 @@ def test_cross_validation_finds_the_noise_and_the_cost_of_exactness(options):
         assert score["count"] == score.error.count() == obs.tas.count() - 32
     assert scores["leave-one-out"].rmse_without_exact < scores["blocks"].rmse_without_exact
     xr.testing.assert_allclose(
-        geosph.cross_validate(obs, "tas", **options).rmse,
-        scores["leave-one-out"].rmse_without_exact,
-        rtol=0.05,
+        geosph.cross_validate(obs, "tas", **options).rmse, scores["leave-one-out"].rmse_without_exact, rtol=0.05
     )

@@ -19,10 +19,7 @@ FORMS = {
     "orthogonal": STATIONS | {"t": ("t", [0, 1, 2], TIME), "tas": (("site", "t"), TABLE.T)},
     "unsorted": STATIONS | {"t": ("t", [2, 1, 0], TIME), "tas": (("t", "site"), TABLE[::-1])},
     "incomplete": STATIONS
-    | {
-        "t": (("site", "obs"), [[0, 1, NAN], [0, 2, NAN]], TIME),
-        "tas": (("site", "obs"), [[1, 3, NAN], [2, 6, NAN]]),
-    },
+    | {"t": (("site", "obs"), [[0, 1, NAN], [0, 2, NAN]], TIME), "tas": (("site", "obs"), [[1, 3, NAN], [2, 6, NAN]])},
     "contiguous": STATIONS | POINTS | {"count": ("site", [2, 2], {"sample_dimension": "obs"})},
     "indexed": STATIONS | POINTS | {"which": ("obs", [0, 0, 1, 1], {"instance_dimension": "site"})},
     "point": POINTS | AT_POINTS | {"station_id": ("obs", ["007", "007", "NA", "NA"])},

@@ -102,11 +102,7 @@ def test_a_plausible_value_is_no_marker(read):
 
 def test_other_containers(read, tmp_path):
     frame = pd.read_csv(
-        io.StringIO(CLEAN),
-        dtype={"station": str},
-        keep_default_na=False,
-        na_values=[""],
-        parse_dates=["time"],
+        io.StringIO(CLEAN), dtype={"station": str}, keep_default_na=False, na_values=[""], parse_dates=["time"]
     )
     frame.to_excel(tmp_path / "table.xlsx", index=False, startrow=2)
     frame.to_parquet(tmp_path / "table.parquet")
@@ -130,12 +126,7 @@ def test_units_and_repeated_names(read):
 
 @pytest.mark.parametrize(
     ("cell", "expected"),
-    [
-        ("202007", "2020-07-01"),
-        ("1850", "1850-01-01"),
-        ("1500-03", "1500-03-01"),
-        ("2020070112", "2020-07-01T12"),
-    ],
+    [("202007", "2020-07-01"), ("1850", "1850-01-01"), ("1500-03", "1500-03-01"), ("2020070112", "2020-07-01T12")],
 )
 def test_short_times(read, cell, expected):
     assert read(f"time,lat,lon,t\n{cell},1,2,3\n").time.values[0] == np.datetime64(expected)

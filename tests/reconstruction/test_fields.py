@@ -122,9 +122,7 @@ def test_a_gridded_covariate_is_interpolated(with_height):
     )
     grid = with_height.to_grid(4, covariates={"elevation": ramp})
     np.testing.assert_allclose(
-        grid.tas[0],
-        wavy(grid.lat.values[:, None], grid.lon.values) - 0.05 * (grid.lat.values[:, None] + 90),
-        atol=1e-9,
+        grid.tas[0], wavy(grid.lat.values[:, None], grid.lon.values) - 0.05 * (grid.lat.values[:, None] + 90), atol=1e-9
     )
     with pytest.raises(GeosphError, match="does not cover"):
         with_height.to_grid(4, covariates={"elevation": ramp[:, :5]})

@@ -19,11 +19,7 @@ VERSION_1 = Path(__file__).parent.parent / "data" / "fit_v1.nc"
     "options",
     [
         {"smoothing": 0, "degree": 3},
-        {
-            "smoothing": replace(SMOOTHING, slopes=((0.0, 1e-8),)),
-            "covariates": ["elevation"],
-            "transform": "sqrt",
-        },
+        {"smoothing": replace(SMOOTHING, slopes=((0.0, 1e-8),)), "covariates": ["elevation"], "transform": "sqrt"},
     ],
 )
 def test_a_loaded_fit_does_all_that_the_original_did(tmp_path, monkeypatch, options, lazy):
