@@ -1,5 +1,6 @@
 """The frame of a map: projection, extent, coastlines and graticule."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -21,6 +22,7 @@ RegionOption = Region | Literal["auto", "global"]
 
 PROJECTIONS = ("auto", "robinson", "platecarree", "orthographic", "north-polar", "south-polar")
 LAT_LON = ccrs.PlateCarree()
+_GRATICULE: dict[str, Any] = {"color": "0.4", "linewidth": 0.3, "alpha": 0.5}
 
 
 def bounding_box(lat: Array, lon: Array, margin: float = 0.0) -> Box | None:
@@ -113,16 +115,15 @@ class Frame:
         if extent:
             self._set_extent(ax)
         fine = self.box is not None and self.box[1] - self.box[0] < 120
-        ax.add_collection(
-            LineCollection(_projected_coasts(ax, "50m" if fine else "110m"), colors="0.1", linewidths=0.5, zorder=3),
-            autolim=False,
-        )
-        labelled = labels and (isinstance(self.crs, ccrs.PlateCarree | ccrs.Mercator) or self.is_polar)
-        lines = ax.gridlines(
-            draw_labels=labelled, color="0.4", linewidth=0.3, alpha=0.5, rotate_labels=False, y_inline=self.is_polar
-        )
-        lines.top_labels = lines.right_labels = self.is_polar and labelled
-        lines.xlabel_style = lines.ylabel_style = {"size": 8}
+        coasts = _projected(ax, coastlines("50m" if fine else "110m"))
+        ax.add_collection(LineCollection(coasts, colors="0.1", linewidths=0.5, zorder=3), autolim=False)
+        if labels and (isinstance(self.crs, ccrs.PlateCarree | ccrs.Mercator) or self.is_polar):
+            lines = ax.gridlines(draw_labels=True, rotate_labels=False, y_inline=self.is_polar, **_GRATICULE)
+            lines.top_labels = lines.right_labels = self.is_polar
+            lines.xlabel_style = lines.ylabel_style = {"size": 8}
+        else:  # cartopy would project its lines anew at each draw, which takes longer than the rest of the map
+            graticule = _projected(ax, _graticule(self.box))
+            ax.add_collection(LineCollection(graticule, zorder=2, **_GRATICULE), autolim=False)
 
     def _set_extent(self, ax: GeoAxes) -> None:
         if self.box is None:
@@ -142,9 +143,20 @@ class Frame:
             ax.set_boundary(Path(0.5 + 0.5 * np.c_[np.cos(turn), np.sin(turn)]), transform=ax.transAxes)
 
 
-def _projected_coasts(ax: Any, scale: str) -> list[Array]:
+def _graticule(box: Box | None) -> list[Array]:
+    """Meridians and parallels as (point, lon and lat), about six of each across the box."""
+    west, east, south, north = box or (-180, 180, -90, 90)
+    lon_step, lat_step = (
+        next(step for step in (0.5, 1, 2, 5, 10, 20, 30, 60) if step >= min(span / 6, 60))
+        for span in (east - west, north - south)
+    )
+    lon, lat = np.linspace(-180, 180, 721), np.linspace(-90, 90, 361)
+    meridians = [np.c_[np.full_like(lat, x), lat] for x in lon[:-1] if x % lon_step == 0]
+    return meridians + [np.c_[lon, np.full_like(lon, y)] for y in lat[1:-1] if y % lat_step == 0]
+
+
+def _projected(ax: Any, lines: Sequence[Array]) -> list[Array]:
     """In the axes' coordinates, and broken where a line leaves one edge of the map for another."""
-    lines = coastlines(scale)
     points = np.concatenate(lines)
     projected = ax.projection.transform_points(LAT_LON, points[:, 0], points[:, 1])[:, :2]
     projected[~np.isfinite(projected)] = np.nan
