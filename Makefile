@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: .venv/package
 	$(BIN)/geosph demo --output out
 
+# Two test processes fill two cores, and BLAS threads on top of them would only spin.
 test: .venv/test-tools
-	$(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/test-tools
 	$(BIN)/ruff check .

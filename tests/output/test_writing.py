@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 from support import SMOOTHING, series
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import geosph
 from geosph import GeosphError
@@ -160,17 +160,19 @@ def test_blas_threads_are_limited_in_overlapping_tasks_and_restored():
     def counts():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
-    before, seen, gate = counts(), [], threading.Barrier(2)
+    seen, gate = [], threading.Barrier(2)
 
     def task():
         with blas_threads(alone=False):
             gate.wait()
             seen.append(counts())
 
-    for _ in range(3):
-        dask.compute(dask.delayed(task)(), dask.delayed(task)(), num_workers=2)
-    assert seen == [{1}] * 6
-    assert counts() == before
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        for _ in range(3):
+            dask.compute(dask.delayed(task)(), dask.delayed(task)(), num_workers=2)
+        assert seen == [{1}] * 6
+        assert counts() == before
 
 
 @pytest.fixture
