@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import dask
@@ -156,7 +157,7 @@ def test_each_block_is_fitted_once_and_shares_one_solver(obs, tmp_path, monkeypa
         assert (len(solvers), len(set(map(id, solvers)))) == (3, 1)
 
 
-def test_blas_threads_are_limited_in_overlapping_tasks_and_restored():
+def test_blas_threads_are_limited_in_overlapping_tasks_and_restored(request):
     def counts():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
@@ -167,12 +168,17 @@ def test_blas_threads_are_limited_in_overlapping_tasks_and_restored():
             gate.wait()
             seen.append(counts())
 
-    with threadpool_limits(2, "blas"):
-        before = counts()
-        for _ in range(3):
-            dask.compute(dask.delayed(task)(), dask.delayed(task)(), num_workers=2)
-        assert seen == [{1}] * 6
-        assert counts() == before
+    def apart(call):  # a living thread that has set a limit keeps other threads from changing it
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(call).result()
+
+    original = apart(lambda: threadpool_limits(2, "blas"))
+    request.addfinalizer(lambda: apart(original.restore_original_limits))
+    before = counts()
+    for _ in range(3):
+        dask.compute(dask.delayed(task)(), dask.delayed(task)(), num_workers=2)
+    assert seen == [{1}] * 6
+    assert counts() == before
 
 
 @pytest.fixture

@@ -90,7 +90,8 @@ def test_gif(grid, tmp_path):
 
 
 def test_residuals_and_diagnostics(fitted):
-    assert geosph.plot_residuals(fitted.isel(time=0)).collections[1].norm.vmax < 1  # the gross error sets no scale
+    drawn = geosph.plot_residuals(fitted.isel(time=0)).collections
+    assert max(c.norm.vmax for c in drawn if c.get_array() is not None) < 1  # the gross error sets no scale
     assert {"Residuals", "Spectrum", "Reports in each slice"} < {
         ax.get_title() for ax in geosph.plot_diagnostics(fitted).axes
     }
