@@ -21,7 +21,7 @@ class _Preconditioner:
 
     def __init__(self, kernel: Kernel, sites: Sites, noise: Array) -> None:
         floor = np.maximum(noise, max(1e-10, 1e-6 * noise.max()))
-        blocks = conditioning_blocks(sites.points, coarse=min(2200, len(sites) // 4), cluster=100, given=100)
+        blocks = conditioning_blocks(sites.points, coarse=min(2200, len(sites) // 4), cluster=200, given=140)
         self._factors = [
             (which, invert_factor(cholesky(kernel.among(sites[which], floor[which])))[given:].copy())
             for which, given in blocks

@@ -3,50 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial.legendre import legval
-from scipy import fft
 
 from geosph.core import prior
+from geosph.core.angle_tables import angle_table, locate, look_up, table_size
 from geosph.core.harmonics import Y00, legendre, zonal_columns
 from geosph.core.memory import batches
 from geosph.core.network import Network
 from geosph.core.prior import Smoothing
 from geosph.core.sphere import Array, unit_vectors
 from geosph.core.transforms import Points
-
-
-def table_size(degree: int) -> int:
-    """Intervals in a table whose cubic pieces are good to about 1e-11."""
-    return fft.next_fast_len(max(4096, 48 * (degree + 1)))
-
-
-def angle_table(variances: Array, size: int) -> Array:
-    """Σ v_l P_l(cos θ) as cubic Hermite pieces on `size` equal intervals of θ: (power, interval)."""
-    count = len(variances)
-    cosines = fft.dct(legval(np.cos((np.arange(count) + 0.5) * np.pi / count), variances)) / count
-    cosines[0] /= 2
-    value = fft.rfft(cosines, 2 * size).real
-    slope = fft.rfft(cosines * np.arange(count), 2 * size).imag * (np.pi / size)
-    rise, ahead = np.diff(value, append=value[-2]), np.append(slope[1:], 0)
-    return np.stack([value, slope, 3 * rise - 2 * slope - ahead, slope + ahead - 2 * rise])
-
-
-def locate(a: Array, b: Array, size: int) -> tuple[Array, Array]:
-    """The table interval of the angle between each pair of unit vectors, and the way through it."""
-    position = a @ np.ascontiguousarray(b.T)
-    np.arccos(position.clip(-1, 1, out=position), out=position)
-    position *= size / np.pi
-    interval = position.astype(np.intp)
-    position -= interval
-    return interval, position
-
-
-def look_up(table: Array, interval: Array, fraction: Array) -> Array:
-    value = table[3].take(interval, mode="clip")
-    for power in (2, 1, 0):
-        value *= fraction
-        value += table[power].take(interval, mode="clip")
-    return value
 
 
 def zonal_patterns(lat: Array, degree: int) -> Array:

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from geosph.core import prior
-from geosph.core.kernel import angle_table, locate, look_up, table_size, zonal_patterns
+from geosph.core.angle_tables import angle_table, locate, look_up, table_size
+from geosph.core.kernel import zonal_patterns
 from geosph.core.linalg import cholesky, invert_factor
 from geosph.core.network import Network
 from geosph.core.patches import conditioning_blocks

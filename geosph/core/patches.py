@@ -68,11 +68,21 @@ def conditioning_blocks(
         if i in chosen:
             near = tree.query(own.mean(axis=0), min(len(points), 3 * (cluster + given)))[1]
             near = np.r_[first, near[earlier[near]]]
-            distance = np.sqrt(np.maximum(2 - 2 * (own @ points[near].T).max(axis=0), 0))
-            telling = near[np.argsort(distance / sizes[near] ** (0.4 if budget else 1))[:given]]
+            telling = near[_most_telling(own, points[near], sizes[near] ** (0.4 if budget else 1), given)]
             factors.append((np.r_[telling, clusters[i]], len(telling)))
         earlier[clusters[i]] = True
     return factors
+
+
+def _most_telling(own: Array, others: Array, sizes: Array, count: int) -> Array:
+    """The `count` others that are nearest to any of `own`, for their size."""
+    kept = np.arange(len(others))
+    if len(others) > 4 * count:  # the distance to one point brackets that to the nearest, which rules most out
+        centre = own[(own @ own.mean(axis=0)).argmax()][None]
+        apart, radius = cdist(centre, others)[0], cdist(centre, own).max()
+        kept = kept[(apart - radius) / sizes <= np.partition(apart / sizes, count)[count]]
+    distance = np.sqrt(np.maximum(2 - 2 * (own @ others[kept].T).max(axis=0), 0))
+    return kept[np.argsort(distance / sizes[kept])[:count]]
 
 
 @dataclass(frozen=True)

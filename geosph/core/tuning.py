@@ -9,7 +9,8 @@ from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
 from geosph.core import prior
-from geosph.core.kernel import Expansion, Kernel, angle_table, table_size
+from geosph.core.angle_tables import angle_table, table_size
+from geosph.core.kernel import Expansion, Kernel
 from geosph.core.likelihood import SliceLikelihood
 from geosph.core.network import Network
 from geosph.core.patch_screening import screen_by_patches

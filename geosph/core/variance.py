@@ -7,7 +7,7 @@ import numpy as np
 
 from geosph.core.harmonics import Y00
 from geosph.core.kernel import Kernel, Sites
-from geosph.core.linalg import cholesky, invert_factor, pseudo_inverse, solve_factor
+from geosph.core.linalg import cholesky, invert_factor, multiply_lower, pseudo_inverse, solve_factor
 from geosph.core.memory import batches
 from geosph.core.network import Network
 from geosph.core.patches import Patches, conditioning_blocks
@@ -99,7 +99,7 @@ def _explained(kernel: Kernel, stations: Sites, noise: Array, targets: Sites) ->
     spread = pseudo_inverse(trend.T @ trend)
     explained = np.empty(len(targets))
     for part in batches(len(targets), len(stations), 2**18):
-        white = kernel.between(targets[part], stations) @ root.T
-        rest = targets.trend[part] - white @ trend
-        explained[part] = np.einsum("ij,ij->i", white, white) - np.einsum("ij,ij->i", rest @ spread, rest)
+        white = multiply_lower(root, kernel.between(stations, targets[part]))
+        rest = targets.trend[part] - white.T @ trend
+        explained[part] = np.einsum("ij,ij->j", white, white) - np.einsum("ij,ij->i", rest @ spread, rest)
     return explained
