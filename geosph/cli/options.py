@@ -104,12 +104,7 @@ fitting = _group(
         ),
         "weights": click.option("--weights", metavar="NAME", help="Variable that holds the weights."),
         "covariates": click.option(
-            "--covariates",
-            "--covariate",
-            "covariates",
-            multiple=True,
-            metavar="NAME",
-            help="Such as elevation. May be repeated.",
+            "--covariates", multiple=True, metavar="NAME", help="Such as elevation. May be repeated."
         ),
         "outliers": click.option(
             "--outliers", type=click.Choice(["auto", "keep"]), help="Reject gross errors.  [default: auto]"

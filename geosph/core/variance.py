@@ -59,9 +59,7 @@ class FieldVariance:
     def _penalised(self, network: Network, exact: Array) -> Array:
         kernel, penalty = self._kernel, self._kernel.smoothing.penalty
         stations = kernel.station_sites(network, Points(network.lat, network.lon, kernel.degree))
-        targets = Sites(
-            self._sites.points, self._sites.patterns, self._sites.offsets, network.trend(self._targets.covariates)
-        )
+        targets = replace(self._sites, trend=network.trend(self._targets.covariates))
         noise = penalty / network.weights
         noise[exact] = 0
         noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
