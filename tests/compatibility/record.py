@@ -1,0 +1,136 @@
+"""Record what a release promises: its interface, and saved fits with all that they give.
+
+Run it with that release installed: python tests/compatibility/record.py FOLDER. The records are never made again.
+"""
+
+import inspect
+import json
+import sys
+from pathlib import Path
+
+import click
+import numpy as np
+import xarray as xr
+
+import geosph
+from geosph.cli import main
+
+PLACES = {"lat": np.array([-90.0, -31.5, 0.0, 47.3, 62.0]), "lon": np.array([0.0, 179.0, -60.0, 8.5, 300.0])}
+
+
+def parameters(function):
+    """Name, kind and default of each."""
+    try:
+        found = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
+
+
+def python_interface():
+    interface = {}
+    for module in (geosph, geosph.core):
+        for name in module.__all__:
+            thing = getattr(module, name)
+            # A Reconstruction is made by fit, never by its constructor.
+            interface[f"{module.__name__}.{name}"] = [] if thing is geosph.Reconstruction else parameters(thing)
+            if inspect.isclass(thing) and not issubclass(thing, Exception):
+                for member in (member for member in dir(thing) if not member.startswith("_")):
+                    interface[f"{module.__name__}.{name}.{member}"] = parameters(getattr(thing, member))
+    return interface
+
+
+def command_line():
+    """For each command and flag: its choices, and whether it is required, repeatable, or takes no value."""
+    return {
+        name: {
+            flag: {
+                "choices": list(getattr(option.type, "choices", ())),
+                "required": option.required,
+                "multiple": option.multiple,
+                "is_flag": isinstance(option, click.Option) and option.is_flag,
+            }
+            for option in command.params
+            for flag in (*option.opts, *option.secondary_opts)
+        }
+        for name, command in main.commands.items()
+    }
+
+
+def results(fitted):
+    """All that a saved fit must go on giving, as one Dataset."""
+    derived = "derived" in repr(fitted)
+    covariates = {"covariates": {"h": 0.5}} if "elevation, h" in repr(fitted) else {}
+    options = {"uncertainty": not derived, **covariates}
+    parts = {
+        "points": fitted.at(**PLACES, **options),
+        "grid": fitted.to_grid(30, max_distance_km=4000, **options),
+        "diagnostics": fitted.diagnostics,
+        "mean": fitted.global_mean(**covariates).to_dataset(),
+        "harmonics": fitted.coefficients[..., :100].to_dataset(name="first"),
+    } | ({} if derived else {"stations": fitted.stations})
+    return xr.Dataset(
+        {
+            f"{part}_{name}": ([f"{part}_{dim}" for dim in variable.dims], variable.values)
+            for part, dataset in parts.items()
+            for name, variable in dataset.data_vars.items()
+        }
+    )
+
+
+def reports(count, slices=2):
+    rng = np.random.default_rng(count)
+    lat, lon = np.degrees(np.arcsin(rng.uniform(-1, 1, count))), rng.uniform(-180, 180, count)
+    height, other = rng.exponential(500, count), rng.normal(size=count)
+    field = 30 + 10 * np.cos(np.radians(lat)) * np.sin(np.radians(2 * lon)) - 0.005 * height + other
+    values = field + np.arange(slices)[:, None] + rng.normal(0, 0.3, (slices, count))
+    values[rng.random(values.shape) < 0.1] = np.nan
+    values[0, 5] = 99.9
+    return xr.Dataset(
+        {"tas": (("time", "station"), values, {"units": "degC"}), "h": ("station", other)},
+        {
+            "time": xr.date_range("2020", periods=slices, freq="MS"),
+            "station": [f"s{i}" for i in range(count)],
+            "lat": ("station", lat),
+            "lon": ("station", lon),
+            "elevation": ("station", height),
+        },
+    )
+
+
+def fits():
+    obs, plain = reports(60), geosph.Smoothing(penalty=0.02, zonal=1, degree=10)
+    rich = geosph.Smoothing(penalty=0.02, zonal=1, terrain=0.3, degree=24)
+    sloped = geosph.Smoothing(penalty=0.02, slopes=((400.0, 1e-7), (0.0, 0.01)), degree=6)
+    levels = xr.concat([obs.tas, obs.tas - 9], xr.DataArray([850, 500], dims="level", name="level")).to_dataset()
+    calendar = xr.date_range("2000", periods=2, calendar="360_day", use_cftime=True)
+    drift = xr.DataArray([0.0, 3.0], dims="time")
+    moving = obs.assign_coords(lon=obs.lon + drift, lat=obs.lat + 0 * drift)
+    return {
+        "unsmoothed": geosph.fit(obs, "tas", smoothing=0, degree=3, exact=["s0", "s1"], weights=np.arange(1, 61)),
+        "tuned": geosph.fit(reports(60, 1), "tas", exact=["s0"], degree=30),
+        "patches": geosph.fit(reports(450, 1).astype("f4"), "tas", smoothing=rich, exact=["s0"]),
+        "covariates": geosph.fit(obs, "tas", smoothing=sloped, covariates=["elevation", "h"]),
+        "sqrt": geosph.fit(obs, "tas", smoothing=plain, transform="sqrt"),
+        "log": geosph.fit(obs, "tas", smoothing=plain, transform="log", covariates=["elevation"]),
+        "levels": geosph.fit(levels, "tas", smoothing=plain),
+        "cftime": geosph.fit(obs.assign_coords(time=calendar), "tas", smoothing=plain),
+        "moving": geosph.fit(moving, "tas", smoothing=plain),
+        "derived": geosph.fit(obs, "tas", smoothing=plain).isel(time=1).truncate(5).laplacian(),
+    }
+
+
+def record(folder):
+    folder.mkdir(parents=True)
+    interface = {"python": python_interface(), "commands": command_line()}
+    lines = [f"{json.dumps(part)}: {json.dumps(names)}" for part, names in interface.items()]
+    (folder / "interface.json").write_text("{" + ",\n".join(lines) + "}\n")
+    for name, fitted in fits().items():
+        fitted.save(folder / f"{name}.nc")
+        expected = results(geosph.load_reconstruction(folder / f"{name}.nc"))
+        np.savez_compressed(folder / f"{name}.npz", **{key: v.values for key, v in expected.items()})
+    geosph.write_netcdf(fits()["cftime"].to_grid(30, uncertainty=True), folder / "grid.nc4")
+
+
+if __name__ == "__main__":
+    record(Path(sys.argv[1]))
