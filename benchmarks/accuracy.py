@@ -12,7 +12,7 @@ from pykrige.ok import OrdinaryKriging
 from scipy.interpolate import RBFInterpolator
 
 import geosph
-from geosph.core import variance
+from geosph.core.solvers import variance
 
 LAPSE_RATE = -0.0065
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 import geosph
 from geosph.core import evaluate
-from geosph.core.prior import isotropic_variances, per_coefficient
+from geosph.core.covariance.prior import isotropic_variances, per_coefficient
 
 
 def timed(work):

@@ -15,7 +15,7 @@ import pandas as pd
 from common import as_dataset, land_network, reported, timed, uniform, weather
 
 import geosph
-from geosph.core import penalised
+from geosph.core.solvers import penalised
 
 rng = np.random.default_rng(0)
 # The peak of the command itself: its rusage would start from this process's size.

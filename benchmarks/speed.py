@@ -16,8 +16,8 @@ from scipy.interpolate import RBFInterpolator
 import geosph
 from geosph import core
 from geosph.core.network import Network
-from geosph.core.solving import solve_slices
-from geosph.core.unpenalised import UnpenalisedSolver
+from geosph.core.solvers.method import solve_slices
+from geosph.core.solvers.unpenalised import UnpenalisedSolver
 
 rng = np.random.default_rng(0)
 

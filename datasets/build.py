@@ -17,8 +17,8 @@ import pdbufr
 import shapefile
 import xarray as xr
 
-from geosph.core.prior import TERRAIN_DEGREE
-from geosph.core.rings import Rings
+from geosph.core.covariance.prior import TERRAIN_DEGREE
+from geosph.core.harmonics.rings import Rings
 
 TARGET = Path(__file__).resolve().parent.parent / "geosph" / "data"
 GRAVITY = 9.80665

@@ -9,7 +9,7 @@ from geosph.errors import GeosphError, GeosphWarning
 if TYPE_CHECKING:
     from geosph import core
     from geosph.bundled import sample_path
-    from geosph.core.prior import Smoothing
+    from geosph.core.covariance.prior import Smoothing
     from geosph.fitting.fit import fit
     from geosph.fitting.validation import cross_validate
     from geosph.observations.exact import Antipodal, Fekete, mark_exact
@@ -25,7 +25,7 @@ _HOMES = {
     "Antipodal": "observations.exact",
     "Fekete": "observations.exact",
     "Reconstruction": "reconstruction.reconstruction",
-    "Smoothing": "core.prior",
+    "Smoothing": "core.covariance.prior",
     "cross_validate": "fitting.validation",
     "fit": "fitting.fit",
     "load_reconstruction": "reconstruction.reconstruction",

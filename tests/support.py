@@ -7,8 +7,8 @@ from scipy.linalg import lapack
 from scipy.special import sph_harm_y
 
 from geosph.core import Smoothing, evaluate
+from geosph.core.covariance.prior import isotropic_variances, per_coefficient
 from geosph.core.network import Network
-from geosph.core.prior import isotropic_variances, per_coefficient
 
 SMOOTHING = Smoothing(penalty=0.01, kappa=3, nu=2.5, zonal=1, degree=20)
 

@@ -1,14 +1,14 @@
 """The numpy-level operator and the paper's tools. Needs neither xarray nor dask."""
 
-from geosph.core.antipodal import antipodal_points
-from geosph.core.degree_choice import validate_degree
-from geosph.core.fekete import fekete_points, paper_degrees
-from geosph.core.harmonics import basis
+from geosph.core.covariance.prior import Smoothing
+from geosph.core.harmonics.basis import basis
+from geosph.core.harmonics.synthesis import evaluate, evaluate_grid
 from geosph.core.nodes import antipodal_completion, antipodal_partners, design_strength, fibonacci_nodes, xu_nodes
-from geosph.core.operator import Operator, tune_smoothing
-from geosph.core.prior import Smoothing
-from geosph.core.theory import KKT, analyse, lebesgue_constant, norming_constant, parity_singular_values
-from geosph.core.transforms import evaluate, evaluate_grid
+from geosph.core.paper.antipodal import antipodal_points
+from geosph.core.paper.degree_choice import validate_degree
+from geosph.core.paper.fekete import fekete_points, paper_degrees
+from geosph.core.paper.theory import KKT, analyse, lebesgue_constant, norming_constant, parity_singular_values
+from geosph.core.solvers.operator import Operator, tune_smoothing
 
 __all__ = [
     "KKT",

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from geosph.core.harmonics import Y00, degrees_and_orders
+from geosph.core.harmonics.basis import Y00, degrees_and_orders
+from geosph.core.harmonics.synthesis import Points
 from geosph.core.sphere import SAME_PLACE, Array, positions, unit_vectors, wrap_longitude
-from geosph.core.transforms import Points
 from geosph.errors import GeosphError
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from geosph.core.network import Fits, Status
-from geosph.core.solving import Method, check_exact_count, close_pairs
+from geosph.core.solvers.method import Method, check_exact_count, close_pairs
+from geosph.core.solvers.unpenalised import SWINGING, swing_message
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
-from geosph.core.unpenalised import SWINGING, swing_message
 from geosph.errors import counted, listing
 from geosph.fitting.block import Block
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from geosph.bundled import orography
 from geosph.core.network import Network
-from geosph.core.solving import merge_coincident
+from geosph.core.solvers.method import merge_coincident
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
 from geosph.transformations import Transform, forward, outside_domain

@@ -9,12 +9,12 @@ from typing import Literal
 import numpy as np
 from dask.system import CPU_COUNT
 
-from geosph.core.degree_choice import cross_validated_degree
-from geosph.core.harmonics import check_degree
-from geosph.core.prior import Smoothing
-from geosph.core.solving import Method
+from geosph.core.covariance.prior import Smoothing
+from geosph.core.harmonics.basis import check_degree
+from geosph.core.paper.degree_choice import cross_validated_degree
+from geosph.core.solvers.method import Method
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
-from geosph.core.tuning import (
+from geosph.core.tuning.search import (
     MAX_AUTO_DEGREE,
     Sample,
     degree_for_exact,

@@ -10,9 +10,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.core.network import Network
-from geosph.core.solving import Method
+from geosph.core.solvers.method import Method
+from geosph.core.solvers.unpenalised import SWINGING, UnpenalisedSolver, require_room
 from geosph.core.sphere import Array
-from geosph.core.unpenalised import SWINGING, UnpenalisedSolver, require_room
 from geosph.errors import GeosphError, warn
 from geosph.fitting import alerts, graph
 from geosph.fitting.block import Block

@@ -8,8 +8,8 @@ import dask.array as da
 import numpy as np
 from dask.system import CPU_COUNT
 
-from geosph.core.solving import Method
-from geosph.core.station_space import LARGEST_UNION
+from geosph.core.solvers.method import Method
+from geosph.core.systems.station_space import LARGEST_UNION
 from geosph.fitting.problem import Problem
 from geosph.fitting.tasks import Job, fit_block, share
 from geosph.parallel import Chunks, split_chunks

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from geosph.core.network import Fits, Network
-from geosph.core.solving import Method, Solver, solve_slices
+from geosph.core.solvers.method import Method, Solver, solve_slices
+from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import Array
-from geosph.core.station_space import DENSE_STATIONS
-from geosph.core.unpenalised import UnpenalisedSolver
+from geosph.core.systems.station_space import DENSE_STATIONS
 from geosph.fitting import alerts
 from geosph.fitting.block import Block
 from geosph.fitting.problem import Inputs, Names

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from geosph.core.network import Network
 from geosph.core.nodes import fibonacci_nodes
+from geosph.core.solvers.withholding import leave_one_out, withhold_folds
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vectors
-from geosph.core.withholding import leave_one_out, withhold_folds
 from geosph.errors import GeosphError, listing
 from geosph.fitting.choosing import spread_slices
 from geosph.fitting.fit import fit

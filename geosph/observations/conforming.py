@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.errors import GeosphError, listing
-from geosph.observations.names import choose
+from geosph.intake.names import choose
 from geosph.observations.reports import as_text
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from geosph.errors import GeosphError
-from geosph.observations.names import candidates, count_roles, looks_like_units
+from geosph.intake.names import candidates, count_roles, looks_like_units
 from geosph.observations.numbers import MISSING_WORDS, decimal_mark, is_number
 from geosph.observations.options import Notes, ReadOptions, option
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geosph.core.antipodal import antipodal_points
-from geosph.core.fekete import fekete_points, paper_degrees
-from geosph.core.harmonics import check_degree
+from geosph.core.harmonics.basis import check_degree
+from geosph.core.paper.antipodal import antipodal_points
+from geosph.core.paper.fekete import fekete_points, paper_degrees
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, suggestion
 from geosph.observations.conforming import conform

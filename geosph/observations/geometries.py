@@ -9,8 +9,8 @@ import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
+from geosph.intake.names import candidates, choose, metres_per
 from geosph.observations.layout import COORDINATE_ATTRS
-from geosph.observations.names import candidates, choose, metres_per
 from geosph.observations.numbers import blank_markers
 from geosph.observations.options import Notes, ReadOptions
 from geosph.observations.positions import (

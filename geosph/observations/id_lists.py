@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 
 from geosph.errors import GeosphError
+from geosph.intake.names import candidates
 from geosph.observations import files
 from geosph.observations.dialect import split
-from geosph.observations.names import candidates
 from geosph.observations.options import Notes, ReadOptions
 from geosph.observations.reports import as_text
 

@@ -5,9 +5,9 @@ import pandas as pd
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
+from geosph.intake.names import candidates, choose, metres_per, units_in_name
 from geosph.observations import wide
 from geosph.observations.dialect import Table, distinct
-from geosph.observations.names import candidates, choose, metres_per, units_in_name
 from geosph.observations.numbers import blank_markers, parse_numbers
 from geosph.observations.options import Notes, ReadOptions, option
 from geosph.observations.positions import parse_degrees, tidy_elevation

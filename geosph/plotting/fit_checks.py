@@ -11,7 +11,7 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from geosph.core.calculus import variance_by_degree
+from geosph.core.harmonics.calculus import variance_by_degree
 from geosph.core.sphere import EARTH_RADIUS_KM, chord_to_angle, unit_vectors
 from geosph.errors import GeosphError
 from geosph.labels import derived_units, slice_label

@@ -14,8 +14,8 @@ from matplotlib.path import Path
 from geosph.bundled import coastlines
 from geosph.core.sphere import Array, unit_vectors
 from geosph.errors import GeosphError, listing
+from geosph.intake.interpolation import eastward_order
 from geosph.reconstruction.targets import Region, check_region
-from geosph.regridding import eastward_order
 
 Box = tuple[float, float, float, float]
 RegionOption = Region | Literal["auto", "global"]

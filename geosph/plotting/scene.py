@@ -9,12 +9,12 @@ from scipy.spatial import KDTree
 
 from geosph.core.sphere import Array, typical_spacing, unit_vectors
 from geosph.errors import GeosphError, listing
+from geosph.intake.interpolation import bilinear
 from geosph.labels import slice_label
 from geosph.observations.conforming import conform, position_names
 from geosph.output.writing import Batch
 from geosph.plotting.frames import Box, RegionOption, bounding_box, chosen_box, station_box
 from geosph.reconstruction.reconstruction import Reconstruction
-from geosph.regridding import bilinear
 
 Field = xr.DataArray | xr.Dataset | Reconstruction
 Stations = xr.Dataset | Reconstruction | bool | None

@@ -9,10 +9,10 @@ import xarray as xr
 from geosph.bundled import orography
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
+from geosph.intake.interpolation import bilinear
+from geosph.intake.names import metres_per
 from geosph.observations.conforming import position_names
-from geosph.observations.names import metres_per
 from geosph.reconstruction.targets import Target
-from geosph.regridding import bilinear
 
 Covariates = Mapping[str, Any] | xr.Dataset
 

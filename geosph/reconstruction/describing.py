@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from geosph.core.harmonics import degree_of
+from geosph.core.harmonics.basis import degree_of
 from geosph.core.network import Status
 from geosph.errors import counted
 from geosph.labels import value_label

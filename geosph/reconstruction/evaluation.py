@@ -9,10 +9,10 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from geosph.bundled import orography
-from geosph.core.calculus import east_and_north, rotations
+from geosph.core.harmonics.calculus import east_and_north, rotations
 from geosph.core.network import Network
+from geosph.core.solvers.variance import FieldVariance, Targets
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
-from geosph.core.variance import FieldVariance, Targets
 from geosph.errors import GeosphError
 from geosph.parallel import blas_threads, split_chunks
 from geosph.reconstruction.schema import Recipe, slice_dims

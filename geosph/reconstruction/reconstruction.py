@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from geosph.core.calculus import variance_by_degree
-from geosph.core.harmonics import Y00, check_degree, degree_of, degrees_and_orders, legendre, zonal_columns
-from geosph.core.prior import Smoothing
+from geosph.core.covariance.prior import Smoothing
+from geosph.core.harmonics.basis import Y00, check_degree, degree_of, degrees_and_orders, legendre, zonal_columns
+from geosph.core.harmonics.calculus import variance_by_degree
 from geosph.core.sphere import EARTH_RADIUS_KM
 from geosph.errors import GeosphError, listing
 from geosph.extras import import_extra

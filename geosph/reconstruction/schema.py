@@ -10,7 +10,7 @@ import xarray as xr
 
 from geosph._version import __version__
 from geosph.core.network import Status
-from geosph.core.solving import Method
+from geosph.core.solvers.method import Method
 from geosph.core.sphere import EARTH_RADIUS_KM
 from geosph.errors import GeosphError
 from geosph.observations.layout import COORDINATE_ATTRS

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from geosph.core.harmonics import degree_of
-from geosph.core.prior import Smoothing
-from geosph.core.solving import Method
+from geosph.core.covariance.prior import Smoothing
+from geosph.core.harmonics.basis import degree_of
+from geosph.core.solvers.method import Method
 from geosph.errors import GeosphError
 from geosph.observations.files import expand, kind_of
 from geosph.observations.netcdf import LAZY_BYTES, open_raw

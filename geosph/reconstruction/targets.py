@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from geosph.core.harmonics import degree_of
+from geosph.core.harmonics.basis import degree_of
+from geosph.core.harmonics.synthesis import Points, on_grid
 from geosph.core.memory import require_memory
 from geosph.core.sphere import Array, positions
-from geosph.core.transforms import Points, on_grid
 from geosph.errors import GeosphError
 from geosph.observations.conforming import position_names
 from geosph.observations.layout import COORDINATE_ATTRS

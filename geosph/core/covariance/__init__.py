@@ -1,0 +1,1 @@
+"""The penalty as the covariance of a random field."""

@@ -1,0 +1,1 @@
+"""Spherical harmonics, and the fast ways between coefficients and values."""

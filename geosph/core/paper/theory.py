@@ -1,0 +1,186 @@
+"""The paper's analysis: the KKT system, and the constants of its error bound."""
+
+from dataclasses import dataclass
+from math import isqrt
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import svdvals
+
+from geosph.core.harmonics.basis import basis, check_degree, degrees_and_orders
+from geosph.core.memory import batches, require_memory
+from geosph.core.nodes import antipodal_pairs, fibonacci_nodes, is_design
+from geosph.core.solvers.operator import Operator, exact_mask
+from geosph.core.solvers.unpenalised import SWINGING
+from geosph.core.sphere import Array, positions
+from geosph.errors import GeosphError
+
+
+def _vandermonde(lat: ArrayLike, lon: ArrayLike, degree: int) -> Array:
+    count, size = np.size(lat), (check_degree(degree) + 1) ** 2
+    require_memory(24.0 * size * (count + size), f"The analysis of degree {degree}", "Try a lower degree.")
+    return basis(lat=lat, lon=lon, degree=degree)
+
+
+def _singular_values(matrix: Array) -> Array:
+    """One for each column, with zeros for those lost to rounding or to a lack of rows."""
+    values = np.zeros(matrix.shape[1])
+    if matrix.size:
+        values[: min(matrix.shape)] = svdvals(matrix)
+        values[values < 1e-13 * values[0]] = 0
+    return values
+
+
+def _condition(values: Array) -> float:
+    return float(values.max() / values.min()) if values.min() > 0 else np.inf
+
+
+class KKT:
+    """The paper's system [[VᵀV, V_Mᵀ], [V_M, 0]] [c, γ] = [Vᵀf, f_M], for study. Fits never form it.
+
+    >>> lat, lon = fibonacci_nodes(50)
+    >>> KKT(lat=lat, lon=lon, degree=3, exact=[0, 10, 20]).inertia()
+    (16, 3, 0)
+    """
+
+    def __init__(self, *, lat: ArrayLike, lon: ArrayLike, degree: int, exact: ArrayLike = ()) -> None:
+        self._lat, self._lon = positions(lat, lon)
+        self._degree, self._exact = degree, exact_mask(exact, len(self._lat))
+        self._vandermonde = _vandermonde(lat, lon, degree)
+        self._constraints = self._vandermonde[self._exact]
+        self.is_design = is_design(self._lat, self._lon, 2 * degree)
+
+    def matrix(self) -> Array:
+        zeros = np.zeros((len(self._constraints),) * 2)
+        return np.block([[self._vandermonde.T @ self._vandermonde, self._constraints.T], [self._constraints, zeros]])
+
+    def eigenvalues(self) -> Array:
+        """Ascending. On a 2r-design they are α = N/4π and (α ± √(α² + 4σ_j²))/2, for the σ_j of V_M."""
+        count, size = self._constraints.shape
+        if not self.is_design or count > size:
+            return np.linalg.eigvalsh(self.matrix())
+        alpha, sigma = len(self._lat) / (4 * np.pi), _singular_values(self._constraints.T)
+        upper = (alpha + np.hypot(alpha, 2 * sigma)) / 2
+        return np.sort(np.r_[-(sigma**2) / upper, np.full(size - count, alpha), upper])
+
+    def inertia(self) -> tuple[int, int, int]:
+        """The numbers of positive, negative and (to rounding) zero eigenvalues: (R, M, 0) at full rank."""
+        values = self.eigenvalues()
+        zero = np.abs(values) <= 8 * np.finfo(float).eps * np.abs(values).max()
+        return int((~zero & (values > 0)).sum()), int((~zero & (values < 0)).sum()), int(zero.sum())
+
+    def condition(self) -> float:
+        return _condition(np.abs(self.eigenvalues()))
+
+    def multipliers(self, values: ArrayLike) -> Array:
+        """γ for one vector of values, in the order of the nodes: how hard each exact node pulls on the fit."""
+        operator = Operator(lat=self._lat, lon=self._lon, degree=self._degree, exact=self._exact)
+        residual = np.nan_to_num(np.asarray(values, float) - self._vandermonde @ operator(values))
+        return np.linalg.lstsq(self._constraints.T, self._vandermonde.T @ residual)[0]
+
+
+def parity_singular_values(*, lat: ArrayLike, lon: ArrayLike, degree: int) -> tuple[Array, Array]:
+    """Singular values of the even and of the odd columns of V. On antipodal nodes, together they are V's."""
+    matrix, odd = _vandermonde(lat, lon, degree), degrees_and_orders(degree)[0] % 2 == 1
+    return _singular_values(matrix[:, ~odd]), _singular_values(matrix[:, odd])
+
+
+def norming_constant(*, lat: ArrayLike, lon: ArrayLike, degree: int) -> float:
+    """α_r = σ_min(V)²/N: the largest α with mean p(x_i)² ≥ α‖p‖² for all p. It is 1/4π on a 2r-design."""
+    return float(_singular_values(_vandermonde(lat, lon, degree))[-1] ** 2 / np.size(lat))
+
+
+def lebesgue_constant(*, lat: ArrayLike, lon: ArrayLike) -> float:
+    """max Σ|ℓ_j| for interpolation at (m+1)² nodes; infinite if they are not unisolvent.
+
+    The maximum is taken over 100 points per node (at least 20,000), so it is low by a percent or so.
+    """
+    count = np.size(lat)
+    if not count or isqrt(count) ** 2 != count:
+        raise GeosphError(f"Interpolation of degree m takes (m+1)² nodes, and {count} is not a square.")
+    degree = isqrt(count) - 1
+    matrix = _vandermonde(lat, lon, degree)
+    if not _singular_values(matrix)[-1]:
+        return np.inf
+    lagrange, probes = np.linalg.inv(matrix), fibonacci_nodes(max(20_000, 100 * count))
+    return max(
+        float(np.abs(basis(lat=probes.lat[part], lon=probes.lon[part], degree=degree) @ lagrange).sum(axis=1).max())
+        for part in batches(len(probes.lat), count)
+    )
+
+
+@dataclass(frozen=True)
+class NetworkReport:
+    """What `analyse` found. `lebesgue` is None unless the exact nodes number (m+1)² with m ≤ degree."""
+
+    degree: int
+    nodes: int
+    exact: int
+    rank: int
+    exact_rank: int
+    condition: float
+    norming: float
+    lebesgue: float | None
+    antipodal: bool
+    design: bool
+
+    @property
+    def solvable(self) -> bool:
+        """Whether the paper's two rank conditions hold."""
+        return self.rank == (self.degree + 1) ** 2 and self.exact_rank == self.exact
+
+    @property
+    def stable(self) -> bool:
+        """Whether an unsmoothed fit also stays near the data between the nodes."""
+        return self.solvable and self.condition <= SWINGING
+
+    @property
+    def quasi_optimality(self) -> float | None:
+        """C in ‖f − p‖₂ ≤ C · (best uniform error at degree m): (√4π + 1/√α_r)(1 + Λ_M)."""
+        if self.lebesgue is None:
+            return None
+        return float((np.sqrt(4 * np.pi) + self.norming**-0.5) * (1 + self.lebesgue)) if self.norming else np.inf
+
+    def __str__(self) -> str:
+        verdict = (
+            "can carry" if self.stable else "determine, but are too uneven for," if self.solvable else "cannot carry"
+        )
+        lines = [
+            f"These {self.nodes:,} nodes {verdict} degree {self.degree} without smoothing.",
+            f"  rank of V            {self.rank:,} of {(self.degree + 1) ** 2:,}",
+            f"  rank on exact nodes  {self.exact_rank:,} of {self.exact:,}",
+            f"  cond(V)              {self.condition:.3g} (stable up to {SWINGING:g})",
+            f"  norming constant     {self.norming:.3g} (at best 1/4π = 0.0796)",
+            f"  structure            {'design' if self.design else 'antipodal' if self.antipodal else 'general'}",
+        ]
+        if self.lebesgue is not None:
+            lines += [
+                f"  Lebesgue constant    {self.lebesgue:.3g}",
+                f"  quasi-optimality     {self.quasi_optimality:.3g}",
+            ]
+        return "\n".join(lines)
+
+
+def analyse(*, lat: ArrayLike, lon: ArrayLike, degree: int, exact: ArrayLike = ()) -> NetworkReport:
+    """Whether a network can carry a degree without smoothing. Takes one SVD of V.
+
+    >>> lat, lon = fibonacci_nodes(500)
+    >>> analyse(lat=lat, lon=lon, degree=10).stable, analyse(lat=abs(lat), lon=lon, degree=10).stable
+    (True, False)
+    """
+    lat, lon = positions(lat, lon)
+    matrix, mask = _vandermonde(lat, lon, degree), exact_mask(exact, len(lat))
+    values, count = _singular_values(matrix), int(mask.sum())
+    square = 0 < count <= len(values) and isqrt(count) ** 2 == count
+    return NetworkReport(
+        degree=degree,
+        nodes=len(lat),
+        exact=count,
+        rank=int(np.count_nonzero(values)),
+        exact_rank=int(np.count_nonzero(_singular_values(matrix[mask].T))),
+        condition=_condition(values),
+        norming=float(values[-1] ** 2 / len(lat)),
+        lebesgue=lebesgue_constant(lat=lat[mask], lon=lon[mask]) if square else None,
+        antipodal=antipodal_pairs(lat, lon) is not None,
+        design=is_design(lat, lon, 2 * degree),
+    )

@@ -1,0 +1,1 @@
+"""Finding the reports that the other stations contradict."""

@@ -1,0 +1,84 @@
+"""Leave-one-out residuals in closed form: report i is off by α_i / M_ii, or α_i / √M_ii standard deviations."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from geosph.core.linalg import cholesky, invert_from_factor
+from geosph.core.sphere import Array
+from geosph.core.systems.station_space import Precision
+
+
+def robust_scale(scores: Array) -> float:
+    """The standard deviation of normal scores, from the upper quartile of their sizes."""
+    rank = 3 * len(scores) // 4
+    return float(np.partition(np.abs(scores), rank)[rank] / 1.15)
+
+
+@dataclass
+class Residuals:
+    """Those of one slice under one model.
+
+    If the model has a further unpenalised column, `extra` is its pull, and `effect` the column times its slope.
+    """
+
+    precision: Precision
+    alpha: Array
+    diagonal: Array
+    extra: Array | None = None
+    effect: Array | None = None
+
+    def allowing_for(self, column: Array, solution: Array) -> "Residuals":
+        """The same with `column` as one more covariate; `solution` is M times that column."""
+        pull = solution[: len(column)]
+        if pull @ column <= 1e-9 * (self.diagonal @ column**2):
+            return self
+        extra, slope = pull / np.sqrt(pull @ column), (column @ self.alpha) / (pull @ column)
+        return Residuals(self.precision, self.alpha - slope * pull, self.diagonal - extra**2, extra, slope * column)
+
+    def rows(self, which: Array) -> Array:
+        rows = self.precision.rows(which)[:, : len(self.alpha)]
+        return rows if self.extra is None else rows - np.outer(self.extra[which], self.extra)
+
+    def blocks(self, groups: Array) -> Array:
+        blocks = self.precision.blocks(groups)
+        return blocks if self.extra is None else blocks - self.extra[groups][:, :, None] * self.extra[groups][:, None]
+
+    @cached_property
+    def strictness(self) -> Array:
+        """How far below the network's scale a station's own may lie.
+
+        A remote station is predicted with the variance of the whole field, which is mostly far too much for
+        its calm surroundings. Without this, no error at an island could be large enough to reject.
+        """
+        diagonal = np.maximum(self.precision.diagonal, 0)
+        return np.clip((diagonal / np.median(diagonal)) ** 0.25, 0.55, 1)
+
+    @cached_property
+    def _negligible(self) -> float:
+        return 1e-10 * np.abs(self.precision.diagonal).max()
+
+    def standardise(self, alpha: Array, diagonal: Array) -> Array:
+        """Zero for a station that alone determines a covariate's slope, since nothing can contradict it."""
+        return alpha / np.sqrt(np.where(diagonal > self._negligible, diagonal, np.inf))
+
+    def scores(self) -> Array:
+        return self.standardise(self.alpha, self.diagonal)
+
+    def without(self, aside: Array, rows: Array) -> tuple[Array, Array]:
+        """Every station's score against the stations not set aside, and the errors of those that are."""
+        spread = invert_from_factor(cholesky(np.ascontiguousarray(rows[:, aside])))
+        errors = spread @ self.alpha[aside]
+        alpha = self.alpha - errors @ rows
+        diagonal = self.diagonal - np.einsum("ij,ij->j", spread @ rows, rows)
+        alpha[aside], diagonal[aside] = errors / spread.diagonal(), 1 / spread.diagonal()
+        return self.standardise(alpha, diagonal), errors
+
+
+def residual_models(
+    precision: Precision, solution: Array, elevation: Array | None, elevation_solution: Array
+) -> tuple[Residuals, Residuals]:
+    """The plain model and the one that allows for elevation, from M times the values and M times the elevation."""
+    plain = Residuals(precision, solution[: precision.count], precision.diagonal)
+    return plain, plain if elevation is None else plain.allowing_for(elevation, elevation_solution)

@@ -1,0 +1,1 @@
+"""Whole fits of many slices, with their error bars and validation."""

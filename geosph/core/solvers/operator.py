@@ -1,0 +1,137 @@
+"""The fit as one call on numpy arrays."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geosph.core.covariance.prior import Smoothing
+from geosph.core.harmonics.basis import check_degree
+from geosph.core.network import Network, Status
+from geosph.core.solvers.method import Method, check_exact_count, merge_coincident, solve_slices
+from geosph.core.solvers.unpenalised import UnpenalisedSolver
+from geosph.core.sphere import Array, positions
+from geosph.core.tuning.search import tune
+from geosph.errors import GeosphError, counted, warn
+
+
+def exact_mask(exact: ArrayLike, count: int) -> Array:
+    """A boolean mask over `count` nodes, from such a mask or from indices."""
+    given, mask = np.asarray(exact), np.zeros(count, bool)
+    try:
+        mask[given if given.size else []] = True
+    except IndexError:
+        raise GeosphError(f"exact must be indices below {count}, or a boolean mask of that length.") from None
+    return mask
+
+
+class Operator:
+    """The interpolation–regression operator of fixed nodes: built once, applied to any values.
+
+    It returns the polynomial p of the given degree that minimises Σ w_i (p(x_i) − f_i)², plus the
+    penalty if there is one, subject to p(x_j) = f_j at the exact nodes. Antipodal sets are split by
+    parity, and on a spherical design nothing is factorised. No value is ever rejected.
+
+    Parameters
+    ----------
+    lat, lon
+        The nodes, in degrees.
+    exact
+        Indices or a boolean mask of the nodes to interpolate.
+    weights
+        Positive weights, 1 by default.
+    smoothing
+        0 for the paper's operator, a penalty λ, or a Smoothing, for example from `tune_smoothing`.
+
+    Examples
+    --------
+    >>> from geosph.core import evaluate, fibonacci_nodes
+    >>> lat, lon = fibonacci_nodes(200)
+    >>> operator = Operator(lat=lat, lon=lon, degree=3, exact=[0, 50])
+    >>> evaluate(operator(np.sin(np.radians(lat))), lat=[30], lon=[0]).round(12)
+    array([0.5])
+    """
+
+    def __init__(
+        self,
+        *,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        degree: int,
+        exact: ArrayLike = (),
+        weights: ArrayLike = 1.0,
+        smoothing: float | Smoothing = 0,
+    ) -> None:
+        self._network = _network(lat, lon, weights)
+        self.degree = check_degree(degree)
+        self.exact = exact_mask(exact, len(self._network))
+        check_exact_count(int(self.exact.sum()), self.degree)
+        self.smoothing = (
+            smoothing if isinstance(smoothing, Smoothing) else Smoothing(penalty=smoothing) if smoothing else None
+        )
+        self._solver = Method(self.degree, self.smoothing and replace(self.smoothing, slopes=())).solver(self._network)
+        if isinstance(self._solver, UnpenalisedSolver):
+            self._solver.require_full_rank()
+            self._solver.warn_if_swinging()
+
+    @property
+    def structure(self) -> Literal["design", "antipodal", "general"]:
+        """The symmetry of the nodes that the solver makes use of."""
+        if not isinstance(self._solver, UnpenalisedSolver):
+            return "general"
+        return "design" if self._solver.is_design else "antipodal" if self._solver.pairs else "general"
+
+    def __call__(self, values: ArrayLike) -> Array:
+        """Coefficients (..., coefficient) for values (..., node), which may have NaN for gaps."""
+        network = self._network
+        rows = _rows(values, len(network))
+        labels = [f" in row {i}" for i in range(len(rows))]
+        exact = merge_coincident(
+            network.lat, network.lon, rows, self.exact & np.isfinite(rows), np.arange(len(network)), labels
+        )
+        fits = solve_slices(self._solver, rows, exact)
+        if len(failed := np.flatnonzero(fits.status != Status.OK)):
+            cause = Status(fits.status[failed[0]]).name.lower().replace("_", " ")
+            warn(
+                f"{counted(len(failed), 'row')} could not be fitted, first row {failed[0]}: {cause}. "
+                "Try another degree."
+            )
+        return fits.coefficients.reshape(*np.shape(values)[:-1], -1)
+
+    def __repr__(self) -> str:
+        penalty = f"penalty {self.smoothing.penalty:g}" if self.smoothing else "no penalty"
+        nodes = f"{len(self._network)} {self.structure} nodes, {self.exact.sum()} exact"
+        return f"<Operator: degree {self.degree}, {nodes}, {penalty}>"
+
+
+def tune_smoothing(
+    values: ArrayLike, *, lat: ArrayLike, lon: ArrayLike, degree: int | None = None, weights: ArrayLike = 1.0
+) -> Smoothing:
+    """The most likely penalty, and a degree if none is given, for values (..., node). Uses up to six rows."""
+    network = _network(lat, lon, weights)
+    rows = _rows(values, len(network))
+    rows = rows[:: -(-len(rows) // 6)]
+    samples = [(network[seen], row[seen]) for row, seen in zip(rows, np.isfinite(rows), strict=True)]
+    return tune(samples, None if degree is None else check_degree(degree), reject=False)
+
+
+def _network(lat: ArrayLike, lon: ArrayLike, weights: ArrayLike) -> Network:
+    lat, lon = positions(lat, lon)
+    weights = np.asarray(weights, float)
+    if weights.shape not in ((), lat.shape) or not ((weights > 0) & np.isfinite(weights)).all():
+        raise GeosphError(
+            "weights must be one positive, finite number per node. To leave a node out, give it NaN values."
+        )
+    return Network(lat, lon, np.broadcast_to(weights, lat.shape), np.empty((len(lat), 0)))
+
+
+def _rows(values: ArrayLike, count: int) -> Array:
+    stack = np.asarray(values, float)
+    if stack.shape[-1:] != (count,):
+        raise GeosphError(
+            f"The last axis of the values must match the {count} nodes, but their shape is {stack.shape}."
+        )
+    if np.isinf(stack).any():
+        raise GeosphError("Some values are infinite. Replace them with NaN to leave them out.")
+    return stack.reshape(-1, count)

@@ -1,0 +1,137 @@
+"""The paper's operator for many slices on one network, using any symmetry that the network has."""
+
+from functools import cached_property
+
+import numpy as np
+
+from geosph.core.harmonics.basis import Y00, degrees_and_orders
+from geosph.core.memory import require_memory
+from geosph.core.network import Fits, Network, Status
+from geosph.core.nodes import antipodal_pairs, is_design
+from geosph.core.sphere import Array
+from geosph.core.systems.coefficient_space import CoefficientSystem, Solved
+from geosph.core.systems.columns import Design, parity_designs
+from geosph.errors import GeosphError, warn
+
+# cond(V) from which a fit to real data can swing far outside the data's range between stations.
+SWINGING = 50.0
+
+
+def require_room(stations: int, degree: int, covariates: int) -> None:
+    size = (degree + 1) ** 2 + covariates
+    if size > stations:
+        raise GeosphError(
+            f"With smoothing=0, degree {degree} has {size:,} coefficients, more than the {stations:,} stations can "
+            f"determine, so the network is rank-deficient. Use a degree below {int(np.sqrt(stations))}, "
+            "or smoothing='auto'."
+        )
+    require_memory(
+        24.0 * size**2 + 100 * stations,
+        f"An unsmoothed fit at degree {degree}",
+        "Lower the degree, or use smoothing='auto'.",
+    )
+
+
+def swing_message(condition: float, degree: int) -> str:
+    return (
+        f"With smoothing=0, degree {degree} is ill-conditioned on this network (condition number about "
+        f"{condition:.0e}): the field can swing wildly between stations. Lower the degree, or use smoothing='auto'."
+    )
+
+
+class UnpenalisedSolver:
+    """What the slices of one network share. `structure=False` ignores antipodal pairs and designs."""
+
+    slope_degree = 0
+
+    def __init__(self, network: Network, degree: int, *, many_gaps: bool = False, structure: bool = True) -> None:
+        self.network, self.degree = network, degree
+        self.fewest = (degree + 1) ** 2 + network.covariates.shape[1]
+        require_room(len(network), degree, network.covariates.shape[1])
+        self._many_gaps = many_gaps and len(network) <= 7000
+        plain = structure and not network.covariates.size
+        lat, lon, weights = network.lat, network.lon, network.weights
+        self.is_design = bool(plain and np.ptp(weights) == 0 and is_design(lat, lon, 2 * degree))
+
+        self.pairs = None
+        if plain and degree and not self.is_design and not many_gaps and len(network) * self.fewest < 2**26:
+            # Pairs must be opposite to rounding, or the halves would solve a slightly different problem.
+            pairs = antipodal_pairs(lat, lon, tolerance=1e-14)
+            self.pairs = pairs if pairs and (weights[pairs[0]] == weights[pairs[1]]).all() else None
+        if self.pairs:
+            half, self._odd = self.pairs[0], degrees_and_orders(degree)[0] % 2 == 1
+            self._halves = [
+                CoefficientSystem(d, weights[half]) for d in parity_designs(lat[half], lon[half], degree, self._odd)
+            ]
+            self.condition = max(system.condition for system in self._halves)
+        else:
+            self.condition = self.system.condition
+
+    @cached_property
+    def system(self) -> CoefficientSystem:
+        network = self.network
+        design = Design(network.lat, network.lon, self.degree, network.trend(network.covariates)[:, 1:] * Y00)
+        scale = float(network.weights.sum() / (4 * np.pi)) if self.is_design else None
+        return CoefficientSystem(design, network.weights, gram_scale=scale, many_gaps=self._many_gaps)
+
+    def require_full_rank(self) -> None:
+        if np.isinf(self.condition):
+            raise GeosphError(
+                f"With smoothing=0, the {len(self.network):,} stations do not determine a polynomial of degree "
+                f"{self.degree}: the network is rank-deficient, as when it leaves much of the sphere empty or lies "
+                "along a few lines. Lower the degree, or use smoothing='auto'."
+            )
+
+    def warn_if_swinging(self) -> None:
+        if self.condition > SWINGING:
+            warn(swing_message(self.condition, self.degree))
+
+    def solve(self, values: Array, exact: Array) -> Fits:
+        """Fit (slice, station) values, with NaN for gaps. `exact` marks only values that are there."""
+        solved = self._solve_by_parity(values, exact) if self.pairs else self.system.solve(values, exact)
+        size = (self.degree + 1) ** 2
+        constant, slopes = self.network.untrend(np.c_[np.zeros(len(values)), solved.unknowns[:, size:] * Y00])
+        field = solved.unknowns[:, :size]
+        field[:, 0] += constant / Y00
+        freedom = np.isfinite(values).sum(axis=1) - self.fewest
+        squares = np.nan_to_num((values - solved.fitted) ** 2, copy=False) @ self.network.weights
+        return Fits(
+            field,
+            slopes[:, :, None] / Y00,
+            solved.fitted,
+            np.zeros(values.shape, bool),
+            np.zeros(values.shape, bool),
+            np.sqrt(squares / np.where(freedom > 0, freedom, np.nan)),
+            solved.condition,
+            np.where(np.isinf(solved.condition), Status.RANK_DEFICIENT, Status.OK).astype(np.int8),
+        )
+
+    def _solve_by_parity(self, values: Array, exact: Array) -> Solved:
+        """Even and odd parts on one point of each pair; the full problem for slices that break the symmetry."""
+        assert self.pairs
+        one, other = self.pairs
+        missing = np.isnan(values)
+        symmetric = ((missing[:, one] == missing[:, other]) & (exact[:, one] == exact[:, other])).all(axis=1)
+        result = Solved(np.empty((len(values), self.fewest)), np.empty(values.shape), np.full(len(values), np.inf))
+        if len(slices := np.flatnonzero(symmetric)):
+            here, there, pinned = (
+                values[np.ix_(slices, one)],
+                values[np.ix_(slices, other)],
+                exact[np.ix_(slices, one)],
+            )
+            even, odd = (
+                self._halves[0].solve((here + there) / 2, pinned),
+                self._halves[1].solve((here - there) / 2, pinned),
+            )
+            result.unknowns[np.ix_(slices, ~self._odd)], result.unknowns[np.ix_(slices, self._odd)] = (
+                even.unknowns,
+                odd.unknowns,
+            )
+            result.fitted[np.ix_(slices, one)], result.fitted[np.ix_(slices, other)] = (
+                even.fitted + odd.fitted,
+                even.fitted - odd.fitted,
+            )
+            result.condition[slices] = np.maximum(even.condition, odd.condition)
+        if len(slices := np.flatnonzero(~symmetric)):
+            result.put(slices, self.system.solve(values[slices], exact[slices]))
+        return result

@@ -1,0 +1,103 @@
+"""The variance of a fitted field, in units of the noise variance of a station of weight 1."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geosph.core.covariance.kernel import Kernel, Sites
+from geosph.core.harmonics.basis import Y00
+from geosph.core.harmonics.synthesis import Points
+from geosph.core.linalg import cholesky, invert_factor, multiply_lower, pseudo_inverse, solve_factor
+from geosph.core.memory import batches
+from geosph.core.network import Network
+from geosph.core.solvers.method import Method
+from geosph.core.solvers.unpenalised import UnpenalisedSolver
+from geosph.core.sphere import Array, one_per_place
+from geosph.core.systems.patches import Patches, conditioning_blocks
+
+_CORE, _HALO, _BACKGROUND = 64, 80, 3000
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Where the variance is wanted. `synthesise` takes (polynomial, coefficient) to (polynomial, target)."""
+
+    lat: Array
+    lon: Array
+    covariates: Array
+    synthesise: Callable[[Array], Array]
+
+
+class FieldVariance:
+    """For one method and one set of targets, the variance under any set of stations.
+
+    With a penalty it is the posterior variance given the target's patch of stations. That is exact for
+    a small network, and otherwise errs by a few percent, mostly on the high side.
+    """
+
+    def __init__(self, method: Method, targets: Targets) -> None:
+        self._method, self._targets = method, targets
+        if method.smoothing:
+            self._kernel = kernel = Kernel(method.smoothing, method.degree)
+            terrain = None if kernel.terrain is None else targets.synthesise(kernel.terrain[None])[0]
+            self._sites = kernel.sites(targets.lat, targets.lon, targets.covariates, targets.covariates, terrain)
+
+    def __call__(self, network: Network, exact: Array) -> Array:
+        marked = np.flatnonzero(one_per_place(network.lat, network.lon, exact))
+        return self._penalised(network, marked) if self._method.smoothing else self._unpenalised(network, marked)
+
+    def _unpenalised(self, network: Network, exact: Array) -> Array:
+        root = UnpenalisedSolver(network, self._method.degree, structure=False).system.covariance_root(exact)
+        size, trend = (self._method.degree + 1) ** 2, network.trend(self._targets.covariates)[:, 1:] * Y00
+        variance = np.zeros(len(trend))
+        for part in batches(len(root), len(trend)):
+            values = self._targets.synthesise(root[part, :size]) + root[part, size:] @ trend.T
+            variance += np.einsum("ij,ij->j", values, values)
+        return variance
+
+    def _penalised(self, network: Network, exact: Array) -> Array:
+        kernel, penalty = self._kernel, self._kernel.smoothing.penalty
+        stations = kernel.station_sites(network, Points(network.lat, network.lon, kernel.degree))
+        targets = replace(self._sites, trend=network.trend(self._targets.covariates))
+        noise = penalty / network.weights
+        noise[exact] = 0
+        noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
+        patches = Patches(stations.points, _CORE, _HALO, _BACKGROUND)
+        if kernel.terrain is not None and len(patches) > 1:
+            # The whole network knows the terrain's effect far better than any one patch would.
+            scale = np.r_[
+                np.ones(stations.patterns.shape[1] - 1), _terrain_deviation(kernel, stations, penalty / network.weights)
+            ]
+            stations, targets = (replace(sites, patterns=sites.patterns * scale) for sites in (stations, targets))
+        variance = kernel.variance(targets)
+        for i, wanted in enumerate(patches.divide(targets.points)):
+            if len(wanted):
+                which = patches[i].stations
+                variance[wanted] -= _explained(kernel, stations[which], noise[which], targets[wanted])
+        return np.maximum(variance, 0) / penalty
+
+
+def _terrain_deviation(kernel: Kernel, stations: Sites, noise: Array) -> float:
+    """The posterior over the prior standard deviation of the terrain term, judged from a sample of stations."""
+    rest, information, seen = replace(stations, patterns=stations.patterns[:, :-1]), 0.0, 0
+    for which, given in conditioning_blocks(stations.points, coarse=100, cluster=40, given=30, budget=900):
+        white = solve_factor(cholesky(kernel.among(rest[which], noise[which])), stations.patterns[which, -1])[given:]
+        information, seen = information + white @ white, seen + len(white)
+    return float((1 + information * len(stations) / seen) ** -0.5)
+
+
+def _explained(kernel: Kernel, stations: Sites, noise: Array, targets: Sites) -> Array:
+    """What the stations take off the prior variance, less what estimating the trend adds to it."""
+    try:
+        root = invert_factor(cholesky(kernel.among(stations, noise)))
+    except np.linalg.LinAlgError:  # exact stations closer than the kernel table can tell apart
+        root = invert_factor(cholesky(kernel.among(stations, noise + 1e-8 * kernel.variance(stations))))
+    trend = root @ stations.trend
+    spread = pseudo_inverse(trend.T @ trend)
+    explained = np.empty(len(targets))
+    for part in batches(len(targets), len(stations), 2**18):
+        white = multiply_lower(root, kernel.between(stations, targets[part]))
+        rest = targets.trend[part] - white.T @ trend
+        explained[part] = np.einsum("ij,ij->j", white, white) - np.einsum("ij,ij->i", rest @ spread, rest)
+    return explained

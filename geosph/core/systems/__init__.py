@@ -1,0 +1,1 @@
+"""The linear systems of a fit, and the ways to solve each."""
