@@ -20,7 +20,7 @@ from geosph.errors import GeosphError
 from geosph.fitting.problem import numeric_variable
 from geosph.observations.conforming import source_files
 from geosph.observations.exact import exact_flags
-from geosph.output.atomic import check_destination
+from geosph.output.destinations import check_destination
 from geosph.output.rejections import RejectionTable
 from geosph.output.writing import Batch
 

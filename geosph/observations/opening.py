@@ -110,7 +110,7 @@ def open_observations(
             reports = concatenate([part for part in parts if isinstance(part, Reports)])
             obs = lay_out(join_stations(reports, listed, notes) if listed else reports, freq, notes)
     inherited = source_files(source) if isinstance(source, xr.Dataset) else []
-    obs.encoding = {"sources": [*(str(path.resolve()) for path in paths), *inherited], "notes": notes.lines}
+    obs.encoding = {"sources": [*(str(path.absolute()) for path in paths), *inherited], "notes": notes.lines}
     for variable in obs.variables.values():  # xarray drops a Dataset's own encoding more readily than these
         variable.encoding["sources"] = obs.encoding["sources"]
     return obs

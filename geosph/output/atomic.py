@@ -8,30 +8,13 @@ import signal
 import socket
 import threading
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
 
 from geosph.errors import GeosphError
-
-
-def check_destination(path: str | os.PathLike[str], inputs: Iterable[str] = (), *, folder: bool = False) -> Path:
-    """The real path to write to. `folder` says that the output is a Zarr store."""
-    target = Path(path).expanduser().resolve()
-    if any(os.path.exists(source) and target.exists() and target.samefile(source) for source in inputs):
-        raise GeosphError(f"{path} is an input of this work, and is never overwritten. Choose another output path.")
-    if not target.parent.is_dir():
-        raise GeosphError(f"The folder {target.parent} does not exist. Create it, or choose another output path.")
-    is_store = target.is_dir() and (
-        (target / "zarr.json").exists() or (target / ".zgroup").exists() or not any(target.iterdir())
-    )
-    if target.exists() and not (is_store if folder else target.is_file()):
-        raise GeosphError(
-            f"{path} exists and is not a {'Zarr store' if folder else 'file'}. Choose another output path."
-        )
-    return target
 
 
 def _remove(path: Path) -> None:

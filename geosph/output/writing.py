@@ -18,8 +18,9 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
 from geosph.observations.conforming import source_files
-from geosph.output.atomic import check_destination, explaining, replacing, uninterrupted
+from geosph.output.atomic import explaining, replacing, uninterrupted
 from geosph.output.cf import is_time, time_encoding, to_cf
+from geosph.output.destinations import check_destination
 from geosph.output.streaming import Progress, Sink, stream
 
 
@@ -68,8 +69,8 @@ class Batch:
     ) -> tuple[Path, Path]:
         """The destination, and the temporary path to write in its stead."""
         target = check_destination(path, [*self._inputs, *inputs], folder=folder)
-        if target in self._targets:
-            raise GeosphError(f"{path} is named for two outputs. Give each its own path.")
+        if any(target.is_relative_to(other) or other.is_relative_to(target) for other in self._targets):
+            raise GeosphError(f"{path} is named for two outputs, or one lies inside the other. Give each its own path.")
         self._targets.append(target)
         return target, self._stack.enter_context(replacing(target))
 

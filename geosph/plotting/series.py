@@ -15,7 +15,8 @@ from PIL import Image
 
 from geosph.errors import GeosphError
 from geosph.observations.conforming import source_files
-from geosph.output.atomic import check_destination, explaining, replacing
+from geosph.output.atomic import explaining, replacing
+from geosph.output.destinations import check_destination
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
 from geosph.plotting.frames import Frame, RegionOption, chosen_box

@@ -47,7 +47,7 @@ def is_fit(path: Path) -> bool:
 
 
 def read(source: str | PathLike[str]) -> tuple[xr.Dataset, Recipe, list[str]]:
-    path = expand(source)[0].resolve()
+    path = expand(source)[0].absolute()
     if not is_fit(path):
         raise GeosphError(
             f"{source} is not a saved fit. Make one with Reconstruction.save (geosph fit --save); open a grid with "

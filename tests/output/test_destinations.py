@@ -1,0 +1,65 @@
+import os
+
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+
+import geosph
+from geosph import GeosphError
+from geosph.cli import main
+
+
+@pytest.fixture
+def store(obs, tmp_path, monkeypatch):
+    """a.zarr, with the groups obs and other."""
+    monkeypatch.chdir(tmp_path)
+    for group in ("obs", "other"):
+        obs.assign_coords(station=obs.station.astype(object)).to_zarr("a.zarr", group=group, consolidated=False)
+    return tmp_path / "a.zarr"
+
+
+def everything(folder):
+    return sorted((path, path.is_file() and path.read_bytes()) for path in folder.rglob("*"))
+
+
+def fit_to(source, *outputs):
+    return CliRunner().invoke(
+        main, ["fit", source, "--smoothing", "0", "--degree", "2", "--resolution", "30", *outputs]
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "output", "words"),
+    [
+        ("a.zarr/obs", "a.zarr", "holds an input"),
+        ("a.zarr/obs", "whole.zarr", "holds an input"),
+        ("group.zarr", "a.zarr", "holds an input"),
+        ("a.zarr/obs", "group.zarr", "is an input"),
+        ("a.zarr/obs", "a.zarr/obs/grid.zarr", "lies inside an input"),
+        ("a.zarr/obs", "group.zarr/tas/grid.nc", "lies inside an input"),
+        ("b.zarr/through", "b.zarr", "holds an input"),
+    ],
+)
+def test_no_output_touches_an_input(store, source, output, words):
+    os.symlink("a.zarr", "whole.zarr")
+    os.symlink("a.zarr/obs", "group.zarr")
+    xr.Dataset().to_zarr("b.zarr", consolidated=False)
+    os.symlink("../a.zarr/obs", "b.zarr/through")
+    before = everything(store.parent)
+    assert words in fit_to(source, "-o", output).output
+    assert everything(store.parent) == before
+
+
+def test_a_write_removes_only_what_it_replaces(store, fitted):
+    grid, before = fitted.to_grid(30), everything(store / "other")
+    with pytest.raises(GeosphError, match="also holds 'obs', 'other'"):
+        geosph.write_zarr(grid, store)
+    for _ in range(2):
+        assert fit_to("a.zarr/obs", "-o", "a.zarr/grid.zarr").exit_code == 0
+    assert everything(store / "other") == before
+    assert (
+        "inside the other" in fit_to("a.zarr/obs", "-o", "a.zarr/grid.zarr", "--save", "a.zarr/grid.zarr/f.nc").output
+    )
+    (store / "grid.zarr" / "notes.txt").touch()
+    with pytest.raises(GeosphError, match=r"also holds 'notes\.txt'"):
+        geosph.write_zarr(grid, store / "grid.zarr")
