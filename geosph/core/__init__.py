@@ -2,8 +2,9 @@
 
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import basis
+from geosph.core.harmonics.designs import design_strength
 from geosph.core.harmonics.synthesis import evaluate, evaluate_grid
-from geosph.core.nodes import antipodal_completion, antipodal_partners, design_strength, fibonacci_nodes, xu_nodes
+from geosph.core.nodes import antipodal_completion, antipodal_partners, fibonacci_nodes, xu_nodes
 from geosph.core.paper.antipodal import antipodal_points
 from geosph.core.paper.degree_choice import validate_degree
 from geosph.core.paper.fekete import fekete_points, paper_degrees

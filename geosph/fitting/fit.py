@@ -22,7 +22,7 @@ from geosph.fitting.tasks import Job
 from geosph.observations.conforming import conform, source_files
 from geosph.observations.exact import Antipodal, Exact, exact_flags
 from geosph.reconstruction.reconstruction import Reconstruction
-from geosph.reconstruction.schema import Recipe, assemble
+from geosph.reconstruction.schema import Model, assemble
 from geosph.transformations import TRANSFORMS, Transform
 
 
@@ -101,12 +101,12 @@ def fit(
 
     packed = "station_id" in obs.coords and obs["station_id"].ndim > 1 and flags.dims == obs["station_id"].dims
     exact_ids = np.unique(obs["station_id"].values[flags.values]) if packed else problem.names.ids[ever_exact]
-    recipe = Recipe(
+    model = Model(
         variable, dict(problem.observed.attrs), method, problem.names.covariates, transform, tuple(map(str, exact_ids))
     )
     given, outputs = problem.inputs, graph.build(problem, job, chunks)
-    data = assemble(recipe, problem.observed, outputs, given.lat, given.lon, given.weights, given.covariates)
-    return Reconstruction(data, recipe, source_files(obs))
+    data = assemble(model, problem.observed, outputs, given.lat, given.lon, given.weights, given.covariates)
+    return Reconstruction(data, model, source_files(obs))
 
 
 def _known_block(problem: Problem) -> Block:

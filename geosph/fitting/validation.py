@@ -66,8 +66,8 @@ def cross_validate(
         (dim, size), *others = fitted.sizes.items()
         wanted = max(1, max_slices // int(np.prod([length for _, length in others])))
         fitted = fitted.isel({dim: np.sort(spread_slices(size, wanted))})
-    data, recipe = fitted._data, fitted._recipe
-    solver = replace(recipe.method, reject=False)
+    data, model = fitted._data, fitted._model
+    solver = replace(model.method, reject=False)
 
     def withhold(network: Network, values: Array, exact: Array, fold: Array) -> tuple[Array, Array]:
         if method == "leave-one-out":
@@ -77,20 +77,20 @@ def cross_validate(
     def predict(observed: Array, noise: Array, *stations: Array) -> Array:
         """Per report: the error, whether it is inside the interval, and the error with no station exact."""
         result = np.full((len(observed), 3, observed.shape[1]), np.nan)
-        for i, (network, exact, used) in enumerate(slice_networks(recipe, stations)):
+        for i, (network, exact, used) in enumerate(slice_networks(model, stations)):
             if exact.all():
                 continue
-            values = forward(observed[i, used].astype(float), recipe.transform)
+            values = forward(observed[i, used].astype(float), model.transform)
             fold = np.where(exact, -1, _folds(network, folds, block_km if method == "blocks" else None, seed))
             distinct = one_per_place(network.lat, network.lon, exact)
             error, variance = withhold(network, values, distinct, fold)
             free = withhold(network, values, np.zeros_like(exact), fold)[0] if exact.any() else error
             inside = np.abs(error) <= 1.96 * noise[i] * np.sqrt(variance)
-            misses = inverse(values + np.array([error, free]), recipe.transform) - observed[i, used]
+            misses = inverse(values + np.array([error, free]), model.transform) - observed[i, used]
             result[i][:, used] = np.where(exact | np.isnan(error), np.nan, [misses[0], inside, misses[1]])
         return result
 
-    inputs = [data["observed"].variable, data["noise_std"].variable, *station_inputs(data, recipe)]
+    inputs = [data["observed"].variable, data["noise_std"].variable, *station_inputs(data, model)]
     lazy = over_slices(predict, data, inputs, {"part": 3, "station": data.sizes["station"]}, slices_at_once=1)
     done = xr.Dataset({"parts": lazy, "n_rejected": data["n_rejected"].sum()}, data["fitted"].coords).compute()
     error, inside, free = (done["parts"].isel(part=k) for k in range(3))
@@ -107,13 +107,13 @@ def cross_validate(
     }
     result = xr.Dataset(attrs={"variable": variable, "method": method, "degree": fitted.degree})
     for name, score in scores.items():
-        result[name] = ((), float(score), {"long_name": _SCORES[name], **({} if name == "coverage" else recipe.units)})
+        result[name] = ((), float(score), {"long_name": _SCORES[name], **({} if name == "coverage" else model.units)})
     result["count"], result["n_rejected"] = int(error.count()), int(done["n_rejected"])
-    if recipe.exact_ids:
-        result["mae_without_exact"] = ((), float(abs(free).mean()), recipe.units)
-        result["rmse_without_exact"] = ((), float((free**2).mean() ** 0.5), recipe.units)
+    if model.exact_ids:
+        result["mae_without_exact"] = ((), float(abs(free).mean()), model.units)
+        result["rmse_without_exact"] = ((), float((free**2).mean() ** 0.5), model.units)
         result["exact_cost"] = ((), (result["rmse"] / result["rmse_without_exact"]).item() - 1)
-    return result.assign(error=error.assign_attrs(long_name="predicted minus observed", **recipe.units))
+    return result.assign(error=error.assign_attrs(long_name="predicted minus observed", **model.units))
 
 
 def _folds(network: Network, count: int, block_km: float | None, seed: int) -> Array:

@@ -139,13 +139,13 @@ def _draw_histogram(ax: Any, stations: xr.Dataset) -> None:
 
 def _draw_spectrum(ax: Any, one: Reconstruction) -> None:
     """Of the polynomial itself, which exists with covariates and transforms too."""
-    power, recipe = variance_by_degree(one.coefficients.values.ravel())[1:], one._recipe
+    power, model = variance_by_degree(one.coefficients.values.ravel())[1:], one._model
     ax.plot(np.arange(1, len(power) + 1), power, color="0.15", linewidth=1)
     if (power > 0).any():
         ax.set(xscale="log", yscale="log")
-    notes = [f"after the {recipe.transform} transform"] * bool(recipe.transform) + ["covariates at 0"] * bool(
-        recipe.covariates
+    notes = [f"after the {model.transform} transform"] * bool(model.transform) + ["covariates at 0"] * bool(
+        model.covariates
     )
-    label = with_units("variance", {} if recipe.transform else derived_units(recipe.attrs, power=2)).replace("2)", "²)")
+    label = with_units("variance", {} if model.transform else derived_units(model.attrs, power=2)).replace("2)", "²)")
     ax.set_ylabel(label, **literal(label))
     ax.set(title=", ".join(["Spectrum", *notes]), xlabel="degree")

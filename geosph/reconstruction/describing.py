@@ -8,12 +8,12 @@ from geosph.core.harmonics.basis import degree_of
 from geosph.core.network import Status
 from geosph.errors import counted
 from geosph.labels import value_label
-from geosph.reconstruction.schema import Recipe, finest_scale_km, slice_dims
+from geosph.reconstruction.schema import Model, finest_scale_km, slice_dims
 
 
-def describe(data: xr.Dataset, recipe: Recipe) -> str:
+def describe(data: xr.Dataset, model: Model) -> str:
     """Computes nothing that is lazy."""
-    degree, method = degree_of(data["coefficients"].data), recipe.method
+    degree, method = degree_of(data["coefficients"].data), model.method
     smoothing, state = "none", "lazy"
     if method.smoothing:
         smoothing = f"penalty {method.smoothing.penalty:.3g}, outliers {'rejected' if method.reject else 'kept'}"
@@ -21,17 +21,17 @@ def describe(data: xr.Dataset, recipe: Recipe) -> str:
         state = f"computed, {counted(int((data['status'] != Status.OK).sum()), 'slice')} flagged"
     rows = {
         "slices": ", ".join(_span(data, dim) for dim in slice_dims(data)) or "1",
-        "stations": f"{data.sizes['station']:,}, {len(recipe.exact_ids):,} exact",
+        "stations": f"{data.sizes['station']:,}, {len(model.exact_ids):,} exact",
         "degree": f"{degree} (resolves {finest_scale_km(degree):,.0f} km)",
         "smoothing": smoothing,
-        "covariates": ", ".join(recipe.covariates),
-        "transform": recipe.transform,
-        "derived": "; ".join(recipe.derived),
+        "covariates": ", ".join(model.covariates),
+        "transform": model.transform,
+        "derived": "; ".join(model.derived),
         "state": state,
     }
-    units = f" [{recipe.attrs['units']}]" if recipe.units else ""
+    units = f" [{model.attrs['units']}]" if model.units else ""
     lines = [f"  {key:11}{text}" for key, text in rows.items() if text]
-    return "\n".join([f"<geosph.Reconstruction {recipe.name!r}{units}>", *lines])
+    return "\n".join([f"<geosph.Reconstruction {model.name!r}{units}>", *lines])
 
 
 def _span(data: xr.Dataset, dim: Hashable) -> str:

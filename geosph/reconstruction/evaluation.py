@@ -11,11 +11,11 @@ from scipy.spatial import KDTree
 from geosph.bundled import orography
 from geosph.core.harmonics.calculus import east_and_north, rotations
 from geosph.core.network import Network
-from geosph.core.solvers.variance import FieldVariance, Targets
+from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.errors import GeosphError
 from geosph.parallel import blas_threads, split_chunks
-from geosph.reconstruction.schema import Recipe, slice_dims
+from geosph.reconstruction.schema import Model, slice_dims
 from geosph.reconstruction.targets import Target
 from geosph.transformations import inverse, inverse_spread
 
@@ -89,24 +89,24 @@ def _used(data: xr.Dataset) -> xr.Variable:
     return data["fitted"].variable.notnull() & ~data["rejected"].variable
 
 
-def station_inputs(data: xr.Dataset, recipe: Recipe) -> list[xr.Variable]:
+def station_inputs(data: xr.Dataset, model: Model) -> list[xr.Variable]:
     """What `slice_networks` needs."""
-    names = ["exact", "lat", "lon", "weight", *(f"covariate_{i}" for i in range(len(recipe.covariates)))]
+    names = ["exact", "lat", "lon", "weight", *(f"covariate_{i}" for i in range(len(model.covariates)))]
     return [_used(data), *(data[name].variable for name in names)]
 
 
-def slice_networks(recipe: Recipe, arrays: Sequence[Array]) -> Iterator[tuple[Network, Array, Array]]:
+def slice_networks(model: Model, arrays: Sequence[Array]) -> Iterator[tuple[Network, Array, Array]]:
     """For each slice: the network that was fitted, which of its stations are exact, and where it lies among all."""
     for used, exact, lat, lon, weight, *covariates in zip(*arrays, strict=True):
         lat, lon = lat[used], lon[used]
         columns = np.reshape([covariate[used] for covariate in covariates], (len(covariates), len(lat))).T
-        if "elevation" in recipe.covariates:
-            heights = columns[:, recipe.covariates.index("elevation")]
+        if "elevation" in model.covariates:
+            heights = columns[:, model.covariates.index("elevation")]
             np.copyto(heights, orography(lat, lon), where=np.isnan(heights))
         yield Network(lat, lon, np.where(weight[used] > 0, weight[used], 1), columns), exact[used], used
 
 
-def standard_error(data: xr.Dataset, recipe: Recipe, target: Target, covariates: Sequence[xr.Variable]) -> xr.Variable:
+def standard_error(data: xr.Dataset, model: Model, target: Target, covariates: Sequence[xr.Variable]) -> xr.Variable:
     """Of `linear_field`. A slice with the same stations as the one before reuses its pattern."""
     count = len(covariates)
 
@@ -114,18 +114,18 @@ def standard_error(data: xr.Dataset, recipe: Recipe, target: Target, covariates:
         errors = np.full((len(noise), prod(target.shape)), np.nan)
         fields, stations = arrays[:count], arrays[count:]
         variance = pattern = None
-        for i, (network, exact, _) in enumerate(slice_networks(recipe, stations)):
+        for i, (network, exact, _) in enumerate(slice_networks(model, stations)):
             changed = [i == 0 or not np.array_equal(a[i], a[i - 1], equal_nan=True) for a in arrays]
             if variance is None or any(changed[:count]):
                 columns = np.reshape([field[i] for field in fields], (count, errors.shape[1])).T
-                variance = FieldVariance(recipe.method, Targets(*target.flat(), columns, target.synthesise))
+                variance = FieldVariance(model.method, target, columns)
             if any(changed):
                 pattern = np.sqrt(variance(network, exact)) if len(network) else np.nan
             errors[i] = noise[i] * pattern
         return errors
 
-    inputs = [data["noise_std"].variable, *covariates, *station_inputs(data, recipe)]
-    return over_slices(uncertainty, data, inputs, _sizes(target), slices_at_once=6 if recipe.method.smoothing else 128)
+    inputs = [data["noise_std"].variable, *covariates, *station_inputs(data, model)]
+    return over_slices(uncertainty, data, inputs, _sizes(target), slices_at_once=6 if model.method.smoothing else 128)
 
 
 def within_reach(data: xr.Dataset, target: Target, distance_km: float) -> xr.Variable:
@@ -144,17 +144,17 @@ def within_reach(data: xr.Dataset, target: Target, distance_km: float) -> xr.Var
 
 
 def field_variables(
-    data: xr.Dataset, recipe: Recipe, target: Target, covariates: Sequence[xr.Variable], uncertainty: bool
+    data: xr.Dataset, model: Model, target: Target, covariates: Sequence[xr.Variable], uncertainty: bool
 ) -> dict[str, xr.Variable]:
     """The field under its own name and, on request, its standard error."""
-    name, attrs = recipe.name, recipe.field_attrs
+    name, attrs = model.name, model.field_attrs
     linear = linear_field(data, target, covariates)
-    variables = {name: xr.Variable(linear.dims, inverse(linear.data, recipe.transform), attrs)}
+    variables = {name: xr.Variable(linear.dims, inverse(linear.data, model.transform), attrs)}
     if uncertainty:
-        if recipe.derived:
-            raise GeosphError(f"Uncertainty is known only for the fitted field, not after this: {recipe.derived[0]}.")
-        error = inverse_spread(linear.data, standard_error(data, recipe, target, covariates).data, recipe.transform)
-        own = {"long_name": f"standard error of {attrs['long_name']}", **recipe.units}
+        if model.derived:
+            raise GeosphError(f"Uncertainty is known only for the fitted field, not after this: {model.derived[0]}.")
+        error = inverse_spread(linear.data, standard_error(data, model, target, covariates).data, model.transform)
+        own = {"long_name": f"standard error of {attrs['long_name']}", **model.units}
         if "standard_name" in attrs and " " not in attrs["standard_name"]:
             own["standard_name"] = f"{attrs['standard_name']} standard_error"
         variables[name].attrs["ancillary_variables"] = f"{name}_std"

@@ -21,7 +21,7 @@ from geosph.output.writing import Batch
 from geosph.reconstruction import evaluation, storage
 from geosph.reconstruction.covariates import Covariates, covariates_at
 from geosph.reconstruction.describing import describe
-from geosph.reconstruction.schema import CONVENTION, DIAGNOSTICS, Recipe, finest_scale_km, slice_dims
+from geosph.reconstruction.schema import CONVENTION, DIAGNOSTICS, Model, finest_scale_km, slice_dims
 from geosph.reconstruction.targets import Region, Target, grid_target, like_target, point_target
 
 
@@ -32,12 +32,12 @@ class Reconstruction:
     Call `compute()` or `persist()` first to fit once and use the fit many times.
     """
 
-    def __init__(self, data: xr.Dataset, recipe: Recipe, sources: Sequence[str] = ()) -> None:
-        self._data, self._recipe, self._sources = data, recipe, list(sources)
+    def __init__(self, data: xr.Dataset, model: Model, sources: Sequence[str] = ()) -> None:
+        self._data, self._model, self._sources = data, model, list(sources)
 
     @property
     def name(self) -> str:
-        return self._recipe.name
+        return self._model.name
 
     @property
     def degree(self) -> int:
@@ -51,7 +51,7 @@ class Reconstruction:
     @property
     def smoothing(self) -> Smoothing | Literal[0]:
         """Pass it to `fit` to repeat this fit's penalty and degree without tuning."""
-        return self._recipe.method.smoothing or 0
+        return self._model.method.smoothing or 0
 
     @property
     def sizes(self) -> Mapping[Any, int]:
@@ -62,20 +62,20 @@ class Reconstruction:
     def coefficients(self) -> xr.DataArray:
         """Real orthonormal harmonics, of the field with its covariates at zero and before a transform is undone."""
         ell, m = degrees_and_orders(self.degree)
-        units = {"transform": self._recipe.transform} if self._recipe.transform else self._recipe.units
+        units = {"transform": self._model.transform} if self._model.transform else self._model.units
         labelled = self._data["coefficients"].assign_coords(degree=("coefficient", ell), order=("coefficient", m))
         return labelled.assign_attrs(convention=CONVENTION, **units)
 
     @property
     def stations(self) -> xr.Dataset:
         """Per station and slice: observed, fitted, residual (observed − fitted), exact, rejected and suspect."""
-        if self._recipe.derived:
+        if self._model.derived:
             raise GeosphError(
-                f"The stations belong to the fitted field, and this one is derived: {self._recipe.derived[0]}."
+                f"The stations belong to the fitted field, and this one is derived: {self._model.derived[0]}."
             )
         data = self._data
         residual = (data["observed"].variable - data["fitted"].variable).data
-        attrs = {"long_name": "observed minus fitted", **self._recipe.units}
+        attrs = {"long_name": "observed minus fitted", **self._model.units}
         names = ["observed", "fitted", "residual", "exact", "rejected", "suspect"]
         return self._traced(data.assign(residual=(data["fitted"].dims, residual, attrs))[names])
 
@@ -163,7 +163,7 @@ class Reconstruction:
             sines, weights = np.polynomial.legendre.leggauss(max(540, self.degree + 1))
             rings = self.zonal_mean(lat=np.degrees(np.arcsin(sines)), covariates=covariates)
             mean = (rings * xr.DataArray(weights / 2, dims="lat")).sum("lat", skipna=False)
-        return self._named(mean, self.name, self._recipe.field_attrs | {"cell_methods": "area: mean"})
+        return self._named(mean, self.name, self._model.field_attrs | {"cell_methods": "area: mean"})
 
     def zonal_mean(
         self, resolution: float = 1.0, *, lat: ArrayLike | None = None, covariates: Covariates | None = None
@@ -182,7 +182,7 @@ class Reconstruction:
         mean = mean.assign_coords(
             lat=("lat", target.lat, {k: v for k, v in target.coords["lat"].attrs.items() if k != "bounds"})
         )
-        attrs = self._recipe.field_attrs
+        attrs = self._model.field_attrs
         return self._named(mean, self.name, attrs | {"long_name": f"zonal mean of {attrs['long_name']}"})
 
     def spectrum(self) -> xr.DataArray:
@@ -196,8 +196,8 @@ class Reconstruction:
             "degree": ("degree", np.arange(self.degree + 1), {"long_name": "spherical harmonic degree"}),
         }
         attrs = {
-            "long_name": f"variance of {self._recipe.field_attrs['long_name']} by degree",
-            **derived_units(self._recipe.attrs, power=2),
+            "long_name": f"variance of {self._model.field_attrs['long_name']} by degree",
+            **derived_units(self._model.attrs, power=2),
         }
         return self._named(xr.DataArray(power, coords), f"{self.name}_variance", attrs)
 
@@ -206,8 +206,8 @@ class Reconstruction:
         self._require_polynomial("Laplacian")
         ell = degrees_and_orders(self.degree)[0]
         attrs = {
-            "long_name": f"Laplacian of {self._recipe.field_attrs['long_name']}",
-            **derived_units(self._recipe.attrs, per="m-2"),
+            "long_name": f"Laplacian of {self._model.field_attrs['long_name']}",
+            **derived_units(self._model.attrs, per="m-2"),
         }
         coefficients = self._data["coefficients"].data * (-ell * (ell + 1) / (1000 * EARTH_RADIUS_KM) ** 2)
         return self._derive(coefficients, "Laplacian", name=f"{self.name}_laplacian", attrs=attrs)
@@ -234,8 +234,8 @@ class Reconstruction:
             ("eastward", "northward"), evaluation.gradient_components(self._data, target), strict=True
         ):
             part.attrs = {
-                "long_name": f"{way} gradient of {self._recipe.field_attrs['long_name']}",
-                **derived_units(self._recipe.attrs, per="m-1"),
+                "long_name": f"{way} gradient of {self._model.field_attrs['long_name']}",
+                **derived_units(self._model.attrs, per="m-1"),
             }
             variables[f"{self.name}_{way}"] = part
         return self._traced(self._dataset(variables, target))
@@ -251,7 +251,7 @@ class Reconstruction:
 
     def fix_covariates(self, **values: float) -> Self:
         """The polynomial field with each covariate held at one value: `elevation=0` reduces to sea level."""
-        names = self._recipe.covariates
+        names = self._model.covariates
         if set(values) != set(names) or not names:
             raise GeosphError(
                 f"Give one number for each of the fit's covariates, which are: {listing(names) or 'none'}."
@@ -274,7 +274,7 @@ class Reconstruction:
         table = np.zeros((2, self.degree + 1, self.degree + 1))
         table[(m < 0).astype(int), ell, np.abs(m)] = self._data["coefficients"].values.ravel()
         return pyshtools.SHCoeffs.from_array(
-            table, normalization="ortho", csphase=1, name=self.name, units=self._recipe.attrs.get("units")
+            table, normalization="ortho", csphase=1, name=self.name, units=self._model.attrs.get("units")
         )
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -288,27 +288,27 @@ class Reconstruction:
             RejectionTable(self.stations).write_in(batch, path)
 
     def __repr__(self) -> str:
-        return describe(self._data, self._recipe)
+        return describe(self._data, self._model)
 
     @property
     def _is_polynomial(self) -> bool:
-        return not (self._recipe.covariates or self._recipe.transform)
+        return not (self._model.covariates or self._model.transform)
 
     def _require_polynomial(self, what: str) -> None:
-        if names := self._recipe.covariates:
+        if names := self._model.covariates:
             example = ", ".join(f"{name}=0" for name in names)
             raise GeosphError(
                 f"With the covariates {listing(names)} the field is no polynomial, so it has no exact {what}. Hold "
                 f"them fixed first, as in fix_covariates({example})."
             )
-        if self._recipe.transform:
+        if self._model.transform:
             raise GeosphError(
-                f"With transform={self._recipe.transform!r} the field is no polynomial, so it has no exact {what}. Fit "
+                f"With transform={self._model.transform!r} the field is no polynomial, so it has no exact {what}. Fit "
                 "without the transform, or work from to_grid."
             )
 
     def _with(self, data: xr.Dataset) -> Self:
-        return type(self)(data, self._recipe, self._sources)
+        return type(self)(data, self._model, self._sources)
 
     def _slices(self, indexers: dict[Any, Any]) -> dict[Any, Any]:
         if unknown := [dim for dim in indexers if dim not in slice_dims(self._data)]:
@@ -322,14 +322,14 @@ class Reconstruction:
         old = self._data["coefficients"]
         covariates = [name for name in self._data if str(name).startswith("covariate_")]
         data = self._data.drop_vars(["coefficients", "slopes", *covariates], errors="ignore")
-        recipe = replace(self._recipe, derived=(*self._recipe.derived, step), **changes)
-        return type(self)(data.assign(coefficients=(old.dims, coefficients, old.attrs)), recipe, self._sources)
+        model = replace(self._model, derived=(*self._model.derived, step), **changes)
+        return type(self)(data.assign(coefficients=(old.dims, coefficients, old.attrs)), model, self._sources)
 
     def _evaluate(
         self, target: Target, covariates: Covariates | None, uncertainty: bool, reach: float | None
     ) -> xr.Dataset:
-        values = covariates_at(target, self._recipe.covariates, covariates, self._data["status"])
-        variables = evaluation.field_variables(self._data, self._recipe, target, values, uncertainty)
+        values = covariates_at(target, self._model.covariates, covariates, self._data["status"])
+        variables = evaluation.field_variables(self._data, self._model, target, values, uncertainty)
         field = self._dataset(variables, target)
         if reach is not None:
             near = evaluation.within_reach(self._data, target, reach).data
@@ -341,7 +341,7 @@ class Reconstruction:
         if clash := set(target.dims) & set(self.sizes):
             raise GeosphError(f"The positions in like= vary along {listing(clash)}. Select one grid from it.")
         coords = {name: coord.variable for name, coord in self._data["status"].coords.items()}
-        return xr.Dataset(variables, coords | target.coords, self._recipe.provenance(self.degree))
+        return xr.Dataset(variables, coords | target.coords, self._model.provenance(self.degree))
 
     def _named(self, array: xr.DataArray, name: str, attrs: Mapping[str, Any]) -> xr.DataArray:
         array = array.rename(name)
@@ -356,7 +356,7 @@ class Reconstruction:
         return dataset
 
     def _save_in(self, batch: Batch, path: str | PathLike[str]) -> None:
-        batch.netcdf(self._traced(storage.encode(self._data, self._recipe)), path, as_cf=False)
+        batch.netcdf(self._traced(storage.encode(self._data, self._model)), path, as_cf=False)
 
 
 def _grid(resolution: float, region: Region | None, like: xr.Dataset | xr.DataArray | None) -> Target:

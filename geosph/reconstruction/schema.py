@@ -1,4 +1,4 @@
-"""What a Reconstruction holds: a Dataset of arrays, and the recipe that made them."""
+"""What a Reconstruction holds: a Dataset of arrays, and the model that made them."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -55,7 +55,7 @@ _KEPT_ATTRS = ("standard_name", "long_name", "units", "units_metadata", "cell_me
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Model:
     """How a field was made. `derived` lists what was done to it after the fit."""
 
     name: str
@@ -108,7 +108,7 @@ def slice_dims(data: xr.Dataset) -> tuple[Any, ...]:
 
 
 def assemble(
-    recipe: Recipe,
+    model: Model,
     observed: xr.DataArray,
     outputs: Mapping[str, Any],
     lat: Any,
@@ -129,16 +129,16 @@ def assemble(
         for name, out in OUTPUTS.items()
     }
     variables["observed"] = xr.Variable(observed.dims, observed.data, {"long_name": "reported value"})
-    for name in ("observed", "fitted", "residual_rms", "exact_miss", *(() if recipe.transform else ("noise_std",))):
-        variables[name].attrs |= recipe.units
-    if recipe.transform:
-        variables["noise_std"].attrs["comment"] = f"after the {recipe.transform} transform"
+    for name in ("observed", "fitted", "residual_rms", "exact_miss", *(() if model.transform else ("noise_std",))):
+        variables[name].attrs |= model.units
+    if model.transform:
+        variables["noise_std"].attrs["comment"] = f"after the {model.transform} transform"
     variables["status"].attrs |= {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name.lower() for status in Status),
     }
     variables["weight"] = site(weights, {"long_name": "weight of the report"})
-    for i, (name, covariate) in enumerate(zip(recipe.covariates, covariates, strict=True)):
+    for i, (name, covariate) in enumerate(zip(model.covariates, covariates, strict=True)):
         variables[f"covariate_{i}"] = site(covariate, {"long_name": name})
     if not covariates:
         del variables["slopes"]

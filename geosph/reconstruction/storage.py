@@ -1,4 +1,4 @@
-"""The file format of a saved fit: its Dataset as NetCDF, with its recipe as JSON in an attribute."""
+"""The file format of a saved fit: its Dataset as NetCDF, with its model as JSON in an attribute."""
 
 import json
 from dataclasses import asdict
@@ -14,26 +14,26 @@ from geosph.core.solvers.method import Method
 from geosph.errors import GeosphError
 from geosph.observations.files import expand, kind_of
 from geosph.observations.netcdf import LAZY_BYTES, open_raw
-from geosph.reconstruction.schema import CONVENTION, OUTPUTS, Recipe
+from geosph.reconstruction.schema import CONVENTION, OUTPUTS, Model
 
 FORMAT_VERSION = 1
 _VERSION, _RECIPE = "geosph_fit_format", "geosph_recipe"
 
 
-def encode(data: xr.Dataset, recipe: Recipe) -> xr.Dataset:
-    smoothing = recipe.method.smoothing
+def encode(data: xr.Dataset, model: Model) -> xr.Dataset:
+    smoothing = model.method.smoothing
     stored = {
-        "name": recipe.name,
-        "attrs": recipe.field_attrs,
-        "degree": recipe.method.degree,
+        "name": model.name,
+        "attrs": model.field_attrs,
+        "degree": model.method.degree,
         "smoothing": smoothing and asdict(smoothing),
-        "reject": recipe.method.reject,
-        "covariates": recipe.covariates,
-        "transform": recipe.transform,
-        "exact_ids": recipe.exact_ids,
-        "derived": recipe.derived,
+        "reject": model.method.reject,
+        "covariates": model.covariates,
+        "transform": model.transform,
+        "exact_ids": model.exact_ids,
+        "derived": model.derived,
     }
-    attrs = recipe.provenance(degree_of(data["coefficients"].data))
+    attrs = model.provenance(degree_of(data["coefficients"].data))
     return data.assign_attrs(
         attrs | {"convention": CONVENTION, _VERSION: np.int32(FORMAT_VERSION), _RECIPE: json.dumps(stored)}
     )
@@ -46,7 +46,7 @@ def is_fit(path: Path) -> bool:
         return _VERSION in raw.attrs
 
 
-def read(source: str | PathLike[str]) -> tuple[xr.Dataset, Recipe, list[str]]:
+def read(source: str | PathLike[str]) -> tuple[xr.Dataset, Model, list[str]]:
     path = expand(source)[0].absolute()
     if not is_fit(path):
         raise GeosphError(
@@ -66,12 +66,12 @@ def read(source: str | PathLike[str]) -> tuple[xr.Dataset, Recipe, list[str]]:
                 **stored["smoothing"] | {"slopes": tuple(map(tuple, stored["smoothing"]["slopes"]))}
             )
             method = Method(stored["degree"], smoothing, stored["reject"])
-            recipe = Recipe(
+            model = Model(
                 stored["name"], stored["attrs"], method, tuple(stored["covariates"]), stored["transform"],
                 tuple(stored["exact_ids"]), tuple(stored["derived"]),
             )  # fmt: skip
             needed = ["observed", "weight", "lat", "lon", *OUTPUTS]
-            if absent := [name for name in needed if name not in data and (name != "slopes" or recipe.covariates)]:
+            if absent := [name for name in needed if name not in data and (name != "slopes" or model.covariates)]:
                 raise KeyError(*absent)
         except (KeyError, TypeError, ValueError) as error:
             raise GeosphError(
@@ -79,7 +79,7 @@ def read(source: str | PathLike[str]) -> tuple[xr.Dataset, Recipe, list[str]]:
             ) from None
         data.attrs = {}
         if data.nbytes <= LAZY_BYTES:
-            return data.load(), recipe, [str(path)]
+            return data.load(), model, [str(path)]
         dims = data["status"].dims
         slices = max(1, min(32, 2**23 // data.sizes["coefficient"]))
-        return data.chunk({dim: slices if i == 0 else 1 for i, dim in enumerate(dims)}), recipe, [str(path)]
+        return data.chunk({dim: slices if i == 0 else 1 for i, dim in enumerate(dims)}), model, [str(path)]

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.core.harmonics.basis import degree_of
-from geosph.core.harmonics.synthesis import Points, on_grid
+from geosph.core.harmonics.synthesis import Vandermonde, on_grid
 from geosph.core.memory import require_memory
 from geosph.core.sphere import Array, positions
 from geosph.errors import GeosphError
@@ -44,7 +44,7 @@ class Target:
         """(polynomial, coefficient) to (polynomial, place)."""
         if self.regular:
             return on_grid(coefficients, self.lat, self.lon).reshape(len(coefficients), -1)
-        return Points(*self.flat(), degree_of(coefficients)).synthesise(coefficients)
+        return Vandermonde(*self.flat(), degree_of(coefficients)).synthesise(coefficients)
 
 
 def _axis(role: str, dim: Any, values: Array) -> xr.Variable:

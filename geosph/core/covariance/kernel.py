@@ -8,7 +8,7 @@ from geosph.core.covariance import prior
 from geosph.core.covariance.angle_tables import angle_table, locate, look_up, table_size
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import Y00, legendre, zonal_columns
-from geosph.core.harmonics.synthesis import Points
+from geosph.core.harmonics.synthesis import Vandermonde
 from geosph.core.memory import batches
 from geosph.core.network import Network
 from geosph.core.sphere import Array, unit_vectors
@@ -21,7 +21,7 @@ def zonal_patterns(lat: Array, degree: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Sites:
+class Features:
     """Places as the kernel sees them. `trend` holds the unpenalised columns: 1 and the covariates."""
 
     points: Array
@@ -32,8 +32,8 @@ class Sites:
     def __len__(self) -> int:
         return len(self.points)
 
-    def __getitem__(self, which: Array | slice) -> "Sites":
-        return Sites(self.points[which], self.patterns[which], self.offsets[which], self.trend[which])
+    def __getitem__(self, which: Array | slice) -> "Features":
+        return Features(self.points[which], self.patterns[which], self.offsets[which], self.trend[which])
 
 
 class Kernel:
@@ -54,40 +54,42 @@ class Kernel:
         self.centres, slope_variances = np.reshape(smoothing.slopes if self.slope_degree else (), (-1, 2)).T
         self.slope_scales = np.sqrt(slope_variances)
 
-    def sites(self, lat: Array, lon: Array, covariates: Array, trend: Array, terrain: Array | None) -> Sites:
+    def features(self, lat: Array, lon: Array, covariates: Array, trend: Array, terrain: Array | None) -> Features:
         """`terrain` holds the values of `self.terrain` at the points, if there is such a term."""
         patterns = np.sqrt(self.smoothing.zonal) * zonal_patterns(lat, self.degree)
         patterns = np.ascontiguousarray(patterns if terrain is None else np.c_[patterns, terrain])
         offsets = (covariates - self.centres) * self.slope_scales if self.slope_degree else covariates[:, :0]
-        return Sites(unit_vectors(lat, lon), patterns, offsets, trend)
+        return Features(unit_vectors(lat, lon), patterns, offsets, trend)
 
-    def station_sites(self, network: Network, points: Points) -> Sites:
+    def station_features(self, network: Network, points: Vandermonde) -> Features:
         terrain = None if self.terrain is None else points.synthesise(self.terrain[None])[0]
-        return self.sites(network.lat, network.lon, network.covariates, network.trend(network.covariates), terrain)
+        return self.features(network.lat, network.lon, network.covariates, network.trend(network.covariates), terrain)
 
-    def between(self, a: Sites, b: Sites) -> Array:
+    def between(self, a: Features, b: Features) -> Array:
         matrix = a.patterns @ b.patterns.T
         for part in batches(len(a), len(b), 2**16):
             matrix[part] += self._by_angle(a[part], b)
         return matrix
 
-    def among(self, sites: Sites, noise: Array) -> Array:
+    def among(self, features: Features, noise: Array) -> Array:
         """K + diag(noise), right in its lower triangle only."""
-        matrix = sites.patterns @ sites.patterns.T.copy()
-        for part in batches(len(sites), len(sites), 2**14):
-            matrix[part, : part.stop] += self._by_angle(sites[part], sites[: part.stop])
-        matrix.reshape(-1)[:: len(sites) + 1] += noise
+        matrix = features.patterns @ features.patterns.T.copy()
+        for part in batches(len(features), len(features), 2**14):
+            matrix[part, : part.stop] += self._by_angle(features[part], features[: part.stop])
+        matrix.reshape(-1)[:: len(features) + 1] += noise
         return matrix
 
-    def _by_angle(self, a: Sites, b: Sites) -> Array:
+    def _by_angle(self, a: Features, b: Features) -> Array:
         where = locate(a.points, b.points, self._size)
         values = look_up(self._table, *where)
         if self.slope_degree:
             values += look_up(self._slope_table, *where) * (a.offsets @ b.offsets.T)
         return values
 
-    def variance(self, sites: Sites) -> Array:
-        return self._table[0, 0] + (sites.patterns**2).sum(1) + self._slope_table[0, 0] * (sites.offsets**2).sum(1)
+    def variance(self, features: Features) -> Array:
+        return (
+            self._table[0, 0] + (features.patterns**2).sum(1) + self._slope_table[0, 0] * (features.offsets**2).sum(1)
+        )
 
 
 class Expansion:
@@ -95,9 +97,9 @@ class Expansion:
 
     def __init__(self, kernel: Kernel, network: Network, *, repeated: bool = False) -> None:
         self.kernel, self.network = kernel, network
-        self._points = Points(network.lat, network.lon, kernel.degree, repeated=repeated)
-        self._slope_points = Points(network.lat, network.lon, kernel.slope_degree)
-        self.sites = kernel.station_sites(network, self._points)
+        self._points = Vandermonde(network.lat, network.lon, kernel.degree, repeated=repeated)
+        self._slope_points = Vandermonde(network.lat, network.lon, kernel.slope_degree)
+        self.features = kernel.station_features(network, self._points)
 
     def coefficients(self, alpha: Array, beta: Array) -> tuple[Array, Array]:
         """p (slice, coefficient) and b (slice, covariate, coefficient) of the field p + Σ h·b."""
@@ -105,9 +107,9 @@ class Expansion:
         field = self._points.adjoint(alpha)
         field *= kernel.spectrum
         if kernel.terrain is not None:
-            field += np.outer(alpha @ self.sites.patterns[:, -1], kernel.terrain)
+            field += np.outer(alpha @ self.features.patterns[:, -1], kernel.terrain)
         slopes = np.zeros((len(alpha), self.network.covariates.shape[1], len(kernel.slope_spectrum)))
-        for i, offset in enumerate(self.sites.offsets.T):
+        for i, offset in enumerate(self.features.offsets.T):
             slopes[:, i] = self._slope_points.adjoint(alpha * offset) * kernel.slope_spectrum * kernel.slope_scales[i]
             field[:, : slopes.shape[2]] -= kernel.centres[i] * slopes[:, i]
         constant, uniform = self.network.untrend(beta)

@@ -24,7 +24,7 @@ def _taps(position: Array) -> tuple[Array, Array]:
     return index.astype(np.int32), _window(index - position[:, None])
 
 
-class Gridding:
+class NonuniformFFT:
     """Series on the `degree` + 1 node rings to and from values at fixed points."""
 
     def __init__(self, lat: Array, lon: Array, degree: int) -> None:

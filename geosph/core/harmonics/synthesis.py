@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geosph.core.harmonics.basis import degree_of, harmonic_rows, waves
-from geosph.core.harmonics.nufft import Gridding
+from geosph.core.harmonics.nufft import NonuniformFFT
 from geosph.core.harmonics.panels import Panels, bands_for
 from geosph.core.harmonics.rings import Rings, by_parity, colatitude_series, node_latitudes
 from geosph.core.memory import WORK_ENTRIES, batches
@@ -60,16 +60,18 @@ class DirectSums:
         return by_parity(moments, *colatitude_series(self._degree + 1))
 
 
-def scattering(lat: Array, lon: Array, degree: int, *, to_rounding: bool = False) -> DirectSums | Gridding | Panels:
+def scattering(
+    lat: Array, lon: Array, degree: int, *, to_rounding: bool = False
+) -> DirectSums | NonuniformFFT | Panels:
     """The cheapest way between the node rings and these points. `to_rounding` rules out the FFT's 1e-13."""
     if degree >= 20 and len(lat) > 20_000 + 40 * bands_for(degree) ** 2:
         return Panels(lat, lon, degree)
     if degree >= 64 and len(lat) > 3 * degree and not to_rounding:
-        return Gridding(lat, lon, degree)
+        return NonuniformFFT(lat, lon, degree)
     return DirectSums(lat, lon, degree)
 
 
-class Points:
+class Vandermonde:
     """V and Vᵀ at fixed points. A few points get their rows of V, and more go through the node rings.
 
     `repeated` keeps the Legendre tables (2·degree³ bytes) for a caller that iterates.
@@ -116,7 +118,7 @@ def evaluate(coefficients: ArrayLike, *, lat: ArrayLike, lon: ArrayLike) -> Arra
     array([0.489, 0.   ])
     """
     stack = np.asarray(coefficients, float)
-    points = Points(*positions(lat, lon), degree_of(stack))
+    points = Vandermonde(*positions(lat, lon), degree_of(stack))
     return points.synthesise(stack.reshape(-1, stack.shape[-1])).reshape(*stack.shape[:-1], len(points.lat))
 
 

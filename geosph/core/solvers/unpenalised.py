@@ -5,12 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from geosph.core.harmonics.basis import Y00, degrees_and_orders
+from geosph.core.harmonics.designs import is_design
 from geosph.core.memory import require_memory
 from geosph.core.network import Fits, Network, Status
-from geosph.core.nodes import antipodal_pairs, is_design
+from geosph.core.nodes import antipodal_pairs
 from geosph.core.sphere import Array
 from geosph.core.systems.coefficient_space import CoefficientSystem, Solved
-from geosph.core.systems.columns import Design, parity_designs
+from geosph.core.systems.columns import Columns, parity_columns
 from geosph.errors import GeosphError, warn
 
 # cond(V) from which a fit to real data can swing far outside the data's range between stations.
@@ -61,7 +62,7 @@ class UnpenalisedSolver:
         if self.pairs:
             half, self._odd = self.pairs[0], degrees_and_orders(degree)[0] % 2 == 1
             self._halves = [
-                CoefficientSystem(d, weights[half]) for d in parity_designs(lat[half], lon[half], degree, self._odd)
+                CoefficientSystem(d, weights[half]) for d in parity_columns(lat[half], lon[half], degree, self._odd)
             ]
             self.condition = max(system.condition for system in self._halves)
         else:
@@ -70,9 +71,9 @@ class UnpenalisedSolver:
     @cached_property
     def system(self) -> CoefficientSystem:
         network = self.network
-        design = Design(network.lat, network.lon, self.degree, network.trend(network.covariates)[:, 1:] * Y00)
+        columns = Columns(network.lat, network.lon, self.degree, network.trend(network.covariates)[:, 1:] * Y00)
         scale = float(network.weights.sum() / (4 * np.pi)) if self.is_design else None
-        return CoefficientSystem(design, network.weights, gram_scale=scale, many_gaps=self._many_gaps)
+        return CoefficientSystem(columns, network.weights, gram_scale=scale, many_gaps=self._many_gaps)
 
     def require_full_rank(self) -> None:
         if np.isinf(self.condition):

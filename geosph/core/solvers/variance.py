@@ -1,13 +1,13 @@
 """The variance of a fitted field, in units of the noise variance of a station of weight 1."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from geosph.core.covariance.kernel import Kernel, Sites
+from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.harmonics.basis import Y00
-from geosph.core.harmonics.synthesis import Points
+from geosph.core.harmonics.places import Places
+from geosph.core.harmonics.synthesis import Vandermonde
 from geosph.core.linalg import cholesky, invert_factor, multiply_lower, pseudo_inverse, solve_factor
 from geosph.core.memory import batches
 from geosph.core.network import Network
@@ -19,29 +19,19 @@ from geosph.core.systems.patches import Patches, conditioning_blocks
 _CORE, _HALO, _BACKGROUND = 64, 80, 3000
 
 
-@dataclass(frozen=True)
-class Targets:
-    """Where the variance is wanted. `synthesise` takes (polynomial, coefficient) to (polynomial, target)."""
-
-    lat: Array
-    lon: Array
-    covariates: Array
-    synthesise: Callable[[Array], Array]
-
-
 class FieldVariance:
-    """For one method and one set of targets, the variance under any set of stations.
+    """For one method and one set of places, the variance under any set of stations.
 
     With a penalty it is the posterior variance given the target's patch of stations. That is exact for
     a small network, and otherwise errs by a few percent, mostly on the high side.
     """
 
-    def __init__(self, method: Method, targets: Targets) -> None:
-        self._method, self._targets = method, targets
+    def __init__(self, method: Method, places: Places, covariates: Array) -> None:
+        self._method, self._places, self._covariates = method, places, covariates
         if method.smoothing:
             self._kernel = kernel = Kernel(method.smoothing, method.degree)
-            terrain = None if kernel.terrain is None else targets.synthesise(kernel.terrain[None])[0]
-            self._sites = kernel.sites(targets.lat, targets.lon, targets.covariates, targets.covariates, terrain)
+            terrain = None if kernel.terrain is None else places.synthesise(kernel.terrain[None])[0]
+            self._features = kernel.features(*places.flat(), covariates, covariates, terrain)
 
     def __call__(self, network: Network, exact: Array) -> Array:
         marked = np.flatnonzero(one_per_place(network.lat, network.lon, exact))
@@ -49,17 +39,17 @@ class FieldVariance:
 
     def _unpenalised(self, network: Network, exact: Array) -> Array:
         root = UnpenalisedSolver(network, self._method.degree, structure=False).system.covariance_root(exact)
-        size, trend = (self._method.degree + 1) ** 2, network.trend(self._targets.covariates)[:, 1:] * Y00
+        size, trend = (self._method.degree + 1) ** 2, network.trend(self._covariates)[:, 1:] * Y00
         variance = np.zeros(len(trend))
         for part in batches(len(root), len(trend)):
-            values = self._targets.synthesise(root[part, :size]) + root[part, size:] @ trend.T
+            values = self._places.synthesise(root[part, :size]) + root[part, size:] @ trend.T
             variance += np.einsum("ij,ij->j", values, values)
         return variance
 
     def _penalised(self, network: Network, exact: Array) -> Array:
         kernel, penalty = self._kernel, self._kernel.smoothing.penalty
-        stations = kernel.station_sites(network, Points(network.lat, network.lon, kernel.degree))
-        targets = replace(self._sites, trend=network.trend(self._targets.covariates))
+        stations = kernel.station_features(network, Vandermonde(network.lat, network.lon, kernel.degree))
+        targets = replace(self._features, trend=network.trend(self._covariates))
         noise = penalty / network.weights
         noise[exact] = 0
         noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
@@ -69,7 +59,9 @@ class FieldVariance:
             scale = np.r_[
                 np.ones(stations.patterns.shape[1] - 1), _terrain_deviation(kernel, stations, penalty / network.weights)
             ]
-            stations, targets = (replace(sites, patterns=sites.patterns * scale) for sites in (stations, targets))
+            stations, targets = (
+                replace(features, patterns=features.patterns * scale) for features in (stations, targets)
+            )
         variance = kernel.variance(targets)
         for i, wanted in enumerate(patches.divide(targets.points)):
             if len(wanted):
@@ -78,7 +70,7 @@ class FieldVariance:
         return np.maximum(variance, 0) / penalty
 
 
-def _terrain_deviation(kernel: Kernel, stations: Sites, noise: Array) -> float:
+def _terrain_deviation(kernel: Kernel, stations: Features, noise: Array) -> float:
     """The posterior over the prior standard deviation of the terrain term, judged from a sample of stations."""
     rest, information, seen = replace(stations, patterns=stations.patterns[:, :-1]), 0.0, 0
     for which, given in conditioning_blocks(stations.points, coarse=100, cluster=40, given=30, budget=900):
@@ -87,7 +79,7 @@ def _terrain_deviation(kernel: Kernel, stations: Sites, noise: Array) -> float:
     return float((1 + information * len(stations) / seen) ** -0.5)
 
 
-def _explained(kernel: Kernel, stations: Sites, noise: Array, targets: Sites) -> Array:
+def _explained(kernel: Kernel, stations: Features, noise: Array, targets: Features) -> Array:
     """What the stations take off the prior variance, less what estimating the trend adds to it."""
     try:
         root = invert_factor(cholesky(kernel.among(stations, noise)))

@@ -3,18 +3,17 @@
 import numpy as np
 
 from geosph.core.covariance.kernel import Expansion, Kernel
-from geosph.core.harmonics.synthesis import Points
+from geosph.core.harmonics.places import Places
 from geosph.core.network import Network
 from geosph.core.solvers.method import Method, solve_slices
-from geosph.core.solvers.variance import FieldVariance, Targets
+from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import Array
 from geosph.core.systems.patches import Patch, Patches
 from geosph.core.systems.station_space import DENSE_STATIONS, invert_system
 
 
 def _variance_at(method: Method, wanted: Network, given: Network, exact: Array) -> Array:
-    points = Points(wanted.lat, wanted.lon, method.degree)
-    return FieldVariance(method, Targets(wanted.lat, wanted.lon, wanted.covariates, points.synthesise))(given, exact)
+    return FieldVariance(method, Places(wanted.lat, wanted.lon), wanted.covariates)(given, exact)
 
 
 def withhold_folds(method: Method, network: Network, values: Array, exact: Array, fold: Array) -> tuple[Array, Array]:
@@ -38,12 +37,12 @@ def leave_one_out(method: Method, network: Network, values: Array, exact: Array)
         error, variance = (fitted - values) / freedom, 1 / (network.weights * freedom)
     else:
         kernel, penalty = Kernel(method.smoothing, method.degree), method.smoothing.penalty
-        sites = Expansion(kernel, network).sites
-        noise = np.where(exact, 1e-10 * kernel.variance(sites), penalty / network.weights)
+        features = Expansion(kernel, network).features
+        noise = np.where(exact, 1e-10 * kernel.variance(features), penalty / network.weights)
         whole = [Patch(np.arange(len(values)), len(values))]
-        for patch in whole if len(values) <= DENSE_STATIONS else Patches(sites.points, 300, 500):
+        for patch in whole if len(values) <= DENSE_STATIONS else Patches(features.points, 300, 500):
             which, core = patch.stations, patch.stations[: patch.core]
-            matrix = invert_system(kernel, sites[which], noise[which])[: patch.core, : len(which)]
+            matrix = invert_system(kernel, features[which], noise[which])[: patch.core, : len(which)]
             error[core] = -(matrix @ (values[which] - values.mean())) / matrix.diagonal()
             variance[core] = 1 / (penalty * matrix.diagonal())
     return np.where(exact, np.nan, error), np.where(exact, np.nan, variance)

@@ -25,7 +25,7 @@ from geosph.core.linalg import (
 from geosph.core.memory import batches
 from geosph.core.slices import missed, same_rows
 from geosph.core.sphere import Array
-from geosph.core.systems.columns import Design, PartialDesign
+from geosph.core.systems.columns import Columns, ParityColumns
 
 # Limits on cond(A). Normal equations square it, and one step of refinement squares their error.
 _NO_REFINEMENT, _DOWNDATE, _NORMAL_EQUATIONS, SINGULAR = 30.0, 1e3, 1e5, 1e13
@@ -53,14 +53,14 @@ class CoefficientSystem:
 
     def __init__(
         self,
-        design: Design | PartialDesign,
+        columns: Columns | ParityColumns,
         weights: Array,
         penalty: Array | None = None,
         *,
         gram_scale: float | None = None,
         many_gaps: bool = False,
     ) -> None:
-        self.design, self.weights, self.penalty, self.gram_scale = design, weights, penalty, gram_scale
+        self.columns, self.weights, self.penalty, self.gram_scale = columns, weights, penalty, gram_scale
         self._factor, self.condition = self._factorise()
         self._hat = None
         if many_gaps and self.condition < _DOWNDATE:
@@ -70,9 +70,9 @@ class CoefficientSystem:
     def _factorise(self) -> tuple[Array, float]:
         if self.gram_scale:
             return np.empty((0, 0)), 1.0
-        if self.penalty is None and np.count_nonzero(self.weights) < self.design.size:
+        if self.penalty is None and np.count_nonzero(self.weights) < self.columns.size:
             return np.empty((0, 0)), np.inf
-        gram = self.design.gram(self.weights)
+        gram = self.columns.gram(self.weights)
         if self.penalty is not None:
             gram[np.diag_indices_from(gram)] += self.penalty
         try:
@@ -101,18 +101,18 @@ class CoefficientSystem:
 
     def _triangularise(self, values: Array) -> Array:
         """[R, Qᵀf] of the weighted problem, by QR over runs of stations."""
-        size, used = self.design.size, np.flatnonzero(self.weights)
+        size, used = self.columns.size, np.flatnonzero(self.weights)
         top = np.zeros((size, size + len(values)))
         if self.penalty is not None:
             top[np.diag_indices(size)] = np.sqrt(self.penalty)
         for part in batches(len(used), size, max(2**23, 2 * size**2)):
-            rows = np.vstack([self.design.columns(used[part]), values[:, used[part]]])
+            rows = np.vstack([self.columns.transposed(used[part]), values[:, used[part]]])
             stacked = np.vstack([(rows * np.sqrt(self.weights[used[part]])).T, top])
             top = np.asarray(np.linalg.qr(stacked, mode="r"))[:size]
         return top
 
     def _whiten(self, which: Array | slice) -> Array:
-        columns = self.design.columns(which)
+        columns = self.columns.transposed(which)
         if self.gram_scale:
             return columns / np.sqrt(self.gram_scale)
         if columns.shape[1] > len(columns) and self.condition < _DOWNDATE:
@@ -125,7 +125,7 @@ class CoefficientSystem:
     def _without(self, present: Array) -> "CoefficientSystem":
         if present[self.weights > 0].all():
             return self
-        return CoefficientSystem(self.design, self.weights * present, self.penalty)
+        return CoefficientSystem(self.columns, self.weights * present, self.penalty)
 
     def solve(self, values: Array, exact: Array) -> Solved:
         """Fit (slice, station) values, with NaN for gaps. `exact` marks only values that are there."""
@@ -133,13 +133,13 @@ class CoefficientSystem:
         data = np.where(present, values, 0)
         count = len(values)
         result = Solved(
-            np.full((count, self.design.size), np.nan), np.full(values.shape, np.nan), np.full(count, np.inf)
+            np.full((count, self.columns.size), np.nan), np.full(values.shape, np.nan), np.full(count, np.inf)
         )
         if np.isinf(self.condition):
             return result
 
         gaps = (~present & (self.weights > 0)).sum(axis=1)
-        most_gaps = 1.5 * self.design.size + 200 if self.condition < _DOWNDATE else 0
+        most_gaps = 1.5 * self.columns.size + 200 if self.condition < _DOWNDATE else 0
         quick = np.flatnonzero((gaps <= most_gaps) & (self.condition < _NORMAL_EQUATIONS))
         if len(quick) == count:
             result = self._solve_normal(data, present, exact)
@@ -161,26 +161,26 @@ class CoefficientSystem:
             return missed(fitted, data, exact, 1e-12)
 
         unknowns, usable = self._step(data, present, exact, 0.0)
-        fitted = self.design.forward(unknowns)
-        cheap = data.size * self.design.size < 3e7
+        fitted = self.columns.forward(unknowns)
+        cheap = data.size * self.columns.size < 3e7
         if cheap or self.gram_scale or self.condition > _NO_REFINEMENT or misses(fitted)[usable].any():
             pull = 0.0 if self.penalty is None else self.penalty * unknowns
             unknowns += self._step((data - fitted) * present, present, exact, pull)[0]
-            fitted = self.design.forward(unknowns)
+            fitted = self.columns.forward(unknowns)
         return Solved(unknowns, fitted, np.where(usable & ~misses(fitted), self.condition, np.inf))
 
     def _step(self, data: Array, present: Array, exact: Array, pull: Array | float) -> tuple[Array, Array]:
-        unknowns = self._inverse_gram(self.design.adjoint(data * self.weights) - pull)
+        unknowns = self._inverse_gram(self.columns.adjoint(data * self.weights) - pull)
         usable = np.ones(len(data), bool)
         absent = ~present & (self.weights > 0)
         if not (absent.any() or exact.any()):
             return unknowns, usable
 
-        misfit = data - self.design.forward(unknowns)
+        misfit = data - self.columns.forward(unknowns)
         shifts = np.zeros_like(data)
         involved = np.flatnonzero((absent | exact).any(axis=0))
         whitened = None
-        if self._hat is None and len(involved) * self.design.size < 2**25:
+        if self._hat is None and len(involved) * self.columns.size < 2**25:
             whitened = self._whiten(involved).T.copy()
         for group in same_rows(absent, exact):
             gaps = np.flatnonzero(absent[group[0]])
@@ -194,12 +194,12 @@ class CoefficientSystem:
                 shifts[np.ix_(group, which)] = _shifts(hat, self.weights[gaps], misfit[np.ix_(group, which)].T).T
             except np.linalg.LinAlgError:
                 usable[group] = False
-        return unknowns + self._inverse_gram(self.design.adjoint(shifts)), usable
+        return unknowns + self._inverse_gram(self.columns.adjoint(shifts)), usable
 
     def _solve_orthogonal(self, data: Array, exact: Array) -> Solved:
         """The null-space method: eliminate the constraints, then least squares in what is left."""
-        size, count = self.design.size, len(exact)
-        rotation, constraint = np.linalg.qr(self.design.columns(exact), mode="complete")
+        size, count = self.columns.size, len(exact)
+        rotation, constraint = np.linalg.qr(self.columns.transposed(exact), mode="complete")
         pivots = np.abs(constraint.diagonal())
         if count > size or (count and pivots.min() < pivots.max() / SINGULAR):
             return Solved(np.array(np.nan), np.array(np.nan), np.array(np.inf))
@@ -208,11 +208,11 @@ class CoefficientSystem:
         free = rotation[:, count:]
         q, r = np.linalg.qr(top[:, :size] @ free)
         unknowns = (fixed + free @ solve_triangular(r, q.T @ (top[:, size:] - top[:, :size] @ fixed))).T
-        return Solved(unknowns, self.design.forward(unknowns), np.array(self.condition))
+        return Solved(unknowns, self.columns.forward(unknowns), np.array(self.condition))
 
     def covariance_root(self, exact: Array) -> Array:
         """F with FᵀF the covariance of the unknowns under noise of variance 1/w, `exact` stations aside."""
-        root = np.eye(self.design.size) / np.sqrt(self.gram_scale) if self.gram_scale else invert_factor(self._factor)
+        root = np.eye(self.columns.size) / np.sqrt(self.gram_scale) if self.gram_scale else invert_factor(self._factor)
         pinned = np.linalg.qr(self._whiten(exact))[0]
         return root - pinned @ (pinned.T @ root)
 

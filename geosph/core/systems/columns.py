@@ -4,16 +4,16 @@ import numpy as np
 
 from geosph.core.harmonics.basis import harmonic_rows
 from geosph.core.harmonics.gram import gram_matrix
-from geosph.core.harmonics.synthesis import Points
+from geosph.core.harmonics.synthesis import Vandermonde
 from geosph.core.sphere import Array
 
 
-class Design:
+class Columns:
     """A = [V, extra] at fixed points, applied through fast transforms."""
 
     def __init__(self, lat: Array, lon: Array, degree: int, extra: Array) -> None:
         self.lat, self.lon, self.degree, self.extra = lat, lon, degree, extra
-        self.points = Points(lat, lon, degree)
+        self.points = Vandermonde(lat, lon, degree)
         self.harmonics = (degree + 1) ** 2
         self.size = self.harmonics + extra.shape[1]
 
@@ -26,7 +26,7 @@ class Design:
     def adjoint(self, values: Array) -> Array:
         return np.hstack([self.points.adjoint(values), values @ self.extra])
 
-    def columns(self, which: Array | slice) -> Array:
+    def transposed(self, which: Array | slice) -> Array:
         """Aᵀ for some of the points, as a new array."""
         return np.vstack([self.points.rows(which), self.extra[which].T])
 
@@ -40,7 +40,7 @@ class Design:
         return np.block([[gram, border[:, : self.harmonics].T], [border]])
 
 
-class PartialDesign:
+class ParityColumns:
     """Some of the harmonics, held as a matrix: one half of a problem split by parity."""
 
     def __init__(self, rows: Array) -> None:
@@ -53,23 +53,23 @@ class PartialDesign:
     def adjoint(self, values: Array) -> Array:
         return values @ self._rows.T
 
-    def columns(self, which: Array | slice) -> Array:
+    def transposed(self, which: Array | slice) -> Array:
         return self._rows[:, which].copy()
 
     def gram(self, weights: Array) -> Array:
         return _product_gram(self, weights)
 
 
-def parity_designs(lat: Array, lon: Array, degree: int, odd: Array) -> tuple[PartialDesign, PartialDesign]:
+def parity_columns(lat: Array, lon: Array, degree: int, odd: Array) -> tuple[ParityColumns, ParityColumns]:
     rows = harmonic_rows(lat, lon, degree)
-    return PartialDesign(rows[~odd]), PartialDesign(rows[odd])
+    return ParityColumns(rows[~odd]), ParityColumns(rows[odd])
 
 
-def _product_gram(design: Design | PartialDesign, weights: Array) -> Array:
-    gram = np.zeros((design.size, design.size))
+def _product_gram(columns: Columns | ParityColumns, weights: Array) -> Array:
+    gram = np.zeros((columns.size, columns.size))
     for start in range(0, len(weights), 4096):
         part = slice(start, start + 4096)
-        scaled = design.columns(part)
+        scaled = columns.transposed(part)
         scaled *= np.sqrt(weights[part])
         gram += scaled @ scaled.T
     return gram

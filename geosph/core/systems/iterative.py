@@ -6,7 +6,7 @@ preconditioner is a block Vecchia approximation of (K + D)⁻¹. Time and memory
 
 import numpy as np
 
-from geosph.core.covariance.kernel import Expansion, Kernel, Sites
+from geosph.core.covariance.kernel import Expansion, Features, Kernel
 from geosph.core.linalg import cholesky, invert_factor
 from geosph.core.sphere import Array
 from geosph.core.systems.patches import conditioning_blocks
@@ -19,15 +19,15 @@ _MOST_ITERATIONS = 400
 class _Preconditioner:
     """An approximate inverse of the bordered system. Its weights satisfy Hᵀα = 0 exactly."""
 
-    def __init__(self, kernel: Kernel, sites: Sites, noise: Array) -> None:
+    def __init__(self, kernel: Kernel, features: Features, noise: Array) -> None:
         floor = np.maximum(noise, max(1e-10, 1e-6 * noise.max()))
-        blocks = conditioning_blocks(sites.points, coarse=min(2200, len(sites) // 4), cluster=200, given=140)
+        blocks = conditioning_blocks(features.points, coarse=min(2200, len(features) // 4), cluster=200, given=140)
         self._factors = [
-            (which, invert_factor(cholesky(kernel.among(sites[which], floor[which])))[given:].copy())
+            (which, invert_factor(cholesky(kernel.among(features[which], floor[which])))[given:].copy())
             for which, given in blocks
         ]
-        self._weighted = self._apply(sites.trend)
-        self._spread = np.linalg.inv(sites.trend.T @ self._weighted)
+        self._weighted = self._apply(features.trend)
+        self._spread = np.linalg.inv(features.trend.T @ self._weighted)
 
     def _apply(self, data: Array) -> Array:
         result = np.zeros(data.shape)
@@ -42,14 +42,14 @@ class _Preconditioner:
 
 def solve_iteratively(expansion: Expansion, used: Array, noise: Array, values: Array) -> tuple[Array, Array]:
     """α over the whole network, and β, for data at the stations `used`. Exact stations have no noise."""
-    sites = expansion.sites[used]
-    precondition = _Preconditioner(expansion.kernel, sites, noise)
-    alpha, direction = np.zeros((2, len(expansion.sites)))
-    beta, residual = np.zeros(sites.trend.shape[1]), values.copy()
+    features = expansion.features[used]
+    precondition = _Preconditioner(expansion.kernel, features, noise)
+    alpha, direction = np.zeros((2, len(expansion.features)))
+    beta, residual = np.zeros(features.trend.shape[1]), values.copy()
     first = size = np.inf
     for _ in range(_MOST_ITERATIONS):
         guess, shift = precondition(residual)
-        beta, residual = beta + shift, residual - sites.trend @ shift
+        beta, residual = beta + shift, residual - features.trend @ shift
         before, size = size, float(residual @ guess)
         first = size if np.isinf(first) else first
         if size <= TOLERANCE**2 * first or size <= 0:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from geosph.core.covariance.kernel import Kernel, Sites
+from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.linalg import (
     cholesky,
     invert_factor,
@@ -27,12 +27,12 @@ DENSE_STATIONS = 8000
 LARGEST_UNION = 9500
 
 
-def invert_system(kernel: Kernel, sites: Sites, noise: Array) -> Array:
+def invert_system(kernel: Kernel, features: Features, noise: Array) -> Array:
     """M, with the stations first and the columns of H last."""
-    inverse = invert_from_factor(cholesky(kernel.among(sites, noise)))
-    count, weighted = len(sites), inverse @ sites.trend
+    inverse = invert_from_factor(cholesky(kernel.among(features, noise)))
+    count, weighted = len(features), inverse @ features.trend
     # The pseudo-inverse lets a patch of stations that share one elevation go on without that column.
-    spread = pseudo_inverse(sites.trend.T @ weighted)
+    spread = pseudo_inverse(features.trend.T @ weighted)
     gain = weighted @ spread
     matrix = np.empty((count + len(spread),) * 2)
     for part in batches(count, count, 2**17):

@@ -12,7 +12,7 @@ import numpy as np
 from geosph.core.covariance import prior
 from geosph.core.covariance.angle_tables import angle_table, locate, look_up, table_size
 from geosph.core.covariance.kernel import zonal_patterns
-from geosph.core.harmonics.synthesis import Points
+from geosph.core.harmonics.synthesis import Vandermonde
 from geosph.core.linalg import cholesky, invert_factor
 from geosph.core.network import Network
 from geosph.core.sphere import Array, unit_vectors
@@ -41,7 +41,7 @@ class SliceLikelihood:
         chosen = conditioning_blocks(points, coarse=250, cluster=64, given=72, budget=budget)
         used = np.unique(np.concatenate([which for which, _ in chosen]))
         terrain = np.zeros(len(network))
-        terrain[used] = Points(network.lat[used], network.lon[used], degree).synthesise(
+        terrain[used] = Vandermonde(network.lat[used], network.lon[used], degree).synthesise(
             prior.terrain_coefficients(degree)[None]
         )[0]
         size = table_size(degree)

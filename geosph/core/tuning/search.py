@@ -215,8 +215,8 @@ def tune(
 
         def screened(sample: Sample) -> Sample:
             network, values = sample
-            sites, noise = Expansion(kernel, network).sites, kernel.smoothing.penalty / network.weights
-            gross = screen_by_patches(kernel, sites, noise, values - np.median(values), network.elevation, True)[0]
+            features, noise = Expansion(kernel, network).features, kernel.smoothing.penalty / network.weights
+            gross = screen_by_patches(kernel, features, noise, values - np.median(values), network.elevation, True)[0]
             keep = np.delete(np.arange(len(values)), gross)
             return (network[keep], values[keep]) if np.ptp(values[keep]) > 0 else sample
 

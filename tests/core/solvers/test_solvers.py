@@ -7,7 +7,7 @@ from support import SMOOTHING, dgglse, plain_network, random_field, scattered, s
 from geosph import GeosphError, GeosphWarning
 from geosph.core import Operator, Smoothing, basis, evaluate, tune_smoothing
 from geosph.core.covariance.kernel import Kernel
-from geosph.core.harmonics.synthesis import Points
+from geosph.core.harmonics.places import Places
 from geosph.core.network import Network, Status
 from geosph.core.solvers import variance
 from geosph.core.solvers.method import Method, solve_slices
@@ -97,8 +97,8 @@ def test_variance_equals_the_dense_posterior(count, tolerance, smoothing):
     penalty = smoothing.penalty * np.r_[0, 1 / Kernel(smoothing, degree).spectrum[1:]] if smoothing else np.zeros(36)
     kkt = np.block([[matrix.T @ matrix + np.diag(penalty), matrix[:5].T], [matrix[:5], np.zeros((5, 5))]])
     expected = np.einsum("ij,ij->i", wanted @ np.linalg.inv(kkt)[:-5, :-5], wanted)
-    targets = variance.Targets(new_lat, new_lon, np.empty((300, 0)), Points(new_lat, new_lon, degree).synthesise)
-    found = variance.FieldVariance(Method(degree, smoothing), targets)(plain_network(lat, lon), np.arange(count) < 5)
+    at_places = variance.FieldVariance(Method(degree, smoothing), Places(new_lat, new_lon), np.empty((300, 0)))
+    found = at_places(plain_network(lat, lon), np.arange(count) < 5)
     assert np.quantile(np.abs(np.sqrt(found / expected) - 1), 0.9) < tolerance
 
 
