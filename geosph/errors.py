@@ -47,3 +47,16 @@ def suggestion(wanted: object, known: Iterable[object]) -> str:
     near = [key for key in names if key.lstrip("0") == target.lstrip("0")]
     near = near or difflib.get_close_matches(target, names, n=3)
     return f" Did you mean {' or '.join(repr(names[key]) for key in near[:3])}?" if near else ""
+
+
+def option(name: str, value: object) -> str:
+    """A keyword as it is typed in Python and on the command line, for messages."""
+    flag = "--" + name.replace("_", "-")
+    return f"{name}={value!r} ({flag} {value})"
+
+
+def warn_unused(names: Iterable[str], reason: str) -> None:
+    """Say that these options were given and have no effect."""
+    if spelled := [f"{name}=" for name in names]:
+        verb, them = ("has", "it") if len(spelled) == 1 else ("have", "them")
+        warn(f"{', '.join(spelled)} {verb} no effect: {reason}. Leave {them} out.")

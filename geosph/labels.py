@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-_SHIFTED = {"degc", "celsius", "°c", "deg_c", "degree_celsius", "degrees_celsius", "degrees_c", "degree_c"}
-
 
 def value_label(value: Any) -> str:
     """A coordinate value, with a date's empty clock left off."""
@@ -27,14 +25,3 @@ def slice_label(coords: Mapping[Any, Any]) -> str:
         else f"{dim} {value_label(value)}"
         for dim, value in coords.items()
     )
-
-
-def derived_units(attrs: Mapping[Any, Any], *, power: int = 1, per: str = "") -> dict[str, str]:
-    """The units attribute of a difference in a variable, squared or per metre, or none if it has none."""
-    units = str(attrs.get("units", "")).strip()
-    if not units:
-        return {}
-    if units.casefold() in _SHIFTED:
-        units = "K"
-    base = units if units.isalpha() or (power == 1 and not per) else f"({units})"
-    return {"units": f"{base}{power if power != 1 else ''} {per}".strip()}

@@ -12,7 +12,10 @@ import pytest
 import geosph
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["core", "observations", "output", "reconstruction", "fitting", "plotting", "cli"]
+CORE_FILES = ["arrays", "sphere", "memory", "linalg", "network", "slices", "nodes"]
+CORE_FOLDERS = ["harmonics", "covariance", "systems", "screening", "tuning", "solvers", "paper"]
+LAYERS = [f"core.{name}" for name in CORE_FILES + CORE_FOLDERS]
+LAYERS += ["intake", "observations", "output", "reconstruction", "fitting", "plotting", "cli"]
 
 
 def run(arguments, folder):
@@ -54,11 +57,20 @@ def test_every_public_name_exists_and_is_in_the_manual():
         assert [name for name in names if name[0] != "_" and not (getattr(owner, name) and name in page)] == []
 
 
+def imports_of(path):
+    nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+    plain = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
+    return plain + [f"{node.module}.{a.name}" for node in nodes if isinstance(node, ast.ImportFrom) for a in node.names]
+
+
 @pytest.mark.parametrize("layer", LAYERS[:-1])
 def test_imports_flow_one_way(layer):
-    later = tuple(f"geosph.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-    for path in (ROOT / "geosph" / layer).glob("*.py"):
-        imported = [
-            node.module for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
-        ]
-        assert not [module for module in imported if module.startswith(later)], path
+    barred = [f"geosph.{name}." for name in LAYERS[LAYERS.index(layer) + 1 :]]
+    barred += ["xarray.", "dask.", "pandas."] * layer.startswith("core")
+    home = ROOT / "geosph" / layer.replace(".", "/")
+    for path in home.rglob("*.py") if home.is_dir() else [home.with_suffix(".py")]:
+        assert not [module for module in imports_of(path) if f"{module}.".startswith(tuple(barred))], path
+
+
+def test_every_part_of_the_core_has_its_layer():
+    assert {path.stem for path in (ROOT / "geosph" / "core").glob("[!_]*")} == {*CORE_FILES, *CORE_FOLDERS}

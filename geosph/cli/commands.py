@@ -38,9 +38,9 @@ def fit(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
     if not any(arguments[name] for name in ("output", "map_path", "save", "rejected")):
         raise click.UsageError("Nothing would be written. Give --output, --map, --save or --rejected.")
     with plain_speaking(), running_on(**cluster):
-        from geosph.cli import work
+        from geosph.cli import fields
 
-        work.fit(sources, **arguments)
+        fields.fit(sources, **arguments)
 
 
 @main.command()
@@ -55,9 +55,9 @@ def grid(path: Path, cluster: Keywords, **arguments: Any) -> None:
     if not (arguments["output"] or arguments["map_path"]):
         raise click.UsageError("Nothing would be written. Give --output or --map.")
     with plain_speaking(), running_on(**cluster):
-        from geosph.cli import work
+        from geosph.cli import fields
 
-        work.grid(path, **arguments)
+        fields.grid(path, **arguments)
 
 
 @main.command()
@@ -83,9 +83,9 @@ def plot(path: Path, **arguments: Any) -> None:
 def inspect(sources: tuple[str, ...], reading: Keywords) -> None:
     """Show how a file is understood."""
     with plain_speaking():
-        from geosph.cli import work
+        from geosph.cli import checks
 
-        work.inspect(sources, reading)
+        checks.inspect(sources, reading)
 
 
 @main.command()
@@ -106,9 +106,9 @@ def inspect(sources: tuple[str, ...], reading: Keywords) -> None:
 def validate(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
     """Score the fit on withheld stations."""
     with plain_speaking(), running_on(**cluster):
-        from geosph.cli import work
+        from geosph.cli import checks
 
-        work.validate(sources, **arguments)
+        checks.validate(sources, **arguments)
 
 
 @main.command()
@@ -121,9 +121,9 @@ def validate(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> N
 def analyse(sources: tuple[str, ...], **arguments: Any) -> None:
     """Report whether a network can carry a degree without smoothing."""
     with plain_speaking():
-        from geosph.cli import work
+        from geosph.cli import checks
 
-        work.analyse(sources, **arguments)
+        checks.analyse(sources, **arguments)
 
 
 @main.command()
@@ -131,6 +131,6 @@ def analyse(sources: tuple[str, ...], **arguments: Any) -> None:
 def demo(output: Path) -> None:
     """Grid and map the bundled observations, offline."""
     with plain_speaking():
-        from geosph.cli import work
+        from geosph.cli.demo import run_demo
 
-        work.demo(output)
+        run_demo(output)

@@ -55,6 +55,14 @@ class Network:
             )
 
 
+def positive_weights(weights: Array) -> Array:
+    """With the least of its slice for each zero: an exact station is matched whatever its weight."""
+    if (weights > 0).all():
+        return weights
+    least = weights.min(axis=-1, where=weights > 0, initial=np.inf, keepdims=True)
+    return np.where(weights == 0, np.where(least < np.inf, least, 1), weights)
+
+
 class Status(IntEnum):
     """How the fit of a slice went. The numbers are stored in files, and never change."""
 

@@ -8,7 +8,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from geosph.core.arrays import in_order_of, node_labels, numbers
 from geosph.errors import GeosphError, counted
+from geosph.units import in_degrees, units_of
 
 Array = NDArray[Any]
 
@@ -23,6 +25,13 @@ def unit_vectors(lat: Array, lon: Array) -> Array:
     return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], axis=-1)
 
 
+def tangent_axes(point: Array) -> tuple[Array, Array]:
+    """Two unit vectors at right angles to each other and to this one."""
+    first = np.cross(point, np.eye(3)[np.abs(point).argmin()])
+    first /= np.linalg.norm(first)
+    return first, np.cross(point, first)
+
+
 def chord_to_angle(chord: Array) -> Array:
     return 2 * np.arcsin(np.minimum(chord / 2, 1))
 
@@ -32,9 +41,17 @@ def wrap_longitude(lon: Array) -> Array:
     return np.where(np.abs(lon) > 180, (lon + 180) % 360 - 180, lon)
 
 
+def degrees(lat: ArrayLike, lon: ArrayLike) -> tuple[Array, Array]:
+    """Plain arrays in degrees north and east, by whatever units, masks and labels the two carry."""
+    return (
+        in_degrees(numbers(lat, "lat"), units_of(lat), "lat"),
+        in_degrees(in_order_of(node_labels(lat), lon, "lon"), units_of(lon), "lon"),
+    )
+
+
 def positions(lat: ArrayLike, lon: ArrayLike) -> tuple[Array, Array]:
-    """Latitudes and longitudes as checked float64 vectors of one length."""
-    lat, lon = np.atleast_1d(np.asarray(lat, float)), np.atleast_1d(np.asarray(lon, float))
+    """Latitudes and longitudes in degrees, as checked float64 vectors of one length."""
+    lat, lon = (np.atleast_1d(angles) for angles in degrees(lat, lon))
     if lat.ndim != 1 or lat.shape != lon.shape:
         raise GeosphError(
             f"lat and lon must be one-dimensional and equally long, but have shapes {lat.shape} and "

@@ -1,7 +1,5 @@
 """What a fit tells the user: before it runs where that can be known, and otherwise from its tasks."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from geosph.core.network import Fits, Status
@@ -15,15 +13,19 @@ from geosph.fitting.block import Block
 Alerts = dict[str, str]
 
 
+def _first(block: Block, slices: Array) -> str:
+    """', first on 2020-01-01,' or, where slices have no labels, a comma."""
+    return f", first{label}," if (label := block.label(slices[0])) else ","
+
+
 def about_data(block: Block, method: Method, *, whole: bool) -> Alerts:
     """Needs no solve. `whole` says that the block is the entire series, so that its counts are totals."""
     alerts, at_least = {}, "" if whole else "At least "
     fewest = method.fewest_reports(len(block.covariates))
     if len(short := np.flatnonzero(block.used.sum(axis=1) < fewest)):
         alerts["few"] = (
-            f"{at_least}{counted(len(short), 'slice')} had too few reports (under {fewest:,}), "
-            f"first{block.labels[short[0]]}, and became NaN; see diagnostics['status']."
-            + ("" if method.smoothing else " A lower degree needs fewer.")
+            f"{at_least}{counted(len(short), 'slice')} had too few reports (under {fewest:,}){_first(block, short)} "
+            "and became NaN; see diagnostics['status']." + ("" if method.smoothing else " A lower degree needs fewer.")
         )
     if (lacking := block.lacks_covariate).any():
         filled = int((lacking & block.used).sum())
@@ -35,7 +37,7 @@ def about_data(block: Block, method: Method, *, whole: bool) -> Alerts:
         )
     exact = block.exact & block.used
     most = int(exact.sum(axis=1).argmax())
-    check_exact_count(int(exact[most].sum()), method.degree, block.labels[most] if len(block.exact) > 1 else "")
+    check_exact_count(int(exact[most].sum()), method.degree, block.label(most) if len(block.exact) > 1 else "")
     for i in range(len(exact)) if len(block.lat) > 1 else [0]:
         together = exact[i : i + 1] if len(block.lat) > 1 else exact
         if message := _close_pair(block.lat[i], block.lon[i], together, block.ids, method.degree):
@@ -58,23 +60,23 @@ def _close_pair(lat: Array, lon: Array, exact: Array, ids: Array, degree: int) -
     )
 
 
-def about_fits(fits: Fits, ids: Array, labels: Sequence[str], degree: int) -> Alerts:
+def about_fits(fits: Fits, block: Block, degree: int) -> Alerts:
     alerts = {}
     if len(slices := np.flatnonzero(fits.suspect.any(axis=1))):
         alerts["suspect"] = (
-            f"Exact station {listing(ids[fits.suspect.any(axis=0)])} looks wrong beside its neighbours, "
-            f"first{labels[slices[0]]}, but was matched as asked. Check it, or unmark it; "
+            f"Exact station {listing(block.ids[fits.suspect.any(axis=0)])} looks wrong beside its neighbours"
+            f"{_first(block, slices)} but was matched as asked. Check it, or unmark it; "
             "stations['suspect'] flags every such report."
         )
     if len(slices := np.flatnonzero(fits.status == Status.RANK_DEFICIENT)):
         alerts["rank"] = (
-            f"The reports{labels[slices[0]]} do not determine the fit (it is rank-deficient), "
+            f"The reports{block.label(slices[0])} do not determine the fit (it is rank-deficient), "
             "so that slice became NaN; diagnostics['status'] shows any others. "
             "Use smoothing='auto', a lower degree, or fewer covariates."
         )
     if len(slices := np.flatnonzero(fits.status == Status.INEXACT)):
         alerts["inexact"] = (
-            f"The exact stations{labels[slices[0]]} are too crowded to be matched at degree {degree}; see "
+            f"The exact stations{block.label(slices[0])} are too crowded to be matched at degree {degree}; see "
             "diagnostics['exact_miss']. Mark fewer as exact, or raise the degree."
         )
     if len(slices := np.flatnonzero(np.isfinite(fits.condition) & (fits.condition > SWINGING))):

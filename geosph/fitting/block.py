@@ -1,42 +1,65 @@
 """A run of slices in plain numpy: its checks, and the networks that it falls into."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geosph.bundled import orography
-from geosph.core.network import Network
+from geosph.core.network import Network, positive_weights
 from geosph.core.solvers.method import merge_coincident
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
+from geosph.labels import slice_label
 from geosph.transformations import Transform, forward, outside_domain
 
 
 @dataclass(frozen=True)
-class Block:
-    """`values` is (slice, station). Every other array broadcasts against it, `covariates` after its first axis."""
+class Layout:
+    """What a task needs to make a Block of bare arrays, and to name things in its messages."""
 
-    values: Array
-    exact: Array
-    lat: Array
-    lon: Array
-    weights: Array
-    elevation: Array  # NaN where unknown
-    covariates: Sequence[Array]
-    covariate_names: Sequence[str]
-    ids: Array
-    labels: Sequence[str]  # for each slice, ' on 2020-01-01' or ''
+    ids: Any  # a pandas Index: turning a million ids into numpy text would take a while
+    axes: dict[Hashable, Array]
+    covariates: tuple[str, ...]
     transform: Transform
+
+    def label(self, number: int) -> str:
+        """' on 2020-01-01' for the slice with this flat index."""
+        index = np.unravel_index(number, [len(axis) for axis in self.axes.values()]) if self.axes else ()
+        text = slice_label({dim: axis[i] for (dim, axis), i in zip(self.axes.items(), index, strict=True)})
+        return f" {'on' if text[:1].isdigit() else 'at'} {text}" if text else ""
+
+
+class Block:
+    """`values` is (slice, station), and every other array broadcasts against it.
+
+    `numbers` are the slices' flat indices in their series, or None for a slice that stands for any.
+    """
+
+    def __init__(self, layout: Layout, numbers: Array | None, arrays: Mapping[str, Any]) -> None:
+        def rows(name: str, kind: type = float) -> Array:
+            return np.asarray(arrays[name], kind).reshape(-1, len(layout.ids))
+
+        self._layout, self.numbers = layout, None if numbers is None else np.ravel(numbers)
+        self.ids, self.covariate_names, self.transform = layout.ids, layout.covariates, layout.transform
+        self.values, self.exact, self.weights = rows("values"), rows("exact", bool), rows("weight")
+        self.lat, self.lon = rows("lat"), rows("lon")
+        self.elevation = rows("elevation")  # NaN where unknown
+        self.covariates = [rows(f"covariate_{i}") for i in range(len(layout.covariates))]
+
+    def label(self, i: int) -> str:
+        """' on 2020-01-01', or ''."""
+        return "" if self.numbers is None else self._layout.label(int(self.numbers[i]))
 
     def _refuse(self, wrong: Array, problem: str, remedy: str, shown: Array) -> None:
         if wrong.any():
             wrong, shown = np.broadcast_arrays(np.atleast_2d(wrong), shown)
             i, j = np.argwhere(wrong)[0]
             stations = self.ids[wrong.any(axis=0)]
-            where = self.labels[i] if len(wrong) == len(self.labels) else ""
+            where = self.label(i) if len(wrong) == len(self.values) else ""
             raise GeosphError(
                 f"Station{'s' * (len(stations) > 1)} {listing(stations)}: {problem} (first {shown[i, j]:g}{where}). "
                 f"{remedy}"
@@ -79,8 +102,7 @@ class Block:
     @cached_property
     def _columns(self) -> list[Array]:
         """What sets one site apart from another: position, weight, the covariates, and elevation for screening."""
-        # An exact station's weight has no effect on the fit, and a zero must not switch it off.
-        weights = self.weights if (self.weights > 0).all() else np.where(self.weights == 0, 1.0, self.weights)
+        weights = positive_weights(self.weights)
         pairs = zip(self.covariate_names, self.covariates, strict=True)
         columns = [
             self.lat,
@@ -153,5 +175,5 @@ class Block:
         exact = np.broadcast_to(self.exact, self.values.shape)[np.ix_(slices, stations)] & np.isfinite(data)
         observed = self.values[np.ix_(slices, stations)]
         return merge_coincident(
-            network.lat, network.lon, observed, exact, self.ids[stations], [self.labels[i] for i in slices]
+            network.lat, network.lon, observed, exact, self.ids[stations], lambda i: self.label(slices[i])
         )

@@ -25,7 +25,7 @@ from geosph.core.tuning.search import (
 )
 from geosph.errors import GeosphError, warn
 from geosph.fitting.block import Block
-from geosph.fitting.problem import Problem
+from geosph.fitting.series import Series
 from geosph.parallel import blas_threads
 
 Degree = int | Literal["auto"]
@@ -59,17 +59,17 @@ def spread_slices(count: int, most: int) -> Array:
 class Chooser:
     """Reads its sample once, and only if something is left to choose."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, series: Series) -> None:
+        self._series = series
 
     @cached_property
     def _block(self) -> Block:
         """Slices from all over the series; from further afield if those are nearly empty."""
-        problem = self._problem
+        series = self._series
         for most in (2 * _SLICES, 16 * _SLICES, 128 * _SLICES):
-            block = problem.take(spread_slices(problem.count, most))
+            block = series.take(series.in_time_order(spread_slices(series.count, most)))
             block.check()
-            if most >= problem.count or (block.used.sum(axis=1) >= 10).sum() >= _SLICES / 2:
+            if most >= series.count or (block.used.sum(axis=1) >= 10).sum() >= _SLICES / 2:
                 break
         return block
 
@@ -78,7 +78,7 @@ class Chooser:
         block = self._block
         counts = block.used.sum(axis=1)
         if not counts.any():
-            self._problem.refuse_as_empty()
+            self._series.refuse_as_empty()
         varied = np.array(
             [count > 0 and np.nanmin(row) < np.nanmax(row) for count, row in zip(counts, block.data, strict=True)]
         )
@@ -91,7 +91,7 @@ class Chooser:
 
     def _exact_points(self, exact: Array) -> Array:
         """Where the exact stations are; in the sample's fullest slice, if they move."""
-        lat, lon = self._problem.inputs.lat, self._problem.inputs.lon
+        lat, lon = self._series.arrays["lat"], self._series.arrays["lon"]
         if lat.ndim > 1:
             fullest = self._block.used.sum(axis=1).argmax()
             lat, lon = self._block.lat[fullest], self._block.lon[fullest]
@@ -110,7 +110,7 @@ class Chooser:
             chosen = self._tuned(given, reject, exact)
         else:
             chosen = smoothing if isinstance(smoothing, Smoothing) else Smoothing(penalty=float(smoothing))
-            if chosen.slopes and len(chosen.slopes) != len(self._problem.names.covariates):
+            if chosen.slopes and len(chosen.slopes) != len(self._series.layout.covariates):
                 raise GeosphError(
                     "This smoothing was tuned with other covariates. Pass the same ones, or smoothing='auto'."
                 )
@@ -126,13 +126,13 @@ class Chooser:
 
     def _degree_range(self, exact: Array) -> tuple[int, int]:
         # Such a series is solved by iterations that each cost degree³, so its degree has a lower cap.
-        heavy = self._problem.count > 8 and np.median([len(values) for _, values in self.samples]) > 15_000
+        heavy = self._series.count > 8 and np.median([len(values) for _, values in self.samples]) > 15_000
         highest = _HEAVY_DEGREE if heavy else MAX_AUTO_DEGREE
         points = self._exact_points(exact)
         return min(degree_for_exact(points), max(highest, 2 * isqrt(len(points)))), highest
 
     def _tuned(self, degree: int | None, reject: bool, exact: Array) -> Smoothing:
-        degrees, terrain = self._degree_range(exact), "elevation" not in self._problem.names.covariates
+        degrees, terrain = self._degree_range(exact), "elevation" not in self._series.layout.covariates
         with blas_threads(alone=False), ThreadPoolExecutor(min(CPU_COUNT, _SLICES)) as pool:
             smoothing = tune(self.samples, degree, degrees=degrees, reject=reject, terrain=terrain, mapper=pool.map)
         spacing, finest = network_spacing(self.samples), np.pi / max(1, smoothing.degree or 0)

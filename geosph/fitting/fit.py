@@ -17,10 +17,11 @@ from geosph.errors import GeosphError, warn
 from geosph.fitting import alerts, graph
 from geosph.fitting.block import Block
 from geosph.fitting.choosing import Chooser, Degree, SmoothingOption, check_options
-from geosph.fitting.problem import Inputs, Problem, set_up
-from geosph.fitting.tasks import Job
-from geosph.observations.conforming import conform, source_files
-from geosph.observations.exact import Antipodal, Exact, exact_flags
+from geosph.fitting.series import Series, set_up
+from geosph.fitting.tasks import Plan
+from geosph.intake.sources import source_files
+from geosph.intake.stations import conform
+from geosph.observations.exact import Antipodal, Exact, settle_exact
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.reconstruction.schema import Model, assemble
 from geosph.transformations import TRANSFORMS, Transform
@@ -77,72 +78,70 @@ def fit(
     check_options(degree, smoothing, outliers)
     if transform is not None and transform not in TRANSFORMS:
         raise GeosphError(f"transform must be 'sqrt', 'log' or None, not {transform!r}.")
-    obs = conform(obs)
-    problem = set_up(
-        obs, variable, weights, [covariates] if isinstance(covariates, str) else list(covariates), transform
-    )
-    chooser = Chooser(problem)
-    nobody = np.zeros(obs.sizes["station"], bool)
+    covariates = [covariates] if isinstance(covariates, str) else list(covariates)
+    sources = source_files(obs, exact, weights, getattr(exact, "include", None))
+    obs = conform(obs, [variable, *covariates, *([weights] if isinstance(weights, str) else [])])
+    series = set_up(obs, variable, weights, covariates, transform)
+    chooser = Chooser(series)
     if isinstance(exact, Antipodal) and exact.degree is None:  # Algorithm 1 needs the degree first
-        degree = chooser.method(degree, smoothing, outliers == "auto", nobody).degree
-    flags = exact_flags(obs, exact, problem.observed, None if degree == "auto" else degree)
-    ever_exact = flags.any([dim for dim in flags.dims if dim != "station"]).values
-    problem = problem.with_exact(flags)
+        degree = chooser.method(degree, smoothing, outliers == "auto", np.zeros(obs.sizes["station"], bool)).degree
+    exact_set = settle_exact(obs, exact, series.observed, None if degree == "auto" else degree)
+    series = series.with_arrays(exact=exact_set.flags)
 
-    known = _known_block(problem)
+    known = _known_block(series)
     known.check()
-    method = chooser.method(degree, smoothing, outliers == "auto", ever_exact)
-    network, stations, said = _check_ahead(problem, known, method)
-    chunks = graph.block_chunks(problem, method)
-    gappy = not (problem.in_memory and stations is not None and known.used[:, stations].all())
-    job = Job(
-        uuid.uuid4().hex, problem.names, method, network, stations, problem.count, prod(map(len, chunks)), gappy, said
+    method = chooser.method(degree, smoothing, outliers == "auto", exact_set.ever)
+    network, stations, said = _check_ahead(series, known, method)
+    chunks = graph.block_chunks(series, method)
+    plan = Plan(
+        token=uuid.uuid4().hex,
+        layout=series.layout,
+        array_names=tuple(series.arrays),
+        method=method,
+        network=network,
+        stations=stations,
+        slices=series.count,
+        blocks=prod(map(len, chunks)),
+        gappy=not (series.in_memory and stations is not None and known.used[:, stations].all()),
+        said=said,
     )
-
-    packed = "station_id" in obs.coords and obs["station_id"].ndim > 1 and flags.dims == obs["station_id"].dims
-    exact_ids = np.unique(obs["station_id"].values[flags.values]) if packed else problem.names.ids[ever_exact]
-    model = Model(
-        variable, dict(problem.observed.attrs), method, problem.names.covariates, transform, tuple(map(str, exact_ids))
-    )
-    given, outputs = problem.inputs, graph.build(problem, job, chunks)
-    data = assemble(model, problem.observed, outputs, given.lat, given.lon, given.weights, given.covariates)
-    return Reconstruction(data, model, source_files(obs))
+    model = Model(variable, dict(series.observed.attrs), method, tuple(covariates), transform, exact_set.ids)
+    units = [obs[name].attrs.get("units") for name in covariates]
+    data = assemble(model, series.observed, graph.build(series, plan, chunks), series.arrays, units)
+    return Reconstruction(data, model, sources)
 
 
-def _known_block(problem: Problem) -> Block:
+def _known_block(series: Series) -> Block:
     """All the data if they are in memory. Otherwise one slice in which every station with a position reports."""
-    if problem.in_memory:
-        return problem.names.block(np.arange(problem.count), problem.inputs)
-    given, stations = problem.inputs, len(problem.names.ids)
-
-    def known(array: Array, otherwise: float) -> Array:
-        return array if array.ndim == 1 else np.full(stations, otherwise)
-
-    lat, lon, weights = known(given.lat, np.nan), known(given.lon, np.nan), known(given.weights, 1)
-    values = np.where(np.isnan(lat + lon + weights), np.nan, 1.0)
-    covariates = tuple(known(covariate, 1) for covariate in given.covariates)
-    inputs = Inputs(values, known(given.exact, False), lat, lon, weights, known(given.elevation, np.nan), covariates)
-    return problem.names.block(np.zeros(1, int), inputs, labelled=False)
+    if series.in_memory:
+        return Block(series.layout, np.arange(series.count), series.arrays)
+    stand_ins = {"exact": False, "lat": np.nan, "lon": np.nan, "elevation": np.nan}
+    known = {
+        name: array if array.ndim == 1 else np.full(len(series.layout.ids), stand_ins.get(name, 1.0))
+        for name, array in series.arrays.items()
+    }
+    known["values"] = np.where(np.isnan(known["lat"] + known["lon"] + known["weight"]), np.nan, 1.0)
+    return Block(series.layout, None, known)
 
 
-def _check_ahead(problem: Problem, known: Block, method: Method) -> tuple[Network | None, Array | None, frozenset[str]]:
+def _check_ahead(series: Series, known: Block, method: Method) -> tuple[Network | None, Array | None, frozenset[str]]:
     """Raise and warn now of what can be known now. Returns any shared network, its stations, and the topics raised."""
-    count = len(problem.names.covariates)
+    count = len(series.layout.covariates)
     if method.smoothing is None:
         require_room(len(known.ids), method.degree, count)
-    found = alerts.about_data(known, method, whole=True) if problem.in_memory else {}
-    if problem.in_memory and not known.used.any():
-        problem.refuse_as_empty()
+    found = alerts.about_data(known, method, whole=True) if series.in_memory else {}
+    if series.in_memory and not known.used.any():
+        series.refuse_as_empty()
     network = stations = None
-    if problem.steady:
+    if series.steady:
         # An exact station counts even at zero weight, and a mask that changes may yet make it exact.
         stations = np.flatnonzero(
-            known.used.any(axis=0) | (known.placed[0] & (known.weights[0] == 0) & (problem.inputs.exact.ndim > 1))
+            known.used.any(axis=0) | (known.placed[0] & (known.weights[0] == 0) & (series.arrays["exact"].ndim > 1))
         )
         network = known.network(0, stations)
         network.check_covariates()
-        if problem.in_memory and known.exact.any():
-            known.exact_sites(network, np.arange(problem.count), stations, known.data[:, stations])
+        if series.in_memory and known.exact.any():
+            known.exact_sites(network, np.arange(series.count), stations, known.data[:, stations])
         if method.smoothing is None and len(network) * method.fewest_reports(count) < 2**24:
             solver = UnpenalisedSolver(network, method.degree)
             solver.require_full_rank()

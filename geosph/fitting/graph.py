@@ -10,21 +10,21 @@ from dask.system import CPU_COUNT
 
 from geosph.core.solvers.method import Method
 from geosph.core.systems.station_space import LARGEST_UNION
-from geosph.fitting.problem import Problem
-from geosph.fitting.tasks import Job, fit_block, share
+from geosph.fitting.series import Series
+from geosph.fitting.tasks import Plan, fit_block, share
 from geosph.parallel import Chunks, split_chunks
 from geosph.reconstruction.schema import OUTPUTS
 
 
-def block_chunks(problem: Problem, method: Method) -> Chunks:
+def block_chunks(series: Series, method: Method) -> Chunks:
     """Chunks of the slice dimensions: the data's own, split so that tasks are modest and every core gets as many."""
-    stations = problem.observed.sizes["station"]
+    stations = series.observed.sizes["station"]
     # Below `fewest` slices, a task spends more on setting up than a further core gives back.
     fewest, most = (32, 128) if method.smoothing is None else (1, 4) if stations > LARGEST_UNION else (6, 32)
     most = max(1, min(most, 2**23 // (method.degree + 1) ** 2, 2**22 // stations))
-    tasks = ceil(problem.count / (most * CPU_COUNT)) * CPU_COUNT
-    room = min(most, max(fewest, ceil(problem.count / tasks)))
-    own = problem.observed.chunks or [(size,) for size in problem.observed.shape]
+    tasks = ceil(series.count / (most * CPU_COUNT)) * CPU_COUNT
+    room = min(most, max(fewest, ceil(series.count / tasks)))
+    own = series.observed.chunks or [(size,) for size in series.observed.shape]
     return split_chunks([[size for size in sizes if size] for sizes in own[:-1]], room)
 
 
@@ -32,23 +32,23 @@ def _pick(outputs: dict[str, Any], name: str) -> Any:
     return outputs[name]
 
 
-def build(problem: Problem, job: Job, chunks: Chunks) -> dict[str, da.Array]:
+def build(series: Series, plan: Plan, chunks: Chunks) -> dict[str, da.Array]:
     """The outputs as lazy arrays. What is the same for all slices is in the graph once."""
     index = tuple(f"slice{i}" for i in range(len(chunks)))
-    numbers = np.arange(problem.count).reshape(problem.shape)
+    numbers = np.arange(series.count).reshape(series.shape)
     arguments: list[Any] = [
         dask.delayed(share)(
-            dask.delayed(job, name=f"job-{job.token}", traverse=False), dask_key_name=f"share-{job.token}"
+            dask.delayed(plan, name=f"plan-{plan.token}", traverse=False), dask_key_name=f"share-{plan.token}"
         ),
         None,
     ]
-    arguments += [da.from_array(numbers, chunks, name=f"slices-{job.token}"), index]
-    for i, array in enumerate(problem.inputs):
+    arguments += [da.from_array(numbers, chunks, name=f"slices-{plan.token}"), index]
+    for i, array in enumerate(series.arrays.values()):
         own = (*chunks, -1)[-array.ndim :]
         lazy = (
             array.rechunk(own)
             if isinstance(array, da.Array)
-            else da.from_array(array, own, name=f"input{i}-{job.token}")
+            else da.from_array(array, own, name=f"input{i}-{plan.token}")
         )
         arguments += [lazy, (*index, "station")[-array.ndim :]]
     blocks = da.blockwise(
@@ -57,14 +57,14 @@ def build(problem: Problem, job: Job, chunks: Chunks) -> dict[str, da.Array]:
         *arguments,
         concatenate=True,
         meta=np.empty((0,) * len(index), object),
-        name=f"fit-{job.token}",
+        name=f"fit-{plan.token}",
     )
 
     sizes = {
-        "station": problem.observed.sizes["station"],
-        "coefficient": (job.method.degree + 1) ** 2,
-        "covariate": len(job.names.covariates),
-        "slope_coefficient": (job.method.slope_degree + 1) ** 2,
+        "station": series.observed.sizes["station"],
+        "coefficient": (plan.method.degree + 1) ** 2,
+        "covariate": len(plan.layout.covariates),
+        "slope_coefficient": (plan.method.slope_degree + 1) ** 2,
     }
     return {
         name: da.blockwise(
@@ -76,7 +76,7 @@ def build(problem: Problem, job: Job, chunks: Chunks) -> dict[str, da.Array]:
             None,
             new_axes={dim: sizes[dim] for dim in output.dims},
             meta=np.empty((0,) * (len(index) + len(output.dims)), output.dtype),
-            name=f"{name}-{job.token}",
+            name=f"{name}-{plan.token}",
         )
         for name, output in OUTPUTS.items()
     }

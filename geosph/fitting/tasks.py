@@ -10,18 +10,18 @@ from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import Array
 from geosph.core.systems.station_space import DENSE_STATIONS
 from geosph.fitting import alerts
-from geosph.fitting.block import Block
-from geosph.fitting.problem import Inputs, Names
+from geosph.fitting.block import Block, Layout
 from geosph.parallel import blas_threads, room_for, warn_once
 from geosph.transformations import inverse
 
 
 @dataclass(frozen=True)
-class Job:
-    """One call of `fit`. `network` and its `stations` are set where all slices can share one solver."""
+class Plan:
+    """What the tasks of one fit are to do. `network` and its `stations` are set if all slices share one solver."""
 
     token: str
-    names: Names
+    layout: Layout
+    array_names: tuple[str, ...]
     method: Method
     network: Network | None
     stations: Array | None
@@ -31,41 +31,43 @@ class Job:
     said: frozenset[str]  # topics that were raised before the graph was built
 
 
-def share(job: Job) -> tuple[Job, Solver | None]:
-    if job.network is None or len(job.network) < job.method.fewest_reports(len(job.names.covariates)):
-        return job, None
+def share(plan: Plan) -> tuple[Plan, Solver | None]:
+    if plan.network is None or len(plan.network) < plan.method.fewest_reports(len(plan.layout.covariates)):
+        return plan, None
     with blas_threads(alone=True):
-        solver = job.method.solver(job.network, many_slices=job.blocks > 1, many_gaps=job.gappy and job.slices >= 64)
+        solver = plan.method.solver(
+            plan.network, many_slices=plan.blocks > 1, many_gaps=plan.gappy and plan.slices >= 64
+        )
     if isinstance(solver, UnpenalisedSolver):
         solver.require_full_rank()
-    return job, solver
+    return plan, solver
 
 
-def fit_block(shared: tuple[Job, Solver | None], numbers: Array, *arrays: Array) -> dict[str, Array]:
+def fit_block(shared: tuple[Plan, Solver | None], numbers: Array, *arrays: Array) -> dict[str, Array]:
     """Every output for a block of slices, shaped like `numbers` in its leading axes."""
-    job, solver = shared
-    block = job.names.block(numbers, Inputs.of(arrays))
+    plan, solver = shared
+    block = Block(plan.layout, numbers, dict(zip(plan.array_names, arrays, strict=True)))
     block.check()
-    found = alerts.about_data(block, job.method, whole=job.blocks == 1)
+    found = alerts.about_data(block, plan.method, whole=plan.blocks == 1)
     reports = int(block.used.sum(axis=1).max())
     # Small matrices gain nothing from BLAS threads, and lose much.
-    dense = job.method.smoothing is None or 4000 < reports <= DENSE_STATIONS
-    with room_for(job.method.work_bytes(reports)), blas_threads(alone=job.blocks == 1 and dense):
-        fits = _solve(block, job, solver)
-    for topic, message in (found | alerts.about_fits(fits, block.ids, block.labels, job.method.degree)).items():
-        if topic not in job.said:
-            warn_once(job.token, topic, message)
+    dense = plan.method.smoothing is None or 4000 < reports <= DENSE_STATIONS
+    with room_for(plan.method.work_bytes(reports)), blas_threads(alone=plan.blocks == 1 and dense):
+        fits = _solve(block, plan, solver)
+    for topic, message in (found | alerts.about_fits(fits, block, plan.method.degree)).items():
+        if topic not in plan.said:
+            warn_once(plan.token, topic, message)
     return {name: array.reshape(numbers.shape + array.shape[1:]) for name, array in _outputs(block, fits).items()}
 
 
-def _solve(block: Block, job: Job, solver: Solver | None) -> Fits:
-    method = job.method
-    if solver and job.stations is not None and len(job.stations) == len(block.ids):
-        return _solve_shared(block, solver, job.stations, block.data)
+def _solve(block: Block, plan: Plan, solver: Solver | None) -> Fits:
+    method = plan.method
+    if solver and plan.stations is not None and len(plan.stations) == len(block.ids):
+        return _solve_shared(block, solver, plan.stations, block.data)
     fits = Fits.blank(block.values.shape, len(block.covariates), method.degree, method.slope_degree)
-    if solver and job.stations is not None:
-        solved = _solve_shared(block, solver, job.stations, block.data[:, job.stations])
-        fits.put(np.arange(len(block.values)), solved, job.stations)
+    if solver and plan.stations is not None:
+        solved = _solve_shared(block, solver, plan.stations, block.data[:, plan.stations])
+        fits.put(np.arange(len(block.values)), solved, plan.stations)
         return fits
     for network, slices, stations, active in block.groups():
         if len(network) >= method.fewest_reports(len(block.covariates)):

@@ -11,7 +11,7 @@ from geosph.core.network import Network
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.solvers.withholding import leave_one_out, withhold_folds
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vectors
-from geosph.errors import GeosphError, listing
+from geosph.errors import GeosphError, listing, warn_unused
 from geosph.fitting.choosing import spread_slices
 from geosph.fitting.fit import fit
 from geosph.reconstruction.evaluation import over_slices, slice_networks, station_inputs
@@ -61,6 +61,9 @@ def cross_validate(
         raise GeosphError(f"method must be one of {listing(METHODS)}, not {method!r}.")
     if folds < 2 or not 20 <= block_km <= 10_000 or (max_slices is not None and max_slices < 1):
         raise GeosphError("Give at least 2 folds, a block_km from 20 to 10,000, and a max_slices of at least 1.")
+    changed = {"folds": folds != 5, "block_km": block_km != 1000, "seed": seed != 0}
+    ignored = {"leave-one-out": changed, "folds": ["block_km"], "blocks": []}[method]
+    warn_unused([name for name in ignored if changed[name]], f"the method is {method!r}")
     fitted = fit(obs, variable, **options)
     if fitted.sizes and max_slices:
         (dim, size), *others = fitted.sizes.items()

@@ -1,9 +1,10 @@
-"""Values of a gridded field at other places."""
+"""The weights that carry a gridded field to other places, as sparse matrices (place, cell)."""
 
 import numpy as np
-from scipy.interpolate import RegularGridInterpolator
+from scipy.sparse import csr_array, eye_array, vstack
+from scipy.spatial import Delaunay, KDTree, QhullError
 
-from geosph.core.sphere import Array
+from geosph.core.sphere import Array, tangent_axes
 
 
 def eastward_order(lon: Array) -> tuple[Array, Array, bool]:
@@ -15,30 +16,90 @@ def eastward_order(lon: Array) -> tuple[Array, Array, bool]:
     return np.r_[around[start:], around[:start] + 360], np.roll(index, -start), bool(closed)
 
 
-def bilinear(field: Array, lat: Array, lon: Array, wanted_lat: Array, wanted_lon: Array) -> tuple[Array, Array]:
-    """(..., lat, lon) at points, and which of them the cells cover. A global grid closes at ±180° and the poles."""
-    around, columns, closed = eastward_order(lon)
-    rows = np.argsort(lat)
-    lat, cells = lat[rows], np.moveaxis(field[..., rows, :][..., columns], (-2, -1), (0, 1)).astype(float)
-    lat_margin, lon_margin = (0.501 * np.diff(axis).max(initial=0) for axis in (lat, around))
-    if closed:
-        if -90 < lat[0] <= -90 + 2 * lat_margin:
-            lat, cells = (
-                np.r_[-90, lat],
-                np.concatenate([np.broadcast_to(cells[:1].mean(axis=1, keepdims=True), cells[:1].shape), cells]),
-            )
-        if 90 > lat[-1] >= 90 - 2 * lat_margin:
-            lat, cells = (
-                np.r_[lat, 90],
-                np.concatenate([cells, np.broadcast_to(cells[-1:].mean(axis=1, keepdims=True), cells[:1].shape)]),
-            )
-        around, cells, lon_margin = (np.r_[around, around[0] + 360], np.concatenate([cells, cells[:, :1]], axis=1), 0)
+def apply_weights(weights: csr_array, cells: Array) -> Array:
+    """(..., cell) to (..., place). Weighting by validity keeps a blank cell from blanking its neighbours too."""
+    columns = cells.reshape(-1, cells.shape[-1]).T
+    if (valid := np.isfinite(columns)).all():
+        values, share = weights @ columns, weights.sum(axis=1)[:, None]
+    else:
+        values, share = weights @ np.where(valid, columns, 0), weights @ valid.astype(float)
+    values = np.where(share >= 0.5, values, np.nan) / np.maximum(share, 0.5)
+    return values.T.reshape(*cells.shape[:-1], -1)
 
-    wanted = np.c_[wanted_lat, (wanted_lon - around[0] + lon_margin) % 360 + around[0] - lon_margin]
-    clipped = np.clip(wanted, [lat[0], around[0]], [lat[-1], around[-1]])
-    covered = (np.abs(clipped - wanted) <= [lat_margin, lon_margin + 1e-9]).all(axis=1)
-    # Weighting by validity keeps a blank cell from blanking its neighbours too.
-    valid = np.isfinite(cells)
-    both = RegularGridInterpolator((lat, around), np.stack([np.where(valid, cells, 0), valid], axis=-1))(clipped)
-    values = np.where(both[..., 1] >= 0.5, both[..., 0], np.nan) / np.maximum(both[..., 1], 0.5)
-    return np.moveaxis(values, 0, -1), covered
+
+def _margin(axis: Array) -> float:
+    """A grid covers its outer cells to their edges."""
+    return 0.501 * np.abs(np.diff(axis)).max(initial=0) + 1e-9
+
+
+def _bracket(axis: Array, wanted: Array) -> tuple[Array, Array]:
+    """The two neighbours on an ascending axis, and their shares, each as (place, 2)."""
+    position = np.interp(wanted, axis, np.arange(len(axis)))
+    below = np.minimum(position.astype(int), max(len(axis) - 2, 0))
+    return np.c_[below, np.minimum(below + 1, len(axis) - 1)], np.c_[1 + below - position, position - below]
+
+
+def _bilinear(cells: Array, y: Array, x: Array, at_y: Array, at_x: Array, margins: tuple[float, float]) -> csr_array:
+    """`cells` numbers the cells at the crossings of two ascending axes. A place outside them gets no weights."""
+    covered = (y[0] - margins[0] <= at_y) & (at_y <= y[-1] + margins[0])
+    covered &= (x[0] - margins[1] <= at_x) & (at_x <= x[-1] + margins[1])
+    (rows, up), (columns, right) = _bracket(y, np.where(covered, at_y, 0)), _bracket(x, np.where(covered, at_x, 0))
+    shares = up[:, :, None] * right[:, None] * covered[:, None, None]
+    return _matrix(shares.reshape(-1, 4), cells[rows[:, :, None], columns[:, None]].reshape(-1, 4), cells.max() + 1)
+
+
+def _matrix(shares: Array, cells: Array, count: int) -> csr_array:
+    starts = np.arange(0, shares.size + 1, shares.shape[1])
+    return csr_array((shares.ravel(), cells.ravel(), starts), shape=(len(shares), count))
+
+
+def on_map_axes(y: Array, x: Array, at_y: Array, at_x: Array) -> csr_array:
+    """Bilinear, in the plane of a projection."""
+    rows, columns = np.argsort(y), np.argsort(x)
+    y, x = y[rows], x[columns]
+    return _bilinear(rows[:, None] * len(x) + columns, y, x, at_y, at_x, (_margin(y), _margin(x)))
+
+
+def on_lat_lon(lat: Array, lon: Array, at_lat: Array, at_lon: Array) -> csr_array:
+    """Bilinear. A global grid closes at ±180°, and at each pole through the mean of its last ring."""
+    around, columns, closed = eastward_order(lon)
+    rows, count = np.argsort(lat), len(lat) * len(lon)
+    lat, cells = lat[rows], rows[:, None] * len(lon) + columns
+    margins, extended = (_margin(lat), _margin(around)), [eye_array(count, format="csr")]
+    if closed:
+        for end, pole in ((0, -90), (-1, 90)):
+            if 0 < abs(lat[end] - pole) <= 2 * margins[0]:
+                ring, place = cells[end][None], len(lat) * -end
+                lat, cells = np.insert(lat, place, pole), np.insert(cells, place, count + len(extended) - 1, axis=0)
+                extended.append(_matrix(np.full(ring.shape, 1 / ring.size), ring, count))
+        around, cells, margins = np.r_[around, around[0] + 360], np.c_[cells, cells[:, 0]], (margins[0], 1e-9)
+    start = around[0] - margins[1]
+    weights = _bilinear(cells, lat, around, at_lat, (at_lon - start) % 360 + start, margins)
+    weights.resize((len(at_lat), count + len(extended) - 1))
+    return weights @ vstack(extended, format="csr")
+
+
+def on_triangles(cells: Array, places: Array) -> csr_array:
+    """Linear on the Delaunay triangles of any cells, given as unit vectors.
+
+    Where no triangle is, a place takes the nearest cell. It is outside if that is farther than the cell's neighbours.
+    """
+    tree = KDTree(cells)
+    distance, nearest = tree.query(places)
+    reach = tree.query(cells[nearest], k=[min(5, len(cells))])[0][:, 0]
+    corners, shares = np.repeat(nearest[:, None], 3, axis=1), np.tile([1.0, 0, 0], (len(places), 1))
+    # A stereographic projection keeps circles, and so Delaunay triangles. It is made from the emptiest place.
+    pole = -cells[(cells @ cells.mean(axis=0)).argmax()]
+    pole = places[distance.argmax()] if tree.query(pole)[0] < 1e-3 and distance.max() > 1e-3 else pole
+    axes = np.array(tangent_axes(pole)).T
+    flat_cells, flat_places = (p @ axes / np.maximum(1 - p @ pole, 1e-9)[:, None] for p in (cells, places))
+    try:
+        triangles = Delaunay(flat_cells)
+        found = triangles.find_simplex(flat_places)
+        inside = np.flatnonzero((found >= 0) & (distance > 1e-7))
+        corners[inside] = triangles.simplices[found[inside]]
+        solved = (np.linalg.pinv(cells[corners[inside]].swapaxes(1, 2)) @ places[inside, :, None])[..., 0].clip(0)
+        shares[inside] = solved / solved.sum(axis=1, keepdims=True)
+    except (QhullError, ValueError):  # too few cells, or all on a line
+        reach = np.zeros(len(places))
+    return _matrix(shares * (distance <= np.maximum(reach, 1e-7))[:, None], corners, len(cells))

@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from geosph.errors import GeosphError, listing, suggestion
-from geosph.observations.options import option
+from geosph.errors import GeosphError, listing, option, suggestion
 
 # For each role, patterns from the most to the least telling. They match names reduced by `_key`.
 _SITE = "(?:station|stations|stn|sta|stat|site)"
@@ -98,16 +97,3 @@ def looks_like_units(text: str) -> bool:
         r"|inch(?:es)?|kts?|knots|mph|utc|(?:[mck]?m|k?g|w|kg m-2)\s*[/ ]\s*[a-z]+[-^0-9 s]*|\w+ since .*"
     )
     return bool(re.fullmatch(known, text.strip(" ()[]").casefold()))
-
-
-def metres_per(units: str | None, name: str) -> float:
-    """The factor that takes an elevation to metres."""
-    key = (units or "m").strip().casefold()
-    if re.fullmatch(r"(?:m|gpm|met(?:er|re)s?)(?:[ _.]*a\.?m?\.?s\.?l\.?| above .*)?", key):
-        return 1.0
-    if key in ("ft", "feet", "foot", "km"):
-        return 1000.0 if key == "km" else 0.3048
-    raise GeosphError(
-        f"The elevation {name!r} is in {units!r}, which geosph cannot turn into metres. Use m, km or ft, or "
-        "read it as an ordinary variable with elevation=False (--elevation none)."
-    )

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from geosph.errors import GeosphError
+from geosph.errors import GeosphError, option
 from geosph.intake.names import candidates, count_roles, looks_like_units
 from geosph.observations.numbers import MISSING_WORDS, decimal_mark, is_number
-from geosph.observations.options import Notes, ReadOptions, option
+from geosph.observations.options import Notes, ReadOptions
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "whitespace"}
 _TEXT_ROLES = ("station_id", "time", "clock")

@@ -1,7 +1,7 @@
 """Saying which stations are exact: by id, by mask, or by one of the paper's two rules."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,22 +14,24 @@ from geosph.core.paper.antipodal import antipodal_points
 from geosph.core.paper.fekete import fekete_points, paper_degrees
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, suggestion
-from geosph.observations.conforming import conform
+from geosph.intake.alignment import aligned
+from geosph.intake.stations import conform
+from geosph.intake.text import as_text
 from geosph.observations.files import expand
 from geosph.observations.id_lists import read_ids
-from geosph.observations.reports import as_text
 
 
 @dataclass(frozen=True)
 class Fekete:
     """Choose (m+1)² well-spread exact stations: approximate Fekete points of degree m.
 
-    With no m, the paper's rule gives one from the number of stations. The stations in `include` come
-    first. In a series with gaps, the choice is among the stations that report most often.
+    With no m, the paper's rule gives one from the number of stations. The stations in `include`, given
+    as ids or as the `Path` of a file of them, come first. In a series with gaps, the choice is among the
+    stations that report most often.
     """
 
     m: int | None = None
-    include: Sequence[str] = field(default=(), kw_only=True)
+    include: Sequence[str] | os.PathLike[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         if self.m is not None:
@@ -59,55 +61,60 @@ def mark_exact(obs: xr.Dataset, exact: Exact) -> xr.Dataset:
     obs = conform(obs)
     series = [v for name, v in obs.data_vars.items() if "station" in v.dims and v.dtype.kind == "f" and name != "exact"]
     widest = max(series, key=lambda variable: variable.ndim, default=obs["lat"])
-    return obs.assign(exact=exact_flags(obs, exact, widest, None).assign_attrs(long_name="station is matched exactly"))
+    return obs.assign(
+        exact=settle_exact(obs, exact, widest, None).flags.assign_attrs(long_name="station is matched exactly")
+    )
 
 
-def exact_flags(obs: xr.Dataset, exact: Exact | None, values: xr.DataArray, degree: int | None) -> xr.DataArray:
-    """Booleans over station and perhaps over slices. A selector looks at where `values` has gaps."""
-    if exact is None:
-        exact = obs.get("exact", ())
+@dataclass(frozen=True)
+class ExactSet:
+    """Booleans over station and perhaps over slices; the stations that are exact in any slice; and their ids."""
+
+    flags: xr.DataArray
+    ever: Array
+    ids: tuple[str, ...]
+
+
+def settle_exact(obs: xr.Dataset, exact: Exact | None, values: xr.DataArray, degree: int | None) -> ExactSet:
+    """From any way of saying which stations are exact. A selector looks at where `values` has gaps."""
     if isinstance(exact, Fekete | Antipodal):
-        return xr.DataArray(_select(obs, exact, values, degree), dims="station")
+        flags = xr.DataArray(_select(obs, exact, values, degree), dims="station")
+    else:
+        flags = _flags(obs, obs.get("exact", ()) if exact is None else exact, values)
+    ever, ids = flags.any([dim for dim in flags.dims if dim != "station"]).values, _ids(obs)
+    names = (
+        np.unique(ids.values[flags.values]) if ids.ndim > 1 and flags.dims == ids.dims else obs["station"].values[ever]
+    )
+    return ExactSet(flags, ever, tuple(map(str, names)))
+
+
+def _flags(obs: xr.Dataset, exact: Any, values: xr.DataArray) -> xr.DataArray:
+    """From a mask, a list of ids, or a file of them."""
     if isinstance(exact, os.PathLike):
         exact = read_ids(expand(exact)[0], set(_ids(obs).values.ravel()))
-    if isinstance(exact, xr.DataArray) and (exact.dtype == bool or exact.name == "exact"):
-        return aligned(exact.fillna(0).astype(bool), values, "exact", False)
-    if isinstance(exact, pd.Series) and exact.dtype == bool and exact.index.inferred_type == "string":
-        exact = exact.index[exact]
-    single = isinstance(exact, str | int | np.integer)
-    given: Array = np.atleast_1d(exact if single or hasattr(exact, "shape") else list(exact))  # type: ignore[arg-type]
-    if given.dtype == bool:
-        return aligned(given, values, "exact", False)
-    return _with_ids(obs, as_text(given.ravel()))
+    if isinstance(exact, Mapping) and all(isinstance(flag, bool | np.bool_) for flag in exact.values()):
+        exact = pd.Series(exact, dtype=bool).rename_axis("station")
+    if not hasattr(exact, "shape"):
+        exact = np.atleast_1d(exact if isinstance(exact, str | int) else list(exact))
+    if not _is_mask(exact, obs.sizes["station"]):
+        return _with_ids(obs, as_text(np.ravel(exact)))
+    if isinstance(exact, pd.Series) and exact.index.inferred_type == "string":
+        return _with_ids(obs, as_text(exact.index[exact.fillna(False).astype(bool)]))
+    return aligned(exact, values, "exact", 0).fillna(0) != 0
 
 
-def aligned(given: Any, values: xr.DataArray, what: str, fill: Any) -> xr.DataArray:
-    """A per-station array with the labels of `values`. A bare one is over station, or (slices..., station)."""
-    if not isinstance(given, xr.DataArray):
-        given = given if hasattr(given, "dask") else np.asarray(given)
-        orders = [("station",), ("time", "station"), values.transpose(..., "station").dims, values.dims]
-        dims = next((d for d in orders if tuple(values.sizes.get(dim) for dim in d) == given.shape), None)
-        if dims is None:
-            raise GeosphError(
-                f"{what} has shape {given.shape}, but the data have {dict(values.sizes)}. Give one value per station."
-            )
-        return xr.DataArray(given, dims=dims)
-    if "station" not in given.dims and len(foreign := set(given.dims) - set(values.dims)) == 1:
-        given = given.rename({foreign.pop(): "station"})
-    if "station" not in given.dims or not set(given.dims) <= set(values.dims):
-        raise GeosphError(f"{what} is on {given.dims}, but the data are on {values.dims}. Give one value per station.")
-    given = given.reset_coords(drop=True)
-    for dim in given.dims:
-        if dim in given.indexes and dim in values.indexes and not given.indexes[dim].equals(values.indexes[dim]):
-            given = given.assign_coords(station=as_text(given["station"].values)) if dim == "station" else given
-            if not given.indexes[dim].isin(values.indexes[dim]).any():
-                raise GeosphError(f"{what} shares no {dim} label with the data. Give it the same coordinate.")
-            given = given.reindex({dim: values.indexes[dim]}, fill_value=fill)
-        elif given.sizes[dim] != values.sizes[dim]:
-            raise GeosphError(
-                f"{what} has {given.sizes[dim]} values along {dim}, but the data have {values.sizes[dim]}."
-            )
-    return xr.DataArray(given.variable.to_base_variable())
+def _is_mask(exact: Any, stations: int) -> bool:
+    """Booleans, perhaps with gaps; or a 0 or 1 for every station, which no list of ids would be."""
+    if isinstance(exact, pd.DataFrame) or exact.dtype.kind == "b" or getattr(exact, "name", None) == "exact":
+        return exact.dtype.kind not in "US" if hasattr(exact, "dims") else not _holds_text(exact)
+    if exact.dtype.kind not in "iufO" or _holds_text(exact):
+        return False
+    cells = pd.Series(np.ravel(exact)).dropna()
+    return stations in exact.shape and stations > 2 and bool(cells.isin((0, 1)).all())
+
+
+def _holds_text(exact: Any) -> bool:
+    return any(isinstance(cell, str | bytes) for cell in np.ravel(exact)[:100])
 
 
 def _ids(obs: xr.Dataset) -> xr.DataArray:
@@ -145,7 +152,7 @@ def _select(obs: xr.Dataset, rule: Fekete | Antipodal, values: xr.DataArray, deg
         chosen[antipodal_points(lat=lat, lon=lon, degree=degree)] = True
         return chosen
     m = paper_degrees(int((share > 0).sum()))[0] if rule.m is None else rule.m
-    insisted = _with_ids(obs, as_text(np.atleast_1d(rule.include))).values
+    insisted = _flags(obs, rule.include, values).values
     for least in (0.9, 0.7, 0.4, 0):
         candidates = np.flatnonzero((share > least * share.max()) | insisted)
         if len(candidates) >= 4 * (m + 1) ** 2:

@@ -17,9 +17,10 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from geosph.errors import GeosphError, listing, suggestion
+from geosph.errors import GeosphError, listing, option, suggestion
 from geosph.extras import import_extra
-from geosph.observations.options import Notes, ReadOptions, option
+from geosph.intake.text import decode_western
+from geosph.observations.options import Notes, ReadOptions
 
 Kind = Literal["netcdf", "zarr", "parquet", "xlsx", "text"]
 PathLike = str | os.PathLike[str]
@@ -112,18 +113,6 @@ def _marked_encoding(start: bytes) -> str | None:
             "It is a binary file that is neither NetCDF, xlsx nor Parquet. Convert it to one of those or to CSV."
         )
     return None
-
-
-def _as_windows_1252(error: Any) -> tuple[str, int]:
-    return bytes(error.object[error.start : error.end]).decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("geosph-western", _as_windows_1252)
-
-
-def decode_western(raw: bytes) -> str:
-    """UTF-8, with any byte that is not taken as Windows-1252, of which Latin-1's letters are a part."""
-    return raw.decode("utf-8", "geosph-western")
 
 
 def _to_utf8(raw: bytes, encoding: str | None, notes: Notes) -> bytes:

@@ -9,19 +9,21 @@ import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
-from geosph.intake.names import candidates, choose, metres_per
-from geosph.observations.layout import COORDINATE_ATTRS
+from geosph.intake.names import candidates
+from geosph.intake.roles import COORDINATE_ATTRS, could_be_elevation, find_time, pick, position_names, variables_of
+from geosph.intake.text import as_text
+from geosph.intake.time_axis import decode_offsets
 from geosph.observations.numbers import blank_markers
 from geosph.observations.options import Notes, ReadOptions
 from geosph.observations.positions import (
     report_unplaced,
     tidy_elevation,
     tidy_longitude,
-    to_north_and_east,
     usable_positions,
 )
-from geosph.observations.reports import Reports, as_text, variable_name
-from geosph.observations.times import decode_offsets, parse_times
+from geosph.observations.reports import Reports, variable_name
+from geosph.observations.times import parse_times
+from geosph.units import in_degrees, metres_per
 
 _LINKS = ("coordinates", "grid_mapping", "geometry", "bounds", "ancillary_variables", "cf_role")
 
@@ -39,29 +41,9 @@ class Roles:
 
 def find_roles(ds: xr.Dataset, options: ReadOptions) -> Roles:
     """By CF attributes first and by usual names second. Refuses a grid."""
-    import cf_xarray  # noqa: F401  (slow to import, and registers the .cf accessor)
-
-    names = [str(name) for name in ds.variables]
-    bounds = {v.attrs.get(key) for v in ds.variables.values() for key in ("bounds", "climatology")}
-    standard, ids = ds.cf.standard_names, ds.cf.cf_roles
-
-    def pick(role: str, marked: list[Any], by_units: list[Any], among: list[str] = names) -> str | None:
-        marked, by_units = ([str(n) for n in group if n not in bounds] for group in (marked, by_units))
-        found = marked or candidates(among, role) or by_units
-        return choose(role, names if role in options.roles else found, options.roles, candidates(found, role) or found)
-
-    def with_units(*endings: str) -> list[str]:
-        return [name for name in names if any(e in str(ds[name].attrs.get("units", "")) for e in endings)]
-
-    lat = pick("lat", standard.get("latitude", []), with_units("_north", "s_N"))
-    lon = pick("lon", standard.get("longitude", []), with_units("_east", "s_E"))
-    if not lat or not lon:
-        raise GeosphError(
-            f"No latitude and longitude were found among {listing(names, 12)}. Name them with lat= and lon= "
-            "(--lat, --lon)."
-        )
-    dated = [name for name in names if ds[name].dtype.kind == "M"]
-    time = pick("time", standard.get("time", []), dated + with_units(" since "))
+    variables, given = variables_of(ds), options.roles
+    lat, lon = position_names(ds, given)
+    time = find_time(ds, given)
     timed = set(ds[time].dims) if time else set()
     if set(ds[lat].dims) != set(ds[lon].dims) or (ds[lat].ndim > 1 and not (timed | {"time"}) & set(ds[lat].dims)):
         raise GeosphError(
@@ -69,12 +51,11 @@ def find_roles(ds: xr.Dataset, options: ReadOptions) -> Roles:
             "scattered observations. Open it with xarray; to fit its cells as stations, use "
             f"ds.stack(station={tuple(dict.fromkeys(ds[lat].dims + ds[lon].dims))}).reset_index('station')."
         )
-    labels = ids.get("timeseries_id", []) + ids.get("trajectory_id", []) or standard.get("platform_id", [])
-    not_heights = [name for name in names if ds[name].attrs.get("standard_name") not in ("height", "depth")]
-    placed = [name for name in not_heights if set(ds[name].dims) <= set(ds[lat].dims) or ds[name].dims == ds[lat].dims]
-    own_index = [str(dim) for dim in ds[lat].dims if dim in names and dim not in timed]
-    station_id = pick("station_id", labels, own_index)
-    return Roles(lat, lon, time, station_id, pick("elevation", standard.get("surface_altitude", []), [], placed))
+    labels = [name for name, v in variables.items() if v.attrs.get("cf_role") in ("timeseries_id", "trajectory_id")]
+    labels = labels or [name for name, v in variables.items() if v.attrs.get("standard_name") == "platform_id"]
+    own_index = [str(dim) for dim in ds[lat].dims if dim in variables and dim not in timed]
+    station_id = pick("station_id", variables, labels or candidates(variables, "station_id") or own_index, given)
+    return Roles(lat, lon, time, station_id, pick("elevation", variables, could_be_elevation(ds, ds[lat].dims), given))
 
 
 def _times(variable: xr.Variable, name: str, options: ReadOptions) -> Array:
@@ -91,7 +72,7 @@ def _placing(ds: xr.Dataset, roles: Roles, options: ReadOptions) -> dict[str, xr
     """The role variables, read and in geosph's units."""
     found = {}
     for role, name in (("lat", roles.lat), ("lon", roles.lon)):
-        degrees = to_north_and_east(ds[name].values.astype(float), ds[name].attrs.get("units"))
+        degrees = in_degrees(ds[name].values.astype(float), ds[name].attrs.get("units"), name)
         found[role] = xr.Variable(ds[name].dims, degrees)
     if name_of := roles.elevation:
         metres = ds[name_of].values.astype(float) * metres_per(ds[name_of].attrs.get("units"), name_of)
@@ -126,7 +107,7 @@ def _content(name: str, variable: xr.Variable, options: ReadOptions, notes: Note
         if guessed:
             notes.warn(f"Values far outside the rest were read as missing: {guessed} in {name!r}.")
             data = values
-    return xr.Variable(variable.dims, data, attrs)
+    return xr.Variable(variable.dims, data, attrs, {k: v for k, v in variable.encoding.items() if k == "limits"})
 
 
 def read_geometry(

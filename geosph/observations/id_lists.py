@@ -5,10 +5,10 @@ from pathlib import Path
 
 from geosph.errors import GeosphError
 from geosph.intake.names import candidates
+from geosph.intake.text import as_text
 from geosph.observations import files
 from geosph.observations.dialect import split
 from geosph.observations.options import Notes, ReadOptions
-from geosph.observations.reports import as_text
 
 
 def read_ids(path: Path, known: set[str]) -> list[str]:

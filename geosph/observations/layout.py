@@ -8,17 +8,14 @@ import xarray as xr
 
 from geosph.core.memory import require_memory
 from geosph.core.sphere import Array
-from geosph.errors import GeosphError, counted, listing
-from geosph.observations.options import Notes, option
+from geosph.errors import GeosphError, counted, listing, option
+from geosph.intake.alignment import REORDERED
+from geosph.intake.roles import COORDINATE_ATTRS
+from geosph.observations.options import Notes
 from geosph.observations.positions import report_unplaced, tidy_longitude, usable_positions
 from geosph.observations.reports import ROLES, Reports
 from geosph.observations.times import bin_times
 
-COORDINATE_ATTRS = {
-    "lat": {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north"},
-    "lon": {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east"},
-    "elevation": {"standard_name": "surface_altitude", "long_name": "elevation", "units": "m"},
-}
 KEEP_TIMES = "exact"
 
 
@@ -26,6 +23,7 @@ def lay_out(reports: Reports, freq: str | None, notes: Notes) -> xr.Dataset:
     rows = _usable_rows(reports, notes)
     slot, times = _number_slices(rows, freq)
     station, ids = _number_stations(rows, reports.station_order)
+    in_order = np.array_equal(station, np.arange(len(reports.rows)))
     if freq is None and times is not None:
         _check_ragged(times, slot, len(ids), notes)
     rows = rows.drop(columns=["station", "time"], errors="ignore")
@@ -71,7 +69,9 @@ def lay_out(reports: Reports, freq: str | None, notes: Notes) -> xr.Dataset:
             continue
         dims, table = spread(values, values.dtype == object or name in reports.per_station or name == "exact")
         variables[name] = (dims, _as_flags(table) if name == "exact" else table, reports.attrs.get(name, {}))
-    return xr.Dataset(variables, coords)
+    obs = xr.Dataset(variables, coords)
+    obs["station"].encoding[REORDERED] = not in_order
+    return obs
 
 
 def _as_flags(table: Array) -> Array:

@@ -4,7 +4,6 @@ import warnings
 from pathlib import Path
 
 import netCDF4
-import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
@@ -40,32 +39,3 @@ def _check_classic_length(path: Path) -> None:
         with netCDF4.Dataset(path) as stored:
             if sum(v.size * v.dtype.itemsize for v in stored.variables.values()) > path.stat().st_size:
                 raise ValueError("it is shorter than its variables")
-
-
-def decode_values(raw: xr.Dataset, *, from_file: bool) -> xr.Dataset:
-    """Fill values, valid ranges, packing and character arrays. Times are left as they are."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)
-        decoded = xr.decode_cf(raw, decode_times=False, decode_timedelta=False, decode_coords=False)
-    for name, stored in raw.variables.items():
-        if stored.dtype.kind not in "iuf" or name in raw.dims:
-            continue
-        variable = decoded.variables[name]
-        limits = stored.attrs.get("valid_range", (stored.attrs.get("valid_min"), stored.attrs.get("valid_max")))
-        tests = []
-        for limit, inside in zip(np.ravel(limits), (np.greater_equal, np.less_equal), strict=False):
-            if isinstance(limit, int | float | np.number):
-                # CF gives limits in packed units, but a float limit on packed integers is in unpacked ones.
-                packed = from_file and not (stored.dtype.kind != "f" and isinstance(limit, float | np.floating))
-                tests.append(inside(stored if packed and "_Unsigned" not in stored.attrs else variable, limit))
-        if from_file and "_FillValue" not in stored.attrs and stored.dtype.kind == "f":
-            tests.append(stored != stored.dtype.type(netCDF4.default_fillvals["f8"]))
-        if from_file and "_FillValue" not in stored.attrs and stored.dtype.kind == "i" and stored.dtype.itemsize > 1:
-            written = stored != netCDF4.default_fillvals[stored.dtype.str[1:]]
-            tests += [written] if stored.chunks or not written.all() else []
-        for test in tests:
-            variable = variable.where(test)
-        if tests:
-            attrs = {key: value for key, value in decoded[name].attrs.items() if not key.startswith("valid_")}
-            decoded[name] = xr.Variable(variable.dims, variable.data, attrs, decoded[name].encoding)
-    return decoded

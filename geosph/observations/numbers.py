@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geosph.core.sphere import Array
-from geosph.errors import GeosphError
-from geosph.observations.options import option
+from geosph.errors import GeosphError, option
 
 MISSING_WORDS = frozenset(
     {"", "NA", "N/A", "#N/A", "NAN", "<NA>", "NULL", "NONE", "M", "MM", "MISSING", "-", "--", "---", ".", "?", "///"}

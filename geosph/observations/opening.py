@@ -9,15 +9,16 @@ from typing import TypeAlias
 import pandas as pd
 import xarray as xr
 
-from geosph.errors import GeosphError
+from geosph.errors import GeosphError, warn_unused
+from geosph.intake.decoding import decoded
+from geosph.intake.sources import source_files, traced
 from geosph.observations import files
-from geosph.observations.conforming import source_files
 from geosph.observations.dialect import Table, parse_table
 from geosph.observations.files import PathLike
 from geosph.observations.geometries import find_roles, read_geometry
 from geosph.observations.joining import join_stations
 from geosph.observations.layout import KEEP_TIMES, lay_out
-from geosph.observations.netcdf import LAZY_BYTES, decode_values, open_raw
+from geosph.observations.netcdf import LAZY_BYTES, open_raw
 from geosph.observations.options import DEFAULT_MAX_GIB, Notes, ReadOptions, Role
 from geosph.observations.reports import Reports, check_same_units, concatenate
 from geosph.observations.tables import from_frame, table_reports
@@ -109,11 +110,24 @@ def open_observations(
         with _naming(items[0] if len(items) == 1 else None):
             reports = concatenate([part for part in parts if isinstance(part, Reports)])
             obs = lay_out(join_stations(reports, listed, notes) if listed else reports, freq, notes)
-    inherited = source_files(source) if isinstance(source, xr.Dataset) else []
-    obs.encoding = {"sources": [*(str(path.absolute()) for path in paths), *inherited], "notes": notes.lines}
-    for variable in obs.variables.values():  # xarray drops a Dataset's own encoding more readily than these
-        variable.encoding["sources"] = obs.encoding["sources"]
-    return obs
+    _warn_of_unused(options, [*items, *([] if stations is None else [table])])
+    obs.encoding = {"notes": notes.lines}
+    return traced(obs, source_files(*paths, source))
+
+
+def _warn_of_unused(options: ReadOptions, items: Sequence[Path | pd.DataFrame | xr.Dataset]) -> None:
+    kinds = {files.kind_of(item) if isinstance(item, Path) else type(item).__name__ for item in items}
+    applies_to = {
+        "delimiter": {"text"},
+        "encoding": {"text"},
+        "header": {"text", "xlsx"},
+        "sheet": {"xlsx"},
+        "decimal": {"text", "xlsx", "parquet", "DataFrame"},
+    }
+    unused = [name for name, own in applies_to.items() if getattr(options, name) is not None and not own & kinds]
+    warn_unused(unused, f"the source is {' and '.join(sorted(kinds))}")
+    if options.time is False:
+        warn_unused([n for n in ("time_format", "dayfirst") if getattr(options, n) is not None], "there is no time")
 
 
 @contextmanager
@@ -164,9 +178,9 @@ def _read(
 ) -> xr.Dataset | Reports:
     with _naming(item):
         if isinstance(item, xr.Dataset):
-            ds = decode_values(item, from_file=False)
+            ds = decoded(item, tell=notes.warn)
         elif isinstance(item, Path) and files.kind_of(item) in ("netcdf", "zarr"):
-            ds = decode_values(_chunked_or_loaded(open_raw(item), options), from_file=True)
+            ds = decoded(_chunked_or_loaded(open_raw(item), options), tell=notes.warn)
         else:
             table = _table(item, options, notes)
             return table_reports(

@@ -42,12 +42,6 @@ class ReadOptions:
         return {role: getattr(self, role) for role in names if getattr(self, role) is not None}
 
 
-def option(name: str, value: object) -> str:
-    """A keyword as it is typed in Python and on the command line, for messages."""
-    flag = "--" + name.replace("_", "-")
-    return f"{name}={value!r} ({flag} {value})"
-
-
 @dataclass
 class Notes:
     """How a source was understood. `geosph inspect` prints these."""

@@ -7,8 +7,10 @@ import pandas as pd
 
 from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, counted, listing
+from geosph.intake.decoding import plausible_heights
 from geosph.observations.numbers import find_markers, plain_number
 from geosph.observations.options import Notes
+from geosph.units import in_degrees
 
 _PART = r"(\d+(?:\.\d*)?)"
 _ANGLE = re.compile(
@@ -42,14 +44,7 @@ def parse_degrees(column: pd.Series, hemispheres: str, units: str | None = None)
     else:
         codes, cells = pd.factorize(column.to_numpy(object))
         values = np.array([*(_angle(cell, hemispheres, column.name) for cell in cells), np.nan])[codes]
-    return to_north_and_east(values, units)
-
-
-def to_north_and_east(values: Array, units: str | None) -> Array:
-    key = (units or "").strip().casefold()
-    if key in ("rad", "radian", "radians"):
-        return np.degrees(values)
-    return -values if re.fullmatch(r"(?:°|deg|degrees?)[ _]?(?:w|west|s|south)", key) else values
+    return in_degrees(values, units, column.name)
 
 
 def usable_positions(lat: Array, lon: Array, names: tuple[str, str]) -> Array:
@@ -84,7 +79,7 @@ def tidy_longitude(lon: Array) -> Array:
 
 
 def tidy_elevation(metres: Array) -> Array:
-    """No station lies below the Dead Sea or above Everest: such heights are missing markers."""
-    impossible = (metres < -450) | (metres > 8900)
-    markers = find_markers(np.where(impossible, np.nan, metres))
-    return np.where(impossible | np.isin(metres, markers[(markers < 0) & (markers != -99)]), np.nan, metres)
+    """With impossible heights and markers such as -99.9 as NaN."""
+    metres = plausible_heights(metres)
+    markers = find_markers(metres)
+    return np.where(np.isin(metres, markers[(markers < 0) & (markers != -99)]), np.nan, metres)

@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
-from geosph.observations.files import decode_western
 
 ROLES = ("station", "time", "lat", "lon", "elevation")
 
@@ -30,20 +28,6 @@ class Reports:
 def variable_name(name: str) -> str:
     """The source's own name, unless a coordinate has taken it."""
     return f"{name}_column" if name in (*ROLES, "station_id") else name
-
-
-def as_text(column: Any) -> Array:
-    """Ids as stripped text, with '' for none. Whole numbers lose the '.0' that floats give them."""
-
-    def spelled(cell: object) -> str:
-        if isinstance(cell, bytes):
-            cell = decode_western(cell)
-        if isinstance(cell, float | np.floating) and float(cell).is_integer():
-            cell = int(cell)
-        return str(cell).split("\0")[0].replace("\xa0", " ").strip()
-
-    codes, cells = pd.factorize(np.asarray(column, object).ravel())
-    return np.array([*map(spelled, cells), ""], object)[codes].reshape(np.shape(column))
 
 
 def check_same_units(attrs: Sequence[dict[str, dict[str, Any]]]) -> None:

@@ -4,15 +4,18 @@ import numpy as np
 import pandas as pd
 
 from geosph.core.sphere import Array
-from geosph.errors import GeosphError, listing
-from geosph.intake.names import candidates, choose, metres_per, units_in_name
+from geosph.errors import GeosphError, listing, option
+from geosph.intake.names import candidates, choose, units_in_name
+from geosph.intake.text import as_text
+from geosph.intake.time_axis import standard
 from geosph.observations import wide
 from geosph.observations.dialect import Table, distinct
 from geosph.observations.numbers import blank_markers, parse_numbers
-from geosph.observations.options import Notes, ReadOptions, option
+from geosph.observations.options import Notes, ReadOptions
 from geosph.observations.positions import parse_degrees, tidy_elevation
-from geosph.observations.reports import Reports, as_text, variable_name
-from geosph.observations.times import MONTHS, from_parts, parse_times, standard, time_of_day
+from geosph.observations.reports import Reports, variable_name
+from geosph.observations.times import MONTHS, from_parts, parse_times, time_of_day
+from geosph.units import metres_per
 
 
 def from_frame(frame: pd.DataFrame) -> Table:

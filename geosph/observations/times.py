@@ -11,9 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from geosph.core.sphere import Array
-from geosph.errors import GeosphError
+from geosph.errors import GeosphError, option
+from geosph.intake.time_axis import decode_offsets, standard
 from geosph.observations.numbers import MISSING_WORDS, parse_numbers
-from geosph.observations.options import ReadOptions, option
+from geosph.observations.options import ReadOptions
 
 MONTHS = {
     name.casefold(): i for names in (calendar.month_name, calendar.month_abbr) for i, name in enumerate(names) if i
@@ -26,42 +27,6 @@ _CLOCK = re.compile(
     r"[T\s,_]*(\d{1,2})(?::?(\d\d))?(?::?(\d\d(?:\.\d+)?))?\s*([AP]M)?\s*(?:Z|UTC|GMT)?\s*([-+]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
 )
-
-
-def standard(times: Any) -> Array:
-    """Naive UTC datetimes, in nanoseconds where they fit."""
-    index = pd.DatetimeIndex(times)
-    index = index.tz_convert(None) if index.tz else index
-    try:
-        return index.as_unit("ns").to_numpy()
-    except pd.errors.OutOfBoundsDatetime:
-        return index.as_unit("s").to_numpy()
-
-
-def decode_offsets(values: Array, units: str, calendar: str = "standard") -> Array:
-    """'days since 1850-01-01' and its like. A missing time becomes NaT, or None among cftime dates."""
-    known = np.isfinite(values)
-    try:
-        if match := re.fullmatch(r"(month|year)s? since (.*)", units.strip()):
-            return _decode_months(values * (12 if match[1] == "year" else 1), match[2], calendar)
-        coded = xr.Variable("n", values[known], {"units": units, "calendar": calendar})
-        dates = xr.coders.CFDatetimeCoder().decode(coded).values
-    except (ValueError, OverflowError) as error:
-        raise GeosphError(
-            f"The time units {units!r} (calendar {calendar!r}) cannot be decoded: {str(error)[:120]} Give others: "
-            f"{option('time_format', 'days since 1900-01-01')}."
-        ) from None
-    result = np.full(values.shape, None if dates.dtype == object else "NaT", dates.dtype)
-    result[known] = dates
-    return result
-
-
-def _decode_months(months: Array, origin: str, calendar: str) -> Array:
-    """Months have no fixed length, so these count calendar months and drop any fraction."""
-    start = cftime.num2date(0, f"days since {origin}", calendar)
-    total = start.year * 12 + start.month - 1 + np.floor(months + 1e-6).astype(int)
-    dates = [start.replace(year=int(n // 12), month=int(n % 12 + 1), day=min(start.day, 28)) for n in total]
-    return decode_offsets(cftime.date2num(dates, f"days since {origin}", calendar), f"days since {origin}", calendar)
 
 
 def _day_comes_first(words: list[str], name: object, options: ReadOptions) -> bool:
@@ -109,7 +74,7 @@ def _to_iso(word: str, dayfirst: bool) -> str:
 
 def parse_times(column: pd.Series, options: ReadOptions, units: str | None = None) -> Array:
     """UTC times; NaT for an empty cell. Small whole numbers are labels of slices, and stay numbers."""
-    if pd.api.types.is_datetime64_any_dtype(column):
+    if pd.api.types.is_datetime64_any_dtype(column) or isinstance(column.dtype, pd.PeriodDtype):
         return standard(column)
     pattern = options.time_format or (units if units and " since " in units else None)
     if pattern and " since " in pattern and (numbers := parse_numbers(column)[0]) is not None:

@@ -10,26 +10,12 @@ import xarray as xr
 
 from geosph._version import __version__
 from geosph.core.sphere import Array
+from geosph.errors import warn
+from geosph.intake.roles import time_dim
+from geosph.intake.time_axis import is_time
+from geosph.units import spelled
 
 _AXES = {"latitude": "lat", "longitude": "lon"}
-# Spellings in station files that UDUNITS rejects or, like "mb" (millibarn) and "C" (coulomb), mistakes.
-_UNITS = {
-    "c": "degC",
-    "deg c": "degC",
-    "degc": "degC",
-    "degrees c": "degC",
-    "°c": "degC",
-    "ºc": "degC",
-    "f": "degF",
-    "deg f": "degF",
-    "°f": "degF",
-    "mb": "hPa",
-    "hpa": "hPa",
-    "degt": "degree",
-    "deg": "degree",
-    "kts": "knot",
-    "gpm": "m",
-}
 
 
 def cell_bounds(centres: Array, role: str) -> Array:
@@ -71,13 +57,18 @@ def time_encoding(variable: xr.Variable) -> dict[str, Any]:
     return encoding | {"dtype": "float64", "_FillValue": None}
 
 
-def is_time(variable: xr.Variable) -> bool:
-    return variable.dtype.kind == "M" or (
-        variable.dtype == object and variable.size > 0 and hasattr(variable.values.flat[0], "calendar")
-    )
+def _in_time_order(data: xr.Dataset) -> xr.Dataset:
+    """A CF axis is strictly monotonic."""
+    if (dim := time_dim(data)) not in data.indexes:
+        return data
+    index = data.indexes[dim]
+    if not index.is_unique:
+        warn(f"The {dim} axis has repeats, which CF does not allow. Merge or drop them for tools that insist.")
+    return data if index.is_monotonic_increasing or index.is_monotonic_decreasing else data.sortby(dim)
 
 
 def to_cf(data: xr.Dataset) -> xr.Dataset:
+    data = _in_time_order(data)
     # A source with no time has one unlabelled slice, and CF has no place for such an axis.
     ds = data.squeeze(
         [dim for dim in data.dims if dim == "time" and dim not in data.coords and data.sizes[dim] == 1]
@@ -87,7 +78,7 @@ def to_cf(data: xr.Dataset) -> xr.Dataset:
     for name, variable in ds.variables.items():
         attrs = variable.attrs
         if isinstance(units := attrs.get("units"), str):
-            attrs["units"] = _UNITS.get(units.strip().casefold(), units)
+            attrs["units"] = spelled(units)
         if name not in ds.coords:
             continue
         linked = attrs.pop("bounds", None) or variable.encoding.pop("bounds", None)

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from geosph.core.sphere import Array
+from geosph.intake.sources import source_files
 from geosph.labels import value_label
-from geosph.observations.conforming import source_files
 from geosph.output.atomic import explaining
 from geosph.output.writing import Batch
 

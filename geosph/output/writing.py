@@ -17,9 +17,11 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
-from geosph.observations.conforming import source_files
+from geosph.intake.decoding import without_pint
+from geosph.intake.sources import source_files
+from geosph.intake.time_axis import is_time, with_standard_times
 from geosph.output.atomic import explaining, replacing, uninterrupted
-from geosph.output.cf import is_time, time_encoding, to_cf
+from geosph.output.cf import time_encoding, to_cf
 from geosph.output.destinations import check_destination
 from geosph.output.streaming import Progress, Sink, stream
 
@@ -159,6 +161,7 @@ def _prepared(data: xr.Dataset | xr.DataArray, as_cf: bool) -> xr.Dataset:
             f"Only a Dataset or a DataArray can be written, not a {type(data).__name__}. For a Reconstruction, write "
             "its to_grid(), or call its save()."
         )
+    data = with_standard_times(without_pint(data))
     ds = to_cf(data) if as_cf else data.copy()
     for name, variable in ds.variables.items():
         if variable.dtype.kind not in "biuf":

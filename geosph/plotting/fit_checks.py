@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from geosph.core.harmonics.calculus import variance_by_degree
 from geosph.core.sphere import EARTH_RADIUS_KM, chord_to_angle, unit_vectors
 from geosph.errors import GeosphError
-from geosph.labels import derived_units, slice_label
+from geosph.labels import slice_label
 from geosph.output.writing import Batch
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
@@ -22,6 +22,7 @@ from geosph.plotting.frames import Frame, RegionOption, chosen_box, frame_for, s
 from geosph.plotting.scene import Marks, Scene
 from geosph.plotting.text import literal, with_units
 from geosph.reconstruction.reconstruction import Reconstruction
+from geosph.units import derived_units
 
 
 def _one_slice(stations: xr.Dataset) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """What a map shows, taken from whatever the user passed: a field, its standard error, and stations."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,13 @@ from scipy.spatial import KDTree
 
 from geosph.core.sphere import Array, typical_spacing, unit_vectors
 from geosph.errors import GeosphError, listing
-from geosph.intake.interpolation import bilinear
+from geosph.intake.decoding import decoded_array
+from geosph.intake.grids import Grid, find_grid, has_grid
+from geosph.intake.interpolation import apply_weights
+from geosph.intake.projections import is_grid_mapping
+from geosph.intake.roles import find_position
+from geosph.intake.stations import conform
 from geosph.labels import slice_label
-from geosph.observations.conforming import conform, position_names
 from geosph.output.writing import Batch
 from geosph.plotting.frames import Box, RegionOption, bounding_box, chosen_box, station_box
 from geosph.reconstruction.reconstruction import Reconstruction
@@ -72,7 +77,9 @@ class Scene:
             raise GeosphError(
                 f"A map shows a gridded DataArray or Dataset, or a Reconstruction, not a {type(data).__name__}."
             )
-        field = data if isinstance(data, xr.DataArray) else data[main_variable(data)]
+        if isinstance(data, xr.Dataset):
+            data = data.set_coords([name for name, v in data.data_vars.items() if not v.ndim])
+        field = decoded_array(data if isinstance(data, xr.DataArray) else data[main_variable(data)])
         error = data.get(f"{field.name}_std") if isinstance(data, xr.Dataset) and hatch is not False else None
         if hatch is not False and error is None:
             raise GeosphError(
@@ -80,17 +87,17 @@ class Scene:
             )
         return cls(field, error, marked, box)
 
+    @cached_property
+    def grid(self) -> Grid:
+        if not has_grid(self.field) and all(find_position(self.field, role) for role in ("lat", "lon")):
+            raise GeosphError("A map needs a field with at least two latitudes and two longitudes.")
+        return find_grid(self.field, "The field")
+
     @property
     def spatial_dims(self) -> tuple[Any, ...]:
-        lat, lon = position_names(self.field)
-        dims = tuple(dict.fromkeys(self.field[lat].dims + self.field[lon].dims))
-        if (
-            not dims
-            or min(self.field.sizes[dim] for dim in dims) < 2
-            or not (self.field[lat].ndim and self.field[lon].ndim)
-        ):
+        if min(self.grid.places.shape) < 2:
             raise GeosphError("A map needs a field with at least two latitudes and two longitudes.")
-        return dims
+        return self.grid.dims
 
     @property
     def slices(self) -> dict[Any, int]:
@@ -135,13 +142,14 @@ class Scene:
 
     @property
     def title(self) -> str:
-        return slice_label({name: c.values[()] for name, c in self.field.coords.items() if not c.ndim})
+        return slice_label(
+            {name: c.values[()] for name, c in self.field.coords.items() if not c.ndim and not is_grid_mapping(c)}
+        )
 
     def positions(self) -> tuple[Array, Array]:
         """Of every cell, in the order of `spatial_dims`."""
-        lat, lon = xr.broadcast(*(self.field[name].reset_coords(drop=True) for name in position_names(self.field)))
-        dims = self.spatial_dims
-        return lat.transpose(*dims).values.astype(float), lon.transpose(*dims).values.astype(float)
+        lat, lon = self.grid.places.flat()
+        return lat.reshape(self.grid.places.shape), lon.reshape(self.grid.places.shape)
 
     def box(self) -> Box | None:
         """The area of the field's values or, if they are global, of a regional network."""
@@ -173,11 +181,10 @@ class Scene:
 
     def sample(self, field: xr.DataArray, lat: Array, lon: Array) -> Array:
         """One slice of `field` at any places, NaN off the grid."""
-        values, (own_lat, own_lon) = field.transpose(*self.spatial_dims).values, self.positions()
-        if values.ndim == 2 and all(self.field[name].ndim == 1 for name in position_names(self.field)):
-            sampled, covered = bilinear(values, own_lat[:, 0], own_lon[0], lat, lon)
-            return np.where(covered, sampled, np.nan)
-        cells = unit_vectors(own_lat.ravel(), own_lon.ravel())
+        values = field.transpose(*self.spatial_dims).values
+        if self.grid.places.regular or self.grid.projection:
+            return apply_weights(self.grid.weights(lat, lon), values.ravel())
+        cells = unit_vectors(*self.grid.places.flat())
         nearest = KDTree(cells).query(unit_vectors(lat, lon), distance_upper_bound=2 * typical_spacing(cells))[1]
         return np.r_[values.ravel(), np.nan][nearest]
 

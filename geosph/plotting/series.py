@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from geosph.errors import GeosphError
-from geosph.observations.conforming import source_files
+from geosph.intake.sources import source_files
 from geosph.output.atomic import explaining, replacing
 from geosph.output.destinations import check_destination
 from geosph.plotting import layers

@@ -1,35 +1,35 @@
 """The covariates' values where the field is wanted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from geosph.bundled import orography
-from geosph.core.sphere import Array
-from geosph.errors import GeosphError, listing
-from geosph.intake.interpolation import bilinear
-from geosph.intake.names import metres_per
-from geosph.observations.conforming import position_names
+from geosph.errors import GeosphError, listing, warn, warn_unused
+from geosph.intake.roles import find_elevation, find_position, variables_of
+from geosph.reconstruction.on_target import on_target
 from geosph.reconstruction.targets import Target
+from geosph.units import conversion, metres_per, units_of
 
 Covariates = Mapping[str, Any] | xr.Dataset
 
 
 def covariates_at(
-    target: Target, names: Sequence[str], given: Covariates | None, slices: xr.DataArray
+    target: Target, wanted: Mapping[str, str | None], given: Covariates | None, slices: xr.DataArray
 ) -> list[xr.Variable]:
-    """One variable for each name, on the target's dimensions and perhaps on those of `slices`."""
-    given = {} if given is None else given
-    if not isinstance(given, xr.Dataset) and (unknown := [name for name in given if name not in names]):
+    """One variable for each name and unit in `wanted`, on the target's dimensions and perhaps on those of `slices`."""
+    given = _from_dataset(given, list(wanted)) if isinstance(given, xr.Dataset) else given or {}
+    if unknown := [name for name in given if name not in wanted]:
         raise GeosphError(
             f"The fit has no covariate {listing(unknown)}. Pass it to fit(covariates=...) first, or leave it out."
         )
     values = []
-    for name in names:
+    for name, units in wanted.items():
         if name in given:
-            values.append(_on_target(given[name], name, target, slices))
+            what, own = f"The covariate {name!r}", units_of(given[name])
+            factor, shift = (metres_per(own, name), 0) if name == "elevation" else conversion(own, units, what)
+            values.append(on_target(given[name], target, slices, what) * factor + shift)
         elif name == "elevation":
             values.append(xr.Variable(target.dims, orography(*target.flat()).reshape(target.shape)))
         else:
@@ -40,57 +40,23 @@ def covariates_at(
     return values
 
 
-def _on_target(given: Any, name: str, target: Target, slices: xr.DataArray) -> xr.Variable:
-    if not isinstance(given, xr.DataArray):
-        array = np.asarray(given, float)
-        if array.ndim and array.shape not in (target.shape, slices.shape + target.shape):
-            raise GeosphError(f"The covariate {name!r} has shape {array.shape}, but {target.shape} is needed.")
-        array = array if array.ndim else np.full(target.shape, array)
-        return xr.Variable((slices.dims + target.dims)[-array.ndim :], array)
-
-    if name == "elevation":
-        given = given * metres_per(given.attrs.get("units"), name)
-    given = given.squeeze(
-        [dim for dim in given.dims if given.sizes[dim] == 1 and dim not in target.dims and dim not in slices.dims],
-        drop=True,
-    )
-    try:
-        given = given.sel({dim: slices[dim].values for dim in slices.indexes if dim in given.indexes})
-        given = given.sel({dim: c.values for dim, c in slices.coords.items() if not c.ndim and dim in given.indexes})
-    except KeyError:
+def _from_dataset(given: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
+    """Each by its own name, and elevation by any of its names. It is an error if none is there."""
+    if not names:
+        warn_unused(["covariates"], "the fit has none")
+        return {}
+    positions = find_position(given, "lat"), find_position(given, "lon")
+    placing = [name for name, v in variables_of(given).items() if v.size == 1 or name in positions]
+    given = given.set_coords(placing)
+    found = {name: given[name] for name in names if name in given}
+    if "elevation" in names and "elevation" not in found:
+        if heights := find_elevation(given, tuple(given.dims)):
+            found["elevation"] = given[heights]
+        elif found:
+            warn(f"There is no elevation among {listing(given, 12)}, so the bundled orography was used.")
+    if not found:
         raise GeosphError(
-            f"The covariate {name!r} lacks some of the fit's slices. Select matching ones from both."
-        ) from None
-    spatial = [dim for dim in given.dims if dim not in slices.dims]
-    try:
-        lat, lon = (given[axis] for axis in position_names(given))
-    except GeosphError:
-        lat = lon = given
-    if lat.ndim == lon.ndim == 1 and set(spatial) == {*lat.dims, *lon.dims} and len(spatial) == 2:
-        return xr.apply_ufunc(
-            _interpolate,
-            given.variable.chunk(dict.fromkeys(spatial, -1)) if given.chunks else given.variable,
-            input_core_dims=[lat.dims + lon.dims],
-            output_core_dims=[target.dims],
-            exclude_dims=set(spatial),
-            kwargs={"lat": lat.values.astype(float), "lon": lon.values.astype(float), "target": target, "name": name},
-            dask="parallelized",
-            output_dtypes=[float],
-            dask_gufunc_kwargs={"output_sizes": dict(zip(target.dims, target.shape, strict=True))},
+            f"The covariates given have {listing(given, 12) or 'no variable'}, and the fit needs {listing(names)}. "
+            "Rename the right one."
         )
-    order = target.dims if set(spatial) == set(target.dims) else spatial
-    variable = given.variable.transpose(..., *order)
-    if variable.shape[variable.ndim - len(order) :] != target.shape:
-        raise GeosphError(
-            f"The covariate {name!r} is on {given.dims}. Give it on latitude and longitude, or at the very points."
-        )
-    return xr.Variable((*variable.dims[: -len(order)], *target.dims), variable.data)
-
-
-def _interpolate(field: Array, *, lat: Array, lon: Array, target: Target, name: str) -> Array:
-    values, covered = bilinear(field, lat, lon, *target.flat())
-    if not covered.all():
-        raise GeosphError(
-            f"The field given for {name!r} does not cover the whole area wanted. Narrow that with region= or like=."
-        )
-    return values.reshape(field.shape[:-2] + target.shape)
+    return found

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from geosph.bundled import orography
 from geosph.core.harmonics.calculus import east_and_north, rotations
-from geosph.core.network import Network
+from geosph.core.network import Network, positive_weights
 from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.errors import GeosphError
@@ -68,10 +68,6 @@ def over_slices(
     return result.transpose(*dims, *output)
 
 
-def _sizes(target: Target) -> dict[Any, int]:
-    return dict(zip(target.dims, target.shape, strict=True))
-
-
 def linear_field(data: xr.Dataset, target: Target, covariates: Sequence[xr.Variable]) -> xr.Variable:
     """p + Σ h·b, before any transform is undone."""
 
@@ -82,7 +78,7 @@ def linear_field(data: xr.Dataset, target: Target, covariates: Sequence[xr.Varia
         return values
 
     inputs = [data["coefficients"].variable, *([data["slopes"].variable, *covariates] if covariates else [])]
-    return over_slices(synthesise, data, inputs, _sizes(target))
+    return over_slices(synthesise, data, inputs, target.sizes)
 
 
 def _used(data: xr.Dataset) -> xr.Variable:
@@ -103,7 +99,7 @@ def slice_networks(model: Model, arrays: Sequence[Array]) -> Iterator[tuple[Netw
         if "elevation" in model.covariates:
             heights = columns[:, model.covariates.index("elevation")]
             np.copyto(heights, orography(lat, lon), where=np.isnan(heights))
-        yield Network(lat, lon, np.where(weight[used] > 0, weight[used], 1), columns), exact[used], used
+        yield Network(lat, lon, positive_weights(weight)[used], columns), exact[used], used
 
 
 def standard_error(data: xr.Dataset, model: Model, target: Target, covariates: Sequence[xr.Variable]) -> xr.Variable:
@@ -125,7 +121,7 @@ def standard_error(data: xr.Dataset, model: Model, target: Target, covariates: S
         return errors
 
     inputs = [data["noise_std"].variable, *covariates, *station_inputs(data, model)]
-    return over_slices(uncertainty, data, inputs, _sizes(target), slices_at_once=6 if model.method.smoothing else 128)
+    return over_slices(uncertainty, data, inputs, target.sizes, slices_at_once=6 if model.method.smoothing else 128)
 
 
 def within_reach(data: xr.Dataset, target: Target, distance_km: float) -> xr.Variable:
@@ -140,7 +136,7 @@ def within_reach(data: xr.Dataset, target: Target, distance_km: float) -> xr.Var
         return np.array([np.isfinite(tree.query(places, distance_upper_bound=chord)[0]) for tree in trees], float)
 
     inputs = [_used(data), data["lat"].variable, data["lon"].variable]
-    return over_slices(near_stations, data, inputs, _sizes(target)) > 0
+    return over_slices(near_stations, data, inputs, target.sizes) > 0
 
 
 def field_variables(
@@ -171,5 +167,5 @@ def gradient_components(data: xr.Dataset, target: Target) -> tuple[xr.Variable, 
             1000 * EARTH_RADIUS_KM
         )
 
-    both = over_slices(gradient, data, [data["coefficients"].variable], {"_component": 2, **_sizes(target)})
+    both = over_slices(gradient, data, [data["coefficients"].variable], {"_component": 2, **target.sizes})
     return both.isel(_component=0), both.isel(_component=1)

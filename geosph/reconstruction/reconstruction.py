@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import Y00, check_degree, degree_of, degrees_and_orders, legendre, zonal_columns
 from geosph.core.harmonics.calculus import variance_by_degree
-from geosph.core.sphere import EARTH_RADIUS_KM
-from geosph.errors import GeosphError, listing
+from geosph.core.sphere import EARTH_RADIUS_KM, positions
+from geosph.errors import GeosphError, listing, warn_unused
 from geosph.extras import import_extra
-from geosph.labels import derived_units
+from geosph.intake.sources import source_files, traced
 from geosph.output.rejections import RejectionTable
 from geosph.output.writing import Batch
 from geosph.reconstruction import evaluation, storage
@@ -23,6 +23,7 @@ from geosph.reconstruction.covariates import Covariates, covariates_at
 from geosph.reconstruction.describing import describe
 from geosph.reconstruction.schema import CONVENTION, DIAGNOSTICS, Model, finest_scale_km, slice_dims
 from geosph.reconstruction.targets import Region, Target, grid_target, like_target, point_target
+from geosph.units import derived_units
 
 
 class Reconstruction:
@@ -140,7 +141,7 @@ class Reconstruction:
             grid = grid.assign(
                 {name: (v.dims, v.data.astype(np.float32), v.attrs) for name, v in grid.data_vars.items()}
             )
-        return self._traced(grid)
+        return traced(grid, self._sources + source_files(like, covariates))
 
     def at(
         self,
@@ -153,11 +154,13 @@ class Reconstruction:
     ) -> xr.Dataset:
         """The field at points, along a dimension `point`, in float64. The options are those of `to_grid`."""
         field = self._evaluate(point_target(lat, lon), covariates, uncertainty, max_distance_km)
-        return self._traced(field if self._data["coefficients"].chunks else field.compute())
+        field = field if self._data["coefficients"].chunks else field.compute()
+        return traced(field, self._sources + source_files(lat, lon, covariates))
 
     def global_mean(self, *, covariates: Covariates | None = None) -> xr.DataArray:
         """The area mean: exact for a polynomial, and by quadrature with covariates or a transform."""
         if self._is_polynomial:
+            warn_unused(["covariates"] * (covariates is not None), "the fit has none")
             mean = self._data["coefficients"].isel(coefficient=0) * Y00
         else:
             sines, weights = np.polynomial.legendre.leggauss(max(540, self.degree + 1))
@@ -169,10 +172,12 @@ class Reconstruction:
         self, resolution: float = 1.0, *, lat: ArrayLike | None = None, covariates: Covariates | None = None
     ) -> xr.DataArray:
         """The mean around each parallel, every `resolution` degrees or at `lat`. Exact as for `global_mean`."""
-        lat = grid_target(resolution, None).lat if lat is None else np.atleast_1d(lat)
+        warn_unused(["resolution"] * (lat is not None and resolution != 1.0), "lat= gives the parallels")
+        lat = grid_target(resolution, None).lat if lat is None else positions(lat, np.zeros(np.shape(lat)))[0]
         count = max(1080, 2 * self.degree + 1)
         target = like_target(xr.Dataset(coords={"lat": lat, "lon": (np.arange(count) + 0.5) * 360 / count - 180}))
         if self._is_polynomial:
+            warn_unused(["covariates"] * (covariates is not None), "the fit has none")
             table = xr.DataArray(next(legendre(target.lat, self.degree, 0)), dims=("coefficient", "lat"))
             mean = xr.dot(
                 self._data["coefficients"].isel(coefficient=zonal_columns(self.degree)), table, dim="coefficient"
@@ -228,6 +233,8 @@ class Reconstruction:
         self._require_polynomial("gradient")
         if (lat is None) != (lon is None):
             raise GeosphError("Give both lat and lon for the gradient at points, or neither for a grid.")
+        of_grid = {"resolution": resolution != 1.0, "region": region is not None, "like": like is not None}
+        warn_unused([name for name in of_grid if of_grid[name] and lat is not None], "lat= and lon= give the points")
         target = _grid(resolution, region, like) if lat is None or lon is None else point_target(lat, lon)
         variables = {}
         for way, part in zip(
@@ -238,7 +245,7 @@ class Reconstruction:
                 **derived_units(self._model.attrs, per="m-1"),
             }
             variables[f"{self.name}_{way}"] = part
-        return self._traced(self._dataset(variables, target))
+        return traced(self._dataset(variables, target), self._sources + source_files(like, lat, lon))
 
     def truncate(self, degree: int) -> Self:
         """The field without its degrees above `degree`. It no longer matches the exact stations."""
@@ -328,7 +335,8 @@ class Reconstruction:
     def _evaluate(
         self, target: Target, covariates: Covariates | None, uncertainty: bool, reach: float | None
     ) -> xr.Dataset:
-        values = covariates_at(target, self._model.covariates, covariates, self._data["status"])
+        units = {name: self._data[f"covariate_{i}"].attrs.get("units") for i, name in enumerate(self._model.covariates)}
+        values = covariates_at(target, units, covariates, self._data["status"])
         variables = evaluation.field_variables(self._data, self._model, target, values, uncertainty)
         field = self._dataset(variables, target)
         if reach is not None:
@@ -350,10 +358,7 @@ class Reconstruction:
 
     def _traced(self, dataset: xr.Dataset) -> xr.Dataset:
         """Marked with the input files, so that no writer overwrites one."""
-        dataset = dataset.copy()
-        for encoding in (dataset.encoding, *(variable.encoding for variable in dataset.variables.values())):
-            encoding["sources"] = self._sources
-        return dataset
+        return traced(dataset, self._sources)
 
     def _save_in(self, batch: Batch, path: str | PathLike[str]) -> None:
         batch.netcdf(self._traced(storage.encode(self._data, self._model)), path, as_cf=False)

@@ -13,7 +13,7 @@ from geosph.core.network import Status
 from geosph.core.solvers.method import Method
 from geosph.core.sphere import EARTH_RADIUS_KM
 from geosph.errors import GeosphError
-from geosph.observations.layout import COORDINATE_ATTRS
+from geosph.intake.roles import COORDINATE_ATTRS
 from geosph.transformations import Transform
 
 CONVENTION = (
@@ -56,7 +56,7 @@ _KEPT_ATTRS = ("standard_name", "long_name", "units", "units_metadata", "cell_me
 
 @dataclass(frozen=True)
 class Model:
-    """How a field was made. `derived` lists what was done to it after the fit."""
+    """What was fitted and how: the variable, its terms, and the Method. `derived` lists what was done since."""
 
     name: str
     attrs: Mapping[str, Any]
@@ -111,12 +111,10 @@ def assemble(
     model: Model,
     observed: xr.DataArray,
     outputs: Mapping[str, Any],
-    lat: Any,
-    lon: Any,
-    weights: Any,
-    covariates: Sequence[Any],
+    given: Mapping[str, Any],
+    covariate_units: Sequence[str | None],
 ) -> xr.Dataset:
-    """Positions, weights and covariates are each over station, or shaped like `observed`."""
+    """The positions, weights and covariates in `given` are each over station, or shaped like `observed`."""
     dims = observed.dims[:-1]
     if clash := set(dims) & {*INNER_DIMS, "lat", "lon", "point", "degree", "order"}:
         raise GeosphError(f"geosph needs the name {clash.pop()!r} for itself. Rename that dimension.")
@@ -137,10 +135,12 @@ def assemble(
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name.lower() for status in Status),
     }
-    variables["weight"] = site(weights, {"long_name": "weight of the report"})
-    for i, (name, covariate) in enumerate(zip(model.covariates, covariates, strict=True)):
-        variables[f"covariate_{i}"] = site(covariate, {"long_name": name})
-    if not covariates:
+    variables["weight"] = site(given["weight"], {"long_name": "weight of the report"})
+    for i, (name, units) in enumerate(zip(model.covariates, covariate_units, strict=True)):
+        variables[f"covariate_{i}"] = site(
+            given[f"covariate_{i}"], {"long_name": name} | ({"units": units} if units else {})
+        )
+    if not model.covariates:
         del variables["slopes"]
 
     kept = [
@@ -149,5 +149,5 @@ def assemble(
         if name == "station_id" or (set(c.dims) <= set(dims) and name not in variables)
     ]
     coords = {name: observed[name].variable for name in (*kept, "station")}
-    coords |= {"lat": site(lat, COORDINATE_ATTRS["lat"]), "lon": site(lon, COORDINATE_ATTRS["lon"])}
+    coords |= {"lat": site(given["lat"], COORDINATE_ATTRS["lat"]), "lon": site(given["lon"], COORDINATE_ATTRS["lon"])}
     return xr.Dataset(variables, coords)

@@ -8,43 +8,29 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from geosph.core.harmonics.basis import degree_of
-from geosph.core.harmonics.synthesis import Vandermonde, on_grid
+from geosph.core.arrays import node_labels
+from geosph.core.harmonics.places import Places
 from geosph.core.memory import require_memory
-from geosph.core.sphere import Array, positions
+from geosph.core.sphere import Array, degrees, positions
 from geosph.errors import GeosphError
-from geosph.observations.conforming import position_names
-from geosph.observations.layout import COORDINATE_ATTRS
+from geosph.intake.grids import find_grid
+from geosph.intake.roles import COORDINATE_ATTRS
 from geosph.output.cf import cell_bounds
 
 Region = Sequence[float]
 
 
-@dataclass(frozen=True)
-class Target:
-    """`lat` and `lon` are the two axes of a regular grid, or else have the target's own shape."""
+@dataclass(frozen=True, kw_only=True)
+class Target(Places):
+    """Places with the labels that a result on them gets. `labels` is the user's own index of a list of points."""
 
-    lat: Array
-    lon: Array
     dims: tuple[Any, ...]
     coords: dict[Any, xr.Variable]
-    regular: bool = False
+    labels: Any = None
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.lat), len(self.lon)) if self.regular else self.lat.shape
-
-    def flat(self) -> tuple[Array, Array]:
-        """Latitude and longitude of every place."""
-        if self.regular:
-            return np.repeat(self.lat, len(self.lon)), np.tile(self.lon, len(self.lat))
-        return self.lat.ravel(), self.lon.ravel()
-
-    def synthesise(self, coefficients: Array) -> Array:
-        """(polynomial, coefficient) to (polynomial, place)."""
-        if self.regular:
-            return on_grid(coefficients, self.lat, self.lon).reshape(len(coefficients), -1)
-        return Vandermonde(*self.flat(), degree_of(coefficients)).synthesise(coefficients)
+    def sizes(self) -> dict[Any, int]:
+        return dict(zip(self.dims, self.shape, strict=True))
 
 
 def _axis(role: str, dim: Any, values: Array) -> xr.Variable:
@@ -52,6 +38,7 @@ def _axis(role: str, dim: Any, values: Array) -> xr.Variable:
 
 
 def point_target(lat: ArrayLike, lon: ArrayLike) -> Target:
+    labels, (lat, lon) = node_labels(lat), degrees(lat, lon)
     if {np.ndim(lat), np.ndim(lon)} == {0, 1}:  # a parallel or a meridian
         lat, lon = np.broadcast_arrays(lat, lon)
     lat, lon = positions(lat, lon)
@@ -59,7 +46,7 @@ def point_target(lat: ArrayLike, lon: ArrayLike) -> Target:
         "lat": xr.Variable("point", lat, COORDINATE_ATTRS["lat"]),
         "lon": xr.Variable("point", lon, COORDINATE_ATTRS["lon"]),
     }
-    return Target(lat, lon, ("point",), coords)
+    return Target(lat, lon, dims=("point",), coords=coords, labels=labels)
 
 
 def check_region(region: Region) -> tuple[float, float, float, float]:
@@ -102,29 +89,30 @@ def grid_target(resolution: float, region: Region | None) -> Target:
         coords[role] = _axis(role, role, ((edges[1:] + edges[:-1]) / 2).round(10))
         coords[f"{role}_bnds"] = xr.Variable((role, "bnds"), np.c_[edges[:-1], edges[1:]].round(10))
         coords[role].attrs["bounds"] = f"{role}_bnds"
-    return Target(coords["lat"].values, coords["lon"].values, ("lat", "lon"), coords, regular=True)
+    return Target(coords["lat"].values, coords["lon"].values, True, dims=("lat", "lon"), coords=coords)
 
 
 def like_target(like: xr.Dataset | xr.DataArray) -> Target:
     """The user's grid under its own names and in its own order: regular, curvilinear or unstructured."""
     if not isinstance(like, xr.Dataset | xr.DataArray):
         raise GeosphError("like= must be an xarray Dataset or DataArray with latitude and longitude coordinates.")
-    names = position_names(like)
-    lat, lon = (like[name].variable for name in names)
-    regular = lat.ndim == lon.ndim == 1 and lat.dims != lon.dims
-    if not regular and (not lat.ndim or set(lat.dims) != set(lon.dims)):
-        raise GeosphError(f"like= has latitude on {lat.dims} and longitude on {lon.dims}, which is no grid.")
-    lon = lon if regular else lon.transpose(*lat.dims)
-    positions(lat.values.ravel(), np.zeros(lat.size))
-    positions(np.zeros(lon.size), lon.values.ravel() % 360)
-    dims = lat.dims + lon.dims if regular else lat.dims
-    coords = {dim: like[dim].variable for dim in dims if dim in like.coords}
-    for role, name, variable in zip(("lat", "lon"), names, (lat, lon), strict=True):
-        coords[name] = xr.Variable(variable.dims, variable.values, COORDINATE_ATTRS[role])
-        if regular and variable.size > 1:
-            own = like.variables.get(variable.attrs.get("bounds")) if isinstance(like, xr.Dataset) else None
-            bounds = cell_bounds(variable.values, role) if own is None else own.transpose(*variable.dims, ...).values
-            coords[name] = _axis(role, variable.dims[0], variable.values)
+    grid = find_grid(like, "like=")
+    places = grid.places
+    if not np.isfinite(places.lat).all() or not np.isfinite(places.lon).all():
+        raise GeosphError("Some cells of like= have no position. Select a part of the grid in which all have one.")
+    coords = {dim: like[dim].variable for dim in grid.dims if dim in like.coords}
+    names = grid.names or [
+        role if role not in grid.dims else COORDINATE_ATTRS[role]["long_name"] for role in ("lat", "lon")
+    ]
+    for i, (role, name, values) in enumerate(zip(("lat", "lon"), names, (places.lat, places.lon), strict=True)):
+        unchanged = name in like.coords and like[name].shape == values.shape and (like[name].values == values).all()
+        values = like[name].values if unchanged else values
+        coords[name] = xr.Variable(grid.dims[i] if places.regular else grid.dims, values, COORDINATE_ATTRS[role])
+        if places.regular and values.size > 1:
+            linked = like[name].attrs.get("bounds", like[name].encoding.get("bounds"))
+            own = like.variables.get(linked) if isinstance(like, xr.Dataset) and unchanged else None
+            bounds = cell_bounds(values, role) if own is None else own.transpose(grid.dims[i], ...).values
+            coords[name] = _axis(role, grid.dims[i], values)
             coords[name].attrs["bounds"] = f"{name}_bnds"
-            coords[f"{name}_bnds"] = xr.Variable((variable.dims[0], "bnds"), bounds)
-    return Target(lat.values.astype(float), lon.values.astype(float), dims, coords, regular)
+            coords[f"{name}_bnds"] = xr.Variable((grid.dims[i], "bnds"), bounds)
+    return Target(places.lat, places.lon, places.regular, dims=grid.dims, coords=coords)

@@ -137,8 +137,8 @@ def test_a_network_much_finer_than_the_degree_warns():
 def test_cross_validation_finds_the_noise_and_the_cost_of_exactness(options):
     obs = series(slices=2)
     scores = {
-        m: geosph.cross_validate(obs, "tas", method=m, block_km=3000, exact=geosph.Fekete(3), **options)
-        for m in ("leave-one-out", "folds", "blocks")
+        m: geosph.cross_validate(obs, "tas", method=m, exact=geosph.Fekete(3), **own, **options)
+        for m, own in (("leave-one-out", {}), ("folds", {}), ("blocks", {"block_km": 3000}))
     }
     for score in scores.values():
         assert 0.3 < score.rmse_without_exact < score.rmse < 0.7

@@ -38,7 +38,7 @@ FORMS = {
         "t": ("t", [0, 1, 2], TIME),
         "tas": (
             ("t", "site"),
-            np.int16([[0, 2], [4, -1], [99, 10]]),
+            np.int16([[0, 2], [4, -1], [-1, 10]]),
             {"scale_factor": 0.5, "add_offset": 1.0, "_FillValue": -1, "valid_range": np.int16([-5, 50])},
         ),
     },
@@ -62,6 +62,13 @@ def test_every_geometry_gives_the_same(read, form, format):
     np.testing.assert_array_equal(obs.time, np.array(["2000-02-28", "2000-02-29", "2000-03-01"], "M8[D]"))
     assert (list(obs.station.values), list(obs.lat), list(obs.lon)) == (["007", "NA"], [10, -20], [-10, 40])
     xr.testing.assert_identical(open_observations(obs), obs)
+
+
+def test_values_outside_the_valid_range_are_counted(read):
+    dims, stored, attrs = FORMS["packed"]["tas"]
+    with pytest.warns(GeosphWarning, match="1 value of 'tas' outside its valid range, -1.5 to 26"):
+        obs = read(FORMS["packed"] | {"tas": (dims, np.where([[0, 0], [0, 0], [1, 0]], 99, stored), attrs)})
+    np.testing.assert_array_equal(obs.tas, TABLE)
 
 
 def test_a_missing_marker_can_be_named(read):

@@ -97,7 +97,10 @@ def test_a_killed_run_changes_nothing_and_the_next_one_tidies_up(fitted, tmp_pat
     assert os.listdir(tmp_path) == ["tas.nc"]
 
 
-def test_ctrl_c_does_not_leave_the_netcdf_lock_held(fitted, tmp_path, monkeypatch):
+def test_ctrl_c_does_not_leave_the_netcdf_lock_held(fitted, tmp_path, monkeypatch, request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+
     class InterruptedOnRelease:
         held, uses = False, 0
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geosph.core.arrays import numbers
 from geosph.core.harmonics.basis import degree_of, harmonic_rows, waves
 from geosph.core.harmonics.nufft import NonuniformFFT
 from geosph.core.harmonics.panels import Panels, bands_for
@@ -117,14 +118,14 @@ def evaluate(coefficients: ArrayLike, *, lat: ArrayLike, lon: ArrayLike) -> Arra
     >>> evaluate([0, 0, 1, 0], lat=[90, 0], lon=[0, 0]).round(3)
     array([0.489, 0.   ])
     """
-    stack = np.asarray(coefficients, float)
+    stack = numbers(coefficients, "coefficients")
     points = Vandermonde(*positions(lat, lon), degree_of(stack))
     return points.synthesise(stack.reshape(-1, stack.shape[-1])).reshape(*stack.shape[:-1], len(points.lat))
 
 
 def evaluate_grid(coefficients: ArrayLike, *, lat: ArrayLike, lon: ArrayLike) -> Array:
     """Values of polynomials (..., coefficient) on the product of two axes, as (..., lat, lon)."""
-    stack = np.asarray(coefficients, float)
-    rings, meridians = positions(lat, np.zeros_like(lat))[0], positions(np.zeros_like(lon), lon)[1]
+    stack = numbers(coefficients, "coefficients")
+    rings, meridians = positions(lat, np.zeros(np.shape(lat)))[0], positions(np.zeros(np.shape(lon)), lon)[1]
     values = on_grid(stack.reshape(-1, stack.shape[-1]), rings, meridians)
     return values.reshape(*stack.shape[:-1], len(rings), len(meridians))

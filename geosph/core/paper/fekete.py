@@ -8,6 +8,7 @@ from scipy.linalg import qr
 
 from geosph.core.harmonics.basis import basis, check_degree
 from geosph.core.memory import require_memory
+from geosph.core.solvers.operator import exact_mask
 from geosph.core.sphere import Array, positions
 from geosph.errors import GeosphError
 
@@ -32,9 +33,9 @@ def fekete_points(*, lat: ArrayLike, lon: ArrayLike, degree: int, include: Array
     orthogonalise them on a clustered network first would draw the points into the clusters.
     Takes 24·N·(degree+1)² bytes.
     """
+    insisted = np.flatnonzero(exact_mask(include, lat))
     lat, lon = positions(lat, lon)
     size = (check_degree(degree) + 1) ** 2
-    insisted = np.unique(np.arange(len(lat))[np.asarray(include, int)])
     if not len(insisted) <= size <= len(lat):
         raise GeosphError(
             f"Fekete points of degree {degree} number {size:,}, but there are {len(lat):,} stations to choose "

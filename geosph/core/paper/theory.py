@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import svdvals
 
+from geosph.core.arrays import numbers
 from geosph.core.harmonics.basis import basis, check_degree, degrees_and_orders
 from geosph.core.harmonics.designs import is_design
 from geosph.core.memory import batches, require_memory
@@ -46,7 +47,7 @@ class KKT:
 
     def __init__(self, *, lat: ArrayLike, lon: ArrayLike, degree: int, exact: ArrayLike = ()) -> None:
         self._lat, self._lon = positions(lat, lon)
-        self._degree, self._exact = degree, exact_mask(exact, len(self._lat))
+        self._degree, self._exact = degree, exact_mask(exact, lat)
         self._vandermonde = _vandermonde(lat, lon, degree)
         self._constraints = self._vandermonde[self._exact]
         self.is_design = is_design(self._lat, self._lon, 2 * degree)
@@ -76,7 +77,7 @@ class KKT:
     def multipliers(self, values: ArrayLike) -> Array:
         """γ for one vector of values, in the order of the nodes: how hard each exact node pulls on the fit."""
         operator = Operator(lat=self._lat, lon=self._lon, degree=self._degree, exact=self._exact)
-        residual = np.nan_to_num(np.asarray(values, float) - self._vandermonde @ operator(values))
+        residual = np.nan_to_num(numbers(values, "values") - self._vandermonde @ operator(values))
         return np.linalg.lstsq(self._constraints.T, self._vandermonde.T @ residual)[0]
 
 
@@ -169,8 +170,8 @@ def analyse(*, lat: ArrayLike, lon: ArrayLike, degree: int, exact: ArrayLike = (
     >>> analyse(lat=lat, lon=lon, degree=10).stable, analyse(lat=abs(lat), lon=lon, degree=10).stable
     (True, False)
     """
-    lat, lon = positions(lat, lon)
-    matrix, mask = _vandermonde(lat, lon, degree), exact_mask(exact, len(lat))
+    mask, (lat, lon) = exact_mask(exact, lat), positions(lat, lon)
+    matrix = _vandermonde(lat, lon, degree)
     values, count = _singular_values(matrix), int(mask.sum())
     square = 0 < count <= len(values) and isqrt(count) ** 2 == count
     return NetworkReport(

@@ -1,6 +1,6 @@
 """One entry to both solvers, with the rules for exact stations and for slices that cannot be fitted."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,8 +79,10 @@ def check_exact_count(count: int, degree: int, where: str = "") -> None:
     require_memory(32.0 * count**2, f"Matching {count:,} exact stations", "Mark fewer as exact.")
 
 
-def merge_coincident(lat: Array, lon: Array, values: Array, exact: Array, ids: Array, slices: Sequence[str]) -> Array:
-    """`exact` with one station for each place. `ids` and `slices` name things in the error if values differ."""
+def merge_coincident(
+    lat: Array, lon: Array, values: Array, exact: Array, ids: Array, label: Callable[[int], str]
+) -> Array:
+    """`exact` with one station for each place. `ids` and `label` name things in the error if values differ."""
     marked = np.flatnonzero(exact.any(axis=0))
     places = place_labels(unit_vectors(lat[marked], lon[marked]))
     exact = exact.copy()
@@ -93,7 +95,7 @@ def merge_coincident(lat: Array, lon: Array, values: Array, exact: Array, ids: A
             i, j = np.argwhere(differs)[0]
             raise GeosphError(
                 f"Exact stations {str(ids[leader[i]])!r} and {str(ids[twins[j]])!r} are at the same place but report "
-                f"{lead[i, 0]:.7g} and {values[i, twins[j]]:.7g}{slices[i]}. No field can match both: "
+                f"{lead[i, 0]:.7g} and {values[i, twins[j]]:.7g}{label(i)}. No field can match both: "
                 "mark only one of them as exact."
             )
         exact[:, twins] &= twins == leader[:, None]

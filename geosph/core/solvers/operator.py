@@ -1,11 +1,12 @@
 """The fit as one call on numpy arrays."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geosph.core.arrays import in_order_of, node_labels
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import check_degree
 from geosph.core.network import Network, Status
@@ -16,13 +17,16 @@ from geosph.core.tuning.search import tune
 from geosph.errors import GeosphError, counted, warn
 
 
-def exact_mask(exact: ArrayLike, count: int) -> Array:
-    """A boolean mask over `count` nodes, from such a mask or from indices."""
-    given, mask = np.asarray(exact), np.zeros(count, bool)
+def exact_mask(exact: ArrayLike, lat: ArrayLike) -> Array:
+    """A boolean mask over the nodes, from such a mask or from indices."""
+    mask = np.zeros(np.size(lat), bool)
+    given: Any = np.ma.asarray(exact)
+    if given.dtype == bool or str(getattr(exact, "dtype", "")) == "boolean":
+        given = np.ma.asarray(in_order_of(node_labels(lat), exact, "exact") == 1)
     try:
-        mask[given if given.size else []] = True
+        mask[(given.data if given.dtype == bool else given.compressed()) if given.size else []] = True
     except IndexError:
-        raise GeosphError(f"exact must be indices below {count}, or a boolean mask of that length.") from None
+        raise GeosphError(f"exact must be indices below {len(mask)}, or a boolean mask of that length.") from None
     return mask
 
 
@@ -63,9 +67,9 @@ class Operator:
         weights: ArrayLike = 1.0,
         smoothing: float | Smoothing = 0,
     ) -> None:
-        self._network = _network(lat, lon, weights)
+        self._network, self._labels = _network(lat, lon, weights), node_labels(lat)
         self.degree = check_degree(degree)
-        self.exact = exact_mask(exact, len(self._network))
+        self.exact = exact_mask(exact, lat)
         check_exact_count(int(self.exact.sum()), self.degree)
         self.smoothing = (
             smoothing if isinstance(smoothing, Smoothing) else Smoothing(penalty=smoothing) if smoothing else None
@@ -85,10 +89,9 @@ class Operator:
     def __call__(self, values: ArrayLike) -> Array:
         """Coefficients (..., coefficient) for values (..., node), which may have NaN for gaps."""
         network = self._network
-        rows = _rows(values, len(network))
-        labels = [f" in row {i}" for i in range(len(rows))]
+        rows = _rows(values, len(network), self._labels)
         exact = merge_coincident(
-            network.lat, network.lon, rows, self.exact & np.isfinite(rows), np.arange(len(network)), labels
+            network.lat, network.lon, rows, self.exact & np.isfinite(rows), np.arange(len(network)), " in row {}".format
         )
         fits = solve_slices(self._solver, rows, exact)
         if len(failed := np.flatnonzero(fits.status != Status.OK)):
@@ -110,15 +113,15 @@ def tune_smoothing(
 ) -> Smoothing:
     """The most likely penalty, and a degree if none is given, for values (..., node). Uses up to six rows."""
     network = _network(lat, lon, weights)
-    rows = _rows(values, len(network))
+    rows = _rows(values, len(network), node_labels(lat))
     rows = rows[:: -(-len(rows) // 6)]
     samples = [(network[seen], row[seen]) for row, seen in zip(rows, np.isfinite(rows), strict=True)]
     return tune(samples, None if degree is None else check_degree(degree), reject=False)
 
 
 def _network(lat: ArrayLike, lon: ArrayLike, weights: ArrayLike) -> Network:
+    weights = in_order_of(node_labels(lat), weights, "weights")
     lat, lon = positions(lat, lon)
-    weights = np.asarray(weights, float)
     if weights.shape not in ((), lat.shape) or not ((weights > 0) & np.isfinite(weights)).all():
         raise GeosphError(
             "weights must be one positive, finite number per node. To leave a node out, give it NaN values."
@@ -126,8 +129,8 @@ def _network(lat: ArrayLike, lon: ArrayLike, weights: ArrayLike) -> Network:
     return Network(lat, lon, np.broadcast_to(weights, lat.shape), np.empty((len(lat), 0)))
 
 
-def _rows(values: ArrayLike, count: int) -> Array:
-    stack = np.asarray(values, float)
+def _rows(values: ArrayLike, count: int, labels: Any) -> Array:
+    stack = in_order_of(labels, values, "values")
     if stack.shape[-1:] != (count,):
         raise GeosphError(
             f"The last axis of the values must match the {count} nodes, but their shape is {stack.shape}."

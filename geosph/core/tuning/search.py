@@ -25,7 +25,7 @@ DEGREES = (30, 45, 60, 90, 120, 180, 240, 300, 360, 480, 600, 720)
 MAX_AUTO_DEGREE = DEGREES[-1]
 _STATIONS_IN_ALL = 5000
 _STATIONS_A_SLICE = 12_000
-_DEFAULT = Smoothing(penalty=0.01)
+_UNTUNED_PENALTY = 0.01
 # An optional term stays only if it lowers −2 log likelihood by this much.
 _EVIDENCE = 8.0
 
@@ -161,14 +161,14 @@ class _Search:
             return float(f"{value:.4g}")
 
         penalty, zonal, terrain, *slopes = self._model(self.parameters)[1]
-        varying = zip(self._centres, np.array(slopes) / self._spreads**2, strict=True)
+        varying = zip(self._centres, [rounded(slope) for slope in slopes] / self._spreads**2, strict=True)
         return Smoothing(
-            penalty=rounded(penalty),
+            penalty=rounded(penalty / self._weight) * self._weight,
             kappa=rounded(np.exp(self.parameters[0])),
             nu=rounded(self.parameters[1]),
             zonal=rounded(zonal),
             terrain=rounded(terrain),
-            slopes=tuple((float(centre), rounded(variance)) for centre, variance in varying) if any(slopes) else (),
+            slopes=tuple((float(centre), float(variance)) for centre, variance in varying) if any(slopes) else (),
             degree=self.degree,
         )
 
@@ -201,12 +201,13 @@ def tune(
     """
     spacing = network_spacing(samples) if samples else np.pi
     ceiling = max(degrees[0], min(degrees[1], degree_for_spacing(spacing))) if degree is None else degree
+    weight = float(np.median(samples[0][0].weights)) if samples else 1.0
     samples = [_thinned(sample) for sample in samples if len(sample[1]) >= 10 and np.ptp(sample[1]) > 0]
     samples = [
         s for s in samples if np.linalg.matrix_rank(s[0].trend(s[0].covariates), rtol=1e-8) > s[0].covariates.shape[1]
     ]
     if not samples or not ceiling:
-        return replace(_DEFAULT, degree=ceiling)
+        return Smoothing(penalty=_UNTUNED_PENALTY * weight, degree=ceiling)
 
     search = _Search(samples, ceiling, spacing, terrain, mapper)
     search.run(list(mapper(_without_spikes, samples)) if reject else samples, tolerance=3.0 if reject else 0.3)
@@ -223,7 +224,6 @@ def tune(
         search.run(list(mapper(screened, samples)), tolerance=0.5)
     search.prune()
     smoothing = search.smoothing()
-    weight = float(np.median(samples[0][0].weights))
     return replace(
         smoothing, degree=max(degrees[0], needed_degree(smoothing, ceiling, weight)) if degree is None else degree
     )

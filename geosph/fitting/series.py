@@ -1,0 +1,131 @@
+"""The user's Dataset and options as arrays over (slice dimensions..., station)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import dask
+import numpy as np
+import xarray as xr
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, listing, suggestion
+from geosph.fitting.block import Block, Layout
+from geosph.intake.alignment import aligned
+from geosph.intake.roles import time_dim
+from geosph.transformations import Transform
+
+
+@dataclass(frozen=True)
+class Series:
+    """Each of `arrays` is either a numpy array over station or has all the dimensions of `observed`."""
+
+    observed: xr.DataArray
+    arrays: dict[str, Any]
+    layout: Layout
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.observed.shape[:-1]
+
+    @property
+    def count(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def in_memory(self) -> bool:
+        return all(isinstance(array, np.ndarray) for array in self.arrays.values())
+
+    @property
+    def steady(self) -> bool:
+        """Whether all slices have the same positions, weights and covariates."""
+        return all(array.ndim == 1 for name, array in self.arrays.items() if name not in ("values", "exact"))
+
+    def in_time_order(self, ranks: Array) -> Array:
+        """The flat numbers of the slices that would have these if the first dimension were sorted."""
+        axis = self.observed.indexes.get(time_dim(self.observed))
+        if axis is None or axis.is_monotonic_increasing:
+            return ranks
+        return np.arange(self.count).reshape(self.shape)[axis.argsort()].ravel()[ranks]
+
+    def take(self, numbers: Array) -> Block:
+        """Some slices, by flat index. This computes them."""
+
+        def rows(array: Any) -> Any:
+            if array.ndim == 1:
+                return array
+            if isinstance(array, np.ndarray):
+                return array[np.unravel_index(numbers, self.shape)]
+            return [array[np.unravel_index(number, self.shape)] for number in numbers]
+
+        picked = {name: rows(array) for name, array in self.arrays.items()}
+        return Block(self.layout, numbers, picked if self.in_memory else dask.compute(picked)[0])
+
+    def with_arrays(self, **given: xr.DataArray) -> "Series":
+        return replace(self, arrays=self.arrays | {name: _array(a, self.observed) for name, a in given.items()})
+
+    def refuse_as_empty(self) -> NoReturn:
+        raise GeosphError(f"{self.observed.name!r} has no usable report. Check the variable and any mask or weights.")
+
+
+def numeric_variable(obs: xr.Dataset, name: str, role: str) -> xr.DataArray:
+    if not isinstance(name, str) or name not in obs.variables:
+        usable = [n for n, v in obs.data_vars.items() if v.dtype.kind in "iuf"]
+        raise GeosphError(
+            f"There is no {role} {name!r}.{suggestion(name, obs.variables)} The data have {listing(usable, 12)}."
+        )
+    variable = obs[name]
+    if variable.dtype.kind not in "iufb":
+        example = next((value for value in variable.values.flat if value), "")
+        raise GeosphError(
+            f"The {role} {name!r} holds no numbers but, for example, {str(example)!r}. Convert it, or choose another."
+        )
+    if "station" not in variable.dims:
+        raise GeosphError(f"The {role} {name!r} is on {variable.dims}, which lacks the station dimension.")
+    return variable
+
+
+def _array(given: xr.DataArray, observed: xr.DataArray) -> Any:
+    if given.ndim == 1 or (given.size == observed.sizes["station"] and not given.chunks):
+        return given.values.ravel()
+    data = given.variable.set_dims(dict(observed.sizes)).data
+    if isinstance(data, np.ndarray):
+        rows = data.reshape(-1, data.shape[-1])
+        if np.array_equal(rows, np.broadcast_to(rows[0], rows.shape), equal_nan=True):
+            return rows[0]
+    return data
+
+
+def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[str], transform: Transform) -> Series:
+    """The series with no station exact yet. `obs` has been through `conform`."""
+    observed = numeric_variable(obs, variable, "variable")
+    observed = observed.transpose(*filter(None, [time_dim(observed)]), ..., "station")
+    if not observed.size:
+        raise GeosphError(
+            f"{variable!r} is empty, with sizes {dict(observed.sizes)}. Check the selection that made it."
+        )
+    if variable in covariates or len(set(covariates)) < len(covariates):
+        raise GeosphError("Each covariate must be listed once, and the variable itself cannot be one.")
+
+    def per_station(given: Any, what: str) -> Any:
+        own = isinstance(given, xr.DataArray) and what != "weights" and set(given.dims) <= set(observed.dims)
+        return _array(given if own else aligned(given, observed, what, np.nan), observed)
+
+    stations = observed.sizes["station"]
+    has_elevation = "elevation" in obs.coords and variable != "elevation"
+    if isinstance(weights, str):
+        weights = numeric_variable(obs, weights, "weights variable")
+    arrays = {
+        "values": observed.data,
+        "exact": np.zeros(stations, bool),
+        "lat": per_station(obs["lat"], "lat"),
+        "lon": per_station(obs["lon"], "lon"),
+        "weight": np.ones(stations) if weights is None else per_station(weights, "weights"),
+        "elevation": per_station(obs["elevation"], "elevation") if has_elevation else np.full(stations, np.nan),
+    }
+    for i, name in enumerate(covariates):
+        arrays[f"covariate_{i}"] = per_station(numeric_variable(obs, name, "covariate"), name)
+    axes = {
+        dim: observed[dim].values for dim in observed.dims[:-1] if dim in observed.coords or observed.sizes[dim] > 1
+    }
+    return Series(observed, arrays, Layout(obs.indexes["station"], axes, tuple(covariates), transform))

@@ -1,0 +1,99 @@
+"""Where the cells of a user's grid lie: on latitude and longitude, in a projection, or each on its own."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.sparse import csr_array
+
+from geosph.core.harmonics.places import Places
+from geosph.core.sphere import Array, positions, unit_vectors
+from geosph.errors import GeosphError
+from geosph.intake import interpolation
+from geosph.intake.decoding import decoded
+from geosph.intake.projections import Projection, find_projection
+from geosph.intake.roles import Labelled, find_map_axis, find_position, position_names
+from geosph.units import in_degrees, units_of
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`names` are those of the true latitude and longitude, if it has any. `axes` are y and x in its `projection`."""
+
+    places: Places
+    dims: tuple[Any, ...]
+    names: tuple[str, str] | None
+    projection: Projection | None = None
+    axes: tuple[xr.DataArray, xr.DataArray] | None = None
+
+    def weights(self, lat: Array, lon: Array) -> csr_array:
+        """(place, cell), with no weights for a place that the grid does not cover."""
+        if self.places.regular:
+            return interpolation.on_lat_lon(self.places.lat, self.places.lon, lat, lon)
+        if self.projection and self.axes:
+            y, x = (self.projection.axis_values(axis) for axis in self.axes)
+            between = interpolation.on_lat_lon if self.projection.crs.is_geographic else interpolation.on_map_axes
+            return between(y, x, *self.projection.to_map(lat, lon))
+        cells = unit_vectors(*self.places.flat())
+        placed = np.flatnonzero(np.isfinite(cells).all(axis=1))
+        weights = interpolation.on_triangles(cells[placed], unit_vectors(lat, lon))
+        return csr_array((weights.data, placed[weights.indices], weights.indptr), shape=(len(lat), len(cells)))
+
+
+def has_grid(data: Labelled) -> bool:
+    """Whether its labels say where it lies."""
+    lat, lon = find_position(data, "lat"), find_position(data, "lon")
+    return bool(
+        (lat and lon and data[lat].ndim and data[lon].ndim) or (find_projection(data) and find_map_axis(data, "x"))
+    )
+
+
+def find_grid(data: Labelled, what: str) -> Grid:
+    data = decoded(data if isinstance(data, xr.Dataset) else data.coords.to_dataset().assign_attrs(data.attrs), ())
+    projection, y, x = find_projection(data), find_map_axis(data, "y"), find_map_axis(data, "x")
+    names = find_position(data, "lat"), find_position(data, "lon")
+    if projection and y and x and data[y].dims != data[x].dims and not (projection.is_lat_lon and all(names)):
+        axes, dims = (data[y], data[x]), data[y].dims + data[x].dims
+        if projection.is_lat_lon:
+            return _of_positions(data, (y, x), what)
+        if names[0] and names[1] and set(data[names[0]].dims) == set(dims):
+            lat, lon = (_degrees(data[name].transpose(*dims)) for name in names)
+            return Grid(Places(lat, lon), dims, (names[0], names[1]), projection, axes)
+        mesh = np.meshgrid(*(projection.axis_values(axis) for axis in axes), indexing="ij")
+        return Grid(Places(*projection.to_globe(*mesh)), dims, None, projection, axes)
+    return _of_positions(data, position_names(data), what)
+
+
+def _degrees(position: xr.DataArray) -> Array:
+    return in_degrees(position.values.astype(float), units_of(position), position.name)
+
+
+def _of_positions(data: xr.Dataset, names: tuple[str, str], what: str) -> Grid:
+    lat, lon = (data[name] for name in names)
+    regular = lat.ndim == lon.ndim == 1 and lat.dims != lon.dims
+    if not regular and (not lat.ndim or set(lat.dims) != set(lon.dims)):
+        raise GeosphError(f"{what} has latitude on {lat.dims} and longitude on {lon.dims}, which is no grid.")
+    places = Places(_degrees(lat), _degrees(lon if regular else lon.transpose(*lat.dims)), regular)
+    positions(np.nan_to_num(places.lat).ravel(), np.zeros(lat.size))
+    return Grid(places, lat.dims + lon.dims if regular else lat.dims, names)
+
+
+def sampled(field: xr.DataArray, grid: Grid, weights: csr_array, sizes: dict[Any, int]) -> xr.Variable:
+    """The field through `grid.weights`, on new dimensions of these sizes. Lazy if the field is."""
+
+    def sample(cells: Array) -> Array:
+        lead = cells.shape[: -len(grid.dims)]
+        return interpolation.apply_weights(weights, cells.reshape(*lead, -1)).reshape(*lead, *sizes.values())
+
+    variable = field.variable.to_base_variable()
+    variable = variable.chunk(dict.fromkeys(grid.dims, -1)) if field.chunks else variable
+    return xr.apply_ufunc(
+        sample,
+        xr.Variable([f"_{dim}" if dim in grid.dims else dim for dim in variable.dims], variable.data),
+        input_core_dims=[[f"_{dim}" for dim in grid.dims]],
+        output_core_dims=[list(sizes)],
+        dask="parallelized",
+        output_dtypes=[float],
+        dask_gufunc_kwargs={"output_sizes": sizes},
+    )

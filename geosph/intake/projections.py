@@ -1,0 +1,81 @@
+"""CF grid mappings, through pyproj. Positions keep the projection's own datum, which is within 200 m of any other."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError
+from geosph.intake.roles import Labelled, variables_of
+from geosph.units import in_degrees, is_length, metres_per, units_of
+
+_MARKS = ("grid_mapping_name", "crs_wkt", "spatial_ref")
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A pyproj CRS, with the name and the attributes of the variable that stands for it."""
+
+    crs: Any
+    name: str
+    attrs: dict[str, Any]
+
+    @property
+    def is_lat_lon(self) -> bool:
+        return bool(self.crs.is_geographic and not self.crs.is_derived)
+
+    def _transformer(self) -> Any:
+        from pyproj import Transformer
+
+        globe = self.crs.source_crs if self.crs.is_geographic and self.crs.is_derived else "EPSG:4326"
+        return Transformer.from_crs(self.crs, globe, always_xy=True)
+
+    def to_globe(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """Latitude and longitude; NaN for a point of the map that is off the Earth."""
+        lon, lat = self._transformer().transform(x, y)
+        on_earth = np.isfinite(lat) & np.isfinite(lon)
+        return np.where(on_earth, lat, np.nan), np.where(on_earth, lon, np.nan)
+
+    def to_map(self, lat: Array, lon: Array) -> tuple[Array, Array]:
+        """y and x."""
+        x, y = self._transformer().transform(lon, lat, direction="INVERSE")
+        return np.where(np.isfinite(y), y, np.nan), np.where(np.isfinite(x), x, np.nan)
+
+    def axis_values(self, axis: xr.DataArray) -> Array:
+        """In the units of the CRS, whatever the axis is in."""
+        values, units = axis.values.astype(float), units_of(axis)
+        if self.crs.is_geographic:
+            return in_degrees(values, units, axis.name)
+        if units in ("rad", "radian", "radians") and "perspective_point_height" in self.attrs:
+            return values * float(self.attrs["perspective_point_height"])
+        own = self.crs.axis_info[0].unit_conversion_factor
+        factor = metres_per(units, axis.name) / own if is_length(units) else 1.0
+        return values * (1.0 if abs(factor - 1) < 1e-5 else factor)  # feet are the CRS's own kind of foot
+
+
+def is_grid_mapping(variable: xr.Variable | xr.DataArray) -> bool:
+    return variable.size == 1 and any(mark in variable.attrs for mark in _MARKS)
+
+
+def find_projection(data: Labelled) -> Projection | None:
+    """That of the grid mapping, which the data name or which is their only one."""
+    variables = variables_of(data)
+    parts = [data, *variables.values()]
+    named = {str(source.get("grid_mapping", "")).split(":")[0] for p in parts for source in (p.attrs, p.encoding)}
+    marked = [name for name, v in variables.items() if is_grid_mapping(v)]
+    marked = [name for name in marked if name in named] or marked
+    if not marked:
+        return None
+    attrs = dict(variables[marked[0]].attrs)
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    try:
+        return Projection(CRS.from_cf(attrs), marked[0], attrs)
+    except (CRSError, KeyError) as error:
+        raise GeosphError(
+            f"The grid mapping {marked[0]!r} cannot be understood ({error}). Correct it, or drop it and give the "
+            "latitude and longitude of each cell."
+        ) from None

@@ -1,0 +1,107 @@
+"""What a time axis may be.
+
+Zoned times become UTC, and periods their first instant. Slices stay in the user's order, and are sorted when they are
+written. A repeated time draws a warning.
+"""
+
+import datetime
+import re
+from collections.abc import Hashable
+from typing import Any, TypeVar
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, counted, option, warn
+from geosph.labels import value_label
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
+
+def standard(times: Any) -> Array:
+    """Naive UTC datetimes, in nanoseconds where they fit."""
+    index = pd.Index(times)
+    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)
+    index = index.tz_convert(None) if index.tz else index
+    try:
+        return index.as_unit("ns").to_numpy()
+    except pd.errors.OutOfBoundsDatetime:
+        return index.as_unit("s").to_numpy()
+
+
+def _first(variable: xr.Variable) -> Any:
+    return variable[(0,) * variable.ndim].values.item() if variable.dtype == object and variable.size else None
+
+
+def is_time(variable: xr.Variable) -> bool:
+    """Whether it holds dates, in any calendar."""
+    return variable.dtype.kind == "M" or isinstance(_first(variable), cftime.datetime)
+
+
+def _is_zoned_or_period(variable: xr.Variable) -> bool:
+    if isinstance(variable.dtype, pd.DatetimeTZDtype | pd.PeriodDtype):
+        return True
+    return variable.chunks is None and isinstance(_first(variable), pd.Period | datetime.date)
+
+
+def with_standard_times(data: Labelled) -> Labelled:
+    """With every zoned time, period and Python date among its variables as a plain UTC time."""
+    own = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    for name, variable in dict(own).items():
+        if _is_zoned_or_period(variable):
+            cells = np.asarray(variable.data, object).ravel()
+            times = cells if isinstance(cells[0], pd.Period) else pd.to_datetime(cells, utc=True)
+            plain = xr.Variable(variable.dims, standard(times).reshape(variable.shape), variable.attrs)
+            data = data.assign_coords({name: plain}) if name in data.coords else data.assign({name: plain})
+    return data
+
+
+def check_time_axis(data: xr.Dataset, dim: Hashable) -> None:
+    if dim not in data.indexes:
+        return
+    index = data.indexes[dim]
+    if missing := int(pd.isna(np.asarray(index)).sum()):
+        warn(f"{counted(missing, 'slice')} with no {dim} will be fitted, but cannot be written. Drop or label them.")
+    elif (repeated := index.duplicated()).any():
+        first = value_label(data[dim].values[repeated][0])
+        warn(
+            f"The {dim} axis repeats {first} ({counted(repeated.sum(), 'repeat')}), "
+            "and each is fitted as a slice of its own. To merge them, pass the data through geosph.open_observations."
+        )
+
+
+def as_dates(axis: xr.DataArray) -> Array | None:
+    """The dates of a time axis, which may still be encoded; None if it holds mere labels."""
+    units = str(axis.attrs.get("units", ""))
+    if axis.dtype.kind in "iuf" and " since " in units:
+        return decode_offsets(axis.values, units, str(axis.attrs.get("calendar", "standard")).lower())
+    return axis.values if is_time(axis.variable) else None
+
+
+def decode_offsets(values: Array, units: str, calendar: str = "standard") -> Array:
+    """'days since 1850-01-01' and its like. A missing time becomes NaT, or None among cftime dates."""
+    known = np.isfinite(values)
+    try:
+        if match := re.fullmatch(r"(month|year)s? since (.*)", units.strip()):
+            return _decode_months(values * (12 if match[1] == "year" else 1), match[2], calendar)
+        coded = xr.Variable("n", values[known], {"units": units, "calendar": calendar})
+        dates = xr.coders.CFDatetimeCoder().decode(coded).values
+    except (ValueError, OverflowError) as error:
+        raise GeosphError(
+            f"The time units {units!r} (calendar {calendar!r}) cannot be decoded: {str(error)[:120]} Give others: "
+            f"{option('time_format', 'days since 1900-01-01')}."
+        ) from None
+    result = np.full(values.shape, None if dates.dtype == object else "NaT", dates.dtype)
+    result[known] = dates
+    return result
+
+
+def _decode_months(months: Array, origin: str, calendar: str) -> Array:
+    """Months have no fixed length, so these count calendar months and drop any fraction."""
+    start = cftime.num2date(0, f"days since {origin}", calendar)
+    total = start.year * 12 + start.month - 1 + np.floor(months + 1e-6).astype(int)
+    dates = [start.replace(year=int(n // 12), month=int(n % 12 + 1), day=min(start.day, 28)) for n in total]
+    return decode_offsets(cftime.date2num(dates, f"days since {origin}", calendar), f"days since {origin}", calendar)
