@@ -1,14 +1,18 @@
 """The data that ship with the package. datasets/README.md gives their sources and terms."""
 
+import threading
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from geosph.core.sphere import Array
+from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, listing
 
 _FOLDER = Path(__file__).parent / "data"
+# A prepared geometry builds its index on first use, which is not safe from two threads.
+_LAND_LOCK = threading.Lock()
 _SAMPLES = {"synop": "synop.csv.gz", "radiosondes": "radiosondes.csv.gz", "ships": "ships.nc"}
 
 
@@ -47,3 +51,23 @@ def coastlines(scale: str) -> list[Array]:
     """Natural Earth coastlines at "110m" or "50m", each as (point, lon or lat)."""
     with np.load(_FOLDER / "coastlines.npz") as stored:
         return np.split(stored[f"points_{scale}"] / 100, stored[f"starts_{scale}"])
+
+
+@cache
+def land() -> Any:
+    """Natural Earth's land at 1:10m, lakes included, as a prepared shapely geometry."""
+    import shapely
+
+    with np.load(_FOLDER / "land.npz") as stored:
+        points, offsets = stored["steps"].cumsum(axis=1).T / 1000, (stored["rings"], stored["polygons"])
+    polygons = shapely.multipolygons(shapely.from_ragged_array(shapely.GeometryType.POLYGON, points, offsets))
+    shapely.prepare(polygons)
+    return polygons
+
+
+def is_land(lat: Array, lon: Array) -> Array:
+    import shapely
+
+    # The polygons end a hair short of the poles and the date line.
+    with _LAND_LOCK:
+        return shapely.intersects_xy(land(), wrap_longitude(lon).clip(-179.99, 179.99), lat.clip(-89.99, 89.99))

@@ -3,9 +3,10 @@
 import multiprocessing
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from math import ceil
 
@@ -16,6 +17,7 @@ from geosph.errors import GeosphWarning, warn
 
 Chunks = tuple[tuple[int, ...], ...]
 
+_listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("listener", default=None)
 _lock = threading.Lock()
 _room = threading.Condition()
 _claims: list[float] = []
@@ -113,3 +115,28 @@ def split_chunks(chunks: Sequence[Sequence[int]], room: int) -> Chunks:
         )
         room //= max(1, *result[-1])
     return tuple(result)
+
+
+@contextmanager
+def reporting(listener: Callable[[str, int, int], None]) -> Iterator[None]:
+    """Hear how the passes over a series get on, as (what, done, of how many)."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+def report(what: str, done: int, total: int) -> None:
+    if listener := _listener.get():
+        listener(what, done, total)
+
+
+def cores() -> int:
+    """The threads of the cluster in use, or else of this machine."""
+    from dask.system import CPU_COUNT
+
+    try:
+        return max(CPU_COUNT, sum(sys.modules["distributed"].default_client().nthreads().values()))
+    except (KeyError, ValueError):
+        return CPU_COUNT

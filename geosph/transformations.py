@@ -1,28 +1,71 @@
-"""Transforms that keep a fitted field from going negative."""
+"""From what is fitted back to the data's own units: through a transform, and within bounds."""
 
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from scipy.special import ndtr
 
 Transform = Literal["sqrt", "log"] | None
 TRANSFORMS = ("sqrt", "log")
+UNBOUNDED = (-np.inf, np.inf)
+# Reports that are mostly zero have a variance of about their mean times this many of the slice's deviations.
+_SPOTTY = 2.5
 
 
-def forward(values: Any, transform: Transform) -> Any:
-    return values if transform is None else np.sqrt(values) if transform == "sqrt" else np.log(values)
+@dataclass(frozen=True)
+class Link:
+    """Works on numpy, dask and xarray alike. The `latent` value is the one that is fitted."""
 
+    transform: Transform = None
+    bounds: tuple[float, float] = UNBOUNDED
 
-def inverse(values: Any, transform: Transform) -> Any:
-    return values if transform is None else np.maximum(values, 0) ** 2 if transform == "sqrt" else np.exp(values)
+    @property
+    def is_linear(self) -> bool:
+        return self.transform is None and self.bounds == UNBOUNDED
 
+    def _clip(self, values: Any) -> Any:
+        return values if self.bounds == UNBOUNDED else np.minimum(np.maximum(values, self.bounds[0]), self.bounds[1])
 
-def outside_domain(values: Any, transform: Transform) -> Any:
-    return values < 0 if transform == "sqrt" else values <= 0
+    def forward(self, values: Any) -> Any:
+        return values if self.transform is None else np.sqrt(values) if self.transform == "sqrt" else np.log(values)
 
+    def of_background(self, values: Any) -> Any:
+        """A model's rain can be a hair below zero."""
+        return self.forward(np.maximum(values, 0) if self.transform == "sqrt" else values)
 
-def inverse_spread(values: Any, deviation: Any, transform: Transform) -> Any:
-    """Half the width of the interval values ± deviation, in the data's own units."""
-    if transform is None:
-        return deviation
-    centre = np.maximum(values, 0) if transform == "sqrt" else values
-    return (inverse(centre + deviation, transform) - inverse(centre - deviation, transform)) / 2
+    def outside_domain(self, values: Any) -> Any:
+        return values < 0 if self.transform == "sqrt" else values <= 0
+
+    def median(self, latent: Any) -> Any:
+        if self.transform is not None:
+            latent = np.maximum(latent, 0) ** 2 if self.transform == "sqrt" else np.exp(latent)
+        return self._clip(latent)
+
+    def mean(self, latent: Any, variance: Any) -> Any:
+        """Of a report whose latent value is normal with this variance."""
+        if self.transform == "sqrt":
+            # The fit is the mean root of the reports, which cannot be negative, so the variance adds in full where it
+            # is wet. Where the fit is zero, so is every report.
+            root = np.maximum(latent, 0)
+            return self._clip(root**2 + np.minimum(variance, _SPOTTY * root * np.sqrt(variance)))
+        return self.median(latent if self.transform is None else latent + variance / 2)
+
+    def spread(self, latent: Any, deviation: Any) -> Any:
+        """Half the width of the interval latent ± deviation, in the data's own units."""
+        if self.transform is None:
+            return deviation
+        centre = np.maximum(latent, 0) if self.transform == "sqrt" else latent
+        return (self.median(centre + deviation) - self.median(centre - deviation)) / 2
+
+    def slope(self, latent: Any) -> Any:
+        """Of `median`, bounds aside."""
+        if self.transform is None:
+            return 1.0
+        return 2 * np.maximum(latent, 0) if self.transform == "sqrt" else np.exp(latent)
+
+    def chance_above(self, threshold: Any, latent: Any, variance: Any) -> Any:
+        low = max(self.bounds[0], 0 if self.transform else -np.inf)
+        level = self.forward(np.maximum(threshold, max(low, 1e-300 if self.transform else low)))
+        chance = ndtr((latent - level - 1e-12 * abs(level) - 1e-100) / np.maximum(np.sqrt(variance), 1e-150))
+        return np.maximum(chance * (threshold < self.bounds[1]), threshold < low)

@@ -12,7 +12,7 @@ import pytest
 import geosph
 
 ROOT = Path(__file__).parent.parent
-CORE_FILES = ["arrays", "sphere", "memory", "linalg", "network", "slices", "nodes"]
+CORE_FILES = ["compiling", "arrays", "sphere", "memory", "linalg", "network", "slices", "nodes"]
 CORE_FOLDERS = ["harmonics", "covariance", "systems", "screening", "tuning", "solvers", "paper"]
 LAYERS = [f"core.{name}" for name in CORE_FILES + CORE_FOLDERS]
 LAYERS += ["intake", "observations", "output", "reconstruction", "fitting", "plotting", "cli"]

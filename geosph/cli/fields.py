@@ -79,7 +79,7 @@ def _write(
         if map_path:
             from geosph.cli.pictures import map_in
 
-            stations = None if fitted._model.derived else fitted.stations
+            stations = None if fitted._field.model.derived else fitted.stations
             shown = dict.fromkeys(fitted.sizes, 0) if stations is None else _first_full_slice(stations["observed"])
             map_in(batch, map_path, field.isel(shown), None if stations is None else stations.isel(shown))
     written = ", ".join(str(path) for path in (output, map_path, save, rejected) if path)

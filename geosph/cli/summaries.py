@@ -8,6 +8,7 @@ import xarray as xr
 from geosph.core.network import Status
 from geosph.errors import counted
 from geosph.labels import value_label
+from geosph.reconstruction.describing import resolving
 from geosph.reconstruction.reconstruction import Reconstruction
 
 Rows = dict[str, Any]
@@ -29,8 +30,9 @@ def of_fit(fitted: Reconstruction, diagnostics: xr.Dataset) -> Rows:
     miss = f"; largest miss {float(diagnostics['exact_miss'].max()):.1e}{units}" if any_fit else ""
     return {
         "Fitted": f"{fitted.name}, {counted(status.size, 'slice')}" + (f" ({', '.join(failed)})" if failed else ""),
-        "Degree": f"{fitted.degree}, which resolves {fitted.finest_scale_km:,.0f} km",
+        "Degree": resolving(fitted._field),
         "Reports": f"{total['n_used']:,} used, {total['n_rejected']:,} rejected"
+        + also("n_repeated", "repeated another")
         + also("n_missing_covariate", "lacked a covariate"),
         "Exact": total["n_exact"] + total["n_exact_missing"] and f"{total['n_exact']:,} reports matched{doubts}{miss}",
         "Residual": any_fit and f"{float(diagnostics['residual_rms'].median()):.3g}{units} RMS in the median slice",

@@ -128,7 +128,7 @@ def solve_cholesky(factor: Array, columns: Array) -> Array:
 def pseudo_inverse(matrix: Array) -> Array:
     """Of a positive semidefinite matrix. On a tiny one, numpy's `pinv` takes several times as long."""
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors / np.where(values > 1e-13 * values[-1], values, np.inf)) @ vectors.T
+    return (vectors / np.where(values > 1e-13 * values.max(initial=0), values, np.inf)) @ vectors.T
 
 
 def submatrix(matrix: Array, rows: Array, columns: Array, *, lower: bool = False) -> Array:

@@ -40,11 +40,11 @@ class Network:
         centre, spread = self._standard
         return np.c_[np.ones(len(covariates)), (covariates - centre) / spread]
 
-    def untrend(self, beta: Array) -> tuple[Array, Array]:
+    def untrend(self, beta: Array) -> Array:
         """From (slice, column of H) to the constant and the slopes in the covariates' own units."""
         centre, spread = self._standard
         slopes = beta[:, 1:] / spread
-        return beta[:, 0] - slopes @ centre, slopes
+        return np.c_[beta[:, 0] - slopes @ centre, slopes]
 
     def check_covariates(self) -> None:
         trend = self.trend(self.covariates)
@@ -74,36 +74,54 @@ class Status(IntEnum):
 
 @dataclass
 class Fits:
-    """Fitted slices. The field is p + Σ h·b, with p in `coefficients` and each b in `slopes`."""
+    """Fitted slices. The field is p + Σ h·b, in one of two forms; the arrays of the other have no columns.
+
+    As polynomials, p is in `coefficients` and each b in `slopes`. In station form, `alpha` weights the kernel, `trend`
+    holds the constant and each covariate's uniform slope, and `bump` is what exact stations add in closed form.
+    """
 
     coefficients: Array  # (slice, coefficient)
     slopes: Array  # (slice, covariate, coefficient)
-    fitted: Array  # (slice, station)
+    trend: Array
+    alpha: Array  # (slice, station), as are all down to `surprise`
+    bump: Array
+    fitted: Array
     rejected: Array
     suspect: Array  # exact stations that would have been rejected
+    repeated: Array  # reports that say again what a station beside them says
+    surprise: Array  # the report less what the others predict for it
     noise_std: Array  # (slice,)
     condition: Array
     status: Array
 
+    BY_STATION = ("alpha", "bump", "fitted", "rejected", "suspect", "repeated", "surprise")
+
     @classmethod
-    def blank(cls, shape: tuple[int, ...], covariates: int, degree: int, slope_degree: int) -> "Fits":
+    def blank(cls, shape: tuple[int, ...], covariates: int, degrees: tuple[int, int] | None) -> "Fits":
+        """`degrees` are those of p and of b, or None for the station form."""
         slices, stations = shape
+        sizes = [(degree + 1) ** 2 for degree in degrees] if degrees else [0, 0]
         return cls(
-            np.full((slices, (degree + 1) ** 2), np.nan),
-            np.full((slices, covariates, (slope_degree + 1) ** 2), np.nan),
-            np.full((slices, stations), np.nan),
-            np.zeros((slices, stations), bool),
-            np.zeros((slices, stations), bool),
-            np.full(slices, np.nan),
-            np.full(slices, np.nan),
-            np.full(slices, Status.TOO_FEW_REPORTS, np.int8),
+            coefficients=np.full((slices, sizes[0]), np.nan),
+            slopes=np.full((slices, covariates, sizes[1]), np.nan),
+            trend=np.full((slices, 0 if degrees else 1 + covariates), np.nan),
+            alpha=np.zeros((slices, 0 if degrees else stations)),
+            bump=np.zeros((slices, 0 if degrees else stations)),
+            fitted=np.full(shape, np.nan),
+            rejected=np.zeros(shape, bool),
+            suspect=np.zeros(shape, bool),
+            repeated=np.zeros(shape, bool),
+            surprise=np.full(shape, np.nan, np.float32),
+            noise_std=np.full(slices, np.nan),
+            condition=np.full(slices, np.nan),
+            status=np.full(slices, Status.TOO_FEW_REPORTS, np.int8),
         )
 
     def put(self, slices: Array, other: "Fits", stations: Array | None = None, active: Array | None = None) -> None:
         """Take over the fits of some slices, whose columns stand for `stations` wherever they are `active`."""
-        for name in (field.name for field in fields(self)):
+        for name in (field.name for field in fields(self) if getattr(self, field.name).size):
             mine, theirs = getattr(self, name), getattr(other, name)
-            if stations is None or name not in ("fitted", "rejected", "suspect"):
+            if stations is None or name not in self.BY_STATION:
                 mine[slices] = theirs
             elif active is None:
                 mine[np.ix_(slices, stations)] = theirs

@@ -1,5 +1,7 @@
 """Questions about a stack of slices, (slice, station), that every solver asks."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from geosph.core.sphere import Array
@@ -20,3 +22,15 @@ def same_rows(*masks: Array) -> list[Array]:
     for i, row in enumerate(np.hstack([np.packbits(mask, axis=1) for mask in masks])):
         groups.setdefault(row.tobytes(), []).append(i)
     return [np.array(group) for group in groups.values()]
+
+
+def stretches(present: Array, most: int) -> Iterator[tuple[Array, Array]]:
+    """Runs of slices, each with the union of its stations: at most `most`, and not twice as many as it began with."""
+    start = 0
+    while start < len(present):
+        union, stop = present[start], start + 1
+        limit = min(most, max(1500, 2 * union.sum()))
+        while stop < len(present) and (wider := union | present[stop]).sum() <= limit:
+            union, stop = wider, stop + 1
+        yield np.arange(start, stop), union
+        start = stop

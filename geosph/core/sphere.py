@@ -25,6 +25,17 @@ def unit_vectors(lat: Array, lon: Array) -> Array:
     return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], axis=-1)
 
 
+def latitude_and_longitude(vectors: Array) -> tuple[Array, Array]:
+    """In degrees, of vectors of any length on the last axis."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
+def east_and_north_vectors(lat: Array, lon: Array) -> tuple[Array, Array]:
+    """At a pole, they are those of the meridian given."""
+    return unit_vectors(np.zeros(np.shape(lon)), lon + 90), unit_vectors(lat + 90, lon)
+
+
 def tangent_axes(point: Array) -> tuple[Array, Array]:
     """Two unit vectors at right angles to each other and to this one."""
     first = np.cross(point, np.eye(3)[np.abs(point).argmin()])

@@ -35,6 +35,8 @@ def about_data(block: Block, method: Method, *, whole: bool) -> Alerts:
             f"{at_least}{counted(int(lacking.sum()), 'report')} from {listing(block.ids[lacking.any(axis=0)], 3)} "
             f"lacked a covariate: {' and '.join(fates)}. See diagnostics['n_missing_covariate']."
         )
+    if method.closed_form:
+        return alerts
     exact = block.exact & block.used
     most = int(exact.sum(axis=1).argmax())
     check_exact_count(int(exact[most].sum()), method.degree, block.label(most) if len(block.exact) > 1 else "")

@@ -14,7 +14,7 @@ from geosph.core.solvers.method import merge_coincident
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
 from geosph.labels import slice_label
-from geosph.transformations import Transform, forward, outside_domain
+from geosph.transformations import Link
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Layout:
     ids: Any  # a pandas Index: turning a million ids into numpy text would take a while
     axes: dict[Hashable, Array]
     covariates: tuple[str, ...]
-    transform: Transform
+    link: Link
 
     def label(self, number: int) -> str:
         """' on 2020-01-01' for the slice with this flat index."""
@@ -44,10 +44,13 @@ class Block:
             return np.asarray(arrays[name], kind).reshape(-1, len(layout.ids))
 
         self._layout, self.numbers = layout, None if numbers is None else np.ravel(numbers)
-        self.ids, self.covariate_names, self.transform = layout.ids, layout.covariates, layout.transform
+        self.ids, self.covariate_names, self.link = layout.ids, layout.covariates, layout.link
         self.values, self.exact, self.weights = rows("values"), rows("exact", bool), rows("weight")
         self.lat, self.lon = rows("lat"), rows("lon")
         self.elevation = rows("elevation")  # NaN where unknown
+        # What the history and the background expect, and the local size of a departure from that.
+        self.offset = rows("offset") if "offset" in arrays else None
+        self.scale = rows("scale") if "scale" in arrays else 1.0
         self.covariates = [rows(f"covariate_{i}") for i in range(len(layout.covariates))]
 
     def label(self, i: int) -> str:
@@ -79,11 +82,11 @@ class Block:
         )
         for name, covariate in zip(self.covariate_names, self.covariates, strict=True):
             self._refuse(np.isinf(covariate), f"infinite values of {name!r}", "Replace them with NaN.", covariate)
-        if self.transform:
+        if transform := self.link.transform:
             remedy = "Use transform='sqrt' for data with zeros, and mask negative values as in obs.where(obs >= 0)."
             self._refuse(
-                outside_domain(self.values, self.transform),
-                f"values that have no {self.transform}",
+                self.link.outside_domain(self.values),
+                f"values that have no {transform}",
                 remedy,
                 self.values,
             )
@@ -131,12 +134,18 @@ class Block:
 
     @cached_property
     def used(self) -> Array:
-        return ~np.isnan(self.values) & self.sound
+        used = ~np.isnan(self.values) & self.sound
+        return used if self.offset is None else used & np.isfinite(self.offset)
 
     @cached_property
     def data(self) -> Array:
-        """The values as they are fitted: transformed, and NaN where they are not used."""
-        return forward(np.where(self.used, self.values, np.nan), self.transform)
+        """The values as they are fitted: transformed, less what is expected, and NaN where they are not used."""
+        latent = self.link.forward(np.where(self.used, self.values, np.nan))
+        return latent if self.offset is None else (latent - self.offset) / self.scale
+
+    def restored(self, data: Array) -> Array:
+        """The way back from `data` to the reports' own units."""
+        return self.link.median(data if self.offset is None else self.offset + self.scale * data)
 
     def network(self, slices: Array | int, stations: Array) -> Network:
         """The sites at these (slice, station) indices."""

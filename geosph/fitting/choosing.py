@@ -4,48 +4,36 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property
 from math import isqrt
-from typing import Literal
 
 import numpy as np
 from dask.system import CPU_COUNT
 
 from geosph.core.covariance.prior import Smoothing
-from geosph.core.harmonics.basis import check_degree
 from geosph.core.paper.degree_choice import cross_validated_degree
-from geosph.core.solvers.method import Method
+from geosph.core.solvers.method import Method, close_pairs
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
-from geosph.core.tuning.search import (
+from geosph.core.tuning.degrees import (
     MAX_AUTO_DEGREE,
     Sample,
     degree_for_exact,
     degree_for_spacing,
+    degree_to_resolve,
     needed_degree,
     network_spacing,
-    tune,
 )
+from geosph.core.tuning.search import Scope, tune
 from geosph.errors import GeosphError, warn
 from geosph.fitting.block import Block
+from geosph.fitting.options import Degree, SmoothingOption
 from geosph.fitting.series import Series
 from geosph.parallel import blas_threads
 
-Degree = int | Literal["auto"]
-SmoothingOption = float | Smoothing | Literal["auto"]
-
 _SLICES = 6
-_HEAVY_DEGREE = 240
+# A small network is tuned on more slices, up to about this many reports.
+_MOST_SLICES, _FEW_REPORTS = 40, 2000
+# A long series of a large worldwide network is solved by transforms that each cost degree³, so it has a lower cap.
+_HEAVY_DEGREE, _HEAVY_REPORTS, _WORLDWIDE = 240, 15_000, 0.25
 _GOLDEN = (np.sqrt(5) - 1) / 2
-
-
-def check_options(degree: Degree, smoothing: SmoothingOption, outliers: str) -> None:
-    if degree != "auto":
-        check_degree(degree)
-    is_number = isinstance(smoothing, int | float | np.number) and not isinstance(smoothing, bool)
-    if not (isinstance(smoothing, Smoothing) or smoothing == "auto" or (is_number and 0 <= smoothing < np.inf)):  # type: ignore[operator]
-        raise GeosphError(
-            f"smoothing must be 'auto', 0, a positive number or a fit's own smoothing, not {smoothing!r}."
-        )
-    if outliers not in ("auto", "keep"):
-        raise GeosphError(f"outliers must be 'auto' or 'keep', not {outliers!r}.")
 
 
 def spread_slices(count: int, most: int) -> Array:
@@ -61,12 +49,15 @@ class Chooser:
 
     def __init__(self, series: Series) -> None:
         self._series = series
+        # Departures from a normal or a background do not follow the ground.
+        self._absolute = "offset" not in series.arrays
+        self._slices = int(np.clip(_FEW_REPORTS // len(series.layout.ids), _SLICES, _MOST_SLICES))
 
     @cached_property
     def _block(self) -> Block:
         """Slices from all over the series; from further afield if those are nearly empty."""
         series = self._series
-        for most in (2 * _SLICES, 16 * _SLICES, 128 * _SLICES):
+        for most in (2 * self._slices, 16 * _SLICES, 128 * _SLICES):
             block = series.take(series.in_time_order(spread_slices(series.count, most)))
             block.check()
             if most >= series.count or (block.used.sum(axis=1) >= 10).sum() >= _SLICES / 2:
@@ -84,7 +75,7 @@ class Chooser:
         )
         good = np.flatnonzero((counts >= counts.max() / 4) & (varied | ~varied.any()))
         good = good if len(good) else np.array([counts.argmax()])
-        good = good[spread_slices(len(good), _SLICES)]
+        good = good[spread_slices(len(good), self._slices)]
         samples = [(block.network(int(i), np.flatnonzero(block.used[i])), block.data[i, block.used[i]]) for i in good]
         max(samples, key=lambda sample: len(sample[1]))[0].check_covariates()
         return samples
@@ -107,39 +98,52 @@ class Chooser:
                     given = cross_validated_degree(self.samples[:3], len(self._exact_points(exact)))
             return Method(given, None)
         if smoothing == "auto":
-            chosen = self._tuned(given, reject, exact)
+            chosen = self._tuned(self._scope(given, exact), reject)
         else:
             chosen = smoothing if isinstance(smoothing, Smoothing) else Smoothing(penalty=float(smoothing))
-            if chosen.slopes and len(chosen.slopes) != len(self._series.layout.covariates):
-                raise GeosphError(
-                    "This smoothing was tuned with other covariates. Pass the same ones, or smoothing='auto'."
-                )
-            given = chosen.degree if given is None else given
-            if given is None:
-                lowest, highest = self._degree_range(exact)
-                given = max(
-                    lowest, needed_degree(chosen, min(highest, degree_for_spacing(network_spacing(self.samples))))
-                )
-            chosen = replace(chosen, degree=given)
+            chosen = self._with_degree(chosen, given, exact)
         assert chosen.degree is not None
-        return Method(chosen.degree, chosen, reject)
+        return Method(chosen.degree, chosen, reject).for_stations(len(self._series.layout.ids))
 
-    def _degree_range(self, exact: Array) -> tuple[int, int]:
-        # Such a series is solved by iterations that each cost degree³, so its degree has a lower cap.
-        heavy = self._series.count > 8 and np.median([len(values) for _, values in self.samples]) > 15_000
-        highest = _HEAVY_DEGREE if heavy else MAX_AUTO_DEGREE
-        points = self._exact_points(exact)
-        return min(degree_for_exact(points), max(highest, 2 * isqrt(len(points)))), highest
+    def _with_degree(self, smoothing: Smoothing, degree: int | None, exact: Array) -> Smoothing:
+        if smoothing.slopes and len(smoothing.slopes) != len(self._series.layout.covariates):
+            raise GeosphError(
+                "This smoothing was tuned with other covariates. Pass the same ones, or smoothing='auto'."
+            )
+        if degree is not None:
+            return replace(smoothing.polynomial(), degree=degree)
+        if smoothing.degree is not None:
+            return smoothing
+        scope = self._scope(None, exact)
+        ceiling = min(scope.highest, degree_for_spacing(self._spacing))
+        return replace(smoothing, degree=max(scope.lowest, needed_degree(smoothing, ceiling)))
 
-    def _tuned(self, degree: int | None, reject: bool, exact: Array) -> Smoothing:
-        degrees, terrain = self._degree_range(exact), "elevation" not in self._series.layout.covariates
+    @cached_property
+    def _spacing(self) -> float:
+        return network_spacing(self.samples)
+
+    def _scope(self, degree: int | None, exact: Array) -> Scope:
+        """The closed form takes over where no degree up to the cap would do, between all stations or the exact ones."""
+        has_elevation = "elevation" in self._series.layout.covariates
+        terms = {"terrain": self._absolute and not has_elevation, "coast": self._absolute and has_elevation}
+        if degree is not None:
+            return Scope(degree, **terms)
+        network = max((network for network, _ in self.samples), key=len)
+        worldwide = unit_vectors(network.lat, network.lon).var(axis=0).sum() > _WORLDWIDE
+        heavy = self._series.count > 8 and len(network) > _HEAVY_REPORTS and worldwide
+        highest, points = _HEAVY_DEGREE if heavy else MAX_AUTO_DEGREE, self._exact_points(exact)
+        lowest = min(degree_for_exact(points), max(highest, 2 * isqrt(len(points))))
+        too_fine = degree_to_resolve(self._spacing) > highest or bool(close_pairs(points, max(lowest, 360)))
+        return Scope(None, lowest, highest, too_fine and not heavy, **terms)
+
+    def _tuned(self, scope: Scope, reject: bool) -> Smoothing:
         with blas_threads(alone=False), ThreadPoolExecutor(min(CPU_COUNT, _SLICES)) as pool:
-            smoothing = tune(self.samples, degree, degrees=degrees, reject=reject, terrain=terrain, mapper=pool.map)
-        spacing, finest = network_spacing(self.samples), np.pi / max(1, smoothing.degree or 0)
-        if degree is None and spacing < finest / 2.5 and degree_for_spacing(spacing) >= degrees[1]:
+            smoothing = tune(self.samples, scope, reject=reject, mapper=pool.map)
+        finest = np.pi / max(1, smoothing.degree or 0)
+        if scope.highest < MAX_AUTO_DEGREE and smoothing.degree == scope.highest and self._spacing < finest / 2.5:
             warn(
-                f"Stations are typically {spacing * EARTH_RADIUS_KM:.3g} km apart, but degree {smoothing.degree} "
-                f"resolves nothing finer than {finest * EARTH_RADIUS_KM:.0f} km, and smaller features count as noise. "
-                "If they matter, raise degree= (at most 1440), or use a local method."
+                f"Stations are typically {self._spacing * EARTH_RADIUS_KM:.3g} km apart, but so large a series is "
+                f"fitted at degree {smoothing.degree}, which resolves {finest * EARTH_RADIUS_KM:.0f} km. "
+                "If smaller features matter, raise degree= (at most 1440), or fit a region on its own."
             )
         return smoothing

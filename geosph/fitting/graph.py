@@ -8,20 +8,23 @@ import dask.array as da
 import numpy as np
 from dask.system import CPU_COUNT
 
+from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.method import Method
-from geosph.core.systems.station_space import LARGEST_UNION
 from geosph.fitting.series import Series
 from geosph.fitting.tasks import Plan, fit_block, share
 from geosph.parallel import Chunks, split_chunks
-from geosph.reconstruction.schema import OUTPUTS
+from geosph.reconstruction.schema import outputs_of
+
+_REPORTS_A_TASK = 20_000
 
 
 def block_chunks(series: Series, method: Method) -> Chunks:
     """Chunks of the slice dimensions: the data's own, split so that tasks are modest and every core gets as many."""
     stations = series.observed.sizes["station"]
     # Below `fewest` slices, a task spends more on setting up than a further core gives back.
-    fewest, most = (32, 128) if method.smoothing is None else (1, 4) if stations > LARGEST_UNION else (6, 32)
-    most = max(1, min(most, 2**23 // (method.degree + 1) ** 2, 2**22 // stations))
+    fewest, most = (32, 128) if method.smoothing is None else (1, 4) if stations > DENSE_STATIONS else (6, 32)
+    most = max(most, _REPORTS_A_TASK // stations) if method.smoothing else most
+    most = max(1, min(most, 256, 2**23 // (1 if method.in_stations else (method.degree + 1) ** 2), 2**22 // stations))
     tasks = ceil(series.count / (most * CPU_COUNT)) * CPU_COUNT
     room = min(most, max(fewest, ceil(series.count / tasks)))
     own = series.observed.chunks or [(size,) for size in series.observed.shape]
@@ -64,7 +67,8 @@ def build(series: Series, plan: Plan, chunks: Chunks) -> dict[str, da.Array]:
         "station": series.observed.sizes["station"],
         "coefficient": (plan.method.degree + 1) ** 2,
         "covariate": len(plan.layout.covariates),
-        "slope_coefficient": (plan.method.slope_degree + 1) ** 2,
+        "slope_coefficient": ((plan.method.degrees or (0, 0))[1] + 1) ** 2,
+        "trend_term": 1 + len(plan.layout.covariates),
     }
     return {
         name: da.blockwise(
@@ -78,5 +82,5 @@ def build(series: Series, plan: Plan, chunks: Chunks) -> dict[str, da.Array]:
             meta=np.empty((0,) * (len(index) + len(output.dims)), output.dtype),
             name=f"{name}-{plan.token}",
         )
-        for name, output in OUTPUTS.items()
+        for name, output in outputs_of(plan.method, len(plan.layout.covariates)).items()
     }

@@ -1,6 +1,6 @@
 """The user's Dataset and options as arrays over (slice dimensions..., station)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
@@ -13,7 +13,7 @@ from geosph.errors import GeosphError, listing, suggestion
 from geosph.fitting.block import Block, Layout
 from geosph.intake.alignment import aligned
 from geosph.intake.roles import time_dim
-from geosph.transformations import Transform
+from geosph.transformations import Link
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,9 @@ class Series:
     @property
     def steady(self) -> bool:
         """Whether all slices have the same positions, weights and covariates."""
-        return all(array.ndim == 1 for name, array in self.arrays.items() if name not in ("values", "exact"))
+        return all(
+            array.ndim == 1 for name, array in self.arrays.items() if name not in ("values", "exact", "offset", "scale")
+        )
 
     def in_time_order(self, ranks: Array) -> Array:
         """The flat numbers of the slices that would have these if the first dimension were sorted."""
@@ -63,6 +65,24 @@ class Series:
 
     def with_arrays(self, **given: xr.DataArray) -> "Series":
         return replace(self, arrays=self.arrays | {name: _array(a, self.observed) for name, a in given.items()})
+
+    def isel(self, indexers: Mapping[Any, Any]) -> "Series":
+        """Some of the slices. The layout names them by their labels along the dimensions that are left."""
+        observed = self.observed.isel(indexers)
+        arrays = {
+            name: array if array.ndim == 1 else xr.Variable(self.observed.dims, array).isel(indexers).data
+            for name, array in self.arrays.items()
+        }
+        return Series(observed, arrays, replace(self.layout, axes=_axes(observed)))
+
+    def covariate(self, name: str) -> Any:
+        return self.arrays[f"covariate_{self.layout.covariates.index(name)}"]
+
+    def with_covariates(self, names: Sequence[str]) -> "Series":
+        """With only these of its covariates."""
+        arrays = {name: array for name, array in self.arrays.items() if not name.startswith("covariate_")}
+        arrays |= {f"covariate_{i}": self.covariate(name) for i, name in enumerate(names)}
+        return Series(self.observed, arrays, replace(self.layout, covariates=tuple(names)))
 
     def refuse_as_empty(self) -> NoReturn:
         raise GeosphError(f"{self.observed.name!r} has no usable report. Check the variable and any mask or weights.")
@@ -96,7 +116,7 @@ def _array(given: xr.DataArray, observed: xr.DataArray) -> Any:
     return data
 
 
-def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[str], transform: Transform) -> Series:
+def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[str], link: Link) -> Series:
     """The series with no station exact yet. `obs` has been through `conform`."""
     observed = numeric_variable(obs, variable, "variable")
     observed = observed.transpose(*filter(None, [time_dim(observed)]), ..., "station")
@@ -125,7 +145,10 @@ def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[st
     }
     for i, name in enumerate(covariates):
         arrays[f"covariate_{i}"] = per_station(numeric_variable(obs, name, "covariate"), name)
-    axes = {
+    return Series(observed, arrays, Layout(obs.indexes["station"], _axes(observed), tuple(covariates), link))
+
+
+def _axes(observed: xr.DataArray) -> dict[Any, Array]:
+    return {
         dim: observed[dim].values for dim in observed.dims[:-1] if dim in observed.coords or observed.sizes[dim] > 1
     }
-    return Series(observed, arrays, Layout(obs.indexes["station"], axes, tuple(covariates), transform))

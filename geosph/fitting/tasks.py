@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from geosph.core.network import Fits, Network
+from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.method import Method, Solver, solve_slices
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import Array
-from geosph.core.systems.station_space import DENSE_STATIONS
 from geosph.fitting import alerts
 from geosph.fitting.block import Block, Layout
 from geosph.parallel import blas_threads, room_for, warn_once
-from geosph.transformations import inverse
+from geosph.reconstruction.schema import FIELD_ARRAYS
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,7 @@ def share(plan: Plan) -> tuple[Plan, Solver | None]:
     if plan.network is None or len(plan.network) < plan.method.fewest_reports(len(plan.layout.covariates)):
         return plan, None
     with blas_threads(alone=True):
-        solver = plan.method.solver(
-            plan.network, many_slices=plan.blocks > 1, many_gaps=plan.gappy and plan.slices >= 64
-        )
+        solver = plan.method.solver(plan.network, many_gaps=plan.gappy and plan.slices >= 64)
     if isinstance(solver, UnpenalisedSolver):
         solver.require_full_rank()
     return plan, solver
@@ -64,7 +62,7 @@ def _solve(block: Block, plan: Plan, solver: Solver | None) -> Fits:
     method = plan.method
     if solver and plan.stations is not None and len(plan.stations) == len(block.ids):
         return _solve_shared(block, solver, plan.stations, block.data)
-    fits = Fits.blank(block.values.shape, len(block.covariates), method.degree, method.slope_degree)
+    fits = Fits.blank(block.values.shape, len(block.covariates), method.degrees)
     if solver and plan.stations is not None:
         solved = _solve_shared(block, solver, plan.stations, block.data[:, plan.stations])
         fits.put(np.arange(len(block.values)), solved, plan.stations)
@@ -82,7 +80,8 @@ def _solve_shared(block: Block, solver: Solver, stations: Array, data: Array) ->
 
 
 def _outputs(block: Block, fits: Fits) -> dict[str, Array]:
-    fitted = np.where(block.used, inverse(fits.fitted, block.transform), np.nan)
+    estimate = block.restored(fits.fitted)
+    fitted = np.where(block.used, estimate, np.nan)
     exact, kept = block.exact & block.used, block.used & ~fits.rejected
     residual = np.abs(block.values - fitted)
     with np.errstate(invalid="ignore"):
@@ -91,14 +90,17 @@ def _outputs(block: Block, fits: Fits) -> dict[str, Array]:
         "n_reports": ~np.isnan(block.values),
         "n_used": kept,
         "n_rejected": fits.rejected,
+        "n_repeated": fits.repeated,
         "n_exact": exact,
         "n_exact_missing": block.exact & ~block.used,
         "n_exact_suspect": fits.suspect,
         "n_missing_covariate": block.lacks_covariate,
     }
     return {
-        "coefficients": fits.coefficients,
-        "slopes": fits.slopes,
+        **{name: getattr(fits, name) for name in FIELD_ARRAYS},
+        "filled": np.where(kept, block.values, estimate),
+        "repeated": fits.repeated,
+        "surprise": np.where(kept, fits.surprise, np.nan),
         "fitted": fitted,
         "exact": exact,
         "rejected": fits.rejected,

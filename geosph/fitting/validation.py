@@ -1,22 +1,33 @@
 """`cross_validate`."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import dask
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
 from geosph.core.network import Network
 from geosph.core.nodes import fibonacci_nodes
+from geosph.core.screening.twins import first_of_twins, twin_distance
+from geosph.core.solvers.method import Method
 from geosph.core.solvers.withholding import leave_one_out, withhold_folds
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vectors
 from geosph.errors import GeosphError, listing, warn_unused
+from geosph.fitting.block import Block
 from geosph.fitting.choosing import spread_slices
-from geosph.fitting.fit import fit
-from geosph.reconstruction.evaluation import over_slices, slice_networks, station_inputs
-from geosph.transformations import forward, inverse
+from geosph.fitting.history.record import checked_seasons
+from geosph.fitting.options import Options
+from geosph.fitting.series import Series
+from geosph.fitting.terms import Prepared, prepare
+from geosph.intake.seasons import Clock
+from geosph.parallel import blas_threads
+from geosph.reconstruction.fitted import Fitted
 
+# At most this share of a record is kept from any one history.
+_KEPT_FROM_HISTORY = 0.2
 METHODS = ("leave-one-out", "folds", "blocks")
 _SCORES = {
     "bias": "mean of predicted minus observed",
@@ -40,7 +51,8 @@ def cross_validate(
     """How well `fit(obs, variable, **options)` predicts reports that it has not seen.
 
     The penalty is tuned, and gross errors are rejected, once on all the data. Exact stations are never
-    withheld, so the same reports are scored with and without them.
+    withheld, so the same reports are scored with and without them. With `history=True`, the history is learned without
+    the slices that are scored, and a report is predicted as its station's normal plus the others' anomaly.
 
     Parameters
     ----------
@@ -54,8 +66,8 @@ def cross_validate(
     -------
     Dataset
         `bias`, `mae`, `rmse`, `coverage` (of the 95% interval), `count`, `n_rejected` and each report's
-        `error`. With exact stations, also `mae_without_exact`, `rmse_without_exact` and `exact_cost`,
-        the relative rise in RMSE that they cause.
+        `error` and whether it lies `inside` the interval. With exact stations, also `mae_without_exact`,
+        `rmse_without_exact` and `exact_cost`, the relative rise in RMSE that they cause.
     """
     if method not in METHODS:
         raise GeosphError(f"method must be one of {listing(METHODS)}, not {method!r}.")
@@ -64,39 +76,94 @@ def cross_validate(
     changed = {"folds": folds != 5, "block_km": block_km != 1000, "seed": seed != 0}
     ignored = {"leave-one-out": changed, "folds": ["block_km"], "blocks": []}[method]
     warn_unused([name for name in ignored if changed[name]], f"the method is {method!r}")
-    fitted = fit(obs, variable, **options)
-    if fitted.sizes and max_slices:
-        (dim, size), *others = fitted.sizes.items()
-        wanted = max(1, max_slices // int(np.prod([length for _, length in others])))
-        fitted = fitted.isel({dim: np.sort(spread_slices(size, wanted))})
-    data, model = fitted._data, fitted._model
-    solver = replace(model.method, reject=False)
+    prepared = prepare(obs, variable, Options(**options))
+    return score(prepared, Scheme(method, folds, block_km, seed), max_slices)
 
-    def withhold(network: Network, values: Array, exact: Array, fold: Array) -> tuple[Array, Array]:
-        if method == "leave-one-out":
-            return leave_one_out(solver, network, values, exact)
-        return withhold_folds(solver, network, values, exact, fold)
 
-    def predict(observed: Array, noise: Array, *stations: Array) -> Array:
-        """Per report: the error, whether it is inside the interval, and the error with no station exact."""
-        result = np.full((len(observed), 3, observed.shape[1]), np.nan)
-        for i, (network, exact, used) in enumerate(slice_networks(model, stations)):
-            if exact.all():
-                continue
-            values = forward(observed[i, used].astype(float), model.transform)
-            fold = np.where(exact, -1, _folds(network, folds, block_km if method == "blocks" else None, seed))
-            distinct = one_per_place(network.lat, network.lon, exact)
-            error, variance = withhold(network, values, distinct, fold)
-            free = withhold(network, values, np.zeros_like(exact), fold)[0] if exact.any() else error
-            inside = np.abs(error) <= 1.96 * noise[i] * np.sqrt(variance)
-            misses = inverse(values + np.array([error, free]), model.transform) - observed[i, used]
-            result[i][:, used] = np.where(exact | np.isnan(error), np.nan, [misses[0], inside, misses[1]])
+@dataclass(frozen=True)
+class Scheme:
+    method: str
+    folds: int
+    block_km: float
+    seed: int
+
+    def withhold(
+        self, method: Method, network: Network, values: Array, exact: Array, stay: Array
+    ) -> tuple[Array, Array]:
+        """The error and its variance at each station but those that `stay`."""
+        if self.method == "leave-one-out":
+            return leave_one_out(method, network, values, exact)
+        fold = _folds(network, self.folds, self.block_km if self.method == "blocks" else None, self.seed)
+        return withhold_folds(method, network, values, exact, np.where(stay, -1, fold))
+
+
+def _fits_to_score(prepared: Prepared, max_slices: int | None) -> Iterator[tuple[Fitted, Series]]:
+    """A history is learned without the slices that are scored with it, in several rounds if they are many."""
+    observed = prepared.series.observed
+    if observed.ndim == 1:
+        yield prepared.fit_with(prepared.learn_history())
+        return
+    dim, size = observed.dims[0], observed.shape[0]
+    scored = np.sort(spread_slices(size, max(1, max_slices * size // prepared.series.count) if max_slices else size))
+    if prepared.options.history is not True:
+        fitted, series = prepared.fit_with(prepared.learn_history())
+        yield fitted.isel({dim: scored}), series.isel({dim: scored})
+        return
+    checked_seasons(prepared.series, 2)
+    clock, rounds = Clock.of(observed[dim]), int(np.ceil(len(scored) / size / _KEPT_FROM_HISTORY))
+    by_season = scored[np.lexsort((clock.hours[scored], clock.months[scored]))]
+    for own in (np.sort(by_season[i::rounds]) for i in range(rounds)):
+        history = prepared.isel({dim: np.delete(np.arange(size), own)}).learn_history(fewest=1)
+        yield prepared.isel({dim: own}).fit_with(history)
+
+
+def _predict(block: Block, rejected: Array, noise: float, method: Method, scheme: Scheme) -> Array:
+    """For each report of one slice: its error, whether that is inside the interval, and its error with none exact.
+
+    One station stands for each place, since a twin would give the other away.
+    """
+    result, which = np.full((3, block.values.shape[1]), np.nan), np.flatnonzero(block.used[0] & ~rejected)
+    points = unit_vectors(block.lat[0, which], block.lon[0, which])
+    order = np.argsort(~block.exact[0, which], kind="stable")
+    which = np.sort(which[order][first_of_twins(points[order], twin_distance(points)) | block.exact[0, which][order]])
+    network, values, exact = block.network(0, which), block.data[0, which], block.exact[0, which]
+    if exact.all() or np.isnan(noise):
         return result
+    with blas_threads(alone=False):
+        error, variance = scheme.withhold(
+            method, network, values, one_per_place(network.lat, network.lon, exact), exact
+        )
+        free = scheme.withhold(method, network, values, np.zeros_like(exact), exact)[0] if exact.any() else error
+    result[0, which], result[2, which] = values + error, values + free
+    result[1, which] = np.abs(error) <= 1.96 * noise * np.sqrt(variance)
+    result[::2] = block.restored(result[::2]) - block.values
+    result[:, which[exact | np.isnan(error)]] = np.nan
+    return result
 
-    inputs = [data["observed"].variable, data["noise_std"].variable, *station_inputs(data, model)]
-    lazy = over_slices(predict, data, inputs, {"part": 3, "station": data.sizes["station"]}, slices_at_once=1)
-    done = xr.Dataset({"parts": lazy, "n_rejected": data["n_rejected"].sum()}, data["fitted"].coords).compute()
-    error, inside, free = (done["parts"].isel(part=k) for k in range(3))
+
+def _errors(fitted: Fitted, series: Series, scheme: Scheme) -> xr.Dataset:
+    data, method = fitted.data, replace(fitted.model.method, reject=False)
+    noise = data["spread" if fitted.model.normal else "noise_std"].data.reshape(-1)
+    rejected = data["rejected"].data.reshape(len(noise), -1)
+    tasks = [
+        dask.delayed(_predict)(series.take(np.array([i])), rejected[i], noise[i], method, scheme)
+        for i in range(len(noise))
+    ]
+    parts, count = dask.compute(tasks, data["n_rejected"].data)
+    parts = np.moveaxis(parts, 1, 0).reshape(3, *data["rejected"].shape)
+    variables = {
+        name: (data["rejected"].dims, part) for name, part in zip(("error", "inside", "free"), parts, strict=True)
+    }
+    return xr.Dataset(variables | {"n_rejected": (data["status"].dims, count)}, data["rejected"].coords)
+
+
+def score(prepared: Prepared, scheme: Scheme, max_slices: int | None) -> xr.Dataset:
+    rounds = []
+    for fitted, series in _fits_to_score(prepared, max_slices):
+        rounds.append(_errors(fitted, series, scheme))
+    dim, model = prepared.series.observed.dims[0], fitted.model
+    done = rounds[0] if len(rounds) == 1 else xr.concat(rounds, dim, coords="minimal", compat="override").sortby(dim)
+    error, inside, free = done["error"], done["inside"], done["free"]
     if not error.count():
         raise GeosphError(
             "No withheld report could be predicted. Use more folds, smaller blocks, or fewer exact stations."
@@ -108,15 +175,16 @@ def cross_validate(
         "rmse": (error**2).mean() ** 0.5,
         "coverage": inside.mean(),
     }
-    result = xr.Dataset(attrs={"variable": variable, "method": method, "degree": fitted.degree})
-    for name, score in scores.items():
-        result[name] = ((), float(score), {"long_name": _SCORES[name], **({} if name == "coverage" else model.units)})
-    result["count"], result["n_rejected"] = int(error.count()), int(done["n_rejected"])
+    result = xr.Dataset(attrs={"variable": model.name, "method": scheme.method, "degree": fitted.degree})
+    for name, value in scores.items():
+        result[name] = ((), float(value), {"long_name": _SCORES[name], **({} if name == "coverage" else model.units)})
+    result["count"], result["n_rejected"] = int(error.count()), int(done["n_rejected"].sum())
     if model.exact_ids:
         result["mae_without_exact"] = ((), float(abs(free).mean()), model.units)
         result["rmse_without_exact"] = ((), float((free**2).mean() ** 0.5), model.units)
         result["exact_cost"] = ((), (result["rmse"] / result["rmse_without_exact"]).item() - 1)
-    return result.assign(error=error.assign_attrs(long_name="predicted minus observed", **model.units))
+    inside = inside.assign_attrs(long_name="report lies inside the 95% interval")
+    return result.assign(inside=inside, error=error.assign_attrs(long_name="predicted minus observed", **model.units))
 
 
 def _folds(network: Network, count: int, block_km: float | None, seed: int) -> Array:

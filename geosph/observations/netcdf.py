@@ -1,9 +1,14 @@
 """Opening a NetCDF file or Zarr store so that its values mean what the file says."""
 
+import uuid
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import netCDF4
+import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
@@ -39,3 +44,36 @@ def _check_classic_length(path: Path) -> None:
         with netCDF4.Dataset(path) as stored:
             if sum(v.size * v.dtype.itemsize for v in stored.variables.values()) > path.stat().st_size:
                 raise ValueError("it is shorter than its variables")
+
+
+@contextmanager
+def damage_named(path: Path) -> Iterator[None]:
+    """Whatever the netCDF library or Zarr makes of a damaged file, as an error that names it."""
+    try:
+        yield
+    except (GeosphError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise GeosphError(f"{path} is truncated or damaged ({error}). Fetch or make it again.") from None
+
+
+class _Guarded:
+    """A variable on disk, for dask to read."""
+
+    def __init__(self, variable: xr.Variable, path: Path) -> None:
+        self._variable, self._path = variable, path
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        with damage_named(self._path):
+            return self._variable[key].values
+
+
+def lazily(variable: xr.Variable, chunks: Mapping[Any, int], path: Path) -> xr.Variable:
+    """As a dask array, in which damage that is met late still names the file."""
+    import dask.array as da
+
+    sizes, meta = tuple(chunks.get(dim, -1) for dim in variable.dims), np.empty((0,) * variable.ndim, variable.dtype)
+    return variable.copy(
+        data=da.from_array(_Guarded(variable, path), sizes, name=f"read-{uuid.uuid4().hex}", meta=meta, fancy=False)
+    )

@@ -12,42 +12,16 @@ from matplotlib.collections import LineCollection
 from matplotlib.path import Path
 
 from geosph.bundled import coastlines
-from geosph.core.sphere import Array, unit_vectors
+from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
-from geosph.intake.interpolation import eastward_order
+from geosph.intake.extents import Box
 from geosph.reconstruction.targets import Region, check_region
 
-Box = tuple[float, float, float, float]
 RegionOption = Region | Literal["auto", "global"]
 
 PROJECTIONS = ("auto", "robinson", "platecarree", "orthographic", "north-polar", "south-polar")
 LAT_LON = ccrs.PlateCarree()
 _GRATICULE: dict[str, Any] = {"color": "0.4", "linewidth": 0.3, "alpha": 0.5}
-
-
-def bounding_box(lat: Array, lon: Array, margin: float = 0.0) -> Box | None:
-    """(west, east, south, north) around points, widened by a share of its size; None if that is most of the globe."""
-    if not len(lat):
-        return None
-    around = eastward_order(lon)[0]
-    pad = margin * max(around[-1] - around[0], np.ptp(lat), 10 * bool(margin))
-    west, east = around[0] - pad, around[-1] + pad
-    south, north = max(-90, lat.min() - pad), min(90, lat.max() + pad)
-    if east - west > 270:
-        return (-180, 180, south, north) if south > 20 or north < -20 else None
-    shift = 360 * np.floor((west + 180) / 360)
-    return (west - shift, east - shift, south, north) if east > west and north > south else None
-
-
-def station_box(lat: Array, lon: Array) -> Box | None:
-    """The area of a regional network, ignoring a few strays."""
-    if len(lat) > 100:
-        x, y, _ = unit_vectors(lat, lon).mean(axis=0)
-        places = np.array([lat, (lon - np.degrees(np.arctan2(y, x)) + 180) % 360])
-        low, high = np.quantile(places, [0.01, 0.99], axis=1, keepdims=True)
-        near = ((low - 0.2 * (high - low) <= places) & (places <= high + 0.2 * (high - low))).all(axis=0)
-        lat, lon = lat[near], lon[near]
-    return bounding_box(lat, lon, 0.04)
 
 
 def chosen_box(region: RegionOption, found: Box | None) -> Box | None:

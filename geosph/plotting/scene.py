@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from geosph.core.sphere import Array, typical_spacing, unit_vectors
 from geosph.errors import GeosphError, listing
 from geosph.intake.decoding import decoded_array
+from geosph.intake.extents import Box, bounding_box, network_box
 from geosph.intake.grids import Grid, find_grid, has_grid
 from geosph.intake.interpolation import apply_weights
 from geosph.intake.projections import is_grid_mapping
@@ -18,7 +19,7 @@ from geosph.intake.roles import find_position
 from geosph.intake.stations import conform
 from geosph.labels import slice_label
 from geosph.output.writing import Batch
-from geosph.plotting.frames import Box, RegionOption, bounding_box, chosen_box, station_box
+from geosph.plotting.frames import RegionOption, chosen_box
 from geosph.reconstruction.reconstruction import Reconstruction
 
 Field = xr.DataArray | xr.Dataset | Reconstruction
@@ -70,7 +71,7 @@ class Scene:
     def of(cls, data: Field, stations: Stations, hatch: bool | float, region: RegionOption) -> "Scene":
         box = None
         if isinstance(data, Reconstruction):
-            box, stations = _network_box(data._data), data if stations is True else stations
+            box, stations = _network_box(data._field.fit.data), data if stations is True else stations
             data = _gridded(data, chosen_box(region, box), uncertainty=hatch is not False)
         marked = _station_data(stations)
         if not isinstance(data, xr.Dataset | xr.DataArray):
@@ -190,9 +191,7 @@ class Scene:
 
 
 def _network_box(stations: xr.Dataset) -> Box | None:
-    lat, lon = stations["lat"].values.ravel(), stations["lon"].values.ravel()
-    sample = np.flatnonzero(np.isfinite(lat + lon))[:: 1 + len(lat) // 100_000]
-    return station_box(lat[sample], lon[sample])
+    return network_box(stations["lat"].values, stations["lon"].values)
 
 
 def _gridded(fitted: Reconstruction, shown: Box | None, *, uncertainty: bool) -> xr.Dataset:

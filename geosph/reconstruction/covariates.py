@@ -1,6 +1,6 @@
 """The covariates' values where the field is wanted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -15,15 +15,20 @@ from geosph.units import conversion, metres_per, units_of
 Covariates = Mapping[str, Any] | xr.Dataset
 
 
-def covariates_at(
-    target: Target, wanted: Mapping[str, str | None], given: Covariates | None, slices: xr.DataArray
-) -> list[xr.Variable]:
-    """One variable for each name and unit in `wanted`, on the target's dimensions and perhaps on those of `slices`."""
-    given = _from_dataset(given, list(wanted)) if isinstance(given, xr.Dataset) else given or {}
-    if unknown := [name for name in given if name not in wanted]:
+def given_covariates(given: Covariates | None, names: Sequence[str]) -> Mapping[str, Any]:
+    """What the user gave, by the names of the fit's covariates."""
+    given = _from_dataset(given, list(names)) if isinstance(given, xr.Dataset) else given or {}
+    if unknown := [name for name in given if name not in names]:
         raise GeosphError(
             f"The fit has no covariate {listing(unknown)}. Pass it to fit(covariates=...) first, or leave it out."
         )
+    return given
+
+
+def covariates_at(
+    target: Target, wanted: Mapping[str, str | None], given: Mapping[str, Any], slices: xr.DataArray
+) -> list[xr.Variable]:
+    """One variable for each name and unit in `wanted`, on the target's dimensions and perhaps on those of `slices`."""
     values = []
     for name, units in wanted.items():
         if name in given:

@@ -4,37 +4,48 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from geosph.core.harmonics.basis import degree_of
 from geosph.core.network import Status
 from geosph.errors import counted
 from geosph.labels import value_label
-from geosph.reconstruction.schema import Model, finest_scale_km, slice_dims
+from geosph.reconstruction.fields import Field
+from geosph.transformations import UNBOUNDED
 
 
-def describe(data: xr.Dataset, model: Model) -> str:
+def resolving(field: Field) -> str:
+    """'240, which resolves 83 km'."""
+    degree, model = field.fit.degree, field.model
+    if model.closed_form:
+        return f"none: closed form, with harmonics to {degree}"
+    return f"{degree}, which resolves {model.finest_scale_km(degree):,.0f} km"
+
+
+def describe(field: Field, kind: str) -> str:
     """Computes nothing that is lazy."""
-    degree, method = degree_of(data["coefficients"].data), model.method
-    smoothing, state = "none", "lazy"
+    model, fit, slices = field.model, field.fit, field.slices
+    method, smoothing, state = model.method, "none", "lazy"
     if method.smoothing:
         smoothing = f"penalty {method.smoothing.penalty:.3g}, outliers {'rejected' if method.reject else 'kept'}"
-    if not data["coefficients"].chunks:
-        state = f"computed, {counted(int((data['status'] != Status.OK).sum()), 'slice')} flagged"
+    if not fit.is_lazy:
+        state = f"computed, {counted(int((fit.slices != Status.OK).sum()), 'slice')} flagged"
     rows = {
-        "slices": ", ".join(_span(data, dim) for dim in slice_dims(data)) or "1",
-        "stations": f"{data.sizes['station']:,}, {len(model.exact_ids):,} exact",
-        "degree": f"{degree} (resolves {finest_scale_km(degree):,.0f} km)",
+        "slices": ", ".join(_span(slices, dim) for dim in slices.dims) or "1",
+        "stations": f"{fit.data.sizes['station']:,}, {len(model.exact_ids):,} exact",
+        "degree": resolving(field),
         "smoothing": smoothing,
-        "covariates": ", ".join(model.covariates),
-        "transform": model.transform,
+        "covariates": ", ".join(model.free_covariates),
+        "transform": model.link.transform,
+        "bounds": model.link.bounds != UNBOUNDED and "{:g} to {:g}".format(*model.link.bounds),
+        "history": model.history and f"normals from {model.history['record']}",
+        "background": model.background is not None and f"coefficient {model.background:.3g}",
         "derived": "; ".join(model.derived),
         "state": state,
     }
     units = f" [{model.attrs['units']}]" if model.units else ""
     lines = [f"  {key:11}{text}" for key, text in rows.items() if text]
-    return "\n".join([f"<geosph.Reconstruction {model.name!r}{units}>", *lines])
+    return "\n".join([f"<geosph.{kind} {model.name!r}{units}>", *lines])
 
 
-def _span(data: xr.Dataset, dim: Hashable) -> str:
+def _span(data: xr.DataArray, dim: Hashable) -> str:
     text = f"{dim}: {data.sizes[dim]:,}"
     if dim not in data.coords or data.sizes[dim] < 2:
         return text

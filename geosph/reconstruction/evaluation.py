@@ -1,171 +1,181 @@
-"""Lazy values of a field, its standard error and its gradient on a target."""
+"""One fitted term on a target, lazily: its values, its harmonics and its errors, all before any transform is undone."""
 
-from collections.abc import Callable, Iterator, Sequence
-from math import prod
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from geosph.bundled import orography
-from geosph.core.harmonics.calculus import east_and_north, rotations
-from geosph.core.network import Network, positive_weights
+from geosph.core.covariance.bumps import bumps
+from geosph.core.covariance.expansion import Expansion
+from geosph.core.harmonics.analysis import add_polynomials
+from geosph.core.slices import same_rows
+from geosph.core.solvers.draws import wave_values
+from geosph.core.solvers.means import MeanVariance
 from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.errors import GeosphError
-from geosph.parallel import blas_threads, split_chunks
-from geosph.reconstruction.schema import Model, slice_dims
+from geosph.reconstruction.mapping import (
+    Arrays,
+    network_of,
+    over_slices,
+    runs_alike,
+    site_inputs,
+    site_runs,
+    station_inputs,
+)
+from geosph.reconstruction.model import Model
+from geosph.reconstruction.schema import FIELD_ARRAYS
 from geosph.reconstruction.targets import Target
-from geosph.transformations import inverse, inverse_spread
 
-_CHUNK_VALUES = 2**23
-
-
-def over_slices(
-    work: Callable[..., Array],
-    data: xr.Dataset,
-    inputs: Sequence[xr.Variable],
-    output: dict[Any, int],
-    *,
-    slices_at_once: int = 128,
-) -> xr.Variable:
-    """Map `work` lazily over blocks of slices. It gets and returns arrays with one leading slice axis."""
-    dims = slice_dims(data)
-    room = min(slices_at_once, _CHUNK_VALUES // max(prod(output.values()), data.sizes["coefficient"]))
-    own = [data["coefficients"].chunksizes.get(dim, (data.sizes[dim],)) for dim in dims]
-    chunks = dict(zip(dims, split_chunks(own, room), strict=True))
-    cores = [[dim for dim in variable.dims if dim not in dims] for variable in inputs]
-    ranks = [len(core) for core in cores]
-
-    def run(*arrays: Array) -> Array:
-        tails = [array.shape[array.ndim - rank :] for array, rank in zip(arrays, ranks, strict=True)]
-        lead = np.broadcast_shapes(
-            *(array.shape[: array.ndim - rank] for array, rank in zip(arrays, ranks, strict=True))
-        )
-        rows = [
-            np.broadcast_to(array, lead + tail).reshape(prod(lead), *tail)
-            for array, tail in zip(arrays, tails, strict=True)
-        ]
-        if not prod(lead):
-            return np.empty((*lead, *output.values()))
-        with blas_threads(alone=False):
-            return work(*rows).reshape((*lead, *output.values()))
-
-    run.__name__ = getattr(work, "__name__", "evaluate")
-    lazy = [v.to_base_variable().chunk({dim: chunks.get(dim, -1) for dim in v.dims}) for v in inputs]
-    # The target's dimensions may share names, though not sizes, with the inputs' own.
-    lazy = [xr.Variable([dim if dim in dims else f"_{i}_{dim}" for dim in v.dims], v.data) for i, v in enumerate(lazy)]
-    result = xr.apply_ufunc(
-        run,
-        *lazy,
-        input_core_dims=[[dim for dim in v.dims if dim not in dims] for v in lazy],
-        output_core_dims=[list(output)],
-        dask="parallelized",
-        output_dtypes=[float],
-        dask_gufunc_kwargs={"output_sizes": output},
-    )
-    return result.transpose(*dims, *output)
+Fields = Sequence[xr.Variable]
 
 
-def linear_field(data: xr.Dataset, target: Target, covariates: Sequence[xr.Variable]) -> xr.Variable:
-    """p + Σ h·b, before any transform is undone."""
-
-    def synthesise(coefficients: Array, *rest: Array) -> Array:
-        values = target.synthesise(coefficients)
-        for i, covariate in enumerate(rest[1:]):
-            values += target.synthesise(rest[0][:, i]) * covariate.reshape(values.shape)
-        return values
-
-    inputs = [data["coefficients"].variable, *([data["slopes"].variable, *covariates] if covariates else [])]
-    return over_slices(synthesise, data, inputs, target.sizes)
+def _field_inputs(data: xr.Dataset, model: Model) -> dict[str, xr.Variable]:
+    inputs = {name: data[name].variable for name in (*FIELD_ARRAYS, "waves", "wave_vectors") if name in data}
+    inputs |= site_inputs(data, model) if "alpha" in data else {}
+    return inputs | ({"exact": data["exact"].variable} if "bump" in data else {})
 
 
-def _used(data: xr.Dataset) -> xr.Variable:
-    return data["fitted"].variable.notnull() & ~data["rejected"].variable
+def _numbered(covariates: Fields) -> dict[str, xr.Variable]:
+    return {f"wanted_{i}": covariate for i, covariate in enumerate(covariates)}
 
 
-def station_inputs(data: xr.Dataset, model: Model) -> list[xr.Variable]:
-    """What `slice_networks` needs."""
-    names = ["exact", "lat", "lon", "weight", *(f"covariate_{i}" for i in range(len(model.covariates)))]
-    return [_used(data), *(data[name].variable for name in names)]
+def _columns(arrays: Arrays, count: int, i: int, size: int) -> Array:
+    """The covariates at the target in one slice, as (place, covariate)."""
+    return np.reshape([arrays[f"wanted_{k}"][i] for k in range(count)], (count, size)).T
 
 
-def slice_networks(model: Model, arrays: Sequence[Array]) -> Iterator[tuple[Network, Array, Array]]:
-    """For each slice: the network that was fitted, which of its stations are exact, and where it lies among all."""
-    for used, exact, lat, lon, weight, *covariates in zip(*arrays, strict=True):
-        lat, lon = lat[used], lon[used]
-        columns = np.reshape([covariate[used] for covariate in covariates], (len(covariates), len(lat))).T
-        if "elevation" in model.covariates:
-            heights = columns[:, model.covariates.index("elevation")]
-            np.copyto(heights, orography(lat, lon), where=np.isnan(heights))
-        yield Network(lat, lon, positive_weights(weight)[used], columns), exact[used], used
+def _parts_from_stations(model: Model, arrays: Arrays, target: Target) -> Array:
+    """(slice, p and each b, place)."""
+    alpha, trend, kernel = arrays["alpha"], arrays["trend"], model.method.kernel
+    parts = np.repeat(trend[:, :, None], target.size, axis=2)
+    # Stations with no weight in this block count too, so that the route is the same for any block.
+    placed = np.isfinite(arrays["lat"] + arrays["lon"])
+    for k, name in enumerate(model.covariates):
+        placed = placed if name == "elevation" else placed & np.isfinite(arrays[f"covariate_{k}"])
+    for run, which, network in site_runs(model, arrays, placed):
+        parts[run] = Expansion(kernel, network).to(target)(alpha[run][:, which], trend[run])
+        for group in same_rows(arrays["exact"][run][:, which]) if "bump" in arrays else ():
+            if (exact := arrays["exact"][run][group[0], which]).any():
+                points, noise = (
+                    unit_vectors(network.lat[exact], network.lon[exact]),
+                    kernel.smoothing.penalty / network.weights[exact],
+                )
+                heights = arrays["bump"][run][np.ix_(group, which[exact])]
+                parts[run.start + group, 0] += heights @ bumps(kernel, points, noise, target.points)
+    return parts
 
 
-def standard_error(data: xr.Dataset, model: Model, target: Target, covariates: Sequence[xr.Variable]) -> xr.Variable:
-    """Of `linear_field`. A slice with the same stations as the one before reuses its pattern."""
+def field_values(data: xr.Dataset, model: Model, target: Target, covariates: Fields) -> xr.Variable:
+    """p + Σ h·b, from every form in which the data hold a share of it."""
     count = len(covariates)
 
-    def uncertainty(noise: Array, *arrays: Array) -> Array:
-        errors = np.full((len(noise), prod(target.shape)), np.nan)
-        fields, stations = arrays[:count], arrays[count:]
-        variance = pattern = None
-        for i, (network, exact, _) in enumerate(slice_networks(model, stations)):
-            changed = [i == 0 or not np.array_equal(a[i], a[i - 1], equal_nan=True) for a in arrays]
-            if variance is None or any(changed[:count]):
-                columns = np.reshape([field[i] for field in fields], (count, errors.shape[1])).T
-                variance = FieldVariance(model.method, target, columns)
-            if any(changed):
-                pattern = np.sqrt(variance(network, exact)) if len(network) else np.nan
-            errors[i] = noise[i] * pattern
-        return errors
+    def synthesise(arrays: Arrays) -> Array:
+        parts: Array | list[Array] = []
+        if "alpha" in arrays:
+            parts = _parts_from_stations(model, arrays, target).swapaxes(0, 1)
+        if "coefficients" in arrays:
+            own = [arrays["coefficients"], *(arrays["slopes"][:, k] for k in range(count))]
+            parts = [target.synthesise(p) + (parts[k] if len(parts) else 0) for k, p in enumerate(own)]
+        values = parts[0]
+        for k in range(count):
+            values += parts[1 + k] * arrays[f"wanted_{k}"].reshape(values.shape)
+        if "waves" in arrays:
+            values += wave_values(arrays["wave_vectors"][0], arrays["waves"], target.points)
+        return values
 
-    inputs = [data["noise_std"].variable, *covariates, *station_inputs(data, model)]
-    return over_slices(uncertainty, data, inputs, target.sizes, slices_at_once=6 if model.method.smoothing else 128)
+    inputs = _field_inputs(data, model) | _numbered(covariates)
+    weight = (model.method.degree + 1) ** 2 * (
+        not model.method.closed_form and target.size * data.sizes["station"] > 2e7
+    )
+    return over_slices(synthesise, data["status"].variable, inputs, target.sizes, weight=weight)
+
+
+def field_coefficients(data: xr.Dataset, model: Model, covariates: Sequence[float]) -> xr.Variable:
+    """Of p + Σ h·b for one value of each covariate. A closed form gives its projection, without the bumps."""
+    if "alpha" not in data and not any(covariates):
+        return data["coefficients"].variable
+    size = (model.method.degree + 1) ** 2 if "alpha" in data else data.sizes["coefficient"]
+
+    def expand(arrays: Arrays) -> Array:
+        field = np.zeros((len(arrays["_slices"]), size))
+        forms = [(slice(None), arrays["coefficients"], arrays.get("slopes"))] if "coefficients" in arrays else []
+        if "alpha" in arrays:
+            field[:, 0] += arrays["trend"] @ np.r_[1, covariates] * np.sqrt(4 * np.pi)
+            field[np.isnan(field[:, 0])] = np.nan
+            for run, which, network in site_runs(model, arrays, arrays["alpha"] != 0):
+                expansion = Expansion(model.method.kernel, network)
+                forms.append((run, *expansion.coefficients(arrays["alpha"][run][:, which], 0 * arrays["trend"][run])))
+        for run, p, slopes in forms:
+            add_polynomials(field[run], p)
+            if slopes is not None and len(covariates):
+                add_polynomials(field[run], np.array(covariates) @ slopes)
+        return field
+
+    return over_slices(expand, data["status"].variable, _field_inputs(data, model), {"coefficient": size})
+
+
+def field_variance(data: xr.Dataset, model: Model, target: Target, covariates: Fields) -> xr.Variable:
+    """Of `field_values`, in units of the noise variance. Slices with the same stations share their pattern."""
+    count = len(covariates)
+
+    def uncertainty(arrays: Arrays) -> Array:
+        variances = np.full((len(arrays["used"]), target.size), np.nan)
+        for span in runs_alike(np.zeros(len(variances)), *(arrays[f"wanted_{k}"] for k in range(count))):
+            variance = FieldVariance(model.method, target, _columns(arrays, count, span.start, target.size))
+            own = {name: array[span] for name, array in arrays.items() if not name.startswith(("wanted", "_"))}
+            for run in runs_alike(*own.values()):
+                if (used := own["used"][run.start]).any():
+                    variances[span][run] = variance(
+                        network_of(model, own, run.start, used), own["exact"][run.start, used]
+                    )
+        return variances
+
+    inputs = station_inputs(data, model) | _numbered(covariates)
+    at_once = 128 if model.method.smoothing is None else max(8, 4000 // data.sizes["station"])
+    return over_slices(uncertainty, data["status"].variable, inputs, target.sizes, slices_at_once=at_once)
+
+
+def mean_variance(
+    data: xr.Dataset, model: Model, target: Target, covariates: Fields, weights: xr.Variable
+) -> xr.Variable:
+    """Of Σ weights × `field_values` over the target, in units of the noise variance."""
+    count, method = len(covariates), replace(model.method, reject=False)
+
+    def uncertainty(arrays: Arrays) -> Array:
+        shares, variances = arrays["shares"].reshape(-1, target.size), np.full(len(arrays["used"]), np.nan)
+        inside, (lat, lon) = (np.nan_to_num(shares) != 0).any(axis=0), target.flat()
+        if not inside.any():
+            return np.where(arrays["used"].any(axis=1), 0.0, np.nan)
+        for span in runs_alike(shares[:, :0], *(arrays[f"wanted_{k}"] for k in range(count))):
+            variance = MeanVariance(
+                method, lat[inside], lon[inside], _columns(arrays, count, span.start, target.size)[inside]
+            )
+            own = {name: array[span] for name, array in arrays.items()}
+            for run, which, network in site_runs(model, own, own["used"]):
+                used, exact = own["used"][run][:, which], own["exact"][run][:, which]
+                variances[span][run] = variance(network, used, exact, np.nan_to_num(shares[span][run][:, inside]))
+        return variances
+
+    inputs = station_inputs(data, model) | _numbered(covariates) | {"shares": weights.transpose(..., *target.dims)}
+    return over_slices(uncertainty, data["status"].variable, inputs, {}, slices_at_once=64)
 
 
 def within_reach(data: xr.Dataset, target: Target, distance_km: float) -> xr.Variable:
-    """True within that distance of a station whose report was used in the slice."""
+    """1 within that distance of a station whose report was used in the slice, and 0 elsewhere."""
     if not (isinstance(distance_km, int | float | np.number) and distance_km > 0):
         raise GeosphError(f"max_distance_km must be a positive number, not {distance_km!r}.")
     chord = 2 * np.sin(min(distance_km / EARTH_RADIUS_KM, np.pi) / 2) * (1 + 1e-12)
 
-    def near_stations(used: Array, lat: Array, lon: Array) -> Array:
-        places = unit_vectors(*target.flat())
-        trees = (KDTree(unit_vectors(y[seen], x[seen])) for seen, y, x in zip(used, lat, lon, strict=True))
-        return np.array([np.isfinite(tree.query(places, distance_upper_bound=chord)[0]) for tree in trees], float)
-
-    inputs = [_used(data), data["lat"].variable, data["lon"].variable]
-    return over_slices(near_stations, data, inputs, target.sizes) > 0
-
-
-def field_variables(
-    data: xr.Dataset, model: Model, target: Target, covariates: Sequence[xr.Variable], uncertainty: bool
-) -> dict[str, xr.Variable]:
-    """The field under its own name and, on request, its standard error."""
-    name, attrs = model.name, model.field_attrs
-    linear = linear_field(data, target, covariates)
-    variables = {name: xr.Variable(linear.dims, inverse(linear.data, model.transform), attrs)}
-    if uncertainty:
-        if model.derived:
-            raise GeosphError(f"Uncertainty is known only for the fitted field, not after this: {model.derived[0]}.")
-        error = inverse_spread(linear.data, standard_error(data, model, target, covariates).data, model.transform)
-        own = {"long_name": f"standard error of {attrs['long_name']}", **model.units}
-        if "standard_name" in attrs and " " not in attrs["standard_name"]:
-            own["standard_name"] = f"{attrs['standard_name']} standard_error"
-        variables[name].attrs["ancillary_variables"] = f"{name}_std"
-        variables[f"{name}_std"] = xr.Variable(linear.dims, error, own)
-    return variables
-
-
-def gradient_components(data: xr.Dataset, target: Target) -> tuple[xr.Variable, xr.Variable]:
-    """Eastward and northward, per metre."""
-
-    def gradient(coefficients: Array) -> Array:
-        rotated = np.array([[target.synthesise(part) for part in rotations(row[None])] for row in coefficients])
-        return np.stack(east_and_north(rotated[:, :, 0].swapaxes(0, 1), *target.flat()), axis=1) / (
-            1000 * EARTH_RADIUS_KM
+    def near_stations(arrays: Arrays) -> Array:
+        slices = zip(arrays["used"], arrays["lat"], arrays["lon"], strict=True)
+        trees = (KDTree(unit_vectors(lat[used], lon[used])) for used, lat, lon in slices)
+        return np.array(
+            [np.isfinite(tree.query(target.points, distance_upper_bound=chord)[0]) for tree in trees], float
         )
 
-    both = over_slices(gradient, data, [data["coefficients"].variable], {"_component": 2, **target.sizes})
-    return both.isel(_component=0), both.isel(_component=1)
+    used = data["fitted"].variable.notnull() & ~data["rejected"].variable
+    inputs = {"used": used, "lat": data["lat"].variable, "lon": data["lon"].variable}
+    return over_slices(near_stations, data["status"].variable, inputs, target.sizes)

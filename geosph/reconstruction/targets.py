@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -11,13 +11,17 @@ from numpy.typing import ArrayLike
 from geosph.core.arrays import node_labels
 from geosph.core.harmonics.places import Places
 from geosph.core.memory import require_memory
-from geosph.core.sphere import Array, degrees, positions
+from geosph.core.sphere import Array, degrees, positions, unit_vectors
+from geosph.core.tuning.degrees import spacing_of_places
 from geosph.errors import GeosphError
+from geosph.intake.extents import Box, network_box
 from geosph.intake.grids import find_grid
 from geosph.intake.roles import COORDINATE_ATTRS
 from geosph.output.cf import cell_bounds
 
 Region = Sequence[float]
+Auto = Literal["auto"]
+Resolution = float | Auto
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,3 +120,45 @@ def like_target(like: xr.Dataset | xr.DataArray) -> Target:
             coords[name].attrs["bounds"] = f"{name}_bnds"
             coords[f"{name}_bnds"] = xr.Variable((grid.dims[i], "bnds"), bounds)
     return Target(places.lat, places.lon, places.regular, dims=grid.dims, coords=coords)
+
+
+def chosen_grid(
+    resolution: Resolution, region: Region | Auto | None, like: xr.Dataset | xr.DataArray | None, lat: Any, lon: Any
+) -> Target:
+    """From the options of `to_grid`, and the positions of the stations for whatever is "auto"."""
+    if like is not None:
+        if region is not None or resolution != 1.0:
+            raise GeosphError("like= sets the whole grid, so it cannot be combined with a resolution or a region.")
+        return like_target(like)
+    box = region
+    if is_auto(region) or is_auto(resolution):
+        lat, lon = np.asarray(lat), np.asarray(lon)
+        box = network_box(lat, lon) if is_auto(region) or region is None else check_region(region)  # type: ignore[arg-type]
+        resolution = _suited_resolution(lat, lon, box) if is_auto(resolution) else resolution
+        box = _on_whole_cells(box, resolution) if is_auto(region) or region is None else region  # type: ignore[arg-type]
+    return grid_target(resolution, box)  # type: ignore[arg-type]
+
+
+def is_auto(option: Any) -> bool:
+    return isinstance(option, str) and option == "auto"
+
+
+def _suited_resolution(lat: Array, lon: Array, box: Box | None) -> float:
+    """A round number of degrees: about a third of the stations' spacing, with from 50 to 1,500 cells across."""
+    lat, lon = (angles.reshape(-1, angles.shape[-1]) for angles in (lat, lon))
+    fullest = np.isfinite(lat + lon).sum(axis=1).argmax()
+    placed = np.isfinite(lat[fullest] + lon[fullest])
+    spacing = np.degrees(spacing_of_places(unit_vectors(lat[fullest, placed], lon[fullest, placed])))
+    across = 360 if box is None else max(box[1] - box[0], box[3] - box[2])
+    wanted = np.clip(spacing / 3, across / 1500, min(1, across / 50))
+    steps = np.outer(10.0 ** np.arange(-6, 1), [1, 2, 2.5, 5]).ravel()
+    return float(f"{steps[np.abs(np.log(steps / wanted)).argmin()]:.2g}")
+
+
+def _on_whole_cells(box: Box | None, resolution: float) -> Box | None:
+    """Widened to multiples of the resolution, so that grids of different networks line up."""
+    if box is None or not (isinstance(resolution, int | float | np.number) and resolution > 0):
+        return box
+    west, south = (np.floor(edge / resolution + 1e-9) * resolution for edge in box[::2])
+    east, north = (np.ceil(edge / resolution - 1e-9) * resolution for edge in box[1::2])
+    return west, min(east, west + 360), max(south, -90), min(north, 90)

@@ -127,12 +127,6 @@ def test_a_regional_network_beats_scipys_rbf(europe):
     assert fitted.finest_scale_km == pytest.approx(55.6, abs=0.1)
 
 
-def test_a_network_much_finer_than_the_degree_warns():
-    lat, lon = 50 + LAT[:150] / 200, LON[:150] / 200
-    with pytest.warns(GeosphWarning, match="degree 720 resolves nothing finer than 28 km"):
-        geosph.fit(dataset(lat, lon, np.sin(9 * lat) + NOISE[:150]), "tas")
-
-
 @pytest.mark.parametrize("options", [{"smoothing": "auto"}, {"smoothing": 0, "degree": 4}])
 def test_cross_validation_finds_the_noise_and_the_cost_of_exactness(options):
     obs = series(slices=2)

@@ -1,17 +1,19 @@
-"""K = V S Vᵀ without V: a function of angle by the addition theorem, plus a few patterns."""
+"""K = V S Vᵀ without V: a function of distance by the addition theorem, plus a few patterns."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from geosph.core.covariance import prior
-from geosph.core.covariance.angle_tables import angle_table, locate, look_up, table_size
+from geosph.core.covariance.matern import matern, matern_variances
+from geosph.core.covariance.pairs import Tables, covariances
 from geosph.core.covariance.prior import Smoothing
-from geosph.core.harmonics.basis import Y00, legendre, zonal_columns
-from geosph.core.harmonics.synthesis import Vandermonde
-from geosph.core.memory import batches
+from geosph.core.covariance.tables import Spacing
+from geosph.core.harmonics.basis import legendre, zonal_columns
+from geosph.core.harmonics.places import Places
 from geosph.core.network import Network
-from geosph.core.sphere import Array, unit_vectors
+from geosph.core.sphere import Array
 
 
 def zonal_patterns(lat: Array, degree: int) -> Array:
@@ -22,104 +24,128 @@ def zonal_patterns(lat: Array, degree: int) -> Array:
 
 @dataclass(frozen=True)
 class Features:
-    """Places as the kernel sees them. `trend` holds the unpenalised columns: 1 and the covariates."""
+    """Places as the kernel sees them.
 
-    points: Array
+    `carriers` are as in `pairs`. Each of `patterns` has a coefficient of unit variance, and `trend` holds the
+    unpenalised columns: 1 and the covariates.
+    """
+
+    carriers: Array
     patterns: Array
-    offsets: Array
     trend: Array
 
+    @property
+    def points(self) -> Array:
+        return self.carriers[:, :3]
+
+    @property
+    def offsets(self) -> Array:
+        return self.carriers[:, 3:]
+
     def __len__(self) -> int:
-        return len(self.points)
+        return len(self.carriers)
 
     def __getitem__(self, which: Array | slice) -> "Features":
-        return Features(self.points[which], self.patterns[which], self.offsets[which], self.trend[which])
+        return Features(self.carriers[which], self.patterns[which], self.trend[which])
 
 
 class Kernel:
-    """The covariance of the field between places, and the way from station weights α to coefficients."""
+    """The covariance of the field between places.
+
+    The offsets of a place are those of its covariates whose slopes vary, and then its share of land. Its patterns are
+    the zonal harmonics, and then the terrain.
+    """
 
     def __init__(self, smoothing: Smoothing, degree: int) -> None:
-        self.smoothing, self.degree = smoothing, degree
-        self.slope_degree = smoothing.slope_degree(degree)
-        self.variances = prior.isotropic_variances(smoothing.kappa, smoothing.nu)[: degree + 1]
-        self._size = table_size(degree)
-        self._table = angle_table(self.variances, self._size)
-        self._slope_table = angle_table(prior.slope_variances(self.slope_degree), self._size)
-        self.terrain = np.sqrt(smoothing.terrain) * prior.terrain_coefficients(degree) if smoothing.terrain else None
-        self.spectrum = prior.per_coefficient(self.variances)
-        deviations = prior.zonal_deviations(degree)
-        self.spectrum[zonal_columns(len(deviations))[1:]] += smoothing.zonal * deviations**2
-        self.slope_spectrum = prior.per_coefficient(prior.slope_variances(self.slope_degree))
+        self.smoothing, self.degree, self.slope_degree = smoothing, degree, smoothing.slope_degree(degree)
         self.centres, slope_variances = np.reshape(smoothing.slopes if self.slope_degree else (), (-1, 2)).T
         self.slope_scales = np.sqrt(slope_variances)
+        self.slope_spectrum = prior.per_coefficient(prior.slope_variances(self.slope_degree))
 
-    def features(self, lat: Array, lon: Array, covariates: Array, trend: Array, terrain: Array | None) -> Features:
-        """`terrain` holds the values of `self.terrain` at the points, if there is such a term."""
-        patterns = np.sqrt(self.smoothing.zonal) * zonal_patterns(lat, self.degree)
-        patterns = np.ascontiguousarray(patterns if terrain is None else np.c_[patterns, terrain])
-        offsets = (covariates - self.centres) * self.slope_scales if self.slope_degree else covariates[:, :0]
-        return Features(unit_vectors(lat, lon), patterns, offsets, trend)
+    @cached_property
+    def terrain(self) -> Array | None:
+        variance = self.smoothing.terrain
+        return np.sqrt(variance) * prior.terrain_coefficients(self.degree) if variance else None
 
-    def station_features(self, network: Network, points: Vandermonde) -> Features:
-        terrain = None if self.terrain is None else points.synthesise(self.terrain[None])[0]
-        return self.features(network.lat, network.lon, network.covariates, network.trend(network.covariates), terrain)
+    @cached_property
+    def coast(self) -> Array | None:
+        variance = self.smoothing.coast
+        return np.sqrt(variance) * prior.coast_coefficients(self.degree) if variance and self.degree else None
+
+    @cached_property
+    def variances(self) -> Array:
+        """Of the isotropic part, by degree."""
+        if self.smoothing.closed_form:
+            return matern_variances(self.smoothing.kappa, self.smoothing.nu, self.degree)
+        return prior.isotropic_variances(self.smoothing.kappa, self.smoothing.nu)[: self.degree + 1]
+
+    @cached_property
+    def spectrum(self) -> Array:
+        """The variance of each coefficient, with the zonal part."""
+        spectrum, deviations = prior.per_coefficient(self.variances), prior.zonal_deviations(self.degree)
+        spectrum[zonal_columns(len(deviations))[1:]] += self.smoothing.zonal * deviations**2
+        return spectrum
+
+    @cached_property
+    def tables(self) -> Tables:
+        return self.tabulate(rough=False)
+
+    def tabulate(self, *, rough: bool) -> Tables:
+        """Rough tables have a quarter of the intervals, which is enough to tune with."""
+        kappa, nu = self.smoothing.kappa, self.smoothing.nu
+        if self.smoothing.closed_form:
+            spacing = Spacing.by_octave(4 if rough else 6)
+            pieces = [spacing.of_function(lambda d: (matern(d, kappa, nu), matern(d, kappa, nu, 1)))]
+        else:
+            spacing = Spacing.for_degree(self.degree, 16 if rough else 64)
+            pieces = [spacing.of_series(self.variances)]
+        pieces += [_slope_table(spacing, self.slope_degree)] if self.slope_degree else []
+        return Tables(np.array(pieces), spacing.bits)
+
+    def patterns(self, places: Places) -> Array:
+        zonal = np.sqrt(self.smoothing.zonal) * zonal_patterns(places.lat.ravel(), self.degree)
+        zonal = np.repeat(zonal, len(places.lon), axis=0) if places.regular else zonal
+        return (
+            np.ascontiguousarray(zonal)
+            if self.terrain is None
+            else np.c_[zonal, places.synthesise(self.terrain[None])[0]]
+        )
+
+    def features(self, places: Places, covariates: Array, trend: Array) -> Features:
+        offsets = [(covariates - self.centres) * self.slope_scales] if len(self.centres) else []
+        offsets += [] if self.coast is None else [places.synthesise(self.coast[None]).T]
+        return Features(np.hstack([places.points, *offsets]), self.patterns(places), trend)
+
+    def station_features(self, network: Network) -> Features:
+        return self.features(Places(network.lat, network.lon), network.covariates, network.trend(network.covariates))
 
     def between(self, a: Features, b: Features) -> Array:
-        matrix = a.patterns @ b.patterns.T
-        for part in batches(len(a), len(b), 2**16):
-            matrix[part] += self._by_angle(a[part], b)
-        return matrix
+        return covariances(self.tables, a.carriers, b.carriers, onto=a.patterns @ b.patterns.T)
 
     def among(self, features: Features, noise: Array) -> Array:
         """K + diag(noise), right in its lower triangle only."""
         matrix = features.patterns @ features.patterns.T.copy()
-        for part in batches(len(features), len(features), 2**14):
-            matrix[part, : part.stop] += self._by_angle(features[part], features[: part.stop])
+        covariances(self.tables, features.carriers, features.carriers, onto=matrix, lower=True)
         matrix.reshape(-1)[:: len(features) + 1] += noise
         return matrix
 
-    def _by_angle(self, a: Features, b: Features) -> Array:
-        where = locate(a.points, b.points, self._size)
-        values = look_up(self._table, *where)
-        if self.slope_degree:
-            values += look_up(self._slope_table, *where) * (a.offsets @ b.offsets.T)
-        return values
-
     def variance(self, features: Features) -> Array:
-        return (
-            self._table[0, 0] + (features.patterns**2).sum(1) + self._slope_table[0, 0] * (features.offsets**2).sum(1)
-        )
+        at_zero, slopes = self.tables.pieces[:, 0, 0], (features.offsets**2).sum(axis=1)
+        return at_zero[0] + (features.patterns**2).sum(axis=1) + (0 if self.tables.directed else at_zero[-1] * slopes)
+
+    def variogram(self, chords: Array) -> Array:
+        """Half the variance of the isotropic part's change over these distances."""
+        carriers = np.c_[np.r_[0, chords], np.zeros((len(chords) + 1, 2))]
+        values = covariances(Tables(self.tables.pieces[:1], self.tables.bits), carriers[:1], carriers)[0]
+        return values[0] - values[1:]
 
 
-class Expansion:
-    """c = S Vᵀα at fixed stations, for the field and for each slope."""
+@lru_cache(maxsize=4)
+def _slope_table(spacing: Spacing, degree: int) -> Array:
+    return spacing.of_series(prior.slope_variances(degree))
 
-    def __init__(self, kernel: Kernel, network: Network, *, repeated: bool = False) -> None:
-        self.kernel, self.network = kernel, network
-        self._points = Vandermonde(network.lat, network.lon, kernel.degree, repeated=repeated)
-        self._slope_points = Vandermonde(network.lat, network.lon, kernel.slope_degree)
-        self.features = kernel.station_features(network, self._points)
 
-    def coefficients(self, alpha: Array, beta: Array) -> tuple[Array, Array]:
-        """p (slice, coefficient) and b (slice, covariate, coefficient) of the field p + Σ h·b."""
-        kernel = self.kernel
-        field = self._points.adjoint(alpha)
-        field *= kernel.spectrum
-        if kernel.terrain is not None:
-            field += np.outer(alpha @ self.features.patterns[:, -1], kernel.terrain)
-        slopes = np.zeros((len(alpha), self.network.covariates.shape[1], len(kernel.slope_spectrum)))
-        for i, offset in enumerate(self.features.offsets.T):
-            slopes[:, i] = self._slope_points.adjoint(alpha * offset) * kernel.slope_spectrum * kernel.slope_scales[i]
-            field[:, : slopes.shape[2]] -= kernel.centres[i] * slopes[:, i]
-        constant, uniform = self.network.untrend(beta)
-        field[:, 0] += constant / Y00
-        slopes[:, :, 0] += uniform / Y00
-        return field, slopes
-
-    def values(self, field: Array, slopes: Array) -> Array:
-        """The field at the stations, as (slice, station)."""
-        values = self._points.synthesise(field)
-        for i, covariate in enumerate(self.network.covariates.T):
-            values += self._slope_points.synthesise(slopes[:, i]) * covariate
-        return values
+@lru_cache(maxsize=8)
+def kernel_for(smoothing: Smoothing, degree: int) -> Kernel:
+    """Tasks in one process share their tables."""
+    return Kernel(smoothing, degree)

@@ -1,18 +1,22 @@
 """The penalty, which is also the prior of a Gaussian process: how much variance each coefficient gets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
 
 import numpy as np
 
-from geosph.core.harmonics.basis import MAX_DEGREE, check_degree, degrees_and_orders
+from geosph.core.covariance.matern import matern_variances
+from geosph.core.harmonics.basis import MAX_DEGREE, Y00, check_degree, degrees_and_orders
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 
 ZONAL_DEGREE = 12
 SLOPE_DEGREE = 24
 TERRAIN_DEGREE = 360
+COAST_DEGREE = 156
+# The share of land about which the coast term acts: that around a typical station.
+_USUAL_LAND = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +40,12 @@ class Smoothing:
         space. Empty for slopes that are the same everywhere.
     degree
         The degree at which this was tuned, used when `fit` is given no other.
+    coast
+        Variance of the contrast between land and sea, which changes from coast to coast.
+    closed_form
+        Whether the spectrum goes on beyond `degree`, as a Matérn covariance of smoothness ν − 1 and range 6,371 km / κ.
+    twin_km
+        Stations this close that report much the same count as one.
     """
 
     penalty: float
@@ -45,16 +55,38 @@ class Smoothing:
     terrain: float = 0.0
     slopes: tuple[tuple[float, float], ...] = ()
     degree: int | None = None
+    coast: float = 0.0
+    closed_form: bool = False
+    twin_km: float = 0.0
 
     def __post_init__(self) -> None:
-        variances = np.array([self.zonal, self.terrain, self.kappa, self.nu, *(pair[1] for pair in self.slopes)])
+        parts = [self.zonal, self.terrain, self.coast, self.kappa, self.nu, self.twin_km]
+        variances = np.array([*parts, *(pair[1] for pair in self.slopes)])
         if not (0 < self.penalty < np.inf and np.isfinite(variances).all() and (variances >= 0).all()):
             raise GeosphError(f"The penalty must be positive, and no other part negative or infinite: {self}.")
+        if self.closed_form and not (self.nu > 1 and self.kappa > 0):
+            raise GeosphError(f"The closed form needs nu above 1 and kappa above 0: {self}.")
         if self.degree is not None:
             check_degree(self.degree)
 
+    def polynomial(self) -> "Smoothing":
+        """The same for a finite degree. What the closed form has beyond the highest one counts as noise."""
+        if not self.closed_form:
+            return self
+        share = float(matern_variances(self.kappa, self.nu, MAX_DEGREE)[1:].sum())
+        beyond = 1 - float(matern_variances(self.kappa, self.nu, MAX_DEGREE).sum())
+        return replace(
+            self,
+            penalty=(self.penalty + max(beyond, 0)) / share,
+            zonal=self.zonal / share,
+            terrain=self.terrain / share,
+            coast=self.coast / share,
+            slopes=tuple((centre, variance / share) for centre, variance in self.slopes),
+            closed_form=False,
+        )
+
     def slope_degree(self, degree: int) -> int:
-        return min(SLOPE_DEGREE, degree) if any(variance for _, variance in self.slopes) else 0
+        return min(SLOPE_DEGREE, degree) if self.coast or any(variance for _, variance in self.slopes) else 0
 
 
 def isotropic_variances(kappa: float, nu: float) -> Array:
@@ -88,16 +120,23 @@ def zonal_deviations(degree: int) -> Array:
 
 
 @cache
-def _orography_harmonics() -> Array:
-    with (files("geosph") / "data" / "terrain.npy").open("rb") as file:
+def _stored_harmonics(name: str) -> Array:
+    with (files("geosph") / "data" / name).open("rb") as file:
         return np.load(file).astype(float)
 
 
 def terrain_coefficients(degree: int) -> Array:
     """The Earth's orography in kilometres as a polynomial, tapered so that it does not ring at the coasts."""
-    stored = _orography_harmonics()
     top = min(degree, TERRAIN_DEGREE)
     share = degrees_and_orders(top)[0] / (top + 1)
-    coefficients = np.zeros((degree + 1) ** 2)
-    coefficients[1 : len(share)] = (stored[: len(share)] * np.cos(np.pi * np.clip(share - 0.5, 0, 1)) ** 0.5)[1:]
+    taper = np.cos(np.pi * np.clip(share - 0.5, 0, 1)) ** 0.5
+    return np.r_[0, (_stored_harmonics("terrain.npy")[: len(share)] * taper)[1:]]
+
+
+def coast_coefficients(degree: int) -> Array:
+    """The share of land nearby, less its usual value. Times a slope, it is still a polynomial of this degree."""
+    top = int(np.clip(degree - SLOPE_DEGREE, 0, COAST_DEGREE))
+    ell = degrees_and_orders(top)[0]
+    coefficients = _stored_harmonics("land_share.npy")[: len(ell)] * np.exp(-2 * (ell / (top + 1)) ** 2)
+    coefficients[0] -= _USUAL_LAND / Y00
     return coefficients

@@ -11,6 +11,7 @@ from math import isqrt
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geosph.core.compiling import compiled
 from geosph.core.sphere import Array, positions
 from geosph.errors import GeosphError
 
@@ -45,30 +46,32 @@ def zonal_columns(degree: int) -> Array:
     return ell * (ell + 1)
 
 
+@compiled
+def _climb(sectoral: Array, sine: Array, order: int, degree: int) -> Array:
+    """From l = m up to `degree`, by the three-term recurrence."""
+    table, previous = np.empty((degree - order + 1, len(sine))), np.inf
+    for i in range(len(sine)):
+        table[0, i] = sectoral[i]
+    for step in range(1, len(table)):
+        ell = order + step
+        gain = np.sqrt((4.0 * ell**2 - 1) / (ell**2 - order**2))
+        row, last, before, back = table[step], table[step - 1], table[max(step - 2, 0)], 1 / previous
+        for i in range(len(sine)):
+            row[i] = gain * (sine[i] * last[i] - back * before[i])
+        previous = gain
+    return table
+
+
 def legendre(lat: Array, degree: int, highest_order: int | None = None) -> Iterator[Array]:
     """For m = 0, 1, ...: the latitude factor of Y_lm, √2 included, as (l = m..degree, latitude)."""
-    orders = (degree if highest_order is None else highest_order) + 1
-    sine = np.sin(np.radians(lat))
-    cosine = np.sin(np.radians(90 - np.abs(lat)))  # exactly zero at the poles
+    sine = np.sin(np.radians(lat, dtype=float))
+    cosine = np.sin(np.radians(90 - np.abs(lat), dtype=float))  # exactly zero at the poles
     sectoral = np.full(len(lat), Y00)
-    batch = max(1, min(32, 16384 // max(1, len(lat))))
-    for first in range(0, orders, batch):
-        m = np.arange(first, min(first + batch, orders))
-        table = np.empty((degree - first + 1, len(m), len(lat)))
-        for i, order in enumerate(m):
-            if order:
-                sectoral = sectoral * cosine * np.sqrt(3 if order == 1 else 1 + 0.5 / order)
-                sectoral[sectoral < 1e-280] = 0  # subnormal numbers are slow, and these never grow back
-            table[0, i] = sectoral
-        ell = m + np.arange(1.0, len(table))[:, None]
-        gain = np.sqrt((4 * ell**2 - 1) / (ell**2 - m**2))[..., None]
-        for step in range(1, len(table)):
-            row = np.multiply(table[step - 1], sine, out=table[step])
-            if step > 1:
-                row -= table[step - 2] / gain[step - 2]
-            row *= gain[step - 1]
-        for i, order in enumerate(m):
-            yield table[: degree - order + 1, i]
+    for order in range((degree if highest_order is None else highest_order) + 1):
+        if order:
+            sectoral = sectoral * cosine * np.sqrt(3 if order == 1 else 1 + 0.5 / order)
+            sectoral[sectoral < 1e-280] = 0  # subnormal numbers are slow, and these never grow back
+        yield _climb(sectoral, sine, order, degree)
 
 
 def waves(angle: Array, highest: int) -> Array:

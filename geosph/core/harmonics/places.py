@@ -1,12 +1,13 @@
 """Where a field is wanted."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from geosph.core.harmonics.basis import degree_of
 from geosph.core.harmonics.synthesis import Vandermonde, on_grid
-from geosph.core.sphere import Array
+from geosph.core.sphere import Array, unit_vectors
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,10 @@ class Places:
     @property
     def size(self) -> int:
         return int(np.prod(self.shape))
+
+    @cached_property
+    def points(self) -> Array:
+        return unit_vectors(*self.flat())
 
     def flat(self) -> tuple[Array, Array]:
         """Latitude and longitude of every place."""

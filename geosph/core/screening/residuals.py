@@ -1,4 +1,4 @@
-"""Leave-one-out residuals in closed form: report i is off by α_i / M_ii, or α_i / √M_ii standard deviations."""
+"""Leave-one-out residuals in closed form: report i is off by α_i / Q_ii, or α_i / √Q_ii standard deviations."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,7 @@ import numpy as np
 
 from geosph.core.linalg import cholesky, invert_from_factor
 from geosph.core.sphere import Array
-from geosph.core.systems.station_space import Precision
+from geosph.core.systems.precision import Precision
 
 
 def robust_scale(scores: Array) -> float:
@@ -18,7 +18,7 @@ def robust_scale(scores: Array) -> float:
 
 @dataclass
 class Residuals:
-    """Those of one slice under one model.
+    """Those of one slice under one model, at all of its stations or at the `part` of them.
 
     If the model has a further unpenalised column, `extra` is its pull, and `effect` the column times its slope.
     """
@@ -28,21 +28,26 @@ class Residuals:
     diagonal: Array
     extra: Array | None = None
     effect: Array | None = None
+    part: Array | None = None
 
-    def allowing_for(self, column: Array, solution: Array) -> "Residuals":
-        """The same with `column` as one more covariate; `solution` is M times that column."""
-        pull = solution[: len(column)]
+    def allowing_for(self, column: Array) -> "Residuals":
+        """The same with `column` as one more covariate."""
+        pull = self.precision.times(column)
         if pull @ column <= 1e-9 * (self.diagonal @ column**2):
             return self
         extra, slope = pull / np.sqrt(pull @ column), (column @ self.alpha) / (pull @ column)
         return Residuals(self.precision, self.alpha - slope * pull, self.diagonal - extra**2, extra, slope * column)
 
+    def within(self, part: Array) -> "Residuals":
+        extra, effect = (None if array is None else array[part] for array in (self.extra, self.effect))
+        return Residuals(self.precision, self.alpha[part], self.diagonal[part], extra, effect, part)
+
     def rows(self, which: Array) -> Array:
-        rows = self.precision.rows(which)[:, : len(self.alpha)]
+        rows = self.precision.rows(which) if self.part is None else self.precision.rows(self.part[which], self.part)
         return rows if self.extra is None else rows - np.outer(self.extra[which], self.extra)
 
     def blocks(self, groups: Array) -> Array:
-        blocks = self.precision.blocks(groups)
+        blocks = self.precision.blocks(groups if self.part is None else self.part[groups])
         return blocks if self.extra is None else blocks - self.extra[groups][:, :, None] * self.extra[groups][:, None]
 
     @cached_property
@@ -53,7 +58,8 @@ class Residuals:
         its calm surroundings. Without this, no error at an island could be large enough to reject.
         """
         diagonal = np.maximum(self.precision.diagonal, 0)
-        return np.clip((diagonal / np.median(diagonal)) ** 0.25, 0.55, 1)
+        own = diagonal if self.part is None else diagonal[self.part]
+        return np.clip((own / np.median(diagonal)) ** 0.25, 0.55, 1)
 
     @cached_property
     def _negligible(self) -> float:
@@ -66,19 +72,15 @@ class Residuals:
     def scores(self) -> Array:
         return self.standardise(self.alpha, self.diagonal)
 
-    def without(self, aside: Array, rows: Array) -> tuple[Array, Array]:
-        """Every station's score against the stations not set aside, and the errors of those that are."""
+    def without(self, aside: Array, rows: Array) -> "Residuals":
+        """Every station's residual against the stations not set aside."""
         spread = invert_from_factor(cholesky(np.ascontiguousarray(rows[:, aside])))
         errors = spread @ self.alpha[aside]
         alpha = self.alpha - errors @ rows
         diagonal = self.diagonal - np.einsum("ij,ij->j", spread @ rows, rows)
         alpha[aside], diagonal[aside] = errors / spread.diagonal(), 1 / spread.diagonal()
-        return self.standardise(alpha, diagonal), errors
+        return Residuals(self.precision, alpha, diagonal, part=self.part)
 
-
-def residual_models(
-    precision: Precision, solution: Array, elevation: Array | None, elevation_solution: Array
-) -> tuple[Residuals, Residuals]:
-    """The plain model and the one that allows for elevation, from M times the values and M times the elevation."""
-    plain = Residuals(precision, solution[: precision.count], precision.diagonal)
-    return plain, plain if elevation is None else plain.allowing_for(elevation, elevation_solution)
+    def errors(self) -> Array:
+        """Each report less its prediction."""
+        return self.alpha / np.where(self.diagonal > self._negligible, self.diagonal, np.inf)

@@ -5,6 +5,8 @@ deviations, and then in clusters. Each is judged against the cleaned network, on
 neighbourhood, and restored unless it still stands out.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -14,7 +16,6 @@ from geosph.core.sphere import Array
 THRESHOLD = 5.5
 _NEIGHBOURS = 16
 _CLUSTER = 8
-_FEWEST_STATIONS = 12
 # Noise-free data leave tiny but heavy-tailed residuals. None below this share of the spread is gross.
 _SMALLEST_ERROR = 0.02
 
@@ -24,18 +25,28 @@ def smallest_error(values: Array) -> float:
     return float(_SMALLEST_ERROR * (high - low) / 3 + 1e-9 * np.abs(values).max())
 
 
-def _nearest(points: Array, which: Array, count: int) -> Array:
-    """For some of the points, that many of the nearest, in order and so starting with their own place."""
-    return KDTree(points, balanced_tree=False).query(points[which], k=min(count, len(points)))[1]
+class Neighbourhood:
+    """Builds its tree only if a station stands out."""
+
+    def __init__(self, points: Array) -> None:
+        self._points = points
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._points, leafsize=32, balanced_tree=False, compact_nodes=False)
+
+    def nearest(self, which: Array, count: int) -> Array:
+        """For some of the points, that many of the nearest, in order and so starting with their own place."""
+        return self._tree.query(self._points[which], k=min(count, len(self._points)))[1]
 
 
 class _Sieve:
     """The first pass: stations that stand out, each set aside before the next is looked at."""
 
-    def __init__(self, model: Residuals, points: Array, floor: float) -> None:
-        self._model, self._points, self._floor = model, points, floor
+    def __init__(self, model: Residuals, neighbourhood: Neighbourhood, floor: float) -> None:
+        self._model, self._neighbourhood, self._floor = model, neighbourhood, floor
         self._alpha, self._diagonal = model.alpha.copy(), model.diagonal.copy()
-        self._losses = np.empty((min(len(points) // 6, 600), len(points)))
+        self._losses = np.empty((min(len(model.alpha) // 6, 600), len(model.alpha)))
         self._rows: dict[int, Array] = {}
         self._aside: list[int] = []
 
@@ -69,12 +80,12 @@ class _Sieve:
         """Groups of neighbours that share an error, and so vouch for each other when left out one at a time.
 
         Each seed gathers those of its nearest stations that pull the same way. A common shift of a group G is
-        Σ α_i / Σ M_ij, over i and j in G, and its score is that times √(Σ M_ij).
+        Σ α_i / Σ Q_ij, over i and j in G, and its score is that times √(Σ Q_ij).
         """
         model, alpha = self._model, self._alpha
         if not len(seeds) or len(alpha) < 8 * _CLUSTER:
             return np.empty(0, int)
-        near = _nearest(self._points, seeds, _CLUSTER)
+        near = self._neighbourhood.nearest(seeds, _CLUSTER)
         losses = np.moveaxis(self._losses[: len(self._aside), near], 0, -1)
         blocks = model.blocks(near) - losses @ losses.swapaxes(1, 2)
         members = np.tri(_CLUSTER) * (alpha[near] * np.sign(alpha[seeds, None]) > 0)[:, None]
@@ -106,23 +117,23 @@ def _mean_around(values: Array, near: Array, aside: Array, count: int) -> Array:
 
 def screen(
     plain: Residuals, informed: Residuals, points: Array, floor: float, scales: tuple[float, float] | None = None
-) -> tuple[Array, Array]:
-    """The stations in gross error, and every station's score under `plain` once they are gone.
+) -> tuple[Array, Residuals]:
+    """The stations in gross error, and every station's residual under `plain` once they are gone.
 
     `informed` may also allow for elevation. A report must stand out under both models, so neither a
     mountain top nor a station with a wrong elevation is lost. `scales` are the robust scales under
     (plain, informed), for a caller that passes only a part of the network.
     """
-    if len(points) < _FEWEST_STATIONS:
-        return np.empty(0, int), plain.scores()
-    aside = _Sieve(informed, points, floor).run(scales and scales[1])
+    neighbourhood = Neighbourhood(points)
+    aside = _Sieve(informed, neighbourhood, floor).run(scales and scales[1])
     if not len(aside):
-        return aside, plain.scores()
-    rows, near = informed.rows(aside), _nearest(points, aside, 3 * _NEIGHBOURS)
+        return aside, plain
+    rows, near = informed.rows(aside), neighbourhood.nearest(aside, 3 * _NEIGHBOURS)
     plain_rows = rows if informed is plain else plain.rows(aside)
     while len(aside):
-        scores, errors = informed.without(aside, rows)
-        plain_scores = scores if informed is plain else plain.without(aside, plain_rows)[0]
+        cleaned = informed.without(aside, rows)
+        plain_cleaned = cleaned if informed is plain else plain.without(aside, plain_rows)
+        scores, plain_scores, errors = cleaned.scores(), plain_cleaned.scores(), cleaned.errors()[aside]
         plain_scale, scale = scales or (robust_scale(plain_scores), robust_scale(scores))
         strictness, standing = informed.strictness[aside], np.abs(scores[aside])
         local = np.maximum(scale * strictness, np.sqrt(_mean_around(scores**2, near, aside, _NEIGHBOURS)))
@@ -131,9 +142,9 @@ def screen(
         gross = (standing > THRESHOLD * local) & (np.abs(errors) > floor)
         gross &= np.abs(plain_scores[aside]) > 0.7 * THRESHOLD * plain_scale * strictness
         if gross.all():
-            return aside, plain_scores
+            return aside, plain_cleaned
         aside, rows, plain_rows, near = aside[gross], rows[gross], plain_rows[gross], near[gross]
-    return aside, plain.scores()
+    return aside, plain
 
 
 def wild_values(values: Array) -> Array:

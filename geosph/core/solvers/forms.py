@@ -1,119 +1,108 @@
-"""The three ways to solve a penalised fit. Each is built for a network, and `solve(values, exact)` gives Fits."""
+"""The three ways to solve a penalised fit. Each is built for a network, and `solve(slices)` gives a Solution."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from geosph.core.covariance.kernel import Expansion
-from geosph.core.harmonics.basis import Y00, harmonic_rows
+from geosph.core.covariance.expansion import Expansion, assemble_polynomials
+from geosph.core.harmonics.basis import harmonic_rows
+from geosph.core.linalg import mirror_lower
 from geosph.core.memory import require_memory
-from geosph.core.network import Fits, Status
-from geosph.core.screening.by_patches import screen_by_patches
-from geosph.core.screening.residuals import residual_models
-from geosph.core.screening.rounds import screen, smallest_error
-from geosph.core.slices import same_rows
+from geosph.core.slices import same_rows, stretches
 from geosph.core.sphere import Array
 from geosph.core.systems.coefficient_space import CoefficientSystem
 from geosph.core.systems.columns import Columns
-from geosph.core.systems.iterative import solve_iteratively
-from geosph.core.systems.station_space import Precision, constrain, cutting_cost, invert_system, stretches
+from geosph.core.systems.iterative import Equations, solve_iteratively
+from geosph.core.systems.precision import Precision
+from geosph.core.systems.station_space import solve_directly
+
+# Up to this many reports K is held as a matrix, at 8·N² bytes, and iterations are cheap enough to run to the end.
+DENSE_STATIONS = 8000
+_LARGEST_UNION = 9500
+DENSE_TOLERANCE, TOLERANCE = 1e-10, 3e-4
+
+
+@dataclass(frozen=True)
+class Screened:
+    """Slices that are ready to solve, as (slice, station).
+
+    `values` are NaN where nothing counts, and `noise` is none or little at `exact` stations. Each of `precisions` is
+    that from the screening, which saw the stations marked `seen`.
+    """
+
+    values: Array
+    noise: Array
+    exact: Array
+    seen: Array
+    precisions: list[Precision | None]
+
+    def __getitem__(self, slices: Array) -> "Screened":
+        arrays = self.values[slices], self.noise[slices], self.exact[slices], self.seen[slices]
+        return Screened(*arrays, [self.precisions[i] for i in slices])
+
+
+@dataclass(frozen=True)
+class Solution:
+    """α, or else the polynomials p and b. Either is NaN for a slice that could not be solved."""
+
+    alpha: Array | None = None
+    polynomials: tuple[Array, Array] | None = None
 
 
 class Form:
-    """Values are (slice, station), with NaN for gaps. `exact` marks only values that are there."""
+    def __init__(self, expansion: Expansion) -> None:
+        self.expansion, self.kernel, self.network = expansion, expansion.kernel, expansion.network
 
-    def __init__(self, expansion: Expansion, reject: bool) -> None:
-        self.expansion, self.reject = expansion, reject
-        self.kernel, self.network, self.features = expansion.kernel, expansion.network, expansion.features
-        self.noise = self.kernel.smoothing.penalty / self.network.weights
-
-    def solve(self, values: Array, exact: Array) -> Fits:
+    def solve(self, slices: Screened) -> Solution:
         raise NotImplementedError
 
-    def _start(self, values: Array) -> tuple[Fits, Array, Array]:
-        fits = Fits.blank(values.shape, self.network.covariates.shape[1], self.kernel.degree, self.kernel.slope_degree)
-        fits.status[:] = Status.OK
-        return fits, np.zeros(values.shape), np.zeros((len(values), self.features.trend.shape[1]))
 
-    def _record(self, fits: Fits, i: int, gross: Array, scores: Array, exact: Array) -> None:
-        fits.rejected[i, gross], fits.suspect[i, gross] = ~exact[i, gross], exact[i, gross]
-        fits.noise_std[i] = np.sqrt(self.kernel.smoothing.penalty * np.mean(scores**2))
+class DirectForm(Form):
+    """One Cholesky factor for all slices that have the same stations."""
 
-    def _screen_by_patches(self, values: Array, exact: Array, fits: Fits) -> None:
-        for i, row in enumerate(values):
-            which = np.flatnonzero(np.isfinite(row))
-            elevation = None if self.network.elevation is None else self.network.elevation[which]
-            gross, scores = screen_by_patches(
-                self.kernel, self.features[which], self.noise[which], row[which], elevation, self.reject
-            )
-            self._record(fits, i, which[gross], scores, exact)
-
-
-class DenseForm(Form):
-    """One inverse for a stretch of slices. Absent, rejected and exact stations are corrections to it."""
-
-    _inverse: Array | None = None
-
-    def invert_whole_network(self) -> None:
-        self._inverse = invert_system(self.kernel, self.features, self.noise)
-
-    def solve(self, values: Array, exact: Array) -> Fits:
-        fits, alpha, beta = self._start(values)
-        known = None if self._inverse is None else len(self.network)
-        for slices, union in stretches(np.isfinite(values), known):
-            matrix, stations = self._inverse_for(union, len(slices))
-            data = values[np.ix_(slices, stations)]
-            present = np.isfinite(data)
-            products = np.where(present, data, 0) @ matrix[: len(stations)]
-            heights = self.network.elevation if self.reject else None
-            height_products = products if heights is None else (present * heights[stations]) @ matrix[: len(stations)]
-            for group in same_rows(present):
-                which = stations[present[group[0]]]
-                if np.linalg.matrix_rank(self.features.trend[which], rtol=1e-8) < beta.shape[1]:
-                    fits.status[slices[group]] = Status.RANK_DEFICIENT
-                    continue
-                precision = Precision(matrix, present[group[0]])
-                elevation = None if heights is None else heights[which]
-                height_solution = precision.solution(height_products[group[0]])
-                for row, i in zip(group, slices[group], strict=True):
-                    solution = precision.solution(products[row])
-                    plain, informed = residual_models(precision, solution, elevation, height_solution)
-                    gross, scores = np.empty(0, int), plain.scores()
-                    if self.reject:
-                        floor = smallest_error(values[i, which])
-                        gross, scores = screen(plain, informed, self.features.points[which], floor)
-                    self._record(fits, i, which[gross], np.delete(scores, gross), exact)
-                    dropped, pinned = np.flatnonzero(fits.rejected[i, which]), np.flatnonzero(exact[i, which])
-                    solution = constrain(precision, solution, dropped, pinned, self.noise[which])
-                    alpha[i, which], beta[i] = solution[: len(which)], solution[len(which) :]
-        fits.coefficients, fits.slopes = self.expansion.coefficients(alpha, beta)
-        return fits
-
-    def _inverse_for(self, union: Array, slices: int) -> tuple[Array, Array]:
-        """An inverse that covers `union`, and the stations that it is for."""
-        size = float(union.sum())
-        if self._inverse is None or cutting_cost(len(union), size) > size**3:
-            return invert_system(self.kernel, self.features[union], self.noise[union]), np.flatnonzero(union)
-        if slices == 1 or size > 0.98 * len(union):
-            return self._inverse, np.arange(len(union))
-        return Precision(self._inverse, union).formed(), np.flatnonzero(union)
+    def solve(self, slices: Screened) -> Solution:
+        alpha, used = np.zeros(slices.values.shape), np.isfinite(slices.values)
+        for group in same_rows(used, slices.exact):
+            which = np.flatnonzero(used[group[0]])
+            features, cells = self.expansion.features[which], np.ix_(group, which)
+            alpha[cells] = solve_directly(self.kernel, features, slices.noise[group[0], which], slices.values[cells])
+        return Solution(alpha)
 
 
 class IterativeForm(Form):
-    """Conjugate gradients through fast transforms."""
+    """Conjugate gradients, with K as a matrix or through fast transforms or a tree."""
 
-    def solve(self, values: Array, exact: Array) -> Fits:
-        fits, alpha, beta = self._start(values)
-        self._screen_by_patches(values, exact, fits)
-        for i, row in enumerate(values):
-            used = np.flatnonzero(np.isfinite(row) & ~fits.rejected[i])
-            noise = np.where(exact[i], 0, self.noise)[used]
-            try:
-                alpha[i], beta[i] = solve_iteratively(self.expansion, used, noise, row[used])
-            except np.linalg.LinAlgError:
-                fits.status[i] = Status.RANK_DEFICIENT
-        fits.coefficients, fits.slopes = self.expansion.coefficients(alpha, beta)
-        return fits
+    def solve(self, slices: Screened) -> Solution:
+        alpha, left = np.zeros(slices.values.shape), np.zeros(len(slices.values))
+        dense = slices.seen.sum(axis=1) <= DENSE_STATIONS
+        for run, union in stretches(slices.seen[dense], _LARGEST_UNION):
+            rows, stations = np.flatnonzero(dense)[run], np.flatnonzero(union)
+            matrix = mirror_lower(self.kernel.among(self.expansion.features[stations], np.zeros(len(stations))))
+            equations = [self._equations(slices, i, union) for i in rows]
+            solved = solve_iteratively(matrix.__rmatmul__, len(stations), equations, DENSE_TOLERANCE)
+            alpha[np.ix_(rows, stations)], left[rows] = solved
+        if len(rows := np.flatnonzero(~dense)):
+            equations = [self._equations(slices, i, np.ones(len(self.network), bool)) for i in rows.tolist()]
+            alpha[rows], left[rows] = solve_iteratively(self._product, len(self.network), equations, TOLERANCE)
+        if len(rows := np.flatnonzero(dense & ~(left < 1e3 * DENSE_TOLERANCE))):
+            alpha[rows] = DirectForm(self.expansion).solve(slices[rows]).alpha
+        alpha[~dense & ~(left < 100 * TOLERANCE)] = np.nan
+        return Solution(alpha)
+
+    def _product(self, alpha: Array) -> Array:
+        return self.expansion.fitted(alpha, np.zeros((len(alpha), 1 + self.network.covariates.shape[1])))
+
+    def _equations(self, slices: Screened, i: int, among: Array) -> Equations:
+        seen = slices.seen[i]
+        values, noise, precision = slices.values[i, seen], slices.noise[i, seen], slices.precisions[i]
+        used = np.isfinite(values)
+        if precision is None or not used.all() or slices.exact[i].any():
+            # To the preconditioner, a rejected station is one with an enormous noise.
+            usual = np.median(self.kernel.smoothing.penalty / self.network.weights)
+            allowed = np.where(used, np.maximum(noise, min(1e-6 * usual + 1e-12, usual)), 1e6)
+            precision = Precision(self.kernel, self.expansion.features[seen], allowed, precision)
+        return Equations(np.flatnonzero(seen[among]), np.where(used, values, 0), noise, used, precision)
 
 
 class CoefficientForm(Form):
@@ -122,36 +111,29 @@ class CoefficientForm(Form):
     @cached_property
     def _system(self) -> CoefficientSystem:
         """Columns: harmonics, covariates, then the varying slopes and the terrain at unit prior variance."""
-        kernel, network, features = self.kernel, self.network, self.features
+        kernel, network, features = self.kernel, self.network, self.expansion.features
         varying = features.offsets.shape[1] * (len(kernel.slope_spectrum) - 1)
         require_memory(24 * varying * len(network), "Fitting slopes that vary in space", "Thin the network.")
-        shapes = (harmonic_rows(network.lat, network.lon, kernel.slope_degree).T * np.sqrt(kernel.slope_spectrum))[
-            :, 1:
-        ]
-        penalised = [shapes * offset[:, None] for offset in features.offsets.T]
+        shapes = harmonic_rows(network.lat, network.lon, kernel.slope_degree).T * np.sqrt(kernel.slope_spectrum)
+        penalised = [shapes[:, 1:] * offset[:, None] for offset in features.offsets.T]
         penalised += [] if kernel.terrain is None else [features.patterns[:, -1:]]
         extra = np.hstack([features.trend[:, 1:], *penalised])
-        free = features.trend.shape[1] - 1
+        free = network.covariates.shape[1]
         penalty = np.r_[0, 1 / kernel.spectrum[1:], np.zeros(free), np.ones(extra.shape[1] - free)]
         columns = Columns(network.lat, network.lon, kernel.degree, extra)
         return CoefficientSystem(columns, network.weights, kernel.smoothing.penalty * penalty)
 
-    def solve(self, values: Array, exact: Array) -> Fits:
-        fits = self._start(values)[0]
-        self._screen_by_patches(values, exact, fits)
-        kernel, count = self.kernel, self.network.covariates.shape[1]
-        solved = self._system.solve(np.where(fits.rejected, np.nan, values), exact)
-        field, uniform, rest = np.split(solved.unknowns, np.cumsum([len(kernel.spectrum), count]), axis=1)
-        if kernel.terrain is not None:
-            field, rest = field + np.outer(rest[:, -1], kernel.terrain), rest[:, :-1]
-        slopes = np.zeros((len(values), count, len(kernel.slope_spectrum)))
-        if kernel.slope_degree:
-            slopes[:, :, 1:] = rest.reshape(len(values), count, -1)
-            slopes *= np.outer(kernel.slope_scales, np.sqrt(kernel.slope_spectrum))
-            field[:, : slopes.shape[2]] -= kernel.centres @ slopes
-        constant, uniform = self.network.untrend(np.c_[np.zeros(len(values)), uniform])
-        field[:, 0] += constant / Y00
-        slopes[:, :, 0] += uniform / Y00
-        fits.coefficients, fits.slopes = field, slopes
-        fits.status[np.isinf(solved.condition)] = Status.RANK_DEFICIENT
-        return fits
+    def solve(self, slices: Screened) -> Solution:
+        kernel, count = self.kernel, len(slices.values)
+        unknowns = self._system.solve(slices.values, slices.exact).unknowns
+        field, uniform, rest = np.split(
+            unknowns, np.cumsum([len(kernel.spectrum), self.network.covariates.shape[1]]), axis=1
+        )
+        terrain, rest = (None, rest) if kernel.terrain is None else (rest[:, -1], rest[:, :-1])
+        offsets = self.expansion.features.offsets.shape[1]
+        varying = [
+            np.c_[np.zeros(count), part] * np.sqrt(kernel.slope_spectrum)
+            for part in np.split(rest, offsets or 1, axis=1)
+        ]
+        trend = self.network.untrend(np.c_[np.zeros(count), uniform])
+        return Solution(polynomials=assemble_polynomials(kernel, field.copy(), varying, terrain, trend))

@@ -1,21 +1,21 @@
 """One entry to both solvers, with the rules for exact stations and for slices that cannot be fitted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from geosph.core.covariance.kernel import Kernel
+from geosph.core.covariance.kernel import Kernel, kernel_for
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import Y00
 from geosph.core.memory import require_memory
 from geosph.core.network import Fits, Network, Status
 from geosph.core.slices import missed
+from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.penalised import PenalisedSolver
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import SAME_PLACE, Array, chord_to_angle, place_labels, unit_vectors
-from geosph.core.systems.station_space import DENSE_STATIONS
 from geosph.errors import GeosphError
 
 Solver = PenalisedSolver | UnpenalisedSolver
@@ -27,15 +27,32 @@ TOO_CLOSE = 0.5
 
 @dataclass(frozen=True)
 class Method:
-    """Everything that was chosen. No smoothing means the paper's operator."""
+    """How a slice is solved. No smoothing means the paper's operator, and `in_stations` the station form."""
 
     degree: int
     smoothing: Smoothing | None
     reject: bool = False
+    in_stations: bool = False
 
     @property
-    def slope_degree(self) -> int:
-        return self.smoothing.slope_degree(self.degree) if self.smoothing else 0
+    def kernel(self) -> Kernel:
+        assert self.smoothing
+        return kernel_for(self.smoothing, self.degree)
+
+    @property
+    def closed_form(self) -> bool:
+        return bool(self.smoothing and self.smoothing.closed_form)
+
+    @property
+    def degrees(self) -> tuple[int, int] | None:
+        """Of the polynomials p and b that a fit holds, if it holds any."""
+        slope_degree = self.smoothing.slope_degree(self.degree) if self.smoothing else 0
+        return None if self.in_stations else (self.degree, slope_degree)
+
+    def for_stations(self, count: int) -> "Method":
+        """In whichever form takes fewer numbers."""
+        fewer = self.smoothing is not None and count < (self.degree + 1) ** 2 / 2
+        return replace(self, in_stations=self.closed_form or fewer)
 
     def fewest_reports(self, covariates: int) -> int:
         return covariates + (4 if self.smoothing else (self.degree + 1) ** 2)
@@ -44,22 +61,14 @@ class Method:
         """Roughly the most that solving a block of slices allocates."""
         if self.smoothing is None:
             return 16.0 * (self.degree + 1) ** 4 + 100 * reports
-        return reports * (24.0 * reports if reports <= DENSE_STATIONS else 8000) + 2 * self.degree**3
+        matrix = 12.0 * reports**2 if reports <= DENSE_STATIONS else 0 if self.closed_form else 2 * self.degree**3
+        return matrix + 8000 * reports
 
-    def solver(self, network: Network, *, many_slices: bool = False, many_gaps: bool = False) -> Solver:
+    def solver(self, network: Network, *, many_gaps: bool = False) -> Solver:
         if self.smoothing is None:
             return UnpenalisedSolver(network, self.degree, many_gaps=many_gaps)
-        require_memory(
-            self.work_bytes(len(network)),
-            f"A fit to {len(network):,} stations",
-            "Thin the network, or lower the degree.",
-        )
-        try:
-            return PenalisedSolver(
-                network, Kernel(self.smoothing, self.degree), reject=self.reject, many_slices=many_slices
-            )
-        except np.linalg.LinAlgError:
-            raise _too_little_smoothing() from None
+        require_memory(self.work_bytes(len(network)), f"A fit to {len(network):,} stations", "Thin the network.")
+        return PenalisedSolver(network, self.kernel, reject=self.reject, in_stations=self.in_stations)
 
 
 def _too_little_smoothing() -> GeosphError:
@@ -120,7 +129,7 @@ def _typical(values: Array) -> float:
 
 def solve_slices(solver: Solver, values: Array, exact: Array) -> Fits:
     """Fit (slice, station) values, with NaN for gaps. `exact` marks values that are there, one for each place."""
-    fits = Fits.blank(values.shape, solver.network.covariates.shape[1], solver.degree, solver.slope_degree)
+    fits = Fits.blank(values.shape, solver.network.covariates.shape[1], solver.degrees)
     slices = np.flatnonzero(np.isfinite(values).sum(axis=1) >= solver.fewest)
     if not len(slices):
         return fits
@@ -136,10 +145,12 @@ def solve_slices(solver: Solver, values: Array, exact: Array) -> Fits:
     values[solved.rejected] = np.nan
     solved.status[(solved.status == Status.OK) & missed(solved.fitted, values, exact, EXACT_TOLERANCE)] = Status.INEXACT
     solved.coefficients[:, :1] += level / Y00
+    solved.trend[:, :1] += level
     solved.fitted += level
     failed = solved.status == Status.RANK_DEFICIENT
-    for result in (solved.coefficients, solved.slopes, solved.fitted, solved.noise_std):
+    for result in (solved.coefficients, solved.slopes, solved.trend, solved.fitted, solved.noise_std):
         result[failed] = np.nan
+    solved.alpha[failed] = 0
     if len(slices) == len(fits.status):
         return solved
     fits.put(slices, solved)

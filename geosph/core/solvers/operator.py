@@ -13,7 +13,7 @@ from geosph.core.network import Network, Status
 from geosph.core.solvers.method import Method, check_exact_count, merge_coincident, solve_slices
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import Array, positions
-from geosph.core.tuning.search import tune
+from geosph.core.tuning.search import Scope, tune
 from geosph.errors import GeosphError, counted, warn
 
 
@@ -74,7 +74,9 @@ class Operator:
         self.smoothing = (
             smoothing if isinstance(smoothing, Smoothing) else Smoothing(penalty=smoothing) if smoothing else None
         )
-        self._solver = Method(self.degree, self.smoothing and replace(self.smoothing, slopes=())).solver(self._network)
+        self._solver = Method(self.degree, self.smoothing and replace(self.smoothing.polynomial(), slopes=())).solver(
+            self._network
+        )
         if isinstance(self._solver, UnpenalisedSolver):
             self._solver.require_full_rank()
             self._solver.warn_if_swinging()
@@ -116,7 +118,7 @@ def tune_smoothing(
     rows = _rows(values, len(network), node_labels(lat))
     rows = rows[:: -(-len(rows) // 6)]
     samples = [(network[seen], row[seen]) for row, seen in zip(rows, np.isfinite(rows), strict=True)]
-    return tune(samples, None if degree is None else check_degree(degree), reject=False)
+    return tune(samples, Scope(None if degree is None else check_degree(degree)), reject=False)
 
 
 def _network(lat: ArrayLike, lon: ArrayLike, weights: ArrayLike) -> Network:

@@ -43,10 +43,8 @@ def swing_message(condition: float, degree: int) -> str:
 class UnpenalisedSolver:
     """What the slices of one network share. `structure=False` ignores antipodal pairs and designs."""
 
-    slope_degree = 0
-
     def __init__(self, network: Network, degree: int, *, many_gaps: bool = False, structure: bool = True) -> None:
-        self.network, self.degree = network, degree
+        self.network, self.degree, self.degrees = network, degree, (degree, 0)
         self.fewest = (degree + 1) ** 2 + network.covariates.shape[1]
         require_room(len(network), degree, network.covariates.shape[1])
         self._many_gaps = many_gaps and len(network) <= 7000
@@ -91,21 +89,16 @@ class UnpenalisedSolver:
         """Fit (slice, station) values, with NaN for gaps. `exact` marks only values that are there."""
         solved = self._solve_by_parity(values, exact) if self.pairs else self.system.solve(values, exact)
         size = (self.degree + 1) ** 2
-        constant, slopes = self.network.untrend(np.c_[np.zeros(len(values)), solved.unknowns[:, size:] * Y00])
-        field = solved.unknowns[:, :size]
-        field[:, 0] += constant / Y00
+        trend = self.network.untrend(np.c_[np.zeros(len(values)), solved.unknowns[:, size:] * Y00])
+        fits = Fits.blank(values.shape, self.network.covariates.shape[1], (self.degree, 0))
+        fits.coefficients, fits.slopes = solved.unknowns[:, :size], trend[:, 1:, None] / Y00
+        fits.coefficients[:, 0] += trend[:, 0] / Y00
         freedom = np.isfinite(values).sum(axis=1) - self.fewest
         squares = np.nan_to_num((values - solved.fitted) ** 2, copy=False) @ self.network.weights
-        return Fits(
-            field,
-            slopes[:, :, None] / Y00,
-            solved.fitted,
-            np.zeros(values.shape, bool),
-            np.zeros(values.shape, bool),
-            np.sqrt(squares / np.where(freedom > 0, freedom, np.nan)),
-            solved.condition,
-            np.where(np.isinf(solved.condition), Status.RANK_DEFICIENT, Status.OK).astype(np.int8),
-        )
+        fits.fitted, fits.condition = solved.fitted, solved.condition
+        fits.noise_std = np.sqrt(squares / np.where(freedom > 0, freedom, np.nan))
+        fits.status[:] = np.where(np.isinf(solved.condition), Status.RANK_DEFICIENT, Status.OK)
+        return fits
 
     def _solve_by_parity(self, values: Array, exact: Array) -> Solved:
         """Even and odd parts on one point of each pair; the full problem for slices that break the symmetry."""

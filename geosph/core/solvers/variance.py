@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from geosph.core.covariance.bumps import bumps, kept_noise
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
-from geosph.core.harmonics.synthesis import Vandermonde
 from geosph.core.linalg import cholesky, invert_factor, multiply_lower, pseudo_inverse, solve_factor
 from geosph.core.memory import batches
 from geosph.core.network import Network
@@ -29,9 +29,8 @@ class FieldVariance:
     def __init__(self, method: Method, places: Places, covariates: Array) -> None:
         self._method, self._places, self._covariates = method, places, covariates
         if method.smoothing:
-            self._kernel = kernel = Kernel(method.smoothing, method.degree)
-            terrain = None if kernel.terrain is None else places.synthesise(kernel.terrain[None])[0]
-            self._features = kernel.features(*places.flat(), covariates, covariates, terrain)
+            self._kernel = method.kernel
+            self._features = self._kernel.features(places, covariates, covariates)
 
     def __call__(self, network: Network, exact: Array) -> Array:
         marked = np.flatnonzero(one_per_place(network.lat, network.lon, exact))
@@ -48,10 +47,10 @@ class FieldVariance:
 
     def _penalised(self, network: Network, exact: Array) -> Array:
         kernel, penalty = self._kernel, self._kernel.smoothing.penalty
-        stations = kernel.station_features(network, Vandermonde(network.lat, network.lon, kernel.degree))
+        stations = kernel.station_features(network)
         targets = replace(self._features, trend=network.trend(self._covariates))
         noise = penalty / network.weights
-        noise[exact] = 0
+        noise[exact] = kept_noise(kernel, stations.points[exact], noise[exact])
         noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
         patches = Patches(stations.points, _CORE, _HALO, _BACKGROUND)
         if kernel.terrain is not None and len(patches) > 1:
@@ -67,6 +66,9 @@ class FieldVariance:
             if len(wanted):
                 which = patches[i].stations
                 variance[wanted] -= _explained(kernel, stations[which], noise[which], targets[wanted])
+        if self._method.closed_form and len(exact):
+            shapes = bumps(kernel, stations.points[exact], penalty / network.weights[exact], targets.points)
+            variance *= np.maximum(1 - shapes.sum(axis=0), 0)
         return np.maximum(variance, 0) / penalty
 
 

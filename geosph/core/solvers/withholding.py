@@ -2,14 +2,17 @@
 
 import numpy as np
 
-from geosph.core.covariance.kernel import Expansion, Kernel
+from geosph.core.covariance.bumps import kept_noise
 from geosph.core.harmonics.places import Places
 from geosph.core.network import Network
 from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import Array
 from geosph.core.systems.patches import Patch, Patches
-from geosph.core.systems.station_space import DENSE_STATIONS, invert_system
+from geosph.core.systems.station_space import invert_system
+
+# The exact inverse takes N³ operations.
+_EXACT_STATIONS = 4000
 
 
 def _variance_at(method: Method, wanted: Network, given: Network, exact: Array) -> Array:
@@ -29,20 +32,23 @@ def withhold_folds(method: Method, network: Network, values: Array, exact: Array
 
 
 def leave_one_out(method: Method, network: Network, values: Array, exact: Array) -> tuple[Array, Array]:
-    """In closed form, and by patches beyond the reach of the dense solver. Exact stations get NaN."""
+    """In closed form, and by patches for a large network. Exact stations get NaN."""
     error, variance = np.full((2, len(values)), np.nan)
     if method.smoothing is None:
         fitted = solve_slices(method.solver(network), values[None], exact[None]).fitted[0]
         freedom = np.maximum(1 - network.weights * _variance_at(method, network, network, exact), 1e-12)
         error, variance = (fitted - values) / freedom, 1 / (network.weights * freedom)
     else:
-        kernel, penalty = Kernel(method.smoothing, method.degree), method.smoothing.penalty
-        features = Expansion(kernel, network).features
-        noise = np.where(exact, 1e-10 * kernel.variance(features), penalty / network.weights)
+        kernel, penalty = method.kernel, method.smoothing.penalty
+        features = kernel.station_features(network)
+        noise = penalty / network.weights
+        noise[exact] = kept_noise(kernel, features.points[exact], noise[exact]) + 1e-10 * kernel.variance(
+            features[exact]
+        )
         whole = [Patch(np.arange(len(values)), len(values))]
-        for patch in whole if len(values) <= DENSE_STATIONS else Patches(features.points, 300, 500):
+        for patch in whole if len(values) <= _EXACT_STATIONS else Patches(features.points, 300, 500):
             which, core = patch.stations, patch.stations[: patch.core]
-            matrix = invert_system(kernel, features[which], noise[which])[: patch.core, : len(which)]
+            matrix = invert_system(kernel, features[which], noise[which])[: patch.core]
             error[core] = -(matrix @ (values[which] - values.mean())) / matrix.diagonal()
             variance[core] = 1 / (penalty * matrix.diagonal())
     return np.where(exact, np.nan, error), np.where(exact, np.nan, variance)

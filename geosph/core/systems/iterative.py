@@ -1,65 +1,77 @@
-"""The station form for networks too large to invert: preconditioned conjugate gradients.
+"""The station form by preconditioned conjugate gradients, for several slices at once.
 
-The product with K goes through the harmonic transforms, so the problem is the dense solver's own. The
-preconditioner is a block Vecchia approximation of (K + D)⁻¹. Time and memory are linear in N.
+Each slice has its own stations, noise and preconditioner, and stops on its own. They share the products with K.
 """
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from geosph.core.covariance.kernel import Expansion, Features, Kernel
-from geosph.core.linalg import cholesky, invert_factor
 from geosph.core.sphere import Array
-from geosph.core.systems.patches import conditioning_blocks
+from geosph.core.systems.precision import Precision
 
-# In the norm of the likelihood, so the field is off by about this share of its own standard error.
-TOLERANCE = 3e-4
-_MOST_ITERATIONS = 400
+_MOST_ITERATIONS = 300
 
 
-class _Preconditioner:
-    """An approximate inverse of the bordered system. Its weights satisfy Hᵀα = 0 exactly."""
+@dataclass(frozen=True)
+class Equations:
+    """Those of one slice. `precision` is about (K + D)⁻¹ on its `stations`, of which only those `used` count."""
 
-    def __init__(self, kernel: Kernel, features: Features, noise: Array) -> None:
-        floor = np.maximum(noise, max(1e-10, 1e-6 * noise.max()))
-        blocks = conditioning_blocks(features.points, coarse=min(2200, len(features) // 4), cluster=200, given=140)
-        self._factors = [
-            (which, invert_factor(cholesky(kernel.among(features[which], floor[which])))[given:].copy())
-            for which, given in blocks
-        ]
-        self._weighted = self._apply(features.trend)
-        self._spread = np.linalg.inv(features.trend.T @ self._weighted)
-
-    def _apply(self, data: Array) -> Array:
-        result = np.zeros(data.shape)
-        for which, rows in self._factors:
-            result[which] += rows.T @ (rows @ data[which])
-        return result
-
-    def __call__(self, data: Array) -> tuple[Array, Array]:
-        beta = self._spread @ (data @ self._weighted)
-        return self._apply(data) - self._weighted @ beta, beta
+    stations: Array
+    values: Array
+    noise: Array
+    used: Array
+    precision: Precision
 
 
-def solve_iteratively(expansion: Expansion, used: Array, noise: Array, values: Array) -> tuple[Array, Array]:
-    """α over the whole network, and β, for data at the stations `used`. Exact stations have no noise."""
-    features = expansion.features[used]
-    precondition = _Preconditioner(expansion.kernel, features, noise)
-    alpha, direction = np.zeros((2, len(expansion.features)))
-    beta, residual = np.zeros(features.trend.shape[1]), values.copy()
-    first = size = np.inf
+class _Iteration:
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.alpha = equations, np.zeros(len(equations.values))
+        self._trend = np.linalg.qr(equations.precision.trend * equations.used[:, None])[0]
+        self._residual = self._within(equations.values)
+        self.direction = self._precondition()
+        self.first = self.size = float(self._residual @ self.direction)
+
+    def _within(self, vector: Array) -> Array:
+        """On the stations used, and with Hᵀα = 0."""
+        vector = vector * self.equations.used
+        return vector - self._trend @ (vector @ self._trend)
+
+    def _precondition(self) -> Array:
+        return self._within(self.equations.precision.times(self._residual))
+
+    def step(self, field: Array) -> None:
+        """`field` is K times the direction."""
+        response = self._within(field + self.equations.noise * self.direction)
+        length = self.size / (self.direction @ response)
+        self.alpha += length * self.direction
+        self._residual -= length * response
+        guess = self._precondition()
+        before, self.size = self.size, float(self._residual @ guess)
+        self.direction = guess + self.size / before * self.direction
+
+
+def solve_iteratively(
+    product: Callable[[Array], Array], count: int, slices: Sequence[Equations], tolerance: float
+) -> tuple[Array, Array]:
+    """α (slice, station) over all `count` stations, and what is left of each slice's first residual.
+
+    `product` takes α to Kα. Both the tolerance and what is left are in the norm of the likelihood, so the field is off
+    by about that share of its own standard error.
+    """
+    iterations = [_Iteration(equations) for equations in slices]
+
+    def spread(active: list[_Iteration], vectors: list[Array]) -> Array:
+        rows = np.zeros((len(active), count))
+        for row, iteration, vector in zip(rows, active, vectors, strict=True):
+            row[iteration.equations.stations] = vector
+        return rows
+
     for _ in range(_MOST_ITERATIONS):
-        guess, shift = precondition(residual)
-        beta, residual = beta + shift, residual - features.trend @ shift
-        before, size = size, float(residual @ guess)
-        first = size if np.isinf(first) else first
-        if size <= TOLERANCE**2 * first or size <= 0:
-            return alpha, beta
-        direction[used] = guess + size / before * direction[used]
-        field = expansion.values(*expansion.coefficients(direction[None], 0 * beta[None]))[0, used]
-        response = field + noise * direction[used]
-        step = size / (direction[used] @ response)
-        alpha += step * direction
-        residual -= step * response
-    if size > 1e-3 * first:
-        raise np.linalg.LinAlgError("conjugate gradients did not converge")
-    return alpha, beta
+        if not (active := [each for each in iterations if each.size > max(tolerance**2 * each.first, 0)]):
+            break
+        for each, field in zip(active, product(spread(active, [each.direction for each in active])), strict=True):
+            each.step(field[each.equations.stations])
+    left = np.array([np.sqrt(abs(each.size) / each.first) if each.first > 0 else 0 for each in iterations])
+    return spread(iterations, [each.alpha for each in iterations]), left

@@ -46,21 +46,18 @@ def split(points: Array, size: int) -> list[Array]:
 
 
 def conditioning_blocks(
-    points: Array, *, coarse: int, cluster: int, given: int, budget: int | None = None
+    points: Array, *, coarse: int, cluster: int, given: int, budget: int
 ) -> list[tuple[Array, int]]:
     """The factors of a block Vecchia approximation: their points, and how many at the front are only given.
 
     The first is a thinned, network-wide set. Each other is a cluster, given the most telling points before
-    it. With a `budget` of points, only an evenly spread sample of the clusters is returned, each given
-    mostly its near neighbours: that suits a likelihood, and a wider reach suits a preconditioner.
+    it. Only an evenly spread sample of the clusters is returned, to about `budget` points in all.
     """
     sizes = reach(points)
     order = np.argsort(-sizes, kind="stable")
-    if budget is None and len(points) > 2 * coarse:  # a level cut short is uneven, which costs many iterations
-        coarse = int((sizes > sizes[order[coarse]]).sum()) or coarse
     first, rest = np.split(order, [len(points) if len(points) <= 2 * coarse else coarse])
     clusters = [rest[group] for group in split(points[rest], cluster)]
-    share = 1 if budget is None else min(1, (budget - len(first)) / max(1, len(rest)))
+    share = min(1, (budget - len(first)) / max(1, len(rest)))
     chosen = set(np.linspace(0, len(clusters) - 1, max(1, round(len(clusters) * share))).round().astype(int))
     factors, earlier, tree = [(first, 0)], np.zeros(len(points), bool), KDTree(points)
     for i in np.random.default_rng(0).permutation(len(clusters)):
@@ -68,7 +65,7 @@ def conditioning_blocks(
         if i in chosen:
             near = tree.query(own.mean(axis=0), min(len(points), 3 * (cluster + given)))[1]
             near = np.r_[first, near[earlier[near]]]
-            telling = near[_most_telling(own, points[near], sizes[near] ** (0.4 if budget else 1), given)]
+            telling = near[_most_telling(own, points[near], sizes[near] ** 0.4, given)]
             factors.append((np.r_[telling, clusters[i]], len(telling)))
         earlier[clusters[i]] = True
     return factors

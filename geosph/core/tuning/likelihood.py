@@ -1,96 +1,102 @@
-"""The restricted likelihood of a penalty, and its gradient, on a bounded sample of stations.
+"""The restricted likelihood of a penalty, on a bounded sample of reports.
 
-A slice's density is approximated as that of a thinned, network-wide set of stations, times that of each
-small cluster given the most telling stations before it (a block Vecchia approximation). The first
-factor sees the large scales, and the others the spectrum's tail and the noise.
+It is a product of each sampled report's density given its nearest earlier neighbours. The coarsest stations of each
+slice are always in the sample, and see the large scales. The others see the spectrum's tail and the noise.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from geosph.core.covariance import prior
-from geosph.core.covariance.angle_tables import angle_table, locate, look_up, table_size
-from geosph.core.covariance.kernel import zonal_patterns
-from geosph.core.harmonics.synthesis import Vandermonde
-from geosph.core.linalg import cholesky, invert_factor
-from geosph.core.network import Network
-from geosph.core.sphere import Array, unit_vectors
-from geosph.core.systems.patches import conditioning_blocks
+from geosph.core.covariance.kernel import Features
+from geosph.core.covariance.pairs import Tables
+from geosph.core.sphere import Array
+from geosph.core.systems.vecchia import NEIGHBOURS, factorise_rows, row_members
 
-
-@dataclass
-class _Factor:
-    given: int
-    entries: slice  # its lower triangle, among those of all factors
-    triangle: Array  # where those entries lie in the flattened matrix
-    data: Array  # (station, columns of H and then the values)
+_COARSE = 250
 
 
-class SliceLikelihood:
-    """−2 log restricted likelihood of one slice, with its overall variance profiled out.
+@dataclass(frozen=True)
+class Whitened:
+    """For each sampled report: the log of its conditional variance, and its row of U times [H, patterns, values]."""
 
-    The covariance is table(angle) + Σ amplitude·component. The components are the noise, the zonal
-    term, the terrain term and one varying slope for each covariate, about `centres` and per `spreads`.
-    """
+    log_variance: Array
+    columns: Array
+    moments: Array  # (slice, column, column)
 
-    def __init__(
-        self, network: Network, values: Array, degree: int, budget: int, centres: Array, spreads: Array
-    ) -> None:
-        points = unit_vectors(network.lat, network.lon)
-        chosen = conditioning_blocks(points, coarse=250, cluster=64, given=72, budget=budget)
-        used = np.unique(np.concatenate([which for which, _ in chosen]))
-        terrain = np.zeros(len(network))
-        terrain[used] = Vandermonde(network.lat[used], network.lon[used], degree).synthesise(
-            prior.terrain_coefficients(degree)[None]
-        )[0]
-        size = table_size(degree)
-        slope_table = angle_table(prior.slope_variances(min(degree, prior.SLOPE_DEGREE)), size)
-        data = np.c_[network.trend(network.covariates), (values - values.mean()) / values.std()]
-        zonal, offsets = zonal_patterns(network.lat, degree), (network.covariates - centres) / spreads
-        self._factors, packed, start = [], [], 0
-        for which, given in chosen:
-            triangle = np.flatnonzero(np.tri(len(which), dtype=bool))
-            interval, fraction = (part.take(triangle) for part in locate(points[which], points[which], size))
-            patterns = [zonal[which], terrain[which, None], *offsets[which].T[:, :, None]]
-            components = [np.diag(1 / network.weights[which]), *(pattern @ pattern.T for pattern in patterns)]
-            packed.append((interval, fraction, np.array([component.take(triangle) for component in components])))
-            self._factors.append(_Factor(given, slice(start, start + len(triangle)), triangle, data[which]))
-            start += len(triangle)
-        self._interval, self._fraction, self._components = (
-            np.concatenate(parts, axis=-1) for parts in zip(*packed, strict=True)
-        )
-        self._components[3:] *= look_up(slope_table, self._interval, self._fraction)
-        self.freedom = sum(len(which) - given for which, given in chosen) - data.shape[1] + 1
 
-    def __call__(self, table: Array, amplitudes: Array) -> tuple[float, Array, Array]:
-        """The value, and its derivatives by the table and by the amplitudes."""
-        entries = look_up(table, self._interval, self._fraction) + amplitudes @ self._components
-        whitened, value = [], 0.0
-        moments = np.zeros((self._factors[0].data.shape[1],) * 2)
-        for factor in self._factors:
-            matrix = np.zeros((len(factor.data),) * 2)
-            matrix.reshape(-1)[factor.triangle] = entries[factor.entries]
-            root = invert_factor(cholesky(matrix))
-            white = root @ factor.data
-            value -= 2 * np.log(root.diagonal()[factor.given :]).sum()
-            moments += white[factor.given :].T @ white[factor.given :]
-            whitened.append((root, white))
+def _sampled_rows(points: Array, budget: int) -> Array:
+    members = row_members(points)
+    if len(members) <= budget:
+        return members
+    apart = np.linalg.norm(points - points[members[:, 0]], axis=1) + 2 * (members[:, 0] < 0)
+    coarse, fine = np.split(np.argsort(-apart, kind="stable"), [min(_COARSE, budget // 3)])
+    return members[np.r_[coarse, fine[np.linspace(0, len(fine) - 1, budget - len(coarse)).astype(int)]]]
 
-        # The factor of the moments holds log det(HᵀK⁻¹H) in its leading rows and the residual in its last.
-        outer = np.linalg.cholesky(moments + np.diag(1e-13 * moments.diagonal()))
-        powers = np.r_[np.ones(len(outer) - 1), self.freedom]
-        value += 2 * powers @ np.log(outer.diagonal())
-        mix = np.linalg.inv(outer).T * np.sqrt(powers)
 
-        for factor, (root, white) in zip(self._factors, whitened, strict=True):
-            k, white = factor.given, white @ mix
-            whole, front = (root.T @ white).T, (root[:k].T @ white[:k]).T
-            gradient = np.vstack([root[k:], front, whole]).T @ np.vstack([root[k:], front, -whole])
-            gradient.reshape(-1)[:: len(gradient) + 1] /= 2  # an entry off the diagonal stands for two
-            entries[factor.entries] = 2 * gradient.take(factor.triangle)
-        by_amplitude, by_table = self._components @ entries, np.empty_like(table)
-        for power in range(4):
-            by_table[power] = np.bincount(self._interval, entries, table.shape[1])
-            entries *= self._fraction
-        return float(value), by_table, by_amplitude
+class Likelihood:
+    """Of slices given as (features at unit variance, weights, values). Each has a variance of its own, profiled out."""
+
+    def __init__(self, slices: Sequence[tuple[Features, Array, Array]], budget: int) -> None:
+        rows = [_sampled_rows(features.points, budget // len(slices)) for features, _, _ in slices]
+        starts = np.cumsum([0, *(len(values) for _, _, values in slices)])
+        members = np.vstack([np.where(own < 0, -1, own + start) for own, start in zip(rows, starts, strict=False)])
+        needed = np.unique(members[members >= 0])
+        self._members = np.where(members < 0, -1, np.searchsorted(needed, members)).astype(np.int32)
+        self._carriers = np.vstack([features.carriers for features, _, _ in slices])[needed]
+        self._weights = np.concatenate([weights for _, weights, _ in slices])[needed]
+        self._columns = np.vstack([_columns(features, values) for features, _, values in slices])[needed]
+        self._free = slices[0][0].trend.shape[1]
+        self._counts = np.array([len(own) for own in rows])
+        self._runs = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._counts]))]
+
+    def whiten(self, tables: Tables, offset_variances: Array, penalty: float) -> Whitened:
+        carriers, entries = self._carriers.copy(), np.empty(self._members.shape)
+        if not tables.directed:
+            carriers[:, 3:] *= np.sqrt(offset_variances)
+        factorise_rows(entries, np.arange(len(entries)), self._members, carriers, penalty / self._weights, tables)
+        starts = np.arange(0, entries.size + 1, NEIGHBOURS + 1)
+        root = csr_array((entries.ravel(), self._members.ravel().clip(0), starts), shape=(len(entries), len(carriers)))
+        columns = root @ self._columns
+        moments = np.array([columns[run].T @ columns[run] for run in self._runs])
+        return Whitened(-2 * np.log(entries[:, -1]), columns, moments)
+
+    def _factors(self, white: Whitened, pattern_variances: Array) -> tuple[Array, Array]:
+        """Each holds the log determinant of the low-rank part in its leading rows, and the residual in its last."""
+        scale = np.r_[np.ones(self._free), np.sqrt(pattern_variances), 1]
+        moments = white.moments * scale * scale[:, None]
+        diagonal = np.einsum("sii->si", moments)
+        diagonal *= 1 + 1e-12
+        diagonal[:, self._free : -1] += 1
+        return np.linalg.cholesky(moments), scale
+
+    def deviance(self, white: Whitened, pattern_variances: Array) -> float:
+        """−2 log likelihood, up to a constant."""
+        logs = 2 * np.log(np.einsum("sii->si", self._factors(white, pattern_variances)[0]))
+        return float(white.log_variance.sum() + logs[:, :-1].sum() + (self._counts - self._free) @ logs[:, -1])
+
+    def information(self, white: Whitened, moved: Sequence[Whitened], pattern_variances: Array) -> Array:
+        """The expected curvature of the deviance along the small steps that led to each of `moved`."""
+        factors, scale = self._factors(white, pattern_variances)
+        # These mixtures of the columns are each slice's residual, at unit variance.
+        mixtures = np.linalg.inv(factors)[:, -1] * scale * np.sqrt(self._counts)[:, None]
+        mixtures = np.repeat(mixtures, self._counts, axis=0)
+        residual = np.einsum("ij,ij->i", white.columns, mixtures)
+        spreads = np.array([other.log_variance - white.log_variance for other in moved])
+        means = np.array([np.einsum("ij,ij->i", other.columns, mixtures) for other in moved]) * np.exp(spreads / 2)
+        means -= residual
+        for run in self._runs:
+            spreads[:, run] -= spreads[:, run].mean(axis=1, keepdims=True)
+        return 2 * means @ means.T + spreads @ spreads.T
+
+
+def _columns(features: Features, values: Array) -> Array:
+    """With the trend taken out of the others, which changes nothing but the rounding."""
+    trend = np.linalg.qr(features.trend)[0]
+    others = np.c_[features.patterns, values]
+    others -= trend @ (trend.T @ others)
+    others[:, -1] /= np.sqrt(np.mean(others[:, -1] ** 2)) or 1
+    return np.c_[trend, others]

@@ -14,7 +14,6 @@ from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.penalised import PenalisedSolver
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.solvers.withholding import leave_one_out
-from geosph.core.systems import iterative
 
 
 def problem(seed, count=400, slices=4, gaps=0.15):
@@ -49,12 +48,11 @@ def test_ill_conditioned_networks_still_equal_dgglse(degree):
         )
 
 
-@pytest.mark.parametrize(("form", "tolerance"), [("dense", 1e-8), ("coefficients", 1e-10), ("iterative", 1e-7)])
-def test_penalised_forms_equal_dgglse(form, tolerance, monkeypatch):
-    monkeypatch.setattr(iterative, "TOLERANCE", 1e-10)
+@pytest.mark.parametrize(("form", "tolerance"), [("direct", 1e-8), ("coefficients", 1e-10), ("iterative", 1e-7)])
+def test_penalised_forms_equal_dgglse(form, tolerance):
     lat, lon, values, exact, weights = problem(1)
     kernel, network = Kernel(SMOOTHING, 12), replace(plain_network(lat, lon), weights=weights)
-    fits = solve_slices(PenalisedSolver(network, kernel, reject=False, many_slices=True, form=form), values, exact)
+    fits = solve_slices(PenalisedSolver(network, kernel, reject=False, form=form), values, exact)
     penalty = SMOOTHING.penalty * np.r_[0, 1 / kernel.spectrum[1:]]
     for i, row in enumerate(values):
         expected = dgglse(scipy_basis(lat, lon, 12), row, exact[i], weights, penalty)
@@ -70,7 +68,7 @@ def test_forms_agree_with_terrain_slopes_and_screening(form, tolerance):
     network = Network(lat, lon, weights, height[:, None])
     kernel = Kernel(replace(SMOOTHING, terrain=0.1, slopes=((300.0, 1e-8),)), 22)
     dense, other = (
-        solve_slices(PenalisedSolver(network, kernel, reject=True, form=f), values, exact) for f in ("dense", form)
+        solve_slices(PenalisedSolver(network, kernel, reject=True, form=f), values, exact) for f in ("direct", form)
     )
     assert list(np.flatnonzero(dense.rejected[0])) == list(np.flatnonzero(other.rejected[0])) == [50]
     np.testing.assert_allclose(other.fitted, dense.fitted, atol=tolerance)

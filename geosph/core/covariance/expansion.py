@@ -1,0 +1,144 @@
+"""A field in station form, Σ α_i k(x, x_i) plus its trend: its values anywhere, and its harmonics.
+
+Like any field it is p + Σ h·b, with one part b for each covariate h. The values come from kernel sums or, if the degree
+is finite, from transforms, whichever costs less. The choice depends on the places alone, not on the slices.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from geosph.core.covariance.kernel import Features, Kernel
+from geosph.core.covariance.pairs import Tables, covariances
+from geosph.core.covariance.tree import TreeSums
+from geosph.core.harmonics.analysis import add_polynomials, multiply
+from geosph.core.harmonics.basis import Y00
+from geosph.core.harmonics.places import Places
+from geosph.core.harmonics.synthesis import Vandermonde
+from geosph.core.memory import batches
+from geosph.core.network import Network
+from geosph.core.sphere import Array
+
+# Takes α (slice, station) and the trend (slice, constant and slopes) to (slice, p and each b, place).
+Evaluator = Callable[[Array, Array], Array]
+Sums = Callable[[Tables, Array], Array]
+
+# Pairs of points that cost as much as setting up a transform, and as a tree does for each point.
+_TRANSFORM_PAIRS, _TREE_PAIRS = 2e7, 6000
+
+
+def kernel_sums(sources: Array, targets: Array) -> Sums:
+    """For any one table, from weights (sum, source) to (sum, target)."""
+    if len(sources) * len(targets) > _TREE_PAIRS * (len(sources) + len(targets)):
+        return TreeSums(sources, targets)
+
+    def directly(table: Tables, weights: Array) -> Array:
+        values = np.empty((len(weights), len(targets)))
+        for part in batches(len(targets), len(sources), 2**18):
+            values[:, part] = weights @ covariances(table, sources, targets[part])
+        return values
+
+    return directly
+
+
+def with_covariates(parts: Array, covariates: Array) -> Array:
+    """p + Σ h·b, for covariates (place, covariate)."""
+    return parts[:, 0] + np.einsum("scp,pc->sp", parts[:, 1:], covariates) if covariates.size else parts[:, 0]
+
+
+class Expansion:
+    """A kernel on fixed stations. `repeated` keeps the transforms' tables, for a caller that iterates."""
+
+    def __init__(self, kernel: Kernel, network: Network, *, repeated: bool = False) -> None:
+        self.kernel, self.network, self._repeated = kernel, network, repeated
+
+    @cached_property
+    def features(self) -> Features:
+        return self.kernel.station_features(self.network)
+
+    @cached_property
+    def _vandermonde(self) -> tuple[Vandermonde, Vandermonde]:
+        """For the field and for its slopes."""
+        lat, lon = self.network.lat, self.network.lon
+        return (
+            Vandermonde(lat, lon, self.kernel.degree, repeated=self._repeated),
+            Vandermonde(lat, lon, self.kernel.slope_degree),
+        )
+
+    def coefficients(self, alpha: Array, trend: Array) -> tuple[Array, Array]:
+        """p (slice, coefficient) and b (slice, covariate, coefficient). For a closed form, its projection."""
+        kernel, (of_field, of_slopes) = self.kernel, self._vandermonde
+        field = of_field.adjoint(alpha) * kernel.spectrum
+        varying = [of_slopes.adjoint(alpha * offset) * kernel.slope_spectrum for offset in self.features.offsets.T]
+        terrain = None if kernel.terrain is None else alpha @ self.features.patterns[:, -1]
+        return assemble_polynomials(kernel, field, varying, terrain, trend)
+
+    def at_stations(self, field: Array, slopes: Array) -> Array:
+        """Of polynomials, as (slice, station)."""
+        values = self._vandermonde[0].synthesise(field)
+        for i, covariate in enumerate(self.network.covariates.T):
+            values += self._vandermonde[1].synthesise(slopes[:, i]) * covariate
+        return values
+
+    def suits_transforms(self, count: int) -> bool:
+        pairs = len(self.network) * count
+        return not self.kernel.smoothing.closed_form and pairs > _TRANSFORM_PAIRS + self.kernel.degree**3
+
+    def to(self, places: Places) -> Evaluator:
+        if not self.suits_transforms(places.size):
+            return self._by_sums(places, places.points, self.kernel.patterns(places))
+
+        def by_transforms(alpha: Array, trend: Array) -> Array:
+            field, slopes = self.coefficients(alpha, trend)
+            return np.stack([places.synthesise(part) for part in (field, *slopes.swapaxes(0, 1))], axis=1)
+
+        return by_transforms
+
+    @cached_property
+    def _to_stations(self) -> Evaluator:
+        return self._by_sums(Places(self.network.lat, self.network.lon), None, self.features.patterns)
+
+    def fitted(self, alpha: Array, trend: Array) -> Array:
+        """The field at the stations, as (slice, station)."""
+        if self.suits_transforms(len(self.network)):
+            return self.at_stations(*self.coefficients(alpha, trend))
+        return with_covariates(self._to_stations(alpha, trend), self.network.covariates)
+
+    def _by_sums(self, places: Places, points: Array | None, patterns: Array) -> Evaluator:
+        kernel, stations = self.kernel, self.features
+        sources = np.ascontiguousarray(stations.points)
+        sums = kernel_sums(sources, sources if points is None else points)
+        of_field, of_slopes = (Tables(kernel.tables.pieces[[i]], kernel.tables.bits) for i in (0, -1))
+        land = None if kernel.coast is None else places.synthesise(kernel.coast[None])
+
+        def by_sums(alpha: Array, trend: Array) -> Array:
+            parts = np.repeat(trend[:, :, None], places.size, axis=2)
+            parts[:, 0] += sums(of_field, alpha) + alpha @ stations.patterns @ patterns.T
+            if stations.offsets.size:
+                weights = (alpha[:, None] * stations.offsets.T).reshape(-1, len(stations))
+                varying = sums(of_slopes, weights).reshape(len(alpha), -1, places.size)
+                for i, (centre, scale) in enumerate(zip(kernel.centres, kernel.slope_scales, strict=True)):
+                    parts[:, 0] -= centre * scale * varying[:, i]
+                    parts[:, 1 + i] += scale * varying[:, i]
+                parts[:, 0] += 0 if land is None else land * varying[:, -1]
+            return parts
+
+        return by_sums
+
+
+def assemble_polynomials(
+    kernel: Kernel, field: Array, varying: list[Array], terrain: Array | None, trend: Array
+) -> tuple[Array, Array]:
+    """p and b, from the isotropic and zonal part, the polynomial that multiplies each offset, and the other terms."""
+    slopes = np.zeros((len(field), trend.shape[1] - 1, len(kernel.slope_spectrum)))
+    for i, (centre, scale) in enumerate(zip(kernel.centres, kernel.slope_scales, strict=True)):
+        slopes[:, i] = scale * varying[i]
+        add_polynomials(field, -centre * slopes[:, i])
+    if kernel.coast is not None:
+        add_polynomials(field, multiply(kernel.coast, varying[-1]))
+    if kernel.terrain is not None and terrain is not None:
+        add_polynomials(field, np.outer(terrain, kernel.terrain))
+    field[:, 0] += trend[:, 0] / Y00
+    slopes[:, :, 0] += trend[:, 1:] / Y00
+    return field, slopes

@@ -1,0 +1,51 @@
+"""One rule for a slice of any size. A large one is worked through tile by tile, from the same residuals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geosph.core.screening.residuals import Residuals, robust_scale
+from geosph.core.screening.rounds import screen, smallest_error
+from geosph.core.sphere import Array
+from geosph.core.systems.patches import split
+from geosph.core.systems.precision import Precision
+from geosph.core.systems.vecchia import SparseInverse
+
+_FEWEST_STATIONS = 12
+# Setting a report aside costs a row as long as the tile.
+_TILE = 8000
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Which reports are in gross error, and every report's residual against those that are not."""
+
+    gross: Array
+    residuals: Residuals
+
+    @property
+    def variance(self) -> float:
+        """Of the field, where the kernel's is 1."""
+        return float(np.mean(self.residuals.scores()[~self.gross] ** 2))
+
+
+def judge(precision: Precision, points: Array, values: Array, elevation: Array | None, reject: bool) -> Verdict:
+    plain, gross = Residuals(precision, precision.times(values), precision.diagonal), np.zeros(len(values), bool)
+    if not reject or len(values) < _FEWEST_STATIONS:
+        return Verdict(gross, plain)
+    informed, floor = plain if elevation is None else plain.allowing_for(elevation), smallest_error(values)
+    if len(values) <= _TILE:
+        found, cleaned = screen(plain, informed, points, floor)
+        gross[found] = True
+        return Verdict(gross, cleaned)
+
+    assert isinstance(precision.inverse, SparseInverse)
+    scales = robust_scale(plain.scores()), robust_scale(informed.scores())
+    cleaned = Residuals(precision, plain.alpha.copy(), plain.diagonal.copy())
+    for core in split(points, _TILE // 2):
+        tile = np.flatnonzero(precision.inverse.around(core))
+        part, own = plain.within(tile), np.isin(tile, core)
+        found, after = screen(part, part if informed is plain else informed.within(tile), points[tile], floor, scales)
+        gross[tile[found[own[found]]]] = True
+        cleaned.alpha[tile[own]], cleaned.diagonal[tile[own]] = after.alpha[own], after.diagonal[own]
+    return Verdict(gross, cleaned)

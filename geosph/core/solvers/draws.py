@@ -1,0 +1,102 @@
+"""Errors as likely as a fit's own: a draw from the prior, less the fit to that draw and a draw of the noise."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import betainc
+
+from geosph.core.covariance import prior
+from geosph.core.covariance.expansion import assemble_polynomials
+from geosph.core.covariance.kernel import Kernel
+from geosph.core.harmonics.basis import zonal_columns
+from geosph.core.harmonics.places import Places
+from geosph.core.memory import batches
+from geosph.core.network import Network
+from geosph.core.solvers.method import Method, solve_slices
+from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place
+
+WAVES = 1500
+
+
+@lru_cache(maxsize=4)
+def plane_waves(kernel: Kernel) -> tuple[Array, Array]:
+    """Wave vectors (wave, 3) and their deviations, whose sum has the covariance of the closed form.
+
+    Their lengths are spread evenly in the logarithm, from beyond the range down to well below the stations' spacing.
+    """
+    kappa, smoothness = kernel.smoothing.kappa, kernel.smoothing.nu - 1
+    shortest = (
+        max(kernel.smoothing.twin_km / EARTH_RADIUS_KM, 1e-6 / kappa) if kernel.smoothing.twin_km else 1e-3 / kappa
+    )
+    edges = np.geomspace(0.03 * kappa, max(30 * kappa, 3 / shortest), WAVES + 1)
+    # In three dimensions, κ² / (κ² + |ω|²) follows a beta distribution.
+    longer = betainc(smoothness, 1.5, kappa**2 / (kappa**2 + edges**2))
+    directions = np.random.default_rng(0).normal(size=(WAVES, 3))
+    lengths = np.sqrt(edges[1:] * edges[:-1]) / np.linalg.norm(directions, axis=1)
+    return directions * lengths[:, None], np.sqrt(-np.diff(np.r_[1, longer[1:-1], 0]))
+
+
+def wave_values(vectors: Array, amplitudes: Array, points: Array) -> Array:
+    """(draw, cosine and sine of each wave) to (draw, point)."""
+    values = np.empty((len(amplitudes), len(points)))
+    for part in batches(len(points), len(vectors), 2**18):
+        phases = vectors @ points[part].T
+        values[:, part] = amplitudes @ np.vstack([np.cos(phases), np.sin(phases)])
+    return values
+
+
+def draw_degree(method: Method) -> int:
+    """Of the polynomial in a draw. In closed form that holds only the terms that are not isotropic."""
+    if not method.closed_form:
+        return method.degree
+    kernel = method.kernel
+    terrain = 0 if kernel.terrain is None else prior.TERRAIN_DEGREE
+    coast = 0 if kernel.coast is None else prior.COAST_DEGREE + prior.SLOPE_DEGREE
+    return min(method.degree, max(prior.SLOPE_DEGREE, terrain, coast))
+
+
+def _from_prior(method: Method, network: Network, generators: list[np.random.Generator]) -> dict[str, Array]:
+    def normal(deviations: Array) -> Array:
+        return np.array([deviations * generator.standard_normal(len(deviations)) for generator in generators])
+
+    kernel, draw = method.kernel, {}
+    if method.closed_form:
+        spectrum, zonal = np.zeros((draw_degree(method) + 1) ** 2), prior.zonal_deviations(method.degree)
+        spectrum[zonal_columns(len(zonal))[1:]] = kernel.smoothing.zonal * zonal**2
+        draw["waves"] = normal(np.tile(plane_waves(kernel)[1], 2))
+    else:
+        spectrum = kernel.spectrum
+    varying = [normal(np.sqrt(kernel.slope_spectrum)) for _ in range(len(kernel.centres) + (kernel.coast is not None))]
+    trend = np.zeros((len(generators), 1 + network.covariates.shape[1]))
+    polynomials = assemble_polynomials(kernel, normal(np.sqrt(spectrum)), varying, normal(np.ones(1))[:, 0], trend)
+    return draw | dict(zip(("coefficients", "slopes"), polynomials, strict=True))
+
+
+def draw_errors(
+    method: Method, network: Network, exact: Array, generators: list[np.random.Generator]
+) -> dict[str, Array]:
+    """One for each generator, as the arrays of a field, where the noise of a station of weight 1 is 1.
+
+    Each is zero at the exact stations. It is a polynomial unless the method has the closed form.
+    """
+    exact = one_per_place(network.lat, network.lon, exact)
+    reports = np.array([generator.standard_normal(len(network)) for generator in generators]) / np.sqrt(network.weights)
+    reports[:, exact], draw = 0, {}
+    if method.smoothing:
+        draw = {
+            name: part / np.sqrt(method.smoothing.penalty)
+            for name, part in _from_prior(method, network, generators).items()
+        }
+        places = Places(network.lat, network.lon)
+        reports += places.synthesise(draw["coefficients"])
+        for k, covariate in enumerate(network.covariates.T):
+            reports += places.synthesise(draw["slopes"][:, k]) * covariate
+        if method.closed_form:
+            reports += wave_values(plane_waves(method.kernel)[0], draw["waves"], places.points)
+    plain = replace(method, reject=False, in_stations=method.closed_form)
+    plain = replace(plain, smoothing=method.smoothing and replace(method.smoothing, twin_km=0.0))
+    fits = solve_slices(plain.solver(network), -reports, np.tile(exact, (len(reports), 1)))
+    if method.closed_form:
+        return draw | {"alpha": fits.alpha, "trend": fits.trend, "bump": fits.bump}
+    return {name: getattr(fits, name) + draw.get(name, 0) for name in ("coefficients", "slopes")}

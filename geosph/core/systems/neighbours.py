@@ -1,0 +1,100 @@
+"""For each point, its nearest among those that come before it in an order from coarse to fine.
+
+The order and the neighbours depend only on the points that are there. A slice is therefore treated the same alone as
+in any series.
+"""
+
+import numpy as np
+
+from geosph.core.compiling import compiled
+from geosph.core.sphere import Array
+
+_BITS, _LEAF = 21, 16
+
+
+@compiled
+def _morton_codes(points: Array) -> Array:
+    """Sorted by these, the points of each cell of an octree lie together."""
+    codes = np.zeros(len(points), np.int64)
+    for i in range(len(points)):
+        for axis in range(3):
+            cell = np.int64((points[i, axis] + 1.013) * (2**_BITS / 2.03))
+            for bit in range(_BITS):
+                codes[i] |= ((cell >> bit) & 1) << (3 * bit + axis)
+    return codes
+
+
+def _ranks(codes: Array) -> Array:
+    """First the points that open the largest cells, and among equals a scrambled order."""
+    opened = np.frexp((codes ^ np.r_[-1, codes[:-1]]).astype(np.uint64).astype(float))[1].astype(np.int64)
+    scrambled = (codes.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(24)).astype(np.int64)
+    ranks = np.empty(len(codes), np.int32)
+    ranks[np.argsort((-opened << 40) + scrambled, kind="stable")] = np.arange(len(codes))
+    return ranks
+
+
+@compiled
+def _boxes(points: Array, ranks: Array, leaves: int) -> Array:
+    """A binary heap over runs of sorted points: each node's two corners, lowest rank and first point."""
+    boxes = np.full((2 * leaves, 8), np.inf)
+    boxes[:, 3:6] = -np.inf
+    for i in range(len(points)):
+        box = boxes[leaves + i // _LEAF]
+        for axis in range(3):
+            box[axis], box[3 + axis] = min(box[axis], points[i, axis]), max(box[3 + axis], points[i, axis])
+        box[6], box[7] = min(box[6], ranks[i]), min(box[7], i)
+    for node in range(leaves - 1, 0, -1):
+        for k in range(8):
+            left, right = boxes[2 * node, k], boxes[2 * node + 1, k]
+            boxes[node, k] = max(left, right) if 3 <= k < 6 else min(left, right)
+    return boxes
+
+
+@compiled
+def _search(points: Array, ranks: Array, boxes: Array, count: int) -> Array:
+    """From each point's own leaf upward, passing over every box that is too far or holds only later points."""
+    leaves, found = len(boxes) // 2, np.full((len(points), count), -1, np.int32)
+    best, stack = np.empty(count), np.empty(128, np.int64)
+    for i in range(len(points)):
+        x, y, z, rank = points[i, 0], points[i, 1], points[i, 2], ranks[i]
+        best[:] = np.inf
+        node, depth, filled = leaves + i // _LEAF, 0, 0
+        while node >> depth > 1:
+            depth += 1
+        for level in range(depth):
+            stack[level] = (node >> (depth - 1 - level)) ^ 1
+        stack[depth], top = node, depth + 1
+        while top:
+            top -= 1
+            node = stack[top]
+            if boxes[node, 6] >= rank:
+                continue
+            dx = max(boxes[node, 0] - x, x - boxes[node, 3], 0.0)
+            dy = max(boxes[node, 1] - y, y - boxes[node, 4], 0.0)
+            dz = max(boxes[node, 2] - z, z - boxes[node, 5], 0.0)
+            if dx * dx + dy * dy + dz * dz >= best[count - 1]:
+                continue
+            if node < leaves:
+                after = boxes[node, 7] > i  # the half that is nearer in order goes on top
+                stack[top], stack[top + 1], top = 2 * node + after, 2 * node + 1 - after, top + 2
+                continue
+            for j in range((node - leaves) * _LEAF, min((node - leaves + 1) * _LEAF, len(points))):
+                square = (points[j, 0] - x) ** 2 + (points[j, 1] - y) ** 2 + (points[j, 2] - z) ** 2
+                if (ranks[j] < rank) & (square < best[count - 1]):
+                    place = min(filled, count - 1)
+                    while place and best[place - 1] > square:
+                        best[place], found[i, place] = best[place - 1], found[i, place - 1]
+                        place -= 1
+                    best[place], found[i, place], filled = square, j, filled + 1
+    return found
+
+
+def earlier_neighbours(points: Array, count: int) -> Array:
+    """(point, neighbour), nearest first, with -1 where a point has fewer."""
+    codes = _morton_codes(np.ascontiguousarray(points))
+    order = np.argsort(codes, kind="stable").astype(np.int32)
+    in_order, ranks = points[order], _ranks(codes[order])
+    leaves = 1 << ((len(points) - 1) // _LEAF).bit_length()
+    neighbours = np.empty((len(points), count), np.int32)
+    neighbours[order] = np.append(order, np.int32(-1))[_search(in_order, ranks, _boxes(in_order, ranks, leaves), count)]
+    return neighbours

@@ -1,0 +1,80 @@
+"""Q: the inverse of K + D with the trend taken out, so that α = Q f.
+
+It is exact for a small slice. For a larger one, the part of K that depends on distance is inverted sparsely, and the
+patterns and the trend are a correction of low rank. Screening, histories and the iterative solver all use this one Q.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from geosph.core.covariance.kernel import Features, Kernel
+from geosph.core.covariance.pairs import covariances
+from geosph.core.linalg import cholesky, invert_factor
+from geosph.core.sphere import Array
+from geosph.core.systems.vecchia import SparseInverse
+
+EXACT_REPORTS = 400
+
+
+class _DenseInverse:
+    def __init__(self, kernel: Kernel, features: Features, noise: Array) -> None:
+        matrix = covariances(kernel.tables, features.carriers, features.carriers, onto=np.diag(noise), lower=True)
+        self._root = invert_factor(cholesky(matrix))
+        self._matrix = self._root.T @ self._root
+
+    def times(self, columns: Array) -> Array:
+        return self._matrix @ columns
+
+    def diagonal(self) -> Array:
+        return self._matrix.diagonal()
+
+    def rows(self, which: Array) -> Array:
+        return self._matrix[which]
+
+    def blocks(self, groups: Array) -> Array:
+        return self._matrix[groups[:, :, None], groups[:, None]]
+
+    def root(self) -> csr_array:
+        return csr_array(self._root)
+
+
+class Precision:
+    """Q = inverse − EEᵀ. `before` is that of the same stations with other noise, from which work can be saved."""
+
+    def __init__(self, kernel: Kernel, features: Features, noise: Array, before: "Precision | None" = None) -> None:
+        self.inverse: _DenseInverse | SparseInverse
+        if len(features) <= EXACT_REPORTS:
+            self.inverse = _DenseInverse(kernel, features, noise)
+        else:
+            earlier = before.inverse if before and isinstance(before.inverse, SparseInverse) else None
+            self.inverse = SparseInverse(kernel.tables, features.carriers, noise, earlier)
+        # Orthonormal columns for the trend let stations that share one elevation go on without that column.
+        directions, sizes, _ = np.linalg.svd(features.trend, full_matrices=False)
+        self.trend = directions[:, sizes > 1e-8 * sizes.max(initial=0)]
+        patterns = features.patterns[:, features.patterns.any(axis=0)]
+        columns = np.hstack([self.trend, patterns - self.trend @ (self.trend.T @ patterns)])
+        weighted = self.inverse.times(columns)
+        moments = columns.T @ weighted
+        moments[np.diag_indices_from(moments)] += np.arange(len(moments)) >= self.trend.shape[1]
+        self._low = weighted @ invert_factor(cholesky(moments)).T
+
+    def without_trend(self, vector: Array) -> Array:
+        return vector - self.trend @ (vector @ self.trend)
+
+    def times(self, vector: Array) -> Array:
+        vector = self.without_trend(vector)  # Q would take it out too, but at a cost in digits
+        return self.without_trend(self.inverse.times(vector) - self._low @ (vector @ self._low))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self.inverse.diagonal() - np.einsum("ij,ij->i", self._low, self._low)
+
+    def rows(self, which: Array, columns: Array | slice = slice(None)) -> Array:
+        return self.inverse.rows(which)[:, columns] - self._low[which] @ self._low[columns].T
+
+    def blocks(self, groups: Array) -> Array:
+        """The square block of each (group, station) row."""
+        low = self._low[groups]
+        return self.inverse.blocks(groups) - low @ low.swapaxes(1, 2)

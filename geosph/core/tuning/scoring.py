@@ -1,0 +1,109 @@
+"""Maximising the likelihood by Fisher's scoring: Newton steps with the expected curvature."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from geosph.core.covariance.kernel import Kernel
+from geosph.core.covariance.pairs import Tables
+from geosph.core.covariance.prior import Smoothing
+from geosph.core.sphere import Array
+from geosph.core.tuning.likelihood import Likelihood, Whitened
+from geosph.core.tuning.parameters import Family
+
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+Logs = dict[str, float]
+
+# These scale only patterns, so they can be moved without factorising again.
+_PATTERNS = ("zonal", "terrain")
+_STEP, _LONGEST, _MOST_STEPS = 2e-3, 2.5, 25
+# An optional term stays only if it lowers the deviance by this much.
+_EVIDENCE = 8.0
+
+
+@lru_cache(maxsize=8)
+def _tables(shape: Smoothing) -> Tables:
+    assert shape.degree is not None
+    return Kernel(shape, shape.degree).tabulate(rough=True)
+
+
+class Scoring:
+    """Holds the best parameters so far, in `logs`."""
+
+    def __init__(self, family: Family, mapper: Mapper) -> None:
+        self._family, self._mapper, self._beliefs = family, mapper, family.beliefs()
+        self.logs: Logs = {name: belief.centre for name, belief in self._beliefs.items()}
+
+    def _whiten(self, logs: Logs) -> Whitened:
+        smoothing = self._family.smoothing(logs)
+        shape = replace(self._family.unit(), kappa=smoothing.kappa, nu=smoothing.nu)
+        return self._likelihood.whiten(_tables(shape), self._family.variances(smoothing)[0], smoothing.penalty)
+
+    def _patterns(self, logs: Logs) -> Array:
+        return self._family.variances(self._family.smoothing(logs))[1]
+
+    def _cost(self, logs: Logs, white: Whitened) -> float:
+        doubt = sum(
+            self._beliefs[name].stiffness * (log - self._beliefs[name].centre) ** 2 for name, log in logs.items()
+        )
+        try:
+            return self._likelihood.deviance(white, self._patterns(logs)) + doubt
+        except np.linalg.LinAlgError:
+            return np.inf
+
+    def _newton_step(self, white: Whitened, cost: float) -> tuple[Logs, float]:
+        """The step, and the fall in cost that it promises."""
+
+        def moved(name: str, step: float) -> Logs:
+            return self.logs | {name: self.logs[name] + step}
+
+        names = sorted(self.logs, key=_PATTERNS.__contains__)
+        others = list(self._mapper(self._whiten, [moved(name, _STEP) for name in names if name not in _PATTERNS]))
+        count, stiffness = len(others), np.array([self._beliefs[name].stiffness for name in names])
+        slope = [
+            (self._cost(moved(name, _STEP), other) - cost) / _STEP for name, other in zip(names, others, strict=False)
+        ]
+        curvature = np.diag(2 * stiffness)
+        curvature[:count, :count] += self._likelihood.information(white, others, self._patterns(self.logs)) / _STEP**2
+        for i, name in enumerate(names[count:], count):
+            ahead, behind = self._cost(moved(name, 0.1), white), self._cost(moved(name, -0.1), white)
+            slope.append((ahead - behind) / 0.2)
+            curvature[i, i] = max(curvature[i, i], (ahead + behind - 2 * cost) / 0.01)
+        gradient = np.nan_to_num(np.array(slope), posinf=0, neginf=0)
+        gradient[:count] -= _STEP / 2 * curvature.diagonal()[:count]  # what a forward difference adds
+
+        here = np.array([self.logs[name] for name in names])
+        lowest, highest = np.array([self._beliefs[name][2:] for name in names]).T
+        free = ~(((here <= lowest) & (gradient > 0)) | ((here >= highest) & (gradient < 0)))
+        step, curvature = np.zeros(len(names)), np.nan_to_num(curvature) + np.diag(np.abs(gradient) / _LONGEST)
+        step[free] = -np.linalg.solve(curvature[np.ix_(free, free)], gradient[free])
+        step = np.clip(here + step / max(1, np.abs(step).max() / _LONGEST), lowest, highest) - here
+        return dict(zip(names, step.tolist(), strict=True)), float(-gradient @ step / 2)
+
+    def run(self, likelihood: Likelihood, tolerance: float) -> None:
+        """Until a step gains less than `tolerance`."""
+        self._likelihood = likelihood
+        self._white = self._whiten(self.logs)
+        self._least = self._cost(self.logs, self._white)
+        for _ in range(_MOST_STEPS if np.isfinite(self._least) else 0):
+            before, (step, promise) = self._least, self._newton_step(self._white, self._least)
+            for share in (1, 0.3, 0.08) if promise > tolerance / 4 else ():
+                if self._accept({name: log + share * step[name] for name, log in self.logs.items()}, 0):
+                    break
+            if before - self._least < tolerance:
+                return
+
+    def _accept(self, logs: Logs, allowance: float) -> bool:
+        same = all(logs.get(name) == log for name, log in self.logs.items() if name not in _PATTERNS)
+        white = self._white if same else self._whiten(logs)
+        if better := (cost := self._cost(logs, white)) < self._least + allowance:
+            self.logs, self._white, self._least = logs, white, cost
+        return better
+
+    def prune(self) -> None:
+        """Drop each optional term unless the data call for it."""
+        for name in self._family.optional:
+            self._accept({other: log for other, log in self.logs.items() if other != name}, _EVIDENCE)

@@ -1,0 +1,67 @@
+"""The warning that a network changes enough to bias a series whose slices are fitted one by one.
+
+A station differs from its surroundings in much the same way every year. When it opens or closes, the field around it
+moves by that offset. So the offsets of the stations that come or go are weighted by the area that each stands for.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.stats import hypergeom
+
+from geosph.core.sphere import Array, typical_spacing, unit_vectors
+from geosph.errors import warn
+from geosph.fitting.choosing import spread_slices
+from geosph.fitting.series import Series
+from geosph.intake.roles import time_dim
+
+_FEWEST_SLICES, _SAMPLED_SLICES = 12, 48
+# The field's RMS shift from which to warn, as a share of the usual difference between neighbours.
+_BIASED = 0.15
+
+
+def _coming_or_going(reported: Array) -> Array:
+    """The stations whose reports are spread over the thirds of the record too unevenly for chance."""
+    thirds, changed = np.array_split(reported, 3), np.zeros(reported.shape[1], bool)
+    for one, other in combinations(thirds, 2):
+        here, there = one.sum(axis=0), other.sum(axis=0)
+        # Fisher's exact test, tabulated for every pair of counts.
+        a, b = np.ogrid[: len(one) + 1, : len(other) + 1]
+        law = len(one) + len(other), a + b, len(one)
+        chance = np.minimum(hypergeom.cdf(a, *law), hypergeom.sf(a - 1, *law))[here, there]
+        level = max(2e-4, 1.01 * hypergeom.sf(len(one) - 1, law[0], len(one), len(one)))
+        changed |= (chance < level) & (np.abs(here / len(one) - there / len(other)) > 0.6)
+    return changed
+
+
+def warn_if_drifting(series: Series) -> None:
+    """From a bounded sample of slices."""
+    observed, lat, lon = series.observed, series.arrays["lat"], series.arrays["lon"]
+    dim = time_dim(observed)
+    if dim not in observed.indexes or observed.sizes[dim] < _FEWEST_SLICES or lat.ndim > 1:
+        return
+    times = np.sort(spread_slices(observed.sizes[dim], _SAMPLED_SLICES))
+    data = series.take(series.in_time_order(times * (series.count // observed.sizes[dim]))).data
+    seen = np.isfinite(data).any(axis=0)
+    data, points = (
+        data[np.isfinite(data).any(axis=1)][:, seen],
+        unit_vectors(lat[seen].astype(float), lon[seen].astype(float)),
+    )
+    if len(data) < _FEWEST_SLICES or seen.sum() < 8 or not (changed := _coming_or_going(np.isfinite(data))).any():
+        return
+
+    distances, near = KDTree(points).query(points, k=7)
+    around = np.ma.masked_invalid(data[:, near[:, 1:]]).mean(axis=2)
+    departures = np.ma.masked_invalid(data) - around
+    offsets = np.ma.median(departures, axis=0).filled(0)
+    # What a median of so few departures would be by chance is no offset.
+    scatter = np.ma.median(abs(departures - offsets), axis=0).filled(0)
+    lasting = np.maximum(offsets**2 - 3.5 * scatter**2 / np.maximum(departures.count(axis=0), 1), 0)
+    usual, areas = 1.48 * np.ma.median(abs(departures)), np.minimum(distances[:, 4], 10 * typical_spacing(points)) ** 2
+    shift = np.sqrt((np.minimum(lasting, (5 * usual) ** 2) * areas)[changed].sum() / areas.sum())
+    if shift > _BIASED * usual:
+        warn(
+            f"{changed.sum():,} of {len(changed):,} stations open or close during this series. Each slice is fitted on "
+            "its own, so that moves the field, and biases trends and means over time. Use history=True (--history)."
+        )

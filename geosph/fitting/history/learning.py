@@ -1,0 +1,177 @@
+"""Learning the normals, the scale and the noise of one series of slices, in a few passes."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from geosph.core.harmonics.places import Places
+from geosph.core.network import positive_weights
+from geosph.core.solvers.method import Method
+from geosph.core.solvers.normals import borrow, newton_step, persistence_weights, smooth_logs
+from geosph.core.sphere import Array
+from geosph.fitting.choosing import Chooser, spread_slices
+from geosph.fitting.history import sums
+from geosph.fitting.history.applying import standardised
+from geosph.fitting.history.passes import Sums, summed
+from geosph.fitting.history.sums import Estimates
+from geosph.fitting.series import Series
+from geosph.intake.seasons import Seasons
+
+# The noise and the scale are revised in the first passes, and the normals until they settle.
+_REVISING, _MOST_PASSES = 2, 10
+# The normals have settled when a step is this share of their own sampling variance.
+_SETTLED = 0.02
+# A station's noise is its own once it has many more reports than this.
+_SHRINKAGE = 12.0
+_LEAST_NOISE, _MOST_NOISE = 0.15, 100.0
+import os
+
+_GAMMA = float(os.environ.get("GAMMA", 1))
+
+
+@dataclass(frozen=True)
+class Learned:
+    """By station, and by season where there is a second axis. `log_scale` is (season, coefficient)."""
+
+    normals: Array
+    error: Array  # of the normals
+    log_scale: Array
+    noise_factor: Array
+    noise: Array
+    counts: Array
+    rejected: Array
+    persistence: Array  # by lag
+    unknown: float  # the variance of the normal of a station with no report
+
+
+class Learner:
+    """`places` are where the stations lie, `counts` how often each reports by season, and `settled` which stay put."""
+
+    def __init__(
+        self, series: Series, seasons: Seasons, weights: Array, places: Places, counts: Array, settled: Array
+    ) -> None:
+        self._series, self._seasons, self._places, self._counts = series, seasons, places, counts * settled[:, None]
+        self._known = np.flatnonzero(self._counts.any(axis=1))
+        blank = np.zeros(counts.shape)
+        self._now = Estimates(weights, blank, blank, np.ones(len(counts)), settled)
+        self._harmonics, self._doubt = np.zeros((len(seasons), 1)), np.zeros(len(counts))
+
+    def learn(self, reject: bool) -> Learned:
+        self._start()
+        own_noise, coupling = np.ones(len(self._counts)), None
+        for number in range(_MOST_PASSES):
+            if number < _REVISING:
+                method = self._tuned(reject)
+            work = partial(sums.together, estimates=self._now, method=method, coupled=number < _REVISING)
+            found = summed(self._series, work, f"Histories, pass {number + 1}")
+            coupling = found.get("coupling", coupling)
+            variance = max(found["variance"][0] / max(found["variance"][1], 1), 1e-12)
+            change = self._improve_normals(found, coupling, variance)
+            if number < _REVISING:
+                own_noise = self._revise_noise(found, method, own_noise, variance, rescale=number == 0)
+            elif change < _SETTLED:
+                break
+        assert method.smoothing
+        noise = np.sqrt(variance * method.smoothing.penalty * own_noise / self._usual_weights())
+        lags = found["lags"][:, 0] / np.maximum(found["lags"][:, 1], 1)
+        return Learned(
+            normals=self._now.normals,
+            error=np.sqrt(self._doubt),
+            log_scale=self._harmonics,
+            noise_factor=self._now.noise,
+            noise=noise[:, None] * np.exp(self._now.log_scale),
+            counts=self._counts,
+            rejected=found["rejected"],
+            persistence=persistence_weights(lags[1:] / max(lags[0], 1e-300)),
+            unknown=self._unknown,
+        )
+
+    def _start(self) -> None:
+        """Robust means and spreads of each station on its own. They carry the weather of the years that it was open."""
+        for number in range(3):
+            found = summed(
+                self._series, partial(sums.alone, estimates=self._now, first=not number), "Histories, station means"
+            )
+            information = found["information"] + 1e-6 * np.eye(len(self._seasons))
+            step = np.linalg.solve(information, found["gradient"][..., None])[..., 0] * np.exp(self._now.log_scale)
+            self._now = replace(self._now, normals=self._now.normals + step)
+            if number:
+                self._rescale(found["squares"], np.maximum(self._counts - 1, 0), 1.0)
+        self._borrow(found["information"], self._counts)
+
+    def _rescale(self, squares: Array, freedom: Array, power: float) -> None:
+        """Multiply the scale by the root of these mean squares, pooled over nearby seasons and smoothed in space."""
+        pooling, places, known = self._seasons.pooling(), self._places, self._known
+        squares, freedom = squares[known] @ pooling, freedom[known] @ pooling
+        variances = squares / np.maximum(freedom, 1e-9)
+        # A season that is always dry still needs a scale.
+        least = (
+            0.02 * np.mean(np.minimum(variances, 10 * np.quantile(variances, 0.9))[freedom > 0.5])
+            if squares.any() and (freedom > 0.5).any()
+            else 0
+        )
+        logs = np.log(np.maximum(variances, least or 1)) / 2 + 0.5 / np.maximum(freedom, 1)
+        harmonics = power * smooth_logs(places.lat[known], places.lon[known], logs, freedom)
+        harmonics[:, : self._harmonics.shape[1]] += self._harmonics
+        self._harmonics, self._now = harmonics, replace(self._now, log_scale=places.synthesise(harmonics).T)
+
+    def _borrow(self, information: Array, counts: Array) -> None:
+        """`information` is that on the standardised normals."""
+        known, scale, normals = self._known, np.exp(self._now.log_scale[self._known]), self._now.normals.copy()
+        absolute = information[known] / (scale[:, :, None] * scale[:, None])
+        borrowed = borrow(
+            self._places.points[known], normals[known], absolute, np.maximum(counts, 1e-9 * self._counts)[known]
+        )
+        normals[known], self._doubt[known], self._unknown = borrowed.normals, borrowed.variance, borrowed.unknown
+        self._now = replace(self._now, normals=normals)
+
+    def _tuned(self, reject: bool) -> Method:
+        now = self._now
+        normals = np.where(now.settled[:, None], now.normals, np.nan)
+        series = standardised(self._series, now.weights, normals.T, now.log_scale.T, now.noise)
+        return Chooser(series).method("auto", "auto", reject, np.zeros(len(now.noise), bool))
+
+    def _improve_normals(self, found: Sums, coupling: csr_array, variance: float) -> float:
+        """Returns the size of the step, as a share of the normals' sampling variance."""
+        now, before = self._now, self._now.normals
+        step = newton_step(
+            coupling, now.weights.T @ now.weights / len(now.weights), found["information"], found["gradient"]
+        )
+        # The field's constant is free, so the normals are placed where the anomalies average to zero.
+        shift = found["level"][0] / np.maximum(found["level"][1], 1e-9)
+        self._now = replace(now, normals=now.normals + (step + shift) * np.exp(now.log_scale))
+        self._borrow(found["information"] / variance, found["kept"])
+        moved = (self._now.normals - before) / np.exp(now.log_scale) - shift
+        energy = np.vdot(moved, coupling @ moved @ (now.weights.T @ now.weights / len(now.weights)))
+        return float(energy / variance / max(1, np.count_nonzero(found["kept"] > 0.5)))
+
+    def _usual_weights(self) -> Array:
+        weights = self._series.arrays["weight"]
+        if weights.ndim > 1:
+            weights = np.nanmean(self._series.take(spread_slices(self._series.count, 12)).weights, axis=0)
+        return positive_weights(np.nan_to_num(weights.astype(float)))
+
+    def _revise_noise(self, found: Sums, method: Method, own: Array, variance: float, *, rescale: bool) -> Array:
+        """Each station's noise, from how far its residuals exceed what was expected. Returns it without the doubt."""
+        assert method.smoothing
+        # Each normal takes up one of its season's reports.
+        freedom, squares = np.maximum(found["scored"] - 1, 0), found["squares"]
+        squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
+        if rescale:
+            before = self._now.log_scale
+            self._rescale(squares, freedom, _GAMMA)
+            squares = squares * np.exp(2 * (before - self._now.log_scale))
+            squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
+        total, unit = freedom.sum(axis=1), method.smoothing.penalty / self._usual_weights()
+        excess = (
+            (squares.sum(axis=1) / np.maximum(total, 1e-9) - 1)
+            * found["spread"]
+            / np.maximum(found["scored"].sum(axis=1), 1)
+        )
+        wanted = np.clip(own + excess / unit, _LEAST_NOISE, _MOST_NOISE)
+        own = wanted ** (total / (total + _SHRINKAGE))
+        doubt = self._doubt / np.exp(2 * self._now.log_scale).mean(axis=1) / (variance * unit)
+        self._now = replace(self._now, noise=own + doubt)
+        return own

@@ -1,0 +1,161 @@
+"""What one block of slices adds to each pass."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from geosph.core.screening.verdict import judge
+from geosph.core.slices import same_rows
+from geosph.core.solvers.method import Method
+from geosph.core.solvers.penalised import PenalisedSolver
+from geosph.core.sphere import Array, unit_vectors
+from geosph.core.systems.precision import Precision
+from geosph.fitting.block import Block
+from geosph.fitting.history.passes import Sums
+
+LAGS = 8
+# Residuals count in full up to this many deviations, and as this many beyond.
+_CLIP = 3.0
+# The share of its weight with which a rejected report still holds its station's normal in place.
+_ANCHOR = 0.02
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """As they stand. `weights` is (time, season), `normals` and `log_scale` are (station, season)."""
+
+    weights: Array
+    normals: Array
+    log_scale: Array
+    noise: Array  # each station's, as a multiple of what its weight gives it
+    settled: Array  # the stations that stay in one place
+
+    def anomalies(self, block: Block) -> tuple[Array, Array]:
+        """The block's seasons, and its standardised anomalies."""
+        seasons = self.weights[block.numbers]
+        data = np.where(self.settled, block.data, np.nan)
+        return seasons, (data - seasons @ self.normals.T) / np.exp(seasons @ self.log_scale.T)
+
+
+def _shares(seasons: Array) -> Array:
+    """How much of a report counts toward each season."""
+    return seasons**2 / (seasons**2).sum(axis=1, keepdims=True)
+
+
+def _information(weights: Array, seasons: Array) -> Array:
+    products = (seasons[:, :, None] * seasons[:, None]).reshape(len(seasons), -1)
+    return (weights.T @ products).reshape(-1, seasons.shape[1], seasons.shape[1])
+
+
+def survey(block: Block, weights: Array, names: tuple[str, ...]) -> Sums:
+    """Where each station is on average, how often it reports, and whether it is ever exact."""
+    used = block.used
+    sums = {"counts": used.T @ _shares(weights[block.numbers]), "exact": (block.exact & used).sum(axis=0)}
+    points = unit_vectors(*np.broadcast_arrays(block.lat, block.lon, used)[:2]) if len(block.lat) > 1 else None
+    sums["points"] = np.zeros((used.shape[1], 3)) if points is None else points.sum(axis=0, where=used[..., None])
+    for name, column in zip(("elevation", *names), (block.elevation, *block.covariates), strict=True):
+        known = used & np.isfinite(column)
+        sums[f"of {name}"] = np.array([np.where(known, column, 0).sum(axis=0), known.sum(axis=0)])
+    return sums
+
+
+def alone(block: Block, estimates: Estimates, *, first: bool) -> Sums:
+    """For each station's robust mean and spread by season, with no help from the others."""
+    seasons, residuals = estimates.anomalies(block)
+    seen, weights = np.isfinite(residuals), np.zeros(residuals.shape)
+    residuals = np.where(seen, residuals, 0)
+    for i in np.flatnonzero(seen.any(axis=1)):
+        row = residuals[i, seen[i]]
+        low, high = np.quantile(row, [0.05, 0.95], method="nearest")
+        if first:  # nothing is known yet, but a value far beyond all others must not swamp its station's mean
+            margin = 3 * (high - low) or np.inf
+            residuals[i, seen[i]], weights[i, seen[i]] = row.clip(low - margin, high + margin), 1
+        else:
+            limit = max(high - low, 1e-300) if high > low else np.inf
+            weights[i, seen[i]] = np.minimum(1, limit / np.maximum(np.abs(row), 1e-300))
+    pulls = weights * residuals
+    return {
+        "information": _information(weights, seasons),
+        "gradient": pulls.T @ seasons,
+        "squares": (pulls**2).T @ _shares(seasons),
+    }
+
+
+@dataclass
+class _Judged:
+    """(slice, station): each report less what the others predict, the precision of that, and whether it is kept."""
+
+    errors: Array
+    certainty: Array
+    kept: Array
+    roots: list[csr_array]
+
+
+def _judge_block(block: Block, anomalies: Array, noise: Array, method: Method, coupled: bool) -> _Judged:
+    judged = _Judged(np.zeros(anomalies.shape), np.zeros(anomalies.shape), np.zeros(anomalies.shape, bool), [])
+    for network, slices, stations, active in block.groups():
+        if len(network) < method.fewest_reports(len(block.covariates)):
+            continue
+        network = replace(network, weights=network.weights / noise[stations])
+        solver = PenalisedSolver(network, method.kernel, reject=method.reject, in_stations=True)
+        data = np.where(active, anomalies[np.ix_(slices, stations)], np.nan)
+        seen, _, repeats = solver.distinct_reports(data, np.zeros(data.shape, bool))
+        for group in same_rows(seen):
+            if len(which := np.flatnonzero(seen[group[0]])) < solver.fewest:
+                continue
+            features = solver.features[which]
+            precision = Precision(solver.kernel, features, solver.noise[which])
+            for i in group:
+                verdict, cells = (
+                    judge(precision, features.points, data[i, which], None, method.reject),
+                    (slices[i], stations[which]),
+                )
+                judged.errors[cells], judged.kept[cells] = verdict.residuals.errors(), ~verdict.gross
+                judged.certainty[cells] = np.maximum(verdict.residuals.diagonal, 0)
+            if coupled:
+                root = precision.inverse.root()
+                shape = (len(which), anomalies.shape[1])
+                judged.roots.append(
+                    csr_array((root.data * np.sqrt(len(group)), stations[which][root.indices], root.indptr), shape)
+                )
+        # A repeat is predicted as what it repeats is, and weighs nothing against the others.
+        for i, (again, first) in enumerate(repeats):
+            t, twin, leader = slices[i], stations[again], stations[first]
+            judged.errors[t, twin] = judged.errors[t, leader] + data[i, again] - data[i, first]
+            judged.certainty[t, twin], judged.kept[t, twin] = judged.certainty[t, leader], judged.kept[t, leader]
+    return judged
+
+
+def together(block: Block, estimates: Estimates, method: Method, *, coupled: bool) -> Sums:
+    """From each report's residual against the other stations of its slice. With `coupled`, Σ Q_t too."""
+    seasons, anomalies = estimates.anomalies(block)
+    judged = _judge_block(block, anomalies, estimates.noise, method, coupled)
+    kept, shares = judged.kept & (judged.certainty > 0), _shares(seasons)
+    scores, counts = judged.errors * np.sqrt(judged.certainty) * kept, np.maximum(kept.sum(axis=1), 1)
+    variances = (scores**2).sum(axis=1) / counts
+    scores = np.clip(scores / np.sqrt(np.maximum(variances, 1e-300))[:, None], -2 * _CLIP, 2 * _CLIP)
+    informative = kept & (variances > 0)[:, None]
+    sums = {
+        "gradient": (judged.errors * judged.certainty * kept).T @ seasons,
+        "information": _information(judged.certainty * np.where(kept, 1, _ANCHOR), seasons),
+        "kept": kept.T @ shares,
+        "rejected": (np.isfinite(anomalies) & ~judged.kept & (judged.certainty > 0)).sum(axis=0),
+        "scored": informative.T @ shares,
+        "squares": (scores**2).T @ shares,
+        "spread": np.divide(1, judged.certainty, out=np.zeros(kept.shape), where=informative).sum(axis=0),
+        "variance": np.array([variances @ counts, counts.sum()]),
+        "level": np.array([np.where(kept, anomalies, 0).sum(axis=1) / counts, kept.any(axis=1)]) @ shares,
+        "lags": np.array(
+            [
+                [(scores[lag:] * scores[: len(scores) - lag]).sum(), (kept[lag:] & kept[: len(kept) - lag]).sum()]
+                if lag < len(kept)
+                else [0, 0]
+                for lag in range(LAGS + 1)
+            ]
+        ),
+    }
+    if coupled:
+        root = vstack([csr_array((1, anomalies.shape[1])), *judged.roots], format="csr")
+        sums["coupling"] = (root.T @ root).tocsr()
+    return sums

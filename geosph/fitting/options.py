@@ -1,0 +1,61 @@
+"""The keywords of `fit`, checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from geosph.core.covariance.prior import Smoothing
+from geosph.core.harmonics.basis import check_degree
+from geosph.errors import GeosphError
+from geosph.observations.exact import Exact
+from geosph.transformations import TRANSFORMS, Transform
+
+Degree = int | Literal["auto"]
+SmoothingOption = float | Smoothing | Literal["auto"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options:
+    exact: Exact | None = None
+    degree: Degree = "auto"
+    smoothing: SmoothingOption = "auto"
+    weights: Any = None
+    covariates: Sequence[str] = ()
+    outliers: Literal["auto", "keep"] = "auto"
+    transform: Transform = None
+    history: bool | xr.Dataset = False
+
+    def __post_init__(self) -> None:
+        if self.degree != "auto":
+            check_degree(self.degree)
+        smoothing: Any = self.smoothing
+        is_number = isinstance(smoothing, int | float | np.number) and not isinstance(smoothing, bool)
+        if not (isinstance(smoothing, Smoothing) or smoothing == "auto" or (is_number and 0 <= smoothing < np.inf)):
+            raise GeosphError(
+                f"smoothing must be 'auto', 0, a positive number or a fit's own smoothing, not {smoothing!r}."
+            )
+        if self.outliers not in ("auto", "keep"):
+            raise GeosphError(f"outliers must be 'auto' or 'keep', not {self.outliers!r}.")
+        if self.transform is not None and self.transform not in TRANSFORMS:
+            raise GeosphError(f"transform must be 'sqrt', 'log' or None, not {self.transform!r}.")
+        if not isinstance(self.history, bool | np.bool_ | xr.Dataset | None):
+            raise GeosphError(
+                f"history must be True, False or a fit's own history, not a {type(self.history).__name__}."
+            )
+        if self.has_history and smoothing == 0:
+            raise GeosphError("smoothing=0 is the paper's operator alone, which has no history. Leave one of them out.")
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return [self.covariates] if isinstance(self.covariates, str) else list(self.covariates)
+
+    @property
+    def has_history(self) -> bool:
+        return isinstance(self.history, xr.Dataset) or bool(self.history)
+
+    @property
+    def reject(self) -> bool:
+        return self.outliers == "auto"

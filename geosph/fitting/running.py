@@ -1,0 +1,84 @@
+"""From a Series to its lazy fit: the checks that can be made ahead, the plan, and the Dataset of results."""
+
+import uuid
+from collections.abc import Iterable, Mapping
+from math import prod
+
+import numpy as np
+import xarray as xr
+
+from geosph.core.network import Network
+from geosph.core.solvers.method import Method
+from geosph.core.solvers.unpenalised import SWINGING, UnpenalisedSolver, require_room
+from geosph.core.sphere import Array
+from geosph.errors import warn
+from geosph.fitting import alerts, graph
+from geosph.fitting.block import Block
+from geosph.fitting.series import Series
+from geosph.fitting.tasks import Plan
+from geosph.reconstruction.model import Model
+from geosph.reconstruction.schema import assemble
+
+
+def fit_series(
+    series: Series, model: Model, covariate_units: Mapping[str, str | None], quiet: Iterable[str] = ()
+) -> xr.Dataset:
+    """`quiet` are topics on which the tasks are to say nothing."""
+    known = known_block(series)
+    network, stations, said = _check_ahead(series, known, model.method)
+    chunks = graph.block_chunks(series, model.method)
+    plan = Plan(
+        token=uuid.uuid4().hex,
+        layout=series.layout,
+        array_names=tuple(series.arrays),
+        method=model.method,
+        network=network,
+        stations=stations,
+        slices=series.count,
+        blocks=prod(map(len, chunks)),
+        gappy=not (series.in_memory and stations is not None and known.used[:, stations].all()),
+        said=said | frozenset(quiet),
+    )
+    units = [covariate_units.get(name) for name in model.covariates]
+    return assemble(model, series.observed, graph.build(series, plan, chunks), series.arrays, units)
+
+
+def known_block(series: Series) -> Block:
+    """All the data if they are in memory. Otherwise one slice in which every station with a position reports."""
+    if series.in_memory:
+        return Block(series.layout, np.arange(series.count), series.arrays)
+    stand_ins = {"exact": False, "lat": np.nan, "lon": np.nan, "elevation": np.nan}
+    known = {
+        name: array if array.ndim == 1 else np.full(len(series.layout.ids), stand_ins.get(name, 1.0))
+        for name, array in series.arrays.items()
+    }
+    known["values"] = np.where(np.isnan(known["lat"] + known["lon"] + known["weight"]), np.nan, 1.0)
+    return Block(series.layout, None, known)
+
+
+def _check_ahead(series: Series, known: Block, method: Method) -> tuple[Network | None, Array | None, frozenset[str]]:
+    """Raise and warn now of what can be known now. Returns any shared network, its stations, and the topics raised."""
+    count = len(series.layout.covariates)
+    if method.smoothing is None:
+        require_room(len(known.ids), method.degree, count)
+    found = alerts.about_data(known, method, whole=True) if series.in_memory else {}
+    if series.in_memory and not known.used.any():
+        series.refuse_as_empty()
+    network = stations = None
+    if series.steady:
+        # An exact station counts even at zero weight, and a mask that changes may yet make it exact.
+        may_be_exact = known.placed[0] & (known.weights[0] == 0) & (series.arrays["exact"].ndim > 1)
+        # A station that never reports is still estimated, unless the paper's operator would be the slower for it.
+        stations = np.flatnonzero((known.sound if method.smoothing else known.used).any(axis=0) | may_be_exact)
+        network = known.network(0, stations)
+        network.check_covariates()
+        if series.in_memory and known.exact.any():
+            known.exact_sites(network, np.arange(series.count), stations, known.data[:, stations])
+        if method.smoothing is None and len(network) * method.fewest_reports(count) < 2**24:
+            solver = UnpenalisedSolver(network, method.degree)
+            solver.require_full_rank()
+            if solver.condition > SWINGING:
+                found["swing"] = alerts.swing_message(solver.condition, method.degree)
+    for message in found.values():
+        warn(message)
+    return network, stations, frozenset(found)

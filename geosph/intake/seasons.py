@@ -1,0 +1,149 @@
+"""The seasons of a time axis: one for yearly data, the months for monthly, and smooth cycles for anything finer.
+
+A normal is a weighted sum of its values at a few nodes of the year and of the day. Each node is one `season`.
+"""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError
+from geosph.intake.time_axis import as_dates
+from geosph.labels import value_label
+
+# Three harmonics follow a year or a day to within a few percent of its swing.
+_WAVE_NODES = 7
+# A cycle counts as covered if its reports leave no gap wider than this share of it.
+_WIDEST_GAP = 0.13
+_CADENCES = {"yearly": 300.0, "monthly": 27.0, "daily": 0.99, "sub-daily": 0.0}
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The nodes of a year or a day, as phases from 0 to 1.
+
+    With "steps", each node stands alone. "waves" go round through all of them, and an "arc" is a polynomial on the part
+    of the cycle from `start` on, `span` long, that has reports.
+    """
+
+    kind: Literal["steps", "waves", "arc"] = "waves"
+    nodes: tuple[float, ...] = (0.0,)
+    start: float = 0.0
+    span: float = 1.0
+
+    @classmethod
+    def smooth(cls, phases: Array) -> "Cycle":
+        seen = np.unique(phases)
+        gaps = np.diff(seen, append=seen[0] + 1)
+        if gaps.max() <= _WIDEST_GAP:
+            return cls("waves", tuple((np.arange(_WAVE_NODES) / _WAVE_NODES).tolist()))
+        start, span = float(seen[(gaps.argmax() + 1) % len(seen)]), float(1 - gaps.max())
+        count = min(
+            _WAVE_NODES, 1 + int(9 * (1 - gaps[gaps > _WIDEST_GAP].sum())) + int((gaps > _WIDEST_GAP).sum()) - 1
+        )
+        nodes = np.quantile((seen - start) % 1, (np.arange(count) + 0.5) / count)
+        return cls("arc", tuple(((start + nodes) % 1).tolist()), start, span)
+
+    def _shapes(self, phases: Array) -> Array:
+        if self.kind == "arc":
+            along = (phases - self.start - self.span / 2 + 0.5) % 1 - 0.5
+            return np.polynomial.chebyshev.chebvander(along / max(self.span / 2, 1e-3), len(self.nodes) - 1)
+        angles = 2 * np.pi * np.outer(phases, np.arange(1, len(self.nodes) // 2 + 1))
+        return np.c_[np.ones(len(phases)), np.cos(angles), np.sin(angles)]
+
+    def weights(self, phases: Array) -> Array:
+        """(time, node), with NaN for a time that the cycle does not cover."""
+        if self.kind == "steps":
+            weights = np.isclose(phases[:, None], self.nodes, rtol=0, atol=1e-4).astype(float)
+            return np.where(weights.any(axis=1, keepdims=True), weights, np.nan)
+        covered = (phases - self.start + _WIDEST_GAP / 2) % 1 <= self.span + _WIDEST_GAP
+        weights = self._shapes(phases) @ np.linalg.inv(self._shapes(np.array(self.nodes)))
+        return np.where(covered[:, None], weights, np.nan)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Where the slices of a time axis lie. Labels that are no dates count as years."""
+
+    years: Array  # with their fraction
+    months: Array  # as phases
+    hours: Array  # as phases
+
+    @classmethod
+    def of(cls, axis: xr.DataArray) -> "Clock":
+        if (dates := as_dates(axis)) is None:
+            years = axis.values.astype(float) if axis.dtype.kind in "iuf" else np.arange(float(axis.size))
+            return cls(years, 0 * years, 0 * years)
+        fields = xr.DataArray(dates, dims="time").dt
+        hours = (fields.hour.values + (fields.minute.values + fields.second.values / 60).round() / 60) / 24
+        years = fields.year.values + (fields.dayofyear.values - 1 + hours) / fields.days_in_year.values
+        return cls(years, (fields.month.values - 0.5) / 12, hours % 1)
+
+    @property
+    def cadence(self) -> str | None:
+        """By the usual step, if there is one."""
+        steps = np.diff(np.unique(self.years)) * 365.25
+        return next(name for name, days in _CADENCES.items() if np.median(steps) >= days) if len(steps) else None
+
+
+@dataclass(frozen=True)
+class Seasons:
+    cadence: str
+    year: Cycle
+    day: Cycle
+
+    @classmethod
+    def of(cls, axis: xr.DataArray) -> "Seasons":
+        clock, flat = Clock.of(axis), Cycle()
+        cadence, months, hours = clock.cadence or "yearly", np.unique(clock.months), np.unique(clock.hours)
+        if cadence in ("yearly", "monthly"):
+            by_month = cadence == "monthly" or len(months) == 1
+            return cls(cadence, Cycle("steps", tuple(months.tolist())) if by_month else flat, flat)
+        day = Cycle("steps", tuple(hours.tolist())) if len(hours) <= 8 else Cycle.smooth(hours)
+        return cls(cadence, Cycle.smooth(clock.years % 1), day if cadence == "sub-daily" else flat)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Seasons":
+        year, day = (Cycle(**stored[name] | {"nodes": tuple(stored[name]["nodes"])}) for name in ("year", "day"))
+        return cls(stored["cadence"], year, day)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __len__(self) -> int:
+        return len(self.year.nodes) * len(self.day.nodes)
+
+    def weights(self, axis: xr.DataArray) -> Array:
+        """(time, season). Each row sums to 1."""
+        clock = Clock.of(axis)
+        of_year = self.year.weights(clock.months if self.year.kind == "steps" else clock.years % 1)
+        weights = (of_year[:, :, None] * self.day.weights(clock.hours)[:, None]).reshape(axis.size, -1)
+        if (unknown := np.isnan(weights).any(axis=1)).any():
+            raise GeosphError(
+                f"The history has no normal for the season of {value_label(axis.values[unknown][0])}. Learn one from "
+                "a record that covers it, with history=True."
+            )
+        return weights
+
+    def coords(self) -> dict[str, xr.Variable]:
+        """Labels along the dimension `season`. For monthly data, its numbers are the months."""
+        year, day = (np.ravel(nodes) for nodes in np.meshgrid(self.year.nodes, self.day.nodes, indexing="ij"))
+        numbers = np.ceil(12 * year) if self.cadence == "monthly" else np.arange(1, len(self) + 1)
+        coords = {"season": xr.Variable("season", numbers.astype(np.int32), {"long_name": "season"})}
+        if self.cadence not in ("yearly", "monthly"):
+            coords["day_of_year"] = xr.Variable("season", (1 + 365 * year).round(), {"long_name": "day of the year"})
+        if self.cadence == "sub-daily":
+            coords["hour"] = xr.Variable("season", (24 * day).round(2), {"long_name": "hour of the day"})
+        return coords
+
+    def pooling(self) -> Array:
+        """(season, season): half of each neighbour in the year and in the day, beside the season itself."""
+
+        def around(cycle: Cycle) -> Array:
+            apart = np.abs((np.subtract.outer(cycle.nodes, cycle.nodes) + 0.5) % 1 - 0.5)
+            return np.where(apart == 0, 1, 0.5 * (apart < 0.15))
+
+        return np.kron(around(self.year), around(self.day))

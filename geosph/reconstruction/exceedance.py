@@ -1,0 +1,71 @@
+"""`Exceedance`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from geosph.core.arrays import numbers
+from geosph.errors import GeosphError
+from geosph.reconstruction.covariates import Covariates
+from geosph.reconstruction.fields import Field, Request
+from geosph.reconstruction.sliced import Evaluable
+from geosph.reconstruction.targets import Auto, Region, Resolution, point_target
+from geosph.units import conversion, units_of
+
+
+class Exceedance(Evaluable):
+    """The probability that a report passes a threshold. Made by `Reconstruction.exceedance`.
+
+    It allows for the error of the field and for the noise of a typical station. Results keep the variable's name.
+    """
+
+    def __init__(self, field: Field, sources: Sequence[str], threshold: float, below: bool) -> None:
+        super().__init__(field, sources)
+        level = numbers(threshold, "The threshold")
+        if level.ndim or not np.isfinite(level):
+            raise GeosphError(f"The threshold must be one finite number, not {threshold!r}.")
+        factor, shift = conversion(units_of(threshold), field.model.units.get("units"), "The threshold")
+        self._threshold, self._below = float(level) * factor + shift, below
+
+    def to_grid(
+        self,
+        resolution: Resolution = 1.0,
+        *,
+        region: Region | Auto | None = None,
+        like: xr.Dataset | xr.DataArray | None = None,
+        covariates: Covariates | None = None,
+        max_distance_km: float | None = None,
+        mask: Any = None,
+    ) -> xr.Dataset:
+        """On a grid. The options are those of `Reconstruction.to_grid`."""
+        blanked = mask if max_distance_km is None else max_distance_km
+        request = self._request(self._grid(resolution, region, like, blanked), covariates)
+        return self._on_grid(self._chance(request), request.target, max_distance_km, mask, like, covariates)
+
+    def at(
+        self,
+        *,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        covariates: Covariates | None = None,
+        max_distance_km: float | None = None,
+    ) -> xr.Dataset:
+        """At points. The options are those of `Reconstruction.at`."""
+        request = self._request(point_target(lat, lon), covariates)
+        return self._at_points(self._chance(request), request.target, max_distance_km, lat, lon, covariates)
+
+    def _chance(self, request: Request) -> dict[str, xr.Variable]:
+        above = self._field.chance_above(request, self._threshold)
+        attrs = {"long_name": f"probability of {self._words}", "units": "1"}
+        return {self._field.model.name: xr.Variable(above.dims, 1 - above.data if self._below else above.data, attrs)}
+
+    @property
+    def _words(self) -> str:
+        model, side = self._field.model, "at or below" if self._below else "above"
+        return f"{model.field_attrs['long_name']} {side} {self._threshold:g} {model.units.get('units', '')}".strip()
+
+    def __repr__(self) -> str:
+        return f"<geosph probability of {self._words}>"

@@ -1,0 +1,264 @@
+"""A field as it was fitted: the sum of its terms, through its transform."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.graph_manipulation import bind
+
+from geosph.core.harmonics.analysis import analyse_grid, gauss_grid
+from geosph.core.harmonics.basis import degree_of
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError
+from geosph.parallel import split_chunks
+from geosph.reconstruction import evaluation
+from geosph.reconstruction.background import background_values
+from geosph.reconstruction.covariates import covariates_at
+from geosph.reconstruction.fields import Field, Request, Variance, contract
+from geosph.reconstruction.mapping import Arrays, over_slices
+from geosph.reconstruction.members import with_members
+from geosph.reconstruction.model import Model
+from geosph.reconstruction.schema import FIELD_ARRAYS, as_part, part_of
+from geosph.reconstruction.targets import Target
+
+# A lazy fit larger than this is made again for a second pass, and not kept from the first.
+_KEPT_BYTES = 2**29
+_OTHER_TERMS = ("normal_", "history_", "background", "season_", "wave", "covariate_", "spread")
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Field):
+    data: xr.Dataset
+    own_model: Model
+
+    @property
+    def model(self) -> Model:
+        return self.own_model
+
+    @cached_property
+    def slices(self) -> xr.DataArray:
+        return self.data["status"]
+
+    @property
+    def bounds(self) -> dict[Any, xr.Variable]:
+        return {name: c.variable for name, c in self.data.coords.items() if "bnds" in c.dims}
+
+    @property
+    def fit(self) -> "Fitted":
+        return self
+
+    @property
+    def is_lazy(self) -> bool:
+        return self.data["status"].chunks is not None
+
+    @property
+    def degree(self) -> int:
+        if "coefficients" in self.data and not self.model.method.in_stations and not self.model.normal:
+            return degree_of(self.data["coefficients"].data)
+        return self.model.degree
+
+    @property
+    def has_own_harmonics(self) -> bool:
+        """Whether, with its covariates fixed and before any transform, it is a polynomial of its degree."""
+        return not (self.model.closed_form or self.model.normal or self.model.background is not None)
+
+    def changed(self, change: Callable[["Fitted"], "Fitted"]) -> "Fitted":
+        return change(self)
+
+    def isel(self, indexers: Mapping[Any, Any], drop: bool = False) -> "Fitted":
+        return Fitted(self.data.isel(indexers, drop=drop), self.model)
+
+    def linear(self, quantity: Callable[["Fitted"], xr.Variable]) -> xr.Variable:
+        return quantity(self)
+
+    def reach(self, target: Target, distance_km: float) -> xr.Variable:
+        return evaluation.within_reach(self.data, target, distance_km)
+
+    # The terms.
+
+    @cached_property
+    def normal(self) -> "Fitted":
+        """The fit to the stations' normals, with a slice for each season."""
+        assert self.model.normal
+        return Fitted(part_of(self.data, "normal"), replace(self.model.normal, fixed=self.model.fixed))
+
+    def by_season(self, values: xr.Variable) -> xr.Variable:
+        """From the seasons to the slices."""
+        weights, status = self.data["season_weights"].variable, self.slices.variable
+        weights = xr.Variable([str(dim).removeprefix("normal_") for dim in weights.dims], weights.data)
+        room = max(1, 2**23 * values.sizes["season"] // values.size)
+        own = [status.chunksizes.get(dim, (weights.sizes[dim],)) for dim in weights.dims[:-1]]
+        weights = weights.chunk(dict(zip(weights.dims, split_chunks(own, room), strict=False)))
+        return contract(weights, values.chunk({"season": -1}), "season")
+
+    def _covariates(self, request: Request) -> list[xr.Variable]:
+        names, given = self.model.covariates, {**request.covariates, **dict(self.model.fixed)}
+        units = {name: self.data[f"covariate_{i}"].attrs.get("units") for i, name in enumerate(names)}
+        return covariates_at(request.target, units, {name: given[name] for name in names if name in given}, self.slices)
+
+    def _scale(self, target: Target) -> Any:
+        """Of the anomalies, by place and season."""
+        if not self.model.normal:
+            return 1.0
+        harmonics = part_of(self.data, "history")["log_scale"].variable
+        seasons = harmonics.isel({harmonics.dims[-1]: 0})
+        logs = over_slices(lambda arrays: target.synthesise(arrays["logs"]), seasons, {"logs": harmonics}, target.sizes)
+        return np.exp(self.by_season(logs))
+
+    def _in_order(self, values: xr.Variable, request: Request) -> xr.Variable:
+        return values.transpose(*self.slices.dims, *request.target.dims, missing_dims="ignore")
+
+    def latent(self, request: Request, *, field: bool = True) -> xr.Variable:
+        """The sum of the terms, before the transform is undone. Without the `field`, it is what is expected."""
+        terms, target = [], request.target
+        if field:
+            own = evaluation.field_values(self.data, self.model, target, self._covariates(request))
+            terms.append(own * self._scale(target) if self.model.normal else own)
+        if self.model.normal and not (field and request.changes_only and self.model.link.is_linear):
+            terms.append(self.by_season(self.normal.latent(request)))
+        if self.model.background is not None:
+            terms.append(background_values(self.data, self.model, target))
+        return self._in_order(sum(terms[1:], terms[0]), request)
+
+    @property
+    def _noise(self) -> xr.Variable:
+        """The standard deviation at a station of weight 1, in the units of the field's own term."""
+        return self.data["spread" if self.model.normal else "noise_std"].variable
+
+    def _latent_variance(self, request: Request) -> Variance:
+        own = evaluation.field_variance(self.data, self.model, request.target, self._covariates(request))
+        own = own * self._noise**2 * self._scale(request.target) ** 2
+        if not self.model.normal or request.changes_only:
+            return Variance(own, own, own)
+        lasting = abs(self.by_season(self.normal._latent_variance(request).total))
+        return Variance(own + lasting, own, lasting)
+
+    def _report_variance(self, request: Request) -> xr.Variable:
+        """Of a typical station's report about the latent value."""
+        weights = self.data["weight"].variable
+        usual = 1.0 if self.model.normal else weights.where(weights > 0).chunk({"station": -1}).median("station")
+        noise = self._noise**2 * self._scale(request.target) ** 2 / usual
+        if self.model.normal and not request.changes_only:
+            noise = noise + abs(self.by_season(self.normal._noise**2))
+        return self._latent_variance(request).total + noise
+
+    # Through the transform.
+
+    def _require_errors(self) -> None:
+        if self.model.derived:
+            raise GeosphError(
+                f"Uncertainty is known only for the fitted field, not after this: {self.model.derived[0]}."
+            )
+
+    def values(self, request: Request) -> xr.Variable:
+        link = self.model.link
+        if request.statistic == "median" or not link.transform:
+            return link.median(self.latent(request))
+        if "member" in self.model.derived:  # a member has the field's own error in it already
+            noise = self._noise**2 * self._scale(request.target) ** 2
+            return self._in_order(link.mean(self.latent(request), noise), request)
+        return link.mean(self.latent(request), self._report_variance(replace(request, changes_only=False)))
+
+    def expected(self, request: Request) -> xr.Variable:
+        """What the history alone says."""
+        link, latent = self.model.link, self.latent(request, field=False)
+        if request.statistic == "median" or not link.transform:
+            return link.median(latent)
+        return self._in_order(link.mean(latent, self._scale(request.target) ** 2), request)
+
+    def without_normal(self) -> "Fitted":
+        return Fitted(
+            self.data.assign(
+                {name: 0 * self.data[name] for name in (f"normal_{n}" for n in FIELD_ARRAYS) if name in self.data}
+            ),
+            self.model,
+        )
+
+    def variance(self, request: Request) -> Variance:
+        self._require_errors()
+        variance, link = self._latent_variance(request), self.model.link
+        if link.transform:
+            latent = self.latent(request)
+            variance = Variance(*(link.spread(latent, np.sqrt(part)) ** 2 for part in variance))
+        return Variance(*(self._in_order(part, request) for part in variance))
+
+    def mean_variance(self, request: Request, weights: xr.Variable) -> Variance:
+        self._require_errors()
+        target, link = request.target, self.model.link
+        weights = weights * link.slope(self.latent(request)) if link.transform else weights
+        own = evaluation.mean_variance(
+            self.data, self.model, target, self._covariates(request), weights * self._scale(target)
+        )
+        own = own * self._noise**2
+        if not self.model.normal or request.changes_only:
+            return Variance(own, own, own)
+        usual = weights.mean(
+            [dim for dim in weights.dims if dim in self.slices.dims and dim not in self.normal.slices.dims]
+        )
+        lasting = abs(self.by_season(self.normal.mean_variance(request, usual).total))
+        return Variance(own + lasting, own, lasting)
+
+    def chance_above(self, request: Request, threshold: Any) -> xr.Variable:
+        self._require_errors()
+        chance = self.model.link.chance_above(threshold, self.latent(request), self._report_variance(request))
+        return self._in_order(chance, request)
+
+    # Harmonics, and fields made from this one.
+
+    def coefficients(self) -> xr.Variable:
+        """With the covariates that are not fixed at zero, and before any transform is undone."""
+        model, fixed = self.model, dict(self.model.fixed)
+        if not (model.normal or model.background is not None or "waves" in self.data):
+            return evaluation.field_coefficients(self.data, model, [fixed.get(name, 0.0) for name in model.covariates])
+        places, degree = gauss_grid(self.degree)[0], self.degree
+        target = Target(places.lat, places.lon, True, dims=("lat", "lon"), coords={})
+        values = self.latent(Request(target, dict.fromkeys(model.free_covariates, 0.0)))
+
+        def project(arrays: Arrays) -> Array:
+            return analyse_grid(arrays["values"], degree)
+
+        return over_slices(project, self.slices.variable, {"values": values}, {"coefficient": (degree + 1) ** 2})
+
+    def as_polynomial(self, coefficients: xr.Variable, step: str, **changes: Any) -> "Fitted":
+        """A field with these coefficients and no other term."""
+        names = [name for name in self.data.variables if name in FIELD_ARRAYS or str(name).startswith(_OTHER_TERMS)]
+        data = self.data.drop_vars(names).assign(coefficients=coefficients)
+        old = self.model
+        method = replace(
+            old.method, in_stations=False, smoothing=old.method.smoothing and old.method.smoothing.polynomial()
+        )
+        model = Model(old.name, old.attrs, method, exact_ids=old.exact_ids, derived=(*old.derived, step))
+        return Fitted(data if self.is_lazy else data.compute(), replace(model, **changes))
+
+    def with_model(self, step: str, **changes: Any) -> "Fitted":
+        return Fitted(self.data, replace(self.model, derived=(*self.model.derived, step), **changes))
+
+    def members(self, count: int, seed: tuple[int, ...]) -> "Fitted":
+        if self.model.derived or "member" in self.slices.dims:
+            cause = self.model.derived[0] if self.model.derived else "it has a dimension 'member' already"
+            raise GeosphError(f"Members are drawn from the fitted field, and this one is not that: {cause}.")
+        data = with_members(self.data, self.model, self._noise, count, seed)
+        if self.model.normal:
+            data = data.assign(as_part(self.normal.members(count, (*seed, 1)).data, "normal"))
+        labels = ("member", np.arange(count), {"standard_name": "realization", "long_name": "member"})
+        return Fitted(data.assign_coords(member=labels), self.model).with_model("member")
+
+    def after(self, done: da.Array) -> "Fitted":
+        """The same, but not evaluated until `done` is. A long series then need not be held while its mean is taken."""
+        own = {name: self.data[name].variable for name in (*FIELD_ARRAYS, "status") if name in self.data}
+        if self.is_lazy and sum(variable.nbytes for variable in own.values()) > _KEPT_BYTES:
+            lazy = {
+                name: v for name, v in self.data.data_vars.items() if v.chunks and set(v.dims) >= set(self.slices.dims)
+            }
+            again = bind([v.data for v in lazy.values()], done)
+            return Fitted(
+                self.data.assign({name: v.copy(data=a) for (name, v), a in zip(lazy.items(), again, strict=True)}),
+                self.model,
+            )
+        status = own["status"].chunk()
+        gate = da.isnan(done).any().astype(status.dtype) * 0
+        return Fitted(self.data.assign(status=status.copy(data=status.data + gate)), self.model)

@@ -1,0 +1,86 @@
+"""Baselines, and the labels and bounds of a climatology."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, warn
+from geosph.intake.seasons import Clock, Seasons
+from geosph.intake.time_axis import as_dates, is_time
+from geosph.labels import value_label
+
+Baseline = Sequence[Any]
+
+
+def span_of(axis: xr.DataArray) -> str:
+    """'1961-01-01 to 1990-12-01'."""
+    order = Clock.of(axis).years.argsort()
+    return f"{value_label(axis.values[order[0]])} to {value_label(axis.values[order[-1]])}"
+
+
+def baseline_slices(axis: xr.DataArray, baseline: Baseline | None) -> Array:
+    """The slices from the start of `first` to the end of `last`."""
+    if baseline is None:
+        return np.arange(axis.size)
+    dates, example = as_dates(axis), "Give the first and the last year or date, as in ('1961', '1990')."
+    try:
+        first, last = (baseline.start, baseline.stop) if isinstance(baseline, slice) else baseline
+        ends = [
+            float(end) if dates is None else f"{end:04}" if isinstance(end, int | np.integer) else end
+            for end in (first, last)
+        ]
+        numbers = xr.DataArray(np.arange(axis.size), {"time": axis.values if dates is None else dates})
+        chosen = np.sort(numbers.sortby("time").sel(time=slice(*ends)).values)
+    except (KeyError, TypeError, ValueError):
+        raise GeosphError(f"The baseline {baseline!r} is not understood. {example}") from None
+    years = [re.match(r"\d+", str(end)) for end in (first, last)]
+    wanted = float(years[1][0]) - float(years[0][0]) + 1 if years[0] and years[1] else 0
+    covered = np.ptp(np.floor(Clock.of(axis).years[chosen])) + 1 if len(chosen) else 0
+    if not covered or covered < wanted / 2:
+        raise GeosphError(
+            f"The baseline {first} to {last} lies {'mostly ' * bool(covered)}outside the record, {span_of(axis)}. "
+            "Choose one within it."
+        )
+    if covered < wanted:
+        warn(f"The record covers only {span_of(axis[chosen])} of the baseline {first} to {last}, so that part is used.")
+    return chosen
+
+
+def one_cycle(axis: xr.DataArray, seasons: Seasons) -> Array:
+    """Slices that stand for the seasons: those of the first whole year, or of the first day if years do not matter."""
+    clock = Clock.of(axis)
+    order = clock.years.argsort()
+    if seasons.cadence in ("yearly", "monthly") or len(seasons.year.nodes) == 1:
+        keys = (clock.months if seasons.cadence == "monthly" else clock.hours * (seasons.cadence == "sub-daily"))[order]
+        from_start = np.roll(np.arange(len(order)), -int(keys.argmin()))
+        chosen = order[from_start[np.unique(keys[from_start], return_index=True)[1]]]
+        return chosen[clock.years[chosen].argsort()]
+    years = clock.years[order]
+    start = np.ceil(years[0] - 2e-3) if years[-1] - np.ceil(years[0] - 2e-3) > 0.99 else years[0]
+    return order[(years > start - 1e-9) & (years < start + 1 - 1e-9)]
+
+
+def climatology_bounds(
+    axis: xr.DataArray, bounds: xr.Variable | None, chosen: Array, seasons: Seasons
+) -> xr.Variable | None:
+    """CF's: from the start of each season in the first year to its end in the last."""
+    if not is_time(axis.variable):
+        return None
+    clock, order = Clock.of(axis), Clock.of(axis).years.argsort()
+    if bounds is None:
+        times = axis.values[order]
+        ends = np.empty_like(times)
+        ends[order] = np.r_[times[1:], times[-1:] + (times[-1] - times[-2] if len(times) > 1 else times[0] - times[0])]
+        edges = np.c_[axis.values, ends]
+    else:
+        edges = bounds.transpose(..., "bnds").values
+    by_day = seasons.cadence == "sub-daily" and len(seasons.year.nodes) == 1
+    phases = clock.hours if by_day else clock.months if seasons.cadence == "monthly" else clock.years % 1
+    slack = 1e-4 if by_day or seasons.cadence == "monthly" else 1.5 / 365 if len(seasons) > 1 else 1
+    same = [np.flatnonzero(np.abs(phases - phases[i]) <= slack) for i in chosen]
+    pairs = [[edges[s[clock.years[s].argmin()], 0], edges[s[clock.years[s].argmax()], 1]] for s in same]
+    return xr.Variable((axis.dims[0], "bnds"), np.array(pairs))

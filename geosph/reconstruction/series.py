@@ -1,0 +1,70 @@
+"""The checks before a series is turned into its anomalies, climatology or trend; and its table of stations."""
+
+import numpy as np
+import xarray as xr
+
+from geosph.errors import GeosphError
+from geosph.intake.seasons import Seasons
+from geosph.intake.time_axis import as_dates
+from geosph.reconstruction.fields import Field, contract
+from geosph.reconstruction.in_time import Anomalies, Climatology, time_axis
+from geosph.reconstruction.periods import Baseline, baseline_slices, span_of
+from geosph.reconstruction.trends import Trend
+
+
+def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.ndarray, Seasons]:
+    axis = time_axis(source, what)
+    chosen, seasons = baseline_slices(axis, baseline), Seasons.of(axis)
+    design = seasons.weights(axis)
+    # No slice may need the baseline's mean for a season that the baseline hardly sees.
+    inverse = np.linalg.inv(design[chosen].T @ design[chosen] + 1e-9 * np.eye(len(seasons)))
+    if np.einsum("ij,ij->i", design @ inverse, design).max() > 1.5:
+        raise GeosphError(
+            f"The baseline {span_of(axis[chosen])} lacks some of the record's seasons. Choose a longer one."
+        )
+    return chosen, seasons
+
+
+def anomalies(source: Field, baseline: Baseline | None, relative: bool) -> Anomalies:
+    if baseline is None and source.model.borrowed_history and source is source.fit:
+        time_axis(source, "An anomaly")
+        return Anomalies(source, np.empty(0, int), relative=relative)
+    chosen, seasons = _baseline(source, baseline, "An anomaly")
+    if (axis := time_axis(source, "An anomaly")).size <= len(seasons):
+        raise GeosphError(
+            f"The record, {span_of(axis)}, is too short for anomalies: it has each season only once, so all would be "
+            "zero. Fit a longer one, or give fit the history of one."
+        )
+    return Anomalies(source, chosen, relative=relative)
+
+
+def climatology(source: Field, baseline: Baseline | None) -> Climatology:
+    return Climatology(source, _baseline(source, baseline, "A climatology")[0])
+
+
+def trend(source: Field) -> Trend:
+    axis = time_axis(source, "A trend")
+    if as_dates(axis) is None and not (axis.dtype.kind in "iuf" and axis.min() >= 1000 and axis.max() <= 3000):
+        raise GeosphError("A trend per decade needs dates or years along time, and these slices have mere labels.")
+    seasons = Seasons.of(axis)
+    if axis.size < max(4, 2 * len(seasons)):
+        raise GeosphError(
+            f"The record, {span_of(axis)}, is too short for a trend, which needs four slices and each season twice."
+        )
+    return Trend(source, np.arange(axis.size))
+
+
+def stations(field: Field) -> xr.Dataset:
+    model, data = field.model, field.fit.data
+    if model.derived:
+        raise GeosphError(f"The stations belong to the fitted field, and this one is derived: {model.derived[0]}.")
+    residual = (data["observed"].variable - data["fitted"].variable).data
+    added = {
+        "residual": xr.Variable(data["fitted"].dims, residual, {"long_name": "observed minus fitted", **model.units})
+    }
+    if model.normal:
+        normal = contract(data["season_weights"].variable.chunk(), data["season_normals"].variable, "normal_season")
+        normal = model.link.median(normal.transpose(*data["fitted"].dims)).data
+        attrs = {"long_name": "normal of the station", **model.units}
+        added["normal"] = xr.Variable(data["fitted"].dims, normal if field.fit.is_lazy else normal.compute(), attrs)
+    return data.assign(added)[["observed", "fitted", *added, "filled", "exact", "rejected", "suspect"]]
