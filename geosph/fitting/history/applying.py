@@ -81,7 +81,7 @@ def _checked(history: xr.Dataset, series: Series) -> xr.Dataset:
             )
     for dim in observed.dims[1:-1]:
         numbers = xr.DataArray(
-            np.arange(history.sizes[dim]), {dim: history[dim]} if dim in history.coords else None, dim
+            np.arange(history.sizes[dim]), {dim: history[dim]} if dim in history.coords else None, [dim]
         )
         history = history.isel(
             {dim: along(numbers, dim, observed.indexes.get(dim), observed.sizes[dim], "The history").values}

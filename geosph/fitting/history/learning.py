@@ -26,9 +26,6 @@ _SETTLED = 0.02
 # A station's noise is its own once it has many more reports than this.
 _SHRINKAGE = 12.0
 _LEAST_NOISE, _MOST_NOISE = 0.15, 100.0
-import os
-
-_GAMMA = float(os.environ.get("GAMMA", 1))
 
 
 @dataclass(frozen=True)
@@ -98,10 +95,10 @@ class Learner:
             step = np.linalg.solve(information, found["gradient"][..., None])[..., 0] * np.exp(self._now.log_scale)
             self._now = replace(self._now, normals=self._now.normals + step)
             if number:
-                self._rescale(found["squares"], np.maximum(self._counts - 1, 0), 1.0)
+                self._rescale(found["squares"], np.maximum(self._counts - 1, 0))
         self._borrow(found["information"], self._counts)
 
-    def _rescale(self, squares: Array, freedom: Array, power: float) -> None:
+    def _rescale(self, squares: Array, freedom: Array) -> None:
         """Multiply the scale by the root of these mean squares, pooled over nearby seasons and smoothed in space."""
         pooling, places, known = self._seasons.pooling(), self._places, self._known
         squares, freedom = squares[known] @ pooling, freedom[known] @ pooling
@@ -113,7 +110,7 @@ class Learner:
             else 0
         )
         logs = np.log(np.maximum(variances, least or 1)) / 2 + 0.5 / np.maximum(freedom, 1)
-        harmonics = power * smooth_logs(places.lat[known], places.lon[known], logs, freedom)
+        harmonics = smooth_logs(places.lat[known], places.lon[known], logs, freedom)
         harmonics[:, : self._harmonics.shape[1]] += self._harmonics
         self._harmonics, self._now = harmonics, replace(self._now, log_scale=places.synthesise(harmonics).T)
 
@@ -161,7 +158,7 @@ class Learner:
         squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
         if rescale:
             before = self._now.log_scale
-            self._rescale(squares, freedom, _GAMMA)
+            self._rescale(squares, freedom)
             squares = squares * np.exp(2 * (before - self._now.log_scale))
             squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
         total, unit = freedom.sum(axis=1), method.smoothing.penalty / self._usual_weights()
