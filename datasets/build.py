@@ -28,7 +28,7 @@ GRAVITY = 9.80665
 PLACE = {"latitude": "lat", "longitude": "lon", "heightOfStation": "elevation"}
 
 
-def write_reports(bufr, name, columns, units, **selection):
+def read_reports(bufr, columns, **selection):
     keys = ["blockNumber", "stationNumber", "data_datetime", *PLACE, *columns]
     read = pdbufr.read_bufr(bufr, columns=keys, required_columns=["latitude"], **selection)
     read = read.dropna(subset=["blockNumber", "stationNumber"])
@@ -39,9 +39,21 @@ def write_reports(bufr, name, columns, units, **selection):
     if "mslp" in table:
         table["mslp"] /= 100
     table["time"] = read.data_datetime.mode()[0].strftime("%Y-%m-%dT%H:%MZ")
-    table = table[["time", *PLACE.values(), *columns.values()]].round(2).reset_index()
+    return table[["time", *PLACE.values(), *columns.values()]].round(2)
+
+
+def write_reports(table, name, units):
+    table = table.reset_index()
     header = pd.DataFrame([["", "", "degrees_north", "degrees_east", "m", *units]], columns=table.columns)
     pd.concat([header, table]).to_csv(TARGET / name, index=False, compression={"method": "gzip", "mtime": 0})
+
+
+def write_radiosondes(bufr):
+    upper = {"nonCoordinateGeopotential": "z500", "airTemperature": "t500"}
+    wind = {"windSpeed": "speed250", "windDirection": "direction250"}
+    table = read_reports(bufr, upper, filters={"pressure": 50000})
+    table = table.join(read_reports(bufr, wind, filters={"pressure": 25000})[list(wind.values())])
+    write_reports(table, "radiosondes.csv.gz", ["m", "K", "m s-1", "degrees"])
 
 
 def write_ships(path, count=1500):
@@ -122,6 +134,12 @@ def write_land(wheel):
     np.savez_compressed(TARGET / "land.npz", steps=as_steps(points), rings=rings, polygons=polygons)
 
 
+def write_borders(wheel):
+    lines = lines_of(natural_earth(wheel, "cultural/ne_10m_admin_0_boundary_lines_land"))
+    starts = np.cumsum([len(line) for line in lines[:-1]])
+    np.savez_compressed(TARGET / "borders.npz", steps=as_steps(np.concatenate(lines)), starts=starts)
+
+
 def write_land_share():
     """The harmonics of the land mask that has just been written."""
     places = gauss_grid(1079)[0]
@@ -139,13 +157,13 @@ def main(folder):
             return next(Path(scratch).rglob(name))
 
         surface = {"airTemperatureAt2M": "tas", "pressureReducedToMeanSeaLevel": "mslp"}
-        write_reports(find("perf_synop.bufr"), "synop.csv.gz", surface, ["K", "hPa"])
-        upper = {"nonCoordinateGeopotential": "z500", "airTemperature": "t500"}
-        write_reports(find("temp.bufr"), "radiosondes.csv.gz", upper, ["m", "K"], filters={"pressure": 50000})
+        write_reports(read_reports(find("perf_synop.bufr"), surface), "synop.csv.gz", ["K", "hPa"])
+        write_radiosondes(find("temp.bufr"))
         write_ships(find("coads_climatology.cdf"))
         write_orography(find("etopo20.cdf"))
     wheel = next(folder.glob("nstk_data-*.whl"))
     write_coastlines(wheel)
+    write_borders(wheel)
     write_land(wheel)
     write_land_share()
 

@@ -12,13 +12,16 @@ if TYPE_CHECKING:
     from geosph.core.covariance.prior import Smoothing
     from geosph.fitting.fit import fit
     from geosph.fitting.validation import cross_validate
+    from geosph.fitting.wind import fit_wind
     from geosph.observations.exact import Antipodal, Fekete, mark_exact
     from geosph.observations.opening import open_observations
     from geosph.output.writing import write_netcdf, write_zarr
     from geosph.plotting.fit_checks import plot_diagnostics, plot_residuals
     from geosph.plotting.maps import plot_map
     from geosph.plotting.series import plot_panels, write_gif
-    from geosph.reconstruction.reconstruction import Reconstruction, load_reconstruction
+    from geosph.reconstruction.loading import load_reconstruction
+    from geosph.reconstruction.reconstruction import Reconstruction
+    from geosph.reconstruction.wind import Wind
 
 # Imported on first use: geosph.core then needs no xarray, and only drawing needs matplotlib.
 _HOMES = {
@@ -26,9 +29,11 @@ _HOMES = {
     "Fekete": "observations.exact",
     "Reconstruction": "reconstruction.reconstruction",
     "Smoothing": "core.covariance.prior",
+    "Wind": "reconstruction.wind",
     "cross_validate": "fitting.validation",
     "fit": "fitting.fit",
-    "load_reconstruction": "reconstruction.reconstruction",
+    "fit_wind": "fitting.wind",
+    "load_reconstruction": "reconstruction.loading",
     "mark_exact": "observations.exact",
     "open_observations": "observations.opening",
     "plot_diagnostics": "plotting.fit_checks",
@@ -48,10 +53,12 @@ __all__ = [
     "GeosphWarning",
     "Reconstruction",
     "Smoothing",
+    "Wind",
     "__version__",
     "core",
     "cross_validate",
     "fit",
+    "fit_wind",
     "load_reconstruction",
     "mark_exact",
     "open_observations",

@@ -28,8 +28,8 @@ def warn(message: str) -> None:
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
-    """Quote the first few items and count the rest."""
-    rest = iter(items)
+    """Quote the first few distinct items and count the rest."""
+    rest = iter(dict.fromkeys(map(str, items)))
     shown = ", ".join(repr(str(item)) for item in islice(rest, most))
     hidden = sum(1 for _ in rest)
     return f"{shown} and {hidden:,} more" if hidden else shown

@@ -9,8 +9,6 @@ from scipy.special import ndtr
 Transform = Literal["sqrt", "log"] | None
 TRANSFORMS = ("sqrt", "log")
 UNBOUNDED = (-np.inf, np.inf)
-# Reports that are mostly zero have a variance of about their mean times this many of the slice's deviations.
-_SPOTTY = 2.5
 
 
 @dataclass(frozen=True)
@@ -43,12 +41,9 @@ class Link:
         return self._clip(latent)
 
     def mean(self, latent: Any, variance: Any) -> Any:
-        """Of a report whose latent value is normal with this variance."""
+        """Of a report whose latent value has this variance."""
         if self.transform == "sqrt":
-            # The fit is the mean root of the reports, which cannot be negative, so the variance adds in full where it
-            # is wet. Where the fit is zero, so is every report.
-            root = np.maximum(latent, 0)
-            return self._clip(root**2 + np.minimum(variance, _SPOTTY * root * np.sqrt(variance)))
+            return self._clip(np.maximum(latent, 0) ** 2 + variance)
         return self.median(latent if self.transform is None else latent + variance / 2)
 
     def spread(self, latent: Any, deviation: Any) -> Any:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geosph.core.sphere import Array
+from geosph.core.sphere import Array, unit_vectors
 from geosph.errors import GeosphError
 
 
@@ -14,7 +14,8 @@ from geosph.errors import GeosphError
 class Network:
     """Stations with positive weights and finite covariates (station, covariate).
 
-    `elevation`, if known and not a covariate already, serves only to tell mountains from gross errors.
+    `elevation`, if known and not a covariate already, serves only to tell mountains from gross errors. For a wind,
+    each station stands twice, and `north` says which component it reports.
     """
 
     lat: Array
@@ -22,13 +23,18 @@ class Network:
     weights: Array
     covariates: Array
     elevation: Array | None = None
+    north: Array | None = None
 
     def __len__(self) -> int:
         return len(self.lat)
 
     def __getitem__(self, which: Array) -> "Network":
-        elevation = None if self.elevation is None else self.elevation[which]
-        return Network(self.lat[which], self.lon[which], self.weights[which], self.covariates[which], elevation)
+        arrays = (getattr(self, field.name) for field in fields(self))
+        return Network(*(None if array is None else array[which] for array in arrays))  # type: ignore[arg-type]
+
+    @cached_property
+    def keys(self) -> Array:
+        return site_keys(unit_vectors(self.lat, self.lon), self.north)
 
     @cached_property
     def _standard(self) -> tuple[Array, Array]:
@@ -53,6 +59,16 @@ class Network:
                 "A covariate has the same value at every station, or repeats another, so its effect cannot be "
                 "told apart. Leave it out of covariates=."
             )
+
+
+def site_keys(points: Array, north: Array | None) -> Array:
+    """Close together only for sites that are near each other and report the same thing."""
+    return points if north is None else np.c_[points, 10.0 * north]
+
+
+def partners(north: Array) -> Array:
+    """For each site of a wind, that of the other component. The eastward ones come first, in the same order."""
+    return np.roll(np.arange(len(north)), int(north.sum()))
 
 
 def positive_weights(weights: Array) -> Array:
@@ -97,16 +113,16 @@ class Fits:
     BY_STATION = ("alpha", "bump", "fitted", "rejected", "suspect", "repeated", "surprise")
 
     @classmethod
-    def blank(cls, shape: tuple[int, ...], covariates: int, degrees: tuple[int, int] | None) -> "Fits":
-        """`degrees` are those of p and of b, or None for the station form."""
+    def blank(cls, shape: tuple[int, ...], covariates: int, sizes: tuple[int, int] | None) -> "Fits":
+        """`sizes` are the numbers of coefficients of p and of b, or None for the station form."""
         slices, stations = shape
-        sizes = [(degree + 1) ** 2 for degree in degrees] if degrees else [0, 0]
+        of_field, of_slopes = sizes or (0, 0)
         return cls(
-            coefficients=np.full((slices, sizes[0]), np.nan),
-            slopes=np.full((slices, covariates, sizes[1]), np.nan),
-            trend=np.full((slices, 0 if degrees else 1 + covariates), np.nan),
-            alpha=np.zeros((slices, 0 if degrees else stations)),
-            bump=np.zeros((slices, 0 if degrees else stations)),
+            coefficients=np.full((slices, of_field), np.nan),
+            slopes=np.full((slices, covariates, of_slopes), np.nan),
+            trend=np.full((slices, 0 if sizes else 1 + covariates), np.nan),
+            alpha=np.zeros((slices, 0 if sizes else stations)),
+            bump=np.zeros((slices, 0 if sizes else stations)),
             fitted=np.full(shape, np.nan),
             rejected=np.zeros(shape, bool),
             suspect=np.zeros(shape, bool),

@@ -85,10 +85,10 @@ def place_labels(points: Array) -> Array:
     return connected_components(links, directed=False)[1]
 
 
-def one_per_place(lat: Array, lon: Array, marked: Array) -> Array:
+def one_per_place(points: Array, marked: Array) -> Array:
     """The mask `marked`, keeping only the first of any that coincide."""
     which = np.flatnonzero(marked)
-    first = np.unique(place_labels(unit_vectors(lat[which], lon[which])), return_index=True)[1]
+    first = np.unique(place_labels(points[which]), return_index=True)[1]
     return np.isin(np.arange(len(marked)), which[first])
 
 

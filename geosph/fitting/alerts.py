@@ -3,6 +3,7 @@
 import numpy as np
 
 from geosph.core.network import Fits, Status
+from geosph.core.screening.spikes import piles_up
 from geosph.core.solvers.method import Method, check_exact_count, close_pairs
 from geosph.core.solvers.unpenalised import SWINGING, swing_message
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
@@ -35,16 +36,48 @@ def about_data(block: Block, method: Method, *, whole: bool) -> Alerts:
             f"{at_least}{counted(int(lacking.sum()), 'report')} from {listing(block.ids[lacking.any(axis=0)], 3)} "
             f"lacked a covariate: {' and '.join(fates)}. See diagnostics['n_missing_covariate']."
         )
+    alerts |= _about_bounds(block) | _about_background(block)
     if method.closed_form:
         return alerts
     exact = block.exact & block.used
     most = int(exact.sum(axis=1).argmax())
-    check_exact_count(int(exact[most].sum()), method.degree, block.label(most) if len(block.exact) > 1 else "")
+    check_exact_count(
+        int(exact[most].sum()) // (1 + method.wind), method.degree, block.label(most) if len(block.exact) > 1 else ""
+    )
     for i in range(len(exact)) if len(block.lat) > 1 else [0]:
         together = exact[i : i + 1] if len(block.lat) > 1 else exact
-        if message := _close_pair(block.lat[i], block.lon[i], together, block.ids, method.degree):
+        if message := _close_pair(
+            block.lat[i], block.lon[i], together[:, : len(block.ids) // (1 + method.wind)], block.ids, method.degree
+        ):
             return alerts | {"close": message}
     return alerts
+
+
+def _about_bounds(block: Block) -> Alerts:
+    low, high = block.link.bounds
+    if (beyond := block.exact & block.used & ((block.values < low) | (block.values > high))).any():
+        return {
+            "bounds": f"Exact station {listing(block.ids[beyond.any(axis=0)])} reports a value outside the bounds, "
+            "so the field stops at the bound there. Widen bounds=, or unmark it."
+        }
+    if block.layout.unseen and (values := block.values[block.used]).any() and piles_up(values, 0, -1):
+        return {
+            "bounds": "The reports have many zeros and nothing below, as rain does. They were lazy and not tuned on, "
+            "so that was not known in time: showers may be rejected, and the field may go negative. Pass "
+            "bounds=(0, None)."
+        }
+    return {}
+
+
+def _about_background(block: Block) -> Alerts:
+    if block.offset is None or not block.layout.centred:
+        return {}
+    if not (lost := ~np.isnan(block.values) & block.sound & np.isnan(block.offset)).any():
+        return {}
+    return {
+        "background": f"The background does not cover station {listing(block.ids[lost.any(axis=0)])}"
+        f"{_first(block, np.flatnonzero(lost.any(axis=1)))} so those reports were left out."
+    }
 
 
 def _close_pair(lat: Array, lon: Array, exact: Array, ids: Array, degree: int) -> str | None:

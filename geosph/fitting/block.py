@@ -10,6 +10,7 @@ import pandas as pd
 
 from geosph.bundled import orography
 from geosph.core.network import Network, positive_weights
+from geosph.core.screening.spikes import absurd_values
 from geosph.core.solvers.method import merge_coincident
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
@@ -25,6 +26,12 @@ class Layout:
     axes: dict[Hashable, Array]
     covariates: tuple[str, ...]
     link: Link
+    spiky: bool = False  # it contradicts its neighbours as a matter of course, as rain does
+    unseen: bool = False  # its values were not looked at to tell
+    # For a spiky variable that is screened, the highest value that is believed whatever the others are.
+    believable: float | None = None
+    centred: bool = False  # the field is an increment to a background
+    wind: bool = False  # the stations stand twice, eastward and then northward
 
     def label(self, number: int) -> str:
         """' on 2020-01-01' for the slice with this flat index."""
@@ -43,7 +50,7 @@ class Block:
         def rows(name: str, kind: type = float) -> Array:
             return np.asarray(arrays[name], kind).reshape(-1, len(layout.ids))
 
-        self._layout, self.numbers = layout, None if numbers is None else np.ravel(numbers)
+        self.layout, self.numbers = layout, None if numbers is None else np.ravel(numbers)
         self.ids, self.covariate_names, self.link = layout.ids, layout.covariates, layout.link
         self.values, self.exact, self.weights = rows("values"), rows("exact", bool), rows("weight")
         self.lat, self.lon = rows("lat"), rows("lon")
@@ -55,7 +62,7 @@ class Block:
 
     def label(self, i: int) -> str:
         """' on 2020-01-01', or ''."""
-        return "" if self.numbers is None else self._layout.label(int(self.numbers[i]))
+        return "" if self.numbers is None else self.layout.label(int(self.numbers[i]))
 
     def _refuse(self, wrong: Array, problem: str, remedy: str, shown: Array) -> None:
         if wrong.any():
@@ -138,23 +145,39 @@ class Block:
         return used if self.offset is None else used & np.isfinite(self.offset)
 
     @cached_property
+    def absurd(self) -> Array:
+        """The gross errors of a variable that comes in spikes, and that therefore no solver screens."""
+        absurd, believable = np.zeros(self.values.shape, bool), self.layout.believable
+        if believable is not None:
+            low, high = self.link.bounds
+            for i in np.flatnonzero(
+                (self.used & ((self.values > min(believable, high)) | (self.values < low))).any(axis=1)
+            ):
+                which = np.flatnonzero(self.used[i])
+                absurd[i, which] = absurd_values(
+                    self.network(i, which).keys, self.values[i, which], (low, high), believable
+                )
+        return absurd
+
+    @cached_property
     def data(self) -> Array:
         """The values as they are fitted: transformed, less what is expected, and NaN where they are not used."""
-        latent = self.link.forward(np.where(self.used, self.values, np.nan))
+        latent = self.link.forward(np.where(self.used & (self.exact | ~self.absurd), self.values, np.nan))
         return latent if self.offset is None else (latent - self.offset) / self.scale
 
     def restored(self, data: Array) -> Array:
         """The way back from `data` to the reports' own units."""
         return self.link.median(data if self.offset is None else self.offset + self.scale * data)
 
-    def network(self, slices: Array | int, stations: Array) -> Network:
+    def network(self, slices: Array | np.integer | int, stations: Array) -> Network:
         """The sites at these (slice, station) indices."""
         lat, lon, weights, *rest = (
             np.broadcast_to(column, self.values.shape)[slices, stations] for column in self._columns
         )
         count = len(self.covariates)
         covariates = np.reshape(rest[:count], (count, len(lat))).T
-        return Network(lat, lon, weights, covariates, rest[count] if len(rest) > count else None)
+        north = stations >= len(self.ids) // 2 if self.layout.wind else None
+        return Network(lat, lon, weights, covariates, rest[count] if len(rest) > count else None, north)
 
     def groups(self) -> Iterator[tuple[Network, Array, Array, Array]]:
         """(network, slices, station of each site, which slice has which site), for stations that change.
@@ -168,6 +191,9 @@ class Block:
                 codes, distinct = pd.factorize(np.broadcast_to(column, self.values.shape)[slices, stations])
                 site = pd.factorize(site * len(distinct) + codes)[0]
         _, first, site = np.unique(site, return_index=True, return_inverse=True)
+        if self.layout.wind:  # all eastward sites first, and the northward ones in the same order
+            order = np.lexsort((slices[first], stations[first]))
+            first, site = first[order], np.argsort(order)[site]
         if len(self.values) > 1 and len(first) <= 2 * self.used.sum(axis=1).max():
             active = np.zeros((len(self.values), len(first)), bool)
             active[slices, site] = True
@@ -183,6 +209,4 @@ class Block:
             return np.zeros(data.shape, bool)
         exact = np.broadcast_to(self.exact, self.values.shape)[np.ix_(slices, stations)] & np.isfinite(data)
         observed = self.values[np.ix_(slices, stations)]
-        return merge_coincident(
-            network.lat, network.lon, observed, exact, self.ids[stations], lambda i: self.label(slices[i])
-        )
+        return merge_coincident(network.keys, observed, exact, self.ids[stations], lambda i: self.label(slices[i]))

@@ -50,14 +50,14 @@ class Chooser:
     def __init__(self, series: Series) -> None:
         self._series = series
         # Departures from a normal or a background do not follow the ground.
-        self._absolute = "offset" not in series.arrays
+        self._absolute = "offset" not in series.arrays and not (series.layout.wind or series.layout.centred)
         self._slices = int(np.clip(_FEW_REPORTS // len(series.layout.ids), _SLICES, _MOST_SLICES))
 
     @cached_property
     def _block(self) -> Block:
         """Slices from all over the series; from further afield if those are nearly empty."""
         series = self._series
-        for most in (2 * self._slices, 16 * _SLICES, 128 * _SLICES):
+        for most in ((6 if series.layout.spiky else 2) * self._slices, 16 * _SLICES, 128 * _SLICES):
             block = series.take(series.in_time_order(spread_slices(series.count, most)))
             block.check()
             if most >= series.count or (block.used.sum(axis=1) >= 10).sum() >= _SLICES / 2:
@@ -67,16 +67,16 @@ class Chooser:
     @cached_property
     def samples(self) -> list[Sample]:
         block = self._block
-        counts = block.used.sum(axis=1)
-        if not counts.any():
+        seen = np.isfinite(block.data)
+        if not (counts := seen.sum(axis=1)).any():
             self._series.refuse_as_empty()
-        varied = np.array(
-            [count > 0 and np.nanmin(row) < np.nanmax(row) for count, row in zip(counts, block.data, strict=True)]
-        )
-        good = np.flatnonzero((counts >= counts.max() / 4) & (varied | ~varied.any()))
+        spread = np.array([row[own].std() if own.any() else 0 for row, own in zip(block.data, seen, strict=True)])
+        good = np.flatnonzero((counts >= counts.max() / 4) & ((spread > 0) | ~spread.any()))
         good = good if len(good) else np.array([counts.argmax()])
-        good = good[spread_slices(len(good), self._slices)]
-        samples = [(block.network(int(i), np.flatnonzero(block.used[i])), block.data[i, block.used[i]]) for i in good]
+        # A spiky variable's error is nearly all in its wettest slices, and a drizzle at one gauge is mere noise.
+        wettest = np.sort(np.argsort(-spread[good], kind="stable")[: max(1, min(self._slices, -(-len(good) // 3)))])
+        good = good[wettest if block.layout.spiky else spread_slices(len(good), self._slices)]
+        samples = [(block.network(int(i), np.flatnonzero(seen[i])), block.data[i, seen[i]]) for i in good]
         max(samples, key=lambda sample: len(sample[1]))[0].check_covariates()
         return samples
 
@@ -86,24 +86,32 @@ class Chooser:
         if lat.ndim > 1:
             fullest = self._block.used.sum(axis=1).argmax()
             lat, lon = self._block.lat[fullest], self._block.lon[fullest]
-        exact = exact & np.isfinite(lat + lon)
+        exact = exact & np.isfinite(lat + lon) & (np.arange(len(lat)) < len(lat) // (1 + self._series.layout.wind))
         return unit_vectors(lat[exact].astype(float), lon[exact].astype(float))
 
     def method(self, degree: Degree, smoothing: SmoothingOption, reject: bool, exact: Array) -> Method:
         """`exact` marks the stations that are exact in any slice."""
-        given = None if degree == "auto" else int(degree)
+        given, layout = None if degree == "auto" else int(degree), self._series.layout
+        if layout.wind and given == 0:
+            raise GeosphError("A wind has no harmonic of degree 0. Give a degree of 1 or more.")
         if smoothing == 0:
             if given is None:
                 with blas_threads(alone=True):
-                    given = cross_validated_degree(self.samples[:3], len(self._exact_points(exact)))
-            return Method(given, None)
+                    scalars = [(n, v) if n.north is None else (n[~n.north], v[~n.north]) for n, v in self.samples[:3]]
+                    given = max(int(layout.wind), cross_validated_degree(scalars, len(self._exact_points(exact))))
+            return Method(given, None, wind=layout.wind)
         if smoothing == "auto":
-            chosen = self._tuned(self._scope(given, exact), reject)
+            chosen = self._tuned(self._scope(given, exact), reject and not layout.spiky)
         else:
             chosen = smoothing if isinstance(smoothing, Smoothing) else Smoothing(penalty=float(smoothing))
+            if chosen.divergent and not layout.wind:
+                raise GeosphError("This smoothing is that of a wind. Pass it to fit_wind, or use smoothing='auto'.")
+            chosen = replace(chosen.for_wind() if layout.wind else chosen, centred=layout.centred)
             chosen = self._with_degree(chosen, given, exact)
         assert chosen.degree is not None
-        return Method(chosen.degree, chosen, reject).for_stations(len(self._series.layout.ids))
+        return Method(chosen.degree, chosen, reject, spiky=layout.spiky, wind=layout.wind).for_stations(
+            len(self._series.layout.ids)
+        )
 
     def _with_degree(self, smoothing: Smoothing, degree: int | None, exact: Array) -> Smoothing:
         if smoothing.slopes and len(smoothing.slopes) != len(self._series.layout.covariates):
@@ -125,7 +133,11 @@ class Chooser:
     def _scope(self, degree: int | None, exact: Array) -> Scope:
         """The closed form takes over where no degree up to the cap would do, between all stations or the exact ones."""
         has_elevation = "elevation" in self._series.layout.covariates
-        terms = {"terrain": self._absolute and not has_elevation, "coast": self._absolute and has_elevation}
+        terms = {
+            "terrain": self._absolute and not has_elevation,
+            "coast": self._absolute and has_elevation,
+            "centred": self._series.layout.centred,
+        }
         if degree is not None:
             return Scope(degree, **terms)
         network = max((network for network, _ in self.samples), key=len)

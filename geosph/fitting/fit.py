@@ -6,7 +6,7 @@ from typing import Literal
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from geosph.fitting.options import Degree, Options, SmoothingOption
+from geosph.fitting.options import Bounds, Degree, Options, SmoothingOption
 from geosph.fitting.terms import prepare
 from geosph.intake.sources import source_files
 from geosph.observations.exact import Exact
@@ -26,6 +26,8 @@ def fit(
     outliers: Literal["auto", "keep"] = "auto",
     transform: Transform = None,
     history: bool | xr.Dataset = False,
+    bounds: Bounds = "auto",
+    background: xr.DataArray | None = None,
 ) -> Reconstruction:
     """Fit a spherical polynomial p to each slice of a variable, lazily.
 
@@ -57,6 +59,12 @@ def fit(
     history
         True learns each station's normals, noise and errors from the whole series, in a few passes that are made now.
         Use it for any series whose stations come and go. Another fit's `history` is applied to these slices instead.
+    bounds
+        (low, high), with None for an open end, keeps the field within them. "auto" recognises rain, humidity and their
+        kind from the metadata and the values, and says so. Reports that come in spikes are rejected only if absurd.
+    background
+        A forecast, reanalysis or climatology on any grid, with or without time. The result follows the stations where
+        they are, and returns to the background where they are not.
 
     Examples
     --------
@@ -75,6 +83,8 @@ def fit(
         outliers=outliers,
         transform=transform,
         history=history,
+        bounds=bounds,
+        background=background,
     )
-    sources = source_files(obs, exact, weights, getattr(exact, "include", None), history)
+    sources = source_files(obs, exact, weights, getattr(exact, "include", None), history, background)
     return Reconstruction(prepare(obs, variable, options).fit(), sources)

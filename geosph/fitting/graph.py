@@ -65,9 +65,9 @@ def build(series: Series, plan: Plan, chunks: Chunks) -> dict[str, da.Array]:
 
     sizes = {
         "station": series.observed.sizes["station"],
-        "coefficient": (plan.method.degree + 1) ** 2,
+        "coefficient": (plan.method.sizes or (0, 0))[0],
         "covariate": len(plan.layout.covariates),
-        "slope_coefficient": ((plan.method.degrees or (0, 0))[1] + 1) ** 2,
+        "slope_coefficient": (plan.method.sizes or (0, 0))[1],
         "trend_term": 1 + len(plan.layout.covariates),
     }
     return {

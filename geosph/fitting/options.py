@@ -14,6 +14,7 @@ from geosph.observations.exact import Exact
 from geosph.transformations import TRANSFORMS, Transform
 
 Degree = int | Literal["auto"]
+Bounds = tuple[float | None, float | None] | Literal["auto"] | None
 SmoothingOption = float | Smoothing | Literal["auto"]
 
 
@@ -27,6 +28,8 @@ class Options:
     outliers: Literal["auto", "keep"] = "auto"
     transform: Transform = None
     history: bool | xr.Dataset = False
+    bounds: Bounds = "auto"
+    background: xr.DataArray | None = None
 
     def __post_init__(self) -> None:
         if self.degree != "auto":

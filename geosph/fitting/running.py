@@ -11,7 +11,7 @@ from geosph.core.network import Network
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.unpenalised import SWINGING, UnpenalisedSolver, require_room
 from geosph.core.sphere import Array
-from geosph.errors import warn
+from geosph.errors import GeosphError, warn
 from geosph.fitting import alerts, graph
 from geosph.fitting.block import Block
 from geosph.fitting.series import Series
@@ -60,9 +60,11 @@ def _check_ahead(series: Series, known: Block, method: Method) -> tuple[Network 
     """Raise and warn now of what can be known now. Returns any shared network, its stations, and the topics raised."""
     count = len(series.layout.covariates)
     if method.smoothing is None:
-        require_room(len(known.ids), method.degree, count)
+        require_room(len(known.ids) // (1 + method.wind), method.degree, count)
     found = alerts.about_data(known, method, whole=True) if series.in_memory else {}
     if series.in_memory and not known.used.any():
+        if "background" in found:
+            raise GeosphError("The background covers none of the stations. Check its area, and that it is not all NaN.")
         series.refuse_as_empty()
     network = stations = None
     if series.steady:

@@ -52,6 +52,8 @@ def fit_block(shared: tuple[Plan, Solver | None], numbers: Array, *arrays: Array
     dense = plan.method.smoothing is None or 4000 < reports <= DENSE_STATIONS
     with room_for(plan.method.work_bytes(reports)), blas_threads(alone=plan.blocks == 1 and dense):
         fits = _solve(block, plan, solver)
+    fits.rejected |= block.absurd & ~block.exact
+    fits.suspect |= block.absurd & block.exact
     for topic, message in (found | alerts.about_fits(fits, block, plan.method.degree)).items():
         if topic not in plan.said:
             warn_once(plan.token, topic, message)
@@ -62,7 +64,7 @@ def _solve(block: Block, plan: Plan, solver: Solver | None) -> Fits:
     method = plan.method
     if solver and plan.stations is not None and len(plan.stations) == len(block.ids):
         return _solve_shared(block, solver, plan.stations, block.data)
-    fits = Fits.blank(block.values.shape, len(block.covariates), method.degrees)
+    fits = Fits.blank(block.values.shape, len(block.covariates), method.sizes)
     if solver and plan.stations is not None:
         solved = _solve_shared(block, solver, plan.stations, block.data[:, plan.stations])
         fits.put(np.arange(len(block.values)), solved, plan.stations)

@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from geosph.errors import warn
+from geosph.fitting.background import with_background
+from geosph.fitting.bounds import with_bounds
 from geosph.fitting.choosing import Chooser
 from geosph.fitting.drift import warn_if_drifting
 from geosph.fitting.history.applying import HistoryTerm
@@ -14,6 +17,7 @@ from geosph.fitting.running import fit_series, known_block
 from geosph.fitting.series import Series, set_up
 from geosph.intake.roles import time_dim
 from geosph.intake.stations import conform
+from geosph.intake.winds import is_direction
 from geosph.observations.exact import Antipodal, ExactSet, settle_exact
 from geosph.reconstruction.fitted import Fitted
 from geosph.reconstruction.model import Model
@@ -33,7 +37,9 @@ class Prepared:
 
     def fit(self) -> Fitted:
         # Lazy data are read ahead only if they are to be tuned on anyway.
-        if not self.options.has_history and (self.series.in_memory or self.options.smoothing == "auto"):
+        if not (self.options.has_history or self.series.layout.wind) and (
+            self.series.in_memory or self.options.smoothing == "auto"
+        ):
             warn_if_drifting(self.series)
         return self.fit_with(self.learn_history())[0]
 
@@ -52,15 +58,35 @@ class Prepared:
             series, smoothing = term.series, term.smoothing(smoothing)
         method = Chooser(series).method(options.degree, smoothing, options.reject, self.exact.ever)
         observed, layout = series.observed, series.layout
-        model = Model(str(observed.name), dict(observed.attrs), method, layout.covariates, layout.link, self.exact.ids)
+        model = Model(
+            str(observed.name),
+            dict(observed.attrs),
+            method,
+            layout.covariates,
+            layout.link,
+            self.exact.ids,
+            background=options.background is not None,
+        )
         data = fit_series(series, model, self.covariate_units)
-        data = data.assign_coords({name: v for name, v in self.extras.items() if "bnds" in v.dims})
+        data = data.assign(self.extras).set_coords([name for name, v in self.extras.items() if "bnds" in v.dims])
         fitted = term.joined(data, model) if term else Fitted(data, model)
-        return Fitted(fitted.data.drop_vars("surprise"), fitted.model), series
+        data = fitted.data.drop_vars("surprise")
+        if layout.link.transform == "sqrt" and method.smoothing:  # its mean is found from them
+            surprise = fitted.data["surprise"].variable
+            data["surprise"] = surprise.copy(data=(surprise.data * series.arrays.get("scale", 1)).astype(np.float32))
+        return Fitted(data, fitted.model), series
 
     def isel(self, indexers: dict) -> "Prepared":
         extras = {name: v.isel(indexers, missing_dims="ignore") for name, v in self.extras.items()}
         return replace(self, series=self.series.isel(indexers), extras=extras)
+
+
+def _warn_if_direction(observed: xr.DataArray) -> None:
+    if is_direction(observed.name, observed.attrs):
+        warn(
+            f"{observed.name!r} is a direction, and as plain numbers 350° and 10° average to 180°. Fit the wind as a "
+            f"vector: fit_wind(obs, speed=..., direction={observed.name!r})."
+        )
 
 
 def prepare(obs: xr.Dataset, variable: str, options: Options) -> Prepared:
@@ -74,8 +100,13 @@ def prepare(obs: xr.Dataset, variable: str, options: Options) -> Prepared:
     exact = settle_exact(obs, options.exact, series.observed, None if options.degree == "auto" else options.degree)
     series = series.with_arrays(exact=exact.flags)
     known_block(series).check()
+    _warn_if_direction(series.observed)
+    series = with_bounds(series, options)
+    extras: dict[str, xr.Variable] = {}
+    if options.background is not None:
+        series, extras = with_background(series, options.background)
     units = {name: obs[name].attrs.get("units") for name in covariates}
-    prepared = Prepared(series, exact, options, units, {})
+    prepared = Prepared(series, exact, options, units, extras)
     axis = series.observed.indexes.get(time_dim(series.observed))
     if options.has_history and axis is not None and not axis.is_monotonic_increasing:
         return prepared.isel({axis.name: axis.argsort()})

@@ -22,9 +22,11 @@ from geosph.fitting.history.record import checked_seasons
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
 from geosph.fitting.terms import Prepared, prepare
+from geosph.fitting.wind import WindNames, prepare_wind
 from geosph.intake.seasons import Clock
 from geosph.parallel import blas_threads
 from geosph.reconstruction.fitted import Fitted
+from geosph.reconstruction.wind import by_component
 
 # At most this share of a record is kept from any one history.
 _KEPT_FROM_HISTORY = 0.2
@@ -39,7 +41,7 @@ _SCORES = {
 
 def cross_validate(
     obs: xr.Dataset,
-    variable: str,
+    variable: str | None = None,
     *,
     method: Literal["leave-one-out", "folds", "blocks"] = "leave-one-out",
     folds: int = 5,
@@ -49,6 +51,9 @@ def cross_validate(
     **options: Any,
 ) -> xr.Dataset:
     """How well `fit(obs, variable, **options)` predicts reports that it has not seen.
+
+    With no variable, and `u` and `v` or `speed` and `direction` among the options, it scores `fit_wind`. A station's
+    two components are then withheld together, and each counts as a report.
 
     The penalty is tuned, and gross errors are rejected, once on all the data. Exact stations are never
     withheld, so the same reports are scored with and without them. With `history=True`, the history is learned without
@@ -76,7 +81,11 @@ def cross_validate(
     changed = {"folds": folds != 5, "block_km": block_km != 1000, "seed": seed != 0}
     ignored = {"leave-one-out": changed, "folds": ["block_km"], "blocks": []}[method]
     warn_unused([name for name in ignored if changed[name]], f"the method is {method!r}")
-    prepared = prepare(obs, variable, Options(**options))
+    wind = WindNames(**{name: options.pop(name) for name in vars(WindNames()) if name in options})
+    if variable is not None and wind != WindNames():
+        raise GeosphError("Give either a variable, or a wind's u= and v= or speed= and direction=.")
+    given = Options(**options)
+    prepared = prepare_wind(obs, wind, given) if variable is None else prepare(obs, variable, given)
     return score(prepared, Scheme(method, folds, block_km, seed), max_slices)
 
 
@@ -93,7 +102,9 @@ class Scheme:
         """The error and its variance at each station but those that `stay`."""
         if self.method == "leave-one-out":
             return leave_one_out(method, network, values, exact)
-        fold = _folds(network, self.folds, self.block_km if self.method == "blocks" else None, self.seed)
+        stations = network if network.north is None else network[network.north]
+        fold = _folds(stations, self.folds, self.block_km if self.method == "blocks" else None, self.seed)
+        fold = np.resize(fold, len(network))
         return withhold_folds(method, network, values, exact, np.where(stay, -1, fold))
 
 
@@ -123,16 +134,18 @@ def _predict(block: Block, rejected: Array, noise: float, method: Method, scheme
     One station stands for each place, since a twin would give the other away.
     """
     result, which = np.full((3, block.values.shape[1]), np.nan), np.flatnonzero(block.used[0] & ~rejected)
-    points = unit_vectors(block.lat[0, which], block.lon[0, which])
+    if not len(which) or np.isnan(noise):
+        return result
+    points = block.network(0, which).keys
     order = np.argsort(~block.exact[0, which], kind="stable")
-    which = np.sort(which[order][first_of_twins(points[order], twin_distance(points)) | block.exact[0, which][order]])
+    which = np.sort(
+        which[order][first_of_twins(points[order], twin_distance(points[:, :3])) | block.exact[0, which][order]]
+    )
     network, values, exact = block.network(0, which), block.data[0, which], block.exact[0, which]
-    if exact.all() or np.isnan(noise):
+    if exact.all():
         return result
     with blas_threads(alone=False):
-        error, variance = scheme.withhold(
-            method, network, values, one_per_place(network.lat, network.lon, exact), exact
-        )
+        error, variance = scheme.withhold(method, network, values, one_per_place(network.keys, exact), exact)
         free = scheme.withhold(method, network, values, np.zeros_like(exact), exact)[0] if exact.any() else error
     result[0, which], result[2, which] = values + error, values + free
     result[1, which] = np.abs(error) <= 1.96 * noise * np.sqrt(variance)
@@ -163,7 +176,9 @@ def score(prepared: Prepared, scheme: Scheme, max_slices: int | None) -> xr.Data
         rounds.append(_errors(fitted, series, scheme))
     dim, model = prepared.series.observed.dims[0], fitted.model
     done = rounds[0] if len(rounds) == 1 else xr.concat(rounds, dim, coords="minimal", compat="override").sortby(dim)
-    error, inside, free = done["error"], done["inside"], done["free"]
+    reports = done.drop_vars("n_rejected")
+    reports = by_component(reports) if model.method.wind else reports
+    error, inside, free = reports["error"], reports["inside"], reports["free"]
     if not error.count():
         raise GeosphError(
             "No withheld report could be predicted. Use more folds, smaller blocks, or fewer exact stations."

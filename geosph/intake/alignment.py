@@ -13,6 +13,7 @@ from geosph.intake.decoding import decoded_array
 from geosph.intake.roles import find_position
 from geosph.intake.text import as_text
 from geosph.intake.time_axis import standard
+from geosph.labels import value_label
 from geosph.units import in_degrees, units_of
 
 # In the station coordinate's encoding: the reader did not keep the rows of its table in order.
@@ -49,10 +50,12 @@ def along(given: xr.DataArray, dim: Hashable, labels: Any, size: int, what: str,
         return given
     if not own.is_unique:
         raise GeosphError(f"{what} has {listing(own[own.duplicated()])} twice along {dim}. Give each one value.")
-    if not (known := labels.isin(own)).any():
+    if not (known := labels.isin(own)).any() and fill is not None:
         raise GeosphError(f"{what} shares no {dim} label with the data. Give it the same coordinate.")
     if fill is None and not known.all():
-        raise GeosphError(f"{what} lacks the {dim} {listing(labels[~known], 3)}. Select matching ones from both.")
+        raise GeosphError(
+            f"{what} lacks the {dim} {listing(map(value_label, labels[~known]), 3)}. Select matching ones from both."
+        )
     return given.reindex({dim: labels}, fill_value=np.nan if fill is None else fill)
 
 

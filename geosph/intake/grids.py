@@ -9,11 +9,11 @@ from scipy.sparse import csr_array
 
 from geosph.core.harmonics.places import Places
 from geosph.core.sphere import Array, positions, unit_vectors
-from geosph.errors import GeosphError
+from geosph.errors import GeosphError, listing
 from geosph.intake import interpolation
 from geosph.intake.decoding import decoded
 from geosph.intake.projections import Projection, find_projection
-from geosph.intake.roles import Labelled, find_map_axis, find_position, position_names
+from geosph.intake.roles import Labelled, find_map_axis, find_position, position_names, variables_of
 from geosph.units import in_degrees, units_of
 
 
@@ -97,3 +97,15 @@ def sampled(field: xr.DataArray, grid: Grid, weights: csr_array, sizes: dict[Any
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": sizes},
     )
+
+
+def field_named(data: xr.Dataset, name: str, what: str) -> xr.DataArray:
+    """The variable of that name, or else the Dataset's only field, with its grid mapping and positions."""
+    grid = find_grid(data, what)
+    data = data.set_coords([*(grid.names or ()), *([grid.projection.name] if grid.projection else [])])
+    fields = [own for own, v in data.data_vars.items() if set(grid.dims) <= set(v.dims) and own in variables_of(data)]
+    if name not in fields and len(fields) != 1:
+        raise GeosphError(
+            f"{what} has the fields {listing(fields)}, and none is called {name!r}. Rename or select one."
+        )
+    return data[name if name in fields else fields[0]]

@@ -37,7 +37,7 @@ def stored_background(data: xr.Dataset) -> xr.DataArray:
 
 
 def background_values(data: xr.Dataset, model: Model, target: Target) -> xr.Variable:
-    """As the fit has it: after the transform, and times its coefficient. NaN where the background does not reach."""
+    """As the fit has it: after the transform. NaN where the background does not reach."""
     background = stored_background(data)
     grid = find_grid(background, "The background")
     weights = grid.weights(*target.flat())
@@ -52,4 +52,4 @@ def background_values(data: xr.Dataset, model: Model, target: Target) -> xr.Vari
     values = sampled(
         background.chunk(dict(zip(dims, split_chunks(own, room), strict=True))), grid, weights, target.sizes
     )
-    return model.link.of_background(values) * (model.background or 0.0)
+    return model.link.of_background(values)

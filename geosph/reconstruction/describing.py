@@ -29,14 +29,14 @@ def describe(field: Field, kind: str) -> str:
         state = f"computed, {counted(int((fit.slices != Status.OK).sum()), 'slice')} flagged"
     rows = {
         "slices": ", ".join(_span(slices, dim) for dim in slices.dims) or "1",
-        "stations": f"{fit.data.sizes['station']:,}, {len(model.exact_ids):,} exact",
+        "stations": f"{fit.data.sizes['station'] // (1 + method.wind):,}, {len(model.exact_ids):,} exact",
         "degree": resolving(field),
         "smoothing": smoothing,
         "covariates": ", ".join(model.free_covariates),
         "transform": model.link.transform,
         "bounds": model.link.bounds != UNBOUNDED and "{:g} to {:g}".format(*model.link.bounds),
         "history": model.history and f"normals from {model.history['record']}",
-        "background": model.background is not None and f"coefficient {model.background:.3g}",
+        "background": model.background and "corrected by the stations",
         "derived": "; ".join(model.derived),
         "state": state,
     }

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, get_args
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
 from geosph.core.covariance.bumps import bumps
-from geosph.core.covariance.expansion import Expansion
+from geosph.core.covariance.kinds import expansion_for
+from geosph.core.covariance.wind import Scalar
 from geosph.core.harmonics.analysis import add_polynomials
+from geosph.core.harmonics.vectors import wind_values
 from geosph.core.slices import same_rows
 from geosph.core.solvers.draws import wave_values
 from geosph.core.solvers.means import MeanVariance
@@ -48,24 +51,45 @@ def _columns(arrays: Arrays, count: int, i: int, size: int) -> Array:
 
 
 def _parts_from_stations(model: Model, arrays: Arrays, target: Target) -> Array:
-    """(slice, p and each b, place)."""
+    """(slice, part, place). The parts are p and each b, a wind's two components, or one scalar that follows from it."""
     alpha, trend, kernel = arrays["alpha"], arrays["trend"], model.method.kernel
-    parts = np.repeat(trend[:, :, None], target.size, axis=2)
+    scalar = model.shown if model.shown in get_args(Scalar) else None
+    vector = model.method.wind and not scalar
+    parts = np.tile(trend[:, :, None], (1, 1 + vector, target.size))
     # Stations with no weight in this block count too, so that the route is the same for any block.
     placed = np.isfinite(arrays["lat"] + arrays["lon"])
     for k, name in enumerate(model.covariates):
         placed = placed if name == "elevation" else placed & np.isfinite(arrays[f"covariate_{k}"])
     for run, which, network in site_runs(model, arrays, placed):
-        parts[run] = Expansion(kernel, network).to(target)(alpha[run][:, which], trend[run])
+        expansion: Any = expansion_for(kernel, network)
+        if scalar:
+            parts[run, 0] += expansion.scalar(scalar, alpha[run][:, which], target)
+            continue
+        parts[run] = expansion.to(target)(alpha[run][:, which], trend[run])
         for group in same_rows(arrays["exact"][run][:, which]) if "bump" in arrays else ():
             if (exact := arrays["exact"][run][group[0], which]).any():
-                points, noise = (
-                    unit_vectors(network.lat[exact], network.lon[exact]),
+                noise, heights = (
                     kernel.smoothing.penalty / network.weights[exact],
+                    arrays["bump"][run][np.ix_(group, which[exact])],
                 )
-                heights = arrays["bump"][run][np.ix_(group, which[exact])]
-                parts[run.start + group, 0] += heights @ bumps(kernel, points, noise, target.points)
+                added = heights @ bumps(kernel, network.keys[exact], noise, target.keys(vector))
+                parts[run.start + group, : 1 + vector] += added.reshape(len(group), -1, target.size)
     return parts
+
+
+def wind_components(data: xr.Dataset, model: Model, target: Target) -> xr.Variable:
+    """Eastward and northward, along a dimension `_component`."""
+
+    def synthesise(arrays: Arrays) -> Array:
+        if "alpha" in arrays:
+            return _parts_from_stations(model, arrays, target)
+        return wind_values(arrays["coefficients"], target.synthesise, *target.flat())
+
+    sizes, weight = (
+        {"_component": 2, **target.sizes},
+        6 * max(target.size, (model.method.degree + 1) ** 2 * (not model.closed_form)),
+    )
+    return over_slices(synthesise, data["status"].variable, _field_inputs(data, model), sizes, weight=weight // 2)
 
 
 def field_values(data: xr.Dataset, model: Model, target: Target, covariates: Fields) -> xr.Variable:
@@ -97,7 +121,7 @@ def field_coefficients(data: xr.Dataset, model: Model, covariates: Sequence[floa
     """Of p + Σ h·b for one value of each covariate. A closed form gives its projection, without the bumps."""
     if "alpha" not in data and not any(covariates):
         return data["coefficients"].variable
-    size = (model.method.degree + 1) ** 2 if "alpha" in data else data.sizes["coefficient"]
+    size = (1 + model.method.wind) * (model.method.degree + 1) ** 2 if "alpha" in data else data.sizes["coefficient"]
 
     def expand(arrays: Arrays) -> Array:
         field = np.zeros((len(arrays["_slices"]), size))
@@ -106,7 +130,7 @@ def field_coefficients(data: xr.Dataset, model: Model, covariates: Sequence[floa
             field[:, 0] += arrays["trend"] @ np.r_[1, covariates] * np.sqrt(4 * np.pi)
             field[np.isnan(field[:, 0])] = np.nan
             for run, which, network in site_runs(model, arrays, arrays["alpha"] != 0):
-                expansion = Expansion(model.method.kernel, network)
+                expansion = expansion_for(model.method.kernel, network)
                 forms.append((run, *expansion.coefficients(arrays["alpha"][run][:, which], 0 * arrays["trend"][run])))
         for run, p, slopes in forms:
             add_polynomials(field[run], p)
@@ -122,7 +146,7 @@ def field_variance(data: xr.Dataset, model: Model, target: Target, covariates: F
     count = len(covariates)
 
     def uncertainty(arrays: Arrays) -> Array:
-        variances = np.full((len(arrays["used"]), target.size), np.nan)
+        variances = np.full((len(arrays["used"]), (1 + model.method.wind) * target.size), np.nan)
         for span in runs_alike(np.zeros(len(variances)), *(arrays[f"wanted_{k}"] for k in range(count))):
             variance = FieldVariance(model.method, target, _columns(arrays, count, span.start, target.size))
             own = {name: array[span] for name, array in arrays.items() if not name.startswith(("wanted", "_"))}
@@ -134,8 +158,9 @@ def field_variance(data: xr.Dataset, model: Model, target: Target, covariates: F
         return variances
 
     inputs = station_inputs(data, model) | _numbered(covariates)
+    sizes = ({"_component": 2} if model.method.wind else {}) | target.sizes
     at_once = 128 if model.method.smoothing is None else max(8, 4000 // data.sizes["station"])
-    return over_slices(uncertainty, data["status"].variable, inputs, target.sizes, slices_at_once=at_once)
+    return over_slices(uncertainty, data["status"].variable, inputs, sizes, slices_at_once=at_once)
 
 
 def mean_variance(

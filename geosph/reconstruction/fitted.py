@@ -1,5 +1,6 @@
 """A field as it was fitted: the sum of its terms, through its transform."""
 
+from geosph.reconstruction.totals import variance_share
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,9 +25,12 @@ from geosph.reconstruction.members import with_members
 from geosph.reconstruction.model import Model
 from geosph.reconstruction.schema import FIELD_ARRAYS, as_part, part_of
 from geosph.reconstruction.targets import Target
+from geosph.reconstruction.wind_quantities import wind_quantity
+from geosph.units import derived_units
 
 # A lazy fit larger than this is made again for a second pass, and not kept from the first.
 _KEPT_BYTES = 2**29
+INCREMENT = "increment"
 _OTHER_TERMS = ("normal_", "history_", "background", "season_", "wave", "covariate_", "spread")
 
 
@@ -57,14 +61,16 @@ class Fitted(Field):
 
     @property
     def degree(self) -> int:
-        if "coefficients" in self.data and not self.model.method.in_stations and not self.model.normal:
+        if "coefficients" in self.data and not (
+            self.model.method.in_stations or self.model.method.wind or self.model.normal
+        ):
             return degree_of(self.data["coefficients"].data)
         return self.model.degree
 
     @property
     def has_own_harmonics(self) -> bool:
         """Whether, with its covariates fixed and before any transform, it is a polynomial of its degree."""
-        return not (self.model.closed_form or self.model.normal or self.model.background is not None)
+        return not (self.model.closed_form or self.model.normal or self.model.background or self.model.shown)
 
     def changed(self, change: Callable[["Fitted"], "Fitted"]) -> "Fitted":
         return change(self)
@@ -110,17 +116,19 @@ class Fitted(Field):
         return np.exp(self.by_season(logs))
 
     def _in_order(self, values: xr.Variable, request: Request) -> xr.Variable:
-        return values.transpose(*self.slices.dims, *request.target.dims, missing_dims="ignore")
+        return values.transpose(*self.slices.dims, ..., *request.target.dims, missing_dims="ignore")
 
     def latent(self, request: Request, *, field: bool = True) -> xr.Variable:
         """The sum of the terms, before the transform is undone. Without the `field`, it is what is expected."""
         terms, target = [], request.target
+        if self.model.method.wind:
+            return self._in_order(wind_quantity(self.data, self.model, target), request)
         if field:
             own = evaluation.field_values(self.data, self.model, target, self._covariates(request))
             terms.append(own * self._scale(target) if self.model.normal else own)
         if self.model.normal and not (field and request.changes_only and self.model.link.is_linear):
             terms.append(self.by_season(self.normal.latent(request)))
-        if self.model.background is not None:
+        if self.model.background:
             terms.append(background_values(self.data, self.model, target))
         return self._in_order(sum(terms[1:], terms[0]), request)
 
@@ -139,8 +147,7 @@ class Fitted(Field):
 
     def _report_variance(self, request: Request) -> xr.Variable:
         """Of a typical station's report about the latent value."""
-        weights = self.data["weight"].variable
-        usual = 1.0 if self.model.normal else weights.where(weights > 0).chunk({"station": -1}).median("station")
+        usual = 1.0 if self.model.normal else _usual_weight(self.data["weight"].variable)
         noise = self._noise**2 * self._scale(request.target) ** 2 / usual
         if self.model.normal and not request.changes_only:
             noise = noise + abs(self.by_season(self.normal._noise**2))
@@ -149,19 +156,28 @@ class Fitted(Field):
     # Through the transform.
 
     def _require_errors(self) -> None:
-        if self.model.derived:
-            raise GeosphError(
-                f"Uncertainty is known only for the fitted field, not after this: {self.model.derived[0]}."
-            )
+        if steps := [step for step in self.model.derived if step != INCREMENT]:
+            raise GeosphError(f"Uncertainty is known only for the fitted field, not after this: {steps[0]}.")
 
     def values(self, request: Request) -> xr.Variable:
+        if self.model.shown == INCREMENT:
+            return self._in_order(self._values(request) - self._background(request), request)
+        return self._values(request)
+
+    def _background(self, request: Request) -> xr.Variable:
+        return self.model.link.median(background_values(self.data, self.model, request.target))
+
+    def _values(self, request: Request) -> xr.Variable:
         link = self.model.link
         if request.statistic == "median" or not link.transform:
             return link.median(self.latent(request))
+        latent = self.latent(request)
         if "member" in self.model.derived:  # a member has the field's own error in it already
-            noise = self._noise**2 * self._scale(request.target) ** 2
-            return self._in_order(link.mean(self.latent(request), noise), request)
-        return link.mean(self.latent(request), self._report_variance(replace(request, changes_only=False)))
+            variance = self._noise**2 * self._scale(request.target) ** 2
+        else:
+            variance = self._report_variance(replace(request, changes_only=False))
+        variance = variance * variance_share(self.data, latent) if link.transform == "sqrt" else variance
+        return self._in_order(link.mean(latent, variance), request)
 
     def expected(self, request: Request) -> xr.Variable:
         """What the history alone says."""
@@ -204,6 +220,7 @@ class Fitted(Field):
 
     def chance_above(self, request: Request, threshold: Any) -> xr.Variable:
         self._require_errors()
+        threshold = threshold + self._background(request) if self.model.shown == INCREMENT else threshold
         chance = self.model.link.chance_above(threshold, self.latent(request), self._report_variance(request))
         return self._in_order(chance, request)
 
@@ -212,7 +229,7 @@ class Fitted(Field):
     def coefficients(self) -> xr.Variable:
         """With the covariates that are not fixed at zero, and before any transform is undone."""
         model, fixed = self.model, dict(self.model.fixed)
-        if not (model.normal or model.background is not None or "waves" in self.data):
+        if not (model.normal or model.background or model.shown or "waves" in self.data):
             return evaluation.field_coefficients(self.data, model, [fixed.get(name, 0.0) for name in model.covariates])
         places, degree = gauss_grid(self.degree)[0], self.degree
         target = Target(places.lat, places.lon, True, dims=("lat", "lon"), coords={})
@@ -229,13 +246,26 @@ class Fitted(Field):
         data = self.data.drop_vars(names).assign(coefficients=coefficients)
         old = self.model
         method = replace(
-            old.method, in_stations=False, smoothing=old.method.smoothing and old.method.smoothing.polynomial()
+            old.method,
+            in_stations=False,
+            wind=False,
+            smoothing=old.method.smoothing and old.method.smoothing.polynomial(),
         )
         model = Model(old.name, old.attrs, method, exact_ids=old.exact_ids, derived=(*old.derived, step))
         return Fitted(data if self.is_lazy else data.compute(), replace(model, **changes))
 
     def with_model(self, step: str, **changes: Any) -> "Fitted":
         return Fitted(self.data, replace(self.model, derived=(*self.model.derived, step), **changes))
+
+    def increment(self) -> "Fitted":
+        """The field less its background."""
+        if not self.model.background or self.model.shown:
+            raise GeosphError("This fit has no background, and so no increment. Give fit one as background=.")
+        own = self.model.field_attrs
+        attrs = {"long_name": f"{own['long_name']} minus background", **derived_units(own)}
+        # A plain increment is the field's own term, which then needs no background and has its harmonics.
+        change = {"background": False} if self.model.link.is_linear else {"shown": INCREMENT}
+        return self.with_model(INCREMENT, attrs=attrs, **change)
 
     def members(self, count: int, seed: tuple[int, ...]) -> "Fitted":
         if self.model.derived or "member" in self.slices.dims:
@@ -262,3 +292,9 @@ class Fitted(Field):
         status = own["status"].chunk()
         gate = da.isnan(done).any().astype(status.dtype) * 0
         return Fitted(self.data.assign(status=status.copy(data=status.data + gate)), self.model)
+
+
+def _usual_weight(weights: xr.Variable) -> xr.Variable:
+    """In each slice, or in all if the weights never change."""
+    positive = weights.where(weights > 0)
+    return (positive.chunk({"station": -1}) if weights.ndim > 1 else positive.compute()).median("station")

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from geosph.core.harmonics.calculus import east_and_north, rotations
+from geosph.core.harmonics.vectors import gradients
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, east_and_north_vectors, latitude_and_longitude
 from geosph.reconstruction.fields import Request
 from geosph.reconstruction.fitted import Fitted
@@ -21,11 +21,14 @@ def gradient(fit: Fitted, target: Target) -> xr.Variable:
         return (values.isel(_side=0) - values.isel(_side=1)) / (2 * step * _METRES)
 
     def differentiate(arrays: Arrays) -> Array:
-        rotated = np.array([[target.synthesise(part) for part in rotations(row[None])] for row in arrays["field"]])
-        return np.stack(east_and_north(rotated[:, :, 0].swapaxes(0, 1), *target.flat()), axis=1) / _METRES
+        return np.stack(gradients(arrays["field"], target.synthesise, *target.flat()), axis=1) / _METRES
 
     return over_slices(
-        differentiate, fit.slices.variable, {"field": fit.coefficients()}, {"_component": 2, **target.sizes}
+        differentiate,
+        fit.slices.variable,
+        {"field": fit.coefficients()},
+        {"_component": 2, **target.sizes},
+        weight=3 * (fit.degree + 1) ** 2,
     )
 
 

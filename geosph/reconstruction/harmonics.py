@@ -29,6 +29,8 @@ def require_plain(field: Field, what: str) -> None:
             f"With the covariates {listing(names)} the field is no polynomial, so it has no exact {what}. Hold "
             f"them fixed first, as in fix_covariates({example})."
         )
+    if field.model.shown == "direction":
+        raise GeosphError(f"A direction has no {what}. Work from the wind's components.")
     if transform := field.model.link.transform:
         raise GeosphError(
             f"With transform={transform!r} the field is no polynomial, so it has no exact {what}. Fit "

@@ -87,7 +87,9 @@ def network_of(model: Model, arrays: Arrays, i: int, which: Array) -> Network:
     if "elevation" in model.covariates:
         heights = columns[:, model.covariates.index("elevation")]
         np.copyto(heights, orography(lat, lon), where=np.isnan(heights))
-    return Network(lat, lon, positive_weights(arrays["weight"][i])[which], columns)
+    count = arrays["lat"].shape[1]
+    north = (np.arange(count) >= count // 2)[which] if model.method.wind else None
+    return Network(lat, lon, positive_weights(arrays["weight"][i])[which], columns, None, north)
 
 
 def runs_alike(*arrays: Array) -> Iterator[slice]:

@@ -39,7 +39,9 @@ class Model:
     normal: "Model | None" = None
     history: Mapping[str, Any] | None = None
     borrowed_history: bool = False  # it was learned from other slices
-    background: float | None = None  # its coefficient
+    background: bool = False
+    # What is shown of the fit, if not the fitted variable: "increment", or a scalar that follows from a wind.
+    shown: str | None = None
 
     @property
     def field_attrs(self) -> dict[str, Any]:
@@ -86,7 +88,7 @@ class Model:
             "transform": self.link.transform,
             "bounds": self.link.bounds != UNBOUNDED and "{:g} to {:g}".format(*self.link.bounds),
             "history": self.history and f"normals from {self.history['record']}",
-            "background": self.background is not None and f"coefficient {self.background:g}",
+            "background": self.background and "corrected by the stations",
             "derived": "; ".join(self.derived),
         }
         return attrs | {f"geosph_{key}": value for key, value in optional.items() if value}
@@ -113,6 +115,7 @@ class Model:
             "history": self.history,
             "borrowed_history": self.borrowed_history,
             "background": self.background,
+            "shown": self.shown,
         }
 
     @classmethod
@@ -131,12 +134,14 @@ class Model:
             normal=cls.from_json(stored["normal"]) if stored.get("normal") else None,
             history=stored.get("history"),
             borrowed_history=stored.get("borrowed_history", False),
-            background=stored.get("background"),
+            background=stored.get("background", False),
+            shown=stored.get("shown"),
         )
 
 
 def smoothing_from_json(stored: Mapping[str, Any]) -> Smoothing:
-    return Smoothing(**{**stored, "slopes": tuple(map(tuple, stored["slopes"]))})
+    divergent = tuple(stored["divergent"]) if stored.get("divergent") else None
+    return Smoothing(**{**stored, "slopes": tuple(map(tuple, stored["slopes"])), "divergent": divergent})
 
 
 def method_from_json(stored: Mapping[str, Any]) -> Method:

@@ -1,6 +1,5 @@
 """`Reconstruction`."""
 
-from os import PathLike
 from typing import Any, Self
 
 import numpy as np
@@ -8,11 +7,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.errors import GeosphError, listing, warn_unused
-from geosph.reconstruction import areas, harmonics, results, series, storage
+from geosph.reconstruction import areas, harmonics, results, series
 from geosph.reconstruction.covariates import Covariates, given_covariates
 from geosph.reconstruction.describing import describe
 from geosph.reconstruction.exceedance import Exceedance
 from geosph.reconstruction.fields import Statistic
+from geosph.reconstruction.fitted import Fitted
 from geosph.reconstruction.gradients import gradient
 from geosph.reconstruction.masks import named_masks
 from geosph.reconstruction.periods import Baseline
@@ -138,6 +138,10 @@ class Reconstruction(Sliced):
             )
         return self._with(self._field.changed(lambda fit: fit.members(int(n), (int(seed),))))
 
+    def increment(self) -> Self:
+        """What the stations add to the background."""
+        return self._with(self._field.changed(Fitted.increment))
+
     def exceedance(self, threshold: float, *, below: bool = False) -> Exceedance:
         """Its `at` and `to_grid` give the probability that a report there is above the threshold, or else `below`."""
         return Exceedance(self._field, self._sources, threshold, below)
@@ -242,8 +246,3 @@ class Reconstruction(Sliced):
 
     def _named(self, array: xr.DataArray) -> xr.DataArray:
         return self._traced(self._settled(array))
-
-
-def load_reconstruction(path: str | PathLike[str]) -> Reconstruction:
-    """Open a fit written by `Reconstruction.save`. A large one stays on disk until it is used."""
-    return Reconstruction(*storage.read(path))

@@ -78,7 +78,7 @@ def labelled(
 def warn_if_regional(field: Field, what: str) -> None:
     """For a result that is about to cover the globe."""
     data = field.fit.data
-    if field.model.background is not None or data["lat"].chunks:
+    if field.model.background or data["lat"].chunks:
         return
     if (box := network_box(data["lat"].values, data["lon"].values)) is None:
         return

@@ -22,6 +22,9 @@ def test_every_call_still_binds(release):
     today = record.python_interface()
     for name, before in json.loads((release / "interface.json").read_text())["python"].items():
         now = today[name]
+        # A parameter that was required may have gained a default.
+        required = {name for name, _, default in before if default is None}
+        now = [[name, kind, None if name in required else default] for name, kind, default in now]
         positional = [parameter for parameter in before if parameter[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(positional)] == positional, name
         assert [parameter for parameter in before if parameter not in now] == [], name

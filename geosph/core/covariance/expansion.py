@@ -105,6 +105,11 @@ class Expansion:
             return self.at_stations(*self.coefficients(alpha, trend))
         return with_covariates(self._to_stations(alpha, trend), self.network.covariates)
 
+    def at_some(self, which: Array, alpha: Array, trend: Array) -> Array:
+        """The field at a few of the stations."""
+        parts = self.to(Places(self.network.lat[which], self.network.lon[which]))(alpha, trend)
+        return with_covariates(parts, self.network.covariates[which])
+
     def _by_sums(self, places: Places, points: Array | None, patterns: Array) -> Evaluator:
         kernel, stations = self.kernel, self.features
         sources = np.ascontiguousarray(stations.points)

@@ -77,7 +77,9 @@ class Kernel:
         """Of the isotropic part, by degree."""
         if self.smoothing.closed_form:
             return matern_variances(self.smoothing.kappa, self.smoothing.nu, self.degree)
-        return prior.isotropic_variances(self.smoothing.kappa, self.smoothing.nu)[: self.degree + 1]
+        return prior.isotropic_variances(self.smoothing.kappa, self.smoothing.nu, centred=self.smoothing.centred)[
+            : self.degree + 1
+        ]
 
     @cached_property
     def spectrum(self) -> Array:
@@ -117,7 +119,19 @@ class Kernel:
         return Features(np.hstack([places.points, *offsets]), self.patterns(places), trend)
 
     def station_features(self, network: Network) -> Features:
-        return self.features(Places(network.lat, network.lon), network.covariates, network.trend(network.covariates))
+        return self.features(Places(network.lat, network.lon), network.covariates, self.trend(network))
+
+    @property
+    def has_constant(self) -> bool:
+        """Whether the trend has a free constant."""
+        return not self.smoothing.centred
+
+    def trend(self, network: Network, covariates: Array | None = None) -> Array:
+        """H, at the stations or for other values of the covariates."""
+        return network.trend(network.covariates if covariates is None else covariates)[:, 1 - self.has_constant :]
+
+    def untrend(self, network: Network, beta: Array) -> Array:
+        return network.untrend(beta if self.has_constant else np.c_[np.zeros(len(beta)), beta])
 
     def between(self, a: Features, b: Features) -> Array:
         return covariances(self.tables, a.carriers, b.carriers, onto=a.patterns @ b.patterns.T)
@@ -143,9 +157,3 @@ class Kernel:
 @lru_cache(maxsize=4)
 def _slope_table(spacing: Spacing, degree: int) -> Array:
     return spacing.of_series(prior.slope_variances(degree))
-
-
-@lru_cache(maxsize=8)
-def kernel_for(smoothing: Smoothing, degree: int) -> Kernel:
-    """Tasks in one process share their tables."""
-    return Kernel(smoothing, degree)

@@ -46,6 +46,10 @@ class Smoothing:
         Whether the spectrum goes on beyond `degree`, as a Matérn covariance of smoothness ν − 1 and range 6,371 km / κ.
     twin_km
         Stations this close that report much the same count as one.
+    centred
+        Whether the field returns to zero far from stations, as an increment to a background does.
+    divergent
+        For a wind, the variance, κ and ν of its divergent part. `kappa` and `nu` are then those of its rotational part.
     """
 
     penalty: float
@@ -58,9 +62,11 @@ class Smoothing:
     coast: float = 0.0
     closed_form: bool = False
     twin_km: float = 0.0
+    centred: bool = False
+    divergent: tuple[float, float, float] | None = None
 
     def __post_init__(self) -> None:
-        parts = [self.zonal, self.terrain, self.coast, self.kappa, self.nu, self.twin_km]
+        parts = [self.zonal, self.terrain, self.coast, self.kappa, self.nu, self.twin_km, *(self.divergent or ())]
         variances = np.array([*parts, *(pair[1] for pair in self.slopes)])
         if not (0 < self.penalty < np.inf and np.isfinite(variances).all() and (variances >= 0).all()):
             raise GeosphError(f"The penalty must be positive, and no other part negative or infinite: {self}.")
@@ -85,15 +91,23 @@ class Smoothing:
             closed_form=False,
         )
 
+    def for_wind(self) -> "Smoothing":
+        """With a divergent part, of a fifth of the variance if it had none."""
+        return self if self.divergent else replace(self, divergent=(0.2, self.kappa, self.nu))
+
     def slope_degree(self, degree: int) -> int:
         return min(SLOPE_DEGREE, degree) if self.coast or any(variance for _, variance in self.slopes) else 0
 
 
-def isotropic_variances(kappa: float, nu: float) -> Array:
-    """The variance at a point that each degree up to MAX_DEGREE adds. They sum to 1, and degree 0 is free."""
+def isotropic_variances(kappa: float, nu: float, *, centred: bool = False) -> Array:
+    """The variance at a point that each degree up to MAX_DEGREE adds. They sum to 1, without degree 0.
+
+    That is free, unless the field is `centred`.
+    """
     ell = np.arange(1.0, MAX_DEGREE + 1)
     variances = (2 * ell + 1) * ((kappa**2 + ell * (ell + 1)) / (kappa**2 + 2)) ** -nu
-    return np.r_[0, variances / variances.sum()]
+    constant = (max(kappa, 1) ** 2 / (kappa**2 + 2)) ** -nu if centred else 0
+    return np.r_[constant, variances] / variances.sum()
 
 
 def slope_variances(degree: int) -> Array:
@@ -117,6 +131,13 @@ def zonal_deviations(degree: int) -> Array:
     ell = np.arange(1, ZONAL_DEGREE + 1)
     variances = ell**-3.0 * np.where(ell % 2, 0.25, 1)
     return np.sqrt(4 * np.pi * variances / variances.sum())[:degree]
+
+
+def zonal_wind_deviations(degree: int) -> Array:
+    """The same for the streamfunction of a zonal wind of unit variance. Here it is the odd degrees that mirror."""
+    ell = np.arange(1, ZONAL_DEGREE + 1)
+    variances = ell**-1.0 * np.where(ell % 2, 1, 0.25)
+    return np.sqrt(4 * np.pi * variances / variances.sum() / (ell * (ell + 1)))[:degree]
 
 
 @cache

@@ -55,8 +55,11 @@ class Residuals:
         """How far below the network's scale a station's own may lie.
 
         A remote station is predicted with the variance of the whole field, which is mostly far too much for
-        its calm surroundings. Without this, no error at an island could be large enough to reject.
+        its calm surroundings. Without this, no error at an island could be large enough to reject. An increment
+        is another matter: a background is at its worst where stations are few.
         """
+        if self.precision.centred:
+            return np.ones(len(self.alpha))
         diagonal = np.maximum(self.precision.diagonal, 0)
         own = diagonal if self.part is None else diagonal[self.part]
         return np.clip((own / np.median(diagonal)) ** 0.25, 0.55, 1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from geosph.core.sphere import SAME_PLACE, Array
 
@@ -56,6 +57,6 @@ class Twins:
     def _usual_difference(self, values: Array, twins: Array) -> float:
         """Between these twins and their nearest other stations."""
         present, twins = np.flatnonzero(np.isfinite(values)), twins[:: 1 + len(twins) // 50]
-        squares = 2 - 2 * self._points[twins] @ self._points[present].T
+        squares = cdist(self._points[twins], self._points[present], "sqeuclidean")
         nearest = np.where(squares > 4 * self._distance**2 + 1e-15, squares, np.inf).argmin(axis=1)
         return float(np.median(np.abs(values[present[nearest]] - values[twins])))

@@ -80,7 +80,7 @@ def draw_errors(
 
     Each is zero at the exact stations. It is a polynomial unless the method has the closed form.
     """
-    exact = one_per_place(network.lat, network.lon, exact)
+    exact = one_per_place(network.keys, exact)
     reports = np.array([generator.standard_normal(len(network)) for generator in generators]) / np.sqrt(network.weights)
     reports[:, exact], draw = 0, {}
     if method.smoothing:

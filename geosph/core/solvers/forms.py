@@ -119,7 +119,12 @@ class CoefficientForm(Form):
         penalised += [] if kernel.terrain is None else [features.patterns[:, -1:]]
         extra = np.hstack([features.trend[:, 1:], *penalised])
         free = network.covariates.shape[1]
-        penalty = np.r_[0, 1 / kernel.spectrum[1:], np.zeros(free), np.ones(extra.shape[1] - free)]
+        penalty = np.r_[
+            0 if kernel.has_constant else 1 / kernel.spectrum[0],
+            1 / kernel.spectrum[1:],
+            np.zeros(free),
+            np.ones(extra.shape[1] - free),
+        ]
         columns = Columns(network.lat, network.lon, kernel.degree, extra)
         return CoefficientSystem(columns, network.weights, kernel.smoothing.penalty * penalty)
 

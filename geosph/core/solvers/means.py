@@ -31,7 +31,7 @@ class MeanVariance:
         distinct: dict[bytes, int] = {}
         which = np.array([distinct.setdefault(row.tobytes(), len(distinct)) for row in shares])
         shares, rows = shares[np.unique(which, return_index=True)[1]], np.flatnonzero(used.any(axis=1))
-        exact = np.array([one_per_place(network.lat, network.lon, row) if row.any() else row for row in exact & used])
+        exact = np.array([one_per_place(network.keys, row) if row.any() else row for row in exact & used])
         variances, solve = np.full(len(used), np.nan), self._penalised if self._method.smoothing else self._unpenalised
         variances[rows] = solve(network, used[rows], exact[rows], shares, which[rows])
         return np.maximum(variances, 0)
@@ -55,7 +55,7 @@ class MeanVariance:
         parts = over_area.to(Places(network.lat, network.lon))(shares, no_trend)
         shared = with_covariates(parts, network.covariates)[which]
 
-        columns, wanted = solver.features.trend, (shares @ network.trend(area.covariates))[which]
+        columns, wanted = solver.features.trend, (shares @ kernel.trend(network, area.covariates))[which]
         start = np.zeros(used.shape)
         for i, row in enumerate(used):
             start[i, row] = np.linalg.lstsq(columns[row].T, wanted[i])[0]

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from geosph.core.covariance.kernel import Kernel, kernel_for
+from geosph.core.covariance.kernel import Kernel
+from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import Y00
 from geosph.core.memory import require_memory
@@ -15,7 +16,7 @@ from geosph.core.slices import missed
 from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.penalised import PenalisedSolver
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
-from geosph.core.sphere import SAME_PLACE, Array, chord_to_angle, place_labels, unit_vectors
+from geosph.core.sphere import SAME_PLACE, Array, chord_to_angle, place_labels
 from geosph.errors import GeosphError
 
 Solver = PenalisedSolver | UnpenalisedSolver
@@ -27,12 +28,17 @@ TOO_CLOSE = 0.5
 
 @dataclass(frozen=True)
 class Method:
-    """How a slice is solved. No smoothing means the paper's operator, and `in_stations` the station form."""
+    """How a slice is solved. No smoothing means the paper's operator, and `in_stations` the station form.
+
+    A `spiky` variable, such as rain, is not screened against its neighbours. A `wind` has two polynomials end to end.
+    """
 
     degree: int
     smoothing: Smoothing | None
     reject: bool = False
     in_stations: bool = False
+    spiky: bool = False
+    wind: bool = False
 
     @property
     def kernel(self) -> Kernel:
@@ -44,18 +50,18 @@ class Method:
         return bool(self.smoothing and self.smoothing.closed_form)
 
     @property
-    def degrees(self) -> tuple[int, int] | None:
-        """Of the polynomials p and b that a fit holds, if it holds any."""
+    def sizes(self) -> tuple[int, int] | None:
+        """The numbers of coefficients of p and of b, if a fit holds polynomials."""
         slope_degree = self.smoothing.slope_degree(self.degree) if self.smoothing else 0
-        return None if self.in_stations else (self.degree, slope_degree)
+        return None if self.in_stations else ((1 + self.wind) * (self.degree + 1) ** 2, (slope_degree + 1) ** 2)
 
     def for_stations(self, count: int) -> "Method":
         """In whichever form takes fewer numbers."""
-        fewer = self.smoothing is not None and count < (self.degree + 1) ** 2 / 2
+        fewer = self.smoothing is not None and (self.wind or count < (self.degree + 1) ** 2 / 2)
         return replace(self, in_stations=self.closed_form or fewer)
 
     def fewest_reports(self, covariates: int) -> int:
-        return covariates + (4 if self.smoothing else (self.degree + 1) ** 2)
+        return covariates + (1 + self.wind) * (4 if self.smoothing else (self.degree + 1) ** 2 - self.wind)
 
     def work_bytes(self, reports: int) -> float:
         """Roughly the most that solving a block of slices allocates."""
@@ -68,7 +74,9 @@ class Method:
         if self.smoothing is None:
             return UnpenalisedSolver(network, self.degree, many_gaps=many_gaps)
         require_memory(self.work_bytes(len(network)), f"A fit to {len(network):,} stations", "Thin the network.")
-        return PenalisedSolver(network, self.kernel, reject=self.reject, in_stations=self.in_stations)
+        return PenalisedSolver(
+            network, self.kernel, reject=self.reject and not self.spiky, in_stations=self.in_stations
+        )
 
 
 def _too_little_smoothing() -> GeosphError:
@@ -88,12 +96,10 @@ def check_exact_count(count: int, degree: int, where: str = "") -> None:
     require_memory(32.0 * count**2, f"Matching {count:,} exact stations", "Mark fewer as exact.")
 
 
-def merge_coincident(
-    lat: Array, lon: Array, values: Array, exact: Array, ids: Array, label: Callable[[int], str]
-) -> Array:
+def merge_coincident(keys: Array, values: Array, exact: Array, ids: Array, label: Callable[[int], str]) -> Array:
     """`exact` with one station for each place. `ids` and `label` name things in the error if values differ."""
     marked = np.flatnonzero(exact.any(axis=0))
-    places = place_labels(unit_vectors(lat[marked], lon[marked]))
+    places = place_labels(keys[marked])
     exact = exact.copy()
     for place in np.flatnonzero(np.bincount(places) > 1):
         twins = marked[places == place]
@@ -129,13 +135,13 @@ def _typical(values: Array) -> float:
 
 def solve_slices(solver: Solver, values: Array, exact: Array) -> Fits:
     """Fit (slice, station) values, with NaN for gaps. `exact` marks values that are there, one for each place."""
-    fits = Fits.blank(values.shape, solver.network.covariates.shape[1], solver.degrees)
+    fits = Fits.blank(values.shape, solver.network.covariates.shape[1], solver.sizes)
     slices = np.flatnonzero(np.isfinite(values).sum(axis=1) >= solver.fewest)
     if not len(slices):
         return fits
     values, exact = values[slices], exact[slices]
     # About a typical value, 101,325 Pa cost no digits and a constant field is exactly constant.
-    level = np.array([_typical(row) for row in values])[:, None]
+    level = np.array([_typical(row) * solver.has_constant for row in values])[:, None]
     values -= level
     try:
         solved = solver.solve(values, exact)

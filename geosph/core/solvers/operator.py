@@ -93,7 +93,7 @@ class Operator:
         network = self._network
         rows = _rows(values, len(network), self._labels)
         exact = merge_coincident(
-            network.lat, network.lon, rows, self.exact & np.isfinite(rows), np.arange(len(network)), " in row {}".format
+            network.keys, rows, self.exact & np.isfinite(rows), np.arange(len(network)), " in row {}".format
         )
         fits = solve_slices(self._solver, rows, exact)
         if len(failed := np.flatnonzero(fits.status != Status.OK)):

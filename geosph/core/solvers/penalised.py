@@ -5,11 +5,10 @@ from typing import Literal
 import numpy as np
 
 from geosph.core.covariance.bumps import bumps, kept_noise
-from geosph.core.covariance.expansion import Expansion, with_covariates
 from geosph.core.covariance.kernel import Kernel
-from geosph.core.harmonics.places import Places
+from geosph.core.covariance.kinds import expansion_for
 from geosph.core.linalg import mirror_lower
-from geosph.core.network import Fits, Network, Status
+from geosph.core.network import Fits, Network, Status, partners
 from geosph.core.screening.rounds import wild_values
 from geosph.core.screening.twins import Twins
 from geosph.core.screening.verdict import judge
@@ -35,12 +34,13 @@ class PenalisedSolver:
         self, network: Network, kernel: Kernel, *, reject: bool, in_stations: bool = False, form: FormName | None = None
     ) -> None:
         self.network, self.kernel, self.reject, self._form = network, kernel, reject, form
-        self.degrees = None if in_stations else (kernel.degree, kernel.slope_degree)
+        self.sizes = None if in_stations else ((kernel.degree + 1) ** 2, len(kernel.slope_spectrum))
+        self.has_constant = kernel.has_constant
         self.fewest = 4 + network.covariates.shape[1]
         self.noise = kernel.smoothing.penalty / network.weights
-        self.expansion = Expansion(kernel, network, repeated=len(network) > DENSE_STATIONS)
+        self.expansion = expansion_for(kernel, network, repeated=len(network) > DENSE_STATIONS)
         self.features = self.expansion.features
-        self._twins = Twins(self.features.points, kernel.smoothing.twin_km / EARTH_RADIUS_KM)
+        self._twins = Twins(network.keys, kernel.smoothing.twin_km / EARTH_RADIUS_KM)
         forms = {"direct": DirectForm, "iterative": IterativeForm, "coefficients": CoefficientForm}
         self._forms = {name: kind(self.expansion) for name, kind in forms.items()}
 
@@ -53,7 +53,7 @@ class PenalisedSolver:
         # With more stations than unknowns K is singular, and only the noise keeps the station form solvable.
         singular = reports > unknowns and self.noise.min() < 1e-7 and unknowns < 8000
         cheaper = reports > DENSE_STATIONS and unknowns < min(reports / 2, 4500)
-        if self.degrees and (singular or cheaper):
+        if self.sizes and (singular or cheaper):
             return "coefficients"
         return "direct" if reports <= _DIRECT_REPORTS else "iterative"
 
@@ -83,7 +83,7 @@ class PenalisedSolver:
 
     def screen(self, values: Array, exact: Array) -> tuple[Fits, Screened]:
         """All that is known of the slices before they are solved. Here even exact stations have their noise."""
-        fits = Fits.blank(values.shape, self.network.covariates.shape[1], self.degrees)
+        fits = Fits.blank(values.shape, self.network.covariates.shape[1], self.sizes)
         seen, fits.rejected, repeats = self.distinct_reports(values, exact)
         precisions: list[Precision | None] = [None] * len(values)
         for group in same_rows(seen):
@@ -103,6 +103,8 @@ class PenalisedSolver:
                 precisions[i] = precision if self.form(len(which)) == "iterative" else None
         for i, (again, first) in enumerate(repeats):
             fits.repeated[i, again], fits.rejected[i, again] = True, fits.rejected[i, first]
+        if self.network.north is not None:  # a wind is right or wrong as a whole
+            fits.rejected |= fits.rejected[:, partners(self.network.north)]
         kept = np.where(seen & ~fits.rejected, values, np.nan)
         return fits, Screened(kept, self.noise_with(exact), exact, seen, precisions)
 
@@ -111,7 +113,7 @@ class PenalisedSolver:
         noise = np.tile(self.noise, (len(exact), 1))
         for group in same_rows(exact):
             which = np.flatnonzero(exact[group[0]])
-            noise[np.ix_(group, which)] = kept_noise(self.kernel, self.features.points[which], self.noise[which])
+            noise[np.ix_(group, which)] = kept_noise(self.kernel, self.network.keys[which], self.noise[which])
         return noise
 
     def weights_for(self, slices: Screened) -> Array:
@@ -131,8 +133,8 @@ class PenalisedSolver:
         for i, rest in enumerate(slices.values - field - slices.noise * alpha):
             columns = self.features.trend[used := np.isfinite(rest)]
             beta = np.linalg.lstsq(columns, rest[used])[0] if used.any() else np.full(columns.shape[1], np.nan)
-            field[i], trend[i] = field[i] + self.features.trend @ beta, self.network.untrend(beta[None])[0]
-        if self.degrees:
+            field[i], trend[i] = field[i] + self.features.trend @ beta, self.kernel.untrend(self.network, beta[None])[0]
+        if self.sizes:
             fits.coefficients[rows], fits.slopes[rows] = self.expansion.coefficients(alpha, trend)
             field = self.expansion.at_stations(fits.coefficients[rows], fits.slopes[rows])
         else:
@@ -146,12 +148,11 @@ class PenalisedSolver:
         """Each makes up what its station is missed by, as direct sums have it."""
         if not len(marked := np.flatnonzero(slices.exact.any(axis=0))):
             return
-        parts = self.expansion.to(Places(self.network.lat[marked], self.network.lon[marked]))(fits.alpha, fits.trend)
-        fits.fitted[:, marked] = with_covariates(parts, self.network.covariates[marked])
+        fits.fitted[:, marked] = self.expansion.at_some(marked, fits.alpha, fits.trend)
         fits.bump = np.nan_to_num(np.where(slices.exact, slices.values - fits.fitted, 0))
         for group in same_rows(slices.exact):
             if len(which := np.flatnonzero(slices.exact[group[0]])):
-                shapes = bumps(self.kernel, self.features.points[which], self.noise[which], self.features.points)
+                shapes = bumps(self.kernel, self.network.keys[which], self.noise[which], self.network.keys)
                 fits.fitted[group] += fits.bump[np.ix_(group, which)] @ shapes
 
     def _polish(self, slices: Screened, fits: Fits) -> None:
@@ -166,7 +167,7 @@ class PenalisedSolver:
                 which = np.flatnonzero(exact[rows[group[0]]])
                 matrix = mirror_lower(self.kernel.among(self.features[which], np.zeros(len(which))))
                 alpha[np.ix_(group, which)] = solve_semidefinite(matrix, miss[np.ix_(rows[group], which)].T).T
-            if self.degrees:
+            if self.sizes:
                 field, slopes = self.expansion.coefficients(alpha, self._no_trend(len(rows)))
                 fits.coefficients[rows] += field
                 fits.slopes[rows] += slopes

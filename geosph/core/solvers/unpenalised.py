@@ -6,12 +6,13 @@ import numpy as np
 
 from geosph.core.harmonics.basis import Y00, degrees_and_orders
 from geosph.core.harmonics.designs import is_design
+from geosph.core.harmonics.vectors import from_wind_rows, wind_rows
 from geosph.core.memory import require_memory
 from geosph.core.network import Fits, Network, Status
 from geosph.core.nodes import antipodal_pairs
 from geosph.core.sphere import Array
 from geosph.core.systems.coefficient_space import CoefficientSystem, Solved
-from geosph.core.systems.columns import Columns, parity_columns
+from geosph.core.systems.columns import Columns, HeldColumns, parity_columns
 from geosph.errors import GeosphError, warn
 
 # cond(V) from which a fit to real data can swing far outside the data's range between stations.
@@ -44,11 +45,12 @@ class UnpenalisedSolver:
     """What the slices of one network share. `structure=False` ignores antipodal pairs and designs."""
 
     def __init__(self, network: Network, degree: int, *, many_gaps: bool = False, structure: bool = True) -> None:
-        self.network, self.degree, self.degrees = network, degree, (degree, 0)
-        self.fewest = (degree + 1) ** 2 + network.covariates.shape[1]
+        self.network, self.degree, self.has_constant = network, degree, network.north is None
+        self.sizes = ((degree + 1) ** 2 * (1 if self.has_constant else 2), 1)
+        self.fewest = self.sizes[0] + (network.covariates.shape[1] if self.has_constant else -2)
         require_room(len(network), degree, network.covariates.shape[1])
         self._many_gaps = many_gaps and len(network) <= 7000
-        plain = structure and not network.covariates.size
+        plain = structure and self.has_constant and not network.covariates.size
         lat, lon, weights = network.lat, network.lon, network.weights
         self.is_design = bool(plain and np.ptp(weights) == 0 and is_design(lat, lon, 2 * degree))
 
@@ -69,6 +71,12 @@ class UnpenalisedSolver:
     @cached_property
     def system(self) -> CoefficientSystem:
         network = self.network
+        if network.north is not None:
+            require_memory(
+                40.0 * self.fewest * len(network), f"An unsmoothed wind at degree {self.degree}", "Lower it."
+            )
+            rows = HeldColumns(wind_rows(network.lat, network.lon, network.north, self.degree))
+            return CoefficientSystem(rows, network.weights, many_gaps=self._many_gaps)
         columns = Columns(network.lat, network.lon, self.degree, network.trend(network.covariates)[:, 1:] * Y00)
         scale = float(network.weights.sum() / (4 * np.pi)) if self.is_design else None
         return CoefficientSystem(columns, network.weights, gram_scale=scale, many_gaps=self._many_gaps)
@@ -88,9 +96,10 @@ class UnpenalisedSolver:
     def solve(self, values: Array, exact: Array) -> Fits:
         """Fit (slice, station) values, with NaN for gaps. `exact` marks only values that are there."""
         solved = self._solve_by_parity(values, exact) if self.pairs else self.system.solve(values, exact)
-        size = (self.degree + 1) ** 2
+        size = self.sizes[0]
+        solved.unknowns = solved.unknowns if self.has_constant else from_wind_rows(solved.unknowns, self.degree)
         trend = self.network.untrend(np.c_[np.zeros(len(values)), solved.unknowns[:, size:] * Y00])
-        fits = Fits.blank(values.shape, self.network.covariates.shape[1], (self.degree, 0))
+        fits = Fits.blank(values.shape, self.network.covariates.shape[1], self.sizes)
         fits.coefficients, fits.slopes = solved.unknowns[:, :size], trend[:, 1:, None] / Y00
         fits.coefficients[:, 0] += trend[:, 0] / Y00
         freedom = np.isfinite(values).sum(axis=1) - self.fewest

@@ -8,6 +8,7 @@ from geosph.core.covariance.bumps import bumps, kept_noise
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
+from geosph.core.harmonics.vectors import from_wind_rows, wind_values
 from geosph.core.linalg import cholesky, invert_factor, multiply_lower, pseudo_inverse, solve_factor
 from geosph.core.memory import batches
 from geosph.core.network import Network
@@ -23,7 +24,8 @@ class FieldVariance:
     """For one method and one set of places, the variance under any set of stations.
 
     With a penalty it is the posterior variance given the target's patch of stations. That is exact for
-    a small network, and otherwise errs by a few percent, mostly on the high side.
+    a small network, and otherwise errs by a few percent, mostly on the high side. For a wind it is that of
+    the eastward component at all places, and then that of the northward one.
     """
 
     def __init__(self, method: Method, places: Places, covariates: Array) -> None:
@@ -33,11 +35,19 @@ class FieldVariance:
             self._features = self._kernel.features(places, covariates, covariates)
 
     def __call__(self, network: Network, exact: Array) -> Array:
-        marked = np.flatnonzero(one_per_place(network.lat, network.lon, exact))
+        marked = np.flatnonzero(one_per_place(network.keys, exact))
         return self._penalised(network, marked) if self._method.smoothing else self._unpenalised(network, marked)
 
     def _unpenalised(self, network: Network, exact: Array) -> Array:
         root = UnpenalisedSolver(network, self._method.degree, structure=False).system.covariance_root(exact)
+        if self._method.wind:
+            parts = (
+                from_wind_rows(root[part], self._method.degree) for part in batches(len(root), 8 * self._places.size)
+            )
+            return sum(
+                (wind_values(own, self._places.synthesise, *self._places.flat()) ** 2).sum(axis=0).ravel()
+                for own in parts
+            )  # type: ignore[return-value]
         size, trend = (self._method.degree + 1) ** 2, network.trend(self._covariates)[:, 1:] * Y00
         variance = np.zeros(len(trend))
         for part in batches(len(root), len(trend)):
@@ -48,9 +58,13 @@ class FieldVariance:
     def _penalised(self, network: Network, exact: Array) -> Array:
         kernel, penalty = self._kernel, self._kernel.smoothing.penalty
         stations = kernel.station_features(network)
-        targets = replace(self._features, trend=network.trend(self._covariates))
+        targets = (
+            self._features
+            if self._method.wind
+            else replace(self._features, trend=kernel.trend(network, self._covariates))
+        )
         noise = penalty / network.weights
-        noise[exact] = kept_noise(kernel, stations.points[exact], noise[exact])
+        noise[exact] = kept_noise(kernel, network.keys[exact], noise[exact])
         noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
         patches = Patches(stations.points, _CORE, _HALO, _BACKGROUND)
         if kernel.terrain is not None and len(patches) > 1:
@@ -67,7 +81,9 @@ class FieldVariance:
                 which = patches[i].stations
                 variance[wanted] -= _explained(kernel, stations[which], noise[which], targets[wanted])
         if self._method.closed_form and len(exact):
-            shapes = bumps(kernel, stations.points[exact], penalty / network.weights[exact], targets.points)
+            shapes = bumps(
+                kernel, network.keys[exact], penalty / network.weights[exact], self._places.keys(self._method.wind)
+            )
             variance *= np.maximum(1 - shapes.sum(axis=0), 0)
         return np.maximum(variance, 0) / penalty
 

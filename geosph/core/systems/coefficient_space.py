@@ -25,7 +25,7 @@ from geosph.core.linalg import (
 from geosph.core.memory import batches
 from geosph.core.slices import missed, same_rows
 from geosph.core.sphere import Array
-from geosph.core.systems.columns import Columns, ParityColumns
+from geosph.core.systems.columns import Columns, HeldColumns
 
 # Limits on cond(A). Normal equations square it, and one step of refinement squares their error.
 _NO_REFINEMENT, _DOWNDATE, _NORMAL_EQUATIONS, SINGULAR = 30.0, 1e3, 1e5, 1e13
@@ -53,7 +53,7 @@ class CoefficientSystem:
 
     def __init__(
         self,
-        columns: Columns | ParityColumns,
+        columns: Columns | HeldColumns,
         weights: Array,
         penalty: Array | None = None,
         *,

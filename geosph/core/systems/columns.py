@@ -40,8 +40,8 @@ class Columns:
         return np.block([[gram, border[:, : self.harmonics].T], [border]])
 
 
-class ParityColumns:
-    """Some of the harmonics, held as a matrix: one half of a problem split by parity."""
+class HeldColumns:
+    """Columns held as a matrix: one half of a problem split by parity, or the vector harmonics of a wind."""
 
     def __init__(self, rows: Array) -> None:
         self._rows = rows
@@ -60,12 +60,12 @@ class ParityColumns:
         return _product_gram(self, weights)
 
 
-def parity_columns(lat: Array, lon: Array, degree: int, odd: Array) -> tuple[ParityColumns, ParityColumns]:
+def parity_columns(lat: Array, lon: Array, degree: int, odd: Array) -> tuple[HeldColumns, HeldColumns]:
     rows = harmonic_rows(lat, lon, degree)
-    return ParityColumns(rows[~odd]), ParityColumns(rows[odd])
+    return HeldColumns(rows[~odd]), HeldColumns(rows[odd])
 
 
-def _product_gram(columns: Columns | ParityColumns, weights: Array) -> Array:
+def _product_gram(columns: Columns | HeldColumns, weights: Array) -> Array:
     gram = np.zeros((columns.size, columns.size))
     for start in range(0, len(weights), 4096):
         part = slice(start, start + 4096)

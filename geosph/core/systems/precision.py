@@ -20,6 +20,7 @@ EXACT_REPORTS = 400
 
 class _DenseInverse:
     def __init__(self, kernel: Kernel, features: Features, noise: Array) -> None:
+        self.centred = kernel.smoothing.centred
         matrix = covariances(kernel.tables, features.carriers, features.carriers, onto=np.diag(noise), lower=True)
         self._root = invert_factor(cholesky(matrix))
         self._matrix = self._root.T @ self._root
@@ -44,6 +45,7 @@ class Precision:
     """Q = inverse − EEᵀ. `before` is that of the same stations with other noise, from which work can be saved."""
 
     def __init__(self, kernel: Kernel, features: Features, noise: Array, before: "Precision | None" = None) -> None:
+        self.centred = kernel.smoothing.centred
         self.inverse: _DenseInverse | SparseInverse
         if len(features) <= EXACT_REPORTS:
             self.inverse = _DenseInverse(kernel, features, noise)

@@ -52,6 +52,9 @@ def needed_degree(smoothing: Smoothing, ceiling: int, weight: float = 1.0) -> in
     lowest = min(ceiling, prior.TERRAIN_DEGREE) if smoothing.terrain else 0
     lowest = max(lowest, min(ceiling, prior.COAST_DEGREE + prior.SLOPE_DEGREE) if smoothing.coast else 0)
     left_out = np.cumsum(prior.isotropic_variances(smoothing.kappa, smoothing.nu)[ceiling::-1])[::-1]
+    if smoothing.divergent:
+        size, kappa, nu = smoothing.divergent
+        left_out += size * np.cumsum(prior.isotropic_variances(kappa, nu)[ceiling::-1])[::-1]
     enough = (
         degree
         for degree in DEGREES

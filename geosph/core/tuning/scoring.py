@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from geosph.core.covariance.kernel import Kernel
+from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.pairs import Tables
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.sphere import Array
@@ -27,7 +27,7 @@ _EVIDENCE = 8.0
 @lru_cache(maxsize=8)
 def _tables(shape: Smoothing) -> Tables:
     assert shape.degree is not None
-    return Kernel(shape, shape.degree).tabulate(rough=True)
+    return kernel_for(shape, shape.degree).tabulate(rough=True)
 
 
 class Scoring:
@@ -39,7 +39,7 @@ class Scoring:
 
     def _whiten(self, logs: Logs) -> Whitened:
         smoothing = self._family.smoothing(logs)
-        shape = replace(self._family.unit(), kappa=smoothing.kappa, nu=smoothing.nu)
+        shape = replace(self._family.unit(), kappa=smoothing.kappa, nu=smoothing.nu, divergent=smoothing.divergent)
         return self._likelihood.whiten(_tables(shape), self._family.variances(smoothing)[0], smoothing.penalty)
 
     def _patterns(self, logs: Logs) -> Array:

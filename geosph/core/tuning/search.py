@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from geosph.core.covariance import prior
 from geosph.core.covariance.kernel import Features, Kernel
+from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.places import Places
 from geosph.core.screening.twins import first_of_twins, twin_distance
@@ -35,6 +36,7 @@ class Scope:
     closed_form: bool = False
     terrain: bool = True
     coast: bool = False
+    centred: bool = False
 
 
 def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper: Mapper = map) -> Smoothing:
@@ -49,10 +51,12 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
     ceiling = max(scope.lowest, min(scope.highest, degree_for_spacing(spacing)))
     ceiling = ceiling if scope.degree is None else scope.degree
     radius = max(float(np.sqrt(points.var(axis=0).sum())), spacing / 2, 1e-7)
+    wind = fullest.north is not None
     samples = [sample for sample in (_one_per_place(s, twins) for s in samples) if _is_telling(sample)]
     if not samples or not ceiling:
-        shape = {"kappa": 1 / radius, "nu": 1.5, "closed_form": True} if scope.closed_form else {}
-        return Smoothing(penalty=_UNTUNED_PENALTY * weight, degree=ceiling, **shape)  # type: ignore[arg-type]
+        shape = {"kappa": 1 / radius, "nu": 2.0 if wind else 1.5, "closed_form": True} if scope.closed_form else {}
+        untuned = Smoothing(penalty=_UNTUNED_PENALTY * weight, degree=ceiling, centred=scope.centred, **shape)  # type: ignore[arg-type]
+        return untuned.for_wind() if wind else untuned
 
     covariates, wide = np.concatenate([network.covariates for network, _ in samples]), radius > _NARROWEST
     family = Family(
@@ -63,6 +67,8 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
         weight=weight,
         terrain=scope.terrain and wide,
         coast=scope.coast and wide and ceiling >= 2 * prior.SLOPE_DEGREE,
+        centred=scope.centred,
+        wind=wind,
         centres=np.median(covariates, axis=0),
         spreads=covariates.std(axis=0),
     )
@@ -75,7 +81,7 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
 
 
 def _most_likely(samples: Sequence[Sample], family: Family, reject: bool, mapper: Mapper) -> Scoring:
-    scoring, features = Scoring(family, mapper), _features_of(samples, Kernel(family.unit(), family.degree))
+    scoring, features = Scoring(family, mapper), _features_of(samples, kernel_for(family.unit(), family.degree))
 
     def likelihood(kept: Sequence[Array]) -> Likelihood:
         slices = zip(features, samples, kept, strict=True)
@@ -83,16 +89,17 @@ def _most_likely(samples: Sequence[Sample], family: Family, reject: bool, mapper
 
     def screened(i: int) -> Array:
         (network, values), own = samples[i], features[i]
-        scaled = Features(own.carriers * np.sqrt(np.r_[1, 1, 1, offsets]), own.patterns * np.sqrt(patterns), own.trend)
+        carriers = own.carriers if family.wind else own.carriers * np.sqrt(np.r_[1, 1, 1, offsets])
+        scaled = Features(carriers, own.patterns * np.sqrt(patterns), own.trend)
         precision = Precision(kernel, scaled, smoothing.penalty / network.weights)
-        keep = ~judge(precision, own.points, values - np.median(values), network.elevation, True).gross
+        keep = ~judge(precision, own.points, values, network.elevation, True).gross
         return keep if np.ptp(values[keep]) > 0 else np.ones(len(values), bool)
 
     kept = list(mapper(_without_spikes, samples)) if reject else [np.ones(len(values), bool) for _, values in samples]
     scoring.run(likelihood(kept), tolerance=3.0 if reject else 0.5)
     if reject:
         smoothing = family.smoothing(scoring.logs)
-        kernel, (offsets, patterns) = Kernel(smoothing, family.degree), family.variances(smoothing)
+        kernel, (offsets, patterns) = kernel_for(smoothing, family.degree), family.variances(smoothing)
         scoring.run(likelihood(list(mapper(screened, range(len(samples))))), tolerance=0.5)
     scoring.prune()
     return scoring
@@ -101,17 +108,19 @@ def _most_likely(samples: Sequence[Sample], family: Family, reject: bool, mapper
 def _features_of(samples: Sequence[Sample], kernel: Kernel) -> list[Features]:
     """From one transform for all slices."""
     networks = [network for network, _ in samples]
+    if kernel.smoothing.divergent:
+        return [kernel.station_features(network) for network in networks]
     lat, lon, covariates = (
         np.concatenate([getattr(n, name) for n in networks]) for name in ("lat", "lon", "covariates")
     )
-    together = kernel.features(Places(lat, lon), covariates, np.vstack([n.trend(n.covariates) for n in networks]))
+    together = kernel.features(Places(lat, lon), covariates, np.vstack([kernel.trend(n) for n in networks]))
     ends = np.cumsum([len(network) for network in networks])
     return [together[end - len(network) : end] for end, network in zip(ends, networks, strict=True)]
 
 
 def _one_per_place(sample: Sample, distance: float) -> Sample:
     network, values = sample
-    keep = first_of_twins(unit_vectors(network.lat, network.lon), distance)
+    keep = first_of_twins(network.keys, distance)
     return network[keep], values[keep]
 
 
@@ -128,8 +137,7 @@ def _without_spikes(sample: Sample) -> Array:
     network, values = sample
     if len(network) < 30:
         return np.ones(len(values), bool)
-    points = unit_vectors(network.lat, network.lon)
-    around = KDTree(points).query(points, k=25)[1][:, 1:]
+    around = KDTree(network.keys).query(network.keys, k=min(25, len(network) // 2))[1][:, 1:]
     jump = np.abs(values - np.median(values[around[:, :6]], axis=1))
     keep = jump <= 10 * np.maximum(np.quantile(jump, 0.7), np.median(jump[around], axis=1))
     return keep if keep.mean() > 0.9 and np.ptp(values[keep]) > 0 else np.ones(len(values), bool)

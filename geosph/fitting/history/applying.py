@@ -49,7 +49,7 @@ def standardised(series: Series, weights: Array, normals: Array, log_scale: Arra
     """Less the normals and over the scale, which are (season, ..., station). `weights` is (time, season)."""
     values = series.arrays["values"]
     seasons = da.from_array(weights, (values.chunks[0], -1)) if isinstance(values, da.Array) else weights
-    offset = np.tensordot(seasons, normals, 1) + series.arrays.get("offset", 0)
+    offset = series.arrays.get("offset", 0) + np.tensordot(seasons, normals, 1)
     weight = series.arrays["weight"] / noise
     weight = weight if weight.ndim == 1 else np.broadcast_to(weight, values.shape)
     arrays = {"offset": offset, "scale": np.exp(np.tensordot(seasons, log_scale, 1)), "weight": weight}
@@ -117,8 +117,9 @@ class HistoryTerm:
             {name: history[f"covariate_{i}"].variable for i, name in enumerate(names) if name != "elevation"}
         )
         ever = history["exact"].any(history["exact"].dims[:-1]).values & np.isfinite(obs["lat"].values)
-        exact = one_per_place(obs["lat"].values, obs["lon"].values, ever)
+        exact = one_per_place(unit_vectors(obs["lat"].values, obs["lon"].values), ever)
         series = set_up(obs, "normal", None, names, Link()).with_arrays(exact=xr.DataArray(exact, dims="station"))
+        series = replace(series, layout=replace(series.layout, centred=self._reports.layout.centred))
         options = json.loads(history.attrs["normal_options"])
         smoothing: SmoothingOption = self._stored("normal_smoothing") or "auto"
         method = Chooser(series).method(options["degree"], smoothing, options["outliers"] == "auto", exact)

@@ -94,11 +94,12 @@ class _Judged:
 
 def _judge_block(block: Block, anomalies: Array, noise: Array, method: Method, coupled: bool) -> _Judged:
     judged = _Judged(np.zeros(anomalies.shape), np.zeros(anomalies.shape), np.zeros(anomalies.shape, bool), [])
+    reject = method.reject and not method.spiky
     for network, slices, stations, active in block.groups():
         if len(network) < method.fewest_reports(len(block.covariates)):
             continue
         network = replace(network, weights=network.weights / noise[stations])
-        solver = PenalisedSolver(network, method.kernel, reject=method.reject, in_stations=True)
+        solver = PenalisedSolver(network, method.kernel, reject=reject, in_stations=True)
         data = np.where(active, anomalies[np.ix_(slices, stations)], np.nan)
         seen, _, repeats = solver.distinct_reports(data, np.zeros(data.shape, bool))
         for group in same_rows(seen):
@@ -108,7 +109,7 @@ def _judge_block(block: Block, anomalies: Array, noise: Array, method: Method, c
             precision = Precision(solver.kernel, features, solver.noise[which])
             for i in group:
                 verdict, cells = (
-                    judge(precision, features.points, data[i, which], None, method.reject),
+                    judge(precision, features.points, data[i, which], None, reject),
                     (slices[i], stations[which]),
                 )
                 judged.errors[cells], judged.kept[cells] = verdict.residuals.errors(), ~verdict.gross

@@ -1,0 +1,162 @@
+"""The covariance of a wind v = k × ∇ψ + ∇χ, with a spectrum each for ψ and χ, and a zonal part for ψ.
+
+With c the cosine between two places and primes for d/dc of the kernels of ψ and χ, the two tables of `pairs` are
+
+    T0 = χ′ + c ψ′ − (1 − c²) ψ″        T1 = χ″ − ψ′ − c ψ″
+
+The spectra are those of the wind, not of its potentials, so κ and ν mean what they do for a scalar.
+"""
+
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.polynomial import Legendre
+
+from geosph.core.covariance import prior
+from geosph.core.covariance.expansion import Evaluator, Expansion, kernel_sums
+from geosph.core.covariance.kernel import Features, Kernel
+from geosph.core.covariance.matern import matern
+from geosph.core.covariance.pairs import Tables, covariances
+from geosph.core.covariance.tables import Spacing
+from geosph.core.harmonics.basis import legendre, zonal_columns
+from geosph.core.harmonics.places import Places
+from geosph.core.harmonics.vectors import directions, wind_adjoint, wind_values
+from geosph.core.memory import batches
+from geosph.core.network import Network
+from geosph.core.sphere import Array
+
+Scalar = Literal["streamfunction", "velocity_potential", "vorticity", "divergence"]
+
+
+class WindKernel(Kernel):
+    @property
+    def has_constant(self) -> bool:
+        return False
+
+    @property
+    def _parts(self) -> tuple[tuple[float, float, float], ...]:
+        """The variance, κ and ν of the rotational and of the divergent wind."""
+        assert self.smoothing.divergent
+        return (1.0, self.smoothing.kappa, self.smoothing.nu), self.smoothing.divergent
+
+    @cached_property
+    def _potentials(self) -> list[Array]:
+        """The variances of ψ and of χ by degree."""
+        ell = np.arange(self.degree + 1)
+        own = [size * prior.isotropic_variances(kappa, nu)[: self.degree + 1] for size, kappa, nu in self._parts]
+        return [2 * variances / np.maximum(ell * (ell + 1), 1) for variances in own]
+
+    @cached_property
+    def spectrum(self) -> Array:
+        spectrum, zonal = (
+            np.concatenate([prior.per_coefficient(own) for own in self._potentials]),
+            prior.zonal_wind_deviations(self.degree),
+        )
+        spectrum[zonal_columns(len(zonal))[1:]] += self.smoothing.zonal * zonal**2
+        return spectrum
+
+    def _derivatives(self, part: int, squares: Array, count: int) -> list[Array]:
+        """Of a potential's closed form by c, from the first on. The first is the wind's own Matérn."""
+        size, kappa, nu = self._parts[part]
+        return [size * (-2) ** order * matern(squares, kappa, nu, order) for order in range(count)]
+
+    def tabulate(self, *, rough: bool) -> Tables:
+        if not self.smoothing.closed_form:
+            (psi, chi), x = (Legendre(own).deriv() for own in self._potentials), Legendre([0, 1])
+            series = chi + x * psi - (1 - x**2) * psi.deriv(), chi.deriv() - psi - x * psi.deriv()
+            spacing = Spacing.for_degree(self.degree, 16 if rough else 64)
+            return Tables(np.array([spacing.of_series(own.coef) for own in series]), 0, True)
+        spacing = Spacing.by_octave(4 if rough else 6)
+        squares = spacing.squared_chords()
+        c, sine2 = 1 - squares / 2, squares * (1 - squares / 4)
+        (p1, p2, p3), (c1, c2, c3) = (self._derivatives(part, squares, 3) for part in (0, 1))
+        first = c1 + c * p1 - sine2 * p2, (c2 + p1 + 3 * c * p2 - sine2 * p3) / -2
+        second = c2 - p1 - c * p2, (c3 - 2 * p2 - c * p3) / -2
+        tables = spacing.of_function(lambda _: first), spacing.of_function(lambda _: second)
+        return Tables(np.array(tables), spacing.bits, True)
+
+    def scalar_table(self, scalar: Scalar) -> Tables:
+        """In closed form, the derivative by c of the kernel of a potential, or of that of its Laplacian."""
+
+        def function(squares: Array) -> tuple[Array, Array]:
+            k1, k2, k3, k4 = self._derivatives(scalar in ("velocity_potential", "divergence"), squares, 4)
+            if scalar in ("streamfunction", "velocity_potential"):
+                return k1, k2 / -2
+            c, sine2 = 1 - squares / 2, squares * (1 - squares / 4)
+            return sine2 * k3 - 4 * c * k2 - 2 * k1, (sine2 * k4 - 6 * c * k3 - 6 * k2) / -2
+
+        spacing = Spacing.by_octave()
+        return Tables(spacing.of_function(function)[None], spacing.bits)
+
+    def directed(self, lat: Array, lon: Array, north: Array) -> Features:
+        zonal = prior.zonal_wind_deviations(self.degree)
+        ell = np.arange(1, len(zonal) + 1)
+        slopes = list(legendre(lat, len(zonal), 1))[1].T * np.sqrt(ell * (ell + 1) / 2)
+        patterns = -np.sqrt(self.smoothing.zonal) * zonal * slopes * ~north[:, None]
+        carriers = np.hstack([Places(lat, lon).points, directions(lat, lon, north)[0]])
+        return Features(carriers, np.ascontiguousarray(patterns), np.empty((len(lat), 0)))
+
+    def features(self, places: Places, covariates: Array, trend: Array) -> Features:
+        """All places eastward, and then all northward."""
+        lat, lon = (np.tile(angles, 2) for angles in places.flat())
+        return self.directed(lat, lon, np.arange(len(lat)) >= places.size)
+
+    def station_features(self, network: Network) -> Features:
+        assert network.north is not None
+        return self.directed(network.lat, network.lon, network.north)
+
+
+class WindExpansion(Expansion):
+    """Its parts at a place are the eastward and the northward wind."""
+
+    kernel: WindKernel
+
+    def coefficients(self, alpha: Array, trend: Array) -> tuple[Array, Array]:
+        lat, lon, north = self.network.lat, self.network.lon, self.network.north
+        assert north is not None
+        field = wind_adjoint(alpha, self._vandermonde[0].adjoint, lat, lon, north) * self.kernel.spectrum
+        return field + trend, np.empty((len(alpha), 0, 1))
+
+    def at_stations(self, field: Array, slopes: Array) -> Array:
+        both = wind_values(field, self._vandermonde[0].synthesise, self.network.lat, self.network.lon)
+        return np.where(self.network.north == 1, both[:, 1], both[:, 0])
+
+    def _summed(self, alpha: Array, wanted: Features) -> Array:
+        values = alpha @ self.features.patterns @ wanted.patterns.T
+        for part in batches(len(wanted), len(self.features), 2**18):
+            values[:, part] += alpha @ covariances(self.kernel.tables, self.features.carriers, wanted.carriers[part])
+        return values
+
+    def fitted(self, alpha: Array, trend: Array) -> Array:
+        if self.suits_transforms(len(self.network) // 2):
+            return self.at_stations(*self.coefficients(alpha, trend))
+        return self._summed(alpha, self.features) + trend
+
+    def at_some(self, which: Array, alpha: Array, trend: Array) -> Array:
+        return self._summed(alpha, self.features[which]) + trend
+
+    def to(self, places: Places) -> Evaluator:
+        if self.suits_transforms(places.size):
+            return lambda alpha, trend: wind_values(
+                self.coefficients(alpha, trend)[0], places.synthesise, *places.flat()
+            )
+        wanted = self.kernel.features(places, np.empty(0), np.empty(0))
+        return lambda alpha, trend: (self._summed(alpha, wanted) + trend).reshape(len(alpha), 2, -1)
+
+    def scalar(self, scalar: Scalar, alpha: Array, places: Places) -> Array:
+        """In closed form, on the unit sphere, as (slice, place)."""
+        network, kernel, rotational = self.network, self.kernel, scalar in ("streamfunction", "vorticity")
+        assert network.north is not None
+        along, left = directions(network.lat, network.lon, network.north)
+        weights = (alpha[:, None] * (-left if rotational else along).T).reshape(-1, len(network))
+        sums = kernel_sums(np.ascontiguousarray(self.features.points), places.points)(
+            kernel.scalar_table(scalar), weights
+        )
+        values = np.einsum("scp,pc->sp", sums.reshape(len(alpha), 3, -1), places.points)
+        if rotational:
+            zonal = np.sqrt(kernel.smoothing.zonal) * prior.zonal_wind_deviations(kernel.degree)
+            ell = np.arange(1, len(zonal) + 1)
+            zonal = zonal * (-ell * (ell + 1) if scalar == "vorticity" else 1)
+            values += alpha @ self.features.patterns * zonal @ next(legendre(places.flat()[0], len(zonal), 0))[1:]
+        return values

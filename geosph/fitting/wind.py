@@ -1,0 +1,121 @@
+"""`fit_wind`: each station stands twice in one series, once for each component."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from geosph.errors import GeosphError
+from geosph.fitting.options import Degree, Options, SmoothingOption
+from geosph.fitting.running import known_block
+from geosph.fitting.series import Series, numeric_variable, set_up
+from geosph.fitting.terms import Prepared
+from geosph.intake.sources import source_files
+from geosph.intake.stations import conform
+from geosph.intake.winds import METRES_A_SECOND, components, in_metres_a_second, is_direction, is_speed
+from geosph.observations.exact import Exact, settle_exact
+from geosph.reconstruction.wind import Wind
+from geosph.transformations import Link
+
+
+@dataclass(frozen=True)
+class WindNames:
+    u: str | None = None
+    v: str | None = None
+    speed: str | None = None
+    direction: str | None = None
+
+    def found_in(self, obs: xr.Dataset) -> "WindNames":
+        """Itself; or, if nothing is named, the one pair that the data plainly have."""
+        if (self.u and self.v and not (self.speed or self.direction)) or (
+            self.speed and self.direction and not (self.u or self.v)
+        ):
+            return self
+        variables = {str(name): v.attrs for name, v in getattr(obs, "data_vars", {}).items()}
+        if not any(vars(self).values()):
+            ways = [
+                [
+                    name
+                    for name, attrs in variables.items()
+                    if attrs.get("standard_name", name) in (f"{way}ward_wind", own)
+                ]
+                for way, own in (("east", "u"), ("north", "v"))
+            ]
+            polar = [
+                [name for name, attrs in variables.items() if test(name, attrs)] for test in (is_speed, is_direction)
+            ]
+            if list(map(len, ways)) == [1, 1]:
+                return WindNames(ways[0][0], ways[1][0])
+            if list(map(len, polar)) == [1, 1]:
+                return WindNames(speed=polar[0][0], direction=polar[1][0])
+        raise GeosphError("Name the wind's variables: either u= and v=, or speed= and direction=.")
+
+
+def fit_wind(
+    obs: xr.Dataset,
+    *,
+    u: str | None = None,
+    v: str | None = None,
+    speed: str | None = None,
+    direction: str | None = None,
+    exact: Exact | None = None,
+    degree: Degree = "auto",
+    smoothing: SmoothingOption = "auto",
+    weights: str | ArrayLike | None = None,
+    outliers: Literal["auto", "keep"] = "auto",
+) -> Wind:
+    """Fit one vector field v = k × ∇ψ + ∇χ to each slice of a wind, lazily. The other options are those of `fit`.
+
+    Parameters
+    ----------
+    u, v
+        The variables with the eastward and the northward component.
+    speed, direction
+        Or those with the speed, and with the direction from which the wind blows, clockwise from north. A calm is zero
+        whatever its direction. A variable wind, such as VRB or 990, is left out.
+
+    The result is in metres a second. Knots and other units are converted, and a wind with none is taken to be in m/s.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> obs = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> jet = geosph.fit_wind(obs, speed="speed250", direction="direction250").at(lat=35, lon=140)
+    >>> bool(jet["u"] > 50)
+    True
+    """
+    options = Options(exact=exact, degree=degree, smoothing=smoothing, weights=weights, outliers=outliers, bounds=None)
+    prepared = prepare_wind(obs, WindNames(u, v, speed, direction), options)
+    return Wind(prepared.fit(), source_files(obs, exact, weights))
+
+
+def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Prepared:
+    if options.has_history or options.covariates or options.transform or options.background is not None:
+        raise GeosphError("A wind takes no history, covariates, transform or background. Leave them out.")
+    names, weights = names.found_in(obs), options.weights
+    obs = conform(obs, [*filter(None, vars(names).values()), *([weights] if isinstance(weights, str) else [])])
+    if names.u and names.v:
+        east, north = (in_metres_a_second(numeric_variable(obs, name, "component")) for name in (names.u, names.v))
+    else:
+        text = names.direction in obs.variables and obs[names.direction].dtype.kind in "OUS"
+        direction = obs[names.direction] if text else numeric_variable(obs, str(names.direction), "direction")
+        east, north = components(obs, numeric_variable(obs, str(names.speed), "speed"), direction)
+    east, north = xr.broadcast(east.where(north.notnull()), north.where(east.notnull()))
+    east.attrs = {"long_name": "wind", "units": METRES_A_SECOND}
+    single = set_up(obs.drop_vars("elevation", errors="ignore").assign(wind=east), "wind", weights, [], Link())
+    exact = settle_exact(obs, options.exact, single.observed, None if options.degree == "auto" else options.degree)
+    single = single.with_arrays(exact=exact.flags)
+    series = _both_components(single, north.transpose(*single.observed.dims).data)
+    known_block(series).check()
+    return Prepared(series, replace(exact, ever=np.tile(exact.ever, 2)), options, {}, {})
+
+
+def _both_components(east: Series, north: np.ndarray) -> Series:
+    arrays = {name: np.concatenate([a, north if name == "values" else a], axis=-1) for name, a in east.arrays.items()}
+    twice = np.tile(np.arange(len(east.layout.ids)), 2)
+    if not isinstance(arrays["values"], np.ndarray):
+        arrays["values"] = arrays["values"].rechunk({-1: -1})
+    observed = east.observed.isel(station=twice).copy(data=arrays["values"])
+    return Series(observed, arrays, replace(east.layout, ids=east.layout.ids[twice], wind=True))

@@ -1,0 +1,104 @@
+"""Winds as stations report them: which variables they are, and their components in metres a second."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, counted, warn
+from geosph.units import conversion, units_of
+
+METRES_A_SECOND = "m s-1"
+# On a direction whose reports were averaged as vectors: the speed that weighted them, and the length of their mean.
+RESULTANT = "resultant_of"
+# In the encoding of a variable whose reports were averaged as plain numbers.
+AVERAGED = "averaged"
+
+_UNITS = r"(?: ?(?:deg|degrees?|degt|true|kts?|knots|ms|m s|mps|mph|kmh|\d+ ?m?))*"
+_DIRECTION = rf"(?:dd|ddd|ddvec|wd|wdir|drct|dir|direction|w(?:in|n)?d ?(?:from ?)?dir(?:ection)?|windrichtung){_UNITS}"
+_SPEED = rf"(?:ff|fff|fhvec|ws|wspd|sknt|spd|speed|w(?:in|n)?d ?(?:spd|speed)|windgeschwindigkeit){_UNITS}"
+_UNITS_IN_NAME = {"knot": r"sknt|.*[ _](?:kts?|knots)", "mile hour-1": r".*[ _]mph", "km h-1": r".*[ _]kmh"}
+_COMPASS = ("N", "NNE", "NE", "ENE", "E", "ESE", "SE", "SSE", "S", "SSW", "SW", "WSW", "W", "WNW", "NW", "NNW")
+# A report of 0°, where north is written 360°, is a variable wind if it is no stronger than this.
+_LIGHT = 3.2
+
+
+def _words(name: Any) -> str:
+    return re.sub(r"[\W_]+", " ", str(name).casefold()).strip()
+
+
+def is_direction(name: Any, attrs: Mapping[Any, Any]) -> bool:
+    if standard := attrs.get("standard_name"):
+        return bool(re.search(r"(?:from|to)_direction$", str(standard)))
+    could_be = not attrs.get("units") or re.fullmatch(
+        r"°|deg(?:t|s|rees?(?:[ _]true)?)?|rad(?:ians?)?", str(attrs["units"]).casefold()
+    )
+    return bool(
+        could_be and (re.fullmatch(_DIRECTION, _words(name)) or "wind direction" in _words(attrs.get("long_name")))
+    )
+
+
+def is_speed(name: Any, attrs: Mapping[Any, Any]) -> bool:
+    if standard := attrs.get("standard_name"):
+        return bool(standard == "wind_speed")
+    return bool(re.fullmatch(_SPEED, _words(name)))
+
+
+def in_metres_a_second(wind: xr.DataArray) -> xr.DataArray:
+    """A wind that says nothing of its units, not even in its name, is taken to be so already."""
+    named = next((units for units, pattern in _UNITS_IN_NAME.items() if re.fullmatch(pattern, _words(wind.name))), None)
+    factor = conversion(units_of(wind) or named, METRES_A_SECOND, f"The wind {wind.name!r}")[0]
+    return wind if factor == 1 else wind * factor
+
+
+def bearings(direction: Any, attrs: Mapping[Any, Any]) -> Any:
+    """Degrees from which the wind blows; NaN for a code such as 990, which means variable."""
+    units = str(attrs.get("units", "")).casefold()
+    degrees = np.degrees(direction) if units in ("rad", "radian", "radians") else direction
+    degrees = degrees.where(abs(degrees) <= 360.001)
+    return (degrees + 180) % 360 if str(attrs.get("standard_name", "")).endswith("to_direction") else degrees
+
+
+def _from_words(words: Array, name: Any) -> Array:
+    points = {point: 22.5 * i or 360.0 for i, point in enumerate(_COMPASS)}
+    points |= dict.fromkeys(("", "VRB", "VAR", "VARIABLE", "CALM", "C", "M", "NAN", "NONE"), np.nan)
+    distinct, codes = np.unique(np.char.upper(np.char.strip(words.astype(str))), return_inverse=True)
+    try:
+        return np.array([points[word] if word in points else float(word) for word in distinct])[codes].reshape(
+            words.shape
+        )
+    except ValueError as error:
+        raise GeosphError(f"The direction {name!r} holds neither degrees nor compass points ({error}).") from None
+
+
+def components(obs: xr.Dataset, speed: xr.DataArray, direction: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Eastward and northward. A calm is zero whatever its direction, and a variable wind is left out."""
+    weighted_by, _, resultant = str(direction.attrs.get(RESULTANT, "")).partition(" is ")
+    if weighted_by == speed.name and resultant in obs:
+        speed = speed.copy(data=obs[resultant].where(speed.notnull()).transpose(*speed.dims).data)
+    elif direction.encoding.get(AVERAGED) or weighted_by:
+        warn(
+            f"The reader averaged reports of {direction.name!r} without knowing that it goes with {speed.name!r}. Call "
+            "them wind_direction and wind_speed in the source, so that they are averaged as vectors."
+        )
+    attrs, name, speed = direction.attrs, direction.name, in_metres_a_second(speed)
+    if direction.dtype.kind in "OUS":
+        direction = direction.copy(data=_from_words(direction.values, name))
+    degrees = bearings(direction.astype(float), attrs)
+    in_tens = ((degrees % 10 == 0) | degrees.isnull()).all("station") & (degrees == 360).any("station")
+    degrees = degrees.where(~(in_tens & (degrees == 0) & (speed <= _LIGHT)))
+    if not (degrees.chunks or speed.chunks):
+        _tell_of_directions(degrees, speed, name)
+    angle, speed = np.radians(degrees.where(speed != 0, 0)), speed.where(speed >= 0)
+    return -speed * np.sin(angle), -speed * np.cos(angle)
+
+
+def _tell_of_directions(degrees: xr.DataArray, speed: xr.DataArray, name: Any) -> None:
+    if variable := int((degrees.isnull() & (speed > 0)).sum()):
+        warn(f"Left out {counted(variable, 'wind')} with a speed but a variable or missing direction.")
+    blowing = degrees.where(speed > 0)
+    if blowing.count() >= 20 and blowing.min() < 3 and 30 <= blowing.max() <= 36 and (blowing.fillna(0) % 1 == 0).all():
+        warn(f"The direction {name!r} stays within 0 to 36, and was taken for degrees. If it is in tens, multiply it.")

@@ -1,0 +1,14 @@
+"""`load_reconstruction`."""
+
+from os import PathLike
+from typing import Any
+
+from geosph.reconstruction import storage
+from geosph.reconstruction.reconstruction import Reconstruction
+from geosph.reconstruction.wind import Wind
+
+
+def load_reconstruction(path: str | PathLike[str]) -> Any:
+    """Open a Reconstruction or a Wind that its `save` wrote. A large one stays on disk until it is used."""
+    field, sources = storage.read(path)
+    return (Wind if field.model.method.wind and not field.model.shown else Reconstruction)(field, sources)
