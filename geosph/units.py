@@ -8,10 +8,13 @@ import numpy as np
 
 from geosph.errors import GeosphError
 
+# UDUNITS drops the offset from "0.1 degC".
+_TENTHS_CELSIUS = "0.1 K @ 2731.5"
 # Spellings in station files that UDUNITS rejects or, like "mb" (millibarn) and "C" (coulomb), mistakes.
 _SPELLINGS = {
     "degC": r"[°º]? ?c|deg(?:rees?)?[ _.]?c(?:elsius)?|celsius",
     "degF": r"[°º]? ?f|deg(?:rees?)?[ _.]?f(?:ahrenheit)?|fahrenheit",
+    _TENTHS_CELSIUS: r"0\.1 ?(?:degc|[°º]c)",
     "K": r"deg(?:rees?)?[ _.]?k|[°º]k",
     "hPa": r"hpa|mbs?",
     "degree": r"[°º]|degt?|degrees?[ _]true",
@@ -36,7 +39,7 @@ _PINT_SYMBOLS = {
     "kilogram": "kg",
     "second": "s",
 }
-_DIFFERENCES = {"degC": "K", "degF": "degR"}
+_DIFFERENCES = {"degC": "K", "degF": "degR", _TENTHS_CELSIUS: "0.1 K"}
 _METRES = {r"m|met(?:er|re)s?": 1.0, r"km|kilomet(?:er|re)s?": 1000.0, r"ft|feet|foot": 0.3048}
 
 

@@ -25,6 +25,20 @@ def offline(monkeypatch):
 
 
 @pytest.fixture
+def read(tmp_path):
+    """Open text or bytes as a file."""
+
+    def read(content, stations=None, **options):
+        for name, own in (("table.dat", content), ("stations.txt", stations or "")):
+            (tmp_path / name).write_bytes(own if isinstance(own, bytes) else own.encode())
+        return geosph.open_observations(
+            tmp_path / "table.dat", stations=stations and tmp_path / "stations.txt", **options
+        )
+
+    return read
+
+
+@pytest.fixture
 def obs():
     return series()
 

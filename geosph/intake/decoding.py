@@ -50,6 +50,13 @@ def decoded(
     """
     data = with_standard_times(without_pint(data))
     if any(v.dtype.kind == "S" or v.attrs.keys() & set(_ENCODED) for v in data.variables.values()):
+        data = data.copy()
+        for variable in data.variables.values():  # as_text reads bytes whether or not they are what they claim
+            if (
+                str(variable.attrs.get("_Encoding")).casefold() in ("utf-8", "utf8", "ascii")
+                or variable.dtype.kind != "S"
+            ):
+                variable.attrs.pop("_Encoding", None)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", xr.SerializationWarning)
             data = xr.decode_cf(data, decode_times=False, decode_timedelta=False, decode_coords=False)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Literal
 
 from geosph.errors import GeosphError, listing, option, suggestion
@@ -21,19 +22,25 @@ _PATTERNS = {
         f"(?:wmo|wigos|ghcn|platform|ship|buoy|trajectory){_CODE}?|stid|sid",
         f"icao{_CODE}?|callsign",
         "id|ident|identifier",
+        f"(?:climate|gauge|sensor|location|monitor|aws|coop|{_SITE}[a-z]+){_CODE}",
         f"{_SITE}name",
         "name",
     ],
     "elevation": [
         f"(?:{_SITE}|surface|ground)?(?:elev|elevation)|{_SITE}(?:height|alt|altitude|hoehe)",
         "alt|altitude",
-        "height",
+        "height|hght",
     ],
     "time": [
         "datetime|timestamp|(?:obs|observation|valid|report)(?:time|datetime)|time(?:obs|observation)|yyyymmddhh",
-        "(?:obs|observation|report)?date|dateobs|datum|messdatum|yyyymm|yyyymmdd|yearmonth|dtg",
+        "(?:obs|observation|report)?date|dateobs|datum|messdatum(?:beginn)?|yyyymm|yyyymmdd|yearmonth|dtg",
         "time|times|valid|period",
     ],
+    "x": ["x|easting|east|xcoord(?:inate)?|utm(?:x|e|easting)|rechtswert|rdx"],
+    "y": ["y|northing|north|ycoord(?:inate)?|utm(?:y|n|northing)|hochwert|rdy"],
+    "element": ["(?:element|elem|parameter|param|variable|var|datatype|quantity|pollutant)(?:id|name|code)?"],
+    "value": ["(?:data|obs|observation|observed|result)?(?:value|val)|wert|measurement|result|reading"],
+    "units": ["units?|uom|einheit"],
     "clock": ["time|hhmm|timeofday"],
     "year": ["year|yyyy|yr|yy|jahr"],
     "month": ["month|mon|mo|monat", "mm"],
@@ -48,23 +55,39 @@ _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 _UNIT_SUFFIX = re.compile(r"_(degC|degF|K|hPa|Pa|mm|m|ft|feet)$")
 
 
+@lru_cache(maxsize=4096)
 def _key(name: str) -> str:
     bare = re.sub(_SUFFIXES + r"\W*$", "", _BRACKETS.sub("", name.strip()).casefold())
     return re.sub(r"[\W_]+", "", bare)
 
 
+@lru_cache(maxsize=4096)
+def _ranks(name: str) -> dict[str, int]:
+    """For each role that a name fits, the first pattern that it fits."""
+    key, ranks = _key(name), {}
+    for role, patterns in _PATTERNS.items() if len(key) < 40 and key[:1].isalpha() else ():
+        if fits := [i for i, pattern in enumerate(patterns) if re.fullmatch(pattern, key)]:
+            ranks[role] = fits[0]
+    return ranks
+
+
+def ranked(names: Iterable[str], role: str) -> list[list[str]]:
+    """The names that fit a role, in groups that fit it equally well, the best first."""
+    ranks = {name: _ranks(name)[role] for name in names if role in _ranks(name)}
+    return [[name for name in ranks if ranks[name] == rank] for rank in sorted(set(ranks.values()))]
+
+
 def candidates(names: Iterable[str], role: str) -> list[str]:
     """The names that fit a role equally well and better than all others."""
-    keys = {name: _key(name) for name in names}
-    for pattern in _PATTERNS[role]:
-        if found := [name for name, key in keys.items() if re.fullmatch(pattern, key)]:
-            return found
-    return []
+    return next(iter(ranked(names, role)), [])
 
 
 def count_roles(names: list[str], given: Mapping[str, object]) -> int:
-    """How much a row of a table looks like its header."""
-    return sum(bool(candidates(names, role)) for role in _PATTERNS) + 2 * sum(n in names for n in given.values())
+    """How much a row of a table looks like its header. Flags such as X and Y are common in the other rows."""
+    roles = {role for name in names if re.search("[^-+.,\\d]", name) for role in _ranks(name)}
+    placed = 2 * ({"x", "y"} <= roles)
+    roles -= {"x", "y", "element", "value", "units"}
+    return len(roles) + placed + 2 * sum(name in names for name in given.values())
 
 
 def choose(

@@ -1,5 +1,6 @@
 """CF grid mappings, through pyproj. Positions keep the projection's own datum, which is within 200 m of any other."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,3 +80,20 @@ def find_projection(data: Labelled) -> Projection | None:
             f"The grid mapping {marked[0]!r} cannot be understood ({error}). Correct it, or drop it and give the "
             "latitude and longitude of each cell."
         ) from None
+
+
+def as_projection(crs: Any) -> Projection:
+    """From whatever pyproj takes, such as "EPSG:27700", a PROJ string, or a CRS of cartopy or rasterio."""
+    from pyproj import CRS
+    from pyproj.exceptions import CRSError
+
+    try:
+        parsed = CRS.from_user_input(crs)
+    except CRSError:
+        raise GeosphError(f"crs={crs!r} is not understood. Give an EPSG code, as in 'EPSG:27700', or WKT.") from None
+    parsed = parsed.sub_crs_list[0] if parsed.is_compound else parsed
+    if not (parsed.is_projected or parsed.is_geographic):
+        raise GeosphError(f"crs={crs!r} is neither a map projection nor latitude and longitude. Give one that is.")
+    with warnings.catch_warnings():  # what CF has no attribute for is in crs_wkt
+        warnings.simplefilter("ignore", UserWarning)
+        return Projection(parsed, "crs", parsed.to_cf())

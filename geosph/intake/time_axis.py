@@ -6,6 +6,7 @@ written. A repeated time draws a warning.
 
 import datetime
 import re
+import warnings
 from collections.abc import Hashable
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, option, warn
 from geosph.labels import value_label
 
+CLIMATOLOGY_BOUNDS = "climatology_bnds"
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
@@ -73,9 +75,37 @@ def check_time_axis(data: xr.Dataset, dim: Hashable) -> None:
         )
 
 
+def time_units(units: object) -> str:
+    """With "since" for the other words that UDUNITS takes for it."""
+    match = re.fullmatch(r"\s*([A-Za-z]+)\s+(?:since|after|from|ref|@)\s*(.+)", str(units), re.IGNORECASE)
+    return f"{match[1].lower()} since {match[2]}" if match else str(units)
+
+
+def bounds_variables(dim: Hashable, edges: Array, *, climatological: bool = False) -> dict[str, xr.Variable]:
+    """The bounds of a time axis, under the name that says which kind they are."""
+    return {CLIMATOLOGY_BOUNDS if climatological else f"{dim}_bnds": xr.Variable((dim, "bnds"), edges)}
+
+
+def time_bounds(data: xr.Dataset, dim: Hashable | None) -> dict[str, xr.Variable]:
+    """Those that the data have for this axis, in the axis's own form; or none."""
+    if dim not in data.coords:
+        return {}
+    links = data[dim].encoding | data[dim].attrs
+    names = [links.get("climatology"), links.get("bounds"), CLIMATOLOGY_BOUNDS, f"{dim}_bnds", f"{dim}_bounds"]
+    name = next((name for name in names if isinstance(name, str) and name in data.variables), None)
+    if name is None or data[name].ndim != 2 or dim not in data[name].dims or data[name].size != 2 * data.sizes[dim]:
+        return {}
+    edges = data[name].transpose(dim, ...).values
+    if is_time(data[dim].variable) and edges.dtype.kind in "iuf" and "units" in links:
+        edges = decode_offsets(edges, time_units(links["units"]), str(links.get("calendar", "standard")))
+    if pd.isna(edges).any() or is_time(xr.Variable(("a", "b"), edges)) != is_time(data[dim].variable):
+        return {}
+    return bounds_variables(dim, edges, climatological=name in (links.get("climatology"), CLIMATOLOGY_BOUNDS))
+
+
 def as_dates(axis: xr.DataArray) -> Array | None:
     """The dates of a time axis, which may still be encoded; None if it holds mere labels."""
-    units = str(axis.attrs.get("units", ""))
+    units = time_units(axis.attrs.get("units", ""))
     if axis.dtype.kind in "iuf" and " since " in units:
         return decode_offsets(axis.values, units, str(axis.attrs.get("calendar", "standard")).lower())
     return axis.values if is_time(axis.variable) else None
@@ -86,10 +116,15 @@ def decode_offsets(values: Array, units: str, calendar: str = "standard") -> Arr
     known = np.isfinite(values)
     try:
         if match := re.fullmatch(r"(month|year)s? since (.*)", units.strip()):
-            return _decode_months(values * (12 if match[1] == "year" else 1), match[2], calendar)
-        coded = xr.Variable("n", values[known], {"units": units, "calendar": calendar})
-        dates = xr.coders.CFDatetimeCoder().decode(coded).values
-    except (ValueError, OverflowError) as error:
+            dates = _decode_months(values[known] * (12 if match[1] == "year" else 1), match[2], calendar)
+        else:
+            coded = xr.Variable("n", values[known], {"units": units, "calendar": calendar})
+            with warnings.catch_warnings():  # that old dates become cftime's is no news to the user
+                warnings.simplefilter("ignore", xr.SerializationWarning)
+                dates = xr.coders.CFDatetimeCoder().decode(coded).values
+        if dates.dtype.kind not in "MO":
+            raise ValueError("they count from no date.")
+    except (ValueError, OverflowError, TypeError) as error:
         raise GeosphError(
             f"The time units {units!r} (calendar {calendar!r}) cannot be decoded: {str(error)[:120]} Give others: "
             f"{option('time_format', 'days since 1900-01-01')}."

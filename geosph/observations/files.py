@@ -11,21 +11,28 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from typing import IO, Any, Literal
 
 import pandas as pd
 
 from geosph.errors import GeosphError, listing, option, suggestion
 from geosph.extras import import_extra
 from geosph.intake.text import decode_western
-from geosph.observations.options import Notes, ReadOptions
+from geosph.observations.notes import Notes
+from geosph.observations.options import ReadOptions
 
 Kind = Literal["netcdf", "zarr", "parquet", "xlsx", "text"]
 PathLike = str | os.PathLike[str]
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+    b"\xfd7zXZ": lzma.open,
+}
+_ZIP = b"PK\x03\x04"
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -39,6 +46,8 @@ def expand(source: PathLike | Iterable[PathLike]) -> list[Path]:
     """The files that a path, a glob or a list of them names, each once."""
     paths: list[Path] = []
     for item in [source] if isinstance(source, str | os.PathLike) else source:
+        if re.match(r"\w{2,}://", str(item)):
+            raise GeosphError(f"{item} is a URL, and geosph reads local files. Fetch it, or open it and pass the data.")
         path = Path(item).expanduser()
         found = [path] if path.exists() else [Path(name) for name in sorted(glob.glob(str(path), recursive=True))]
         if not found:
@@ -60,7 +69,35 @@ def kind_of(path: Path) -> Kind:
         start = file.read(4)
     if start in _NETCDF:
         return "netcdf"
-    return "parquet" if start == b"PAR1" else "xlsx" if start == b"PK\x03\x04" else "text"
+    return "parquet" if start == b"PAR1" else "xlsx" if start == _ZIP and not _zipped_table(path) else "text"
+
+
+def _zipped_table(path: Path) -> str | None:
+    """The one table in a zip archive: its only file, or the product among DWD's descriptions."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [name for name in archive.namelist() if not name.endswith("/")]
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
+        return None
+    names = [name for name in names if name.startswith("produkt_")] or names
+    return names[0] if len(names) == 1 else None
+
+
+@contextmanager
+def _open_zipped(path: Path, _: str) -> Iterator[IO[bytes]]:
+    with zipfile.ZipFile(path) as archive, archive.open(_zipped_table(path) or "") as member:
+        yield member
+
+
+@contextmanager
+def naming(item: object) -> Iterator[None]:
+    """Put the file's name before any error about it."""
+    try:
+        yield
+    except (GeosphError, PermissionError) as error:
+        if not isinstance(item, Path) or str(error).startswith(str(item)):
+            raise
+        raise GeosphError(f"{item}: {getattr(error, 'strerror', error)}") from None
 
 
 def _check_size(size: int, options: ReadOptions) -> None:
@@ -75,17 +112,18 @@ def read_text(path: Path, options: ReadOptions, notes: Notes) -> bytes:
     """The file unpacked and decoded, as UTF-8 with plain line ends."""
     _check_size(path.stat().st_size, options)
     with open(path, "rb") as file:
-        start = file.read(6)
-    opener = next((value for magic, value in _COMPRESSED.items() if start.startswith(magic)), open)
+        start = file.read(8)
+    openers = _COMPRESSED | {_ZIP: _open_zipped}
+    opener = next((value for magic, value in openers.items() if start.startswith(magic)), open)
     try:
         with opener(path, "rb") as file:
             pieces = [file.read(2**16)]
             size, encoding = len(pieces[0]), options.encoding or _marked_encoding(pieces[0])
-            while piece := file.read(2**24):
+            while piece := file.read(min(2**24, 8 * size + 1)):
                 size += len(piece)
                 _check_size(size, options)
                 pieces.append(piece)
-    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+    except (EOFError, zlib.error, lzma.LZMAError, OSError, zipfile.BadZipFile, RuntimeError) as error:
         raise GeosphError(f"The compressed file is truncated or damaged ({error}). Fetch it again.") from None
     raw = b"".join(pieces)
     del pieces
@@ -94,7 +132,7 @@ def read_text(path: Path, options: ReadOptions, notes: Notes) -> bytes:
         raise GeosphError("The text has NUL bytes in it, as a damaged or unfinished copy does. Fetch it again.")
     if not text or text.isspace():
         raise GeosphError("The file is empty. Check that it was copied or downloaded whole.")
-    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
 
 
 def _marked_encoding(start: bytes) -> str | None:

@@ -8,7 +8,8 @@ from geosph.intake.names import candidates
 from geosph.intake.text import as_text
 from geosph.observations import files
 from geosph.observations.dialect import split
-from geosph.observations.options import Notes, ReadOptions
+from geosph.observations.notes import Notes
+from geosph.observations.options import ReadOptions
 
 
 def read_ids(path: Path, known: set[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""From reports to the Dataset layout: drop the unusable, bin the times, merge repeats, spread out."""
+"""From reports to the Dataset layout: drop the unusable, make slices, merge repeats, spread out."""
 
 from typing import Any
 
@@ -11,67 +11,106 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, listing, option
 from geosph.intake.alignment import REORDERED
 from geosph.intake.roles import COORDINATE_ATTRS
-from geosph.observations.options import Notes
+from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, bounds_variables, is_time
+from geosph.intake.winds import AVERAGED
+from geosph.observations.binning import KEEP_TIMES, UTC_OFFSET, Binning
+from geosph.observations.notes import Notes
 from geosph.observations.positions import report_unplaced, tidy_longitude, usable_positions
-from geosph.observations.reports import ROLES, Reports
-from geosph.observations.times import bin_times
-
-KEEP_TIMES = "exact"
+from geosph.observations.repeats import Cells, merge_repeats
+from geosph.observations.reports import ROLES, Reports, is_text, text_column
 
 
-def lay_out(reports: Reports, freq: str | None, notes: Notes) -> xr.Dataset:
+def lay_out(reports: Reports, binning: Binning, notes: Notes) -> xr.Dataset:
     rows = _usable_rows(reports, notes)
-    slot, times = _number_slices(rows, freq)
+    slot, times = binning.slices(rows, notes) if binning.bins else _number_slices(rows)
     station, ids = _number_stations(rows, reports.station_order)
-    in_order = np.array_equal(station, np.arange(len(reports.rows)))
-    if freq is None and times is not None:
+    in_order = len(ids) == len(reports.rows) and np.array_equal(station, np.arange(len(ids)))
+    if binning.freq is None and times is not None:
         _check_ragged(times, slot, len(ids), notes)
-    rows = rows.drop(columns=["station", "time"], errors="ignore")
-    rows, slot, station, ids = _merge_repeats(rows, slot, station, ids, freq, notes)
+    cells = Cells(rows.drop(columns=["station", UTC_OFFSET], errors="ignore"), reports.attrs, slot, station, ids)
+    cells = merge_repeats(cells, binning, binning.seconds(times) if binning.totals else None, notes)
+    obs = _as_dataset(cells, reports.per_station, notes)
+    obs["station"].encoding[REORDERED] = not in_order
+    if times is None:
+        return obs
+    obs = obs.assign_coords(time=("time", times, {"comment": binning.comment} if binning.comment else {}))
+    edges = binning.bounds(times) if binning.bins else _own_bounds(reports.periods, times)
+    climatological = reports.climatological and not binning.bins
+    return obs if edges is None else with_bounds(obs, bounds_variables("time", edges, climatological=climatological))
 
-    slices, width = int(slot.max()) + 1, len(ids)
-    coords: dict[str, Any] = {} if times is None else {"time": times}
-    packed = slices * width > max(20 * len(rows), 2e6)
-    column = pd.Series(slot).groupby(slot).cumcount().to_numpy() if packed else station
-    width = int(column.max()) + 1
+
+def with_bounds(obs: xr.Dataset, bounds: dict[str, xr.Variable]) -> xr.Dataset:
+    """The link is in the encoding, where xarray keeps it for bounds that are a coordinate."""
+    obs = obs.assign_coords(bounds)
+    for name in bounds:
+        obs["time"].encoding |= {"climatology" if name == CLIMATOLOGY_BOUNDS else "bounds": name}
+        obs["time"].encoding |= {"units": "seconds since 1970-01-01"} if is_time(obs["time"].variable) else {}
+    return obs
+
+
+def _own_bounds(periods: pd.DataFrame | None, times: Array) -> Array | None:
+    """None unless all reports of a time agree on its period."""
+    if periods is None:
+        return None
+    periods = periods.dropna().rename_axis("time").reset_index().drop_duplicates().set_index("time")
+    edges = periods.reindex(times) if periods.index.is_unique else None
+    return None if edges is None or edges.isna().any(axis=None) else edges.to_numpy()
+
+
+class _Table:
+    """Where each report goes: to its station's column, or to the next free one if the table would be nearly empty."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.slot, self.slices = cells.slot, int(cells.slot.max()) + 1
+        self.packed = self.slices * len(cells.ids) > max(20 * len(cells.rows), 2e6)
+        self.column = pd.Series(self.slot).groupby(self.slot).cumcount().to_numpy() if self.packed else cells.station
+        self.width = int(self.column.max()) + 1
+
+    def spread(self, column: pd.Series, *, steady: bool) -> tuple[tuple[str, ...], Array]:
+        """On (time, station), or on station alone if it may be `steady` and no station's value ever changes."""
+        text = is_text(column)
+        values = column.cat.codes.to_numpy() if text else column.to_numpy()
+        values = values if text or values.dtype.kind == "f" else values.astype(float)
+        known, blank = (values >= 0, -1) if text else (~np.isnan(values), np.nan)
+        known = slice(None) if known.all() else known
+        table = np.full(self.width, blank, values.dtype)
+        table[self.column[known]] = values[known]
+        if self.packed or not steady or (table[self.column[known]] != values[known]).any():
+            what, remedy = f"A table of {self.slices:,} times by {self.width:,} stations", option("freq", "1D")
+            require_memory(16.0 * self.slices * self.width, what, f"Bin the times, as with {remedy}, or open less.")
+            table = np.full((self.slices, self.width), blank, values.dtype)
+            table[self.slot[known], self.column[known]] = values[known]
+        table = np.array([*column.cat.categories, ""], object)[table] if text else table
+        return ("time", "station")[-table.ndim :], table
+
+
+def _as_dataset(cells: Cells, per_station: set[str], notes: Notes) -> xr.Dataset:
+    table, rows = _Table(cells), cells.rows.drop(columns="time", errors="ignore")
+    measured = sum(not is_text(rows[name]) for name in rows if name not in (*ROLES, *per_station))
     require_memory(
-        8.0 * slices * width * rows.shape[1],
-        f"A table of {slices:,} times by {width:,} stations",
+        8.0 * table.slices * table.width * measured,
+        f"A table of {table.slices:,} times by {table.width:,} stations",
         f"Bin the times, as with {option('freq', '1D')}, or open less at once.",
     )
-
-    def spread(values: Array, steady: bool) -> tuple[tuple[str, ...], Array]:
-        """On (time, station), or on station alone if it may be and no station's value ever changes."""
-        blank = "" if values.dtype == object else np.nan
-        known = pd.notna(values) & (values != blank)
-        if steady and not packed:
-            own = np.full(width, blank, values.dtype)
-            own[column[known]] = values[known]
-            if (own[column[known]] == values[known]).all():
-                return ("station",), own
-        table = np.full((slices, width), blank, values.dtype)
-        table[slot[known], column[known]] = values[known]
-        return ("time", "station"), table
-
-    coords["station"] = np.arange(width).astype(str).astype(object) if packed else ids
-    if packed:
-        coords["station_id"] = spread(ids[station], False)
+    coords: dict[str, Any] = {
+        "station": np.arange(table.width).astype(str).astype(object) if table.packed else cells.ids
+    }
+    if table.packed:
+        coords["station_id"] = table.spread(pd.Series(text_column(cells.ids, cells.station)), steady=False)
         notes.add("Most stations report rarely, so each slice's reports are packed together; see station_id.")
-    moving = any(len(spread(rows[name].to_numpy(), True)[0]) == 2 for name in ("lat", "lon"))
-    if moving and not packed:
-        notes.add("Some stations move, so lat and lon are on (time, station).")
+    places = {name: table.spread(rows[name], steady=True) for name in COORDINATE_ATTRS if name in rows}
+    if len(places["lat"][0]) + len(places["lon"][0]) > 2:
+        places |= {name: table.spread(rows[name], steady=False) for name in ("lat", "lon")}
+        if not table.packed:
+            notes.add("Some stations move, so lat and lon are on (time, station).")
+    coords |= {name: (*place, COORDINATE_ATTRS[name]) for name, place in places.items()}
     variables = {}
-    for label, series in rows.items():
-        name, values = str(label), series.to_numpy()
-        values = values if values.dtype.kind in "fO" else values.astype(float)
-        if name in COORDINATE_ATTRS:
-            coords[name] = (*spread(values, name == "elevation" or not moving), COORDINATE_ATTRS[name])
-            continue
-        dims, table = spread(values, values.dtype == object or name in reports.per_station or name == "exact")
-        variables[name] = (dims, _as_flags(table) if name == "exact" else table, reports.attrs.get(name, {}))
-    obs = xr.Dataset(variables, coords)
-    obs["station"].encoding[REORDERED] = not in_order
-    return obs
+    for name in (name for name in rows if name not in places):
+        dims, values = table.spread(rows[name], steady=is_text(rows[name]) or name in (*per_station, "exact"))
+        attrs = dict(cells.attrs.get(name, {}))
+        encoding = {key: attrs.pop(key) for key in (AVERAGED, "limits") if key in attrs}
+        variables[name] = (dims, _as_flags(values) if name == "exact" else values, attrs, encoding)
+    return xr.Dataset(variables, coords)
 
 
 def _as_flags(table: Array) -> Array:
@@ -89,15 +128,16 @@ def _usable_rows(reports: Reports, notes: Notes) -> pd.DataFrame:
     if not {"lat", "lon"} <= set(rows):
         raise GeosphError(
             f"No latitude and longitude were found among {listing(rows.columns, 12)}. Name them with lat= and lon= "
-            "(--lat, --lon), or give a table of positions as stations= (--stations)."
+            "(--lat, --lon), with crs= if they are in a projection, or give a table of positions as stations= "
+            "(--stations)."
         )
     placed = usable_positions(rows["lat"].to_numpy(), rows["lon"].to_numpy(), reports.position_names)
     timed = rows["time"].notna().to_numpy() if "time" in rows else np.ones(len(rows), bool)
     if not (placed & timed).all():
-        data = rows.drop(columns=[*ROLES, *reports.per_station], errors="ignore").select_dtypes("number")
+        data = rows[reports.variables].select_dtypes("number")
         # Padding and blank lines hold nothing, so they are not reports.
         real = placed & timed | data.notna().any(axis=1).to_numpy() if data.shape[1] else np.ones(len(rows), bool)
-        who = rows["station"].to_numpy()[real & ~placed] if "station" in rows else np.empty(0)
+        who = rows["station"][real & ~placed].dropna().to_numpy() if "station" in rows else np.empty(0)
         report_unplaced(int((real & ~placed).sum()), int(real.sum()), who, notes)
         if untimed := int((real & placed & ~timed).sum()):
             if 2 * untimed > real.sum():
@@ -106,34 +146,36 @@ def _usable_rows(reports: Reports, notes: Notes) -> pd.DataFrame:
         rows = rows[placed & timed]
     if rows.empty:
         raise GeosphError("The source holds no report with a position and a time.")
-    return rows.assign(lon=tidy_longitude(rows["lon"].to_numpy())).reset_index(drop=True)
+    return pd.DataFrame({**rows, "lon": tidy_longitude(rows["lon"].to_numpy())}, copy=False).reset_index(drop=True)
 
 
-def _number_slices(rows: pd.DataFrame, freq: str | None) -> tuple[Array, Array | None]:
+def _number_slices(rows: pd.DataFrame) -> tuple[Array, Any]:
     if "time" not in rows:
         return np.zeros(len(rows), int), None
     slot, times = pd.factorize(rows["time"].to_numpy(), sort=True)
-    if freq not in (None, KEEP_TIMES):
-        binned, times = pd.factorize(bin_times(times, str(freq)), sort=True)
-        slot = binned[slot]
     return slot, times.astype(int) if times.dtype.kind == "f" and not (times % 1).any() else times
 
 
 def _number_stations(rows: pd.DataFrame, order: Array | None) -> tuple[Array, Array]:
     """Each report's station, and the ids. A report with no id is known by its position."""
-    names = rows["station"].to_numpy(object).copy() if "station" in rows else np.full(len(rows), "", object)
-    if (nameless := names == "").any():
-        codes, places = pd.factorize((rows["lat"].to_numpy() + 1j * rows["lon"].to_numpy())[nameless])
-        spelled = [
+    named = rows["station"].cat if "station" in rows else None
+    codes = np.full(len(rows), -1) if named is None else named.codes.to_numpy().astype(np.int32)
+    names = [] if named is None else list(named.categories)
+    if (nameless := codes < 0).any():
+        own, places = pd.factorize((rows["lat"].to_numpy() + 1j * rows["lon"].to_numpy())[nameless])
+        codes[nameless] = len(names) + own
+        names += [
             f"{abs(lat):.10g}{'NS'[lat < 0]}_{abs(lon):.10g}{'EW'[lon < 0]}"
             for lat, lon in zip(places.real.tolist(), places.imag.tolist(), strict=True)
         ]
-        names[nameless] = np.array(spelled, object)[codes]
-    codes, ids = pd.factorize(names, sort=order is None and not nameless.all())
+    present = np.flatnonzero(np.bincount(codes))
+    numbers, ids = pd.factorize(np.array(names, object)[present], sort=order is None and not nameless.all())
     if order is not None:
-        rank = np.argsort(pd.Index(pd.unique(order)).get_indexer(pd.Index(ids)), kind="stable")
-        codes, ids = np.argsort(rank)[codes], ids[rank]
-    return codes, ids
+        rank = np.argsort(pd.Index(pd.unique(order)).get_indexer(ids), kind="stable")
+        numbers, ids = np.argsort(rank)[numbers], ids[rank]
+    renumbered = np.zeros(len(names), np.int32)
+    renumbered[present] = numbers
+    return renumbered[codes], ids
 
 
 def _check_ragged(times: Array, slot: Array, stations: int, notes: Notes) -> None:
@@ -150,46 +192,3 @@ def _check_ragged(times: Array, slot: Array, stations: int, notes: Notes) -> Non
         raise GeosphError(message)
     if typical < 10 or np.median(steps) < np.timedelta64(1, "h"):
         notes.warn(message)
-
-
-def _merge_repeats(
-    rows: pd.DataFrame, slot: Array, station: Array, ids: Array, freq: str | None, notes: Notes
-) -> tuple[pd.DataFrame, Array, Array, Array]:
-    """Average the reports of one station, place and slice. Those from other places get ids of their own."""
-    cell = slot.astype(np.int64) * len(ids) + station
-    repeated = pd.Series(cell).duplicated(keep=False).to_numpy()
-    if not repeated.any():
-        return rows, slot, station, ids
-    groups = rows[repeated].assign(_cell=cell[repeated]).groupby(["_cell", "lat", "lon"], sort=False)
-    numeric = [name for name in rows.select_dtypes("number") if name not in ("lat", "lon", "exact")]
-    merged = groups.first()
-    if numeric:
-        low, high = groups[numeric].min(), groups[numeric].max()
-        merged[numeric] = groups[numeric].mean().where(low < high, low)
-        differing = int(groups.size()[(low < high).any(axis=1)].sum())
-    else:
-        differing = 0
-    if freq is None and differing > max(50, len(rows) / 2):
-        raise GeosphError(
-            "Most reports share their station and time with another that has other values, so a column such as the "
-            "time, the level or the element was not recognised. Name the time with time=, select one level or "
-            f"element first, or have them averaged with {option('freq', KEEP_TIMES)}."
-        )
-    data = [name for name in numeric if name != "elevation"] or ["lat"]
-    if count := int(
-        rows.loc[repeated, data].notna().any(axis=1).sum() - merged.reset_index()[data].notna().any(axis=1).sum()
-    ):
-        notes.warn(f"Merged {counted(count, 'repeated report')} of a station and time, by taking the mean.")
-
-    merged = merged.reset_index()
-    merged_slot, merged_station = np.divmod(merged["_cell"].to_numpy(), len(ids))
-    visit = merged.groupby("_cell").cumcount().to_numpy()
-    if (again := visit > 0).any():
-        codes, extra = pd.factorize(ids[merged_station[again]] + "#" + (visit[again] + 1).astype(str).astype(object))
-        merged_station[again], ids = len(ids) + codes, np.r_[ids, extra]
-        notes.warn(
-            f"Kept {counted(int(again.sum()), 'report')} from a second position of one id in one slice, "
-            f"under ids such as {extra[0]!r}."
-        )
-    rows = pd.concat([rows[~repeated], merged[rows.columns]], ignore_index=True)
-    return rows, np.r_[slot[~repeated], merged_slot], np.r_[station[~repeated], merged_station], ids

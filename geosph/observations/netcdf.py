@@ -1,19 +1,17 @@
 """Opening a NetCDF file or Zarr store so that its values mean what the file says."""
 
 import uuid
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
-from scipy.io import netcdf_file
 
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
+from geosph.observations.classic import expected_length
 
 # Smaller files are read at once and closed.
 LAZY_BYTES = 16e6
@@ -23,27 +21,13 @@ def open_raw(path: Path) -> xr.Dataset:
     """The file with nothing decoded and nothing read."""
     if path.is_dir():
         import_extra("zarr", "zarr", "Reading Zarr")
-        return xr.open_dataset(path, engine="zarr", decode_cf=False, consolidated=False)
-    try:
-        _check_classic_length(path)
+    with damage_named(path):
+        if path.is_dir():
+            return xr.open_dataset(path, engine="zarr", decode_cf=False, consolidated=False)
+        with open(path, "rb") as file:
+            if (missing := expected_length(file) - path.stat().st_size) > 0:
+                raise ValueError(f"it lacks its last {missing:,} bytes")
         return xr.open_dataset(path, engine="netcdf4", decode_cf=False)
-    except (OSError, ValueError, IndexError, TypeError) as error:
-        raise GeosphError(f"The NetCDF file is truncated or damaged ({error}). Fetch it again.") from None
-
-
-def _check_classic_length(path: Path) -> None:
-    """The netCDF library reads zeros past the end of a cut classic file. SciPy's reader notices."""
-    with open(path, "rb") as file:
-        version = file.read(4)
-        if version in (b"CDF\x01", b"CDF\x02"):
-            file.seek(0)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                netcdf_file(file, mmap=True).close()
-    if version == b"CDF\x05":
-        with netCDF4.Dataset(path) as stored:
-            if sum(v.size * v.dtype.itemsize for v in stored.variables.values()) > path.stat().st_size:
-                raise ValueError("it is shorter than its variables")
 
 
 @contextmanager

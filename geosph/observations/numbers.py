@@ -1,4 +1,4 @@
-"""Numbers as people write them, and the markers that stand for no number."""
+"""Numbers as people write them."""
 
 import re
 import unicodedata
@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from geosph.core.sphere import Array
-from geosph.errors import GeosphError, option
+from geosph.errors import option
+from geosph.observations.notes import Notes
+from geosph.observations.rows import at_cell
 
 MISSING_WORDS = frozenset(
     {"", "NA", "N/A", "#N/A", "NAN", "<NA>", "NULL", "NONE", "M", "MM", "MISSING", "-", "--", "---", ".", "?", "///"}
@@ -16,8 +18,9 @@ MISSING_WORDS = frozenset(
 _TRUTH = {"TRUE": 1.0, "YES": 1.0, "FALSE": 0.0, "NO": 0.0}
 _NUMBER = re.compile(r"[-+−]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?")
 _TIDY = str.maketrans({"−": "-", "–": "-", "’": " ", "'": " "})
-_NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 9) for part in range(4)]
-_MARKERS = np.array([*(-n for n in _NINES), *(n for n in _NINES if n > 100), -8888, -7777, -32768, -32767, 32767])
+TRACES = "A trace was read as 0: {}."
+_TRACE = ("T", "TR", "TRACE")
+_FLAGGED = re.compile(r"[-+]?\d{4,},[0-9A-Z]")
 
 
 def plain_number(cell: str) -> str:
@@ -48,7 +51,7 @@ def decimal_mark(cells: Iterable[str], position_cells: Iterable[str]) -> str | N
     return marks.pop() if len(marks) == 1 else None
 
 
-def _column_mark(words: list[str], name: str, table_mark: str | None, given: str | None) -> str:
+def _column_mark(words: list[str], column: pd.Series, table_mark: str | None, given: str | None) -> str:
     if given:
         return given
     marks = {_plain_mark(word) for word in words} - {None}
@@ -57,14 +60,16 @@ def _column_mark(words: list[str], name: str, table_mark: str | None, given: str
         return marks.pop() or "."
     mark = table_mark or "."
     if doubtful := [word for word in unclear if mark not in word]:
-        raise GeosphError(
-            f"In column {name!r}, {doubtful[0]!r} could have decimals or be in thousands. Name the decimal mark: "
-            f"{option('decimal', '.')} or {option('decimal', ',')}."
+        raise at_cell(
+            column,
+            doubtful[0],
+            f"In column {column.name!r}, {doubtful[0]!r} could have decimals or be in thousands. "
+            f"Name the decimal mark: {option('decimal', '.')} or {option('decimal', ',')}.",
         )
     return mark
 
 
-def _to_float(word: str, mark: str) -> float:
+def to_float(word: str, mark: str) -> float:
     group = "[, ]" if mark == "." else r"[. ]"
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:{re.escape(mark)}\d*)?", word):
         word = re.sub(group, "", word)
@@ -76,10 +81,14 @@ def _to_float(word: str, mark: str) -> float:
         return np.nan
 
 
+def is_trace(cell: object) -> bool:
+    return str(cell).strip().upper() in _TRACE
+
+
 def parse_numbers(
     column: pd.Series, table_mark: str | None = None, given_mark: str | None = None, words_missing: Sequence[str] = ()
 ) -> tuple[Array | None, pd.Series]:
-    """A column as floats, or None if it is mostly words; and how often each stray word occurs."""
+    """A column as floats, or None if it is mostly words; and how often each stray word occurs. A trace is 0."""
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float, na_value=np.nan), pd.Series(dtype=int)
     codes, cells = pd.factorize(column.to_numpy(object))
@@ -92,8 +101,8 @@ def parse_numbers(
     numeric = [word for word in words if is_number(word.replace(" ", ""))]
     # In a column of remarks, an odd 1,013 is no reason to ask about the decimal mark.
     remarks = (~blank[~ready]).sum() > 2 * len(numeric) + 8
-    mark = "." if remarks else _column_mark(numeric, str(column.name), table_mark, given_mark)
-    values[:-1][~ready] = [_to_float(word, mark) for word in words]
+    mark = "." if remarks else _column_mark(numeric, column, table_mark, given_mark)
+    values[:-1][~ready] = [to_float(word, mark) for word in words]
     values[:-1][blank] = np.nan
 
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
@@ -101,29 +110,28 @@ def parse_numbers(
     stray = ~numbers & ~blank
     if counts[stray].sum() > counts[numbers].sum() and (stray.sum() > max(2, numbers.sum()) or not numbers.any()):
         return None, pd.Series(dtype=int)
+    if not (values < 0).any():
+        values[np.flatnonzero(stray)[[is_trace(cell) for cell in cells[stray]]]] = 0
     return values[codes], pd.Series(counts[stray], index=cells[stray])
 
 
-def find_markers(values: Array) -> Array:
-    """The values such as -9999 or 999.9 that lie far outside the rest of a column."""
-    near = np.isin(values, _MARKERS.astype(values.dtype)) | (np.isfinite(values) & (np.abs(values) >= 1e20))
-    suspects, rest = np.unique(values[near]), values[~near & np.isfinite(values)]
-    if not (suspects.size and rest.size):
-        return suspects[(suspects <= -999) | (suspects >= 9999)]
-    low, high = float(rest.min()), float(rest.max())
-    gap = np.maximum(low - suspects, suspects - high)
-    # A real value can be a large positive one, such as 999 mm of rain; a lone large negative one cannot.
-    negative = (suspects < 0) & ((low >= 0) | ((gap > 0.25 * (high - low)) & (gap > 0.2 * abs(low))))
-    return suspects[negative | ((gap > high - low) & (gap > 0.5 * max(abs(low), abs(high))))]
+def split_flags(column: pd.Series) -> tuple[pd.Series, pd.Series] | None:
+    """The numbers and the flags of cells such as +0213,1. Padding with zeros sets them apart from decimals."""
+    if pd.api.types.is_numeric_dtype(column) or column.dtype.kind in "Mm":
+        return None
+    if not all(_FLAGGED.fullmatch(str(cell).strip()) for cell in column.head(200).dropna()):
+        return None
+    cells = pd.Series(column.dropna().unique()).astype(str).str.strip()
+    if cells.str.len().nunique() != 1 or not cells.str.fullmatch(_FLAGGED.pattern).all():
+        return None
+    parts = column.astype(object).str.strip().str.partition(",")
+    return (parts[0].rename(column.name), parts[2]) if cells.str.match("[+0]|-0").any() else None
 
 
-def blank_markers(values: Array, missing: Sequence[str | float] | None) -> tuple[Array, str]:
-    """Values with their missing markers as NaN, and a phrase that counts those that were guessed."""
-    if missing is not None:
-        given = [float(marker) for marker in missing if not np.isnan(_to_float(str(marker), "."))]
-        return np.where(np.isin(values, np.array(given, values.dtype)), np.nan, values), ""
-    markers = find_markers(values)
-    if not markers.size:
-        return values, ""
-    hit = np.isin(values, markers)
-    return np.where(hit, np.nan, values), f"{hit.sum():,} × {' or '.join(f'{m:g}' for m in markers[:3])}"
+def count_strays(name: str, values: Array, strays: pd.Series, notes: Notes) -> None:
+    """Of what `parse_numbers` returned."""
+    traces = [word for word in strays.index if is_trace(word) and not (values < 0).any()]
+    notes.count(TRACES, strays[traces].sum() if traces else 0, f"in {name!r}")
+    for i, (word, count) in enumerate(strays.drop(traces).items()):
+        words = repr(word) if i < 2 else "others"
+        notes.count("Words among numbers were read as missing: {}.", count, f"in {name!r} ({words})")

@@ -1,29 +1,37 @@
 """`open_observations`: send each source to its reader, and put the results together."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 import xarray as xr
 
-from geosph.errors import GeosphError, warn_unused
+from geosph.errors import warn_unused
 from geosph.intake.decoding import decoded
+from geosph.intake.roles import find_time
 from geosph.intake.sources import source_files, traced
-from geosph.observations import files
-from geosph.observations.dialect import Table, parse_table
+from geosph.observations import features, files
+from geosph.observations.binning import Binning
+from geosph.observations.dialect import parse_table
+from geosph.observations.elements import by_element
 from geosph.observations.files import PathLike
 from geosph.observations.geometries import find_roles, read_geometry
 from geosph.observations.joining import join_stations
-from geosph.observations.layout import KEEP_TIMES, lay_out
-from geosph.observations.netcdf import LAZY_BYTES, open_raw
-from geosph.observations.options import DEFAULT_MAX_GIB, Notes, ReadOptions, Role
-from geosph.observations.reports import Reports, check_same_units, concatenate
+from geosph.observations.layout import lay_out
+from geosph.observations.markers import UNDECLARED, without_guessed
+from geosph.observations.netcdf import LAZY_BYTES, damage_named, lazily, open_raw
+from geosph.observations.notes import Notes
+from geosph.observations.options import DEFAULT_MAX_GIB, ReadOptions, Role
+from geosph.observations.platforms import on_one_platform, with_true_positions
+from geosph.observations.reports import Reports, check_same_units, concatenate, is_text
 from geosph.observations.tables import from_frame, table_reports
+from geosph.observations.texts import read_texts
+from geosph.parallel import report
 
 Source: TypeAlias = PathLike | Iterable[PathLike] | pd.DataFrame | xr.Dataset
+Item: TypeAlias = Path | pd.DataFrame | xr.Dataset
 
 
 def open_observations(
@@ -45,18 +53,32 @@ def open_observations(
     sheet: str | None = None,
     missing: Sequence[str | float] | None = None,
     max_gib: float = DEFAULT_MAX_GIB,
+    names: Sequence[str] | Mapping[str, int] | None = None,
+    crs: Any = None,
+    timezone: str | None = None,
+    day_ends: str | None = None,
+    totals: Sequence[str] = (),
+    keep_flagged: bool = False,
+    convert: bool = False,
 ) -> xr.Dataset:
     """Read station reports into a Dataset on (time, station), with NaN where nothing was reported.
 
     Parameters
     ----------
     source
-        A path, several paths or a glob (text table, xlsx, Parquet, NetCDF, Zarr), a DataFrame or a Dataset.
+        A path, several paths or a glob (text table, xlsx, Parquet, GeoJSON, NetCDF, Zarr), a DataFrame, a GeoDataFrame
+        or a Dataset. The files of GHCN, GSOD, ISD, DWD and KNMI are recognised.
     stations
         A table of positions and other station facts, joined by id.
     freq
         Bin report times: below a day ("1h") to the nearest step, otherwise ("1D", "MS", "YS") to the
-        start of the period. A station's reports in one bin are averaged. "exact" keeps every time.
+        start of the period. A station's reports in one bin are averaged, and winds as vectors.
+        "exact" keeps every time.
+    timezone, day_ends
+        The clock by which days and months are binned: a zone such as "Europe/Berlin", an offset such as "+09:00",
+        "local" for each time's own offset, or "solar". With "09:00", a day ends then, and has the date of its end.
+    totals
+        Variables that are added up in each bin, as rain is. A total that lacks some of its reports is missing.
     lat, lon, time, station_id, elevation
         The column or variable with that role. False says that there is no time, id or elevation.
     time_format
@@ -70,6 +92,13 @@ def open_observations(
         Numbers or words that mark a missing value. Stops the search for markers such as -9999.
     max_gib
         Tables larger than this, once unpacked, are refused.
+    names
+        The columns of a table that has no header, in order; or a dict of their widths.
+    crs
+        The projection of positions that are x and y, such as "EPSG:27700".
+    keep_flagged, convert
+        For an archive: keep the reports that failed its quality checks; and give °F, knots, inches and tenths as
+        degC, m s-1, mm and whole units.
 
     Returns
     -------
@@ -85,42 +114,82 @@ def open_observations(
     """
     options = ReadOptions(
         lat, lon, time, station_id, elevation, time_format, dayfirst, delimiter, decimal, encoding, header, sheet,
-        [missing] if isinstance(missing, str | int | float) else missing, max_gib,
+        [missing] if isinstance(missing, str | int | float) else missing, max_gib, names, crs, keep_flagged, convert,
     )  # fmt: skip
-    notes = Notes()
-    items: Sequence[Path | pd.DataFrame | xr.Dataset]
+    binning, notes = Binning(freq, timezone, day_ends, [totals] if isinstance(totals, str) else totals), Notes()
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
-    items = [source] if isinstance(source, pd.DataFrame | xr.Dataset) else files.expand(source)
-    paths = [item for item in items if isinstance(item, Path)]
-    listed = None
-    if stations is not None:
-        table = stations if isinstance(stations, pd.DataFrame) else files.expand(stations)[0]
-        listed = _read_stations(table, options, notes)
-        paths += [table] if isinstance(table, Path) else []
-
-    def read(as_reports: bool) -> list[xr.Dataset | Reports]:
-        return [_read(item, options, notes, as_reports=as_reports, positions_elsewhere=bool(listed)) for item in items]
-
-    parts = read(as_reports=freq not in (None, KEEP_TIMES) or listed is not None)
-    obs = _join_in_time([part for part in parts if isinstance(part, xr.Dataset)], len(parts))
-    if obs is None:
-        if not all(isinstance(part, Reports) for part in parts):
-            parts = read(as_reports=True)
-        with _naming(items[0] if len(items) == 1 else None):
-            reports = concatenate([part for part in parts if isinstance(part, Reports)])
-            obs = lay_out(join_stations(reports, listed, notes) if listed else reports, freq, notes)
-    _warn_of_unused(options, [*items, *([] if stations is None else [table])])
+    items: list[Item] = [source] if isinstance(source, pd.DataFrame | xr.Dataset) else [*files.expand(source)]
+    lists = _station_lists(stations, items)
+    obs = _open(items, lists, options, binning, notes)
+    notes.tell()
+    _warn_of_unused(options, [*items, *lists], notes)
     obs.encoding = {"notes": notes.lines}
-    return traced(obs, source_files(*paths, source))
+    return traced(obs, source_files(*items, *lists))
 
 
-def _warn_of_unused(options: ReadOptions, items: Sequence[Path | pd.DataFrame | xr.Dataset]) -> None:
-    kinds = {files.kind_of(item) if isinstance(item, Path) else type(item).__name__ for item in items}
+def _station_lists(stations: PathLike | pd.DataFrame | None, items: Sequence[Item]) -> list[Item]:
+    """Those that were given; or else the .inv that GHCN-Monthly keeps beside its .dat."""
+    if stations is not None:
+        return [stations] if isinstance(stations, pd.DataFrame) else [*files.expand(stations)]
+    paths = [item for item in items if isinstance(item, Path)]
+    beside = [path.with_suffix(".inv") for path in paths if path.suffix == ".dat"]
+    return [path for path in beside if path.exists() and path not in paths]
+
+
+def _open(items: list[Item], lists: list[Item], options: ReadOptions, binning: Binning, notes: Notes) -> xr.Dataset:
+    listed = _read_stations(lists, options, notes)
+    ids = frozenset(key for part in listed if "station" in part.rows for key in part.rows["station"].cat.categories)
+    options = replace(options, two_tables=bool(listed), listed=ids)
+    own = Notes()
+    parts = _read(items, options, own, as_reports=binning.bins or bool(listed))
+    if (obs := _join_in_time([part for part in parts if isinstance(part, xr.Dataset)], len(parts))) is not None:
+        notes.take(own)
+        for name, variable in obs.variables.items():
+            if variable.attrs.pop(UNDECLARED, None) and not variable.chunks:
+                variable.data = without_guessed(str(name), variable.values, notes)
+        return obs
+    if not all(isinstance(part, Reports) for part in parts):
+        parts = _read(items, options, own := Notes(), as_reports=True)
+    notes.take(own)
+    tables = [part for part in parts if isinstance(part, Reports)]
+    if not all(part.lists_stations for part in tables):  # a glob can catch the list of stations too
+        listed += [part for part in tables if part.lists_stations]
+        tables = [part for part in tables if not part.lists_stations]
+    with files.naming(items[0] if len(items) == 1 else None):
+        reports = _searched(by_element(concatenate(tables, notes), notes), notes)
+        del parts, tables
+        reports = join_stations(reports, _searched(concatenate(listed, notes), notes), notes) if listed else reports
+        return lay_out(reports, binning, notes)
+
+
+def _searched(reports: Reports, notes: Notes) -> Reports:
+    """Without the markers that its sources do not declare."""
+    columns = dict(reports.rows.items())
+    for name, attrs in reports.attrs.items():
+        if attrs.pop(UNDECLARED, None) and name in columns and not is_text(columns[name]):
+            columns[name] = without_guessed(name, columns[name].to_numpy(), notes)
+    return replace(reports, rows=pd.DataFrame(columns, reports.rows.index, copy=False))
+
+
+def _kind(item: Item) -> str:
+    with files.naming(item):
+        return (
+            files.kind_of(item)
+            if isinstance(item, Path)
+            else "Dataset"
+            if isinstance(item, xr.Dataset)
+            else "DataFrame"
+        )
+
+
+def _warn_of_unused(options: ReadOptions, items: Sequence[Item], notes: Notes) -> None:
+    kinds = set(map(_kind, items))
     applies_to = {
         "delimiter": {"text"},
         "encoding": {"text"},
         "header": {"text", "xlsx"},
+        "names": {"text", "xlsx"},
         "sheet": {"xlsx"},
         "decimal": {"text", "xlsx", "parquet", "DataFrame"},
     }
@@ -128,85 +197,70 @@ def _warn_of_unused(options: ReadOptions, items: Sequence[Path | pd.DataFrame | 
     warn_unused(unused, f"the source is {' and '.join(sorted(kinds))}")
     if options.time is False:
         warn_unused([n for n in ("time_format", "dayfirst") if getattr(options, n) is not None], "there is no time")
+    if not notes.archives:
+        warn_unused([n for n in ("keep_flagged", "convert") if getattr(options, n)], "the source is no known archive")
 
 
-@contextmanager
-def _naming(item: object) -> Iterator[None]:
-    """Put the file's name before any error about it."""
-    try:
-        yield
-    except (GeosphError, PermissionError) as error:
-        if not isinstance(item, Path):
-            raise
-        raise GeosphError(f"{item}: {getattr(error, 'strerror', error)}") from None
+def _read_stations(items: list[Item], options: ReadOptions, notes: Notes) -> list[Reports]:
+    own = replace(
+        options, time=False, delimiter=None, decimal=None, header=None, sheet=None, names=None, two_tables=True
+    )
+    parts = _read(items, own, own_notes := Notes(), as_reports=True)
+    notes.take(own_notes, "Stations table: ")
+    return [part for part in parts if isinstance(part, Reports)]
 
 
-def _table(item: Path | pd.DataFrame, options: ReadOptions, notes: Notes) -> Table:
-    if isinstance(item, pd.DataFrame):
-        return from_frame(item)
-    kind = files.kind_of(item)
-    if kind == "parquet":
-        return from_frame(files.read_parquet(item, options))
+def _read(items: list[Item], options: ReadOptions, notes: Notes, *, as_reports: bool) -> list[xr.Dataset | Reports]:
+    kinds = [_kind(item) for item in items]
+    texts = [item for item, kind in zip(items, kinds, strict=True) if isinstance(item, Path) and kind == "text"]
+    parts: list[xr.Dataset | Reports] = [*read_texts(texts, options, notes)] if texts else []
+    for item, kind in zip(items, kinds, strict=True):
+        if kind != "text":
+            with files.naming(item):
+                parts.append(_read_one(item, kind, options, notes, as_reports))
+            if len(items) > 1:
+                report("Reading files", len(parts), len(items) - len(texts))
+    return parts
+
+
+def _read_one(item: Any, kind: str, options: ReadOptions, notes: Notes, as_reports: bool) -> xr.Dataset | Reports:
     if kind == "xlsx":
-        return parse_table(files.read_workbook(item, options), replace(options, delimiter="\t"), notes)
-    return parse_table(files.read_text(item, options, notes), options, notes)
+        table = parse_table(files.read_workbook(item, options), replace(options, delimiter="\t"), notes)
+        return table_reports(table, options, notes)
+    if kind in ("parquet", "DataFrame"):
+        frame = files.read_parquet(item, options) if kind == "parquet" else item
+        if features.has_geometry(frame):
+            frame, options = features.from_geodataframe(frame, options), replace(options, crs=None)
+        return table_reports(from_frame(frame), options, notes)
+    if kind == "Dataset":
+        ds = decoded(item, tell=notes.warn)
+    else:
+        with damage_named(item):
+            ds = decoded(_chunked_or_loaded(item, options), tell=notes.warn)
+    ds, added = with_true_positions(ds, options, notes)
+    options = replace(options, lat=added.get("lat", options.lat), lon=added.get("lon", options.lon))
+    ds = on_one_platform(ds, options)
+    return read_geometry(ds, find_roles(ds, options), options, notes, as_reports=as_reports)
 
 
-def _only_present(options: ReadOptions, table: Table, roles: Iterable[str]) -> ReadOptions:
-    """With two tables, a column that the user names need be in only one of them."""
-    absent = [role for role in roles if options.roles.get(role) and options.roles[role] not in table.cells]
-    return replace(options, **dict.fromkeys(absent))  # type: ignore[arg-type]
-
-
-def _read_stations(item: Path | pd.DataFrame, options: ReadOptions, notes: Notes) -> Reports:
-    own = replace(options, time=False, delimiter=None, decimal=None, header=None, sheet=None)
-    own_notes = Notes()
-    with _naming(item):
-        table = _table(item, own, own_notes)
-        listed = table_reports(table, _only_present(own, table, ["station_id"]), own_notes)
-    notes.lines += [f"Stations table: {line}" for line in own_notes.lines]
-    return listed
-
-
-def _read(
-    item: Path | pd.DataFrame | xr.Dataset,
-    options: ReadOptions,
-    notes: Notes,
-    *,
-    as_reports: bool,
-    positions_elsewhere: bool,
-) -> xr.Dataset | Reports:
-    with _naming(item):
-        if isinstance(item, xr.Dataset):
-            ds = decoded(item, tell=notes.warn)
-        elif isinstance(item, Path) and files.kind_of(item) in ("netcdf", "zarr"):
-            ds = decoded(_chunked_or_loaded(open_raw(item), options), tell=notes.warn)
-        else:
-            table = _table(item, options, notes)
-            return table_reports(
-                table, _only_present(options, table, options.roles) if positions_elsewhere else options, notes
-            )
-        return read_geometry(ds, find_roles(ds, options), options, notes, as_reports=as_reports)
-
-
-def _chunked_or_loaded(raw: xr.Dataset, options: ReadOptions) -> xr.Dataset:
-    time = find_roles(xr.decode_cf(raw, decode_times=False, decode_timedelta=False), options).time
-    if (
-        raw.nbytes > LAZY_BYTES
-        and time
-        and raw[time].ndim == 1
-        and any(v.ndim > 1 and v.dtype.kind != "S" for v in raw.variables.values())
-    ):
+def _chunked_or_loaded(path: Path, options: ReadOptions) -> xr.Dataset:
+    """A large file that is laid out by time stays on disk."""
+    raw = open_raw(path)
+    time = find_time(raw, options.roles) if raw.nbytes > LAZY_BYTES else None
+    if time and raw[time].ndim == 1:
         (dim,) = raw[time].dims
+        tables = [
+            name
+            for name, v in raw.data_vars.items()
+            if dim in v.dims and v.ndim > 1 and name != raw[time].attrs.get("bounds") and v.dtype.kind in "iuf"
+        ]
         slices = max(1, min(512, int(32e6 * raw.sizes[dim] / max(v.nbytes for v in raw.variables.values()))))
-        return raw.assign(
-            {name: v.chunk({dim: slices}) for name, v in raw.data_vars.items() if dim in v.dims and v.ndim > 1}
-        )
+        if tables:
+            for name in set(raw.variables) - set(tables):
+                raw.variables[name].load()
+            return raw.assign({name: lazily(raw[name].variable, {dim: slices}, path) for name in tables})
     with raw:
-        try:
-            return raw.load()
-        except (OSError, RuntimeError) as error:
-            raise GeosphError(f"The file is truncated or damaged ({error}). Fetch it again.") from None
+        return raw.load()
 
 
 def _join_in_time(parts: list[xr.Dataset], expected: int) -> xr.Dataset | None:

@@ -1,10 +1,10 @@
-"""What the user said about a source, and what the reader then found."""
+"""What the user said about a source."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
 
-from geosph.errors import GeosphError, warn
+from geosph.errors import GeosphError
 
 DEFAULT_MAX_GIB = 4.0
 
@@ -30,29 +30,23 @@ class ReadOptions:
     sheet: str | None = None
     missing: Sequence[str | float] | None = None
     max_gib: float = DEFAULT_MAX_GIB
+    names: Sequence[str] | Mapping[str, int] | None = None
+    crs: Any = None
+    keep_flagged: bool = False
+    convert: bool = False
+    # Whether there is a table of stations too, and its ids.
+    two_tables: bool = False
+    listed: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise GeosphError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        widths = list(self.names.values()) if isinstance(self.names, Mapping) else []
+        if isinstance(self.names, str) or not all(isinstance(width, int) and width > 0 for width in widths):
+            raise GeosphError(f"names must list the columns, or map each to its width, not {self.names!r}.")
 
     @property
     def roles(self) -> dict[str, str | Literal[False]]:
         """The roles that the user settled."""
         names = ("lat", "lon", "time", "station_id", "elevation")
         return {role: getattr(self, role) for role in names if getattr(self, role) is not None}
-
-
-@dataclass
-class Notes:
-    """How a source was understood. `geosph inspect` prints these."""
-
-    lines: list[str] = field(default_factory=list)
-
-    def add(self, line: str) -> None:
-        if line not in self.lines:
-            self.lines.append(line)
-
-    def warn(self, line: str) -> None:
-        """A note on something that changed the data, which every user should see."""
-        self.add(line)
-        warn(line)

@@ -8,8 +8,10 @@ import pandas as pd
 from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, counted, listing
 from geosph.intake.decoding import plausible_heights
-from geosph.observations.numbers import find_markers, plain_number
-from geosph.observations.options import Notes
+from geosph.observations.markers import find_markers
+from geosph.observations.notes import Notes
+from geosph.observations.numbers import plain_number
+from geosph.observations.rows import at_cell
 from geosph.units import in_degrees
 
 _PART = r"(\d+(?:\.\d*)?)"
@@ -18,7 +20,7 @@ _ANGLE = re.compile(
 )
 
 
-def _angle(cell: object, hemispheres: str, name: object) -> float:
+def _angle(cell: object, hemispheres: str, column: pd.Series) -> float:
     if isinstance(cell, int | float | np.number):
         return float(cell)
     text = plain_number(str(cell).replace("º", "°").replace("″", '"')).upper().replace("−", "-").replace(",", ".")
@@ -27,9 +29,11 @@ def _angle(cell: object, hemispheres: str, name: object) -> float:
     before, sign, degrees, minutes, seconds, after = match.groups()
     letter = before or after
     if letter not in hemispheres:
-        raise GeosphError(
-            f"Column {name!r} holds {cell!r}, so latitude and longitude look swapped. Exchange their names, or "
-            "say which is which with lat= and lon= (--lat, --lon)."
+        raise at_cell(
+            column,
+            cell,
+            f"Column {column.name!r} holds {cell!r}, so latitude and longitude look swapped. Exchange their names, or "
+            "say which is which with lat= and lon= (--lat, --lon).",
         )
     if float(minutes or 0) > 60 or float(seconds or 0) > 60 or (sign == "-" and letter in ("N", "E")):
         return np.nan
@@ -43,7 +47,7 @@ def parse_degrees(column: pd.Series, hemispheres: str, units: str | None = None)
         values = column.to_numpy(float, na_value=np.nan)
     else:
         codes, cells = pd.factorize(column.to_numpy(object))
-        values = np.array([*(_angle(cell, hemispheres, column.name) for cell in cells), np.nan])[codes]
+        values = np.array([*(_angle(cell, hemispheres, column) for cell in cells), np.nan])[codes]
     return in_degrees(values, units, column.name)
 
 
@@ -68,14 +72,15 @@ def report_unplaced(dropped: int, total: int, who: Array, notes: Notes) -> None:
         raise GeosphError(
             f"{dropped:,} of {counted(total, 'report')} have no usable position{examples}: it is missing, or outside "
             "latitude -90..90 or longitude -360..360. Check that positions are in degrees, name their columns with "
-            "lat= and lon=, or give a table with matching ids as stations=."
+            "lat= and lon=, name their projection with crs=, or give a table with matching ids as stations=."
         )
     notes.warn(f"Dropped {dropped:,} of {counted(total, 'report')} with no usable position{examples}.")
 
 
 def tidy_longitude(lon: Array) -> Array:
     """In -180..180, such that 351.33 and -8.67 become the same number."""
-    return np.where(np.abs(lon) > 180, wrap_longitude(lon).round(10), lon)
+    beyond = np.abs(lon) > 180
+    return np.where(beyond, wrap_longitude(lon).round(10), lon) if beyond.any() else lon
 
 
 def tidy_elevation(metres: Array) -> Array:

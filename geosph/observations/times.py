@@ -1,20 +1,19 @@
-"""Times as people write them, to UTC, and binning them into slices."""
+"""Times as people write them, to UTC."""
 
 import calendar
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import cftime
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, option
 from geosph.intake.time_axis import decode_offsets, standard
 from geosph.observations.numbers import MISSING_WORDS, parse_numbers
 from geosph.observations.options import ReadOptions
+from geosph.observations.rows import at_cell, at_row
 
 MONTHS = {
     name.casefold(): i for names in (calendar.month_name, calendar.month_abbr) for i, name in enumerate(names) if i
@@ -23,6 +22,7 @@ MONTHS["sept"] = 9
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _YEAR_LAST = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4})(?!\d)(.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})[./ -](\d{1,2})(?:[./ -](\d{1,2}))?(?!\d)(.*)")
+_OFFSET = re.compile(r"(?::\d\d|T\d{2,6})(?:\.\d+)?\s*(?:[AP]M)?\s*(?:UTC|GMT)?\s*([-+])(\d\d):?(\d\d)?$")
 _CLOCK = re.compile(
     r"[T\s,_]*(\d{1,2})(?::?(\d\d))?(?::?(\d\d(?:\.\d+)?))?\s*([AP]M)?\s*(?:Z|UTC|GMT)?\s*([-+]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
@@ -86,13 +86,16 @@ def parse_times(column: pd.Series, options: ReadOptions, units: str | None = Non
     blank = words.str.upper().isin(MISSING_WORDS).to_numpy()
     whole = words.str.replace(r"^(\d+)\.0*$", r"\1", regex=True)
     lengths = set(whole[~blank].str.len())
-    if not pattern and lengths and whole[~blank].str.isdigit().all():
+    if not pattern and lengths and whole[~blank].str.fullmatch("[0-9]+").all():
         if min(lengths) < 4 and max(lengths) <= 4:
             return np.r_[pd.to_numeric(whole.mask(blank)).to_numpy(float), np.nan][codes]
         pattern = _COMPACT.get(lengths.pop()) if len(lengths) == 1 else None
         words = whole
     if pattern:
-        parsed = pd.to_datetime(words, format=pattern, errors="coerce", utc=True)
+        try:
+            parsed = pd.to_datetime(words, format=pattern, errors="coerce", utc=True)
+        except (ValueError, re.error) as error:
+            raise GeosphError(f"time_format={pattern!r} is not understood: {error}.") from None
         if not options.time_format:
             parsed = parsed.where(parsed.dt.year.between(1000, 2999))
     else:
@@ -102,11 +105,13 @@ def parse_times(column: pd.Series, options: ReadOptions, units: str | None = Non
         iso[odd] = [_to_iso(word, dayfirst) for word in words[odd]]
         parsed = pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
     if (unread := parsed.isna().to_numpy() & ~blank).any():
-        raise GeosphError(
+        raise at_cell(
+            column,
+            cells[unread][0],
             f"{words[unread].iloc[0]!r} in {column.name!r} cannot be read as a time. Correct it, or give the format "
-            f"or CF units: {option('time_format', '%d/%m/%y')}."
+            f"or CF units: {option('time_format', '%d/%m/%y')}.",
         )
-    return np.append(standard(parsed), np.datetime64("NaT"))[codes]
+    return np.append(standard(parsed), np.datetime64("NaT", "s"))[codes]
 
 
 def time_of_day(column: pd.Series) -> Array | None:
@@ -119,26 +124,30 @@ def time_of_day(column: pd.Series) -> Array | None:
     parsed = pd.to_datetime(pd.Series(spelled, dtype=object), format="ISO8601", errors="coerce", utc=True)
     if parsed.isna().any():
         return None
-    return np.append(standard(parsed) - np.datetime64("2000-01-01"), np.timedelta64("NaT"))[codes].astype("m8[s]")
+    return np.append(standard(parsed) - np.datetime64("2000-01-01"), np.timedelta64("NaT", "s"))[codes].astype("m8[s]")
 
 
-def from_parts(parts: Mapping[str, Array]) -> Array:
+def from_parts(parts: Mapping[str, Array], index: pd.Index) -> Array:
     """Times from numeric year, month, day, day_of_year, hour, minute and second columns."""
-    frame = pd.DataFrame({"month": 1.0, "day": 1.0, **parts})
+    frame = pd.DataFrame({"month": 1.0, "day": 1.0, **parts}, index)
     known = frame.notna().all(axis=1).to_numpy()
     frame = frame[known]
     limits = {"year": (1000, 2999), "month": (1, 12), "day": (1, 31), "day_of_year": (1, 366), "hour": (0, 24)}
     for name, column in frame.items():
         low, high = limits.get(str(name), (0, 60))
         if (bad := ~column.between(low, high) | ((column % 1 != 0) & (name in ("year", "month", "day")))).any():
-            raise GeosphError(
+            raise at_row(
+                column,
+                bad,
                 f"The {name} column holds {column[bad].iloc[0]:g}, but must be a whole number in {low}..{high}. "
-                f"Correct it, or name one column that holds the time: {option('time', 'COLUMN')}."
+                f"Correct it, or name one column that holds the time: {option('time', 'COLUMN')}.",
             )
     months = ((frame["year"] - 1970) * 12 + frame["month"] - 1).to_numpy(int).astype("M8[M]")
     days = months + (frame["day"].to_numpy(int) - 1).astype("m8[D]")
     if (bad := days.astype("M8[M]") != months).any():
-        raise GeosphError(f"{months[bad][0]} has no day {frame['day'][bad].iloc[0]:g}. Correct or delete that row.")
+        raise at_row(
+            frame, bad, f"{months[bad][0]} has no day {frame['day'][bad].iloc[0]:g}. Correct or delete that row."
+        )
     seconds = 86400 * (frame.get("day_of_year", 1) - 1)
     seconds += 3600 * frame.get("hour", 0) + 60 * frame.get("minute", 0) + frame.get("second", 0)
     times = np.full(len(known), "NaT", "M8[s]")
@@ -146,25 +155,15 @@ def from_parts(parts: Mapping[str, Array]) -> Array:
     return standard(times)
 
 
-def bin_times(times: Array, freq: str) -> Array:
-    """The slice of each time: the nearest multiple of a `freq` below a day, else the start of its period."""
-    match = re.fullmatch(r"(\d*)(s|min|[hH]|[dD]|MS?|ME|YS?|YE)", freq.strip()) if isinstance(freq, str) else None
-    if not match or int(match[1] or 1) == 0:
-        raise GeosphError(f"freq={freq!r} is not understood. Use, for example, '10min', '1h', '1D', 'MS' or 'YS'.")
-    if times.dtype.kind not in "MO":
-        raise GeosphError("freq= needs report times that are dates, and this source has none. Leave it out.")
-    count, unit = int(match[1] or 1), match[2]
-    is_cftime = times.dtype == object
-    if unit[0] in "MY":
-        months = count * (12 if unit[0] == "Y" else 1)
-        if not is_cftime:
-            return (times.astype("M8[M]").astype(int) // months * months).astype("M8[M]").astype(times.dtype)
-        starts = [(12 * time.year + time.month - 1) // months * months for time in times]
-        midnight = times[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
-        return np.array([midnight.replace(year=n // 12, month=n % 12 + 1) for n in starts])
-    step = pd.Timedelta(count, {"H": "h", "d": "D"}.get(unit, unit))
-    index: Any = xr.CFTimeIndex(times) if is_cftime else pd.DatetimeIndex(times)
-    if step < pd.Timedelta(days=1):
-        index = index + (step / 2).to_pytimedelta()
-    binned = np.asarray(index.floor(f"{int(step.total_seconds())}s"))
-    return binned if is_cftime else standard(binned)
+def utc_offsets(column: pd.Series) -> Array | None:
+    """The seconds by which each time's own clock is ahead of UTC, if any time says that it is."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        offsets = (column.dt.tz_localize(None) - column.dt.tz_convert(None)).dt.total_seconds().fillna(0).to_numpy()
+    elif column.dtype.kind == "O":
+        codes, cells = pd.factorize(column.to_numpy(object))
+        found = (_OFFSET.search(str(cell).strip()) for cell in cells)
+        seconds = [int(f"{m[1]}1") * (3600 * int(m[2]) + 60 * int(m[3] or 0)) if m else 0 for m in found]
+        offsets = np.array([*seconds, 0], float)[codes]
+    else:
+        return None
+    return offsets if offsets.any() else None

@@ -1,6 +1,5 @@
 """A field as it was fitted: the sum of its terms, through its transform."""
 
-from geosph.reconstruction.totals import variance_share
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,6 +24,7 @@ from geosph.reconstruction.members import with_members
 from geosph.reconstruction.model import Model
 from geosph.reconstruction.schema import FIELD_ARRAYS, as_part, part_of
 from geosph.reconstruction.targets import Target
+from geosph.reconstruction.totals import variance_share
 from geosph.reconstruction.wind_quantities import wind_quantity
 from geosph.units import derived_units
 

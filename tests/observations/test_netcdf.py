@@ -48,7 +48,7 @@ FORMS = {
 @pytest.fixture
 def read(tmp_path):
     def read(variables, format="NETCDF4", **options):
-        xr.Dataset(variables).to_netcdf(tmp_path / "file.nc", format=format)
+        xr.Dataset(variables).to_netcdf(tmp_path / "file.nc", format=format, engine="netcdf4")
         return open_observations(tmp_path / "file.nc", **options)
 
     return read
@@ -131,10 +131,59 @@ def test_a_gridded_file_is_recognised(read):
         read({"lat": ("lat", [0.0, 1]), "lon": ("lon", [0.0, 1]), "tas": (("lat", "lon"), np.eye(2))})
 
 
-@pytest.mark.parametrize("format", ["NETCDF4", "NETCDF3_CLASSIC"])
+@pytest.mark.parametrize("format", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF3_64BIT_DATA"])
 def test_a_truncated_file_is_refused(read, tmp_path, format):
     read(FORMS["orthogonal"], format)
     path = tmp_path / "file.nc"
-    path.write_bytes(path.read_bytes()[:-20])
+    path.write_bytes(path.read_bytes()[:-8])
     with pytest.raises(GeosphError, match="truncated"):
         open_observations(path)
+
+
+def test_a_file_with_a_record_dimension_is_measured_rightly(tmp_path):
+    path = tmp_path / "file.nc"
+    xr.Dataset(FORMS["packed"]).to_netcdf(path, format="NETCDF3_CLASSIC", unlimited_dims=["t"])
+    np.testing.assert_array_equal(open_observations(path).tas, TABLE)
+    path.write_bytes(path.read_bytes()[:-4])
+    with pytest.raises(GeosphError, match="truncated"):
+        open_observations(path)
+
+
+def test_reports_that_nothing_links_to_their_stations(read):
+    with pytest.raises(GeosphError, match="Nothing links the reports of 'tas'"):
+        read(STATIONS | POINTS)
+    with pytest.warns(GeosphWarning, match="1 report that 'which' links to no station"):
+        read(FORMS["indexed"] | {"which": ("obs", [0, -1, 1, 1], {"instance_dimension": "site"})})
+
+
+def test_time_units_of_other_kinds(read):
+    def with_time(values, units):
+        return read(FORMS["orthogonal"] | {"t": ("t", values, TIME | {"units": units})}).time.values
+
+    assert with_time([0, 1, 2], "Days after 2000-02-28")[2] == np.datetime64("2000-03-01")
+    assert with_time([20000228.5, 20000229, 20000301], "day as %Y%m%d.%f")[0] == np.datetime64("2000-02-28T12")
+    with pytest.warns(GeosphWarning, match="count from no date"):
+        assert list(with_time([1990, 1991, 1992], "hours")) == [1990, 1991, 1992]
+    with pytest.raises(GeosphError, match="cannot be decoded"):
+        with_time([0, 1, 2], "days since launch")
+
+
+def test_a_buoy_and_a_drifter_with_dimensions_of_their_own(read):
+    time = {"t": ("t", [0, 1], TIME)}
+    buoy = read(time | {"lat": ("lat", [5.0]), "lon": ("lon", [6.0]), "sst": (("t", "lat", "lon"), [[[1.0]], [[2]]])})
+    drifter = read(time | {"lat": ("lat", [5.0, 6]), "lon": ("lon", [6.0, 7]), "sst": (("t", "z"), [[1.0], [2]])})
+    assert buoy.sst.values.tolist() == drifter.sst.values.tolist() == [[1], [2]]
+    assert drifter.lat.values.tolist() == [[5], [6]]
+
+
+def test_stations_in_a_projection(read):
+    places = {"x": ("site", [4321e3, 4421e3]), "y": ("site", [3210e3, 3210e3])}
+    np.testing.assert_allclose(read(FORMS["orthogonal"] | places, crs="EPSG:3035").lat[0], 52)
+
+
+@pytest.mark.parametrize("form", ["orthogonal", "indexed"])
+def test_time_bounds_are_kept(read, form):
+    dim, days, _ = FORMS[form]["t"]
+    bounded = {"t": (dim, days, TIME | {"bounds": "edges"}), "edges": ((dim, "nv"), np.c_[days, np.add(days, 1)])}
+    obs = read(FORMS[form] | bounded)
+    np.testing.assert_array_equal(obs.time_bnds, np.c_[obs.time, obs.time + np.timedelta64(1, "D")])

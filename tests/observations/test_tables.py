@@ -19,16 +19,6 @@ HEADER, BODY = CLEAN.split("\n", 1)
 SPACED = CLEAN.replace(",\n", ",MM\n").replace(",", "   ")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "table.dat"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return open_observations(path, **options)
-
-    return read
-
-
 def dated(first, second):
     return CLEAN.replace("2020-01-01", first).replace("2020-02-13", second)
 
@@ -146,9 +136,9 @@ def test_position_identifies_a_station_with_no_id(read):
         (["note", *pd.date_range("2000", periods=12, freq="MS").strftime("%Y-%m")], "value"),
     ],
 )
-def test_wide_tables_with_positions_elsewhere(read, tmp_path, columns, name):
-    (tmp_path / "where.txt").write_text("ID; Latitude; Longitude; Country\n007; 10; 20; Mali\n008; ; ;\n")
-    obs = read(f"ID,{','.join(columns)}\n007,2000,{','.join(map(str, range(12)))}\n", stations=tmp_path / "where.txt")
+def test_wide_tables_with_positions_elsewhere(read, columns, name):
+    where = "ID; Latitude; Longitude; Country\n007; 10; 20; Mali\n008; ; ;\n"
+    obs = read(f"ID,{','.join(columns)}\n007,2000,{','.join(map(str, range(12)))}\n", stations=where)
     np.testing.assert_array_equal(obs.time, pd.date_range("2000", periods=12, freq="MS"))
     assert (list(obs[name][:, 0]), obs.lat.item(), obs.Country.item()) == (list(range(12)), 10, "Mali")
 
@@ -193,7 +183,8 @@ def test_many_ships_take_memory_in_proportion_to_their_reports():
         (dated("43831", "43874"), "time_format", {"time_format": "days since 1899-12-30"}),
         ("lon,lat,t\n10,120,1\n20,-150,2\n30,40,3\n", "swapped", {"lat": "lon", "lon": "lat"}),
         ("lon,lat,t\n10N,20E,1\n", "swapped", {"lat": "lon", "lon": "lat"}),
-        ("y,x,t\n10,20,1\n", "No latitude and longitude", {"lat": "y", "lon": "x"}),
+        ("a,b,t\n10,20,1\n", "No latitude and longitude", {"lat": "a", "lon": "b"}),
+        ("x,y,t\n530000,180000,1\n", "crs=", {"crs": "EPSG:27700"}),
         ("lat,latitude,lon,t\n10,11,20,1\n", "could each be the lat", {"lat": "latitude"}),
         ('lat,lon,p\n1.5,2,"1,013"\n', "decimals or be in thousands", {"decimal": "."}),
         (

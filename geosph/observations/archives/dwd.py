@@ -1,0 +1,76 @@
+"""The files of DWD's Climate Data Center, and its lists of stations."""
+
+import re
+from dataclasses import replace
+
+from geosph.observations.archives.archive import (
+    DIRECTION,
+    HUMIDITY,
+    Archive,
+    Quantity,
+    described,
+    gust,
+    precipitation,
+    pressure,
+    snow_depth,
+    temperature,
+    wind_speed,
+)
+from geosph.observations.archives.listed import NUMBER, listed_stations
+from geosph.observations.dialect import parse_table
+from geosph.observations.notes import Notes
+from geosph.observations.options import ReadOptions
+from geosph.observations.reports import Reports
+from geosph.observations.tables import table_reports
+
+_KINDS = {
+    "TMK MO_TT JA_TT": temperature("mean temperature", "mean"),
+    "TXK": temperature("maximum temperature", "maximum"),
+    "TNK": temperature("minimum temperature", "minimum"),
+    "TT_TU TT_10 TT": temperature("air temperature"),
+    "TD TD_10": temperature("dew point"),
+    "TGK": Quantity("minimum temperature at 5 cm", "degC", method="minimum"),
+    "MO_TX JA_TX": temperature("mean daily maximum temperature", "mean"),
+    "MO_TN JA_TN": temperature("mean daily minimum temperature", "mean"),
+    "RSK RS R1 RWS_10 MO_RR JA_RR": precipitation(),
+    "FM F FF_10": wind_speed("mean"),
+    "FX": gust(),
+    "D DD_10": DIRECTION,
+    "UPM RF_TU RF_10": HUMIDITY,
+    "PM P0 PP_10": pressure(sea_level=False),
+    "P": pressure(sea_level=True),
+    "VPM": Quantity("vapour pressure", "hPa", "water_vapor_partial_pressure_in_air", "mean"),
+    "SDK": Quantity("sunshine", "h", "duration_of_sunshine", "sum"),
+    "SHK_TAG SH_TAG": snow_depth("cm"),
+}
+_QUANTITIES = {name: quantity for names, quantity in _KINDS.items() for name in names.split()}
+_MISSING = -999
+_LINE = (
+    rf"\s*0*(?P<station>\d+) +\d{{8}} +\d{{8}} +(?P<elevation>{NUMBER}) +(?P<lat>{NUMBER}) +(?P<lon>{NUMBER})"
+    r" *(?P<name>\S+(?: \S+)*)?"
+)
+
+
+def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
+    table = parse_table(text, options, notes)
+    time = next(name for name in ("MESS_DATUM_BEGINN", "MESS_DATUM", None) if name is None or name in table.cells)
+    options = replace(
+        options, time=time if options.time is None else options.time, missing=[_MISSING, *(options.missing or ())]
+    )
+    reports = table_reports(table, options, notes)
+    # A day's rain runs from one morning to the next, so only months and years have one period for all.
+    period = next(
+        (freq for stem, freq in (("MO_", "MS"), ("JA_", "YS")) if any(n.startswith(stem) for n in table.cells)), ""
+    )
+    return described(reports, _QUANTITIES, options, period)
+
+
+def _read_list(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
+    """The data files write the ids without their leading zeros, and so does this."""
+    return listed_stations(text.decode().split("\n")[2:], 3, _LINE, "Stationsname")
+
+
+TABLE = Archive("DWD's station data", re.compile(rb"\A(?P<header> *STATIONS_ID; *MESS_DATUM.*\n)"), _read)
+LIST = Archive(
+    "DWD's list of stations", re.compile(rb"\AStations_id +von_datum +bis_datum +Stationshoehe .*\n-"), _read_list, True
+)

@@ -1,0 +1,127 @@
+"""GHCN-Daily: a station's .dly file, the CSV file of a year, and the CSV file of a station."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from geosph.intake.text import as_text
+from geosph.observations.archives.archive import (
+    DIRECTION,
+    Archive,
+    Quantity,
+    described,
+    gust,
+    precipitation,
+    snow_depth,
+    temperature,
+    wind_speed,
+    without_failed,
+)
+from geosph.observations.archives.records import MISSING, Records, element_reports
+from geosph.observations.dialect import parse_table
+from geosph.observations.notes import Notes
+from geosph.observations.options import ReadOptions
+from geosph.observations.reports import Reports
+from geosph.observations.rows import at_row
+from geosph.observations.tables import table_reports
+from geosph.observations.times import parse_times
+
+_QUANTITIES = {
+    "TMAX": temperature("maximum temperature", "maximum", per=10),
+    "TMIN": temperature("minimum temperature", "minimum", per=10),
+    "TAVG": temperature("mean temperature", "mean", per=10),
+    "TOBS": temperature("temperature at the time of observation", per=10),
+    "PRCP": precipitation(per=10),
+    "SNOW": Quantity("snowfall", "mm", "thickness_of_snowfall_amount", "sum"),
+    "SNWD": snow_depth("mm"),
+    "AWND": wind_speed("mean", per=10),
+    "AWDR": DIRECTION,
+    "WSFG": gust(per=10),
+    "TSUN": Quantity("sunshine", "min", "duration_of_sunshine", "sum"),
+    "WESD": Quantity("water equivalent of the snow", "mm", "lwe_thickness_of_surface_snow_amount", per=10),
+    "WESF": Quantity("water equivalent of snowfall", "mm", "lwe_thickness_of_snowfall_amount", "sum", per=10),
+}
+# The rarer elements, by their units and by how many stored numbers make one.
+_OTHERS = {
+    r"MDT[NX]|M[NX]PN|S[NX]\d\d": ("degC", 10),
+    r"EVAP|MDEV|MDPR|THIC": ("mm", 10),
+    r"WSF.": ("m s-1", 10),
+    r"WDF.": ("degree", 1),
+    r"AC[MS][CH]|PSUN": ("%", 1),
+    r"FRG[BT]|FRTH|GAHT": ("cm", 1),
+    r"MDWM|WDMV": ("km", 1),
+}
+_BY_YEAR = ["id", "date", "element", "value", "m_flag", "q_flag", "s_flag", "clock"]
+
+
+def _quantities(reports: Reports) -> dict[str, Quantity]:
+    pairs = (
+        (name, *kind) for name in reports.variables for pattern, kind in _OTHERS.items() if re.fullmatch(pattern, name)
+    )
+    return {name: Quantity(name, units, per=per) for name, units, per in pairs} | _QUANTITIES
+
+
+def _described(reports: Reports, options: ReadOptions, notes: Notes) -> Reports:
+    quantities = _quantities(reports)
+    if stored := [name for name in reports.variables if name not in quantities]:
+        notes.add(f"Left as the archive stores them, with no units: {', '.join(stored)}.")
+    return described(reports, quantities, options, "1D")
+
+
+def _read_records(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
+    records = Records(text, 21, 31)
+    years, months, values = records.integers(12, 15), records.integers(16, 17), records.values
+    records.refuse((years < 1000) | (months < 1) | (months > 12), "its year or month is none")
+    starts = (12 * (years - 1970) + months - 1).astype("M8[M]")
+    days = ((starts + 1).astype("M8[D]") - starts.astype("M8[D]")).astype(int)
+    values[np.arange(31) >= days[:, None]] = MISSING
+    stations, elements = records.words(1, 11), records.words(18, 21)
+    reports = element_reports(stations, elements, starts.astype("M8[D]"), values, records.failed(), options, notes)
+    return _described(reports, options, notes)
+
+
+def _read_year(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
+    layout = ReadOptions(names=_BY_YEAR, delimiter=",", header=int(not re.match(rb"\s*\S{11},\d", text)))
+    cells = parse_table(text, layout, Notes()).cells
+    values = pd.to_numeric(cells["value"], errors="coerce").to_numpy(float)
+    dates = parse_times(cells["date"], ReadOptions(time_format="%Y%m%d"))
+    if (wrong := ~np.isfinite(values) | np.isnat(dates) | cells[["id", "element"]].isna().any(axis=1)).any():
+        raise at_row(cells, wrong, "It lacks its station, date, element or value. Fetch the file again.")
+    stations, elements = (pd.factorize(as_text(cells[name])) for name in ("id", "element"))
+    failed = cells["q_flag"].notna().to_numpy()[:, None]
+    reports = element_reports(stations, elements, dates.astype("M8[D]"), values[:, None], failed, options, notes)
+    return _described(reports, options, notes)
+
+
+def _read_station(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
+    """Its numbers stay as they are. If they are padded to five places they are the stored ones, else the user chose."""
+    reports = table_reports(parse_table(text, options, notes), options, notes)
+    for name in reports.variables:
+        if f"{name}_ATTRIBUTES" in reports.rows and reports.rows[name].dtype.kind == "f":
+            failed = pd.Series(as_text(reports.rows[f"{name}_ATTRIBUTES"])).str.match(r"[^,]?,[A-Z]").to_numpy(bool)
+            reports.rows[name] = without_failed(name, reports.rows[name].to_numpy(), failed, options, notes)
+    if not re.search(rb',"(?=[- \d]{5}") +-?\d+",', text[: 2**16]):
+        return reports
+    stored = {
+        name: q._replace(units=f"0.1 {q.units}", per=1) if q.per == 10 else q
+        for name, q in _quantities(reports).items()
+    }
+    return described(reports, stored, options, "1D")
+
+
+RECORDS = Archive("GHCN-Daily", re.compile(rb"\A\s*\S{11}\d{6}[A-Z][A-Z\d]{3}(?:[- \d]{4}\d...){3}"), _read_records)
+BY_YEAR = Archive(
+    "GHCN-Daily by year",
+    re.compile(
+        rb"\A\s*(?P<header>ID,DATE,ELEMENT,DATA_VALUE,.*\n)?\S{11},\d{8},[A-Z][A-Z\d]{3},-?\d+,.?,.?,.?,\d*(?:\s|\Z)"
+    ),
+    _read_year,
+)
+BY_STATION = Archive(
+    "GHCN-Daily by station",
+    re.compile(
+        rb'\A(?P<header>"STATION",.*"(?:PRCP|TMAX|TAVG)_ATTRIBUTES".*\n)"[A-Z]{2}\S{9}",(?:".*",)?"\d{4}-\d\d-\d\d"'
+    ),
+    _read_station,
+)

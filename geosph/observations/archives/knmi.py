@@ -1,0 +1,75 @@
+"""KNMI's daily and hourly text files, with the stations that their comments list. Values stay in its tenths."""
+
+import re
+from dataclasses import replace
+
+from geosph.observations.archives.archive import (
+    DIRECTION,
+    HUMIDITY,
+    Archive,
+    Quantity,
+    described,
+    gust,
+    precipitation,
+    pressure,
+    temperature,
+    wind_speed,
+)
+from geosph.observations.archives.listed import NUMBER, listed_stations
+from geosph.observations.dialect import parse_table
+from geosph.observations.joining import join_stations
+from geosph.observations.notes import Notes
+from geosph.observations.numbers import TRACES
+from geosph.observations.options import ReadOptions
+from geosph.observations.reports import Reports
+from geosph.observations.tables import table_reports
+
+_KINDS = {
+    "TG": temperature("mean temperature", "mean", "0.1 degC"),
+    "TN": temperature("minimum temperature", "minimum", "0.1 degC"),
+    "TX": temperature("maximum temperature", "maximum", "0.1 degC"),
+    "T": temperature("air temperature", units="0.1 degC"),
+    "TD": temperature("dew point", units="0.1 degC"),
+    "T10N": Quantity("minimum temperature at 10 cm", "0.1 degC"),
+    "RH RD": precipitation("0.1 mm"),
+    "RHX": Quantity("highest hourly precipitation", "0.1 mm"),
+    "EV24": Quantity("reference evapotranspiration", "0.1 mm"),
+    "SQ": Quantity("sunshine", "0.1 h", "duration_of_sunshine", "sum"),
+    "DR": Quantity("duration of precipitation", "0.1 h"),
+    "Q": Quantity("global radiation", "J cm-2", method="sum"),
+    "PG PX PN P": pressure(sea_level=True, units="0.1 hPa"),
+    "FHVEC FF": wind_speed(units="0.1 m s-1"),
+    "FG FH": Quantity("mean wind speed", "0.1 m s-1", method="mean"),
+    "FHX FHN": Quantity("extreme hourly wind speed", "0.1 m s-1"),
+    "FXX FX": gust("0.1 m s-1"),
+    "DDVEC DD": DIRECTION,
+    "UG UX UN U": HUMIDITY,
+    "NG N": Quantity("cloud cover in eighths", "0.125", missing=(9,)),
+}
+_QUANTITIES = {name: quantity for names, quantity in _KINDS.items() for name in names.split()}
+# In these, -1 is less than half a unit.
+_TRACES = ("RH", "RHX", "SQ")
+_LINE = rf"#? *(?P<station>\d+):? +(?P<lon>{NUMBER}) +(?P<lat>{NUMBER}) +(?P<elevation>{NUMBER}) *(?P<name>.*)"
+_LIST_HEADER = rb"(?m)^#? *STN +LON\(east\) +LAT\(north\).*\n"
+
+
+def _read_list(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
+    return listed_stations([line for line in text.decode().split("\n") if re.match(_LINE, line)], 1, _LINE, "NAME")
+
+
+def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
+    head = text[: TABLE.rows_start(text)]
+    # A row of hour 1 is for the hour that ends at 01:00 UTC.
+    named = re.sub(rb"(YYYYMMDD, *)H\b", rb"\1HH", head) + text[len(head) :]
+    table = parse_table(named, replace(options, header=head.count(b"\n"), delimiter=","), notes)
+    table.cells = table.cells[table.cells.iloc[:, 0] != "STN"]
+    reports = table_reports(table, replace(options, time="YYYYMMDD" if options.time is None else options.time), notes)
+    for name in (name for name in _TRACES if name in reports.rows and reports.rows[name].dtype.kind == "f"):
+        notes.count(TRACES, (reports.rows[name] == -1).sum(), f"in {name!r}")
+        reports.rows[name] = reports.rows[name].replace(-1, 0)
+    reports = described(reports, _QUANTITIES, options, "" if {"HH", "RD"} & set(table.cells) else "1D")
+    return join_stations(reports, _read_list(head, options, notes), notes) if re.search(_LIST_HEADER, head) else reports
+
+
+TABLE = Archive("KNMI's station data", re.compile(rb"(?m)^(?P<header>#? *STN, *YYYYMMDD,.*\n)"), _read)
+LIST = Archive("KNMI's list of stations", re.compile(_LIST_HEADER), _read_list, True)

@@ -1,0 +1,52 @@
+"""What a reader found: how the source was understood, and what it changed."""
+
+import re
+from collections import Counter, defaultdict
+
+from geosph.errors import warn
+
+_MOST_PARTS = 8
+
+
+class Notes:
+    """`geosph inspect` prints `lines`. Warnings wait for `tell`, so that many files give one of each kind."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.archives: set[str] = set()
+        self._warnings: list[str] = []
+        self._tallies: dict[str, Counter[str]] = defaultdict(Counter)
+
+    def add(self, line: str) -> None:
+        if line not in self.lines:
+            self.lines.append(line)
+
+    def warn(self, line: str) -> None:
+        """A note on something that changed the data, which every user should see."""
+        self._warnings.append(line)
+
+    def count(self, sentence: str, count: int, what: str) -> None:
+        """A warning that adds up over files and columns. The `sentence` has {} for the list of counts."""
+        if count:
+            self._tallies[sentence][what] += int(count)
+
+    def take(self, other: "Notes", prefix: str = "") -> None:
+        for line in other.lines:
+            self.add(prefix + line)
+        self.archives |= other.archives
+        self._warnings += [prefix + line for line in other._warnings]
+        for sentence, counts in other._tallies.items():
+            self._tallies[prefix + sentence].update(counts)
+
+    def tell(self) -> None:
+        kinds = defaultdict(list)
+        for line in self._warnings:
+            self.add(line)
+            kinds[re.sub(r"'[^']*'|[-\d,.]+|s\b", "", line)].append(line)
+        for first, *others in kinds.values():
+            warn(f"{first} There are {len(others):,} more like it, which `geosph inspect` lists." if others else first)
+        for sentence, counts in self._tallies.items():
+            parts = [f"{count:,} {what}" for what, count in counts.items()]
+            self.add(sentence.format("; ".join(parts)))
+            warn(sentence.format("; ".join(parts[:_MOST_PARTS] + ["and more"] * (len(parts) > _MOST_PARTS))))
+        self._warnings, self._tallies = [], defaultdict(Counter)
