@@ -1,4 +1,4 @@
-"""Global fields from scattered observations, by spherical polynomial interpolation–regression."""
+"""Fields from scattered observations, by spherical polynomial interpolation–regression."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,10 @@ if TYPE_CHECKING:
     from geosph.fitting.wind import fit_wind
     from geosph.observations.exact import Antipodal, Fekete, mark_exact
     from geosph.observations.opening import open_observations
+    from geosph.output.rasters import write_geotiff
+    from geosph.output.tables import write_csv
     from geosph.output.writing import write_netcdf, write_zarr
+    from geosph.plotting.curves import plot_series, plot_station
     from geosph.plotting.fit_checks import plot_diagnostics, plot_residuals
     from geosph.plotting.maps import plot_map
     from geosph.plotting.series import plot_panels, write_gif
@@ -41,6 +44,10 @@ _HOMES = {
     "plot_panels": "plotting.series",
     "plot_residuals": "plotting.fit_checks",
     "sample_path": "bundled",
+    "plot_series": "plotting.curves",
+    "plot_station": "plotting.curves",
+    "write_csv": "output.tables",
+    "write_geotiff": "output.rasters",
     "write_gif": "plotting.series",
     "write_netcdf": "output.writing",
     "write_zarr": "output.writing",
@@ -66,7 +73,11 @@ __all__ = [
     "plot_map",
     "plot_panels",
     "plot_residuals",
+    "plot_series",
+    "plot_station",
     "sample_path",
+    "write_csv",
+    "write_geotiff",
     "write_gif",
     "write_netcdf",
     "write_zarr",

@@ -19,8 +19,9 @@ _SAMPLES = {"synop": "synop.csv.gz", "radiosondes": "radiosondes.csv.gz", "ships
 def sample_path(name: str) -> Path:
     """The path of a bundled sample, for `open_observations`.
 
-    "synop" has `tas` and `mslp` from 7,900 surface stations at one time, "radiosondes" has `z500` and
-    `t500` from 400 soundings, and "ships" has twelve months of `tas` and `mslp` in 1,500 ocean boxes.
+    "synop" has `tas` and `mslp` from 7,900 surface stations at one time, "radiosondes" has `z500`, `t500`,
+    `speed250` and `direction250` from 400 soundings, and "ships" has twelve months of `tas` and `mslp` in 1,500 ocean
+    boxes.
     """
     if name not in _SAMPLES:
         raise GeosphError(f"There is no sample {name!r}. Choose from {listing(_SAMPLES)}.")
@@ -48,7 +49,12 @@ def orography(lat: Array, lon: Array) -> Array:
 
 @cache
 def coastlines(scale: str) -> list[Array]:
-    """Natural Earth coastlines at "110m" or "50m", each as (point, lon or lat)."""
+    """Natural Earth coastlines at "110m", "50m" or "10m", each as (point, lon or lat)."""
+    if scale == "10m":  # the outlines of the land, without the edges at which the date line cuts them
+        with np.load(_FOLDER / "land.npz") as stored:
+            points = stored["steps"].cumsum(axis=1).T / 1000
+            on_edge = (np.abs(points[:, 0]) > 179.999) | (points[:, 1] < -89.9)
+            return np.split(points, np.union1d(stored["rings"][1:-1], np.flatnonzero(on_edge[1:] & on_edge[:-1]) + 1))
     with np.load(_FOLDER / "coastlines.npz") as stored:
         return np.split(stored[f"points_{scale}"] / 100, stored[f"starts_{scale}"])
 
@@ -71,3 +77,10 @@ def is_land(lat: Array, lon: Array) -> Array:
     # The polygons end a hair short of the poles and the date line.
     with _LAND_LOCK:
         return shapely.intersects_xy(land(), wrap_longitude(lon).clip(-179.99, 179.99), lat.clip(-89.99, 89.99))
+
+
+@cache
+def borders() -> list[Array]:
+    """Natural Earth's land borders at 1:10m, each as (point, lon or lat)."""
+    with np.load(_FOLDER / "borders.npz") as stored:
+        return np.split(stored["steps"].cumsum(axis=1).T / 1000, stored["starts"])

@@ -1,6 +1,7 @@
 """Running inside dask: the size of a task, BLAS threads, memory, and warnings that reach the user once."""
 
 import multiprocessing
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 from geosph.core.memory import memory_limit
 from geosph.errors import GeosphWarning, warn
 
+STOPPING_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 Chunks = tuple[tuple[int, ...], ...]
 
 _listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar("listener", default=None)
@@ -140,3 +142,19 @@ def cores() -> int:
         return max(CPU_COUNT, sum(sys.modules["distributed"].default_client().nthreads().values()))
     except (KeyError, ValueError):
         return CPU_COUNT
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back until the block ends.
+
+    xarray releases its NetCDF lock in Python code. An interruption there would leave the lock held, and all
+    later use of NetCDF in this process, the clean-up included, would hang.
+    """
+    held: list[int] = []
+    with ExitStack() as stack:
+        stack.callback(lambda: signal.raise_signal(held[0]) if held else None)
+        for number in STOPPING_SIGNALS:
+            if threading.current_thread() is threading.main_thread() and callable(signal.getsignal(number)):
+                stack.callback(signal.signal, number, signal.signal(number, lambda got, _: held.append(got)))
+        yield

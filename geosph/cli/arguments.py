@@ -9,13 +9,13 @@ import xarray as xr
 import geosph
 from geosph.cli.console import progress
 from geosph.cli.options import Keywords
-from geosph.cli.selection import selected
-from geosph.errors import GeosphError
+from geosph.cli.selection import only_variable, selected
+from geosph.errors import GeosphError, warn_unused
 
 
 def observations(sources: Sequence[str], reading: Keywords, select: Sequence[str]) -> xr.Dataset:
     with progress("Reading"):
-        obs = geosph.open_observations(sources, **reading)
+        obs = geosph.open_observations(sources, **{key.removeprefix("input_"): v for key, v in reading.items()})
     return obs.isel(selected(obs, select))
 
 
@@ -27,6 +27,53 @@ def exact_option(exact: Path | None = None, fekete: int | None = None, antipodal
     return geosph.Fekete(fekete, include=exact or ())
 
 
-def fit_options(obs: xr.Dataset, exact: Keywords, fitting: Keywords) -> Keywords:
+def is_wind(fitting: Keywords) -> bool:
+    return any(name in fitting for name in ("u", "v", "speed", "direction"))
+
+
+def fit_options(obs: xr.Dataset, variable: str | None, exact: Keywords, fitting: Keywords) -> Keywords:
+    """The keywords of `fit`, or of `fit_wind`, and of `cross_validate`."""
+    options = fitting | {"exact": exact_option(**exact)}
+    if is_wind(fitting):
+        scalar = ("covariates", "transform", "history", "history_from", "bounds", "background")
+        if given := [name for name in scalar if name in fitting] + ["variable"] * bool(variable):
+            raise GeosphError(f"A wind takes no --{given[0].replace('_', '-')}. Leave it out.")
+        return options
+    if "history_from" in options:
+        if "history" in options:
+            raise GeosphError("--history learns a history and --history-from takes one. Give only one of them.")
+        options["history"] = geosph.load_reconstruction(options.pop("history_from")).history
+    if options.get("bounds") == "none":
+        options["bounds"] = None
     names = [name for item in fitting.get("covariates", ()) for name in ([item] if item in obs else item.split(","))]
-    return fitting | {"exact": exact_option(**exact), "covariates": names}
+    return options | {"variable": only_variable(obs, variable), "covariates": names}
+
+
+def derived(fitted: Any, deriving: Keywords) -> Any:
+    """Through the steps that the options ask for, in the order in which `--help` lists them."""
+    if isinstance(fitted, geosph.Wind) and deriving and "quantity" not in deriving:
+        raise GeosphError(f"--{next(iter(deriving))} needs a scalar. Take one of the wind with --quantity.")
+    if "quantity" in deriving:
+        if not isinstance(fitted, geosph.Wind):
+            raise GeosphError("--quantity is for a wind. Fit one with --u and --v, or --speed and --direction.")
+        fitted = getattr(fitted, deriving["quantity"])()
+    if "increment" in deriving:
+        fitted = fitted.increment()
+    if "members" in deriving:
+        fitted = fitted.sample(deriving["members"], seed=deriving.get("seed", 0))
+    warn_unused(["seed"] * ("seed" in deriving and "members" not in deriving), "no --members are drawn")
+    if "climatology" in deriving:
+        if clash := deriving.keys() & {"anomalies", "relative", "trend"}:
+            raise GeosphError(f"--climatology cannot go with --{clash.pop()}. Make each in a run of its own.")
+        fitted = fitted.climatology(deriving.get("baseline"))
+    elif deriving.keys() & {"anomalies", "relative", "baseline"}:
+        fitted = fitted.anomalies(deriving.get("baseline"), relative="relative" in deriving)
+    return fitted.trend() if "trend" in deriving else fitted
+
+
+def probability(fitted: Any, deriving: Keywords) -> Any:
+    """The field itself, unless --above or --below asks for its chance of passing a threshold."""
+    if "above" in deriving and "below" in deriving:
+        raise GeosphError("Give only one of --above and --below.")
+    side = next((name for name in ("above", "below") if name in deriving), None)
+    return fitted if side is None else fitted.exceedance(deriving[side], below=side == "below")

@@ -13,7 +13,6 @@ from geosph.cli import summaries
 from geosph.cli.arguments import exact_option, fit_options, observations
 from geosph.cli.console import print_rows, progress
 from geosph.cli.options import Keywords
-from geosph.cli.selection import only_variable
 from geosph.errors import GeosphError
 from geosph.fitting.series import numeric_variable
 from geosph.observations.exact import settle_exact
@@ -43,7 +42,7 @@ def validate(
 ) -> None:
     obs = observations(sources, reading, select)
     with progress("Validating"):
-        scores = geosph.cross_validate(obs, only_variable(obs, variable), **scheme, **fit_options(obs, exact, fitting))
+        scores = geosph.cross_validate(obs, **scheme, **fit_options(obs, variable, exact, fitting))
     print_rows(summaries.of_scores(scores))
 
 

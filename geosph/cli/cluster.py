@@ -1,6 +1,8 @@
 """`--workers` and `--scheduler`."""
 
 import logging
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -8,6 +10,15 @@ from geosph.errors import GeosphError, warn
 from geosph.extras import import_extra
 
 _CONNECT_SECONDS = 5
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal sends Ctrl-C to the workers too. Those started in this block ignore it, and are stopped in order."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.SIG_IGN))
+        yield
 
 
 @contextmanager
@@ -25,13 +36,14 @@ def running_on(workers: int | None = None, scheduler: str | None = None) -> Iter
         # Data in memory have to travel with the graph, and the user can do nothing about it.
         stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}))
         if workers:
-            local = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                silence_logs=logging.CRITICAL,
-            )
+            with _deaf_to_ctrl_c():
+                local = distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    silence_logs=logging.CRITICAL,
+                )
             scheduler = stack.enter_context(local).scheduler_address
         try:
             client = stack.enter_context(distributed.Client(scheduler, timeout=_CONNECT_SECONDS))

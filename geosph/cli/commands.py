@@ -8,16 +8,22 @@ import click
 from geosph._version import __version__
 from geosph.cli import options
 from geosph.cli.cluster import running_on
-from geosph.cli.console import plain_speaking
+from geosph.cli.console import plain_speaking, spell_out_what_cannot_be_printed
 from geosph.cli.options import Keywords
 
 _sources = click.argument("sources", nargs=-1, required=True, metavar="FILE...")
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+class _Commands(click.Group):
+    def main(self, *arguments: Any, **keywords: Any) -> Any:
+        spell_out_what_cannot_be_printed()
+        return super().main(*arguments, **keywords)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__)
 def main() -> None:
-    """Turn scattered observations into global fields. Start with: geosph demo --output out"""
+    """Turn scattered observations into fields. Start with: geosph demo --output out"""
 
 
 @main.command()
@@ -25,18 +31,24 @@ def main() -> None:
 @options.variable
 @options.output
 @options.map_path
+@options.area_mean
+@options.series
+@options.resume
 @click.option("--save", type=options.PATH, help="Keep the fit, for 'geosph grid' and 'geosph plot'.")
 @click.option("--rejected", type=options.PATH, help="CSV of the rejected reports.")
 @options.select
 @options.exact
 @options.fitting
+@options.deriving
 @options.gridding
 @options.cluster
 @options.reading
 def fit(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
     """Fit station reports, and write a grid, a map or the fit itself."""
-    if not any(arguments[name] for name in ("output", "map_path", "save", "rejected")):
-        raise click.UsageError("Nothing would be written. Give --output, --map, --save or --rejected.")
+    if not any(arguments[name] for name in ("output", "map_path", "area_mean", "series", "save", "rejected")):
+        raise click.UsageError(
+            "Nothing would be written. Give --output, --map, --area-mean, --series, --save or --rejected."
+        )
     with plain_speaking(), running_on(**cluster):
         from geosph.cli import fields
 
@@ -47,13 +59,17 @@ def fit(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
 @click.argument("path", metavar="FIT", type=options.PATH)
 @options.output
 @options.map_path
+@options.area_mean
+@options.series
+@options.resume
 @options.select
+@options.deriving
 @options.gridding
 @options.cluster
 def grid(path: Path, cluster: Keywords, **arguments: Any) -> None:
     """Grid a saved fit without fitting again."""
-    if not (arguments["output"] or arguments["map_path"]):
-        raise click.UsageError("Nothing would be written. Give --output or --map.")
+    if not any(arguments[name] for name in ("output", "map_path", "area_mean", "series")):
+        raise click.UsageError("Nothing would be written. Give --output, --map, --area-mean or --series.")
     with plain_speaking(), running_on(**cluster):
         from geosph.cli import fields
 
@@ -68,6 +84,8 @@ def grid(path: Path, cluster: Keywords, **arguments: Any) -> None:
 )
 @options.variable
 @options.select
+@click.option("--station", metavar="ID", help="Draw this station's reports against its normal.")
+@options.deriving
 @options.drawing
 def plot(path: Path, **arguments: Any) -> None:
     """Draw a written grid or a saved fit. A map shows the first slice selected."""

@@ -19,7 +19,9 @@ def _group(name: str, options: dict[str, Decorator]) -> Decorator:
         @functools.wraps(command)
         def gathering(**given: Any) -> Any:
             own = {key: given.pop(key) for key in options}
-            return command(**given, **{name: {key: value for key, value in own.items() if value not in (None, ())}})
+            return command(
+                **given, **{name: {key: value for key, value in own.items() if value is not None and value != ()}}
+            )
 
         for option in reversed(options.values()):
             gathering = option(gathering)  # type: ignore[assignment]
@@ -49,8 +51,29 @@ def _region(text: str) -> tuple[float, ...]:
     return west, east, south, north
 
 
+def _names(text: str) -> list[str] | dict[str, int]:
+    parts = [part.strip() for part in text.split(",")]
+    return {name: int(width) for name, width in (part.split(":") for part in parts)} if ":" in text else parts
+
+
+def _bounds(text: str) -> Any:
+    if text in ("auto", "none"):
+        return text
+    low, high = (None if end.strip() in ("", "none") else float(end) for end in text.split(","))
+    return low, high
+
+
+def _span(text: str) -> tuple[str, str]:
+    first, last = text.split("/") if "/" in text else text.split("," if "," in text else "-")
+    return first, last
+
+
+def _flag(name: str, text: str) -> Decorator:
+    return click.option(name, is_flag=True, default=None, help=text)
+
+
 _NAME_OR_NONE = _converted(lambda text: False if text == "none" else text, "a name")
-_REGION = _converted(_region, "WEST,EAST,SOUTH,NORTH in degrees")
+_REGION = _converted(lambda text: text if text == "auto" else _region(text), "'auto' or WEST,EAST,SOUTH,NORTH")
 
 reading = _group(
     "reading",
@@ -75,6 +98,17 @@ reading = _group(
         "sheet": click.option("--sheet", help="Sheet of a workbook."),
         "missing": click.option("--missing", multiple=True, help="A missing marker. May be repeated."),
         "max_gib": click.option("--max-gib", type=float, help="Largest table to read.  [default: 4]"),
+        "names": click.option(
+            "--names",
+            callback=_converted(_names, "NAME,NAME or NAME:WIDTH,NAME:WIDTH"),
+            help="Columns of a table with no header: id,lat,lon,t or id:11,year:4.",
+        ),
+        "input_crs": click.option("--input-crs", metavar="CRS", help="Projection of the stations' x and y."),
+        "timezone": click.option("--timezone", help="Clock for --freq: Europe/Berlin, +09:00, local or solar."),
+        "day_ends": click.option("--day-ends", metavar="HH:MM", help="When a day ends, for --freq."),
+        "totals": click.option("--totals", multiple=True, metavar="NAME", help="Add up within --freq, as for rain."),
+        "keep_flagged": _flag("--keep-flagged", "Keep what failed an archive's quality checks."),
+        "convert": _flag("--convert", "An archive's °F, knots, inches and tenths to metric units."),
     },
 )
 
@@ -112,24 +146,79 @@ fitting = _group(
         "transform": click.option(
             "--transform", type=click.Choice(["sqrt", "log"]), help="Keep the field non-negative."
         ),
+        "history": _flag("--history", "Learn each station's normals and errors. For any long series."),
+        "history_from": click.option("--history-from", type=PATH, metavar="FIT", help="Use a saved fit's history."),
+        "bounds": click.option(
+            "--bounds",
+            metavar="LOW,HIGH",
+            callback=_converted(_bounds, "'auto', 'none' or LOW,HIGH"),
+            help="Such as 0,100 or 0,none; or none.  [default: auto]",
+        ),
+        "background": click.option("--background", type=PATH, help="Gridded first guess to correct."),
+        "u": click.option("--u", metavar="NAME", help="Fit a wind: its eastward component."),
+        "v": click.option("--v", metavar="NAME", help="Its northward component."),
+        "speed": click.option("--speed", metavar="NAME", help="Fit a wind: its speed."),
+        "direction": click.option("--direction", metavar="NAME", help="The direction from which it blows."),
     },
 )
 
 gridding = _group(
     "gridding",
     {
-        "resolution": click.option("--resolution", type=float, help="Cell size in degrees.  [default: 1]"),
-        "region": click.option("--region", callback=_REGION, metavar="W,E,S,N", help="Grid only this area."),
-        "like": click.option("--like", type=PATH, help="NetCDF file whose grid to use."),
+        "resolution": click.option(
+            "--resolution", callback=_auto_or(float), metavar="X", help="Cell size in degrees, or auto.  [default: 1]"
+        ),
+        "region": click.option(
+            "--region", callback=_REGION, metavar="W,E,S,N", help="Only this area; auto for the network's."
+        ),
+        "like": click.option("--like", type=PATH, help="NetCDF or GeoTIFF file whose grid to use."),
+        "crs": click.option("--crs", help="Grid in this projection and its units, such as EPSG:3035."),
+        "mask": click.option(
+            "--mask", multiple=True, help="land, sea, or a GeoJSON or gridded file. Area means take several."
+        ),
+        "statistic": click.option(
+            "--statistic", type=click.Choice(["median", "mean"]), help="Under a transform, the mean keeps totals."
+        ),
         "covariate_file": click.option(
-            "--covariate-file", type=PATH, help="NetCDF file with the covariates as gridded fields."
+            "--covariate-file", type=PATH, help="NetCDF or GeoTIFF file with the covariates as gridded fields."
         ),
         "uncertainty": click.option("--uncertainty", is_flag=True, default=None, help="Add the standard error."),
         "max_distance_km": click.option("--max-distance-km", type=float, help="Blank cells farther from any station."),
     },
 )
 
-output = click.option("--output", "-o", type=PATH, help="Grid to write: NetCDF, or Zarr if it ends in .zarr.")
+output = click.option("--output", "-o", type=PATH, help="Grid to write: NetCDF, or by its ending .zarr or .tif.")
+area_mean = click.option("--area-mean", type=PATH, help="CSV of the area means, with their errors.")
+series = click.option("--series", type=PATH, help="Picture of the area means against time.")
+resume = click.option("--resume", is_flag=True, help="Go on with a .zarr output that was left unfinished.")
+
+deriving = _group(
+    "deriving",
+    {
+        "quantity": click.option(
+            "--quantity",
+            type=click.Choice(
+                ["speed", "direction", "vorticity", "divergence", "streamfunction", "velocity_potential"]
+            ),
+            help="What to take of a wind.",
+        ),
+        "increment": _flag("--increment", "What the stations add to the background."),
+        "members": click.option("--members", type=click.IntRange(1), help="Draw so many equally likely fields."),
+        "seed": click.option("--seed", type=click.IntRange(0), help="For --members.  [default: 0]"),
+        "anomalies": _flag("--anomalies", "Departures from the mean by season."),
+        "relative": _flag("--relative", "Anomalies as a percentage of normal."),
+        "climatology": _flag("--climatology", "The mean by season."),
+        "baseline": click.option(
+            "--baseline",
+            metavar="FIRST/LAST",
+            callback=_converted(_span, "FIRST/LAST, such as 1961/1990"),
+            help="Period of that mean. Alone, it gives anomalies.",
+        ),
+        "trend": _flag("--trend", "The change per decade."),
+        "above": click.option("--above", type=float, metavar="X", help="The probability of a report above X."),
+        "below": click.option("--below", type=float, metavar="X", help="The probability of a report at or below X."),
+    },
+)
 map_path = click.option("--map", "map_path", type=PATH, help="Picture of one slice.")
 select = click.option(
     "--select", multiple=True, metavar="DIM=LABEL", help="Use only these slices: time=2020-07, time=2019/2020."
@@ -161,8 +250,8 @@ drawing = _group(
             is_flag=False,
             flag_value="auto",
             metavar="[X]",
-            callback=_converted(lambda t: t == "auto" or float(t), "a number"),
-            help="Hatch where the standard error is high, or above X.",
+            callback=_converted(lambda t: t == "auto" or (t if t == "insignificant" else float(t)), "a number"),
+            help="Hatch where the standard error is high or above X, or what is 'insignificant'.",
         ),
         "stations": click.option("--stations", is_flag=True, default=None, help="Show the stations of a saved fit."),
         "cmap": click.option("--cmap", metavar="NAME", help="A matplotlib colour map."),
@@ -170,6 +259,9 @@ drawing = _group(
         "vmax": click.option("--vmax", type=float, help="Upper end of the colour scale."),
         "center": click.option("--center", type=float, help="Middle of a diverging colour scale."),
         "levels": click.option("--levels", type=click.IntRange(2), help="About this many colours or isolines."),
+        "log": click.option("--log/--linear", default=None, help="A logarithmic colour scale, or not."),
+        "wind": click.option("--wind", type=PATH, help="A wind's fit or grid to draw over the field."),
+        "wind_style": click.option("--wind-style", type=click.Choice(["arrows", "barbs", "streamlines"])),
         "title": click.option("--title"),
         "columns": click.option("--columns", type=click.IntRange(1), help="Panels in a row."),
         "fps": click.option("--fps", type=float, help="Frames a second in a GIF.  [default: 3]"),

@@ -10,12 +10,16 @@ import xarray as xr
 from matplotlib.backend_bases import FigureCanvasBase
 
 import geosph
+from geosph.cli.arguments import derived, probability
 from geosph.cli.console import print_rows
-from geosph.cli.files import open_grid
 from geosph.cli.options import Keywords
 from geosph.cli.selection import selected
 from geosph.errors import GeosphError, listing, suggestion
+from geosph.intake.extents import Box
+from geosph.intake.roles import time_dim
+from geosph.intake.seasons import with_period
 from geosph.observations.files import expand
+from geosph.observations.gridded import open_grid
 from geosph.output.atomic import explaining
 from geosph.output.writing import Batch
 from geosph.plotting.scene import Scene
@@ -45,7 +49,8 @@ def _check_drawing(drawing: Keywords, kind: str) -> None:
         "map": {"columns", "fps"},
         "panels": {"fps"},
         "gif": {"columns"},
-        "residuals": {"columns", "fps", "style", "hatch", "stations"},
+        "residuals": {"columns", "fps", "style", "hatch", "stations", "wind", "wind_style"},
+        "station": set(drawing) - {"title"},
         "diagnostics": set(drawing) - {"title"},
     }
     if given := sorted(unused[kind] & set(drawing)):
@@ -54,47 +59,81 @@ def _check_drawing(drawing: Keywords, kind: str) -> None:
         )
 
 
+def _saved_fit(path: Path, variable: str | None, select: Sequence[str], deriving: Keywords) -> Any:
+    fitted = derived(geosph.load_reconstruction(path), deriving)
+    if variable not in (None, name := fitted._field.model.name):
+        raise GeosphError(f"{path} is a fit of {name!r}, not of {variable!r}. Leave out --variable.")
+    return fitted.isel(selected(fitted._field.slices.to_dataset(name="_"), select))
+
+
+def _grid(path: Path, variable: str | None, select: Sequence[str]) -> xr.Dataset:
+    grid = open_grid(path)
+    if variable is not None:
+        if variable not in grid:
+            raise GeosphError(
+                f"{path} has no variable {variable!r}.{suggestion(variable, grid)} It has {listing(grid)}."
+            )
+        grid = grid.drop_vars(
+            [n for n, v in grid.data_vars.items() if v.ndim and n not in (variable, f"{variable}_std")]
+        )
+    return with_period(grid, time_dim(grid)).isel(selected(grid, select))
+
+
 def plot(
-    path: Path, *, output: Path, kind: str, variable: str | None, select: Sequence[str], drawing: Keywords
+    path: Path,
+    *,
+    output: Path,
+    kind: str,
+    variable: str | None,
+    select: Sequence[str],
+    station: str | None,
+    deriving: Keywords,
+    drawing: Keywords,
 ) -> None:
+    kind = "station" if station else kind
     animated = output.suffix.lower() == ".gif" and kind in ("map", "panels")
     _check_drawing(drawing, "gif" if animated else kind)
     path = expand(path)[0]
+    inputs = [str(path), *([str(drawing["wind"])] if "wind" in drawing else [])]
+    if wind := drawing.get("wind"):
+        drawing["wind"] = geosph.load_reconstruction(wind) if is_fit(expand(wind)[0]) else open_grid(wind)
     data: Any
     if is_fit(path):
-        data = geosph.load_reconstruction(path)
-        if variable not in (None, data.name):
-            raise GeosphError(f"{path} is a fit of {data.name!r}, not of {variable!r}. Leave out --variable.")
-        data, slices = data.isel(selected(data.diagnostics, select)), list(data.sizes)
-    elif kind in ("residuals", "diagnostics") or drawing.get("stations"):
+        data = _saved_fit(path, variable, select, deriving)
+        first = dict.fromkeys(data.sizes, 0)
+        if kind in ("residuals", "diagnostics", "station") and isinstance(data, geosph.Wind):
+            raise GeosphError("That picture is for the fit of a scalar. Draw a wind as a map, with --stations.")
+        if "trend" in deriving and not deriving.keys() & {"members", "quantity", "above", "below"}:
+            drawing.setdefault("hatch", True)
+        one, data = probability(data.isel(first), deriving), probability(data, deriving)
+    elif kind in ("residuals", "diagnostics", "station") or drawing.get("stations") or deriving:
         raise GeosphError(f"{path} is a grid, which holds no stations. Plot the file from 'geosph fit --save' instead.")
     else:
-        data = open_grid(path)
-        if variable is not None:
-            if variable not in data:
-                raise GeosphError(
-                    f"{path} has no variable {variable!r}.{suggestion(variable, data)} It has {listing(data)}."
-                )
-            data = data[[name for name in (variable, f"{variable}_std") if name in data]]
-        data, slices = data.isel(selected(data, select)), list(Scene.of(data, None, False, "auto").slices)
+        data = _grid(path, variable, select)
+        one = data.isel(dict.fromkeys(Scene.of(data, None, False, "auto").slices, 0))
 
     if animated:
         geosph.write_gif(data, output, **drawing)
     else:
-        first = dict.fromkeys(slices, 0)
         draw = {
-            "map": lambda: geosph.plot_map(data.isel(first), **drawing).figure,
+            "map": lambda: geosph.plot_map(one, **drawing).figure,
             "panels": lambda: geosph.plot_panels(data, **drawing),
-            "residuals": lambda: geosph.plot_residuals(data.isel(first), **drawing).figure,
+            "residuals": lambda: geosph.plot_residuals(one, **drawing).figure,
             "diagnostics": lambda: geosph.plot_diagnostics(data, **drawing),
+            "station": lambda: geosph.plot_station(data, str(station), **drawing).figure,
         }
-        with Batch([str(path)]) as batch:
+        with Batch(inputs) as batch:
             picture_in(batch, output, draw[kind])
     print_rows({"Wrote": output})
 
 
-def map_in(batch: Batch, path: Path, grid: xr.Dataset, stations: xr.Dataset | None) -> None:
+def map_in(batch: Batch, path: Path, grid: xr.Dataset, stations: xr.Dataset | None, box: Box | None) -> None:
     """A map of one slice, from the same computation as the batch's other outputs."""
     grid, stations = batch.collect(grid), None if stations is None else batch.collect(stations)
     hatch = any(f"{name}_std" in grid for name in grid)
-    picture_in(batch, path, lambda: geosph.plot_map(grid, stations=stations, hatch=hatch).figure)
+    picture_in(batch, path, lambda: geosph.plot_map(grid, stations=stations, hatch=hatch, region=box or "auto").figure)
+
+
+def series_in(batch: Batch, path: Path, means: xr.Dataset) -> None:
+    """`means` are among what the batch collects."""
+    picture_in(batch, path, lambda: geosph.plot_series(means).figure)

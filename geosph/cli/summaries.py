@@ -9,12 +9,12 @@ from geosph.core.network import Status
 from geosph.errors import counted
 from geosph.labels import value_label
 from geosph.reconstruction.describing import resolving
-from geosph.reconstruction.reconstruction import Reconstruction
+from geosph.reconstruction.sliced import Sliced
 
 Rows = dict[str, Any]
 
 
-def of_fit(fitted: Reconstruction, diagnostics: xr.Dataset) -> Rows:
+def of_fit(fitted: Sliced, diagnostics: xr.Dataset) -> Rows:
     units = f" {diagnostics['residual_rms'].attrs.get('units', '')}".rstrip()
     total = {name: int(diagnostics[name].sum()) for name in map(str, diagnostics) if name.startswith("n_")}
     status = diagnostics["status"].values
@@ -29,7 +29,8 @@ def of_fit(fitted: Reconstruction, diagnostics: xr.Dataset) -> Rows:
     any_fit = bool(diagnostics["residual_rms"].count())
     miss = f"; largest miss {float(diagnostics['exact_miss'].max()):.1e}{units}" if any_fit else ""
     return {
-        "Fitted": f"{fitted.name}, {counted(status.size, 'slice')}" + (f" ({', '.join(failed)})" if failed else ""),
+        "Fitted": f"{fitted._field.model.name}, {counted(status.size, 'slice')}"
+        + (f" ({', '.join(failed)})" if failed else ""),
         "Degree": resolving(fitted._field),
         "Reports": f"{total['n_used']:,} used, {total['n_rejected']:,} rejected"
         + also("n_repeated", "repeated another")
@@ -49,7 +50,11 @@ def of_observations(obs: xr.Dataset) -> Rows:
     rows = {
         "Stations": f"{obs.sizes['station']:,}" + ", moving" * (obs["lat"].ndim > 1),
         "Slices": f"{len(times):,}{span}",
-        **{str(dim).capitalize(): f"{size:,}" for dim, size in obs.sizes.items() if dim not in ("time", "station")},
+        **{
+            str(dim).capitalize(): f"{size:,}"
+            for dim, size in obs.sizes.items()
+            if dim not in ("time", "station", "bnds")
+        },
         **{name.capitalize(): _range(obs[name]) for name in ("lat", "lon", "elevation") if name in obs.coords},
     }
     return rows | {f"  {name}": _contents(variable) for name, variable in obs.data_vars.items()}

@@ -14,6 +14,7 @@ from geosph.intake.grids import Grid, field_named, find_grid, sampled
 from geosph.intake.interpolation import apply_weights
 from geosph.intake.roles import time_dim
 from geosph.intake.time_axis import as_dates
+from geosph.observations.gridded import opened
 from geosph.reconstruction.background import as_variables
 from geosph.reconstruction.on_target import for_slices
 from geosph.units import conversion, spelled, units_of
@@ -96,7 +97,7 @@ def _warn_if_other_units(series: Series, offset: Any) -> None:
 
 def with_background(series: Series, given: Any) -> tuple[Series, dict[str, xr.Variable]]:
     """The series with the background as its offset, and the variables that keep the background with the fit."""
-    observed = series.observed
+    observed, given = series.observed, opened(given)
     if isinstance(given, xr.Dataset):
         given = field_named(given, str(observed.name), _WHAT)
     if not isinstance(given, xr.DataArray):

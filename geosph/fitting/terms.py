@@ -17,6 +17,7 @@ from geosph.fitting.running import fit_series, known_block
 from geosph.fitting.series import Series, set_up
 from geosph.intake.roles import time_dim
 from geosph.intake.stations import conform
+from geosph.intake.time_axis import time_bounds
 from geosph.intake.winds import is_direction
 from geosph.observations.exact import Antipodal, ExactSet, settle_exact
 from geosph.reconstruction.fitted import Fitted
@@ -102,9 +103,10 @@ def prepare(obs: xr.Dataset, variable: str, options: Options) -> Prepared:
     known_block(series).check()
     _warn_if_direction(series.observed)
     series = with_bounds(series, options)
-    extras: dict[str, xr.Variable] = {}
+    extras = time_bounds(obs, time_dim(series.observed))
     if options.background is not None:
-        series, extras = with_background(series, options.background)
+        series, background = with_background(series, options.background)
+        extras |= background
     units = {name: obs[name].attrs.get("units") for name in covariates}
     prepared = Prepared(series, exact, options, units, extras)
     axis = series.observed.indexes.get(time_dim(series.observed))

@@ -12,8 +12,10 @@ from geosph.fitting.options import Degree, Options, SmoothingOption
 from geosph.fitting.running import known_block
 from geosph.fitting.series import Series, numeric_variable, set_up
 from geosph.fitting.terms import Prepared
+from geosph.intake.roles import time_dim
 from geosph.intake.sources import source_files
 from geosph.intake.stations import conform
+from geosph.intake.time_axis import time_bounds
 from geosph.intake.winds import METRES_A_SECOND, components, in_metres_a_second, is_direction, is_speed
 from geosph.observations.exact import Exact, settle_exact
 from geosph.reconstruction.wind import Wind
@@ -109,7 +111,9 @@ def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Prepare
     single = single.with_arrays(exact=exact.flags)
     series = _both_components(single, north.transpose(*single.observed.dims).data)
     known_block(series).check()
-    return Prepared(series, replace(exact, ever=np.tile(exact.ever, 2)), options, {}, {})
+    return Prepared(
+        series, replace(exact, ever=np.tile(exact.ever, 2)), options, {}, time_bounds(obs, time_dim(series.observed))
+    )
 
 
 def _both_components(east: Series, north: np.ndarray) -> Series:

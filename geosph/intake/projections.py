@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,25 @@ class Projection:
     @property
     def is_lat_lon(self) -> bool:
         return bool(self.crs.is_geographic and not self.crs.is_derived)
+
+    @property
+    def variable(self) -> xr.Variable:
+        """With the WKT that GDAL reads."""
+        return xr.Variable((), np.int32(0), {"crs_wkt": self.crs.to_wkt()} | self.attrs)
+
+    @property
+    def axis_attrs(self) -> tuple[dict[str, str], dict[str, str]]:
+        """Of y and of x."""
+        if self.crs.is_geographic:
+            names, units = ("grid_latitude", "grid_longitude"), "degrees"
+        else:
+            metres = self.crs.axis_info[0].unit_conversion_factor
+            names, units = (
+                ("projection_y_coordinate", "projection_x_coordinate"),
+                "m" if metres == 1 else f"{metres!r} m",
+            )
+        y, x = ({"standard_name": name, "units": units, "axis": axis} for name, axis in zip(names, "YX", strict=True))
+        return y, x
 
     def _transformer(self) -> Any:
         from pyproj import Transformer
@@ -97,3 +117,9 @@ def as_projection(crs: Any) -> Projection:
     with warnings.catch_warnings():  # what CF has no attribute for is in crs_wkt
         warnings.simplefilter("ignore", UserWarning)
         return Projection(parsed, "crs", parsed.to_cf())
+
+
+@cache
+def lat_lon() -> Projection:
+    """What positions are taken to be in, if nothing says otherwise."""
+    return as_projection("EPSG:4326")

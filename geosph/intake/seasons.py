@@ -11,13 +11,15 @@ import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.time_axis import as_dates
+from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, as_dates, is_time, time_bounds
 from geosph.labels import value_label
 
 # Three harmonics follow a year or a day to within a few percent of its swing.
 _WAVE_NODES = 7
 # A cycle counts as covered if its reports leave no gap wider than this share of it.
 _WIDEST_GAP = 0.13
+# An attribute of a time axis whose slices stand for months or years. It outlasts the selection of one slice.
+PERIOD = "geosph_period"
 _CADENCES = {"yearly": 300.0, "monthly": 27.0, "daily": 0.99, "sub-daily": 0.0}
 
 
@@ -147,3 +149,25 @@ class Seasons:
             return np.where(apart == 0, 1, 0.5 * (apart < 0.15))
 
         return np.kron(around(self.year), around(self.day))
+
+
+def period_of(data: xr.Dataset, dim: Any) -> str:
+    """ "month", "year", "month of the year" or "": by the bounds, or else by times that fall in one month each."""
+    if dim not in data.coords or not is_time(data[dim].variable) or data[dim].isnull().any():
+        return ""
+    for name, edges in time_bounds(data, dim).items():
+        days = (edges.values[:, 1] - edges.values[:, 0]).astype("m8[h]").astype(float) / 24
+        if name != CLIMATOLOGY_BOUNDS:
+            return "month" if (abs(days - 29.5) < 2).all() else "year" if (abs(days - 363) < 4).all() else ""
+    days, fields = np.diff(np.sort(data[dim].values)).astype("m8[h]").astype(float) / 24, data[dim].dt
+    if not len(days) or days.min() < 27 or len(set(fields.day.values) - {14, 15, 16, 17, 28, 29, 30, 31}) > 1:
+        return ""
+    if CLIMATOLOGY_BOUNDS in data.variables:
+        return "month of the year"
+    new_years = (fields.dayofyear == 1).all() or (fields.dayofyear >= 360).all()
+    return "month" if days.min() < 32 else "year" if new_years else ""
+
+
+def with_period(data: xr.Dataset, dim: Any) -> xr.Dataset:
+    period = period_of(data, dim)
+    return data.assign_coords({dim: data[dim].assign_attrs({PERIOD: period}).variable}) if period else data

@@ -13,7 +13,7 @@ def source_files(*given: Any) -> list[str]:
     """Of any arguments, as far as xarray and geosph have kept track."""
     found: list[Any] = []
     for item in given:
-        if isinstance(item, os.PathLike):
+        if isinstance(item, os.PathLike) or (isinstance(item, str) and os.path.exists(item)):
             found.append(os.path.abspath(item))
         elif isinstance(item, xr.Dataset | xr.DataArray):
             for part in (item, *(item.variables if isinstance(item, xr.Dataset) else item.coords).values()):

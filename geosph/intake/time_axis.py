@@ -129,9 +129,22 @@ def decode_offsets(values: Array, units: str, calendar: str = "standard") -> Arr
             f"The time units {units!r} (calendar {calendar!r}) cannot be decoded: {str(error)[:120]} Give others: "
             f"{option('time_format', 'days since 1900-01-01')}."
         ) from None
+    if dates.dtype == "M8[ns]" and values.dtype.kind == "f":
+        dates = _to_own_precision(dates, values[known], units)
     result = np.full(values.shape, None if dates.dtype == object else "NaT", dates.dtype)
     result[known] = dates
     return result
+
+
+def _to_own_precision(dates: Array, stored: Array, units: str) -> Array:
+    """Whole minutes, or else seconds, if the stored numbers cannot tell the times from those."""
+    seconds = {"d": 86400, "h": 3600, "m": 60 * units.startswith("min"), "s": 1}.get(units[0], 0)
+    noise = seconds * np.spacing(np.abs(stored)).astype(float) + 1e-6
+    for step in ("min", "s"):
+        whole = pd.DatetimeIndex(dates).round(step).to_numpy()
+        if (np.abs(whole - dates) / np.timedelta64(1, "s") <= noise).all():
+            return whole
+    return dates
 
 
 def _decode_months(months: Array, origin: str, calendar: str) -> Array:

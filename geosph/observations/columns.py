@@ -57,7 +57,7 @@ def read_positions(table: Table, names: tuple[str, str], options: ReadOptions, n
             return {}
         notes.warn(
             f"{names[1]!r} and {names[0]!r} were taken for longitude and latitude. Confirm that with "
-            f"{option('crs', 'EPSG:4326')}, or name their projection."
+            "crs='EPSG:4326' (--input-crs EPSG:4326), or name their projection."
         )
     return {"lat": lat, "lon": lon}
 

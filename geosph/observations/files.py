@@ -167,7 +167,7 @@ def _to_utf8(raw: bytes, encoding: str | None, notes: Notes) -> bytes:
                 f"which you can name: {other}."
             ) from None
         text = decode_western(raw)
-        if garbled := re.search("[\xa1-\xff]{4,}", text):  # no Western word looks like that
+        if garbled := re.search(r"[^\x00-\xa0]{4,}", text):  # no Western word looks like that
             notes.warn(
                 f"The text was read as Windows-1252, which gives {garbled[0][:12]!r}. Name its encoding: {other}."
             )

@@ -133,6 +133,7 @@ def read_geometry(
     placing = _placing(ds, roles, options, notes)
     if not ragged:
         _require_link(ds, roles)
+    ds = _with_time_in_methods(ds, roles)
     rest = {str(name): v for name, v in ds.variables.items() if name not in (*vars(roles).values(), *ragged)}
     lat, time, ids = placing["lat"], placing.get("time"), placing.get("station")
     bounds = _bounds(ds, roles, time)
@@ -145,6 +146,16 @@ def read_geometry(
         reports.periods = pd.DataFrame(edges.values, placing["time"].values)
         reports.climatological = name == CLIMATOLOGY_BOUNDS
     return reports
+
+
+def _with_time_in_methods(ds: xr.Dataset, roles: Roles) -> xr.Dataset:
+    """The axis is about to be called time, and so it is in cell_methods."""
+    names = {roles.time, *ds[roles.time].dims} - {*ds[roles.lat].dims, "time"} if roles.time else set()
+    ds = ds.copy()
+    for variable in (v for v in ds.variables.values() if isinstance(v.attrs.get("cell_methods"), str)):
+        methods = variable.attrs["cell_methods"]
+        variable.attrs["cell_methods"] = re.sub(r"\b(\w+):", lambda m: "time:" if m[1] in names else m[0], methods)
+    return ds
 
 
 def _bounds(ds: xr.Dataset, roles: Roles, time: xr.Variable | None) -> dict[str, xr.Variable]:

@@ -3,15 +3,20 @@
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends import CachingFileManager, NetCDF4DataStore
+from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
 from geosph.observations.classic import expected_length
+from geosph.parallel import uninterrupted
 
 # Smaller files are read at once and closed.
 LAZY_BYTES = 16e6
@@ -27,7 +32,26 @@ def open_raw(path: Path) -> xr.Dataset:
         with open(path, "rb") as file:
             if (missing := expected_length(file) - path.stat().st_size) > 0:
                 raise ValueError(f"it lacks its last {missing:,} bytes")
-        return xr.open_dataset(path, engine="netcdf4", decode_cf=False)
+        return _open_under_lock(path)
+
+
+def _open_under_lock(path: Path) -> xr.Dataset:
+    """The netCDF library is not safe from two threads, and xarray takes its lock only to read values."""
+    with uninterrupted(), NETCDF4_PYTHON_LOCK:
+        store = NetCDF4DataStore(CachingFileManager(netCDF4.Dataset, str(path.absolute()), mode="r"), lock=False)
+        try:
+            raw = xr.open_dataset(store, decode_cf=False)
+        except BaseException:
+            store.close()
+            raise
+        store.lock = NETCDF4_PYTHON_LOCK
+    raw.set_close(partial(_close, store))
+    return raw
+
+
+def _close(store: NetCDF4DataStore) -> None:
+    with uninterrupted(), NETCDF4_PYTHON_LOCK:
+        store.close()
 
 
 @contextmanager

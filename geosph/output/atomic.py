@@ -4,20 +4,21 @@ import errno
 import glob
 import os
 import shutil
-import signal
 import socket
-import threading
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 
 from geosph.errors import GeosphError
 
+# With less than this free, a disk counts as full.
+_ROOM = 2**20
 
-def _remove(path: Path) -> None:
+
+def remove(path: Path) -> None:
     if path.is_dir():
         # A worker may still be finishing a chunk, and would fail a plain removal.
         for _ in range(5):
@@ -27,48 +28,84 @@ def _remove(path: Path) -> None:
             path.unlink()
 
 
+def _host() -> str:
+    return socket.gethostname().split(".")[0][:40]
+
+
+def _is_running(process: int) -> bool:
+    try:
+        return bool(psutil.Process(process).status() != psutil.STATUS_ZOMBIE)
+    except psutil.Error:
+        return bool(psutil.pid_exists(process))
+
+
+def unfinished(target: Path, *, any_host: bool = False) -> list[Path]:
+    """What runs that have ended left of this output, the newest first. Of another host's run there is no telling."""
+    found = []
+    for path in target.parent.glob(f".{glob.escape(target.name[:120])}.*.*.*.part"):
+        host, process, *rest = path.name[len(target.name[:120]) + 2 :].split(".")
+        if len(rest) == 2 and process.isdigit() and (not _is_running(int(process)) if host == _host() else any_host):
+            found.append(path)
+    return sorted(found, key=os.path.getmtime, reverse=True)
+
+
+def _take_permissions(old: Path, new: Path) -> None:
+    """The group goes to all that a store holds, as far as the user may give it."""
+    group = old.stat().st_gid
+    if hasattr(os, "chown") and group != new.stat().st_gid:
+        with suppress(OSError):
+            for path in (new, *(new.rglob("*") if new.is_dir() else ())):
+                os.chown(path, -1, group)
+    shutil.copymode(old, new)
+
+
+def _move_into_place(temporary: Path, target: Path) -> None:
+    if target.exists():
+        _take_permissions(target, temporary)
+    if not target.is_dir():
+        temporary.replace(target)
+        return
+    old = temporary.with_suffix(".old")  # a folder cannot be replaced in one step
+    target.rename(old)
+    try:
+        temporary.rename(target)
+    except BaseException:
+        old.rename(target)
+        raise
+    remove(old)
+
+
 @contextmanager
-def replacing(target: Path) -> Iterator[Path]:
-    """A temporary path that becomes `target` if the block ends well, and is removed if not."""
-    stem = f".{target.name[:120]}.{socket.gethostname().split('.')[0][:40]}"
-    for stale in target.parent.glob(f"{glob.escape(stem)}.*.*.part"):  # left by a run that was killed outright
-        process = stale.name.split(".")[-3]
-        if process.isdigit() and not psutil.pid_exists(int(process)):
-            _remove(stale)
-    temporary = target.with_name(f"{stem}.{os.getpid()}.{uuid.uuid4().hex[:8]}.part")
+def replacing(target: Path, *, resuming: Path | None = None, keep: bool = False) -> Iterator[Path]:
+    """A temporary path that becomes `target` if the block ends well, and is removed if not, unless it is to `keep`.
+
+    It starts as the unfinished output `resuming`, if there is one.
+    """
+    temporary = target.with_name(f".{target.name[:120]}.{_host()}.{os.getpid()}.{uuid.uuid4().hex[:8]}.part")
+    if resuming:
+        resuming.rename(temporary)
+    for stale in unfinished(target):
+        remove(stale)
     try:
         yield temporary
-        if target.is_dir():  # a folder cannot be replaced in one step
-            old = temporary.with_suffix(".old")
-            target.rename(old)
-            try:
-                temporary.rename(target)
-            except BaseException:
-                old.rename(target)
-                raise
-            _remove(old)
-        else:
-            if target.exists():
-                shutil.copymode(target, temporary)
-            temporary.replace(target)
+        with explaining(target):
+            _move_into_place(temporary, target)
     finally:
-        _remove(temporary)
+        if not keep:
+            remove(temporary)
+        elif temporary.exists():  # under a number that no process has, so that this one can resume it too
+            temporary.rename(temporary.with_name(temporary.name.replace(f".{os.getpid()}.", f".{2**31 - 1}.")))
 
 
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Hold Ctrl-C back until the block ends.
-
-    xarray releases its NetCDF lock in Python code. An interruption there would leave the lock held, and all
-    later use of NetCDF in this process, the clean-up included, would hang.
-    """
-    held: list[int] = []
-    with ExitStack() as stack:
-        stack.callback(lambda: signal.raise_signal(held[0]) if held else None)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            if threading.current_thread() is threading.main_thread() and callable(signal.getsignal(number)):
-                stack.callback(signal.signal, number, signal.signal(number, lambda got, _: held.append(got)))
-        yield
+def _cause(error: Exception, folder: Path) -> str:
+    """The netCDF library calls any failure to create a file a matter of permission, so the disk is asked."""
+    code = getattr(error, "errno", None)
+    if code == errno.ENOSPC or (folder.exists() and shutil.disk_usage(folder).free < _ROOM):
+        return "the disk is full. Free some space, or write elsewhere"
+    if code == errno.EROFS or not os.access(folder, os.W_OK):
+        return "there is no permission to write there. Choose another folder"
+    reason = "it could not be created" if code == errno.EACCES else getattr(error, "strerror", None) or error
+    return f"{reason}. Check for a full disk, a quota or a limit on the size of files"
 
 
 @contextmanager
@@ -79,9 +116,5 @@ def explaining(target: Path) -> Iterator[None]:
     except (OSError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "NetCDF" not in str(error):
             raise
-        denied = getattr(error, "errno", None) in (errno.EACCES, errno.EROFS)
-        remedy = "Check that you may write there" if denied else "Check for a full disk or quota"
-        raise GeosphError(
-            f"Could not write {target} ({getattr(error, 'strerror', None) or error}). {remedy}; "
-            "any earlier file is unchanged."
-        ) from error
+        cause = _cause(error, target.parent)
+        raise GeosphError(f"Could not write {target}: {cause}; any earlier file is unchanged.") from error

@@ -9,16 +9,11 @@ import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.intake.sources import source_files
-from geosph.labels import value_label
 from geosph.output.atomic import explaining
+from geosph.output.tables import as_cell
 from geosph.output.writing import Batch
 
 _COLUMNS = ("lat", "lon", "observed", "fitted", "residual")
-
-
-def as_cell(text: str) -> str:
-    """Text that a spreadsheet will not run as a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
 
 
 class RejectionTable:
@@ -59,5 +54,5 @@ class RejectionTable:
             for index, numbers in sorted(self._rows, key=lambda row: row[0]):
                 labels = [axis[i] for axis, i in zip(axes, index, strict=True)]
                 labels[-1] = labels[-1] if packed is None else packed[index]
-                cells = [as_cell(label) if isinstance(label, str) else value_label(label) for label in labels]
+                cells = map(as_cell, labels)
                 writer.writerow([*cells, *(f"{number:.7g}" for number in numbers)])

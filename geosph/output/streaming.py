@@ -6,7 +6,7 @@ workers need not see the disk, and a worker that dies cannot damage the file.
 
 from collections.abc import Callable, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -24,16 +24,25 @@ def _forget(block: Array) -> None:
     """A scheduler keeps what it is asked for. Asking for this instead lets it free each block."""
 
 
-def stream(jobs: Sequence[tuple[da.Array, Sink]], progress: Progress | None = None) -> None:
-    if not jobs:
-        return
+class Job(NamedTuple):
+    """`done` numbers the blocks that are not wanted."""
+
+    array: da.Array
+    sink: Sink
+    done: frozenset[int] = frozenset()
+
+
+def stream(jobs: Sequence[Job], progress: Progress | None = None) -> None:
     graph: dict[Any, Any] = {}
     takers: dict[Any, list[tuple[Sink, tuple[slice, ...]]]] = {}
-    arrays = [array for array, _ in jobs]
+    arrays = [job.array for job in jobs]
     keys = [[(array.name, *index) for index in product(*map(range, array.numblocks))] for array in arrays]
-    for own, (array, sink) in zip(keys, jobs, strict=True):
-        for key, place in zip(own, slices_from_chunks(array.chunks), strict=True):
-            takers.setdefault(key, []).append((sink, place))
+    for own, (array, sink, done) in zip(keys, jobs, strict=True):
+        for i, (key, place) in enumerate(zip(own, slices_from_chunks(array.chunks), strict=True)):
+            if i not in done:
+                takers.setdefault(key, []).append((sink, place))
+    if not takers:
+        return
     # Optimised as one graph, or each array would get a copy of the tasks that they share.
     merged = dask.highlevelgraph.HighLevelGraph.merge(*(array.dask for array in arrays))
     graph.update(merged.cull(set(takers)))
@@ -52,8 +61,9 @@ def stream(jobs: Sequence[tuple[da.Array, Sink]], progress: Progress | None = No
         _stream_from_cluster(client, graph, list(takers), deliver)
         return
     ends = {(f"forget-{i}", 0): (_forget, key) for i, key in enumerate(takers)}
-    with Callback(posttask=deliver):
-        get(graph | ends, list(ends), optimize_graph=False)
+    # A callback that was registered for the whole process would hear other threads' blocks too.
+    callbacks = [*Callback.active, (None, None, None, deliver, None)]
+    get(graph | ends, list(ends), optimize_graph=False, callbacks=callbacks)
     if takers:  # blocks that were already in memory, and so were no tasks
         for key, block in zip(list(takers), get(graph, list(takers)), strict=True):
             deliver(key, block)

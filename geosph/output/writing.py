@@ -1,6 +1,6 @@
 """`write_netcdf` and `write_zarr`, and the batch that writes several outputs from one computation."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 from os import PathLike
@@ -12,6 +12,7 @@ import dask.array as da
 import netCDF4
 import numpy as np
 import xarray as xr
+from xarray.backends import DummyFileManager, NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geosph.core.sphere import Array
@@ -20,10 +21,13 @@ from geosph.extras import import_extra
 from geosph.intake.decoding import without_pint
 from geosph.intake.sources import source_files
 from geosph.intake.time_axis import is_time, with_standard_times
-from geosph.output.atomic import explaining, replacing, uninterrupted
-from geosph.output.cf import time_encoding, to_cf
+from geosph.output.atomic import explaining, replacing
+from geosph.output.cf import to_cf
 from geosph.output.destinations import check_destination
-from geosph.output.streaming import Progress, Sink, stream
+from geosph.output.journal import Journal, store_to_resume
+from geosph.output.streaming import Job, Progress, Sink, stream
+from geosph.output.times import time_encodings
+from geosph.parallel import uninterrupted
 
 
 def write_netcdf(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
@@ -47,7 +51,8 @@ class Batch:
 
     def __init__(self, inputs: Iterable[str] = (), progress: Progress | None = None) -> None:
         self._inputs, self._progress = list(inputs), progress
-        self._jobs: list[tuple[da.Array, Sink]] = []
+        self._jobs: list[Job] = []
+        self._journal: Journal | None = None
         self._finishers: list[Callable[[], None]] = []
         self._targets: list[Path] = []
         self._stack = ExitStack()
@@ -67,32 +72,38 @@ class Batch:
                 finish()
 
     def reserve(
-        self, path: str | PathLike[str], inputs: Iterable[str] = (), *, folder: bool = False
+        self, path: str | PathLike[str], inputs: Iterable[str] = (), *, folder: bool = False, **how: Any
     ) -> tuple[Path, Path]:
         """The destination, and the temporary path to write in its stead."""
         target = check_destination(path, [*self._inputs, *inputs], folder=folder)
         if any(target.is_relative_to(other) or other.is_relative_to(target) for other in self._targets):
             raise GeosphError(f"{path} is named for two outputs, or one lies inside the other. Give each its own path.")
         self._targets.append(target)
-        return target, self._stack.enter_context(replacing(target))
+        return target, self._stack.enter_context(replacing(target, **how))
 
-    def feed(self, array: Any, sink: Sink) -> None:
-        """Hand each block of an array to `sink`, with its place."""
-        if isinstance(array, da.Array):
-            self._jobs.append((array, sink))
-        else:
+    def feed(self, array: Any, sink: Sink, name: str = "") -> None:
+        """Hand each block of an array to `sink`, with its place. Under a `name`, small ones outlast a killed run."""
+        if not isinstance(array, da.Array):
             sink(tuple(slice(0, size) for size in array.shape), array)
+        elif name and self._journal:
+            self._jobs.append(self._journal.job(name, array, sink))
+        else:
+            self._jobs.append(Job(array, sink))
 
     def finally_run(self, finish: Callable[[], None]) -> None:
         self._finishers.append(finish)
 
-    def collect(self, data: xr.Dataset) -> xr.Dataset:
+    def always_run(self, close: Callable[[], None]) -> None:
+        """Whether or not all goes well, and before the output that was reserved last is moved."""
+        self._stack.callback(close)
+
+    def collect(self, data: xr.Dataset, name: str = "") -> xr.Dataset:
         """An in-memory copy, which is filled in when the batch ends."""
         result = data.copy()
-        for variable in result.variables.values():
+        for own, variable in result.variables.items():
             if isinstance(lazy := variable.data, da.Array):
                 variable.data = np.empty(lazy.shape, lazy.dtype)
-                self.feed(lazy, variable.data.__setitem__)
+                self.feed(lazy, variable.data.__setitem__, name and f"{name}/{own}")
         return result
 
     def netcdf(self, data: xr.Dataset | xr.DataArray, path: str | PathLike[str], *, as_cf: bool = True) -> None:
@@ -102,12 +113,8 @@ class Batch:
         for variable in lazy.values():
             if variable.ndim > 1 and variable.dtype == bool:
                 variable.encoding |= {"zlib": True, "complevel": 1}
-        # xarray lays out the file. The lazy variables stay empty, to be filled block by block.
-        with uninterrupted(), explaining(target):
-            ds.to_netcdf(temporary, engine="netcdf4", compute=False)
-            with NETCDF4_PYTHON_LOCK:
-                file = netCDF4.Dataset(temporary, "a")
-                file.set_auto_maskandscale(False)
+        with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
+            file = netCDF4.Dataset(temporary, "w")
 
         def write(name: str, place: tuple[slice, ...], block: Array) -> None:
             with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
@@ -122,26 +129,50 @@ class Batch:
             with suppress(GeosphError):
                 close()
 
-        self._stack.callback(abandon)
+        self.always_run(abandon)
         self.finally_run(close)
+        # xarray lays out the file, all under the lock. The lazy variables stay empty, to be filled block by block.
+        with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
+            ds.dump_to_store(NetCDF4DataStore(DummyFileManager(file), mode="w", lock=False))
+            file.set_auto_maskandscale(False)
         for name, variable in lazy.items():
             self.feed(variable.data, partial(write, name))
 
-    def zarr(self, data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
+    def zarr(
+        self,
+        data: xr.Dataset | xr.DataArray,
+        path: str | PathLike[str],
+        *,
+        run: Mapping[str, str] | None = None,
+        resume: bool = False,
+    ) -> None:
+        """With the fingerprint of its `run`, it keeps a journal. To `resume` goes on from one, and leaves one."""
         zarr = import_extra("zarr", "zarr", "Writing Zarr")
         ds = _prepared(data, True)
-        target, temporary = self.reserve(path, source_files(data), folder=True)
+        earlier = store_to_resume(Path(path).expanduser().resolve(), run) if run and resume else None
+        target, temporary = self.reserve(path, source_files(data), folder=True, resuming=earlier, keep=resume)
         lazy = {str(name): v for name, v in ds.variables.items() if isinstance(v.data, da.Array)}
         for variable in lazy.values():  # stored chunks must be equal, and no two tasks may share one
             variable.data = variable.data.rechunk(variable.data.chunksize)
         with explaining(target):
-            ds.to_zarr(temporary, compute=False, consolidated=False)
+            if not earlier:
+                ds.to_zarr(temporary, compute=False, consolidated=False)
+            if run:
+                self._journal = Journal(temporary, run)
+                self._stack.push(partial(_close_if_whole, self._journal))
         for name, variable in lazy.items():
-            store = partial(_store_block, zarr.open_array(temporary / name, mode="r+"), temporary, target)
-            done = variable.data.map_blocks(
-                store, chunks=(1,) * variable.ndim, meta=np.empty((0,) * variable.ndim, bool)
+            stored = zarr.open_array(temporary / name, mode="r+")
+            done = variable.data.rechunk(stored.chunks).map_blocks(
+                partial(_store_block, stored, temporary, target),
+                chunks=(1,) * variable.ndim,
+                meta=np.empty((0,) * variable.ndim, bool),
             )
-            self.feed(done, lambda place, block: None)
+            self.feed(done, lambda place, block: None, name)
+
+
+def _close_if_whole(journal: Journal, kind: type[BaseException] | None, *_: Any) -> None:
+    if kind is None:
+        journal.close()
 
 
 def _store_block(stored: Any, folder: Path, target: Path, block: Array, block_info: Any = None) -> Array:
@@ -152,8 +183,7 @@ def _store_block(stored: Any, folder: Path, target: Path, block: Array, block_in
     return np.ones((1,) * block.ndim, bool)
 
 
-def _prepared(data: xr.Dataset | xr.DataArray, as_cf: bool) -> xr.Dataset:
-    """A copy whose lazy variables are plain numbers, and with no encoding left over from its source."""
+def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="value" if data.name is None else data.name)
     if not isinstance(data, xr.Dataset):
@@ -161,14 +191,21 @@ def _prepared(data: xr.Dataset | xr.DataArray, as_cf: bool) -> xr.Dataset:
             f"Only a Dataset or a DataArray can be written, not a {type(data).__name__}. For a Reconstruction, write "
             "its to_grid(), or call its save()."
         )
-    data = with_standard_times(without_pint(data))
+    return with_standard_times(without_pint(data))
+
+
+def _prepared(data: xr.Dataset | xr.DataArray, as_cf: bool) -> xr.Dataset:
+    """A copy whose lazy variables are plain numbers, and with no encoding left over from its source."""
+    data = as_dataset(data)
     ds = to_cf(data) if as_cf else data.copy()
+    times = time_encodings(ds)
     for name, variable in ds.variables.items():
-        if variable.dtype.kind not in "biuf":
+        if variable.dtype.kind not in "biuf" or not variable.chunks:  # nothing is to be read while the lock is held
             variable.load()
         encoding = {key: None for key in ("_FillValue", "coordinates") if variable.encoding.get(key, "") is None}
         if is_time(variable):
-            variable.encoding = time_encoding(variable)
+            variable.attrs = {k: v for k, v in variable.attrs.items() if k not in ("units", "calendar")}
+            variable.encoding = encoding | times[name]
             continue
         narrow = (
             as_cf

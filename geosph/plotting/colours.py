@@ -9,14 +9,19 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm, Colormap, Normalize
+from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, suggestion
 from geosph.plotting.text import literal, quantity
 
-_SIGNED = re.compile(r"anom|residual|difference|departure|gradient|laplacian|trend|bias|minus")
+_SIGNED = re.compile(
+    r"anom|residual|difference|departure|gradient|laplacian|trend|bias|minus|vorticity|divergence|ward[ _]wind"
+)
+_AMOUNTS = re.compile(r"precip|rain|snow|\bprcp\b")
+# A positive field is drawn on a logarithmic scale if its middle four fifths span more than this factor.
+_WIDE = 300
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,14 @@ class Scale:
     levels: Array  # for isolines
     extend: Literal["neither", "min", "max", "both"]
     label: str
+    # Values up to this are left blank, as dry.
+    dry: float | None = None
+    # The only ticks of a field that is constant or has no values.
+    ticks: list[float] | None = None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return float(self.norm.vmin or 0), float(self.norm.vmax or 0)
 
     def add_bar(self, axes: Sequence[Any]) -> None:
         bar = axes[0].figure.colorbar(
@@ -37,20 +50,55 @@ class Scale:
             aspect=35,
             pad=0.04,
         )
-        if isinstance(self.norm, BoundaryNorm):
-            bar.set_ticks(list(self.levels[:: -(-len(self.levels) // 7)]))
+        ticks = self.ticks
+        if ticks is None and isinstance(self.norm, BoundaryNorm):
+            ticks = list(self.levels[:: -(-len(self.levels) // 7)])
+        elif ticks is None and isinstance(self.norm, LogNorm):
+            ticks = [level for level in self.levels if self.limits[0] <= level <= self.limits[1]]
+            ticks = ticks[:: -(-len(ticks) // 9)] if ticks else list(self.limits)
+        if ticks is not None:
+            bar.set_ticks(ticks, labels=[f"{tick + 0:.7g}".replace("-", "−") for tick in np.array(ticks, float)])
+            bar.minorticks_off()
         bar.set_label(self.label, **literal(self.label))
 
 
-def _is_anomaly(field: xr.DataArray, values: Array) -> bool:
+def _words(field: xr.DataArray) -> str:
+    return " ".join(map(str, (field.name, field.attrs.get("long_name"), field.attrs.get("standard_name")))).casefold()
+
+
+def _natural_center(field: xr.DataArray, values: Array) -> float | Literal[False]:
     """By name; or, for a quantity that is not otherwise known, by lying evenly about zero."""
-    words = " ".join(
-        str(part) for part in (field.name, field.attrs.get("long_name"), field.attrs.get("standard_name"))
-    ).casefold()
-    if "standard error" in words:
+    words = _words(field)
+    if "standard error" in words or "probability" in words:
         return False
-    named = "standard_name" in field.attrs or "temperature" in words
-    return bool(_SIGNED.search(words) or (not named and abs(values.mean()) < 0.25 * values.std()))
+    if "percentage of normal" in words:
+        return 100.0
+    named = "standard_name" in field.attrs or "temperature" in words or _AMOUNTS.search(words)
+    even = abs(values.mean()) < 0.25 * values.std() and 0.2 < (values < 0).mean() < 0.8
+    return 0.0 if _SIGNED.search(words) or (even and not named) else False
+
+
+def _is_amount(field: xr.DataArray, values: Array) -> bool:
+    """Such as rain: by name, or by being zero in much of the map and positive in the rest."""
+    words = _words(field)
+    if "standard error" in words or "probability" in words or values.min() < -0.2 * abs(values.max()):
+        return False
+    return bool(_AMOUNTS.search(words) or (values.min() == 0 < values.max() and (values == 0).mean() > 0.2))
+
+
+def _colours(cmap: str | Colormap | None, field: xr.DataArray, *, diverging: bool, amount: bool) -> Colormap:
+    if isinstance(cmap, str) and cmap not in mpl.colormaps:
+        raise GeosphError(f"There is no colour map {cmap!r}.{suggestion(cmap, mpl.colormaps)}")
+    if cmap is None and amount:  # its palest end would look dry
+        return ListedColormap(mpl.colormaps["YlGnBu"](np.linspace(0.12, 1, 256)), "rain")
+    if cmap is None and diverging:
+        cmap = "BrBG" if _AMOUNTS.search(_words(field)) else "RdBu_r"
+    return mpl.colormaps.get_cmap(cmap or ("twilight" if "from_direction" in _words(field) else "viridis"))
+
+
+def _logarithmic_levels(low: float, high: float) -> Array:
+    decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+    return np.outer(decades, [1] if high / low > 1e3 else [1, 2, 5]).ravel()
 
 
 def choose_scale(
@@ -62,34 +110,49 @@ def choose_scale(
     vmax: float | None = None,
     center: float | Literal[False] | None = None,
     levels: int | Sequence[float] | None = None,
+    log: bool | None = None,
 ) -> Scale:
     """`values` are those of `field` that will be seen."""
-    values = values[np.isfinite(values)]
-    values = values if values.size else np.zeros(1)
-    if center is None:
-        center = 0.0 if _is_anomaly(field, values) else False
-    if isinstance(cmap, str) and cmap not in mpl.colormaps:
-        raise GeosphError(f"There is no colour map {cmap!r}.{suggestion(cmap, mpl.colormaps)}")
-    colours = mpl.colormaps.get_cmap(cmap or ("viridis" if center is False else "RdBu_r"))
-    low, high = np.quantile(values, [0.002, 0.998])
+    empty = not np.isfinite(values).any()
+    values = np.zeros(1) if empty else values[np.isfinite(values)].astype(float)
+    center = _natural_center(field, values) if center is None and not log else False if center is None else center
+    amount = center is False and not empty and _is_amount(field, values)
+    if log is None:
+        plain = center is False and levels is None and not amount and values.min() > 0 and (vmin is None or vmin > 0)
+        log = plain and "probability" not in _words(field) and np.divide(*np.quantile(values, [0.9, 0.1])) > _WIDE
+    if log and (values.max() <= 0 or (vmin is not None and vmin <= 0) or center is not False):
+        raise GeosphError("A logarithmic scale needs positive values and limits, and has no centre. Leave out log=.")
+
+    low, high = np.quantile(values[values > 0] if log or (amount and values.max() > 0) else values, [0.002, 0.998])
     if center is not False:
         given = [abs(limit - center) for limit in (vmin, vmax) if limit is not None]
         half = max(given or [abs(low - center), abs(high - center)])
         low, high = center - half, center + half
+    elif amount:
+        low, high = (max(low, high / 1e3), high) if log else (0, high if high > 0 else 1)
+    elif "probability" in _words(field) and not log:
+        low, high = 0, 1
     low, high = low if vmin is None else vmin, high if vmax is None else vmax
     if low > high:
         raise GeosphError(f"The colour scale would run from {low:g} down to {high:g}. Give vmin below vmax.")
+    ticks = None
     if high - low <= 1e-9 * abs(high):
-        low, high = low - 0.5, high + 0.5
+        ticks, half = [] if empty else [float(high)], high / 2 if log else max(0.5, 1e-3 * abs(high))
+        low, high = low - half, high + half
 
-    if levels is None or isinstance(levels, int):
-        edges = np.asarray(MaxNLocator(levels or 16, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(low, high))
-    else:
+    if levels is not None and not isinstance(levels, int):
         edges = np.unique(levels)
+    elif log:
+        edges = _logarithmic_levels(low, high)
+    else:
+        edges = np.asarray(MaxNLocator(levels or 16, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(low, high))
     low, high = (low, high) if levels is None else (edges[0], edges[-1])
-    slack = 1e-6 * (high - low)
-    extend: Any = ("neither", "max", "min", "both")[
-        2 * int(values.min() < low - slack) + int(values.max() > high + slack)
-    ]
-    norm = Normalize(low, high) if levels is None else BoundaryNorm(edges, colours.N, extend=extend)
-    return Scale(colours, norm, edges, extend, quantity(field.name, field.attrs))
+    below, above = values.min() < low - 1e-6 * (high - low) and not amount, values.max() > high + 1e-6 * (high - low)
+    extend: Any = ("neither", "max", "min", "both")[2 * int(below) + int(above)]
+    colours = _colours(cmap, field, diverging=center is not False, amount=amount)
+    norm = (
+        (LogNorm if log else Normalize)(low, high) if levels is None else BoundaryNorm(edges, colours.N, extend=extend)
+    )
+    # Less than a two-hundredth of the bar could not be told from nothing.
+    dry = (low if low > 0 else high / 200 if levels is None else 0) if amount else None
+    return Scale(colours, norm, edges, extend, quantity(field.name, field.attrs), dry, ticks)

@@ -15,13 +15,12 @@ from geosph.core.harmonics.calculus import variance_by_degree
 from geosph.core.sphere import EARTH_RADIUS_KM, chord_to_angle, unit_vectors
 from geosph.errors import GeosphError
 from geosph.intake.extents import station_box
-from geosph.labels import slice_label
 from geosph.output.writing import Batch
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
 from geosph.plotting.frames import Frame, RegionOption, chosen_box, frame_for
 from geosph.plotting.scene import Marks, Scene
-from geosph.plotting.text import literal, with_units
+from geosph.plotting.text import literal, slice_title, with_units
 from geosph.reconstruction.fitted import Fitted
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.units import derived_units
@@ -34,10 +33,6 @@ def _one_slice(stations: xr.Dataset) -> xr.Dataset:
             f"A residual map shows one slice, and the fit has {sizes}. Select one with sel or isel (--select)."
         )
     return stations.squeeze(list(sizes)).compute()
-
-
-def _label(stations: xr.Dataset) -> str:
-    return slice_label({name: c.values[()] for name, c in stations.coords.items() if not c.ndim})
 
 
 def _draw_residuals(ax: GeoAxes, stations: xr.Dataset, size: float = 1.0, **colours: Any) -> None:
@@ -69,7 +64,7 @@ def plot_residuals(
     frame.apply(ax)
     _draw_residuals(ax, stations, **colours)
     layers.set_title(
-        ax, ", ".join(filter(None, [f"Residuals of {fitted.name}", _label(stations)])) if title is None else title
+        ax, ", ".join(filter(None, [f"Residuals of {fitted.name}", slice_title(stations)])) if title is None else title
     )
     return ax
 
@@ -102,7 +97,7 @@ def plot_diagnostics(fitted: Reconstruction, *, title: str | None = None) -> Fig
         _draw_counts(panels.pop(0), counts)
     _draw_histogram(panels[0], stations)
     _draw_spectrum(panels[1], one)
-    heading = title or ", ".join(filter(None, [f"{fitted.name} at degree {fitted.degree}", _label(stations)]))
+    heading = title or ", ".join(filter(None, [f"{fitted.name} at degree {fitted.degree}", slice_title(stations)]))
     figure.suptitle(heading, **literal(heading))
     return figure
 

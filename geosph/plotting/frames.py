@@ -10,9 +10,10 @@ import numpy as np
 from cartopy.mpl.geoaxes import GeoAxes
 from matplotlib.collections import LineCollection
 from matplotlib.path import Path
+from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from geosph.bundled import coastlines
-from geosph.core.sphere import Array
+from geosph.bundled import borders, coastlines
+from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, listing
 from geosph.intake.extents import Box
 from geosph.reconstruction.targets import Region, check_region
@@ -88,23 +89,35 @@ class Frame:
     def apply(self, ax: GeoAxes, *, labels: bool = True, extent: bool = True) -> None:
         if extent:
             self._set_extent(ax)
-        fine = self.box is not None and self.box[1] - self.box[0] < 120
-        coasts = _projected(ax, coastlines("50m" if fine else "110m"))
-        ax.add_collection(LineCollection(coasts, colors="0.1", linewidths=0.5, zorder=3), autolim=False)
+        across = 360 if self.box is None else max(self.box[1] - self.box[0], self.box[3] - self.box[2])
+        coasts = coastlines("10m" if across < 25 else "50m" if across < 120 else "110m")
+        lines = [(coasts, "0.1", 0.5), *([(borders(), "0.35", 0.35)] if across < 120 else [])]
+        for own, colour, width in lines:
+            drawn = _projected(ax, _near(own, self.box) if across < 120 else own)
+            ax.add_collection(LineCollection(drawn, colors=colour, linewidths=width, zorder=3), autolim=False)
         if labels and (isinstance(self.crs, ccrs.PlateCarree | ccrs.Mercator) or self.is_polar):
-            lines = ax.gridlines(draw_labels=True, rotate_labels=False, y_inline=self.is_polar, **_GRATICULE)
-            lines.top_labels = lines.right_labels = self.is_polar
-            lines.xlabel_style = lines.ylabel_style = {"size": 8}
+            self._add_labels(ax)
         else:  # cartopy would project its lines anew at each draw, which takes longer than the rest of the map
             graticule = _projected(ax, _graticule(self.box))
             ax.add_collection(LineCollection(graticule, zorder=2, **_GRATICULE), autolim=False)
+
+    def _add_labels(self, ax: GeoAxes) -> None:
+        lines = ax.gridlines(draw_labels=True, rotate_labels=False, y_inline=self.is_polar, **_GRATICULE)
+        lines.top_labels = lines.right_labels = self.is_polar
+        lines.xlabel_style = lines.ylabel_style = {"size": 8}
+        if self.box and not self.is_polar:  # cartopy takes a map across the date line to span the globe
+            lon, lat = _ticks(self.box)
+            lines.xlocator, lines.ylocator = (
+                FixedLocator(sorted(set(wrap_longitude(lon).round(9)))),
+                FixedLocator(list(lat)),
+            )
 
     def _set_extent(self, ax: GeoAxes) -> None:
         if self.box is None:
             ax.set_global()
             return
         west, east, south, north = self.box
-        lon, lat = np.meshgrid(np.linspace(west + 1e-6, east - 1e-6, 73), np.linspace(south, north, 37))
+        lon, lat = np.meshgrid(np.linspace(west + 1e-9, east - 1e-9, 73), np.linspace(south, north, 37))
         x, y = self.crs.transform_points(LAT_LON, lon.ravel(), lat.ravel())[:, :2].T
         seen = np.isfinite(x + y)
         if not seen.any():
@@ -117,20 +130,42 @@ class Frame:
             ax.set_boundary(Path(0.5 + 0.5 * np.c_[np.cos(turn), np.sin(turn)]), transform=ax.transAxes)
 
 
-def _graticule(box: Box | None) -> list[Array]:
-    """Meridians and parallels as (point, lon and lat), about six of each across the box."""
-    west, east, south, north = box or (-180, 180, -90, 90)
-    lon_step, lat_step = (
-        next(step for step in (0.5, 1, 2, 5, 10, 20, 30, 60) if step >= min(span / 6, 60))
-        for span in (east - west, north - south)
+def _ticks(box: Box) -> tuple[Array, Array]:
+    """Round longitudes and latitudes, about six of each across the box."""
+    lon, lat = (
+        MaxNLocator(6, steps=[1, 1.5, 2, 3, 6, 10] if high - low > 60 else [1, 2, 5, 10]).tick_values(low, high)
+        for low, high in (box[:2], box[2:])
     )
-    lon, lat = np.linspace(-180, 180, 721), np.linspace(-90, 90, 361)
-    meridians = [np.c_[np.full_like(lat, x), lat] for x in lon[:-1] if x % lon_step == 0]
-    return meridians + [np.c_[lon, np.full_like(lon, y)] for y in lat[1:-1] if y % lat_step == 0]
+    return np.asarray(lon), np.asarray(lat)[np.abs(lat) < 90]
+
+
+def _graticule(box: Box | None) -> list[Array]:
+    """Meridians and parallels as (point, lon and lat)."""
+    meridians, parallels = _ticks(box or (-180, 180, -90, 90))
+    lon, lat = (
+        np.union1d(np.linspace(-180, 180, 721), wrap_longitude(meridians)),
+        np.union1d(np.linspace(-90, 90, 361), parallels),
+    )
+    return [np.c_[np.full_like(lat, x), lat] for x in meridians] + [np.c_[lon, np.full_like(lon, y)] for y in parallels]
+
+
+def _near(lines: Sequence[Array], box: Box | None) -> list[Array]:
+    """The stretches that pass through a box or near it."""
+    west, east, south, north = box or (-180, 180, -90, 90)
+    margin, points = 1 + max(east - west, north - south) / 2, np.concatenate(lines)
+    near = ((points[:, 0] - west + margin) % 360 <= east - west + 2 * margin) & (
+        np.abs(points[:, 1] - (south + north) / 2) <= (north - south) / 2 + margin
+    )
+    cuts = np.union1d(np.cumsum([len(line) for line in lines])[:-1], np.flatnonzero(np.diff(near)) + 1)
+    return [
+        part for part, start in zip(np.split(points, cuts), np.r_[0, cuts], strict=True) if len(part) and near[start]
+    ]
 
 
 def _projected(ax: Any, lines: Sequence[Array]) -> list[Array]:
     """In the axes' coordinates, and broken where a line leaves one edge of the map for another."""
+    if not lines:
+        return []
     points = np.concatenate(lines)
     projected = ax.projection.transform_points(LAT_LON, points[:, 0], points[:, 1])[:, :2]
     projected[~np.isfinite(projected)] = np.nan

@@ -4,19 +4,23 @@ The field is sampled at pixels of the map itself. So no polygon has to be cut at
 at a pole, and every projection is drawn the same way.
 """
 
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
 from cartopy.mpl.geoaxes import GeoAxes
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import distance_transform_edt
 
+from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.plotting.colours import Scale
 from geosph.plotting.frames import LAT_LON
-from geosph.plotting.scene import Marks, Scene
+from geosph.plotting.scene import Hatch, Marks, Scene
 from geosph.plotting.text import literal, with_units
 
 Style = Literal["filled", "contours"]
@@ -25,71 +29,92 @@ _EXACT: dict[str, Any] = {"marker": "^", "s": 30, "edgecolors": "black", "linewi
 REJECTED: dict[str, Any] = {"marker": "X", "s": 30, "facecolors": "#e6007e", "edgecolors": "white", "linewidths": 0.5}
 
 
+@dataclass(frozen=True)
+class Pixels:
+    """A lattice on the axes, and where on the globe each of its points is."""
+
+    x: Array
+    y: Array
+    lat: Array
+    lon: Array
+    off_globe: Array
+
+    @classmethod
+    def of(cls, ax: GeoAxes, columns: int, rows: int | None = None) -> "Pixels":
+        (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+        rows = rows or int(np.clip(columns * (top - bottom) / (right - left), columns / 3, columns))
+        x = left + (np.arange(columns) + 0.5) * (right - left) / columns
+        y = bottom + (np.arange(rows) + 0.5) * (top - bottom) / rows
+        lon, lat, _ = np.moveaxis(LAT_LON.transform_points(ax.projection, *np.meshgrid(x, y)), -1, 0)
+        off_globe = ~np.isfinite(lat + lon)
+        # Pixels off the globe copy their nearest neighbour on it, so the outline clips a clean edge.
+        nearest = tuple(distance_transform_edt(off_globe, return_distances=False, return_indices=True))
+        return cls(x, y, np.nan_to_num(lat[nearest]).ravel(), np.nan_to_num(lon[nearest]).ravel(), off_globe)
+
+    def sample(self, scene: Scene, field: xr.DataArray) -> Array:
+        return scene.sample(field, self.lat, self.lon).reshape(self.off_globe.shape)
+
+    def unseen(self, ax: GeoAxes) -> Array:
+        """Off the globe, or in the corners of a round map."""
+        ax.figure.draw_without_rendering()  # which is when cartopy works out the outline
+        outline = ax.patch.get_path().transformed(ax.patch.get_transform() - ax.transData)
+        places = np.stack(np.meshgrid(self.x, self.y), axis=-1).reshape(-1, 2)
+        return self.off_globe | ~outline.contains_points(places).reshape(self.off_globe.shape)
+
+
+def _fill(ax: GeoAxes, values: Array, scale: Scale) -> None:
+    ax.set_facecolor("0.8" if np.isnan(values).any() else "white")  # blank must not look like zero
+    cmap = scale.cmap
+    if scale.dry is not None:
+        low, high = scale.limits
+        below = low / 2 if isinstance(scale.norm, LogNorm) else low - abs(high)
+        values, cmap = np.where(values <= scale.dry, below, values), cmap.with_extremes(under="white")
+    extent = (*ax.get_xlim(), *ax.get_ylim())
+    ax.imshow(values, cmap, scale.norm, aspect=ax.get_aspect(), origin="lower", extent=extent, transform=ax.projection)
+
+
+def _hatch(ax: GeoAxes, pixels: Pixels, excess: Array, label: str) -> Patch:
+    """Where `excess` is positive."""
+    hatching = Axes.contourf(
+        ax,
+        pixels.x,
+        pixels.y,
+        np.nan_to_num(excess, nan=-1e-30),
+        [0, np.inf],
+        colors="none",
+        hatches=["////"],
+        zorder=2,
+    )
+    hatching.set_edgecolor("0.25")
+    hatching.set_linewidth(0)
+    hatching.set_hatch_linewidth(0.35)
+    return Patch(facecolor="none", edgecolor="0.25", hatch="////", linewidth=0.5, label=label)
+
+
 def draw_field(
-    ax: GeoAxes, scene: Scene, scale: Scale, style: Style, hatch_above: float | None, pixels: int = 900
+    ax: GeoAxes, scene: Scene, scale: Scale, style: Style, hatch: Hatch | None, pixels: int = 900
 ) -> list[Any]:
     """Returns the entries that it adds to the legend."""
     if style not in ("filled", "contours"):
         raise GeosphError(f"style must be 'filled' or 'contours', not {style!r}.")
-    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
-    rows = int(np.clip(pixels * (top - bottom) / (right - left), pixels / 3, pixels))
-    x = left + (np.arange(pixels) + 0.5) * (right - left) / pixels
-    y = bottom + (np.arange(rows) + 0.5) * (top - bottom) / rows
-    lon, lat, _ = np.moveaxis(LAT_LON.transform_points(ax.projection, *np.meshgrid(x, y)), -1, 0)
-    off_globe = ~np.isfinite(lat + lon)
-    # Pixels off the globe copy their nearest neighbour on it, so the outline clips a clean edge.
-    nearest = tuple(distance_transform_edt(off_globe, return_distances=False, return_indices=True))
-    lat, lon = np.nan_to_num(lat[nearest]).ravel(), np.nan_to_num(lon[nearest]).ravel()
-    values = scene.sample(scene.field, lat, lon).reshape(off_globe.shape)
-
+    limits, lattice = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, Pixels.of(ax, pixels)
+    values, entries = lattice.sample(scene, scene.field), []
     if style == "filled":
-        ax.set_facecolor("0.8" if np.isnan(values).any() else "white")  # blank must not look like zero
-        ax.imshow(
-            values,
-            extent=(left, right, bottom, top),
-            origin="lower",
-            cmap=scale.cmap,
-            norm=scale.norm,
-            aspect=ax.get_aspect(),
-            transform=ax.projection,
-        )
-    elif np.isfinite(values).any():
+        _fill(ax, values, scale)
+    elif np.isfinite(values).any() and scale.ticks is None:
         # Isolines in the corners of a round map would be clipped, but their labels would not.
-        ax.figure.draw_without_rendering()  # which is when cartopy works out the outline
-        outline = ax.patch.get_path().transformed(ax.patch.get_transform() - ax.transData)
-        off_globe |= ~outline.contains_points(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)).reshape(values.shape)
-        lines = Axes.contour(
-            ax,
-            x,
-            y,
-            np.where(off_globe, np.nan, values),
-            scale.levels,
-            cmap=scale.cmap,
-            norm=scale.norm,
-            linewidths=1.1,
-            zorder=4,
+        seen = np.where(lattice.unseen(ax), np.nan, values)
+        look: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "linewidths": 1.1, "zorder": 4}
+        ax.clabel(
+            Axes.contour(ax, lattice.x, lattice.y, seen, scale.levels, **look), fontsize=7, fmt="%g", colors="black"
         )
-        ax.clabel(lines, fontsize=7, fmt="%g", colors="black")
-    entries = []
-    if scene.error is not None and hatch_above is not None:
-        errors = scene.sample(scene.error, lat, lon).reshape(off_globe.shape)
-        hatching = Axes.contourf(
-            ax, x, y, np.nan_to_num(errors), [hatch_above, np.inf], colors="none", hatches=["////"], zorder=2
-        )
-        hatching.set_edgecolor("0.25")
-        hatching.set_linewidth(0)
-        hatching.set_hatch_linewidth(0.35)
-        entries.append(
-            Patch(
-                facecolor="none",
-                edgecolor="0.25",
-                hatch="////",
-                linewidth=0.5,
-                label=with_units(f"standard error above {hatch_above:g}", scene.error.attrs),
-            )
-        )
-    ax.set_xlim(left, right)
-    ax.set_ylim(bottom, top)
+    if scene.error is not None and hatch == "insignificant":
+        excess = 1.96 * lattice.sample(scene, scene.error) - np.abs(values)
+        entries.append(_hatch(ax, lattice, excess, "not significant at 5%"))
+    elif scene.error is not None and hatch is not None:
+        label = with_units(f"standard error above {hatch:g}", scene.error.attrs)
+        entries.append(_hatch(ax, lattice, lattice.sample(scene, scene.error) - hatch, label))
+    ax.set(**limits)
     return entries
 
 
@@ -149,11 +174,15 @@ def _has_labels(ax: GeoAxes) -> bool:
     return any(getattr(artist, "bottom_labels", False) for artist in ax.artists)
 
 
-def hatch_level(scene: Scene, hatch: bool | float) -> float | None:
-    """The user's level, or a round number near the upper quartile of the standard error."""
+def hatch_level(scene: Scene, hatch: Hatch) -> Hatch | None:
+    """True stands for a trend's lack of significance, and otherwise for about the upper quartile of the error."""
+    if isinstance(hatch, str) and hatch != "insignificant":
+        raise GeosphError(f"hatch must be True, a standard error or 'insignificant', not {hatch!r}.")
     if scene.error is None or not scene.error.notnull().any():
         return None
-    return float(f"{np.nanquantile(scene.error.values, 0.75):.2g}") if hatch is True else float(hatch)
+    if hatch is True and str(scene.field.attrs.get("long_name")).startswith("trend of"):
+        return "insignificant"
+    return float(f"{np.nanquantile(scene.error.values, 0.75):.2g}") if hatch is True else hatch
 
 
 def set_title(ax: Any, title: str, **look: Any) -> None:

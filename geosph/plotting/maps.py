@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 import cartopy.crs as ccrs
+import xarray as xr
 from cartopy.mpl.geoaxes import GeoAxes
 from matplotlib.colors import Colormap
 
@@ -11,7 +12,9 @@ from geosph.errors import GeosphError
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
 from geosph.plotting.frames import RegionOption, chosen_box, frame_for
-from geosph.plotting.scene import Field, Marks, Scene, Stations
+from geosph.plotting.scene import Field, Hatch, Marks, Scene, Stations
+from geosph.plotting.winds import WindStyle, draw_wind, reference_speed
+from geosph.reconstruction.wind import Wind
 
 
 def plot_map(
@@ -22,7 +25,7 @@ def plot_map(
     projection: str | ccrs.Projection = "auto",
     region: RegionOption = "auto",
     style: layers.Style = "filled",
-    hatch: bool | float = False,
+    hatch: Hatch = False,
     cmap: str | Colormap | None = None,
     vmin: float | None = None,
     vmax: float | None = None,
@@ -30,13 +33,16 @@ def plot_map(
     levels: int | Sequence[float] | None = None,
     title: str | None = None,
     colorbar: bool = True,
+    log: bool | None = None,
+    wind: Wind | xr.Dataset | None = None,
+    wind_style: WindStyle = "arrows",
 ) -> GeoAxes:
     """Draw one slice of a field, and return the axes.
 
     Parameters
     ----------
     field
-        A gridded DataArray, a Dataset from `to_grid`, or a Reconstruction.
+        A gridded DataArray, a Dataset from `to_grid`, a Reconstruction, or a Wind, drawn over its speed.
     ax
         Cartopy axes to draw on. They keep their projection, and their extent if it has been set.
     stations
@@ -50,10 +56,15 @@ def plot_map(
         "filled", or "contours" for labelled isolines.
     hatch
         Hatch where the standard error exceeds this value; True hatches about the least certain quarter.
+        "insignificant" hatches where zero lies within the 95% interval, and is what True means for a trend.
     cmap, vmin, vmax, center, levels
         The colour scale, as in xarray. Anomalies are centred on zero unless `center` is False.
+    log
+        A logarithmic scale. By default it is used for a positive field that spans several decades.
+    wind, wind_style
+        A Wind or its grid, drawn over the field as "arrows", "barbs" or "streamlines".
     """
-    scene = Scene.of(field, stations, hatch, region)
+    scene = Scene.of(field, stations, hatch, region, wind)
     if scene.slices:
         raise GeosphError(
             f"A map shows one slice, and the field has {scene.slices}. Select one, as with "
@@ -64,9 +75,11 @@ def plot_map(
     frame, ax = frame_for(ax, projection, chosen_box(region, scene.box()))
     frame.apply(ax, extent=not keep_extent)
     scale = choose_scale(
-        scene.field, scene.values_in(frame.box), cmap=cmap, vmin=vmin, vmax=vmax, center=center, levels=levels
+        scene.field, scene.values_in(frame.box), cmap=cmap, vmin=vmin, vmax=vmax, center=center, levels=levels, log=log
     )
     entries = layers.draw_field(ax, scene, scale, style, layers.hatch_level(scene, hatch))
+    if scene.wind is not None:
+        entries += draw_wind(ax, scene, wind_style, reference_speed(scene))
     if scene.stations is not None:
         entries = layers.draw_stations(ax, Marks.of(scene.stations, scene.field.name), scale) + entries
     layers.add_legend(ax, entries)

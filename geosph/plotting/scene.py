@@ -1,8 +1,8 @@
-"""What a map shows, taken from whatever the user passed: a field, its standard error, and stations."""
+"""What a map shows, taken from whatever the user passed: a field, its standard error, stations and a wind."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -14,16 +14,20 @@ from geosph.intake.decoding import decoded_array
 from geosph.intake.extents import Box, bounding_box, network_box
 from geosph.intake.grids import Grid, find_grid, has_grid
 from geosph.intake.interpolation import apply_weights
-from geosph.intake.projections import is_grid_mapping
-from geosph.intake.roles import find_position
+from geosph.intake.roles import find_position, time_dim
+from geosph.intake.seasons import PERIOD, period_of
 from geosph.intake.stations import conform
-from geosph.labels import slice_label
 from geosph.output.writing import Batch
 from geosph.plotting.frames import RegionOption, chosen_box
+from geosph.plotting.text import slice_title
+from geosph.reconstruction.exceedance import Exceedance
 from geosph.reconstruction.reconstruction import Reconstruction
+from geosph.reconstruction.sliced import Evaluable
+from geosph.reconstruction.wind import Wind
 
-Field = xr.DataArray | xr.Dataset | Reconstruction
-Stations = xr.Dataset | Reconstruction | bool | None
+Field = xr.DataArray | xr.Dataset | Reconstruction | Wind | Exceedance
+Hatch = bool | float | Literal["insignificant"]
+Stations = xr.Dataset | Reconstruction | Wind | bool | None
 
 
 @dataclass(frozen=True)
@@ -66,13 +70,23 @@ class Scene:
     error: xr.DataArray | None
     stations: xr.Dataset | None
     known_box: Box | None = None
+    wind: xr.Dataset | None = None
 
     @classmethod
-    def of(cls, data: Field, stations: Stations, hatch: bool | float, region: RegionOption) -> "Scene":
+    def of(
+        cls, data: Field, stations: Stations, hatch: Hatch, region: RegionOption, wind: Wind | xr.Dataset | None = None
+    ) -> "Scene":
         box = None
-        if isinstance(data, Reconstruction):
-            box, stations = _network_box(data._field.fit.data), data if stations is True else stations
-            data = _gridded(data, chosen_box(region, box), uncertainty=hatch is not False)
+        if isinstance(data, Evaluable):
+            box = data._network_box()
+            stations = (
+                (data if isinstance(data, Wind) else Reconstruction(data._field)) if stations is True else stations
+            )
+            data = map_grid(data, chosen_box(region, box), **{"uncertainty": True} if hatch is not False else {})
+        if isinstance(wind, Wind):
+            wind = map_grid(wind, chosen_box(region, box or wind._network_box()), cells=150)
+        if isinstance(data, xr.Dataset) and {"u", "v"} <= set(data):  # a wind is drawn over its own speed
+            data, wind = _speed(data), data if wind is None else wind
         marked = _station_data(stations)
         if not isinstance(data, xr.Dataset | xr.DataArray):
             raise GeosphError(
@@ -80,13 +94,16 @@ class Scene:
             )
         if isinstance(data, xr.Dataset):
             data = data.set_coords([name for name, v in data.data_vars.items() if not v.ndim])
+        if (dim := time_dim(data)) and PERIOD not in data[dim].attrs:
+            period = period_of(data if isinstance(data, xr.Dataset) else data.coords.to_dataset(), dim)
+            data = data.assign_coords({dim: data[dim].assign_attrs({PERIOD: period}).variable}) if period else data
         field = decoded_array(data if isinstance(data, xr.DataArray) else data[main_variable(data)])
         error = data.get(f"{field.name}_std") if isinstance(data, xr.Dataset) and hatch is not False else None
         if hatch is not False and error is None:
             raise GeosphError(
                 "Hatching needs the standard error. Pass the whole Dataset from to_grid(uncertainty=True)."
             )
-        return cls(field, error, marked, box)
+        return cls(field, error, marked, box, _components(wind))
 
     @cached_property
     def grid(self) -> Grid:
@@ -104,48 +121,52 @@ class Scene:
     def slices(self) -> dict[Any, int]:
         return {dim: size for dim, size in self.field.sizes.items() if dim not in self.spatial_dims and size > 1}
 
+    def _own_slices(self, other: xr.Dataset, what: str) -> xr.Dataset:
+        shared = [
+            dim for dim in other.indexes if dim in self.field.coords and dim not in (*self.spatial_dims, "station")
+        ]
+        try:
+            return other.sel({dim: self.field[dim].values for dim in shared})
+        except KeyError:
+            raise GeosphError(f"The field's {listing(shared)} is not among those of {what}. Select the same.") from None
+
     def load(self) -> "Scene":
-        """In memory, with the stations of just the field's slices. One computation serves all parts."""
-        stations = self.stations
-        if stations is not None:
-            shared = {
-                dim: self.field[dim].values
-                for dim in stations.dims
-                if dim != "station" and dim in stations.coords and dim in self.field.coords
-            }
-            try:
-                stations = stations.sel(shared)
-            except KeyError:
-                raise GeosphError(
-                    f"The stations lack the field's {listing(shared)}. Pass those of the same fit."
-                ) from None
-            stations = stations[
-                [n for n in (self.field.name, "observed", "exact", "rejected", "lat", "lon") if n in stations.variables]
-            ]
+        """In memory, with the stations and the wind of just the field's slices. One computation serves all parts."""
+        grids = xr.Dataset({"field": self.field} | ({} if self.error is None else {"error": self.error}))
+        stations = wind = None
         with Batch() as batch:
-            grids = batch.collect(
-                xr.Dataset({"field": self.field} | ({} if self.error is None else {"error": self.error}))
+            grids = batch.collect(grids)
+            if self.stations is not None:
+                names = (self.field.name, "observed", "exact", "rejected", "lat", "lon")
+                stations = self._own_slices(self.stations, "the stations")
+                stations = batch.collect(stations[[name for name in names if name in stations.variables]])
+            if self.wind is not None:
+                wind = batch.collect(self._own_slices(self.wind, "the wind"))
+        grids = grids.squeeze(
+            [dim for dim, size in self.field.sizes.items() if size == 1 and dim not in self.spatial_dims]
+        )
+        wind = None if wind is None else wind.squeeze()
+        if wind is not None and not self.slices and wind["u"].ndim > len(find_grid(wind, "The wind").dims):
+            raise GeosphError(
+                "The wind has several slices, and the field does not say which it is. Select one of each."
             )
-            stations = None if stations is None else batch.collect(stations)
-        single = [dim for dim, size in self.field.sizes.items() if size == 1 and dim not in self.spatial_dims]
-        grids = grids.squeeze(single)
-        return Scene(grids["field"].rename(self.field.name), grids.get("error"), stations, self.known_box)
+        return Scene(grids["field"].rename(self.field.name), grids.get("error"), stations, self.known_box, wind)
 
     def isel(self, index: dict[Any, Any]) -> "Scene":
-        stations = self.stations
-        if stations is not None:  # those with labels are matched by label, in `load`
-            stations = stations.isel(
-                {dim: i for dim, i in index.items() if dim in stations.dims and dim not in stations.indexes}
+        def unlabelled(other: xr.Dataset | None) -> xr.Dataset | None:
+            """Slices with labels are matched by them, in `load`."""
+            return (
+                None
+                if other is None
+                else other.isel({d: i for d, i in index.items() if d in other.dims and d not in other.indexes})
             )
-        return Scene(
-            self.field.isel(index), None if self.error is None else self.error.isel(index), stations, self.known_box
-        )
+
+        error = None if self.error is None else self.error.isel(index)
+        return Scene(self.field.isel(index), error, unlabelled(self.stations), self.known_box, unlabelled(self.wind))
 
     @property
     def title(self) -> str:
-        return slice_label(
-            {name: c.values[()] for name, c in self.field.coords.items() if not c.ndim and not is_grid_mapping(c)}
-        )
+        return slice_title(self.field)
 
     def positions(self) -> tuple[Array, Array]:
         """Of every cell, in the order of `spatial_dims`."""
@@ -194,14 +215,34 @@ def _network_box(stations: xr.Dataset) -> Box | None:
     return network_box(stations["lat"].values, stations["lon"].values)
 
 
-def _gridded(fitted: Reconstruction, shown: Box | None, *, uncertainty: bool) -> xr.Dataset:
-    """Finely around a small area, with a margin, since a map may show more than its box. Otherwise the globe."""
-    if shown is not None:
-        west, east, south, north = shown
-        if east - west < 40 and north - south < 40:
-            area = (west - 10, east + 10, max(-90, south - 10), min(90, north + 10))
-            return fitted.to_grid(0.1, region=area, uncertainty=uncertainty)
-    return fitted.to_grid(0.5 if fitted.degree > 90 else 1.0, uncertainty=uncertainty)
+def map_grid(fitted: Any, shown: Box | None, cells: int = 400, **options: Any) -> xr.Dataset:
+    """Fine enough to show the field, and with a margin, since a map may show more than its box."""
+    step = 0.5 if fitted._field.fit.degree > 90 and cells >= 400 and not options.get("uncertainty") else 1.0
+    if shown is None or shown[1] - shown[0] > 200:
+        return fitted.to_grid(step, region=(-180, 180, -90, 90), **options)  # type: ignore[no-any-return]
+    west, east, south, north = shown
+    across = max(east - west, north - south)
+    area = (west - across / 5, east + across / 5, max(-90, south - across / 5), min(90, north + across / 5))
+    return fitted.to_grid(min(step, across / cells), region=area, **options)  # type: ignore[no-any-return]
+
+
+def _components(wind: xr.Dataset | None) -> xr.Dataset | None:
+    if wind is None:
+        return None
+    named = {v.attrs.get("standard_name"): name for name, v in getattr(wind, "data_vars", {}).items()}
+    u, v = named.get("eastward_wind", "u"), named.get("northward_wind", "v")
+    if not isinstance(wind, xr.Dataset) or u not in wind or v not in wind:
+        raise GeosphError("wind= must be a Wind, or a grid with the eastward and northward components u and v.")
+    wind = wind.set_coords([name for name, own in wind.data_vars.items() if not own.ndim])
+    return xr.Dataset({"u": wind[u], "v": wind[v]})
+
+
+def _speed(wind: xr.Dataset) -> xr.Dataset:
+    attrs = {"long_name": "wind speed", "standard_name": "wind_speed", "units": wind["u"].attrs.get("units", "")}
+    added = {"speed": ((wind["u"] ** 2 + wind["v"] ** 2) ** 0.5).drop_attrs(deep=False).assign_attrs(attrs)}
+    if "u_std" in wind and "v_std" in wind:
+        added["speed_std"] = ((wind["u_std"] ** 2 + wind["v_std"] ** 2) / 2) ** 0.5
+    return wind.drop_vars([name for name in ("u", "v", "u_std", "v_std") if name in wind]).assign(added)
 
 
 def _station_data(stations: Stations) -> xr.Dataset | None:
@@ -209,7 +250,16 @@ def _station_data(stations: Stations) -> xr.Dataset | None:
         raise GeosphError("A grid does not hold its stations. Pass stations=fitted.stations, or plot the fit itself.")
     if stations is None or stations is False:
         return None
-    return stations.stations if isinstance(stations, Reconstruction) else conform(stations)
+    if isinstance(stations, Reconstruction) and stations._field.model.derived:  # where they are, but not their values
+        data = stations._field.fit.data
+        return data[["exact"]].any(
+            [dim for dim in data["exact"].dims if dim not in stations.sizes and dim != "station"]
+        )
+    marked = stations.stations if isinstance(stations, Reconstruction | Wind) else conform(stations)
+    if "component" in marked.dims:
+        speeds = (marked["observed"] ** 2).sum("component", skipna=False) ** 0.5
+        marked = marked.isel(component=0, drop=True).assign(observed=speeds)
+    return marked
 
 
 def main_variable(grid: xr.Dataset) -> Any:

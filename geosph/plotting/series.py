@@ -20,8 +20,9 @@ from geosph.output.destinations import check_destination
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
 from geosph.plotting.frames import Frame, RegionOption, chosen_box
-from geosph.plotting.scene import Field, Marks, Scene, Stations
+from geosph.plotting.scene import Field, Hatch, Marks, Scene, Stations
 from geosph.plotting.text import literal
+from geosph.plotting.winds import WindStyle, draw_wind, reference_speed
 
 MOST_PANELS, MOST_FRAMES = 36, 600
 
@@ -38,16 +39,18 @@ class _Series:
         projection: str | ccrs.Projection = "auto",
         region: RegionOption = "auto",
         style: layers.Style = "filled",
-        hatch: bool | float = False,
+        hatch: Hatch = False,
+        wind: Any = None,
+        wind_style: WindStyle = "arrows",
         **colours: Any,
     ) -> None:
-        scene = Scene.of(field, stations, hatch, region)
+        scene = Scene.of(field, stations, hatch, region, wind)
         self.count = int(np.prod(list(scene.slices.values())))
         if self.count > most:
             raise GeosphError(
                 f"The field has {self.count:,} slices, and at most {most} can be shown. Select fewer (--select)."
             )
-        self.scene, self._style = scene.load(), style
+        self.scene, self._style, self._wind_style = scene.load(), style, wind_style
         self.frame = Frame.choose(projection, chosen_box(region, self.scene.box()))
         self.scale = choose_scale(self.scene.field, self.scene.values_in(self.frame.box), **colours)
         self._hatch = layers.hatch_level(self.scene, hatch)
@@ -58,6 +61,8 @@ class _Series:
 
     def draw(self, ax: Any, one: Scene, *, small: bool) -> list[Any]:
         entries = layers.draw_field(ax, one, self.scale, self._style, self._hatch, pixels=450 if small else 800)
+        if one.wind is not None:
+            entries += draw_wind(ax, one, self._wind_style, reference_speed(self.scene), 18 if small else 30)
         if one.stations is not None:
             entries = (
                 layers.draw_stations(ax, Marks.of(one.stations, one.field.name), self.scale, 0.3 if small else 1)
@@ -113,7 +118,7 @@ def write_gif(
     for one in series:
         fixed = set(ax.get_children())
         entries = series.draw(ax, one, small=False)
-        drawn = [artist for artist in (*ax.images, *ax.collections) if artist not in fixed]
+        drawn = [artist for artist in (*ax.images, *ax.collections, *ax.patches) if artist not in fixed]
         if not frames:
             layers.add_legend(ax, entries)
         layers.set_title(ax, ", ".join(filter(None, [title, one.title])))

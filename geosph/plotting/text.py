@@ -1,14 +1,22 @@
 """Titles and labels that show the user's text as it is."""
 
+import calendar
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import matplotlib as mpl
+import xarray as xr
 from matplotlib import font_manager
 from matplotlib.ft2font import FT2Font
 
-_PRETTY = {"degC": "°C", "degF": "°F", "celsius": "°C"}
+from geosph.intake.projections import is_grid_mapping
+from geosph.intake.seasons import PERIOD
+from geosph.intake.time_axis import is_time
+from geosph.labels import slice_label
+
+_PRETTY = {"degC": "°C", "degF": "°F", "celsius": "°C", "degR": "°F", "degree": "°", "m s-1": "m/s", "s-1": "1/s"}
+_DECADE = "/(10 year)"
 
 
 @cache
@@ -43,4 +51,20 @@ def quantity(name: Any, attrs: Mapping[Any, Any]) -> str:
 
 def with_units(words: str, attrs: Mapping[Any, Any]) -> str:
     units = str(attrs.get("units", ""))
-    return f"{words} ({_PRETTY.get(units, units)})" if units not in ("", "1") and f"({units})" not in words else words
+    base = units.removesuffix(_DECADE)
+    shown = _PRETTY.get(base, base) + " per decade" * (base != units)
+    return f"{words} ({shown})" if units not in ("", "1") and f"({units})" not in words else words
+
+
+def slice_title(data: xr.Dataset | xr.DataArray) -> str:
+    """'July 1990, level 500', from the coordinates that have one value."""
+    parts = []
+    for name, own in data.coords.items():
+        if own.ndim or is_grid_mapping(own):
+            continue
+        if period := is_time(own.variable) and own.attrs.get(PERIOD):
+            month, year = calendar.month_name[int(own.dt.month)], int(own.dt.year)
+            parts.append({"month": f"{month} {year}", "year": str(year), "month of the year": month}.get(period, ""))
+        else:
+            parts.append(slice_label({name: own.values[()]}))
+    return ", ".join(filter(None, parts))

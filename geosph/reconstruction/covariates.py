@@ -7,22 +7,30 @@ import xarray as xr
 
 from geosph.bundled import orography
 from geosph.errors import GeosphError, listing, warn, warn_unused
+from geosph.intake.grids import field_named
 from geosph.intake.roles import find_elevation, find_position, variables_of
+from geosph.observations.files import PathLike
+from geosph.observations.gridded import opened
 from geosph.reconstruction.on_target import on_target
 from geosph.reconstruction.targets import Target
 from geosph.units import conversion, metres_per, units_of
 
-Covariates = Mapping[str, Any] | xr.Dataset
+Covariates = Mapping[str, Any] | xr.Dataset | PathLike
 
 
-def given_covariates(given: Covariates | None, names: Sequence[str]) -> Mapping[str, Any]:
+def given_covariates(covariates: Covariates | None, names: Sequence[str]) -> Mapping[str, Any]:
     """What the user gave, by the names of the fit's covariates."""
+    given = opened(covariates)
     given = _from_dataset(given, list(names)) if isinstance(given, xr.Dataset) else given or {}
     if unknown := [name for name in given if name not in names]:
         raise GeosphError(
             f"The fit has no covariate {listing(unknown)}. Pass it to fit(covariates=...) first, or leave it out."
         )
-    return given
+    fields = {name: opened(own) for name, own in given.items()}
+    return {
+        n: field_named(own, n, f"The covariate {n!r}") if isinstance(own, xr.Dataset) else own
+        for n, own in fields.items()
+    }
 
 
 def covariates_at(
@@ -53,6 +61,8 @@ def _from_dataset(given: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray
     positions = find_position(given, "lat"), find_position(given, "lon")
     placing = [name for name, v in variables_of(given).items() if v.size == 1 or name in positions]
     given = given.set_coords(placing)
+    if list(given.data_vars) == ["band_data"] and len(names) == 1:  # a raster's one band has no name
+        return {names[0]: given["band_data"]}
     found = {name: given[name] for name in names if name in given}
     if "elevation" in names and "elevation" not in found:
         if heights := find_elevation(given, tuple(given.dims)):

@@ -12,7 +12,7 @@ from geosph.errors import GeosphError
 from geosph.reconstruction.covariates import Covariates
 from geosph.reconstruction.fields import Field, Request
 from geosph.reconstruction.sliced import Evaluable
-from geosph.reconstruction.targets import Auto, Region, Resolution, point_target
+from geosph.reconstruction.targets import Auto, Like, Region, Resolution
 from geosph.units import conversion, units_of
 
 
@@ -35,30 +35,32 @@ class Exceedance(Evaluable):
         resolution: Resolution = 1.0,
         *,
         region: Region | Auto | None = None,
-        like: xr.Dataset | xr.DataArray | None = None,
+        like: Like | None = None,
+        crs: Any = None,
         covariates: Covariates | None = None,
         max_distance_km: float | None = None,
         mask: Any = None,
     ) -> xr.Dataset:
         """On a grid. The options are those of `Reconstruction.to_grid`."""
-        blanked = mask if max_distance_km is None else max_distance_km
-        request = self._request(self._grid(resolution, region, like, blanked), covariates)
-        return self._on_grid(self._chance(request), request.target, max_distance_km, mask, like, covariates)
+        request = self._request(self._grid(resolution, region, like, crs, mask, max_distance_km), covariates)
+        return self._on_grid(
+            self._chance(self._field, request), request.target, max_distance_km, mask, like, covariates
+        )
 
     def at(
         self,
         *,
         lat: ArrayLike,
         lon: ArrayLike,
+        time: Any = None,
         covariates: Covariates | None = None,
         max_distance_km: float | None = None,
     ) -> xr.Dataset:
         """At points. The options are those of `Reconstruction.at`."""
-        request = self._request(point_target(lat, lon), covariates)
-        return self._at_points(self._chance(request), request.target, max_distance_km, lat, lon, covariates)
+        return self._at_points(self._chance, lat, lon, time, max_distance_km, covariates)
 
-    def _chance(self, request: Request) -> dict[str, xr.Variable]:
-        above = self._field.chance_above(request, self._threshold)
+    def _chance(self, field: Field, request: Request) -> dict[str, xr.Variable]:
+        above = field.chance_above(request, self._threshold)
         attrs = {"long_name": f"probability of {self._words}", "units": "1"}
         return {self._field.model.name: xr.Variable(above.dims, 1 - above.data if self._below else above.data, attrs)}
 

@@ -18,7 +18,7 @@ from geosph.core.network import Status
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.intake.roles import time_dim
-from geosph.intake.seasons import Seasons
+from geosph.intake.seasons import PERIOD, Seasons
 from geosph.parallel import split_chunks
 from geosph.reconstruction.fields import Field, Request, Variance, contract
 from geosph.reconstruction.fitted import Fitted
@@ -184,6 +184,8 @@ class Climatology(InTime):
         if self.dim in labelled.coords and self.bounds:
             attrs = {key: value for key, value in labelled[self.dim].attrs.items() if key != "bounds"}
             labelled[self.dim].attrs = attrs | {"climatology": "climatology_bnds"}
+            if attrs.get(PERIOD):
+                labelled[self.dim].attrs[PERIOD] = f"{attrs[PERIOD].split()[0]} of the year"
         return labelled
 
     @cached_property

@@ -1,6 +1,5 @@
 """`mask=`: the land, the sea, a boolean field, or a polygon."""
 
-import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,7 +13,8 @@ from geosph.core.sphere import Array, typical_spacing
 from geosph.errors import GeosphError, listing
 from geosph.intake.decoding import decoded_array
 from geosph.intake.extents import Box, bounding_box
-from geosph.intake.grids import find_grid, has_grid
+from geosph.intake.grids import field_named, find_grid, has_grid
+from geosph.observations.gridded import opened
 
 _KINDS = "'land', 'sea', a boolean DataArray, or a polygon with __geo_interface__"
 
@@ -43,14 +43,12 @@ def named_masks(given: Any) -> dict[Any, Any] | None:
 def as_mask(given: Any) -> Mask:
     if isinstance(given, str) and given in ("land", "sea"):
         return Mask(lambda lat, lon: is_land(lat, lon) == (given == "land"))
+    if isinstance(given, os.PathLike) or (isinstance(given, str) and os.path.exists(given)):
+        given = opened(given)
+    if isinstance(given, xr.Dataset):
+        given = field_named(given, "mask", "The mask")
     if isinstance(given, xr.DataArray):
         return _of_field(decoded_array(given))
-    if isinstance(given, os.PathLike):
-        try:
-            with open(given, "rb") as file:
-                given = json.load(file)
-        except (OSError, ValueError) as error:
-            raise GeosphError(f"The mask {given} cannot be read as GeoJSON ({error}). Check the file.") from None
     if getattr(given, "crs", None) is not None:
         given = given.to_crs(4326)
     shape = getattr(given, "__geo_interface__", given)

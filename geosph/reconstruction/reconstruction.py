@@ -1,5 +1,6 @@
 """`Reconstruction`."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,14 +12,14 @@ from geosph.reconstruction import areas, harmonics, results, series
 from geosph.reconstruction.covariates import Covariates, given_covariates
 from geosph.reconstruction.describing import describe
 from geosph.reconstruction.exceedance import Exceedance
-from geosph.reconstruction.fields import Statistic
+from geosph.reconstruction.fields import Field, Request, Statistic
 from geosph.reconstruction.fitted import Fitted
 from geosph.reconstruction.gradients import gradient
 from geosph.reconstruction.masks import named_masks
 from geosph.reconstruction.periods import Baseline
 from geosph.reconstruction.schema import part_of
 from geosph.reconstruction.sliced import Sliced
-from geosph.reconstruction.targets import Auto, Region, Resolution, is_auto, point_target
+from geosph.reconstruction.targets import Auto, Like, Region, Resolution, is_auto, point_target
 from geosph.units import derived_units
 
 
@@ -62,7 +63,8 @@ class Reconstruction(Sliced):
         resolution: Resolution = 1.0,
         *,
         region: Region | Auto | None = None,
-        like: xr.Dataset | xr.DataArray | None = None,
+        like: Like | None = None,
+        crs: Any = None,
         covariates: Covariates | None = None,
         uncertainty: bool = False,
         max_distance_km: float | None = None,
@@ -78,7 +80,10 @@ class Reconstruction(Sliced):
             as for (170, -170, ...), longitudes run on past 180. A region of "auto" is the network's own extent, and
             a resolution of "auto" suits its spacing, over that extent unless a region is given.
         like
-            A grid of your own instead, whose coordinates the result keeps.
+            A grid of your own instead, or its NetCDF or GeoTIFF file. The result keeps its coordinates and mapping.
+        crs
+            A projection, such as "EPSG:3035". The resolution and the region are then in its units, and default
+            to "auto".
         covariates
             For each covariate a number, an array of the grid's shape, or a gridded DataArray, which is
             interpolated. Elevation defaults to the bundled orography.
@@ -92,7 +97,7 @@ class Reconstruction(Sliced):
             Under a transform, "mean" conserves totals, and takes as long as the uncertainty does.
         """
         request = self._request(
-            self._grid(resolution, region, like, mask if max_distance_km is None else max_distance_km),
+            self._grid(resolution, region, like, crs, mask, max_distance_km),
             covariates,
             statistic,
         )
@@ -104,15 +109,22 @@ class Reconstruction(Sliced):
         *,
         lat: ArrayLike,
         lon: ArrayLike,
+        time: Any = None,
         covariates: Covariates | None = None,
         uncertainty: bool = False,
         max_distance_km: float | None = None,
         statistic: Statistic = "median",
     ) -> xr.Dataset:
-        """The field at points, along a dimension `point`, in float64. The options are those of `to_grid`."""
-        request = self._request(point_target(lat, lon), covariates, statistic)
-        variables = results.field_variables(self._field, request, uncertainty)
-        return self._at_points(variables, request.target, max_distance_km, lat, lon, covariates)
+        """The field at points, in float64. The options are those of `to_grid`.
+
+        A list of points is along a dimension `point`. DataArrays keep their labels, and their dimensions if they have
+        several. With a `time` for each point, each is taken at its own time, as along a track.
+        """
+
+        def evaluate(field: Field, request: Request) -> dict[str, xr.Variable]:
+            return results.field_variables(field, replace(request, statistic=statistic), uncertainty)
+
+        return self._at_points(evaluate, lat, lon, time, max_distance_km, covariates)
 
     def anomalies(self, baseline: Baseline | None = None, *, relative: bool = False) -> Self:
         """The field less its own mean by season over (first, last), such as ("1961", "1990"), or over the whole record.
@@ -198,7 +210,8 @@ class Reconstruction(Sliced):
         resolution: Resolution = 1.0,
         *,
         region: Region | Auto | None = None,
-        like: xr.Dataset | xr.DataArray | None = None,
+        like: Like | None = None,
+        crs: Any = None,
         lat: ArrayLike | None = None,
         lon: ArrayLike | None = None,
     ) -> xr.Dataset:
@@ -209,9 +222,14 @@ class Reconstruction(Sliced):
         harmonics.require_plain(self._field, "gradient")
         if (lat is None) != (lon is None):
             raise GeosphError("Give both lat and lon for the gradient at points, or neither for a grid.")
-        of_grid = {"resolution": resolution != 1.0, "region": region is not None, "like": like is not None}
+        of_grid = {
+            "resolution": resolution != 1.0,
+            "region": region is not None,
+            "like": like is not None,
+            "crs": crs is not None,
+        }
         warn_unused([name for name in of_grid if of_grid[name] and lat is not None], "lat= and lon= give the points")
-        target = self._grid(resolution, region, like) if lat is None or lon is None else point_target(lat, lon)
+        target = self._grid(resolution, region, like, crs) if lat is None or lon is None else point_target(lat, lon)
         both, attrs, variables = (
             self._field.linear(lambda fit: gradient(fit, target)),
             self._field.model.field_attrs,

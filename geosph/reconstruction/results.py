@@ -45,7 +45,7 @@ def field_variables(field: Field, request: Request, uncertainty: bool) -> dict[s
 def _check_dims(field: Field, target: Target) -> None:
     if clash := set(target.dims) & set(field.slices.dims):
         raise GeosphError(
-            f"The positions wanted vary along {listing(clash)}, as the slices do. Select one set of them."
+            f"The positions wanted vary along {listing(clash)}, as the slices do. Select one set, or pass time=."
         )
 
 
@@ -62,7 +62,7 @@ def labelled(
     if target is None:
         return xr.Dataset(variables, coords, attrs)
     _check_dims(field, target)
-    shown = []
+    shown = [] if target.placed is None else [xr.Variable(target.dims, target.placed)]
     if reach_km is not None:
         shown.append(field.reach(target, reach_km) >= 0.5)
         attrs["geosph_max_distance_km"] = float(reach_km)
@@ -72,7 +72,10 @@ def labelled(
             raise GeosphError("The mask is empty on this grid. Check that the two overlap, or use a finer resolution.")
     for inside in shown:
         variables = {name: v.copy(data=v.where(inside).transpose(*v.dims).data) for name, v in variables.items()}
-    return xr.Dataset(variables, coords | target.coords, attrs)
+    for variable in variables.values():
+        variable.attrs |= {"grid_mapping": target.mapping} if target.mapping else {}
+    own = {name: c for name, c in target.coords.items() if name not in variables and name not in field.slices.dims}
+    return xr.Dataset(variables, coords | own, attrs)
 
 
 def warn_if_regional(field: Field, what: str) -> None:

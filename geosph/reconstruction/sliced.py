@@ -18,8 +18,10 @@ from geosph.reconstruction import results, storage
 from geosph.reconstruction.covariates import Covariates, given_covariates
 from geosph.reconstruction.fields import Field, Request, Statistic
 from geosph.reconstruction.fitted import Fitted
+from geosph.reconstruction.grid_choice import chosen_grid
 from geosph.reconstruction.schema import DIAGNOSTICS
-from geosph.reconstruction.targets import Auto, Region, Resolution, Target, chosen_grid, is_auto
+from geosph.reconstruction.targets import Auto, Like, Region, Resolution, Target, is_auto, point_target
+from geosph.reconstruction.tracks import Evaluation, along_track
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
@@ -33,11 +35,12 @@ class Evaluable:
     def _network_box(self) -> Box | None:
         return network_box(self._field.fit.data["lat"].values, self._field.fit.data["lon"].values)
 
-    def _grid(self, resolution: Resolution, region: Region | Auto | None, like: Any, blanked: Any = None) -> Target:
-        """`blanked` is whatever limits the result to a part of the grid, if anything does."""
-        data = self._field.fit.data
-        target = chosen_grid(resolution, region, like, data["lat"].variable, data["lon"].variable)
-        if like is None and region is None and not is_auto(resolution) and blanked is None:
+    def _grid(
+        self, resolution: Resolution, region: Region | Auto | None, like: Like | None, crs: Any, *blanks: Any
+    ) -> Target:
+        """`blanks` are the options that limit the result to a part of the grid."""
+        target = chosen_grid(resolution, region, like, crs, self._field.fit.data)
+        if all(option is None for option in (like, region, crs, *blanks)) and not is_auto(resolution):
             results.warn_if_regional(self._field, "the grid")
         return target
 
@@ -52,9 +55,23 @@ class Evaluable:
         return self._traced(results.labelled(self._field, variables, target, reach_km=reach, mask=mask), mask, *read)
 
     def _at_points(
-        self, variables: Mapping[str, xr.Variable], target: Target, reach: float | None, *read: Any
+        self,
+        evaluate: Evaluation,
+        lat: Any,
+        lon: Any,
+        time: Any,
+        reach: float | None,
+        covariates: Covariates | None = None,
     ) -> xr.Dataset:
-        return self._traced(self._settled(results.labelled(self._field, variables, target, reach_km=reach)), *read)
+        request = self._request(point_target(lat, lon), covariates)
+        if time is None:
+            result = results.labelled(self._field, evaluate(self._field, request), request.target, reach_km=reach)
+        else:
+            result = along_track(self._field, evaluate, request, time, reach)
+        labels = [dim for dim in getattr(lat, "indexes", ()) if dim in result.coords and dim not in result.xindexes]
+        for name in labels:  # so that sel() takes them, though the dimension is `point`
+            result = result.set_xindex(name) if result[name].ndim == 1 else result
+        return self._traced(self._settled(result), lat, lon, covariates)
 
     def _settled(self, result: Labelled) -> Labelled:
         """A small result of a computed fit is computed too."""
@@ -151,7 +168,7 @@ class Sliced(Evaluable):
     def _slices(self, indexers: dict[Any, Any]) -> dict[Any, Any]:
         if unknown := [dim for dim in indexers if dim not in self.sizes]:
             raise GeosphError(
-                f"A Reconstruction is selected along its slices ({listing(self.sizes) or 'it has none left'}), "
+                f"A fit is selected along its slices ({listing(self.sizes) or 'it has none left'}), "
                 f"not along {listing(unknown)}. For places use at() or to_grid(); for stations, .stations.sel()."
             )
         return indexers

@@ -45,7 +45,8 @@ def read(source: str | PathLike[str]) -> tuple[Field, list[str]]:
             f"{source} is not a saved fit. Make one with Reconstruction.save (geosph fit --save); open a grid with "
             "xarray, and station reports with open_observations."
         )
-    with damage_named(path), xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as data:
+    with damage_named(path), open_raw(path) as raw:
+        data = xr.decode_cf(raw, decode_timedelta=False)
         version = data.attrs[_VERSION]
         if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
             raise GeosphError(

@@ -11,17 +11,19 @@ from numpy.typing import ArrayLike
 from geosph.core.arrays import node_labels
 from geosph.core.harmonics.places import Places
 from geosph.core.memory import require_memory
-from geosph.core.sphere import Array, degrees, positions, unit_vectors
-from geosph.core.tuning.degrees import spacing_of_places
+from geosph.core.sphere import Array, degrees, positions
 from geosph.errors import GeosphError
-from geosph.intake.extents import Box, network_box
 from geosph.intake.grids import find_grid
+from geosph.intake.projections import Projection, find_projection, lat_lon
 from geosph.intake.roles import COORDINATE_ATTRS
+from geosph.observations.files import PathLike
+from geosph.observations.gridded import opened
 from geosph.output.cf import cell_bounds
 
 Region = Sequence[float]
 Auto = Literal["auto"]
 Resolution = float | Auto
+Like = xr.Dataset | xr.DataArray | PathLike
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +33,9 @@ class Target(Places):
     dims: tuple[Any, ...]
     coords: dict[Any, xr.Variable]
     labels: Any = None
+    # The name of the grid mapping among the coordinates, and which cells lie on the Earth if some do not.
+    mapping: str | None = None
+    placed: Array | None = None
 
     @property
     def sizes(self) -> dict[Any, int]:
@@ -42,15 +47,29 @@ def _axis(role: str, dim: Any, values: Array) -> xr.Variable:
 
 
 def point_target(lat: ArrayLike, lon: ArrayLike) -> Target:
-    labels, (lat, lon) = node_labels(lat), degrees(lat, lon)
-    if {np.ndim(lat), np.ndim(lon)} == {0, 1}:  # a parallel or a meridian
-        lat, lon = np.broadcast_arrays(lat, lon)
-    lat, lon = positions(lat, lon)
-    coords = {
-        "lat": xr.Variable("point", lat, COORDINATE_ATTRS["lat"]),
-        "lon": xr.Variable("point", lon, COORDINATE_ATTRS["lon"]),
-    }
-    return Target(lat, lon, dims=("point",), coords=coords, labels=labels)
+    """A list is along `point`. DataArrays keep their labels, and their dimensions if they have several."""
+    labelled = [given for given in (lat, lon) if isinstance(given, xr.DataArray)]
+    sizes = {dim: size for given in labelled for dim, size in given.sizes.items()}
+    if len(sizes) > 1:
+        try:
+            lat, lon = xr.broadcast(*xr.align(*map(xr.DataArray, (lat, lon)), join="exact"))
+        except ValueError:
+            raise GeosphError("lat and lon are labelled differently. Give them the same coordinates.") from None
+    labels, (north, east) = node_labels(lat), degrees(lat, lon)
+    if {np.ndim(north), np.ndim(east)} == {0, 1}:  # a parallel or a meridian
+        north, east = np.broadcast_arrays(north, east)
+    dims = tuple(sizes) if len(sizes) > 1 else ("point",)
+    shape = tuple(sizes.values()) if len(sizes) > 1 else (-1,)
+    north, east = (
+        own.reshape(shape) for own in positions(*(np.ravel(a) if len(sizes) > 1 else a for a in (north, east)))
+    )
+    coords: dict[Any, xr.Variable] = {}
+    for name, own in (item for given in labelled[::-1] for item in given.coords.items() if item[1].ndim):
+        coords[name] = xr.Variable(own.dims if len(sizes) > 1 else dims, own.values, own.attrs)
+    for role, angles in (("lat", north), ("lon", east)):
+        if role not in dims:
+            coords[role] = xr.Variable(dims, angles, COORDINATE_ATTRS[role])
+    return Target(north, east, dims=dims, coords=coords, labels=labels if len(sizes) < 2 else None)
 
 
 def check_region(region: Region) -> tuple[float, float, float, float]:
@@ -71,7 +90,7 @@ def check_region(region: Region) -> tuple[float, float, float, float]:
     return (west - 360, east - 360, south, north) if east > 360 else (west, east, south, north)
 
 
-def grid_target(resolution: float, region: Region | None) -> Target:
+def grid_target(resolution: float, region: Region | None, projection: Projection | None = None) -> Target:
     if not (isinstance(resolution, int | float | np.number) and 0 < resolution <= 180):
         raise GeosphError(f"The resolution must be a positive number of degrees, at most 180, not {resolution!r}.")
     west, east, south, north = (-180.0, 180.0, -90.0, 90.0) if region is None else check_region(region)
@@ -93,72 +112,68 @@ def grid_target(resolution: float, region: Region | None) -> Target:
         coords[role] = _axis(role, role, ((edges[1:] + edges[:-1]) / 2).round(10))
         coords[f"{role}_bnds"] = xr.Variable((role, "bnds"), np.c_[edges[:-1], edges[1:]].round(10))
         coords[role].attrs["bounds"] = f"{role}_bnds"
-    return Target(coords["lat"].values, coords["lon"].values, True, dims=("lat", "lon"), coords=coords)
+    coords["crs"] = (projection or lat_lon()).variable
+    return Target(coords["lat"].values, coords["lon"].values, True, dims=("lat", "lon"), coords=coords, mapping="crs")
 
 
-def like_target(like: xr.Dataset | xr.DataArray) -> Target:
-    """The user's grid under its own names and in its own order: regular, curvilinear or unstructured."""
+def _own_bounds(like: xr.Dataset | xr.DataArray, name: Any, dims: tuple[Any, ...]) -> xr.Variable | None:
+    linked = (
+        like[name].attrs.get("bounds", like[name].encoding.get("bounds"))
+        if name in like.coords or (isinstance(like, xr.Dataset) and name in like)
+        else None
+    )
+    own = like.variables.get(linked) if isinstance(like, xr.Dataset) else None
+    if own is None or own.ndim != len(dims) + 1:
+        return None
+    own = own.transpose(*dims, ...)
+    return xr.Variable((*dims, "bnds" if own.shape[-1] == 2 else "vertices"), own.values)
+
+
+def _with_bounds(name: Any, coordinate: xr.Variable, bounds: xr.Variable | None) -> dict[Any, xr.Variable]:
+    attrs = {key: value for key, value in coordinate.attrs.items() if key != "bounds"}
+    if bounds is None:
+        return {name: xr.Variable(coordinate.dims, coordinate.values, attrs)}
+    return {
+        name: xr.Variable(coordinate.dims, coordinate.values, attrs | {"bounds": f"{name}_bnds"}),
+        f"{name}_bnds": bounds,
+    }
+
+
+def like_target(like: Like) -> Target:
+    """The user's grid under its own names and in its own order, with its grid mapping and its cells' corners."""
+    like = opened(like)
     if not isinstance(like, xr.Dataset | xr.DataArray):
-        raise GeosphError("like= must be an xarray Dataset or DataArray with latitude and longitude coordinates.")
+        raise GeosphError("like= must be a gridded Dataset, DataArray or file, with positions or a grid mapping.")
     grid = find_grid(like, "like=")
-    places = grid.places
-    if not np.isfinite(places.lat).all() or not np.isfinite(places.lon).all():
-        raise GeosphError("Some cells of like= have no position. Select a part of the grid in which all have one.")
-    coords = {dim: like[dim].variable for dim in grid.dims if dim in like.coords}
+    places, placed = grid.places, None
+    if not places.regular and not (finite := np.isfinite(places.lat + places.lon)).all():
+        placed = finite
+    if not np.isfinite(places.lat).any() or (places.regular and not np.isfinite(np.r_[places.lat, places.lon]).all()):
+        raise GeosphError("Cells of like= have no position. Select a part of the grid in which they have one.")
+    coords: dict[Any, xr.Variable] = {}
+    for dim in (dim for dim in grid.dims if dim in like.coords):
+        coords |= _with_bounds(dim, like[dim].variable, _own_bounds(like, dim, (dim,)))
+    for axis, attrs in zip(grid.axes or (), grid.projection.axis_attrs if grid.projection else (), strict=False):
+        coords[axis.name] = coords.get(axis.name, axis.variable.copy())
+        coords[axis.name].attrs = attrs | coords[axis.name].attrs
     names = grid.names or [
         role if role not in grid.dims else COORDINATE_ATTRS[role]["long_name"] for role in ("lat", "lon")
     ]
     for i, (role, name, values) in enumerate(zip(("lat", "lon"), names, (places.lat, places.lon), strict=True)):
-        unchanged = name in like.coords and like[name].shape == values.shape and (like[name].values == values).all()
-        values = like[name].values if unchanged else values
-        coords[name] = xr.Variable(grid.dims[i] if places.regular else grid.dims, values, COORDINATE_ATTRS[role])
+        dims = grid.dims[i : i + 1] if places.regular else grid.dims
+        unchanged = bool(grid.names) and np.array_equal(like[name].transpose(*dims).values, values, equal_nan=True)
+        values = like[name].transpose(*dims).values if unchanged else values
+        bounds = _own_bounds(like, name, dims) if unchanged else None
         if places.regular and values.size > 1:
-            linked = like[name].attrs.get("bounds", like[name].encoding.get("bounds"))
-            own = like.variables.get(linked) if isinstance(like, xr.Dataset) and unchanged else None
-            bounds = cell_bounds(values, role) if own is None else own.transpose(grid.dims[i], ...).values
-            coords[name] = _axis(role, grid.dims[i], values)
-            coords[name].attrs["bounds"] = f"{name}_bnds"
-            coords[f"{name}_bnds"] = xr.Variable((grid.dims[i], "bnds"), bounds)
-    return Target(places.lat, places.lon, places.regular, dims=grid.dims, coords=coords)
-
-
-def chosen_grid(
-    resolution: Resolution, region: Region | Auto | None, like: xr.Dataset | xr.DataArray | None, lat: Any, lon: Any
-) -> Target:
-    """From the options of `to_grid`, and the positions of the stations for whatever is "auto"."""
-    if like is not None:
-        if region is not None or resolution != 1.0:
-            raise GeosphError("like= sets the whole grid, so it cannot be combined with a resolution or a region.")
-        return like_target(like)
-    box = region
-    if is_auto(region) or is_auto(resolution):
-        lat, lon = np.asarray(lat), np.asarray(lon)
-        box = network_box(lat, lon) if is_auto(region) or region is None else check_region(region)  # type: ignore[arg-type]
-        resolution = _suited_resolution(lat, lon, box) if is_auto(resolution) else resolution
-        box = _on_whole_cells(box, resolution) if is_auto(region) or region is None else region  # type: ignore[arg-type]
-    return grid_target(resolution, box)  # type: ignore[arg-type]
+            bounds = xr.Variable((*dims, "bnds"), cell_bounds(values, role)) if bounds is None else bounds
+        own = _axis(role, dims, values) if places.regular else xr.Variable(dims, values, COORDINATE_ATTRS[role])
+        coords |= _with_bounds(name, own, bounds)
+    projection = find_projection(like) or lat_lon()
+    projection = projection if projection.is_lat_lon or not places.regular else lat_lon()
+    coords[projection.name] = projection.variable
+    lat, lon = np.nan_to_num(places.lat), np.nan_to_num(places.lon)
+    return Target(lat, lon, places.regular, dims=grid.dims, coords=coords, mapping=projection.name, placed=placed)
 
 
 def is_auto(option: Any) -> bool:
     return isinstance(option, str) and option == "auto"
-
-
-def _suited_resolution(lat: Array, lon: Array, box: Box | None) -> float:
-    """A round number of degrees: about a third of the stations' spacing, with from 50 to 1,500 cells across."""
-    lat, lon = (angles.reshape(-1, angles.shape[-1]) for angles in (lat, lon))
-    fullest = np.isfinite(lat + lon).sum(axis=1).argmax()
-    placed = np.isfinite(lat[fullest] + lon[fullest])
-    spacing = np.degrees(spacing_of_places(unit_vectors(lat[fullest, placed], lon[fullest, placed])))
-    across = 360 if box is None else max(box[1] - box[0], box[3] - box[2])
-    wanted = np.clip(spacing / 3, across / 1500, min(1, across / 50))
-    steps = np.outer(10.0 ** np.arange(-6, 1), [1, 2, 2.5, 5]).ravel()
-    return float(f"{steps[np.abs(np.log(steps / wanted)).argmin()]:.2g}")
-
-
-def _on_whole_cells(box: Box | None, resolution: float) -> Box | None:
-    """Widened to multiples of the resolution, so that grids of different networks line up."""
-    if box is None or not (isinstance(resolution, int | float | np.number) and resolution > 0):
-        return box
-    west, south = (np.floor(edge / resolution + 1e-9) * resolution for edge in box[::2])
-    east, north = (np.ceil(edge / resolution - 1e-9) * resolution for edge in box[1::2])
-    return west, min(east, west + 360), max(south, -90), min(north, 90)

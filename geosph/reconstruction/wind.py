@@ -1,5 +1,6 @@
 """`Wind`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,10 @@ from numpy.typing import ArrayLike
 from geosph.core.harmonics.basis import degrees_and_orders
 from geosph.reconstruction import results, series
 from geosph.reconstruction.describing import describe
-from geosph.reconstruction.fields import Request
+from geosph.reconstruction.fields import Field, Request
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.reconstruction.sliced import Sliced
-from geosph.reconstruction.targets import Auto, Region, Resolution, point_target
+from geosph.reconstruction.targets import Auto, Like, Region, Resolution
 from geosph.reconstruction.wind_quantities import LAPLACIANS, QUANTITIES, RADIUS
 
 
@@ -22,6 +23,16 @@ def by_component(twice: xr.Dataset) -> xr.Dataset:
     parts = [twice.isel(station=own) for own in (slice(half), slice(half, None))]
     both = xr.concat(parts, "component", coords="minimal", compat="override", data_vars="all", join="override")
     return both.assign_coords(component=["u", "v"]).transpose(..., "component", "station")
+
+
+def _components(field: Field, request: Request, uncertainty: bool) -> dict[str, xr.Variable]:
+    both, errors = field.values(request), field.variance(request).total ** 0.5 if uncertainty else None
+    variables: dict[str, xr.Variable] = {}
+    for i, (name, way) in enumerate((("u", "east"), ("v", "north"))):
+        attrs = QUANTITIES[name].attrs | {"comment": f"toward true {way}, whatever the grid's axes"}
+        error = None if errors is None else errors.isel(_component=i)
+        variables |= results.with_error(name, attrs, both.isel(_component=i), error)
+    return variables
 
 
 class Wind(Sliced):
@@ -40,21 +51,29 @@ class Wind(Sliced):
         resolution: Resolution = 1.0,
         *,
         region: Region | Auto | None = None,
-        like: xr.Dataset | xr.DataArray | None = None,
+        like: Like | None = None,
+        crs: Any = None,
         uncertainty: bool = False,
         max_distance_km: float | None = None,
         mask: Any = None,
     ) -> xr.Dataset:
         """`u` and `v`, toward true east and north on any grid. The options are those of `Reconstruction.to_grid`."""
-        request = Request(self._grid(resolution, region, like, mask if max_distance_km is None else max_distance_km))
-        return self._on_grid(self._components(request, uncertainty), request.target, max_distance_km, mask, like)
+        request = Request(self._grid(resolution, region, like, crs, mask, max_distance_km))
+        return self._on_grid(
+            _components(self._field, request, uncertainty), request.target, max_distance_km, mask, like
+        )
 
     def at(
-        self, *, lat: ArrayLike, lon: ArrayLike, uncertainty: bool = False, max_distance_km: float | None = None
+        self,
+        *,
+        lat: ArrayLike,
+        lon: ArrayLike,
+        time: Any = None,
+        uncertainty: bool = False,
+        max_distance_km: float | None = None,
     ) -> xr.Dataset:
         """`u` and `v` at points. At a pole, east and north are those of the meridian given."""
-        request = Request(point_target(lat, lon))
-        return self._at_points(self._components(request, uncertainty), request.target, max_distance_km, lat, lon)
+        return self._at_points(partial(_components, uncertainty=uncertainty), lat, lon, time, max_distance_km)
 
     def speed(self) -> Reconstruction:
         """The length of the vector."""
@@ -82,18 +101,6 @@ class Wind(Sliced):
 
     def __repr__(self) -> str:
         return describe(self._field, "Wind")
-
-    def _components(self, request: Request, uncertainty: bool) -> dict[str, xr.Variable]:
-        both = self._field.values(request)
-        variables: dict[str, xr.Variable] = {}
-        errors = self._field.variance(request).total ** 0.5 if uncertainty else None
-        for i, name in enumerate("uv"):
-            attrs = QUANTITIES[name].attrs | {
-                "comment": f"toward true {('east', 'north')[i]}, whatever the grid's axes"
-            }
-            error = None if errors is None else errors.isel(_component=i)
-            variables |= results.with_error(name, attrs, both.isel(_component=i), error)
-        return variables
 
     def _scalar(self, name: str) -> Reconstruction:
         fit, changes = self._field.fit, {"name": name, "attrs": QUANTITIES[name].attrs}

@@ -148,6 +148,8 @@ def test_imports_stay_light(code, absent):
 
 def test_demo(offline):
     run("demo --output demo")
-    assert sorted(os.listdir("demo")) == ["ships_tas.nc", "ships_tas.png", "synop_mslp.nc", "synop_mslp.png"]
+    assert sorted(os.listdir("demo")) == [
+        f"{name}.{kind}" for name in ("radiosondes_jet", "ships_tas", "synop_mslp") for kind in ("nc", "png")
+    ]
     pressure = xr.load_dataset("demo/synop_mslp.nc").mslp
     assert 930 < pressure.min() < 990 < 1030 < pressure.max() < 1070

@@ -1,3 +1,5 @@
+import calendar
+
 import cartopy.crs as ccrs
 import matplotlib.pyplot as plt
 import numpy as np
@@ -78,7 +80,7 @@ def test_text_stays_text(grid):
 
 def test_panels_share_one_colour_bar(fitted, grid):
     figure = geosph.plot_panels(grid, stations=fitted)
-    assert [ax.get_title() for ax in figure.axes[:5]] == [f"2020-0{month}-01" for month in range(1, 6)]
+    assert [ax.get_title() for ax in figure.axes[:5]] == [f"{month} 2020" for month in calendar.month_name[1:6]]
     assert (len(figure.axes), len({id(ax.images[0].norm) for ax in figure.axes[:5]})) == (6, 1)
 
 

@@ -1,0 +1,154 @@
+"""What `fit` and `grid` write, all from one pass over the slices."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geosph.cli.arguments import probability
+from geosph.cli.options import Keywords
+from geosph.errors import GeosphError, warn_unused
+from geosph.intake.sources import source_files
+from geosph.output.destinations import check_destination
+from geosph.output.journal import fingerprint, store_to_resume
+from geosph.output.rasters import geotiff_in
+from geosph.output.rejections import RejectionTable
+from geosph.output.streaming import Progress
+from geosph.output.tables import csv_in
+from geosph.output.writing import Batch
+from geosph.reconstruction.reconstruction import Reconstruction
+from geosph.reconstruction.targets import check_region
+from geosph.reconstruction.wind import Wind
+
+_OF_AREAS = ("mask", "region", "covariate_file", "uncertainty")
+# What these options make has no standard error.
+_NO_ERRORS = {"members", "quantity", "above", "below"}
+
+
+@dataclass
+class Outputs:
+    """`options` are all others that the result depends on. Paths are checked at once, before any long work."""
+
+    inputs: list[str]
+    options: Keywords
+    deriving: Keywords
+    gridding: Keywords
+    output: Path | None = None
+    map_path: Path | None = None
+    area_mean: Path | None = None
+    series: Path | None = None
+    save: Path | None = None
+    rejected: Path | None = None
+    resume: bool = False
+
+    def __post_init__(self) -> None:
+        named = [self.gridding.get("like"), self.gridding.get("covariate_file"), *self.gridding.get("mask", ())]
+        self.inputs = list(dict.fromkeys([*self.inputs, *source_files(*named)]))
+        for path in self.paths:
+            check_destination(path, self.inputs, folder=path.suffix == ".zarr")
+        if self.resume and not (self.output and self.output.suffix == ".zarr"):
+            raise GeosphError("--resume goes on with a Zarr store. Give an --output that ends in .zarr.")
+        if self.resume and self.output:
+            store_to_resume(self.output.expanduser().resolve(), self._run)
+        if not (self.output or self.map_path):
+            unused = [name for name in self.gridding if name not in _OF_AREAS or not (self.area_mean or self.series)]
+            warn_unused(unused, "without --output or --map no grid is made")
+
+    @property
+    def paths(self) -> list[Path]:
+        return list(filter(None, (self.output, self.map_path, self.area_mean, self.series, self.save, self.rejected)))
+
+    @cached_property
+    def _run(self) -> dict[str, str]:
+        return fingerprint(self.options | self.deriving | self.gridding, self.inputs)
+
+    def write(self, fitted: Any, shown: Any, report: Progress) -> xr.Dataset:
+        """`shown` is what was derived from the fit. Returns the fit's diagnostics."""
+        with Batch(self.inputs, report) as batch:
+            grid = self._grid(shown) if self.output else None
+            if self.output and grid is not None:
+                self._store(batch, grid, self.output)
+            diagnostics = batch.collect(fitted.diagnostics, "diagnostics")
+            if self.save:
+                fitted._save_in(batch, self.save)
+            if self.rejected:
+                RejectionTable(fitted.stations).write_in(batch, self.rejected)
+            if self.map_path:
+                self._map(batch, shown, grid, self.map_path)
+            if self.area_mean or self.series:
+                self._means(batch, shown)
+        return diagnostics
+
+    def _grid_options(self, shown: Any) -> Keywords:
+        options = {"covariates" if name == "covariate_file" else name: own for name, own in self.gridding.items()}
+        if len(masks := options.pop("mask", ())) > 1:
+            raise GeosphError("A grid takes one --mask. Write the area means of several in a run of their own.")
+        refused = ["covariates", "statistic"] * isinstance(shown, Wind)
+        refused += ["uncertainty", "statistic"] * bool(self.deriving.keys() & {"above", "below"})
+        if given := [name for name in refused if name in options]:
+            raise GeosphError(
+                f"A {'wind' if isinstance(shown, Wind) else 'probability'} takes no {given[0]}. Leave it out."
+            )
+        return options | ({"mask": masks[0]} if masks else {})
+
+    def _grid(self, shown: Any, **more: Any) -> xr.Dataset:
+        grid: xr.Dataset = probability(shown, self.deriving).to_grid(**self._grid_options(shown) | more)
+        return grid
+
+    def _store(self, batch: Batch, grid: xr.Dataset, path: Path) -> None:
+        if path.suffix == ".zarr":
+            batch.zarr(grid, path, run=self._run, resume=self.resume)
+        elif path.suffix.lower() in (".tif", ".tiff"):
+            geotiff_in(batch, grid, path)
+        else:
+            batch.netcdf(grid, path)
+
+    def _map(self, batch: Batch, shown: Any, grid: xr.Dataset | None, path: Path) -> None:
+        """Of the grid that was asked for. Left to the defaults, a regional network gets a finer one."""
+        from geosph.cli.pictures import map_in
+        from geosph.plotting.scene import map_grid
+
+        plain = not shown._field.model.derived
+        first = _first_full_slice(shown.stations["observed"]) if plain else dict.fromkeys(shown.sizes, 0)
+        first = {dim: index for dim, index in first.items() if dim in shown.sizes}
+        errors = {"uncertainty": True} if "trend" in self.deriving and not self.deriving.keys() & _NO_ERRORS else {}
+        box, options = shown._network_box(), self._grid_options(shown) | errors
+        if box and not options.keys() & {"resolution", "like", "crs"}:
+            region: Any = options.pop("region", "auto")
+            box = box if region == "auto" else check_region(region)
+            grid = map_grid(probability(shown.isel(first), self.deriving), box, **options)
+        else:
+            box, grid = None, (self._grid(shown, **errors) if grid is None or errors else grid).isel(first)
+        marked = plain and not self.deriving
+        map_in(batch, path, grid, shown.isel(first).stations if marked else None, box)
+
+    def _means(self, batch: Batch, shown: Any) -> None:
+        if not isinstance(shown, Reconstruction) or self.deriving.keys() & {"above", "below"}:
+            raise GeosphError(
+                "An area mean is of a scalar field. Use --quantity for a wind, and no --above or --below."
+            )
+        masks = {Path(mask).stem: mask for mask in self.gridding.get("mask", ())}
+        region = self.gridding.get("region")
+        if "crs" in self.gridding and region not in (None, "auto"):
+            raise GeosphError("With --crs, --region is not in degrees, as an area mean needs. Give the area as --mask.")
+        means = shown.area_mean(
+            mask=masks if len(masks) > 1 else next(iter(masks.values()), None),
+            region=region,
+            uncertainty=not self.deriving.keys() & _NO_ERRORS,
+            covariates=self.gridding.get("covariate_file"),
+        )
+        means = csv_in(batch, means, self.area_mean) if self.area_mean else batch.collect(means, "means")
+        if self.series:
+            from geosph.cli.pictures import series_in
+
+            series_in(batch, self.series, means)
+
+
+def _first_full_slice(observed: xr.DataArray) -> dict[Any, Any]:
+    """Among the early slices, the first with at least half as many reports as any."""
+    counts = observed.isel(dict.fromkeys(observed.dims[:-1], slice(100))).count("station").values
+    first = np.unravel_index(np.argmax(2 * counts >= counts.max()), counts.shape)
+    return dict(zip(observed.dims[:-1], first, strict=True))

@@ -1,0 +1,84 @@
+"""The blocks that a run has finished, kept in its unfinished store so that another run can go on from them."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.array.core import slices_from_chunks
+
+from geosph._version import __version__
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, listing
+from geosph.output.atomic import unfinished
+from geosph.output.streaming import Job, Sink
+
+_NAME = ".geosph-journal"
+# A larger block, such as that of a map, is computed again.
+_LARGEST = 4096
+
+
+def fingerprint(options: Mapping[str, Any], inputs: Iterable[str]) -> dict[str, str]:
+    """What a result depends on. Files count by their content."""
+    digest = hashlib.sha256()
+    for source in map(Path, inputs):
+        for path in sorted(filter(Path.is_file, source.rglob("*"))) if source.is_dir() else [source]:
+            with open(path, "rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+    spelled = {f"--{name.replace('_', '-')}": repr(value) for name, value in options.items()}
+    return spelled | {"the input": digest.hexdigest(), "geosph's version": __version__}
+
+
+def store_to_resume(target: Path, run: Mapping[str, str]) -> Path | None:
+    """The newest unfinished store of this output, if there is one. It must be from the same run."""
+    for store in unfinished(target, any_host=True):
+        try:
+            with open(store / _NAME, encoding="utf-8") as file:
+                earlier = json.loads(file.readline())
+        except (OSError, ValueError):
+            continue
+        if changed := [name for name in {**run, **earlier} if run.get(name) != earlier.get(name)]:
+            raise GeosphError(
+                f"The unfinished {target.name} cannot be resumed, since {listing(changed)} changed. Run as before, or "
+                "leave out --resume to start afresh."
+            )
+        return store
+    return None
+
+
+class Journal:
+    """A line of JSON for the run, and one for each block. A last line that was cut short is ignored."""
+
+    def __init__(self, store: Path, run: Mapping[str, str]) -> None:
+        self._path = store / _NAME
+        self._blocks: dict[tuple[str, str], Any] = {}
+        lines = self._path.read_text("utf-8").split("\n")[1:] if self._path.exists() else []
+        for line in lines:
+            if line.endswith("}"):
+                entry = json.loads(line)
+                self._blocks[entry["name"], entry["place"]] = entry["values"]
+        self._append("" if lines else json.dumps(run))
+
+    def _append(self, line: str) -> None:
+        with open(self._path, "a", encoding="utf-8") as file:
+            file.write(line + "\n")
+
+    def job(self, name: str, array: da.Array, sink: Sink) -> Job:
+        """Hands `sink` the blocks that are finished, and returns the job of computing and recording the others."""
+        places = slices_from_chunks(array.chunks)
+        done = [i for i, place in enumerate(places) if (name, str(place)) in self._blocks]
+        for i in done:
+            sink(places[i], np.array(self._blocks[name, str(places[i])], array.dtype))
+
+        def recording(place: tuple[slice, ...], block: Array) -> None:
+            sink(place, block)
+            if np.size(block) <= _LARGEST:
+                self._append(json.dumps({"name": name, "place": str(place), "values": np.asarray(block).tolist()}))
+
+        return Job(array, recording, frozenset(done))
+
+    def close(self) -> None:
+        self._path.unlink()

@@ -1,0 +1,89 @@
+"""`write_geotiff`."""
+
+from functools import partial
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError
+from geosph.extras import import_extra
+from geosph.intake.grids import Grid, find_grid
+from geosph.intake.projections import find_projection, lat_lon
+from geosph.intake.sources import source_files
+from geosph.labels import slice_label
+from geosph.output.atomic import explaining
+from geosph.output.writing import Batch, as_dataset
+from geosph.units import spelled
+
+
+def write_geotiff(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
+    """Like `write_netcdf`, with north up and a band for each variable and slice. The grid must be evenly spaced."""
+    with Batch() as batch:
+        geotiff_in(batch, data, path)
+
+
+def _axes(grid: Grid) -> tuple[Array, Array]:
+    if grid.places.regular:
+        axes = grid.places.lat, np.unwrap(grid.places.lon, period=360)
+    elif grid.projection and grid.axes:
+        axes = grid.projection.axis_values(grid.axes[0]), grid.projection.axis_values(grid.axes[1])
+    else:
+        raise GeosphError("A GeoTIFF needs a grid with two axes, and these places have none. Write NetCDF instead.")
+    if not all(len(axis) > 1 and np.ptp(np.diff(axis)) < 1e-2 * abs(axis[1] - axis[0]) for axis in axes):
+        raise GeosphError("A GeoTIFF needs evenly spaced cells, two or more each way. Write NetCDF instead.")
+    return axes
+
+
+def geotiff_in(batch: Batch, data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
+    rasterio, ds = import_extra("rasterio", "geotiff", "Writing GeoTIFF"), as_dataset(data)
+    grid = find_grid(ds, "The field")
+    (y, x), (rows, columns) = _axes(grid), grid.dims
+    ds = ds.isel(
+        {rows: slice(None, None, -1 if y[1] > y[0] else 1), columns: slice(None, None, -1 if x[1] < x[0] else 1)}
+    )
+    fields = [
+        v.transpose(..., *grid.dims)
+        for n, v in ds.data_vars.items()
+        if set(grid.dims) <= set(v.dims) and not str(n).endswith("_bnds")
+    ]
+    height, width = np.ptp(y) / (len(y) - 1), np.ptp(x) / (len(x) - 1)
+    target, temporary = batch.reserve(path, source_files(data))
+    kind = np.result_type(np.float32, *(field.dtype for field in fields))
+    layout = {"height": len(y), "width": len(x), "count": sum(field.size for field in fields) // (len(y) * len(x))}
+    storage = {"dtype": kind, "nodata": np.nan, "interleave": "band", "compress": "deflate", "bigtiff": "if_safer"}
+    with explaining(target):
+        file = rasterio.open(
+            temporary,
+            "w",
+            "GTiff",
+            crs=(find_projection(ds) or lat_lon()).crs.to_wkt(),
+            transform=rasterio.Affine(width, 0, x.min() - width / 2, 0, -height, y.max() + height / 2),
+            **layout | storage,
+        )
+    batch.always_run(file.close)
+    file.update_tags(**{key: str(value) for key, value in ds.attrs.items()})
+
+    def write(bands: Array, place: tuple[slice, ...], block: Array) -> None:
+        with explaining(target):
+            own = np.ravel(bands[place[:-2]]).tolist()
+            file.write(block.reshape(-1, len(y), len(x)).astype(kind), own)
+
+    first = 1
+    for field in fields:
+        bands = first + np.arange(int(np.prod(field.shape[:-2]))).reshape(field.shape[:-2])
+        first += bands.size
+        _describe(file, field, bands)
+        batch.feed(field.chunk({rows: -1, columns: -1}).data if field.chunks else field.values, partial(write, bands))
+
+
+def _describe(file: Any, field: xr.DataArray, bands: Array) -> None:
+    axes = {dim: field[dim].values for dim in field.dims[:-2]}
+    for index, band in np.ndenumerate(bands):
+        labels = {
+            dim: axes[dim][i] for dim, i in zip(axes, index, strict=True) if dim in field.coords or len(axes[dim]) > 1
+        }
+        file.set_band_description(int(band), f"{field.name} {slice_label(labels)}".strip())
+        file.set_band_unit(int(band), spelled(field.attrs.get("units")))

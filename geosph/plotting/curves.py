@@ -1,0 +1,100 @@
+"""Pictures against time: area means with their error band, and one station's reports."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, suggestion
+from geosph.intake.roles import time_dim
+from geosph.intake.seasons import Clock
+from geosph.intake.time_axis import is_time
+from geosph.plotting.layers import REJECTED, set_title
+from geosph.plotting.scene import main_variable
+from geosph.plotting.text import literal, quantity, with_units
+from geosph.reconstruction.reconstruction import Reconstruction
+
+_MOST_LEGEND = 10
+
+
+def _along_time(data: xr.Dataset, what: str) -> tuple[xr.Dataset, Any, Array]:
+    """In time order, with its dimension and what stands for it on an axis. Other calendars go by their years."""
+    if (dim := time_dim(data)) is None or data.sizes[dim] < 2:
+        raise GeosphError(f"{what} needs several times, and these data have {dict(data.sizes) or 'one value'}.")
+    data = data.sortby(dim) if dim in data.coords else data
+    axis = data[dim]
+    return data, dim, Clock.of(axis).years if axis.dtype == object and is_time(axis.variable) else axis.values
+
+
+def _finish(ax: Axes, x: Array, label: str, title: str | None) -> Axes:
+    if x.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set_ylabel(label, **literal(label))
+    ax.margins(x=0.01)
+    ax.grid(color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+    if 0 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LEGEND:
+        for text in ax.legend(frameon=False, fontsize=8, ncols=5, loc="upper center", bbox_to_anchor=(0.5, -0.1)).texts:
+            text.set(**literal(text.get_text()))
+    set_title(ax, title or "")
+    return ax
+
+
+def _new_axes() -> Axes:
+    return plt.subplots(figsize=(9, 4.2), layout="constrained")[1]
+
+
+def plot_series(means: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, title: str | None = None) -> Axes:
+    """A result of `area_mean` against time: a line for each region or member, in its 95% band if it has an error."""
+    data = means.to_dataset(name=means.name or "value") if isinstance(means, xr.DataArray) else means
+    if not isinstance(data, xr.Dataset) or {"lat", "lon"} <= set(data.dims):
+        raise GeosphError("plot_series draws values against time. Pass it a fit's area_mean(uncertainty=True).")
+    name = main_variable(data)
+    data, dim, x = _along_time(data.compute(), "A plot of a series")
+    ax, others = ax or _new_axes(), [other for other in data[name].dims if other != dim]
+    for index in np.ndindex(*(data.sizes[other] for other in others)):
+        one = data.isel(dict(zip(others, index, strict=True)))
+        label = ", ".join(
+            str(one[other].values) if other == "region" else f"{other} {one[other].values}" for other in others
+        )
+        look: dict[str, Any] = {"color": "C0", "alpha": 0.4} if "member" in others else {"label": label}
+        (line,) = ax.plot(x, one[name].values, linewidth=1, **look)
+        if f"{name}_std" in one:
+            half, band = 1.96 * one[f"{name}_std"].values, "" if any(index) else "95% interval"
+            ax.fill_between(x, one[name] - half, one[name] + half, color=line.get_color(), alpha=0.25, lw=0, label=band)
+    if "anomaly" in str(data[name].attrs.get("long_name")):
+        ax.axhline(0, color="0.4", linewidth=0.6)
+    return _finish(ax, x, quantity(name, data[name].attrs), title)
+
+
+def plot_station(fitted: Reconstruction, station: str, *, ax: Axes | None = None, title: str | None = None) -> Axes:
+    """One station's reports against its normal, with the filled and the rejected ones marked."""
+    stations = fitted.stations
+    if str(station) not in stations.indexes["station"]:
+        raise GeosphError(f"There is no station {station!r}.{suggestion(station, stations.indexes['station'])}")
+    one, dim, x = _along_time(stations.sel(station=str(station)).compute(), "A plot of a station")
+    if one["observed"].squeeze().dims != (dim,):
+        raise GeosphError(f"The fit has the slices {dict(fitted.sizes)}. Select all but time, with sel or isel.")
+    one, ax = one.squeeze(), ax or _new_axes()
+    observed, rejected = one["observed"].values, one["rejected"].values
+    kept, size = np.isfinite(observed) & ~rejected, float(np.clip(3000 / len(x), 2, 16))
+    curve = "normal" if "normal" in one else "fitted"
+    ax.plot(x, one[curve].values, color="0.55", linewidth=0.9, label=curve)
+    ax.scatter(x[kept], observed[kept], size, "C0", linewidths=0, label="report", zorder=3)
+    ax.scatter(
+        x[~kept],
+        one["filled"].values[~kept],
+        size,
+        facecolors="white",
+        edgecolors="C1",
+        linewidths=0.8,
+        label="filled",
+        zorder=3,
+    )
+    ax.scatter(x[rejected], observed[rejected], label="rejected", zorder=4, **REJECTED)
+    label = with_units(fitted._field.model.field_attrs["long_name"], one["observed"].attrs)
+    return _finish(ax, x, label, f"Station {station}" if title is None else title)
