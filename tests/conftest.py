@@ -2,8 +2,9 @@ import socket
 
 import matplotlib
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
-from support import SMOOTHING, series
+from support import SMOOTHING, record, series
 
 import geosph
 
@@ -49,3 +50,16 @@ def fitted():
     data = series()
     data.tas[0, 7] = 99.9
     return geosph.fit(data, "tas", exact=["s0", "s100"], smoothing=SMOOTHING).compute()
+
+
+@pytest.fixture(scope="session")
+def months():
+    """Six years of a changing network, with one gross error; and the same with every station always reporting."""
+    obs, complete = record(pd.date_range("2001", periods=72, freq="MS"))
+    obs.tas[50, 3] += 4
+    return obs, complete
+
+
+@pytest.fixture(scope="session")
+def climate(months):
+    return geosph.fit(months[0], "tas", history=True, exact=["s0"]).compute()

@@ -1,5 +1,9 @@
 """Independent references and small data sets for the tests."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -76,3 +80,36 @@ def series(stations=300, slices=5, gaps=0.15, noise=0.3, seed=0):
     rng, (lat, lon) = np.random.default_rng(seed), scattered(stations, seed)
     values = wavy(lat, lon) + np.arange(slices)[:, None] + noise * rng.normal(size=(slices, stations))
     return dataset(lat, lon, np.where(rng.random(values.shape) < gaps, np.nan, values))
+
+
+def city(count=40, seed=0):
+    """Sensors within 10 km of 48°N 11°E, and the function that they sample."""
+    rng = np.random.default_rng(seed)
+
+    def truth(lat, lon):
+        return 20 + 2 * np.sin(30 * (lat - 48)) * np.cos(25 * (lon - 11))
+
+    lat, lon = 48 + rng.uniform(-0.08, 0.08, count), 11 + rng.uniform(-0.12, 0.12, count)
+    return dataset(lat, lon, truth(lat, lon) + np.arange(2)[:, None] + rng.normal(0, 0.05, (2, count))), truth
+
+
+def record(times, stations=70, seed=0, rise=1.0):
+    """A world that warms by `rise` over these times, seen by biased stations of which the cold ones open late."""
+    rng, (lat, lon), along = (
+        np.random.default_rng(seed),
+        scattered(stations, seed),
+        np.linspace(0, 1, len(times))[:, None],
+    )
+    clock = xr.DataArray(times, dims="time").dt
+    season = np.cos(2 * np.pi * (clock.dayofyear.values / clock.days_in_year.values))[:, None] * xyz(lat, lon)[2]
+    weather = rng.normal(0, 0.5, (len(times), 3)) @ np.array(xyz(lat, lon))
+    bias = rng.normal(0, 2, stations)
+    values = wavy(lat, lon) + bias - 5 * season + weather + rise * along + rng.normal(0, 0.1, weather.shape)
+    complete = dataset(lat, lon, values).assign_coords(time=times)
+    return complete.where(xr.DataArray((along > 0.45) | (bias > -0.5), dims=("time", "station"))), complete
+
+
+def assert_cf(*paths):
+    checker = Path(sys.executable).with_name("compliance-checker")
+    report = subprocess.run([checker, "-t", "cf:1.10", "-c", "strict", *paths], capture_output=True, text=True)
+    assert report.returncode == 0, report.stdout

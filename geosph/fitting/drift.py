@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.stats import hypergeom
+from scipy.special import comb
 
 from geosph.core.sphere import Array, typical_spacing, unit_vectors
 from geosph.errors import warn
@@ -27,10 +27,10 @@ def _coming_or_going(reported: Array) -> Array:
     for one, other in combinations(thirds, 2):
         here, there = one.sum(axis=0), other.sum(axis=0)
         # Fisher's exact test, tabulated for every pair of counts.
-        a, b = np.ogrid[: len(one) + 1, : len(other) + 1]
-        law = len(one) + len(other), a + b, len(one)
-        chance = np.minimum(hypergeom.cdf(a, *law), hypergeom.sf(a - 1, *law))[here, there]
-        level = max(2e-4, 1.01 * hypergeom.sf(len(one) - 1, law[0], len(one), len(one)))
+        total, first = np.ogrid[: len(one) + len(other) + 1, : len(one) + 1]
+        law = comb(len(one), first) * comb(len(other), total - first) / comb(len(one) + len(other), total)
+        chance = np.minimum(law.cumsum(axis=1), law[:, ::-1].cumsum(axis=1)[:, ::-1])[here + there, here]
+        level = max(2e-4, 1.01 * law[len(one), len(one)])
         changed |= (chance < level) & (np.abs(here / len(one) - there / len(other)) > 0.6)
     return changed
 

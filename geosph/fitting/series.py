@@ -143,6 +143,8 @@ def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[st
         "weight": np.ones(stations) if weights is None else per_station(weights, "weights"),
         "elevation": per_station(obs["elevation"], "elevation") if has_elevation else np.full(stations, np.nan),
     }
+    if arrays["lat"].ndim != arrays["lon"].ndim:  # a station that moves, moves in both
+        arrays |= {name: np.broadcast_to(arrays[name], observed.shape) for name in ("lat", "lon")}
     for i, name in enumerate(covariates):
         arrays[f"covariate_{i}"] = per_station(numeric_variable(obs, name, "covariate"), name)
     return Series(observed, arrays, Layout(obs.indexes["station"], _axes(observed), tuple(covariates), link))

@@ -40,7 +40,8 @@ def _open_under_lock(path: Path) -> xr.Dataset:
     with uninterrupted(), NETCDF4_PYTHON_LOCK:
         store = NetCDF4DataStore(CachingFileManager(netCDF4.Dataset, str(path.absolute()), mode="r"), lock=False)
         try:
-            raw = xr.open_dataset(store, decode_cf=False)
+            variables, attrs = store.load()  # open_dataset would import every backend that is installed
+            raw = xr.Dataset(variables, attrs=attrs)
         except BaseException:
             store.close()
             raise

@@ -122,7 +122,7 @@ def _in_axis_order(ds: xr.Dataset) -> xr.Dataset:
     """CF wants other axes, such as members, first; then time, height, and the two horizontal ones."""
     axes = {dim: ds[dim].attrs for dim in ds.dims if dim in ds.coords}
     horizontal = [dim for kind in _HORIZONTAL for dim, attrs in axes.items() if attrs.get("standard_name") == kind]
-    if not (horizontal or "point" in ds.dims):
+    if not (horizontal or {"point", "region", "member"} & set(ds.dims)):
         return ds
     vertical = [
         dim

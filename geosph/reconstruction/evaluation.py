@@ -21,7 +21,6 @@ from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.errors import GeosphError
 from geosph.reconstruction.mapping import (
     Arrays,
-    network_of,
     over_slices,
     runs_alike,
     site_inputs,
@@ -150,16 +149,19 @@ def field_variance(data: xr.Dataset, model: Model, target: Target, covariates: F
         for span in runs_alike(np.zeros(len(variances)), *(arrays[f"wanted_{k}"] for k in range(count))):
             variance = FieldVariance(model.method, target, _columns(arrays, count, span.start, target.size))
             own = {name: array[span] for name, array in arrays.items() if not name.startswith(("wanted", "_"))}
-            for run in runs_alike(*own.values()):
-                if (used := own["used"][run.start]).any():
-                    variances[span][run] = variance(
-                        network_of(model, own, run.start, used), own["exact"][run.start, used]
+            for sites, which, network in site_runs(model, own, own["used"]):
+                features = model.method.kernel.station_features(network) if model.method.smoothing else None
+                used, exact = own["used"][sites][:, which], own["exact"][sites][:, which]
+                for run in (run for run in runs_alike(used, exact) if used[run.start].any()):
+                    some = used[run.start]
+                    variances[span][sites][run] = variance(
+                        network[some], exact[run.start, some], features and features[some]
                     )
         return variances
 
     inputs = station_inputs(data, model) | _numbered(covariates)
     sizes = ({"_component": 2} if model.method.wind else {}) | target.sizes
-    at_once = 128 if model.method.smoothing is None else max(8, 4000 // data.sizes["station"])
+    at_once = 128 if model.method.smoothing is None else max(16, 4000 // data.sizes["station"])
     return over_slices(uncertainty, data["status"].variable, inputs, sizes, slices_at_once=at_once)
 
 

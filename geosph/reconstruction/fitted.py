@@ -274,7 +274,7 @@ class Fitted(Field):
         data = with_members(self.data, self.model, self._noise, count, seed)
         if self.model.normal:
             data = data.assign(as_part(self.normal.members(count, (*seed, 1)).data, "normal"))
-        labels = ("member", np.arange(count), {"standard_name": "realization", "long_name": "member"})
+        labels = ("member", np.arange(count), {"standard_name": "realization", "long_name": "member", "units": "1"})
         return Fitted(data.assign_coords(member=labels), self.model).with_model("member")
 
     def after(self, done: da.Array) -> "Fitted":

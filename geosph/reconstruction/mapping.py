@@ -10,12 +10,14 @@ import xarray as xr
 from geosph.bundled import orography
 from geosph.core.network import Network, positive_weights
 from geosph.core.sphere import Array
-from geosph.parallel import blas_threads, split_chunks
+from geosph.parallel import blas_threads, cores, split_chunks
 from geosph.reconstruction.model import Model
 
 Arrays = Mapping[str, Array]
 
 _CHUNK_VALUES = 2**23
+# Work on fewer numbers than this is not worth sharing among the cores.
+_SMALL_VALUES = 2**20
 
 
 def over_slices(
@@ -35,7 +37,9 @@ def over_slices(
     tails = {name: [dim for dim in variable.dims if dim not in dims] for name, variable in inputs.items()}
     largest = max(weight, prod(output.values()), *(prod(v.sizes[d] for d in tails[n]) for n, v in inputs.items()))
     own = [slices.chunksizes.get(dim, (slices.sizes[dim],)) for dim in dims]
-    chunks = dict(zip(dims, split_chunks(own, min(slices_at_once, _CHUNK_VALUES // largest)), strict=True))
+    for_each_core = max(_SMALL_VALUES // largest, -(-slices.size // cores()))
+    room = min(slices_at_once, _CHUNK_VALUES // largest, for_each_core)
+    chunks = dict(zip(dims, split_chunks(own, room), strict=True))
 
     def run(*arrays: Array) -> Array:
         lead, rows = arrays[0].shape, {}

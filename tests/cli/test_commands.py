@@ -8,12 +8,15 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from support import series
+from support import city, series
 
+import geosph
 from geosph.cli import main
+from geosph.fitting import graph
 
 COMMAND = [sys.executable, "-m", "geosph"]
 
@@ -99,14 +102,14 @@ def test_an_unreachable_scheduler(monkeypatch):
         )
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_interruption_leaves_nothing(stop):
     line = "fit obs.csv --smoothing 0.01 --degree 30 --resolution 0.25 --uncertainty -o out.nc"
     with subprocess.Popen(
         [*COMMAND, *line.split()],
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL),
     ) as process:
         while process.poll() is None and len(os.listdir()) < 3:
             time.sleep(0.01)
@@ -153,3 +156,75 @@ def test_demo(offline):
     ]
     pressure = xr.load_dataset("demo/synop_mslp.nc").mslp
     assert 930 < pressure.min() < 990 < 1030 < pressure.max() < 1070
+
+
+def test_from_reports_to_a_warming_curve(months, offline):
+    months[0].to_netcdf("months.nc")
+    run(
+        "fit months.nc --history --baseline 2001/2004 --mask land --resolution 10 -o a.nc --area-mean a.csv "
+        "--series a.png --save fit.nc"
+    )
+    means = pd.read_csv("a.csv")
+    assert list(means) == ["time", "tas", "tas_std"]
+    assert abs(means.tas[:48].mean()) < 1e-9 < 0.3 < means.tas[48:].mean()
+    assert "anomaly" in xr.load_dataset("a.nc").tas.long_name
+    run("grid fit.nc --trend --resolution 10 --map trend.png -o trend.tif")
+    run("grid fit.nc --anomalies --select 2006 --mask land --mask sea --area-mean b.csv")
+    assert len(pd.read_csv("b.csv")) == 24
+    run("plot fit.nc --station s3 -o station.png")
+    assert "1 slice" in run(
+        "fit months.nc --history-from fit.nc --select 2006-12 --anomalies --resolution 30 -o last.nc"
+    )
+
+
+def test_winds_rain_and_backgrounds(offline):
+    sondes = geosph.sample_path("radiosondes")
+    run(
+        f"fit {sondes} --speed speed250 --direction direction250 --degree 20 --resolution 10 -o wind.nc --save wind.fit"
+    )
+    run("grid wind.fit --quantity vorticity --resolution 10 -o vorticity.nc")
+    run("plot vorticity.nc --wind wind.nc --wind-style barbs -o a.png")
+    run("fit obs.csv --smoothing 0.01 --degree 5 --resolution 5 -o first.nc")
+    run("fit obs.csv --background first.nc --bounds 0,none --above 20 --resolution 30 -o chance.nc")
+    assert xr.load_dataset("chance.nc").tas.round().max() == 1
+    assert "RMSE" in run(f"validate {sondes} --speed speed250 --direction direction250 --degree 20")
+
+
+def test_a_regional_network(offline):
+    city()[0].to_netcdf("city.nc")
+    assert "region auto" not in run("fit city.nc --map city.png")
+    assert "--region auto" in run("fit city.nc -o globe.nc")
+    run("fit city.nc --crs EPSG:25832 --resolution 500 -o utm.nc")
+    assert np.diff(xr.load_dataset("utm.nc").x).max() == 500
+
+
+def test_a_killed_run_goes_on_from_its_finished_slices(monkeypatch):
+    series(60, 700, gaps=0).assign_coords(time=pd.date_range("2000", periods=700)).to_netcdf("long.nc")
+    line, fit_block, fitted = "fit long.nc --smoothing 0 --degree 3 --resolution 30 -o", graph.fit_block, []
+    run(f"{line} whole.zarr")
+    dying = (
+        "import itertools, os, dask; from geosph.fitting import graph; from geosph.cli import main\n"
+        "calls, work = itertools.count(), graph.fit_block\n"
+        "graph.fit_block = lambda *given: work(*given) if next(calls) < 4 else os._exit(9)\n"
+        "dask.config.set(scheduler='synchronous'); main()"
+    )
+    assert subprocess.run([sys.executable, "-c", dying, *f"{line} out.zarr".split()]).returncode == 9
+    assert "'--degree' changed" in run(f"{line} out.zarr --resume".replace("3 ", "2 ", 1), code=1)
+    monkeypatch.setattr(
+        graph,
+        "fit_block",
+        lambda shared, numbers, *rest: fitted.append(len(numbers)) or fit_block(shared, numbers, *rest),
+    )
+    assert "700 slices" in run(f"{line} out.zarr --resume")
+    assert 0 < sum(fitted) < 500
+    xr.testing.assert_equal(*(xr.open_zarr(name, consolidated=False) for name in ("whole.zarr", "out.zarr")))
+    assert not [*Path().glob(".*"), *Path("out.zarr").glob(".geosph*")]
+
+
+def test_output_in_a_windows_code_page():
+    done = subprocess.run(
+        [*COMMAND, "analyse", "obs.csv", "--degree", "3"],
+        capture_output=True,
+        env=os.environ | {"PYTHONIOENCODING": "cp1252"},
+    )
+    assert (done.returncode, b"1/4pi" in done.stdout) == (0, True)

@@ -5,14 +5,13 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import dask
 import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from support import SMOOTHING, series
+from support import SMOOTHING, assert_cf, series
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import geosph
@@ -20,12 +19,6 @@ from geosph import GeosphError
 from geosph.fitting import tasks
 from geosph.output import writing
 from geosph.parallel import blas_threads
-
-
-def assert_cf(path):
-    checker = Path(sys.executable).with_name("compliance-checker")
-    report = subprocess.run([checker, "-t", "cf:1.10", "-c", "strict", path], capture_output=True, text=True)
-    assert report.returncode == 0, report.stdout
 
 
 def test_a_grid_is_strict_cf_and_says_how_it_was_made(fitted, tmp_path):

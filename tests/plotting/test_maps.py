@@ -115,3 +115,47 @@ def test_bad_requests(grid):
     ):
         with pytest.raises(GeosphError, match=words):
             geosph.plot_map(field, **options)
+
+
+def bar_labels(ax):
+    ax.figure.canvas.draw()
+    return [text.get_text() for text in ax.figure.axes[-1].get_xticklabels()]
+
+
+def test_rain_starts_at_zero_and_is_blank_where_dry(grid):
+    ax = geosph.plot_map(np.maximum(grid.tas[0] - 20, 0).drop_attrs().rename("precip"))
+    assert (ax.images[0].norm.vmin, list(pixel(ax, -45, -135))) == (0, [255, 255, 255])
+
+
+def test_a_field_of_many_decades_gets_a_logarithmic_scale(grid):
+    assert {"0.01", "1", "100"} < set(bar_labels(geosph.plot_map(10 ** (grid.tas[0].drop_attrs() / 3 - 5))))
+
+
+def test_constant_and_empty_fields_draw_plainly(grid):
+    assert bar_labels(geosph.plot_map(0 * grid.tas[0] + 7, style="contours")) == ["7"]
+    assert bar_labels(geosph.plot_map(np.nan * grid.tas[0])) == []
+
+
+def test_longitudes_are_labelled_across_the_date_line(grid):
+    ax = geosph.plot_map(grid.tas[0], region=(165, -165, -30, -10))
+    ax.figure.canvas.draw()
+    assert {"170°E", "180°", "170°W"} <= {text.get_text() for text in ax.artists[0].label_artists if text.get_visible()}
+
+
+def test_arrows_point_where_the_wind_blows_on_any_projection(grid):
+    """At 90°E on a map of the north, east is up."""
+    wind = xr.Dataset({"u": 0 * grid.tas[0] + 10, "v": 0 * grid.tas[0]}).drop_attrs()
+    ax = geosph.plot_map(grid.tas[0], wind=wind, projection="north-polar")
+    (arrows,) = (artist for artist in ax.collections if hasattr(artist, "U"))
+    nearest = np.hypot(arrows.X - 3e6, arrows.Y).argmin()
+    np.testing.assert_allclose([arrows.U[nearest], arrows.V[nearest]], [0, 10], atol=1)
+
+
+def test_pictures_of_a_climate_series(climate):
+    trend = geosph.plot_map(climate.trend().to_grid(10, uncertainty=True), hatch=True)
+    assert trend.get_legend().get_texts()[0].get_text() == "not significant at 5%"
+    assert geosph.plot_map(climate.isel(time=6).to_grid(10)).get_title() == "July 2001"
+    means = climate.anomalies().area_mean(uncertainty=True)
+    np.testing.assert_allclose(geosph.plot_series(means).lines[0].get_ydata(), means.tas)
+    marks = {artist.get_label(): len(artist.get_offsets()) for artist in geosph.plot_station(climate, "s3").collections}
+    assert (marks["rejected"], marks["report"] + marks["filled"]) == (1, 72)

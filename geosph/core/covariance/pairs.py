@@ -27,9 +27,9 @@ class Tables(NamedTuple):
 
 
 @compiled
-def measure(work: Array, start: int, a: Array, others: Array, count: int, directed: bool) -> None:
+def _measure(work: Array, a: Array, others: Array, count: int, directed: bool) -> None:
     """The squared chords and the tables' two factors, from one carrier to the first `count` columns of `others`."""
-    squares, first, second = work[0, start:], work[1, start:], work[2, start:]
+    squares, first, second = work[0], work[1], work[2]
     x, y, z = others[0], others[1], others[2]
     for j in range(count):
         squares[j] = (a[0] - x[j]) ** 2 + (a[1] - y[j]) ** 2 + (a[2] - z[j]) ** 2
@@ -45,6 +45,27 @@ def measure(work: Array, start: int, a: Array, others: Array, count: int, direct
             offset = others[k]
             for j in range(count):
                 second[j] += a[k] * offset[j]
+
+
+@compiled
+def measure_lanes(work: Array, sets: Array, last: int, directed: bool) -> None:
+    """The same within sets that lie side by side as (point, carrier, lane), from point `last` to all up to it."""
+    lanes, a = sets.shape[2], sets[last]
+    for point in range(last + 1):
+        squares, first, second = work[0, point * lanes :], work[1, point * lanes :], work[2, point * lanes :]
+        b = sets[point]
+        for j in range(lanes):
+            squares[j] = (a[0, j] - b[0, j]) ** 2 + (a[1, j] - b[1, j]) ** 2 + (a[2, j] - b[2, j]) ** 2
+        if directed:
+            for j in range(lanes):
+                dx, dy, dz = b[0, j] - a[0, j], b[1, j] - a[1, j], b[2, j] - a[2, j]
+                first[j] = a[3, j] * b[3, j] + a[4, j] * b[4, j] + a[5, j] * b[5, j]
+                second[j] = -(a[3, j] * dx + a[4, j] * dy + a[5, j] * dz) * (b[3, j] * dx + b[4, j] * dy + b[5, j] * dz)
+        elif len(a) > 3:
+            second[:lanes] = 0
+            for k in range(3, len(a)):
+                for j in range(lanes):
+                    second[j] += a[k, j] * b[k, j]
 
 
 @compiled
@@ -85,11 +106,11 @@ def covary(out: Array, work: Array, tables: Tables) -> None:
 
 
 @compiled
-def _add_rows(matrix: Array, rows: Array, columns: Array, tables: Tables, lower: bool) -> None:
+def add_covariances(matrix: Array, rows: Array, columns: Array, tables: Tables, lower: bool) -> None:
     work, values = np.empty((3, columns.shape[1])), np.empty(columns.shape[1])
     for i in range(len(rows)):
         count, row = i + 1 if lower else columns.shape[1], matrix[i]
-        measure(work, 0, rows[i], columns, count, tables.directed)
+        _measure(work, rows[i], columns, count, tables.directed)
         covary(values[:count], work, tables)
         for j in range(count):
             row[j] += values[j]
@@ -98,5 +119,5 @@ def _add_rows(matrix: Array, rows: Array, columns: Array, tables: Tables, lower:
 def covariances(tables: Tables, a: Array, b: Array, *, onto: Array | None = None, lower: bool = False) -> Array:
     """The matrix between two sets of carriers, or only its lower triangle; added `onto` another if that is given."""
     matrix = np.zeros((len(a), len(b))) if onto is None else onto
-    _add_rows(matrix, np.ascontiguousarray(a), np.ascontiguousarray(b.T), tables, lower)
+    add_covariances(matrix, np.ascontiguousarray(a), np.ascontiguousarray(b.T), tables, lower)
     return matrix

@@ -60,10 +60,10 @@ class NonuniformFFT:
 
     def adjoint(self, values: Array) -> Array:
         series = np.empty((self._orders, 2, len(values), self._orders))
-        fine = np.empty((self._orders, 2, self._even.shape[1]))
         for i, row in enumerate(values):
-            grid = (self._spread.T @ row).reshape(-1, self._columns)
-            spectrum = (fft.rfft(grid)[:, : self._orders] * self._gain).T
-            fine[:, 0], fine[:, 1] = spectrum.real, -spectrum.imag
-            series[:, :, i] = by_parity(fine, self._even.T, self._odd.T)
+            spectrum = fft.rfft((self._spread.T @ row).reshape(-1, self._columns))
+            for parity, matrix in enumerate((self._even, self._odd)):
+                pairs = np.ascontiguousarray(spectrum[:, parity : self._orders : 2]).view(float)
+                series[parity::2, :, i] = (pairs.T @ matrix.T).reshape(-1, 2, self._orders)
+        series *= (self._gain[:, None] * [1, -1])[:, :, None, None]
         return series

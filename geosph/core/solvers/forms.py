@@ -20,7 +20,8 @@ from geosph.core.systems.station_space import solve_directly
 # Up to this many reports K is held as a matrix, at 8·N² bytes, and iterations are cheap enough to run to the end.
 DENSE_STATIONS = 8000
 _LARGEST_UNION = 9500
-DENSE_TOLERANCE, TOLERANCE = 1e-10, 3e-4
+# Shares of the field's own standard error.
+DENSE_TOLERANCE, TOLERANCE = 1e-7, 3e-4
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class IterativeForm(Form):
         if len(rows := np.flatnonzero(~dense)):
             equations = [self._equations(slices, i, np.ones(len(self.network), bool)) for i in rows.tolist()]
             alpha[rows], left[rows] = solve_iteratively(self._product, len(self.network), equations, TOLERANCE)
-        if len(rows := np.flatnonzero(dense & ~(left < 1e3 * DENSE_TOLERANCE))):
+        if len(rows := np.flatnonzero(dense & ~(left < 10 * DENSE_TOLERANCE))):
             alpha[rows] = DirectForm(self.expansion).solve(slices[rows]).alpha
         alpha[~dense & ~(left < 100 * TOLERANCE)] = np.nan
         return Solution(alpha)

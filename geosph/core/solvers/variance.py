@@ -9,12 +9,13 @@ from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.vectors import from_wind_rows, wind_values
-from geosph.core.linalg import cholesky, invert_factor, multiply_lower, pseudo_inverse, solve_factor
+from geosph.core.linalg import cholesky, solve_factor
 from geosph.core.memory import batches
 from geosph.core.network import Network
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import Array, one_per_place
+from geosph.core.systems.explained import explained
 from geosph.core.systems.patches import Patches, conditioning_blocks
 
 _CORE, _HALO, _BACKGROUND = 64, 80, 3000
@@ -33,10 +34,14 @@ class FieldVariance:
         if method.smoothing:
             self._kernel = method.kernel
             self._features = self._kernel.features(places, covariates, covariates)
+            self._prior = self._kernel.variance(self._features)
 
-    def __call__(self, network: Network, exact: Array) -> Array:
+    def __call__(self, network: Network, exact: Array, stations: Features | None = None) -> Array:
+        """`stations` are the network's features, trend aside, if the caller has them already."""
         marked = np.flatnonzero(one_per_place(network.keys, exact))
-        return self._penalised(network, marked) if self._method.smoothing else self._unpenalised(network, marked)
+        return (
+            self._penalised(network, marked, stations) if self._method.smoothing else self._unpenalised(network, marked)
+        )
 
     def _unpenalised(self, network: Network, exact: Array) -> Array:
         root = UnpenalisedSolver(network, self._method.degree, structure=False).system.covariance_root(exact)
@@ -55,9 +60,10 @@ class FieldVariance:
             variance += np.einsum("ij,ij->j", values, values)
         return variance
 
-    def _penalised(self, network: Network, exact: Array) -> Array:
+    def _penalised(self, network: Network, exact: Array, known: Features | None) -> Array:
         kernel, penalty = self._kernel, self._kernel.smoothing.penalty
-        stations = kernel.station_features(network)
+        stations = known or kernel.station_features(network)
+        stations = stations if self._method.wind else replace(stations, trend=kernel.trend(network))
         targets = (
             self._features
             if self._method.wind
@@ -67,19 +73,17 @@ class FieldVariance:
         noise[exact] = kept_noise(kernel, network.keys[exact], noise[exact])
         noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
         patches = Patches(stations.points, _CORE, _HALO, _BACKGROUND)
+        variance, scale = self._prior.copy(), np.ones(stations.patterns.shape[1])
         if kernel.terrain is not None and len(patches) > 1:
             # The whole network knows the terrain's effect far better than any one patch would.
-            scale = np.r_[
-                np.ones(stations.patterns.shape[1] - 1), _terrain_deviation(kernel, stations, penalty / network.weights)
-            ]
-            stations, targets = (
-                replace(features, patterns=features.patterns * scale) for features in (stations, targets)
-            )
-        variance = kernel.variance(targets)
-        for i, wanted in enumerate(patches.divide(targets.points)):
-            if len(wanted):
-                which = patches[i].stations
-                variance[wanted] -= _explained(kernel, stations[which], noise[which], targets[wanted])
+            scale[-1] = _terrain_deviation(kernel, stations, penalty / network.weights)
+            variance -= (1 - scale[-1] ** 2) * targets.patterns[:, -1] ** 2
+            stations, targets = (replace(own, patterns=own.patterns * scale) for own in (stations, targets))
+        members, wanted = zip(
+            *((patches[i].stations, own) for i, own in enumerate(patches.divide(targets.points)) if len(own)),
+            strict=True,
+        )
+        variance[np.concatenate(wanted)] -= explained(kernel, stations, noise, targets, members, wanted)
         if self._method.closed_form and len(exact):
             shapes = bumps(
                 kernel, network.keys[exact], penalty / network.weights[exact], self._places.keys(self._method.wind)
@@ -95,19 +99,3 @@ def _terrain_deviation(kernel: Kernel, stations: Features, noise: Array) -> floa
         white = solve_factor(cholesky(kernel.among(rest[which], noise[which])), stations.patterns[which, -1])[given:]
         information, seen = information + white @ white, seen + len(white)
     return float((1 + information * len(stations) / seen) ** -0.5)
-
-
-def _explained(kernel: Kernel, stations: Features, noise: Array, targets: Features) -> Array:
-    """What the stations take off the prior variance, less what estimating the trend adds to it."""
-    try:
-        root = invert_factor(cholesky(kernel.among(stations, noise)))
-    except np.linalg.LinAlgError:  # exact stations closer than the kernel table can tell apart
-        root = invert_factor(cholesky(kernel.among(stations, noise + 1e-8 * kernel.variance(stations))))
-    trend = root @ stations.trend
-    spread = pseudo_inverse(trend.T @ trend)
-    explained = np.empty(len(targets))
-    for part in batches(len(targets), len(stations), 2**18):
-        white = multiply_lower(root, kernel.between(stations, targets[part]))
-        rest = targets.trend[part] - white.T @ trend
-        explained[part] = np.einsum("ij,ij->j", white, white) - np.einsum("ij,ij->i", rest @ spread, rest)
-    return explained

@@ -10,6 +10,7 @@ from geosph.core.compiling import compiled
 from geosph.core.sphere import Array
 
 _BITS, _LEAF = 21, 16
+_FAR = int(np.float64(8).view(np.int64))
 
 
 @compiled
@@ -51,14 +52,26 @@ def _boxes(points: Array, ranks: Array, leaves: int) -> Array:
 
 
 @compiled
+def _bits_for(count: int) -> int:
+    bits = 1
+    while count >> bits:
+        bits += 1
+    return bits
+
+
+@compiled
 def _search(points: Array, ranks: Array, boxes: Array, count: int) -> Array:
     """From each point's own leaf upward, passing over every box that is too far or holds only later points."""
     leaves, found = len(boxes) // 2, np.full((len(points), count), -1, np.int32)
-    best, stack = np.empty(count), np.empty(128, np.int64)
+    # A key is a squared distance with the point's number in its last bits, so that one sorted row holds both.
+    best, before, stack = np.empty(count + 1, np.int64), np.empty(count + 1, np.int64), np.empty(128, np.int64)
+    squares, numbers = np.empty(_LEAF), (1 << _bits_for(len(points))) - 1
+    keys, worst = squares.view(np.int64), best.view(np.float64)[count:]
+    xs, ys, zs = points[:, 0].copy(), points[:, 1].copy(), points[:, 2].copy()
     for i in range(len(points)):
         x, y, z, rank = points[i, 0], points[i, 1], points[i, 2], ranks[i]
-        best[:] = np.inf
-        node, depth, filled = leaves + i // _LEAF, 0, 0
+        best[0], best[1:] = 0, _FAR
+        node, depth = leaves + i // _LEAF, 0
         while node >> depth > 1:
             depth += 1
         for level in range(depth):
@@ -72,20 +85,27 @@ def _search(points: Array, ranks: Array, boxes: Array, count: int) -> Array:
             dx = max(boxes[node, 0] - x, x - boxes[node, 3], 0.0)
             dy = max(boxes[node, 1] - y, y - boxes[node, 4], 0.0)
             dz = max(boxes[node, 2] - z, z - boxes[node, 5], 0.0)
-            if dx * dx + dy * dy + dz * dz >= best[count - 1]:
+            if dx * dx + dy * dy + dz * dz >= worst[0]:
                 continue
             if node < leaves:
                 after = boxes[node, 7] > i  # the half that is nearer in order goes on top
                 stack[top], stack[top + 1], top = 2 * node + after, 2 * node + 1 - after, top + 2
                 continue
-            for j in range((node - leaves) * _LEAF, min((node - leaves + 1) * _LEAF, len(points))):
-                square = (points[j, 0] - x) ** 2 + (points[j, 1] - y) ** 2 + (points[j, 2] - z) ** 2
-                if (ranks[j] < rank) & (square < best[count - 1]):
-                    place = min(filled, count - 1)
-                    while place and best[place - 1] > square:
-                        best[place], found[i, place] = best[place - 1], found[i, place - 1]
-                        place -= 1
-                    best[place], found[i, place], filled = square, j, filled + 1
+            first = (node - leaves) * _LEAF
+            size = min(_LEAF, len(points) - first)
+            leaf_x, leaf_y, leaf_z, leaf_ranks = xs[first:], ys[first:], zs[first:], ranks[first:]
+            for j in range(size):
+                square = (leaf_x[j] - x) ** 2 + (leaf_y[j] - y) ** 2 + (leaf_z[j] - z) ** 2
+                squares[j] = square if leaf_ranks[j] < rank else 16.0
+            for j in range(size):
+                key = keys[j] & ~numbers | first + j
+                if key < best[count]:  # an insertion with no branch, which runs as vector instructions
+                    for k in range(count):
+                        before[k] = best[k]
+                    for k in range(count):
+                        best[k + 1] = min(best[k + 1], max(before[k], key))
+        for k in range(count):
+            found[i, k] = best[k + 1] & numbers if best[k + 1] < _FAR else -1
     return found
 
 

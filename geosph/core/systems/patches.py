@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
+from geosph.core.compiling import compiled
 from geosph.core.memory import batches
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.sphere import Array, unit_vectors
@@ -33,16 +34,32 @@ def reach(points: Array) -> Array:
 
 
 def split(points: Array, size: int) -> list[Array]:
-    """Indices in compact groups of at most `size`, by halving along the widest direction."""
-    pending, groups = [np.arange(len(points))], []
-    while pending:
-        group = pending.pop()
-        if len(group) <= size:
-            groups.append(group)
-            continue
-        along = points[group, np.ptp(points[group], axis=0).argmax()]
-        pending += np.array_split(group[np.argsort(along, kind="stable")], 2)
-    return [group for group in groups if len(group)]
+    """Indices in compact groups of at most `size`, by halving along the widest direction, all groups at once."""
+    order, starts = np.arange(len(points)), np.array([0, len(points)])
+    while (large := (counts := np.diff(starts)) > size).any():
+        own, group = points[order], np.repeat(np.arange(len(counts)), counts)
+        widest = (np.maximum.reduceat(own, starts[:-1]) - np.minimum.reduceat(own, starts[:-1])).argmax(axis=1)
+        order = order[np.lexsort((own[np.arange(len(own)), widest[group]] * large[group], group))]
+        starts = np.union1d(starts, (starts[:-1] + (counts + 1) // 2)[large])
+    return [group for group in np.split(order, starts[1:-1])[::-1] if len(group)]
+
+
+@compiled
+def _nearest(points: Array, centres: Array) -> Array:
+    """Of the centres, to each point. With the few that there are, trying them all is quicker than a tree."""
+    owner, run = np.zeros(len(points), np.int64), 512
+    x, y, z, best = np.empty(run), np.empty(run), np.empty(run), np.empty(run)
+    for start in range(0, len(points), run):
+        own = owner[start : start + run]
+        for j in range(len(own)):
+            x[j], y[j], z[j], best[j] = points[start + j, 0], points[start + j, 1], points[start + j, 2], np.inf
+        for c in range(len(centres)):
+            a, b, d = centres[c, 0], centres[c, 1], centres[c, 2]
+            for j in range(len(own)):
+                square = (x[j] - a) ** 2 + (y[j] - b) ** 2 + (z[j] - d) ** 2
+                own[j] = c if square < best[j] else own[j]
+                best[j] = min(square, best[j])
+    return owner
 
 
 def conditioning_blocks(
@@ -94,9 +111,11 @@ class Patches:
     def __init__(self, points: Array, core: int, halo: int, background: int = 0) -> None:
         seeds = np.r_[points, unit_vectors(*fibonacci_nodes(background))] if background else points
         groups = split(seeds, core) if len(points) > 2 * (core + halo) else [np.arange(len(seeds))]
-        centres = np.array([seeds[group].mean(axis=0) for group in groups])
-        radii = np.array([np.linalg.norm(seeds[g] - c, axis=1).max() for g, c in zip(groups, centres, strict=True)])
-        self._finder = KDTree(centres)
+        counts, grouped = np.array([len(group) for group in groups]), seeds[np.concatenate(groups)]
+        starts = np.cumsum(counts) - counts
+        centres = np.add.reduceat(grouped, starts) / counts[:, None]
+        radii = np.maximum.reduceat(np.linalg.norm(grouped - np.repeat(centres, counts, axis=0), axis=1), starts)
+        self._centres = centres
         cores = self.divide(points)
         halos = _halos(points, cores, centres, radii, halo) if len(cores) > 1 else [np.empty(0, int)]
         self._patches = [Patch(np.concatenate(pair), len(pair[0])) for pair in zip(cores, halos, strict=True)]
@@ -112,9 +131,14 @@ class Patches:
 
     def divide(self, points: Array) -> list[Array]:
         """For each patch, the indices of the points that lie in its area."""
-        owner = self._finder.query(points)[1]
-        ends = np.cumsum(np.bincount(owner, minlength=self._finder.n))
-        return np.split(np.argsort(owner, kind="stable"), ends[:-1])
+        count = len(self._centres)
+        owner = (
+            _nearest(np.ascontiguousarray(points), self._centres)
+            if count <= 1024
+            else KDTree(self._centres).query(points)[1]
+        )
+        ends = np.cumsum(np.bincount(owner, minlength=count))
+        return np.split(np.argsort(owner.astype(np.min_scalar_type(count)), kind="stable"), ends[:-1])
 
 
 def _halos(points: Array, cores: list[Array], centres: Array, radii: Array, count: int) -> Iterator[Array]:

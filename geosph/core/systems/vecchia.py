@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from geosph.core.compiling import compiled
-from geosph.core.covariance.pairs import Tables, covary, measure
+from geosph.core.covariance.pairs import Tables, covary, measure_lanes
 from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import earlier_neighbours
 
@@ -20,26 +20,24 @@ _LANES = 32
 
 
 @compiled
-def _gather(
-    systems: Array, lane: int, members: Array, carriers: Array, noise: Array, tables: Tables, scratch: tuple
-) -> None:
-    """The lower triangle of K + D among one row's members. One that is -1 gets a row of the identity."""
-    local, work, values = scratch
-    size = len(members)
-    for a in range(size):
-        for k in range(carriers.shape[1]):
-            local[k, a] = carriers[members[a], k]
-    for a in range(size):
-        measure(work, a * (a + 1) // 2, carriers[members[a]], local, a + 1, tables.directed)
-    covary(values, work, tables)
-    for entry in range(len(values)):
-        systems[entry, lane] = values[entry]
-    for a in range(size):
+def _gather(systems: Array, members: Array, carriers: Array, noise: Array, tables: Tables, scratch: tuple) -> None:
+    """The lower triangle of K + D among each lane's members. One that is -1 gets a row of the identity."""
+    local, work = scratch
+    for a in range(len(members)):
+        for lane in range(_LANES):
+            for k in range(carriers.shape[1]):
+                local[a, k, lane] = carriers[members[a, lane], k]
+    for a in range(len(members)):
         start = a * (a + 1) // 2
-        systems[start + a, lane] += noise[members[a]]
-        if members[a] < 0:
-            for b in range(size):
-                systems[max(a, b) * (max(a, b) + 1) // 2 + min(a, b), lane] = a == b
+        measure_lanes(work, local, a, tables.directed)
+        covary(systems[start : start + a + 1].reshape(-1), work, tables)
+        for lane in range(_LANES):
+            systems[start + a, lane] += noise[members[a, lane]]
+    for a in range(len(members)):
+        for lane in range(_LANES):
+            if members[a, lane] < 0:
+                for b in range(len(members)):
+                    systems[max(a, b) * (max(a, b) + 1) // 2 + min(a, b), lane] = a == b
 
 
 @compiled
@@ -79,12 +77,15 @@ def factorise_rows(
     size = members.shape[1]
     packed = size * (size + 1) // 2
     systems, rows = np.empty((packed, _LANES)), np.empty((size, _LANES))
-    scratch = np.empty((carriers.shape[1], size)), np.empty((3, packed)), np.empty(packed)
+    scratch, lanes = (
+        (np.empty((size, carriers.shape[1], _LANES)), np.empty((3, size * _LANES))),
+        np.empty((size, _LANES), np.int32),
+    )
     for start in range(0, len(wanted), _LANES):
         for lane in range(_LANES):
-            _gather(
-                systems, lane, members[wanted[min(start + lane, len(wanted) - 1)]], carriers, noise, tables, scratch
-            )
+            for a in range(size):
+                lanes[a, lane] = members[wanted[min(start + lane, len(wanted) - 1)], a]
+        _gather(systems, lanes, carriers, noise, tables, scratch)
         _last_rows_of_inverse_factors(systems, rows)
         for lane in range(min(_LANES, len(wanted) - start)):
             for a in range(size):

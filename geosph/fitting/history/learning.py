@@ -153,8 +153,9 @@ class Learner:
     def _revise_noise(self, found: Sums, method: Method, own: Array, variance: float, *, rescale: bool) -> Array:
         """Each station's noise, from how far its residuals exceed what was expected. Returns it without the doubt."""
         assert method.smoothing
-        # Each normal takes up one of its season's reports.
-        freedom, squares = np.maximum(found["scored"] - 1, 0), found["squares"]
+        # The mean residual is the normal's error, and takes up one of its season's reports.
+        freedom = np.maximum(found["scored"] - 1, 0)
+        squares = np.maximum(found["squares"] - found["scores"] ** 2 / np.maximum(found["scored"], 1), 0)
         squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
         if rescale:
             before = self._now.log_scale

@@ -143,6 +143,7 @@ def together(block: Block, estimates: Estimates, method: Method, *, coupled: boo
         "kept": kept.T @ shares,
         "rejected": (np.isfinite(anomalies) & ~judged.kept & (judged.certainty > 0)).sum(axis=0),
         "scored": informative.T @ shares,
+        "scores": scores.T @ shares,
         "squares": (scores**2).T @ shares,
         "spread": np.divide(1, judged.certainty, out=np.zeros(kept.shape), where=informative).sum(axis=0),
         "variance": np.array([variances @ counts, counts.sum()]),

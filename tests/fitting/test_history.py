@@ -1,0 +1,129 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from distributed import Client
+from numpy.testing import assert_allclose
+from support import record, scattered
+
+import geosph
+from geosph import GeosphError, GeosphWarning
+
+PLACES = dict(zip(("lat", "lon"), scattered(40, 9), strict=True))
+YEARS = pd.date_range("1981", periods=24, freq="YS")
+
+
+def warming(fitted):
+    """Over the whole record, by a straight line through the global means."""
+    means = fitted.anomalies().at(**PLACES).tas.mean("point").values
+    return np.polyfit(np.linspace(0, 1, len(means)), means, 1)[0]
+
+
+def test_a_changing_network_biases_a_plain_fit_and_not_a_history():
+    obs, complete = record(YEARS)
+    with pytest.warns(GeosphWarning, match="history=True"):
+        plain = geosph.fit(obs, "tas")
+    steady = warming(geosph.fit(complete, "tas"))
+    assert warming(plain) < steady - 0.5
+    assert_allclose(warming(geosph.fit(obs, "tas", history=True)), steady, atol=0.1)
+
+
+def test_what_a_history_gives_each_station(climate, months):
+    (obs, complete), stations, history = months, climate.stations, climate.history
+    assert history.normal.dims == ("season", "station")
+    assert_allclose(history["count"].sum("season"), obs.tas.count("time"))
+    assert 0.05 < history.noise.median() < 0.2
+    assert stations.rejected[50, 3]
+    assert stations.rejected.sum() < 5
+    gaps = (stations.filled - complete.tas).where(obs.tas.isnull() | stations.rejected)
+    assert float((gaps**2).mean()) ** 0.5 < 0.3
+    assert_allclose(
+        climate.at(lat=obs.lat[0], lon=obs.lon[0]).tas[:, 0].where(obs.tas[:, 0].notnull()), obs.tas[:, 0], atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2001", periods=150, freq="5D"),
+        pd.date_range("2001-06", periods=120, freq="h"),
+        xr.date_range("2001", periods=60, freq="MS", calendar="360_day", use_cftime=True),
+    ],
+    ids=["days", "hours", "360_day"],
+)
+def test_other_cadences_and_calendars(times):
+    obs, complete = record(times, 40)
+    filled = geosph.fit(obs, "tas", history=True).stations.filled
+    assert float(((filled - complete.tas).where(obs.tas.isnull()) ** 2).mean()) ** 0.5 < 0.3
+
+
+def test_with_covariates_weights_a_transform_and_levels():
+    obs, complete = (own.assign_coords(elevation=("station", np.linspace(0, 2000, 40))) for own in record(YEARS, 40))
+    obs, complete = (
+        xr.concat([own.tas + 30, own.tas + 50], pd.Index([850, 500], name="level")).to_dataset()
+        for own in (obs, complete)
+    )
+    fitted = geosph.fit(
+        obs,
+        "tas",
+        history=True,
+        covariates=["elevation"],
+        weights=np.linspace(1, 2, 40),
+        transform="log",
+        exact=["s39"],
+    ).compute()
+    assert abs(fitted.stations.filled - complete.tas).mean() < 0.1
+    at_station = fitted.at(lat=obs.lat[39], lon=obs.lon[39], covariates={"elevation": 2000}).tas
+    assert abs(at_station.isel(point=0) - obs.tas.isel(station=39)).max() < 1e-6
+
+
+def test_neither_chunks_nor_a_cluster_change_it():
+    obs = record(YEARS, 40)[0]
+    expected = geosph.fit(obs, "tas", history=True).at(**PLACES).tas.values
+    assert_allclose(geosph.fit(obs.chunk(time=5), "tas", history=True).at(**PLACES).tas, expected, atol=1e-7)
+    with Client(processes=False, dashboard_address=None):
+        assert_allclose(geosph.fit(obs.chunk(time=7), "tas", history=True).at(**PLACES).tas, expected, atol=1e-7)
+
+
+def test_a_history_fits_new_slices_and_new_stations(climate, months):
+    last = months[0].isel(time=[-1])
+    again = geosph.fit(last, "tas", history=climate.history, exact=["s0"])
+    assert_allclose(again.at(**PLACES).tas, climate.isel(time=[-1]).at(**PLACES).tas, atol=1e-6)
+    stranger = last.isel(station=[5]).assign_coords(station=["new"], lon=("station", [last.lon.values[5] + 3])) + 3
+    joined = geosph.fit(xr.concat([last, stranger], "station"), "tas", history=climate.history, exact=["s0"])
+    assert abs(joined.anomalies().at(**PLACES).tas - again.anomalies().at(**PLACES).tas).max() < 0.15
+
+
+def test_a_station_with_three_reports_does_no_harm():
+    obs = record(YEARS, 40)[1]
+    short = obs.copy(deep=True)
+    short.tas[:-3, 7] = np.nan
+    filled = geosph.fit(short, "tas", history=True).stations.filled
+    assert abs(filled - obs.tas)[:, 7].mean() < 0.3
+
+
+def test_validation_does_not_see_what_it_scores():
+    """A normal that held the withheld report would take up an eighth of any change in it."""
+    obs = record(YEARS[:8], 60)[1]
+    before = geosph.cross_validate(obs, "tas", history=True, max_slices=1)
+    obs.tas.loc[before.time, "s5"] += 0.2
+    after = geosph.cross_validate(obs, "tas", history=True, max_slices=1)
+    assert_allclose((before.error - after.error)[0, 5], 0.2, atol=0.005)
+
+
+def test_bad_requests(climate, months):
+    obs = months[0]
+    drift = xr.DataArray(np.arange(72.0), dims="time")
+    for request, words in (
+        (lambda: geosph.fit(obs.isel(time=slice(14)), "tas", history=True), "too short"),
+        (
+            lambda: geosph.fit(obs.assign_coords(lon=obs.lon + drift, lat=obs.lat + 0 * drift), "tas", history=True),
+            "move",
+        ),
+        (lambda: geosph.fit(obs.rename(tas="td"), "td", history=climate.history), "variable 'tas'"),
+        (lambda: geosph.fit(obs, "tas", history=True, smoothing=0), "no history"),
+        (lambda: climate.anomalies(("1961", "1990")), "outside the record"),
+        (lambda: climate.area_mean(mask="land", region=(-140, -130, -50, -40)), "empty"),
+    ):
+        with pytest.raises(GeosphError, match=words):
+            request()
