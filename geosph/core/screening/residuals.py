@@ -65,12 +65,12 @@ class Residuals:
         return np.clip((own / np.median(diagonal)) ** 0.25, 0.55, 1)
 
     @cached_property
-    def _negligible(self) -> float:
+    def negligible(self) -> float:
         return 1e-10 * np.abs(self.precision.diagonal).max()
 
     def standardise(self, alpha: Array, diagonal: Array) -> Array:
         """Zero for a station that alone determines a covariate's slope, since nothing can contradict it."""
-        return alpha / np.sqrt(np.where(diagonal > self._negligible, diagonal, np.inf))
+        return alpha / np.sqrt(np.where(diagonal > self.negligible, diagonal, np.inf))
 
     def scores(self) -> Array:
         return self.standardise(self.alpha, self.diagonal)
@@ -86,4 +86,4 @@ class Residuals:
 
     def errors(self) -> Array:
         """Each report less its prediction."""
-        return self.alpha / np.where(self.diagonal > self._negligible, self.diagonal, np.inf)
+        return self.alpha / np.where(self.diagonal > self.negligible, self.diagonal, np.inf)

@@ -10,12 +10,16 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from geosph.core.compiling import brief
 from geosph.core.screening.residuals import Residuals, robust_scale
 from geosph.core.sphere import Array
+from geosph.core.systems.neighbours import nearest_of_all
 
 THRESHOLD = 5.5
 _NEIGHBOURS = 16
 _CLUSTER = 8
+# For up to this many stations, trying all others is quicker than building a tree.
+_FEW = 200
 # Noise-free data leave tiny but heavy-tailed residuals. None below this share of the spread is gross.
 _SMALLEST_ERROR = 0.02
 
@@ -26,7 +30,7 @@ def smallest_error(values: Array) -> float:
 
 
 class Neighbourhood:
-    """Builds its tree only if a station stands out."""
+    """Builds its tree only if many stations stand out."""
 
     def __init__(self, points: Array) -> None:
         self._points = points
@@ -37,7 +41,46 @@ class Neighbourhood:
 
     def nearest(self, which: Array, count: int) -> Array:
         """For some of the points, that many of the nearest, in order and so starting with their own place."""
-        return self._tree.query(self._points[which], k=min(count, len(self._points)))[1]
+        count = min(count, len(self._points))
+        if len(which) > _FEW:
+            return self._tree.query(self._points[which], k=count)[1]
+        return nearest_of_all(self._points, which, count)
+
+
+@brief
+def _sizes(scores: Array, alpha: Array, diagonal: Array, negligible: float) -> None:
+    for i in range(len(scores)):
+        scores[i] = abs(alpha[i]) / np.sqrt(diagonal[i]) if diagonal[i] > negligible else 0.0
+
+
+@brief
+def _worst(scores: Array, alpha: Array, diagonal: Array, floor: float, limit: float, strictness: Array) -> int:
+    """The station with the highest score beyond its limit, or -1. Errors below the floor lose their score."""
+    worst, highest = -1, 0.0
+    for i in range(len(scores)):
+        if abs(alpha[i]) <= floor * diagonal[i]:
+            scores[i] = 0
+        if scores[i] > limit * strictness[i] and scores[i] > highest:
+            worst, highest = i, scores[i]
+    return worst
+
+
+@brief
+def _set_aside(station: int, row: Array, losses: Array, alpha: Array, diagonal: Array) -> None:
+    """One more step of a Cholesky factor of Q, whose rows are `losses`. The last of them is filled in."""
+    loss, root = losses[-1], np.sqrt(diagonal[station])
+    pull = alpha[station] / root
+    for i in range(len(row)):
+        loss[i] = row[i]
+    for earlier in losses[:-1]:
+        share = earlier[station]
+        for i in range(len(row)):
+            loss[i] -= share * earlier[i]
+    for i in range(len(row)):
+        loss[i] /= root
+        alpha[i] -= pull * loss[i]
+        diagonal[i] -= loss[i] ** 2
+    alpha[station] = diagonal[station] = 0
 
 
 class _Sieve:
@@ -51,30 +94,21 @@ class _Sieve:
         self._aside: list[int] = []
 
     def run(self, scale: float | None) -> Array:
-        model = self._model
+        model, scores = self._model, np.empty(len(self._alpha))
         while len(self._aside) < len(self._losses):
-            scores = np.abs(model.standardise(self._alpha, self._diagonal))
+            _sizes(scores, self._alpha, self._diagonal, model.negligible)
             limit = THRESHOLD * (scale or robust_scale(scores))
-            scores[np.abs(self._alpha) <= self._floor * self._diagonal] = 0
-            beyond = scores > limit * model.strictness
-            if not beyond.any():
+            worst = _worst(scores, self._alpha, self._diagonal, self._floor, limit, model.strictness)
+            if worst < 0:
                 clusters = self._clusters(np.flatnonzero(scores > 0.45 * limit), limit)
                 return np.union1d(self._aside, clusters).astype(int)
-            if (worst := int((scores * beyond).argmax())) not in self._rows:
+            if worst not in self._rows:  # the rows of those that may follow cost little more than its own
                 likely = np.argpartition(-scores, min(48, len(scores) - 1))[:48]
-                likely = np.union1d(likely[scores[likely] > 0.75 * limit * model.strictness[likely]], [worst])
+                likely = np.union1d(likely[scores[likely] > 0.6 * limit * model.strictness[likely]], [worst])
                 self._rows.update(zip(likely.tolist(), model.rows(likely), strict=True))
-            self._set_aside(worst)
+            _set_aside(worst, self._rows[worst], self._losses[: len(self._aside) + 1], self._alpha, self._diagonal)
+            self._aside.append(worst)
         return np.array(self._aside, int)
-
-    def _set_aside(self, station: int) -> None:
-        done, pivot = self._losses[: len(self._aside)], self._diagonal[station]
-        row = self._rows[station] - done[:, station] @ done
-        self._losses[len(done)] = loss = row / np.sqrt(pivot)
-        self._alpha -= row * (self._alpha[station] / pivot)
-        self._diagonal -= loss**2
-        self._alpha[station] = self._diagonal[station] = 0
-        self._aside.append(station)
 
     def _clusters(self, seeds: Array, limit: float) -> Array:
         """Groups of neighbours that share an error, and so vouch for each other when left out one at a time.
@@ -110,7 +144,9 @@ def _unexplained(errors: Array, steps: Array) -> Array:
 
 def _mean_around(values: Array, near: Array, aside: Array, count: int) -> Array:
     """For each row of `near`, the mean over its first `count` stations that are not set aside."""
-    around = ~np.isin(near, aside, kind="table")
+    kept = np.ones(len(values), bool)
+    kept[aside] = False
+    around = kept[near]
     around &= around.cumsum(axis=1) <= count
     return values[near].sum(axis=1, where=around) / np.maximum(around.sum(axis=1), 1)
 

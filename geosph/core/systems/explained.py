@@ -137,7 +137,7 @@ def _flat(groups: Sequence[Array]) -> tuple[Array, Array]:
 
 
 def _arrays(features: Features) -> tuple[Array, ...]:
-    return tuple(np.require(part, float, "CW") for part in (features.carriers, features.patterns, features.trend))
+    return tuple(np.require(part, float, ["C", "W"]) for part in (features.carriers, features.patterns, features.trend))
 
 
 def explained(
@@ -172,7 +172,7 @@ def explained(
     rest, counts = targets.trend[patches[2]] - pulls.T, np.diff(patches[3])
     result = squares - np.einsum("ti,tij,tj->t", rest, np.repeat(spread, counts, axis=0), rest)
     if singular.any():  # exact stations closer than the kernel table can tell apart
-        again = [[groups[p] for p in np.flatnonzero(singular)] for groups in (members, wanted)]
+        again = [[groups[p] for p in np.flatnonzero(singular).tolist()] for groups in (members, wanted)]
         if (noise >= (more := 1e-8 * kernel.variance(stations))).all():
             raise np.linalg.LinAlgError("matrix is not positive definite")
         result[np.repeat(singular, counts)] = explained(kernel, stations, noise + more, targets, *again)

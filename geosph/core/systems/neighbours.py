@@ -118,3 +118,30 @@ def earlier_neighbours(points: Array, count: int) -> Array:
     neighbours = np.empty((len(points), count), np.int32)
     neighbours[order] = np.append(order, np.int32(-1))[_search(in_order, ranks, _boxes(in_order, ranks, leaves), count)]
     return neighbours
+
+
+@compiled
+def _try_all(coordinates: Array, which: Array, found: Array) -> None:
+    (xs, ys, zs), count = (coordinates[0], coordinates[1], coordinates[2]), found.shape[1]
+    squares, best = np.empty(len(xs)), np.empty(count)
+    for i in range(len(which)):
+        x, y, z = xs[which[i]], ys[which[i]], zs[which[i]]
+        for j in range(len(xs)):
+            squares[j] = (xs[j] - x) ** 2 + (ys[j] - y) ** 2 + (zs[j] - z) ** 2
+        best[:] = np.inf
+        for step in range(len(xs)):  # from just before its own place in the list, where near ones often stand
+            j = step + max(which[i] - count, 0)
+            j -= len(xs) * (j >= len(xs))
+            if squares[j] < best[-1]:
+                place = count - 1
+                while place and best[place - 1] > squares[j]:
+                    best[place], found[i, place] = best[place - 1], found[i, place - 1]
+                    place -= 1
+                best[place], found[i, place] = squares[j], j
+
+
+def nearest_of_all(points: Array, which: Array, count: int) -> Array:
+    """For a few of the points, that many of the nearest, in order."""
+    found = np.empty((len(which), count), np.int64)
+    _try_all(np.ascontiguousarray(points.T), which.astype(np.int64), found)
+    return found

@@ -98,11 +98,13 @@ def _times(members: Array, entries: Array, columns: Array) -> Array:
     for i in range(len(members)):
         white[:] = 0
         for a in range(members.shape[1]):
+            entry, row = entries[i, a], columns[members[i, a]]
             for c in range(len(white)):
-                white[c] += entries[i, a] * columns[members[i, a], c]
+                white[c] += entry * row[c]
         for a in range(members.shape[1]):
+            entry, row = entries[i, a], result[members[i, a]]
             for c in range(len(white)):
-                result[members[i, a], c] += entries[i, a] * white[c]
+                row[c] += entry * white[c]
     return result
 
 
