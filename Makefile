@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint test-lowest
 
 demo: .venv/package
 	$(BIN)/geosph demo --output out
@@ -14,6 +14,13 @@ lint: .venv/test-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The tests, with the lowest version of each dependency that pyproject.toml allows.
+test-lowest: | $(BIN)/pip
+	$(PYTHON) -m venv --clear .venv/lowest
+	$(BIN)/python tests/lowest_versions.py > .venv/lowest/constraints.txt
+	.venv/lowest/bin/pip install --quiet --constraint .venv/lowest/constraints.txt --editable ".[test]"
+	OPENBLAS_NUM_THREADS=1 .venv/lowest/bin/pytest -q -n 2 --dist worksteal
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

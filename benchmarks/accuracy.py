@@ -1,11 +1,12 @@
-"""Accuracy on the bundled data, beside SciPy's RBFs and PyKrige.
+"""Accuracy on the bundled data, beside SciPy's RBFs, PyKrige and GPBoost.
 
-Usage: python benchmarks/accuracy.py [skill] [screening] [variance]
+Usage: python benchmarks/accuracy.py [skill] [regions] [screening] [variance]
 """
 
 import sys
 import warnings
 
+import gpboost
 import numpy as np
 from common import cartesian, sample
 from pykrige.ok import OrdinaryKriging
@@ -31,23 +32,34 @@ def peer_predictions(train, values, test):
         yield f"RBF {kernel}", RBFInterpolator(here, values, kernel=kernel, smoothing=smoothing)(there)
     kriging = OrdinaryKriging(train.lon % 360, train.lat, values, "exponential", coordinates_type="geographic")
     yield "PyKrige", np.asarray(kriging.execute("points", test.lon.values % 360, test.lat.values)[0])
+    sparse = {"gp_approx": "vecchia", "num_neighbors": 20} if len(here) > 800 else {}
+    for shape in (0.5, 1.5):
+        model = gpboost.GPModel(gp_coords=6371 * here, cov_function="matern", cov_fct_shape=shape, **sparse)
+        model.fit(y=values, X=np.ones((len(here), 1)))
+        yield "GPBoost", model.predict(gp_coords_pred=6371 * there, X_pred=np.ones((len(there), 1)))["mu"]
 
 
-def compare(label, obs, variable, *, elevation=False, blocks=False):
-    """Mean absolute error at a fifth of the stations, drawn singly or in 20° boxes."""
+def compare(label, obs, variable, *, elevation=False, blocks=False, folds=1):
+    """Mean absolute error at a fifth of the stations, drawn singly or in 20° boxes; or at several fifths in turn."""
     group = (obs.lat // 20 * 18 + obs.lon // 20).values.astype(int) if blocks else np.arange(obs.sizes["station"])
-    held = np.random.default_rng(1).permutation(np.ptp(group) + 1)[group - group.min()] % 5 == 0
-    train, test = obs.isel(station=~held), obs.isel(station=held)
-    fitted = geosph.fit(train, variable, covariates=["elevation"] * elevation).compute()
-    heights = {"elevation": test.elevation} if elevation else None
-    ours = fitted.at(lat=test.lat, lon=test.lon, covariates=heights, uncertainty=True)
-    truth = test[variable].values[0]
-    error = np.abs(ours[variable].values[0] - truth)
-    inside = error < 1.96 * np.hypot(ours[f"{variable}_std"].values[0], fitted.diagnostics.noise_std.item())
-    before, after = (LAPSE_RATE * part.elevation.values if elevation else 0 for part in (train, test))
-    peers = peer_predictions(train, train[variable].values[0] - before, test)
-    best, name = min((np.abs(values + after - truth).mean(), name) for name, values in peers)
-    print(f"| {label} | {error.mean():.3g} | {best:.3g} ({name}) | {error.mean() / best:.2f} | {inside.mean():.0%} |")
+    fold, errors, inside = np.random.default_rng(1).permutation(np.ptp(group) + 1)[group - group.min()] % 5, [], []
+    for k in range(folds):
+        train, test = obs.isel(station=fold != k), obs.isel(station=fold == k)
+        fitted = geosph.fit(train, variable, covariates=["elevation"] * elevation).compute()
+        heights = {"elevation": test.elevation} if elevation else None
+        ours = fitted.at(lat=test.lat, lon=test.lon, covariates=heights, uncertainty=True).isel(time=0)
+        before, after = (LAPSE_RATE * part.elevation.values if elevation else 0 for part in (train, test))
+        names, peers = zip(*peer_predictions(train, train[variable].values[0] - before, test), strict=True)
+        errors.append(np.abs(np.array([ours[variable], *(np.array(peers) + after)]) - test[variable].values[0]))
+        inside.append(
+            errors[-1][0] < 1.96 * np.hypot(ours[f"{variable}_std"].values, fitted.diagnostics.noise_std.item())
+        )
+    ours, *peers = np.hstack(errors).mean(axis=1)
+    best, name = min(zip(peers, names, strict=True))
+    print(
+        f"| {label} | {ours:.3g} | {best:.3g} ({name}) | {ours / best:.2f} | {np.hstack(inside).mean():.0%} |",
+        flush=True,
+    )
 
 
 def skill():
@@ -63,6 +75,23 @@ def skill():
     compare("500 hPa temperature, K", reports("radiosondes", "t500"), "t500")
     compare("Ship temperature, July, °C", ships, "tas")
     compare("Ship pressure, July, hPa", reports("ships", "mslp", time=6), "mslp")
+
+
+def regions():
+    for name, variable, lat, lon, size in (
+        ("Switzerland", "tas", 46.8, 8.2, 1.5),
+        ("The Low Countries", "tas", 51.8, 5, 2),
+        ("Britain", "mslp", 54, -3, 4.5),
+        ("Japan", "tas", 36, 137, 6),
+        ("New Zealand and eastern Australia", "mslp", -35, 160, 18),
+    ):
+        obs = reports("synop", variable, most=None)
+        obs = obs.isel(station=(abs(obs.lat - lat) < size) & (abs(obs.lon - lon) < size / np.cos(np.radians(lat))))
+        compare(
+            f"{name}, {obs.sizes['station']} stations, {'K' if variable == 'tas' else 'hPa'}", obs, variable, folds=5
+        )
+        if name == "Switzerland":
+            compare("The same with elevation", obs, variable, elevation=True, folds=5)
 
 
 def screening():
@@ -100,6 +129,6 @@ def patch_variance():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", geosph.GeosphWarning)
-    cases = {"skill": skill, "screening": screening, "variance": patch_variance}
+    cases = {"skill": skill, "regions": regions, "screening": screening, "variance": patch_variance}
     for case in sys.argv[1:] or cases:
         cases[case]()

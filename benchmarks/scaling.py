@@ -1,6 +1,6 @@
 """How time and peak memory grow, each as a ratio between two runs in processes of their own. Needs Linux.
 
-Usage: python benchmarks/scaling.py [slices] [cores] [rows] [forms] [large [STATIONS.csv]]
+Usage: python benchmarks/scaling.py [slices] [stations] [cores] [rows] [forms]
 """
 
 import os
@@ -15,12 +15,13 @@ import pandas as pd
 from common import as_dataset, land_network, reported, timed, uniform, weather
 
 import geosph
-from geosph.core.solvers import penalised
 
 rng = np.random.default_rng(0)
-# The peak of the command itself: its rusage would start from this process's size.
+# The input is lazy whatever its size. The peak is the command's own: its rusage would start from this process's size.
 RUNNER = """
 import atexit, re, sys
+import geosph.observations.opening as opening
+opening.LAZY_BYTES = 0
 from geosph.cli import main
 atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
 main()
@@ -46,23 +47,31 @@ def show(label, first, second):
 
 def write_series(stations, count):
     lat, lon = land_network(stations, rng)
-    as_dataset(lat, lon, reported(np.resize(weather(lat, lon, 20, rng), (count, stations)), 0.15, rng)).to_netcdf(
-        "in.nc"
-    )
+    mixtures = rng.normal(0, 0.2, (count, 20))
+    values = (mixtures - mixtures.mean(axis=1, keepdims=True) + 1 / 20) @ weather(lat, lon, 20, rng)
+    as_dataset(lat, lon, reported(values, 0.15, rng)).to_netcdf("in.nc")
 
 
 def slices():
+    for label, options in (("", ""), (" with a history", "--history")):
+        runs = []
+        for count in (300, 3000):
+            write_series(1000, count)
+            runs.append(command(f"fit in.nc --resolution 2 -o out.nc {options}"))
+        show(f"300 and 3,000 slices of 1,000 stations{label}", *runs)
+
+
+def stations():
     runs = []
-    for count in (200, 2000):
-        write_series(1000, count)
-        runs.append(command("fit in.nc --degree 90 -o out.nc"))
-    show("200 and 2,000 slices, file to file", *runs)
+    for count in (2700, 27_000):
+        write_series(count, 32)
+        runs.append(command("fit in.nc -o out.nc"))
+    show("2,700 and 27,000 stations, 32 slices", *runs)
 
 
 def cores():
-    for count in (256, 1024):
-        write_series(3000, count)
-        show(f"Two cores and one, {count:,} slices", *(command("fit in.nc -o out.nc", cores) for cores in (2, 1)))
+    write_series(3000, 256)
+    show("Two cores and one, 256 slices of 3,000 stations", *(command("fit in.nc -o out.nc", n) for n in (2, 1)))
 
 
 def rows():
@@ -80,34 +89,22 @@ def rows():
 
 
 def forms():
-    """The same slice, at the size where the solver changes form, solved both ways."""
-    lat, lon = np.c_[land_network(8000, rng), uniform(2000, rng)]
+    """Just below and just above the size at which the solver stops holding its matrix."""
+    lat, lon = np.c_[land_network(8001, rng), uniform(2000, rng)]
     truth = weather(lat, lon, 1, rng)
-    obs = as_dataset(lat[:8000], lon[:8000], reported(truth[:, :8000], 0, rng))
-    smoothing, fields = geosph.fit(obs, "f", degree=240).smoothing, []
-    for form, penalised.DENSE_STATIONS in (("dense", 8000), ("iterative", 7999)):
-        field = geosph.fit(obs, "f", smoothing=smoothing).at(lat=lat[8000:], lon=lon[8000:]).f
-        seconds = timed(field.load)
-        fields.append(field.values)
-        print(f"{form}: {seconds:.1f} s, RMS error {np.std(field.values - truth[:, 8000:]):.4f}")
-    print(f"RMS difference {np.std(fields[0] - fields[1]):.1e}")
-
-
-def large():
-    listed = [argument for argument in sys.argv[1:] if argument.endswith(".csv")]
-    network = geosph.open_observations(listed[0]) if listed else None
-    lat, lon = (network.lat.values, network.lon.values) if listed else land_network(27_585, rng)
-    as_dataset(lat, lon, reported(weather(lat, lon, 120, rng), 0.25, rng)).to_netcdf("in.nc")
-    np.savetxt("ids.txt", rng.choice(geosph.core.fekete_points(lat=lat, lon=lon, degree=22), 500, replace=False), "%d")
-    seconds, memory = command("fit in.nc --exact ids.txt -o out.nc")
-    print(f"{len(lat):,} stations, 500 exact, 120 slices with 25% gaps: {seconds:.0f} s, {memory:.2f} GiB")
+    obs = as_dataset(lat[:8001], lon[:8001], reported(truth[:, :8001], 0, rng))
+    smoothing = geosph.fit(obs, "f").smoothing
+    for count in (8000, 8001):
+        field = (
+            geosph.fit(obs.isel(station=slice(count)), "f", smoothing=smoothing).at(lat=lat[8001:], lon=lon[8001:]).f
+        )
+        print(f"{count:,} reports: {timed(field.load):.1f} s, RMS error {np.std(field.values - truth[:, 8001:]):.4f}")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", geosph.GeosphWarning)
-    sys.argv = [os.path.abspath(argument) if argument.endswith(".csv") else argument for argument in sys.argv]
-    cases = {case.__name__: case for case in (slices, cores, rows, forms, large)}
+    cases = {case.__name__: case for case in (slices, stations, cores, rows, forms)}
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for name in [name for name in sys.argv[1:] if name in cases] or cases:
+        for name in sys.argv[1:] or cases:
             cases[name]()

@@ -1,14 +1,20 @@
 """Speed as ratios to peers in the same run.
 
-Usage: python benchmarks/speed.py [series] [operator] [million] [single] [parity]
+Usage: python benchmarks/speed.py [single] [series] [large] [terms] [operator] [million] [parity] [first]
 
 A peer that works slice by slice is timed on three slices, and scaled.
 """
 
+import os
+import subprocess
 import sys
+import tempfile
+import warnings
+from functools import partial
 
 import ducc0
 import numpy as np
+import pandas as pd
 import pyshtools
 from common import as_dataset, cartesian, land_network, reported, timed, uniform, weather
 from scipy.interpolate import RBFInterpolator
@@ -22,9 +28,9 @@ from geosph.core.solvers.unpenalised import UnpenalisedSolver
 rng = np.random.default_rng(0)
 
 
-def rbf_to_grid(lat, lon, values):
+def rbf_to_grid(lat, lon, values, **options):
     cells = cartesian(*np.meshgrid(np.arange(-89.5, 90), np.arange(-179.5, 180))).reshape(-1, 3)
-    RBFInterpolator(cartesian(lat, lon), values, kernel="linear", smoothing=1e-2)(cells)
+    RBFInterpolator(cartesian(lat, lon), values, kernel="linear", smoothing=1e-2, **options)(cells)
 
 
 def ducc(degree):
@@ -44,7 +50,7 @@ def report(label, ours, peers, lat, lon, values):
         seen = np.isfinite(values[:3])
         each = [timed(lambda k=k, v=v, p=peer: p(lat[k], lon[k], v[k])) for k, v in zip(seen, values, strict=False)]
         theirs = np.median(each) * len(values)
-        print(f"| {label} | {ours:.1f} s | {name}, {theirs:.3g} s | {theirs / ours:.3g} |", flush=True)
+        print(f"| {label} | {ours:.3g} s | {name}, {theirs:.3g} s | {theirs / ours:.3g} |", flush=True)
 
 
 def unsmoothed(lat, lon, values, degree):
@@ -64,10 +70,50 @@ def series():
 
 
 def single():
-    lat, lon = land_network(400, rng)
-    values = reported(weather(lat, lon, 1, rng), 0, rng)
+    """The quicker of two runs, so with the imports done."""
+    for count in (400, 7800):
+        lat, lon = land_network(count, rng)
+        obs = as_dataset(lat, lon, values := reported(weather(lat, lon, 1, rng), 0, rng))
+        ours = min(timed(lambda o=obs: geosph.fit(o, "f").to_grid().compute()) for _ in range(2))
+        report(f"One slice of {count:,} stations to 1°", ours, {"SciPy RBF": rbf_to_grid}, lat, lon, values)
+
+
+def large():
+    lat, lon = land_network(27_585, rng)
+    values = reported(weather(lat, lon, 60, rng), 0.25, rng)
     ours = timed(lambda: geosph.fit(as_dataset(lat, lon, values), "f").to_grid().compute())
-    report("One slice of 400 stations to 1°", ours, {"SciPy RBF": rbf_to_grid}, lat, lon, values)
+    peers = {"SciPy RBF with 30 neighbours": partial(rbf_to_grid, neighbors=30)}
+    report("60 gappy slices of 27,585 stations to 1°", ours, peers, lat, lon, values)
+
+
+def terms():
+    """What a wind, a background and a history cost, beside a plain fit of the same series."""
+    lat, lon = land_network(800, rng)
+    obs = as_dataset(lat, lon, reported(weather(lat, lon, 120, rng), 0.15, rng))
+    obs = obs.assign(g=obs.f.copy(data=obs.f.values[::-1])).assign_coords(
+        time=pd.date_range("2000", periods=120, freq="MS")
+    )
+    guess = geosph.fit(obs, "f", degree=10).to_grid(2.0).f.compute().chunk(time=30)
+    fits = {
+        "A plain fit": lambda: geosph.fit(obs, "f"),
+        "A wind": lambda: geosph.fit_wind(obs, u="f", v="g"),
+        "With a background": lambda: geosph.fit(obs, "f", background=guess),
+        "With a history": lambda: geosph.fit(obs, "f", history=True),
+    }
+    seconds = {name: min(timed(lambda f=fit: f().to_grid().compute()) for _ in range(2)) for name, fit in fits.items()}
+    for name, own in seconds.items():
+        print(f"| {name} | {own:.1f} s | {own / seconds['A plain fit']:.1f} |", flush=True)
+
+
+def first():
+    """A whole process that fits 2,000 stations, before and after its loops are compiled."""
+    code = "import geosph; obs = geosph.open_observations(geosph.sample_path('synop')).thin(station=4)\n"
+    code += "geosph.fit(obs, 'tas').to_grid().compute()"
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(
+            subprocess.run, [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": folder}, check=True
+        )
+        print(f"The first process after installing: {timed(run):.1f} s; later ones: {timed(run):.1f} s")
 
 
 def operator():
@@ -101,6 +147,7 @@ def parity():
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (single, series, operator, million, parity)}
+    warnings.simplefilter("ignore", geosph.GeosphWarning)
+    cases = {case.__name__: case for case in (single, series, large, terms, operator, million, parity, first)}
     for name in sys.argv[1:] or cases:
         cases[name]()

@@ -31,7 +31,8 @@ def run(arguments, folder):
     [
         ("weather_field.py", "europe.png", "Zugspitze"),
         ("series_on_a_cluster.py", "mslp.zarr", "2000-12-01"),
-        ("maps.py", "seasons.gif", ""),
+        ("gallery.py", "seasons.gif", ""),
+        ("warming_curve.py", "warming.png", "K a decade"),
         ("reproduce_paper.py --quick", "paper_error_by_r.png", "least squares on X_N"),
     ],
 )
@@ -53,6 +54,7 @@ def test_every_public_name_exists_and_is_in_the_manual():
         (geosph, geosph.__all__),
         (geosph.core, geosph.core.__all__),
         (geosph.Reconstruction, dir(geosph.Reconstruction)),
+        (geosph.Wind, dir(geosph.Wind)),
     ):
         assert [name for name in names if name[0] != "_" and not (getattr(owner, name) and name in page)] == []
 

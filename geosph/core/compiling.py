@@ -5,7 +5,11 @@ from typing import Any
 
 import numba
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "no_cfunc_wrapper": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+}
 
 
 def _compile(function: Callable[..., Any], *, nogil: bool) -> Any:
@@ -23,3 +27,8 @@ def compiled(function: Callable[..., Any]) -> Any:
 def brief(function: Callable[..., Any]) -> Any:
     """For a loop that is over sooner than another thread could wake."""
     return _compile(function, nogil=False)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """For a loop that only compiled ones call. With no way in from Python, it compiles in half the time."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)

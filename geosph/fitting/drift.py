@@ -15,8 +15,11 @@ from geosph.errors import warn
 from geosph.fitting.choosing import spread_slices
 from geosph.fitting.series import Series
 from geosph.intake.roles import time_dim
+from geosph.intake.seasons import Clock
 
 _FEWEST_SLICES, _SAMPLED_SLICES = 12, 48
+# In fewer months a seasonal station looks like one that opens, and there is neither a trend nor a history to be had.
+_FEWEST_MONTHS = 24
 # The field's RMS shift from which to warn, as a share of the usual difference between neighbours.
 _BIASED = 0.15
 
@@ -40,6 +43,8 @@ def warn_if_drifting(series: Series) -> None:
     observed, lat, lon = series.observed, series.arrays["lat"], series.arrays["lon"]
     dim = time_dim(observed)
     if dim not in observed.indexes or observed.sizes[dim] < _FEWEST_SLICES or lat.ndim > 1:
+        return
+    if Clock.of(observed[dim]).cadence == "monthly" and observed.sizes[dim] < _FEWEST_MONTHS:
         return
     times = np.sort(spread_slices(observed.sizes[dim], _SAMPLED_SLICES))
     data = series.take(series.in_time_order(times * (series.count // observed.sizes[dim]))).data

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, suggestion
@@ -20,6 +20,8 @@ _SIGNED = re.compile(
     r"anom|residual|difference|departure|gradient|laplacian|trend|bias|minus|vorticity|divergence|ward[ _]wind"
 )
 _AMOUNTS = re.compile(r"precip|rain|snow|\bprcp\b")
+# These are mostly small, and coasts and arrows would vanish on a map that is mostly dark.
+_FROM_PALE = {"probability": "BuPu", "wind speed": "YlOrRd"}
 # A positive field is drawn on a logarithmic scale if its middle four fifths span more than this factor.
 _WIDE = 300
 
@@ -59,6 +61,9 @@ class Scale:
         if ticks is not None:
             bar.set_ticks(ticks, labels=[f"{tick + 0:.7g}".replace("-", "−") for tick in np.array(ticks, float)])
             bar.minorticks_off()
+        else:
+            bar.formatter = ScalarFormatter(useOffset=False, useMathText=True)
+            bar.formatter.set_powerlimits((-3, 6))
         bar.set_label(self.label, **literal(self.label))
 
 
@@ -91,6 +96,8 @@ def _colours(cmap: str | Colormap | None, field: xr.DataArray, *, diverging: boo
         raise GeosphError(f"There is no colour map {cmap!r}.{suggestion(cmap, mpl.colormaps)}")
     if cmap is None and amount:  # its palest end would look dry
         return ListedColormap(mpl.colormaps["YlGnBu"](np.linspace(0.12, 1, 256)), "rain")
+    if cmap is None and not diverging and (name := next((n for n in _FROM_PALE if n in _words(field)), None)):
+        return ListedColormap(mpl.colormaps[_FROM_PALE[name]](np.linspace(0, 0.8, 256)), name)
     if cmap is None and diverging:
         cmap = "BrBG" if _AMOUNTS.search(_words(field)) else "RdBu_r"
     return mpl.colormaps.get_cmap(cmap or ("twilight" if "from_direction" in _words(field) else "viridis"))

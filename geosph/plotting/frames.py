@@ -10,6 +10,7 @@ import numpy as np
 from cartopy.mpl.geoaxes import GeoAxes
 from matplotlib.collections import LineCollection
 from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from geosph.bundled import borders, coastlines
@@ -91,10 +92,12 @@ class Frame:
             self._set_extent(ax)
         across = 360 if self.box is None else max(self.box[1] - self.box[0], self.box[3] - self.box[2])
         coasts = coastlines("10m" if across < 25 else "50m" if across < 120 else "110m")
-        lines = [(coasts, "0.1", 0.5), *([(borders(), "0.35", 0.35)] if across < 120 else [])]
-        for own, colour, width in lines:
+        lines = [(coasts, 0.7), (borders(), 0.5)] if across < 120 else [(coasts, 0.5)]
+        for own, width in lines:
             drawn = _projected(ax, _near(own, self.box) if across < 120 else own)
-            ax.add_collection(LineCollection(drawn, colors=colour, linewidths=width, zorder=3), autolim=False)
+            halo = [withStroke(linewidth=width + 1.2, foreground="white", alpha=0.2)]  # for the dark end of a scale
+            look: dict[str, Any] = {"colors": "0.1", "linewidths": width, "path_effects": halo * (across < 120)}
+            ax.add_collection(LineCollection(drawn, zorder=3, **look), autolim=False)
         if labels and (isinstance(self.crs, ccrs.PlateCarree | ccrs.Mercator) or self.is_polar):
             self._add_labels(ax)
         else:  # cartopy would project its lines anew at each draw, which takes longer than the rest of the map

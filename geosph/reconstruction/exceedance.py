@@ -67,7 +67,9 @@ class Exceedance(Evaluable):
     @property
     def _words(self) -> str:
         model, side = self._field.model, "at or below" if self._below else "above"
-        return f"{model.field_attrs['long_name']} {side} {self._threshold:g} {model.units.get('units', '')}".strip()
+        units = model.units.get("units", "")
+        name = model.field_attrs["long_name"].removesuffix(f" ({units})")
+        return f"{name} {side} {self._threshold:g} {units}".strip()
 
     def __repr__(self) -> str:
         return f"<geosph probability of {self._words}>"

@@ -127,3 +127,8 @@ def test_bad_requests(climate, months):
     ):
         with pytest.raises(GeosphError, match=words):
             request()
+
+
+def test_one_year_of_seasonal_stations_gets_no_advice_that_cannot_be_taken(recwarn):
+    geosph.fit(geosph.open_observations(geosph.sample_path("ships")), "tas", smoothing=0.1, degree=10)
+    assert not [warning for warning in recwarn if "history=True" in str(warning.message)]

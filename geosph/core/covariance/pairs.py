@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geosph.core.compiling import compiled
+from geosph.core.compiling import compiled, inner
 from geosph.core.covariance.tables import LOWEST_OCTAVE
 from geosph.core.sphere import Array
 
@@ -26,7 +26,7 @@ class Tables(NamedTuple):
     directed: bool = False
 
 
-@compiled
+@inner
 def _measure(work: Array, a: Array, others: Array, count: int, directed: bool) -> None:
     """The squared chords and the tables' two factors, from one carrier to the first `count` columns of `others`."""
     squares, first, second = work[0], work[1], work[2]
@@ -47,7 +47,7 @@ def _measure(work: Array, a: Array, others: Array, count: int, directed: bool) -
                 second[j] += a[k] * offset[j]
 
 
-@compiled
+@inner
 def measure_lanes(work: Array, sets: Array, last: int, directed: bool) -> None:
     """The same within sets that lie side by side as (point, carrier, lane), from point `last` to all up to it."""
     lanes, a = sets.shape[2], sets[last]
@@ -68,7 +68,7 @@ def measure_lanes(work: Array, sets: Array, last: int, directed: bool) -> None:
                     second[j] += a[k, j] * b[k, j]
 
 
-@compiled
+@inner
 def locate(squares: Array, size: int, bits: int) -> None:
     """Overwrite squared chords with their positions in a table."""
     if bits:
@@ -81,14 +81,14 @@ def locate(squares: Array, size: int, bits: int) -> None:
             squares[j] = size / 4 * (2 + np.sqrt(square) - np.sqrt(4 - square))
 
 
-@compiled
+@inner
 def look_up(pieces: Array, position: float) -> float:
     i = np.uint32(position)
     t = position - i
     return pieces[i, 0] + t * (pieces[i, 1] + t * (pieces[i, 2] + t * pieces[i, 3]))
 
 
-@compiled
+@inner
 def covary(out: Array, work: Array, tables: Tables) -> None:
     """The covariances of the first len(out) pairs that were measured."""
     position, first, second = work[0, : len(out)], work[1], work[2]
@@ -119,5 +119,5 @@ def add_covariances(matrix: Array, rows: Array, columns: Array, tables: Tables, 
 def covariances(tables: Tables, a: Array, b: Array, *, onto: Array | None = None, lower: bool = False) -> Array:
     """The matrix between two sets of carriers, or only its lower triangle; added `onto` another if that is given."""
     matrix = np.zeros((len(a), len(b))) if onto is None else onto
-    add_covariances(matrix, np.ascontiguousarray(a), np.ascontiguousarray(b.T), tables, lower)
+    add_covariances(matrix, np.array(a, order="C"), np.array(b.T, order="C"), tables, lower)
     return matrix

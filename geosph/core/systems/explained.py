@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from geosph.core.compiling import compiled
+from geosph.core.compiling import compiled, inner
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.pairs import Tables, add_covariances
 from geosph.core.linalg import routine
@@ -20,7 +20,7 @@ _RUN = 256
 _LETTERS = np.frombuffer(b"UNTR", np.uint8)
 
 
-@compiled
+@inner
 def _rows_of(table: Array, which: Array) -> Array:
     rows = np.empty((len(which), table.shape[1]))
     for i in range(len(which)):
@@ -29,7 +29,7 @@ def _rows_of(table: Array, which: Array) -> Array:
     return rows
 
 
-@compiled
+@inner
 def _columns_of(table: Array, which: Array) -> Array:
     columns = np.empty((table.shape[1], len(which)))
     for i in range(len(which)):
@@ -38,7 +38,7 @@ def _columns_of(table: Array, which: Array) -> Array:
     return columns
 
 
-@compiled
+@inner
 def _between(
     a: tuple, rows: Array, b: tuple, columns: Array, tables: Tables, lower: bool, dgemm: Any, letters: Array
 ) -> Array:
@@ -65,7 +65,7 @@ def _between(
     return matrix
 
 
-@compiled
+@inner
 def _whiten(root: Array, columns: Array, dtrmm: Any, letters: Array) -> None:
     """Overwrite B with LB, as `linalg.multiply_lower` does."""
     sizes, one, plain = (
@@ -104,7 +104,10 @@ def _explain(
     dgemm, dpotrf, dtrtri, dtrmm = lapack
     for p in range(len(grams)):
         own = members[member_starts[p] : member_starts[p + 1]]
-        root, size = _between(stations, own, stations, own, tables, True, dgemm, letters), np.array([len(own), 0])
+        root, size = (
+            _between(stations, own, stations, own, tables, np.bool_(True), dgemm, letters),
+            np.array([len(own), 0]),
+        )
         for i in range(len(own)):
             root[i, i] += noise[own[i]]
         dpotrf(letters.ctypes, size.ctypes, root.ctypes, size.ctypes, size[1:].ctypes)
@@ -120,7 +123,7 @@ def _explain(
                     grams[p, k, m] += trend[i, k] * trend[i, m]
         for start in range(wanted_starts[p], wanted_starts[p + 1], _RUN):
             run = wanted[start : min(start + _RUN, wanted_starts[p + 1])]
-            white = _between(stations, own, targets, run, tables, False, dgemm, letters)
+            white = _between(stations, own, targets, run, tables, np.bool_(False), dgemm, letters)
             _whiten(root, white, dtrmm, letters)
             for i in range(len(own)):
                 row, sums = white[i], squares[start:]

@@ -10,19 +10,16 @@ from geosph.core.compiling import compiled
 from geosph.core.sphere import Array
 
 _BITS, _LEAF = 21, 16
+# Each number up to 2047, with two zeros after each of its bits.
+_SPREAD = np.sum([(np.arange(2048) >> bit & 1) << 3 * bit for bit in range(11)], axis=0)
 _FAR = int(np.float64(8).view(np.int64))
 
 
-@compiled
 def _morton_codes(points: Array) -> Array:
     """Sorted by these, the points of each cell of an octree lie together."""
-    codes = np.zeros(len(points), np.int64)
-    for i in range(len(points)):
-        for axis in range(3):
-            cell = np.int64((points[i, axis] + 1.013) * (2**_BITS / 2.03))
-            for bit in range(_BITS):
-                codes[i] |= ((cell >> bit) & 1) << (3 * bit + axis)
-    return codes
+    cells = ((points + 1.013) * (2**_BITS / 2.03)).astype(np.int64)
+    spread = _SPREAD[cells & 2047] | _SPREAD[cells >> 11] << 33
+    return spread[:, 0] | spread[:, 1] << 1 | spread[:, 2] << 2
 
 
 def _ranks(codes: Array) -> Array:
@@ -35,10 +32,9 @@ def _ranks(codes: Array) -> Array:
 
 
 @compiled
-def _boxes(points: Array, ranks: Array, leaves: int) -> Array:
+def _fill_boxes(boxes: Array, points: Array, ranks: Array) -> None:
     """A binary heap over runs of sorted points: each node's two corners, lowest rank and first point."""
-    boxes = np.full((2 * leaves, 8), np.inf)
-    boxes[:, 3:6] = -np.inf
+    leaves = len(boxes) // 2
     for i in range(len(points)):
         box = boxes[leaves + i // _LEAF]
         for axis in range(3):
@@ -48,28 +44,19 @@ def _boxes(points: Array, ranks: Array, leaves: int) -> Array:
         for k in range(8):
             left, right = boxes[2 * node, k], boxes[2 * node + 1, k]
             boxes[node, k] = max(left, right) if 3 <= k < 6 else min(left, right)
-    return boxes
 
 
 @compiled
-def _bits_for(count: int) -> int:
-    bits = 1
-    while count >> bits:
-        bits += 1
-    return bits
-
-
-@compiled
-def _search(points: Array, ranks: Array, boxes: Array, count: int) -> Array:
+def _search(axes: Array, ranks: Array, boxes: Array, count: int) -> Array:
     """From each point's own leaf upward, passing over every box that is too far or holds only later points."""
-    leaves, found = len(boxes) // 2, np.full((len(points), count), -1, np.int32)
+    leaves, found = len(boxes) // 2, np.empty((len(ranks), count), np.int32)
     # A key is a squared distance with the point's number in its last bits, so that one sorted row holds both.
     best, before, stack = np.empty(count + 1, np.int64), np.empty(count + 1, np.int64), np.empty(128, np.int64)
-    squares, numbers = np.empty(_LEAF), (1 << _bits_for(len(points))) - 1
+    squares, numbers = np.empty(_LEAF), len(boxes) // 2 * _LEAF - 1
     keys, worst = squares.view(np.int64), best.view(np.float64)[count:]
-    xs, ys, zs = points[:, 0].copy(), points[:, 1].copy(), points[:, 2].copy()
-    for i in range(len(points)):
-        x, y, z, rank = points[i, 0], points[i, 1], points[i, 2], ranks[i]
+    xs, ys, zs = axes[0], axes[1], axes[2]
+    for i in range(len(ranks)):
+        x, y, z, rank = xs[i], ys[i], zs[i], ranks[i]
         best[0], best[1:] = 0, _FAR
         node, depth = leaves + i // _LEAF, 0
         while node >> depth > 1:
@@ -92,7 +79,7 @@ def _search(points: Array, ranks: Array, boxes: Array, count: int) -> Array:
                 stack[top], stack[top + 1], top = 2 * node + after, 2 * node + 1 - after, top + 2
                 continue
             first = (node - leaves) * _LEAF
-            size = min(_LEAF, len(points) - first)
+            size = min(_LEAF, len(ranks) - first)
             leaf_x, leaf_y, leaf_z, leaf_ranks = xs[first:], ys[first:], zs[first:], ranks[first:]
             for j in range(size):
                 square = (leaf_x[j] - x) ** 2 + (leaf_y[j] - y) ** 2 + (leaf_z[j] - z) ** 2
@@ -116,7 +103,10 @@ def earlier_neighbours(points: Array, count: int) -> Array:
     in_order, ranks = points[order], _ranks(codes[order])
     leaves = 1 << ((len(points) - 1) // _LEAF).bit_length()
     neighbours = np.empty((len(points), count), np.int32)
-    neighbours[order] = np.append(order, np.int32(-1))[_search(in_order, ranks, _boxes(in_order, ranks, leaves), count)]
+    boxes = np.full((2 * leaves, 8), np.inf)
+    boxes[:, 3:6] = -np.inf
+    _fill_boxes(boxes, in_order, ranks)
+    neighbours[order] = np.append(order, np.int32(-1))[_search(in_order.T.copy(), ranks, boxes, count)]
     return neighbours
 
 

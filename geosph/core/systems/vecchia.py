@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from geosph.core.compiling import compiled
+from geosph.core.compiling import compiled, inner
 from geosph.core.covariance.pairs import Tables, covary, measure_lanes
 from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import earlier_neighbours
@@ -19,7 +19,7 @@ NEIGHBOURS = 23
 _LANES = 32
 
 
-@compiled
+@inner
 def _gather(systems: Array, members: Array, carriers: Array, noise: Array, tables: Tables, scratch: tuple) -> None:
     """The lower triangle of K + D among each lane's members. One that is -1 gets a row of the identity."""
     local, work = scratch
@@ -40,7 +40,7 @@ def _gather(systems: Array, members: Array, carriers: Array, noise: Array, table
                     systems[max(a, b) * (max(a, b) + 1) // 2 + min(a, b), lane] = a == b
 
 
-@compiled
+@inner
 def _last_rows_of_inverse_factors(systems: Array, rows: Array) -> None:
     """Cholesky on packed triangles (entry, lane), with the reciprocal of each pivot in its place."""
     size, total = len(rows), np.empty(_LANES)
