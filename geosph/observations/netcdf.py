@@ -5,12 +5,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
+from xarray.backends.locks import NETCDFC_LOCK
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geosph.errors import GeosphError
@@ -35,10 +36,34 @@ def open_raw(path: Path) -> xr.Dataset:
         return _open_under_lock(path)
 
 
+class _Manager(CachingFileManager):
+    """xarray's would close a dropped file without the lock, in whichever thread collects it."""
+
+    _dropped: ClassVar[list["_Manager"]] = []
+
+    def __del__(self) -> None:
+        self._dropped.append(self)
+        if NETCDFC_LOCK.acquire(blocking=False):  # this very thread may hold it, so it cannot be waited for
+            try:
+                self.close_dropped()
+            finally:
+                NETCDFC_LOCK.release()
+
+    @classmethod
+    def close_dropped(cls) -> None:
+        while cls._dropped and hasattr(CachingFileManager, "__del__"):  # xarray removes it as Python exits
+            CachingFileManager.__del__(cls._dropped.pop())
+
+
 def _open_under_lock(path: Path) -> xr.Dataset:
     """The netCDF library is not safe from two threads, and xarray takes its lock only to read values."""
     with uninterrupted(), NETCDF4_PYTHON_LOCK:
-        store = NetCDF4DataStore(CachingFileManager(netCDF4.Dataset, str(path.absolute()), mode="r"), lock=False)
+        _Manager.close_dropped()
+        # All who read one file share one handle. With several, closing the first crashes the library if there is text.
+        state = path.stat()
+        version = state.st_ino, state.st_mtime_ns, state.st_size
+        manager = _Manager(netCDF4.Dataset, str(path.resolve()), mode="r", manager_id=version)
+        store = NetCDF4DataStore(manager, lock=False)
         try:
             variables, attrs = store.load()  # open_dataset would import every backend that is installed
             raw = xr.Dataset(variables, attrs=attrs)

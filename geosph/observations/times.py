@@ -20,6 +20,7 @@ MONTHS = {
 }
 MONTHS["sept"] = 9
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_EARLY_YEAR, _DAYS_IN_400_YEARS = r"(?<!\d)(1[0-6]\d\d)", 146_097
 _YEAR_LAST = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4})(?!\d)(.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})[./ -](\d{1,2})(?:[./ -](\d{1,2}))?(?!\d)(.*)")
 _OFFSET = re.compile(r"(?::\d\d|T\d{2,6})(?:\.\d+)?\s*(?:[AP]M)?\s*(?:UTC|GMT)?\s*([-+])(\d\d):?(\d\d)?$")
@@ -72,6 +73,20 @@ def _to_iso(word: str, dayfirst: bool) -> str:
     return f"{date}T{hour:02}:{clock[2] or '00'}:{clock[3] or '00'}{clock[5] or ''}"
 
 
+def _to_utc(words: pd.Series, pattern: str) -> pd.Series:
+    """NaT for what is no time. pandas 2 reads no year before 1678, but the calendar repeats every 400 years."""
+    times = pd.to_datetime(words, format=pattern, errors="coerce", utc=True)
+    years = pd.to_numeric(words[times.isna()].str.extract(_EARLY_YEAR)[0]).dropna().astype(int)
+    if years.empty:
+        return times
+    cycles = (2099 - years) // 400
+    moved = years + 400 * cycles
+    later = pd.Series({i: re.sub(_EARLY_YEAR, str(year), words[i], count=1) for i, year in moved.items()})
+    later = pd.to_datetime(later, format=pattern, errors="coerce", utc=True).dt.as_unit("s")
+    back = (cycles.to_numpy() * _DAYS_IN_400_YEARS).astype("m8[D]").astype("m8[s]")
+    return times.dt.as_unit("s").fillna(later.where(abs(later.dt.year - moved) <= 1) - back)
+
+
 def parse_times(column: pd.Series, options: ReadOptions, units: str | None = None) -> Array:
     """UTC times; NaT for an empty cell. Small whole numbers are labels of slices, and stay numbers."""
     if pd.api.types.is_datetime64_any_dtype(column) or isinstance(column.dtype, pd.PeriodDtype):
@@ -93,7 +108,7 @@ def parse_times(column: pd.Series, options: ReadOptions, units: str | None = Non
         words = whole
     if pattern:
         try:
-            parsed = pd.to_datetime(words, format=pattern, errors="coerce", utc=True)
+            parsed = _to_utc(words, pattern)
         except (ValueError, re.error) as error:
             raise GeosphError(f"time_format={pattern!r} is not understood: {error}.") from None
         if not options.time_format:
@@ -103,7 +118,7 @@ def parse_times(column: pd.Series, options: ReadOptions, units: str | None = Non
         dayfirst = _day_comes_first(list(words[odd]), column.name, options)
         iso = words.copy()
         iso[odd] = [_to_iso(word, dayfirst) for word in words[odd]]
-        parsed = pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True)
+        parsed = _to_utc(iso, "ISO8601")
     if (unread := parsed.isna().to_numpy() & ~blank).any():
         raise at_cell(
             column,

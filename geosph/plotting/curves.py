@@ -95,6 +95,6 @@ def plot_station(fitted: Reconstruction, station: str, *, ax: Axes | None = None
         label="filled",
         zorder=3,
     )
-    ax.scatter(x[rejected], observed[rejected], label="rejected", zorder=4, **REJECTED | {"s": 70})
+    ax.scatter(x[rejected], observed[rejected], label="rejected", zorder=4, **REJECTED).set_sizes([70])
     label = with_units(fitted._field.model.field_attrs["long_name"], one["observed"].attrs)
     return _finish(ax, x, label, f"Station {station}" if title is None else title)

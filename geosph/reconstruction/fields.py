@@ -6,11 +6,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.array import PerformanceWarning
 from scipy.special import ndtr
 
+from geosph.core.sphere import Array
 from geosph.reconstruction.model import Model
 from geosph.reconstruction.targets import Target
 
@@ -106,12 +107,24 @@ class Field(ABC):
 
 
 def contract(weights: xr.Variable, values: xr.Variable, dim: Any) -> xr.Variable:
-    """The sum of their product along a dimension, with that of `weights` first."""
-    if values.chunks and not weights.chunks:
-        weights = weights.chunk({d: values.chunksizes.get(d, -1) for d in weights.dims})
+    """The sum of their product along a dimension, with the dimensions of `weights` first.
+
+    Unlike `xr.dot` it keeps their chunks, where dask would cut an outer product into ever smaller ones.
+    """
+    dims = [dim, *(other for other in dict.fromkeys((*weights.dims, *values.dims)) if other != dim)]
+    axes = [[dims.index(own) for own in variable.dims] for variable in (weights, values)]
+
+    def product(one: Array, other: Array) -> Array:
+        return np.asarray(np.einsum(one, axes[0], other, axes[1], range(1, len(dims)), optimize=True))[None]
+
+    if not (weights.chunks or values.chunks):
+        return xr.Variable(dims[1:], product(weights.values, values.values)[0])
+    one, other = ((own if own.chunks else own.to_base_variable().chunk(-1)).data for own in (weights, values))
+    meta = np.empty((0,) * len(dims), np.result_type(one.dtype, other.dtype))
     with warnings.catch_warnings():  # an outer product has more blocks than either side, as it should
-        warnings.simplefilter("ignore", PerformanceWarning)
-        return xr.dot(xr.DataArray(weights), xr.DataArray(values), dim=dim, optimize=True).variable
+        warnings.simplefilter("ignore", da.PerformanceWarning)
+        parts = da.blockwise(product, range(len(dims)), one, axes[0], other, axes[1], adjust_chunks={0: 1}, meta=meta)
+    return xr.Variable(dims[1:], parts[0] if len(parts) == 1 else parts.sum(axis=0))
 
 
 def weighted_sum(values: xr.Variable, weights: xr.Variable, target: Target) -> xr.Variable:

@@ -13,7 +13,7 @@ from geosph.errors import GeosphError, listing, warn, warn_unused
 from geosph.extras import import_extra
 from geosph.intake.roles import COORDINATE_ATTRS
 from geosph.reconstruction.covariates import Covariates, given_covariates
-from geosph.reconstruction.fields import Field, Request
+from geosph.reconstruction.fields import Field, Request, contract
 from geosph.reconstruction.fitted import Fitted
 from geosph.reconstruction.mapping import over_slices
 from geosph.reconstruction.model import finest_scale_km
@@ -70,9 +70,9 @@ def _around_parallels(field: Field, lat: np.ndarray, covariates: Covariates | No
     degree = field.fit.degree
     if _has_exact_means(field):
         warn_unused(["covariates"] * (covariates is not None), "the fit has none")
-        table = xr.DataArray(next(legendre(lat, degree, 0)), dims=("coefficient", "lat"))
+        table = xr.Variable(("coefficient", "lat"), next(legendre(lat, degree, 0)))
         zonal = field.linear(Fitted.coefficients).isel(coefficient=zonal_columns(degree))
-        return xr.dot(xr.DataArray(zonal), table, dim="coefficient").variable
+        return contract(zonal, table, "coefficient")
     count = max(1080, 2 * degree + 1)
     target = Target(lat, (np.arange(count) + 0.5) * 360 / count - 180, True, dims=("lat", "lon"), coords={})
     values = field.values(Request(target, given_covariates(covariates, field.model.free_covariates)))

@@ -130,7 +130,7 @@ def test_a_full_disk_leaves_nothing(output):
         text=True,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000)),
     )
-    assert result.stderr.startswith("Error: Could not write"), result.stderr
+    assert result.stderr.splitlines()[-1].startswith("Error: Could not write"), result.stderr
     assert (result.returncode, sorted(os.listdir())) == (1, ["ids.txt", "obs.csv"])
 
 

@@ -187,3 +187,12 @@ def test_time_bounds_are_kept(read, form):
     bounded = {"t": (dim, days, TIME | {"bounds": "edges"}), "edges": ((dim, "nv"), np.c_[days, np.add(days, 1)])}
     obs = read(FORMS[form] | bounded)
     np.testing.assert_array_equal(obs.time_bnds, np.c_[obs.time, obs.time + np.timedelta64(1, "D")])
+
+
+def test_a_lazy_file_can_be_opened_again_and_again(obs, tmp_path, monkeypatch):
+    monkeypatch.setattr("geosph.observations.opening.LAZY_BYTES", 0)
+    obs.to_netcdf(tmp_path / "obs.nc")
+    opened = [open_observations(tmp_path / "obs.nc")]
+    for _ in range(30):
+        opened = [opened[-1], open_observations(tmp_path / "obs.nc")]
+        assert [own.tas.count().compute() for own in opened] == [obs.tas.count()] * 2

@@ -116,7 +116,14 @@ def test_units_and_repeated_names(read):
 
 @pytest.mark.parametrize(
     ("cell", "expected"),
-    [("202007", "2020-07-01"), ("1850", "1850-01-01"), ("1500-03", "1500-03-01"), ("2020070112", "2020-07-01T12")],
+    [
+        ("202007", "2020-07-01"),
+        ("1850", "1850-01-01"),
+        ("1500-03", "1500-03-01"),
+        ("165901", "1659-01-01"),
+        ("29/02/1600 06:00", "1600-02-29T06"),
+        ("2020070112", "2020-07-01T12"),
+    ],
 )
 def test_short_times(read, cell, expected):
     assert read(f"time,lat,lon,t\n{cell},1,2,3\n").time.values[0] == np.datetime64(expected)

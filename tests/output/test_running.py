@@ -1,3 +1,4 @@
+import gc
 import os
 import resource
 import subprocess
@@ -14,13 +15,16 @@ from geosph.core import memory
 from geosph.output.atomic import explaining
 
 
-def test_files_can_be_written_and_read_from_several_threads(fitted, obs, tmp_path):
+@pytest.mark.parametrize("lazy_bytes", [0, 1e9])
+def test_files_can_be_written_and_read_from_several_threads(fitted, obs, tmp_path, monkeypatch, lazy_bytes):
+    monkeypatch.setattr("geosph.observations.opening.LAZY_BYTES", lazy_bytes)
+    gc.collect()  # files that other tests left open with xarray itself
     grid = fitted.to_grid(30)
     geosph.write_netcdf(obs, tmp_path / "obs.nc")
 
     def work(i):
         geosph.write_netcdf(grid, tmp_path / f"{i}.nc")
-        return geosph.open_observations(tmp_path / "obs.nc").tas.count()
+        return geosph.open_observations(tmp_path / "obs.nc").tas.count().compute()
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(work, range(16))) == [obs.tas.count()] * 16

@@ -91,3 +91,13 @@ def test_a_series_too_large_to_hold_gives_the_same(obs, monkeypatch):
     for name in ("in_time", "fitted"):
         monkeypatch.setattr(f"geosph.reconstruction.{name}._KEPT_BYTES", 0)
         assert_allclose(fitted.anomalies().to_grid(30).tas, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("derive", ["anomalies", "climatology", "trend"])
+def test_blocks_of_fewer_slices_than_seasons_give_the_same(months, derive):
+    """As a large network has them."""
+    obs = months[1].isel(time=slice(36))
+    whole, cut = (geosph.fit(own, "tas", smoothing=SMOOTHING) for own in (obs, obs.chunk(time=2)))
+    grids = [getattr(fitted, derive)().to_grid(30, uncertainty=True) for fitted in (whole, cut)]
+    xr.testing.assert_allclose(*grids)
+    assert grids[1].tas.data.numblocks[-2:] == (1, 1)
