@@ -23,6 +23,7 @@ from geosph.reconstruction.mapping import Arrays, over_slices
 from geosph.reconstruction.members import with_members
 from geosph.reconstruction.model import Model
 from geosph.reconstruction.schema import FIELD_ARRAYS, as_part, part_of
+from geosph.reconstruction.showers import chance_of_more, has_showers
 from geosph.reconstruction.targets import Target
 from geosph.reconstruction.totals import variance_share
 from geosph.reconstruction.wind_quantities import wind_quantity
@@ -221,8 +222,11 @@ class Fitted(Field):
     def chance_above(self, request: Request, threshold: Any) -> xr.Variable:
         self._require_errors()
         threshold = threshold + self._background(request) if self.model.shown == INCREMENT else threshold
-        chance = self.model.link.chance_above(threshold, self.latent(request), self._report_variance(request))
-        return self._in_order(chance, request)
+        latent, variance = self.latent(request), self._report_variance(request)
+        if not has_showers(self.model):
+            return self._in_order(self.model.link.chance_above(threshold, latent, variance), request)
+        usual = self.latent(request, field=False) if self.model.normal else None
+        return self._in_order(chance_of_more(self.data, self.model, threshold, latent, variance, usual), request)
 
     # Harmonics, and fields made from this one.
 

@@ -61,6 +61,20 @@ def test_exceedance_is_calibrated():
     assert_allclose(fitted.exceedance(0, below=True).at(lat=lat[300:], lon=lon[300:]).tas[0], 1 - chance)
 
 
+@pytest.mark.parametrize("options", [{}, {"transform": "sqrt"}, {"history": True}], ids=str)
+def test_the_chance_of_rain_is_small_where_it_is_dry(options):
+    lat, lon = scattered(150)
+    obs = dataset(lat, lon, showers(lat, lon, 8)).assign_coords(time=np.arange(2001, 2009))
+    obs.tas[3] = 0
+    fitted = geosph.fit(obs, "tas", bounds=(0, None), **options)
+    chances = np.array([fitted.exceedance(level).at(**PLACES).tas for level in (-1, 0, 1, 10)])
+    assert (chances[0] == 1).all()
+    assert (np.diff(chances, axis=0) <= 0).all()
+    assert chances[2, 3].mean() < 0.05
+    chance, passed = np.delete(chances[2], 3, axis=0), np.delete(showers(**PLACES, slices=8), 3, axis=0) > 1
+    assert abs(chance.mean() - passed.mean()) < 0.06
+
+
 def flow(lat, lon):
     """Rotation at 20 m/s about the x axis, so across the poles, and 5 m/s from south to north."""
     here, east = np.transpose(xyz(lat, lon)), np.transpose(xyz(0 * lat, lon + 90))
