@@ -18,11 +18,20 @@ from geosph.reconstruction.schema import outputs_of
 _REPORTS_A_TASK = 20_000
 
 
+def _slices_a_task(method: Method, stations: int) -> tuple[int, int]:
+    """The fewest, below which setting up costs more than a further core gives back; and the most that are of use."""
+    if method.smoothing is None:
+        return 32, 128
+    if stations <= DENSE_STATIONS:
+        return 6, 64
+    # A tree evaluates its kernels once for all slices, where transforms share little.
+    return (4, 32) if method.closed_form else (1, 4)
+
+
 def block_chunks(series: Series, method: Method) -> Chunks:
     """Chunks of the slice dimensions: the data's own, split so that tasks are modest and every core gets as many."""
     stations = series.observed.sizes["station"]
-    # Below `fewest` slices, a task spends more on setting up than a further core gives back.
-    fewest, most = (32, 128) if method.smoothing is None else (1, 4) if stations > DENSE_STATIONS else (6, 64)
+    fewest, most = _slices_a_task(method, stations)
     most = max(most, _REPORTS_A_TASK // stations) if method.smoothing else most
     most = max(1, min(most, 256, 2**23 // (1 if method.in_stations else (method.degree + 1) ** 2), 2**22 // stations))
     tasks = ceil(series.count / (most * CPU_COUNT)) * CPU_COUNT

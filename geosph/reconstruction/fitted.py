@@ -23,7 +23,7 @@ from geosph.reconstruction.mapping import Arrays, over_slices
 from geosph.reconstruction.members import with_members
 from geosph.reconstruction.model import Model
 from geosph.reconstruction.schema import FIELD_ARRAYS, as_part, part_of
-from geosph.reconstruction.showers import chance_of_more, has_showers
+from geosph.reconstruction.showers import chance_of_more, dry_where_all_are, has_showers
 from geosph.reconstruction.targets import Target
 from geosph.reconstruction.totals import variance_share
 from geosph.reconstruction.wind_quantities import wind_quantity
@@ -131,7 +131,9 @@ class Fitted(Field):
             terms.append(self.by_season(self.normal.latent(request)))
         if self.model.background:
             terms.append(background_values(self.data, self.model, target))
-        return self._in_order(sum(terms[1:], terms[0]), request)
+        total = sum(terms[1:], terms[0])
+        total = dry_where_all_are(total, self.data, self.model) if field and self.model.normal else total
+        return self._in_order(total, request)
 
     @property
     def _noise(self) -> xr.Variable:

@@ -1,4 +1,4 @@
-"""The chance of passing an amount, for a variable that comes in spikes.
+"""A variable that comes in spikes: its dry slices, and the chance of passing an amount.
 
 A normal distribution would give a dry place an even chance of rain. Reports of rain scatter more where there is more of
 it, so they are taken to follow a gamma distribution whose mean is the field, and whose variance grows with that mean.
@@ -19,6 +19,13 @@ _DRIZZLE = 0.08
 
 def has_showers(model: Model) -> bool:
     return model.method.spiky and model.link.bounds == (0, np.inf) and model.link.transform != "log"
+
+
+def dry_where_all_are(values: xr.Variable, data: xr.Dataset, model: Model) -> xr.Variable:
+    """The normals and the anomalies are fitted apart, so they do not cancel by themselves when no station is wet."""
+    if not has_showers(model) or model.background:
+        return values
+    return values * (data["observed"].variable.where(used_reports(data)) > 0).any("station")
 
 
 def chance_of_more(

@@ -6,6 +6,7 @@ Run it with that release installed: python tests/compatibility/record.py FOLDER.
 import inspect
 import json
 import sys
+import warnings
 from pathlib import Path
 
 import click
@@ -32,8 +33,8 @@ def python_interface():
     for module in (geosph, geosph.core):
         for name in module.__all__:
             thing = getattr(module, name)
-            # A Reconstruction is made by fit, never by its constructor.
-            interface[f"{module.__name__}.{name}"] = [] if thing is geosph.Reconstruction else parameters(thing)
+            # These are made by a fit, never by their constructors.
+            interface[f"{module.__name__}.{name}"] = [] if name in ("Reconstruction", "Wind") else parameters(thing)
             if inspect.isclass(thing) and not issubclass(thing, Exception):
                 for member in (member for member in dir(thing) if not member.startswith("_")):
                     interface[f"{module.__name__}.{name}.{member}"] = parameters(getattr(thing, member))
@@ -61,14 +62,20 @@ def results(fitted):
     """All that a saved fit must go on giving, as one Dataset."""
     derived = "derived" in repr(fitted)
     covariates = {"covariates": {"h": 0.5}} if "elevation, h" in repr(fitted) else {}
-    options = {"uncertainty": not derived, **covariates}
+    options = {"uncertainty": not derived or "anomaly" in repr(fitted), **covariates}
     parts = {
         "points": fitted.at(**PLACES, **options),
         "grid": fitted.to_grid(30, max_distance_km=4000, **options),
         "diagnostics": fitted.diagnostics,
-        "mean": fitted.global_mean(**covariates).to_dataset(),
-        "harmonics": fitted.coefficients[..., :100].to_dataset(name="first"),
     } | ({} if derived else {"stations": fitted.stations})
+    if "closed form" in repr(fitted):
+        parts["town"] = fitted.to_grid(0.1, region="auto", **options)
+    elif isinstance(fitted, geosph.Wind):
+        parts["vorticity"] = fitted.vorticity().at(**PLACES)
+    else:
+        with warnings.catch_warnings(action="ignore", category=geosph.GeosphWarning):  # they may be a projection's
+            parts["mean"] = fitted.global_mean(**covariates).to_dataset()
+            parts["harmonics"] = fitted.coefficients[..., :100].to_dataset(name="first")
     return xr.Dataset(
         {
             f"{part}_{name}": ([f"{part}_{dim}" for dim in variable.dims], variable.values)
@@ -120,12 +127,30 @@ def fits():
     }
 
 
+def fits_since_format_2():
+    obs, years = reports(60), reports(30, 8).assign_coords(time=xr.date_range("2001", periods=8, freq="YS"))
+    town = obs.assign_coords(lat=47 + obs.lat / 400, lon=8 + obs.lon / 400)
+    history = geosph.fit(years, "tas", history=True, covariates=["elevation"], exact=["s0"], degree=12)
+    guess = geosph.fit(obs, "tas", degree=2).to_grid(20).tas
+    rain = obs.assign(tas=(obs.tas - 28).clip(0))
+    return {
+        "closed": geosph.fit(town, "tas", exact=["s0", "s1"], covariates=["elevation"]),
+        "history": history,
+        "anomalies": history.anomalies((2001, 2004)),
+        "members": geosph.fit(obs, "tas", degree=12).sample(2, seed=0),
+        "bounded": geosph.fit(rain, "tas", bounds=(0, None), transform="sqrt"),
+        "background": geosph.fit(obs, "tas", background=guess),
+        "wind": geosph.fit_wind(obs.assign(u=obs.tas.drop_attrs() / 9 - obs.h), u="u", v="h", exact=["s0"]),
+        "closed_wind": geosph.fit_wind(town.assign(u=obs.tas.drop_attrs() / 9 - obs.h), u="u", v="h"),
+    }
+
+
 def record(folder):
     folder.mkdir(parents=True)
     interface = {"python": python_interface(), "commands": command_line()}
     lines = [f"{json.dumps(part)}: {json.dumps(names)}" for part, names in interface.items()]
     (folder / "interface.json").write_text("{" + ",\n".join(lines) + "}\n")
-    for name, fitted in fits().items():
+    for name, fitted in (fits() | fits_since_format_2()).items():
         fitted.save(folder / f"{name}.nc")
         expected = results(geosph.load_reconstruction(folder / f"{name}.nc"))
         np.savez_compressed(folder / f"{name}.npz", **{key: v.values for key, v in expected.items()})

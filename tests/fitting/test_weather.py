@@ -65,14 +65,15 @@ def test_exceedance_is_calibrated():
 def test_the_chance_of_rain_is_small_where_it_is_dry(options):
     lat, lon = scattered(150)
     obs = dataset(lat, lon, showers(lat, lon, 8)).assign_coords(time=np.arange(2001, 2009))
-    obs.tas[3] = 0
+    obs.tas[3], obs.tas[3, :9] = 0, np.nan
     fitted = geosph.fit(obs, "tas", bounds=(0, None), **options)
     chances = np.array([fitted.exceedance(level).at(**PLACES).tas for level in (-1, 0, 1, 10)])
     assert (chances[0] == 1).all()
     assert (np.diff(chances, axis=0) <= 0).all()
-    assert chances[2, 3].mean() < 0.05
-    chance, passed = np.delete(chances[2], 3, axis=0), np.delete(showers(**PLACES, slices=8), 3, axis=0) > 1
-    assert abs(chance.mean() - passed.mean()) < 0.06
+    field = fitted.at(**PLACES).tas.values
+    assert field[3].max() == fitted.stations.filled[3].max() == 0
+    assert chances[2][field == 0].mean() < 0.1
+    assert chances[2][field > 10].mean() > 0.8
 
 
 def flow(lat, lon):

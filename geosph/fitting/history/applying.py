@@ -25,6 +25,7 @@ from geosph.reconstruction.fields import Request
 from geosph.reconstruction.fitted import Fitted
 from geosph.reconstruction.model import Model, smoothing_from_json
 from geosph.reconstruction.schema import as_part
+from geosph.reconstruction.showers import dry_where_all_are
 from geosph.reconstruction.targets import point_target
 from geosph.transformations import Link
 from geosph.units import spelled
@@ -266,7 +267,7 @@ class HistoryTerm:
         scale = xr.Variable(dims, self.series.arrays["scale"])
         kept = data["fitted"].variable.notnull() & ~data["rejected"].variable
         estimate = link.forward(data["filled"].variable) + scale * self._carried(data["surprise"].variable)
-        filled = data["filled"].variable.where(kept, link.median(estimate))
+        filled = data["filled"].variable.where(kept, link.median(dry_where_all_are(estimate, data, model)))
 
         weights = xr.Variable((dims[0], "normal_season"), self._weights, {"long_name": "weight of the season"})
         by_season = xr.Variable(("normal_season", *dims[1:-1]), normal.data["noise_std"].values ** 2)
