@@ -47,15 +47,15 @@ def _fill_boxes(boxes: Array, points: Array, ranks: Array) -> None:
 
 
 @compiled
-def _search(axes: Array, ranks: Array, boxes: Array, count: int) -> Array:
-    """From each point's own leaf upward, passing over every box that is too far or holds only later points."""
-    leaves, found = len(boxes) // 2, np.empty((len(ranks), count), np.int32)
+def _search(axes: Array, ranks: Array, boxes: Array, wanted: Array, count: int) -> Array:
+    """From each wanted point's own leaf upward, passing over every box that is too far or holds only later points."""
+    leaves, found = len(boxes) // 2, np.empty((len(wanted), count), np.int32)
     # A key is a squared distance with the point's number in its last bits, so that one sorted row holds both.
     best, before, stack = np.empty(count + 1, np.int64), np.empty(count + 1, np.int64), np.empty(128, np.int64)
     squares, numbers = np.empty(_LEAF), len(boxes) // 2 * _LEAF - 1
     keys, worst = squares.view(np.int64), best.view(np.float64)[count:]
     xs, ys, zs = axes[0], axes[1], axes[2]
-    for i in range(len(ranks)):
+    for row, i in enumerate(wanted):
         x, y, z, rank = xs[i], ys[i], zs[i], ranks[i]
         best[0], best[1:] = 0, _FAR
         node, depth = leaves + i // _LEAF, 0
@@ -92,7 +92,7 @@ def _search(axes: Array, ranks: Array, boxes: Array, count: int) -> Array:
                     for k in range(count):
                         best[k + 1] = min(best[k + 1], max(before[k], key))
         for k in range(count):
-            found[i, k] = best[k + 1] & numbers if best[k + 1] < _FAR else -1
+            found[row, k] = best[k + 1] & numbers if best[k + 1] < _FAR else -1
     return found
 
 
@@ -100,13 +100,17 @@ def earlier_neighbours(points: Array, count: int) -> Array:
     """(point, neighbour), nearest first, with -1 where a point has fewer."""
     codes = _morton_codes(np.ascontiguousarray(points))
     order = np.argsort(codes, kind="stable").astype(np.int32)
-    in_order, ranks = points[order], _ranks(codes[order])
-    leaves = 1 << ((len(points) - 1) // _LEAF).bit_length()
-    neighbours = np.empty((len(points), count), np.int32)
-    boxes = np.full((2 * leaves, 8), np.inf)
-    boxes[:, 3:6] = -np.inf
-    _fill_boxes(boxes, in_order, ranks)
-    neighbours[order] = np.append(order, np.int32(-1))[_search(in_order.T.copy(), ranks, boxes, count)]
+    ranks, neighbours = _ranks(codes[order]), np.empty((len(points), count), np.int32)
+    # The later two thirds at a time, so that an early point need not look through all the later ones.
+    while len(order):
+        early = ranks < (len(order) // 3 if len(order) > 200 else 0)
+        leaves, in_order = 1 << ((len(order) - 1) // _LEAF).bit_length(), points[order]
+        boxes = np.full((2 * leaves, 8), np.inf)
+        boxes[:, 3:6] = -np.inf
+        _fill_boxes(boxes, in_order, ranks)
+        found = _search(in_order.T.copy(), ranks, boxes, np.flatnonzero(~early), count)
+        neighbours[order[~early]] = np.append(order, np.int32(-1))[found]
+        order, ranks = order[early], ranks[early]
     return neighbours
 
 
