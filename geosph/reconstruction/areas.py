@@ -7,7 +7,7 @@ import xarray as xr
 
 from geosph.core.harmonics.analysis import gauss_grid
 from geosph.errors import GeosphError
-from geosph.reconstruction.fields import Field, Request, weighted_sum
+from geosph.reconstruction.fields import Field, Request
 from geosph.reconstruction.masks import as_mask
 from geosph.reconstruction.targets import Region, Target, check_region
 
@@ -44,5 +44,5 @@ def area_mean(
     """The mean, which conserves totals under a transform, and its standard error if that is wanted."""
     target, weights = _quadrature(field, mask, region)
     request = Request(target, covariates, "mean")
-    mean = weighted_sum(field.values(request), weights, target)
+    mean = field.mean(request, weights)
     return mean, field.mean_variance(request, weights).total ** 0.5 if uncertainty else None

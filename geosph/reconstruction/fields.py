@@ -101,6 +101,10 @@ class Field(ABC):
         """What was done to the fit, for a file."""
         return []
 
+    def mean(self, request: Request, weights: xr.Variable) -> xr.Variable:
+        """The sum of weights × values over the target. A place with no weight may be NaN."""
+        return (self.values(request).where(weights != 0, 0) * weights).sum(request.target.dims, skipna=False)
+
     def chance_above(self, request: Request, threshold: Any) -> xr.Variable:
         spread = np.maximum(np.sqrt(self.variance(request).total), 1e-150)
         return ndtr((self.values(request) - threshold) / spread)
@@ -119,14 +123,13 @@ def contract(weights: xr.Variable, values: xr.Variable, dim: Any) -> xr.Variable
 
     if not (weights.chunks or values.chunks):
         return xr.Variable(dims[1:], product(weights.values, values.values)[0])
-    one, other = ((own if own.chunks else own.to_base_variable().chunk(-1)).data for own in (weights, values))
+    chunks = {**weights.chunksizes, **values.chunksizes}
+    one, other = (
+        (own if own.chunks else own.to_base_variable().chunk({d: chunks.get(d, -1) for d in own.dims})).data
+        for own in (weights, values)
+    )
     meta = np.empty((0,) * len(dims), np.result_type(one.dtype, other.dtype))
     with warnings.catch_warnings():  # an outer product has more blocks than either side, as it should
         warnings.simplefilter("ignore", da.PerformanceWarning)
         parts = da.blockwise(product, range(len(dims)), one, axes[0], other, axes[1], adjust_chunks={0: 1}, meta=meta)
     return xr.Variable(dims[1:], parts[0] if len(parts) == 1 else parts.sum(axis=0))
-
-
-def weighted_sum(values: xr.Variable, weights: xr.Variable, target: Target) -> xr.Variable:
-    """Over the target. A place with no weight may be NaN."""
-    return (values.where(weights != 0, 0) * weights).sum(target.dims, skipna=False)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import dask.array as da
@@ -14,12 +15,11 @@ from geosph.core.harmonics.analysis import analyse_grid, gauss_grid
 from geosph.core.harmonics.basis import degree_of
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.parallel import split_chunks
 from geosph.reconstruction import evaluation
 from geosph.reconstruction.background import background_values
 from geosph.reconstruction.covariates import covariates_at
 from geosph.reconstruction.fields import Field, Request, Variance, contract
-from geosph.reconstruction.mapping import Arrays, over_slices
+from geosph.reconstruction.mapping import Arrays, by_turns, over_slices
 from geosph.reconstruction.members import with_members
 from geosph.reconstruction.model import Model
 from geosph.reconstruction.schema import FIELD_ARRAYS, as_part, part_of
@@ -97,38 +97,41 @@ class Fitted(Field):
         """From the seasons to the slices."""
         weights, status = self.data["season_weights"].variable, self.slices.variable
         weights = xr.Variable([str(dim).removeprefix("normal_") for dim in weights.dims], weights.data)
-        room = max(1, 2**23 * values.sizes["season"] // values.size)
-        own = [status.chunksizes.get(dim, (weights.sizes[dim],)) for dim in weights.dims[:-1]]
-        weights = weights.chunk(dict(zip(weights.dims, split_chunks(own, room), strict=False)))
-        return contract(weights, values.chunk({"season": -1}), "season")
+        size = prod(n for dim, n in values.sizes.items() if dim != "season" and dim not in status.dims)
+        return contract(by_turns(weights, status, size), values.chunk({"season": -1}), "season")
 
     def _covariates(self, request: Request) -> list[xr.Variable]:
         names, given = self.model.covariates, {**request.covariates, **dict(self.model.fixed)}
         units = {name: self.data[f"covariate_{i}"].attrs.get("units") for i, name in enumerate(names)}
         return covariates_at(request.target, units, {name: given[name] for name in names if name in given}, self.slices)
 
-    def _scale(self, target: Target) -> Any:
-        """Of the anomalies, by place and season."""
-        if not self.model.normal:
-            return 1.0
+    def _log_scale(self, target: Target) -> xr.Variable:
         harmonics = part_of(self.data, "history")["log_scale"].variable
         seasons = harmonics.isel({harmonics.dims[-1]: 0})
-        logs = over_slices(lambda arrays: target.synthesise(arrays["logs"]), seasons, {"logs": harmonics}, target.sizes)
-        return np.exp(self.by_season(logs))
+        return over_slices(lambda arrays: target.synthesise(arrays["logs"]), seasons, {"logs": harmonics}, target.sizes)
+
+    def _scale(self, target: Target) -> Any:
+        """Of the anomalies, by place and slice."""
+        return np.exp(self.by_season(self._log_scale(target))) if self.model.normal else 1.0
 
     def _in_order(self, values: xr.Variable, request: Request) -> xr.Variable:
         return values.transpose(*self.slices.dims, ..., *request.target.dims, missing_dims="ignore")
 
     def latent(self, request: Request, *, field: bool = True) -> xr.Variable:
         """The sum of the terms, before the transform is undone. Without the `field`, it is what is expected."""
-        terms, target = [], request.target
+        terms, target, fit, normals = [], request.target, self, None
         if self.model.method.wind:
             return self._in_order(wind_quantity(self.data, self.model, target), request)
+        if self.model.normal:
+            fit = self._waiting_for(self._log_scale(target).data)
+            if not (field and request.changes_only and self.model.link.is_linear):
+                normals = self.normal.latent(request)
+                fit = fit._waiting_for(normals.data)
         if field:
-            own = evaluation.field_values(self.data, self.model, target, self._covariates(request))
-            terms.append(own * self._scale(target) if self.model.normal else own)
-        if self.model.normal and not (field and request.changes_only and self.model.link.is_linear):
-            terms.append(self.by_season(self.normal.latent(request)))
+            own = evaluation.field_values(fit.data, self.model, target, self._covariates(request))
+            terms.append(own * fit._scale(target) if self.model.normal else own)
+        if normals is not None:
+            terms.append(fit.by_season(normals))
         if self.model.background:
             terms.append(background_values(self.data, self.model, target))
         total = sum(terms[1:], terms[0])
@@ -285,8 +288,7 @@ class Fitted(Field):
 
     def after(self, done: da.Array) -> "Fitted":
         """The same, but not evaluated until `done` is. A long series then need not be held while its mean is taken."""
-        own = {name: self.data[name].variable for name in (*FIELD_ARRAYS, "status") if name in self.data}
-        if self.is_lazy and sum(variable.nbytes for variable in own.values()) > _KEPT_BYTES:
+        if self.is_lazy and sum(self.data[name].nbytes for name in FIELD_ARRAYS if name in self.data) > _KEPT_BYTES:
             lazy = {
                 name: v for name, v in self.data.data_vars.items() if v.chunks and set(v.dims) >= set(self.slices.dims)
             }
@@ -295,7 +297,11 @@ class Fitted(Field):
                 self.data.assign({name: v.copy(data=a) for (name, v), a in zip(lazy.items(), again, strict=True)}),
                 self.model,
             )
-        status = own["status"].chunk()
+        return self._waiting_for(done)
+
+    def _waiting_for(self, done: da.Array) -> "Fitted":
+        """The same, with every term held back until `done` is. None then runs ahead of the others and fills memory."""
+        status = self.slices.variable.chunk()
         gate = da.isnan(done).any().astype(status.dtype) * 0
         return Fitted(self.data.assign(status=status.copy(data=status.data + gate)), self.model)
 

@@ -9,6 +9,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any, Self
 
 import numpy as np
@@ -19,16 +20,16 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.intake.roles import time_dim
 from geosph.intake.seasons import PERIOD, Seasons
-from geosph.parallel import split_chunks
 from geosph.reconstruction.fields import Field, Request, Variance, contract
 from geosph.reconstruction.fitted import Fitted
+from geosph.reconstruction.mapping import by_turns
 from geosph.reconstruction.model import Model
 from geosph.reconstruction.periods import climatology_bounds, one_cycle, span_of
 from geosph.reconstruction.targets import Target
 from geosph.units import derived_units
 
-# Values up to this size are kept while their mean is taken. Larger ones are evaluated again.
-_KEPT_BYTES = 2**26
+# Up to these sizes, values and the costlier variances are kept while their mean is taken, and not evaluated again.
+_KEPT_BYTES, _KEPT_VARIANCE_BYTES = 2**26, 2**30
 _WITH_ANOMALY_NAMES = ("air_temperature", "air_pressure", "geopotential_height", "surface_temperature")
 
 
@@ -150,19 +151,16 @@ class InTime(Field):
         reproduced = contract(weights, self.regression.gram, "_term")
         return weights.where(abs(reproduced - design).max("_other") < 1e-6)
 
-    def seasonal_mean(self, sums: xr.Variable, rows: Any) -> xr.Variable:
-        weights = self._solved_rows(rows)
-        if self.dim in weights.dims:
-            room = max(1, 2**23 * sums.sizes["_term"] // sums.size)
-            own = self.source.slices.variable.isel({self.dim: rows}).chunksizes.get(
-                self.dim, (weights.sizes[self.dim],)
-            )
-            weights = weights.chunk({self.dim: split_chunks([own], room)[0]})
-        return contract(weights, sums, "_term")
+    def seasonal_mean(self, sums: xr.Variable, rows: Any, beside: Field) -> xr.Variable:
+        """Each block of it is made along with that of `beside`."""
+        status = beside.slices.variable.isel({self.dim: rows})
+        size = prod(n for dim, n in sums.sizes.items() if dim != "_term" and dim not in status.dims)
+        return contract(by_turns(self._solved_rows(rows), status, size), sums, "_term")
 
     def averaged(self, values: xr.Variable, rows: Any = None) -> xr.Variable:
         """The baseline's mean for the season of each slice shown."""
-        return self.seasonal_mean(self.regression.sums(values), self.shown[self.dim] if rows is None else rows)
+        rows = self.shown[self.dim] if rows is None else rows
+        return self.seasonal_mean(self.regression.sums(values), rows, self.source)
 
     @property
     def leverage(self) -> xr.Variable:
@@ -274,18 +272,33 @@ class Anomalies(InTime):
         normal = self._normal(replace(request, changes_only=False), rows)
         return 100 / normal.where(normal > 0)
 
-    def values(self, request: Request) -> xr.Variable:
-        request = replace(request, changes_only=not self.relative and len(self.baseline) > 0)
-        values = self.source.values(request)
+    def _second_pass(self, first: xr.Variable, rows: Any, kept_bytes: int) -> tuple[Field, xr.Variable]:
+        """The source as it is to be evaluated once the baseline's mean of `first` is known, and that mean."""
+        sums, source = self.regression.sums(first), self.source
+        if first.nbytes > kept_bytes:
+            source = source.changed(lambda fit: fit.after(sums.data))
+        return source, self.seasonal_mean(sums, rows, source)
+
+    def _source_and_normal(self, request: Request, rows: Any) -> tuple[Field, xr.Variable]:
         if len(self.baseline):
-            sums = self.regression.sums(values)
-            normal = self.seasonal_mean(sums, self.shown[self.dim])
-            if values.nbytes > _KEPT_BYTES:
-                values = self.source.changed(lambda fit: fit.after(sums.data)).values(request)
-        else:
-            normal = self._normal(request, self.shown[self.dim])
-        own = values.isel(self.shown)
+            return self._second_pass(self.source.values(request), rows, _KEPT_BYTES)
+        return self.source, self._normal(request, rows)
+
+    def _of_source(self, request: Request) -> Request:
+        return replace(request, changes_only=not self.relative and len(self.baseline) > 0)
+
+    def values(self, request: Request) -> xr.Variable:
+        request = self._of_source(request)
+        source, normal = self._source_and_normal(request, self.shown[self.dim])
+        own = source.values(request).isel(self.shown)
         return self.in_order(100 * own / normal.where(normal > 0) if self.relative else own - normal)
+
+    def mean(self, request: Request, weights: xr.Variable) -> xr.Variable:
+        """The anomaly of the mean is the same, and takes one pass."""
+        if self.relative or not len(self.baseline):
+            return super().mean(request, weights)
+        means = self.source.mean(request.of_changes(), weights)
+        return self.in_order(means.isel(self.shown) - self.averaged(means))
 
     def linear(self, quantity: Callable[[Fitted], xr.Variable]) -> xr.Variable:
         if self.relative:
@@ -298,25 +311,29 @@ class Anomalies(InTime):
     def reach(self, target: Target, distance_km: float) -> xr.Variable:
         return self.source.reach(target, distance_km).isel(self.shown)
 
-    def _of_difference(self, changing: xr.Variable) -> Variance:
+    def _of_difference(self, variance_of: Callable[[Field], Variance]) -> Variance:
         """A slice's own error, and that of the baseline's mean, of which it may be a part."""
-        own = changing.isel(self.shown)
+        changing = variance_of(self.source).changing
         if len(self.baseline):
+            source, usual = self._second_pass(changing, self.shown[self.dim], _KEPT_VARIANCE_BYTES)
+            changing = changing if source is self.source else variance_of(source).changing
             inside = xr.Variable(self.dim, np.isin(self.rows, self.baseline)).isel(self.shown)
-            own = own * (1 - 2 * self.leverage * inside) + abs(self.averaged(changing)) * self.leverage
+            own = changing.isel(self.shown) * (1 - 2 * self.leverage * inside) + abs(usual) * self.leverage
+        else:
+            own = changing.isel(self.shown)
         own = self.in_order(own.clip(min=0))
         return Variance(own, own, 0 * own)
 
     def variance(self, request: Request) -> Variance:
-        variance = self._of_difference(self.source.variance(request.of_changes()).changing)
+        variance = self._of_difference(lambda source: source.variance(request.of_changes()))
         return variance.times(self._percent(request, self.shown[self.dim]) ** 2)
 
     def mean_variance(self, request: Request, weights: xr.Variable) -> Variance:
         weights = weights * self._percent(request, self.rows)
-        return self._of_difference(self.source.mean_variance(request.of_changes(), weights).changing)
+        return self._of_difference(lambda source: source.mean_variance(request.of_changes(), weights))
 
     def chance_above(self, request: Request, threshold: Any) -> xr.Variable:
-        request = replace(request, changes_only=not self.relative and len(self.baseline) > 0)
-        normal = self._normal(request, self.rows)
+        request = self._of_source(request)
+        source, normal = self._source_and_normal(request, self.rows)
         level = normal * threshold / 100 if self.relative else normal + threshold
-        return self.in_order(self.source.chance_above(request, level).isel(self.shown))
+        return self.in_order(source.chance_above(request, level).isel(self.shown))

@@ -15,9 +15,27 @@ from geosph.reconstruction.model import Model
 
 Arrays = Mapping[str, Array]
 
-_CHUNK_VALUES = 2**23
+_CHUNK_VALUES, _SLICES_AT_ONCE = 2**23, 128
 # Work on fewer numbers than this is not worth sharing among the cores.
 _SMALL_VALUES = 2**20
+
+
+def blocks_of(slices: xr.Variable, size: int, most: int = _SLICES_AT_ONCE) -> dict[Any, tuple[int, ...]]:
+    """The chunks in which to work on slices that take `size` numbers each."""
+    own = [slices.chunksizes.get(dim, (slices.sizes[dim],)) for dim in slices.dims]
+    for_each_core = max(_SMALL_VALUES // size, -(-slices.size // cores()))
+    return dict(zip(slices.dims, split_chunks(own, min(most, _CHUNK_VALUES // size, for_each_core)), strict=True))
+
+
+def by_turns(weights: xr.Variable, status: xr.Variable, size: int) -> xr.Variable:
+    """The weights that spread something over the slices, in blocks that each wait for the status of their own.
+
+    dask first runs what became ready last. Blocks that waited only for what they spread would become ready together,
+    and all be made and held before the first of them was used.
+    """
+    chunks = blocks_of(status, size)
+    own = weights.chunk({dim: chunks[dim] for dim in weights.dims if dim in chunks})
+    return 0 * status.to_base_variable().chunk().chunk(chunks) + own
 
 
 def over_slices(
@@ -26,7 +44,7 @@ def over_slices(
     inputs: Mapping[str, xr.Variable],
     output: dict[Any, int],
     *,
-    slices_at_once: int = 128,
+    slices_at_once: int = _SLICES_AT_ONCE,
     weight: int = 1,
 ) -> xr.Variable:
     """Map `work` lazily over blocks of `slices`. Its arrays, given and returned, have one leading slice axis.
@@ -36,10 +54,7 @@ def over_slices(
     dims, inputs = slices.dims, {"_slices": slices, **inputs}
     tails = {name: [dim for dim in variable.dims if dim not in dims] for name, variable in inputs.items()}
     largest = max(weight, prod(output.values()), *(prod(v.sizes[d] for d in tails[n]) for n, v in inputs.items()))
-    own = [slices.chunksizes.get(dim, (slices.sizes[dim],)) for dim in dims]
-    for_each_core = max(_SMALL_VALUES // largest, -(-slices.size // cores()))
-    room = min(slices_at_once, _CHUNK_VALUES // largest, for_each_core)
-    chunks = dict(zip(dims, split_chunks(own, room), strict=True))
+    chunks = blocks_of(slices, largest, slices_at_once)
 
     def run(*arrays: Array) -> Array:
         lead, rows = arrays[0].shape, {}

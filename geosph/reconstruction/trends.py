@@ -15,7 +15,7 @@ from scipy.special import ndtri, stdtrit
 
 from geosph.core.sphere import Array
 from geosph.intake.seasons import Clock
-from geosph.reconstruction.fields import Request, Variance, contract, weighted_sum
+from geosph.reconstruction.fields import Request, Variance, contract
 from geosph.reconstruction.fitted import Fitted
 from geosph.reconstruction.in_time import InTime, Regression
 from geosph.reconstruction.model import Model
@@ -117,5 +117,5 @@ class Trend(InTime):
 
     def mean_variance(self, request: Request, weights: xr.Variable) -> Variance:
         request = request.of_changes()
-        means = weighted_sum(self.source.values(request), weights, request.target)
+        means = self.source.mean(request, weights)
         return self._error(means, lambda some: some.mean_variance(request, weights).changing)

@@ -1,9 +1,11 @@
 """Anomalies, trends, area means and members, against the same worked out from gridded values."""
 
+import dask
 import numpy as np
 import pytest
 import shapely
 import xarray as xr
+from dask.callbacks import Callback
 from numpy.testing import assert_allclose
 from scipy.stats import linregress
 from support import SMOOTHING, dataset, scattered
@@ -87,10 +89,45 @@ def test_all_of_them_can_be_saved(climate, derive, tmp_path):
 
 def test_a_series_too_large_to_hold_gives_the_same(obs, monkeypatch):
     fitted = geosph.fit(obs.assign_coords(time=np.arange(2001, 2006)).chunk(time=2), "tas", smoothing=SMOOTHING)
-    expected = fitted.anomalies().to_grid(30).tas.values
-    for name in ("in_time", "fitted"):
-        monkeypatch.setattr(f"geosph.reconstruction.{name}._KEPT_BYTES", 0)
-        assert_allclose(fitted.anomalies().to_grid(30).tas, expected, atol=1e-12)
+    expected = fitted.anomalies().to_grid(30, uncertainty=True).compute()
+    chances = fitted.anomalies().exceedance(0.1).to_grid(30).compute()
+    for name in ("in_time._KEPT_BYTES", "in_time._KEPT_VARIANCE_BYTES", "fitted._KEPT_BYTES"):
+        monkeypatch.setattr(f"geosph.reconstruction.{name}", 0)
+        xr.testing.assert_allclose(fitted.anomalies().to_grid(30, uncertainty=True), expected, atol=1e-12)
+        xr.testing.assert_allclose(fitted.anomalies().exceedance(0.1).to_grid(30), chances, atol=1e-12)
+
+
+@pytest.fixture(scope="module")
+def long_series():
+    """Sixty blocks of two years."""
+    rng, (lat, lon) = np.random.default_rng(0), scattered(20)
+    obs = dataset(lat, lon, rng.normal(size=(120, 20))).assign_coords(time=np.arange(1901, 2021))
+    return geosph.fit(obs.chunk(time=2), "tas", history=True, smoothing=SMOOTHING)
+
+
+@pytest.mark.parametrize("computed", [False, True])
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda fitted, path: geosph.write_netcdf(fitted.to_grid(30, uncertainty=True), path),
+        lambda fitted, path: geosph.write_netcdf(fitted.anomalies().to_grid(30, uncertainty=True), path),
+        lambda fitted, path: geosph.write_netcdf(fitted.anomalies().exceedance(0).to_grid(30), path),
+        lambda fitted, path: fitted.to_grid(30).tas.max().compute(),
+    ],
+    ids=["grid", "anomalies", "chances", "reduced"],
+)
+def test_a_long_series_is_gridded_a_few_blocks_at_a_time(long_series, computed, work, tmp_path, monkeypatch):
+    for name in ("in_time._KEPT_BYTES", "in_time._KEPT_VARIANCE_BYTES"):
+        monkeypatch.setattr(f"geosph.reconstruction.{name}", 0)
+    monkeypatch.setattr("geosph.reconstruction.mapping._CHUNK_VALUES", 2 * 6 * 12)
+    fitted, held = long_series.compute() if computed else long_series, []
+
+    def count(key, result, graph, state, worker):
+        held.append(sum(np.shape(block) == (2, 6, 12) for block in state["cache"].values() if hasattr(block, "shape")))
+
+    with dask.config.set(scheduler="synchronous"), Callback(posttask=count):
+        work(fitted, tmp_path / "grid.nc")
+    assert 0 < max(held) < 15
 
 
 @pytest.mark.parametrize("derive", ["anomalies", "climatology", "trend"])
