@@ -26,15 +26,25 @@ from geosph.cli import main
 atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
 main()
 """
+# The quicker of two fits, and so without the imports.
+FITTER = """
+import timeit, geosph
+obs = geosph.open_observations("in.nc")
+print(min(timeit.repeat(lambda: geosph.fit(obs, "f").to_grid().compute(), number=1, repeat=2)))
+"""
+
+
+def last_number(code, *arguments, cores=None):
+    pin = cores and (lambda: os.sched_setaffinity(0, range(cores)))
+    done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, preexec_fn=pin, check=True)
+    return float(done.stdout.split()[-1])
 
 
 def command(line, cores=None):
     """Seconds and peak GiB of one geosph command."""
-    start, pin = time.perf_counter(), cores and (lambda: os.sched_setaffinity(0, range(cores)))
-    done = subprocess.run(
-        [sys.executable, "-c", RUNNER, *line.split()], capture_output=True, text=True, preexec_fn=pin, check=True
-    )
-    return np.array([time.perf_counter() - start, int(done.stdout.split()[-1]) / 2**20])
+    start = time.perf_counter()
+    peak = last_number(RUNNER, *line.split(), cores=cores)
+    return time.perf_counter() - start, peak / 2**20
 
 
 def show(label, first, second):
@@ -55,10 +65,10 @@ def write_series(stations, count):
 def slices():
     for label, options in (("", ""), (" with a history", "--history")):
         runs = []
-        for count in (300, 3000):
+        for count in (500, 5000):
             write_series(1000, count)
             runs.append(command(f"fit in.nc --resolution 2 -o out.nc {options}"))
-        show(f"300 and 3,000 slices of 1,000 stations{label}", *runs)
+        show(f"500 and 5,000 slices of 1,000 stations{label}", *runs)
 
 
 def stations():
@@ -72,6 +82,8 @@ def stations():
 def cores():
     write_series(3000, 256)
     show("Two cores and one, 256 slices of 3,000 stations", *(command("fit in.nc -o out.nc", n) for n in (2, 1)))
+    two, one = (last_number(FITTER, cores=n) for n in (2, 1))
+    print(f"| The same in Python, without start-up | {two:.1f} s | {one:.1f} s | {one / two:.2f} |", flush=True)
 
 
 def rows():

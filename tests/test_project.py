@@ -42,10 +42,29 @@ def test_examples(tmp_path, line, output, printed):
     assert (tmp_path / output).exists()
 
 
-@pytest.mark.parametrize(("page", "output"), [("README.md", "tas.nc"), ("docs/walkthrough.md", "fit.nc")])
+@pytest.mark.parametrize(
+    ("page", "output"),
+    [
+        ("README.md", "tas.nc"),
+        ("docs/walkthrough.md", "fit.nc"),
+        ("docs/regions.md", "alps_5km.nc"),
+        ("docs/winds.md", "wind.nc"),
+        ("docs/backgrounds.md", "analysis.nc"),
+    ],
+)
 def test_code_in_the_manual(tmp_path, page, output):
     run(["-c", "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL))], tmp_path)
     assert (tmp_path / output).exists()
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("d*/*.md")):
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (page, anchor)
 
 
 def test_every_public_name_exists_and_is_in_the_manual():
