@@ -83,7 +83,7 @@ def settle_exact(obs: xr.Dataset, exact: Exact | None, values: xr.DataArray, deg
         flags = _flags(obs, obs.get("exact", ()) if exact is None else exact, values)
     ever, ids = flags.any([dim for dim in flags.dims if dim != "station"]).values, _ids(obs)
     names = (
-        np.unique(ids.values[flags.values]) if ids.ndim > 1 and flags.dims == ids.dims else obs["station"].values[ever]
+        np.unique(ids.values[flags.values]) if ids.ndim > 1 and flags.dims == ids.dims else obs["station"][ever].values
     )
     return ExactSet(flags, ever, tuple(map(str, names)))
 

@@ -16,30 +16,35 @@ from geosph.core.memory import batches
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.sphere import Array, unit_vectors
 
+_LEVELS = 16
+
 
 def reach(points: Array) -> Array:
-    """For each point, the size of the largest cell of an octree for which it stands."""
-    sizes, left = np.zeros(len(points)), np.arange(len(points))
-    taken = np.empty(0, int)
-    for level in range(1, 17):
-        order = np.r_[taken, left]
-        cells = ((points[order] + 1.01) * 2**level).astype(np.int64)
-        first = np.unique((cells[:, 0] << 40) + (cells[:, 1] << 20) + cells[:, 2], return_index=True)[1]
-        new = order[first[first >= len(taken)]]
-        sizes[new] = 2.0**-level
-        taken, left = np.r_[taken, new], left[sizes[left] == 0]
-        if not len(left):
-            break
-    return np.maximum(sizes, 2.0**-17)
+    """For each point, the size of the largest cell of an octree in which it is the first."""
+    cells, paths = ((points.T + 1.01) * 2**_LEVELS).astype(np.int64), np.zeros(len(points), np.int64)
+    for bit in range(_LEVELS + 2):
+        x, y, z = cells >> bit & 1
+        paths |= (4 * x + 2 * y + z) << 3 * bit
+    # Sorted by their paths from the root, the points of any cell lie side by side.
+    firsts = np.argsort(paths)
+    paths, sizes = paths[firsts], np.full(len(points), 2.0 ** -(_LEVELS + 1))
+    for level in range(_LEVELS, 0, -1):
+        starts = np.flatnonzero(np.diff(paths, prepend=-1))
+        firsts, paths = np.minimum.reduceat(firsts, starts), paths[starts] >> 3
+        sizes[firsts] = 2.0**-level
+    return sizes
 
 
 def split(points: Array, size: int) -> list[Array]:
     """Indices in compact groups of at most `size`, by halving along the widest direction, all groups at once."""
-    order, starts = np.arange(len(points)), np.array([0, len(points)])
+    places = np.arange(len(points))
+    order, starts = places, np.array([0, len(points)])
+    ranks = np.array([np.unique(axis, return_inverse=True)[1] for axis in points.T])  # integers sort faster
     while (large := (counts := np.diff(starts)) > size).any():
-        own, group = points[order], np.repeat(np.arange(len(counts)), counts)
+        own, group = points.take(order, axis=0), np.repeat(np.arange(len(counts)), counts)
         widest = (np.maximum.reduceat(own, starts[:-1]) - np.minimum.reduceat(own, starts[:-1])).argmax(axis=1)
-        order = order[np.lexsort((own[np.arange(len(own)), widest[group]] * large[group], group))]
+        along = np.argsort(ranks[widest[group], order] * large[group] * len(points) + places)
+        order = order[along[np.argsort(group[along].astype(np.min_scalar_type(len(counts))), kind="stable")]]
         starts = np.union1d(starts, (starts[:-1] + (counts + 1) // 2)[large])
     return [group for group in np.split(order, starts[1:-1])[::-1] if len(group)]
 
@@ -147,12 +152,13 @@ def _halos(points: Array, cores: list[Array], centres: Array, radii: Array, coun
     owner[np.concatenate(cores)] = np.repeat(np.arange(len(cores)), [len(core) for core in cores])
     coarse, fine = np.split(np.argsort(-sizes, kind="stable"), [8 * count])
     tree, most = KDTree(points[fine]), min(len(fine), max(map(len, cores)) + 2 * count)
+    worth = sizes**0.6
     for part in batches(len(cores), len(coarse) + most, 2**17):
         distance, near = cdist(centres[part], points[coarse]), np.tile(coarse, (part.stop - part.start, 1))
         if most:
             apart, close = tree.query(centres[part], np.arange(1, most + 1))
             distance, near = np.hstack([distance, apart]), np.hstack([near, fine[close]])
-        cost = np.maximum(distance - 0.7 * radii[part, None], 0.1 * distance) / sizes[near] ** 0.6
+        cost = np.maximum(distance - 0.7 * radii[part, None], 0.1 * distance) / worth[near]
         cost[owner[near] == np.arange(part.start, part.stop)[:, None]] = np.inf
         for row, own, best in zip(near, cost, np.argpartition(cost, count, axis=1)[:, :count], strict=True):
             yield row[best[np.isfinite(own[best])]]
