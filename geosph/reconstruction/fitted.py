@@ -144,11 +144,18 @@ class Fitted(Field):
         return self.data["spread" if self.model.normal else "noise_std"].variable
 
     def _latent_variance(self, request: Request) -> Variance:
-        own = evaluation.field_variance(self.data, self.model, request.target, self._covariates(request))
-        own = own * self._noise**2 * self._scale(request.target) ** 2
-        if not self.model.normal or request.changes_only:
+        target, fit, of_normals = request.target, self, None
+        if self.model.normal:
+            # Not the array that the values wait for, or a pass over them would start these blocks and leave them held.
+            fit = self._waiting_for(2 * self._log_scale(target).data)
+            if not request.changes_only:
+                of_normals = self.normal._latent_variance(request).total
+                fit = fit._waiting_for(of_normals.data)
+        own = evaluation.field_variance(fit.data, self.model, target, self._covariates(request))
+        own = own * self._noise**2 * fit._scale(target) ** 2
+        if of_normals is None:
             return Variance(own, own, own)
-        lasting = abs(self.by_season(self.normal._latent_variance(request).total))
+        lasting = abs(fit.by_season(of_normals))
         return Variance(own + lasting, own, lasting)
 
     def _report_variance(self, request: Request) -> xr.Variable:
