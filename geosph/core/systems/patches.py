@@ -22,7 +22,7 @@ _LEVELS = 16
 def reach(points: Array) -> Array:
     """For each point, the size of the largest cell of an octree in which it is the first."""
     cells, paths = ((points.T + 1.01) * 2**_LEVELS).astype(np.int64), np.zeros(len(points), np.int64)
-    for bit in range(_LEVELS + 2):
+    for bit in range(_LEVELS + 2):  # the shifted coordinates pass 2, and so have two bits before the point
         x, y, z = cells >> bit & 1
         paths |= (4 * x + 2 * y + z) << 3 * bit
     # Sorted by their paths from the root, the points of any cell lie side by side.
@@ -43,6 +43,7 @@ def split(points: Array, size: int) -> list[Array]:
     while (large := (counts := np.diff(starts)) > size).any():
         own, group = points.take(order, axis=0), np.repeat(np.arange(len(counts)), counts)
         widest = (np.maximum.reduceat(own, starts[:-1]) - np.minimum.reduceat(own, starts[:-1])).argmax(axis=1)
+        # Along each large group's widest axis, with ties and small groups left as they are; then group by group.
         along = np.argsort(ranks[widest[group], order] * large[group] * len(points) + places)
         order = order[along[np.argsort(group[along].astype(np.min_scalar_type(len(counts))), kind="stable")]]
         starts = np.union1d(starts, (starts[:-1] + (counts + 1) // 2)[large])
