@@ -15,7 +15,8 @@ from geosph.errors import GeosphError, warn
 from geosph.fitting import alerts, graph
 from geosph.fitting.block import Block
 from geosph.fitting.series import Series
-from geosph.fitting.tasks import Plan
+from geosph.fitting.tasks import Plan, quick_to_factorise
+from geosph.parallel import blas_threads
 from geosph.reconstruction.model import Model
 from geosph.reconstruction.schema import assemble
 
@@ -76,8 +77,9 @@ def _check_ahead(series: Series, known: Block, method: Method) -> tuple[Network 
         network.check_covariates()
         if series.in_memory and known.exact.any():
             known.exact_sites(network, np.arange(series.count), stations, known.data[:, stations])
-        if method.smoothing is None and len(network) * method.fewest_reports(count) < 2**24:
-            solver = UnpenalisedSolver(network, method.degree)
+        if quick_to_factorise(network, method):
+            with blas_threads(alone=False):
+                solver = UnpenalisedSolver(network, method.degree)
             solver.require_full_rank()
             if solver.condition > SWINGING:
                 found["swing"] = alerts.swing_message(solver.condition, method.degree)

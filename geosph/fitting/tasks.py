@@ -31,11 +31,18 @@ class Plan:
     said: frozenset[str]  # topics that were raised before the graph was built
 
 
+def quick_to_factorise(network: Network, method: Method) -> bool:
+    """Whether this is an unpenalised fit so small that factorising it is a trifle beside solving a series."""
+    return method.smoothing is None and len(network) * method.fewest_reports(network.covariates.shape[1]) < 2**24
+
+
 def share(plan: Plan) -> tuple[Plan, Solver | None]:
     if plan.network is None or len(plan.network) < plan.method.fewest_reports(len(plan.layout.covariates)):
         return plan, None
-    with blas_threads(alone=True):
-        solver = plan.method.solver(plan.network, many_gaps=plan.gappy and plan.slices >= 64)
+    many_gaps = plan.gappy and plan.slices >= 64
+    # Idle BLAS threads spin for a while, which slows the blocks that follow by more than a quick job gains.
+    with blas_threads(alone=many_gaps or not quick_to_factorise(plan.network, plan.method)):
+        solver = plan.method.solver(plan.network, many_gaps=many_gaps)
     if isinstance(solver, UnpenalisedSolver):
         solver.require_full_rank()
     return plan, solver
