@@ -1,7 +1,9 @@
 """`write_geotiff`."""
 
+import zlib
 from functools import partial
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -66,17 +68,38 @@ def geotiff_in(batch: Batch, data: xr.Dataset | xr.DataArray, path: str | PathLi
     batch.always_run(file.close)
     file.update_tags(**{key: str(value) for key, value in ds.attrs.items()})
 
-    def write(bands: Array, place: tuple[slice, ...], block: Array) -> None:
-        with explaining(target):
-            own = np.ravel(bands[place[:-2]]).tolist()
-            file.write(block.reshape(-1, len(y), len(x)).astype(kind), own)
+    checksums: dict[int, int] = {}
 
+    def write(bands: Array, place: tuple[slice, ...], block: Array) -> None:
+        numbers = np.ravel(bands[place[:-2]]).tolist()
+        images = np.ascontiguousarray(block.reshape(-1, len(y), len(x)), kind)
+        checksums.update(zip(numbers, map(zlib.crc32, images), strict=True))
+        with explaining(target):
+            file.write(images, numbers)
+
+    def finish() -> None:
+        with explaining(target):
+            file.close()
+            _read_back(rasterio, temporary, checksums)
+
+    batch.finally_run(finish)
     first = 1
     for field in fields:
         bands = first + np.arange(int(np.prod(field.shape[:-2]))).reshape(field.shape[:-2])
         first += bands.size
         _describe(file, field, bands)
         batch.feed(field.chunk({rows: -1, columns: -1}).data if field.chunks else field.values, partial(write, bands))
+
+
+def _read_back(rasterio: Any, path: Path, checksums: dict[int, int]) -> None:
+    """GDAL writes most of a file as it closes it, and raises nothing if the disk is full by then."""
+    try:
+        with rasterio.open(path) as file:
+            whole = all(zlib.crc32(file.read(band)) == checksum for band, checksum in checksums.items())
+    except rasterio.errors.RasterioError:
+        whole = False
+    if not whole:
+        raise OSError("it did not read back as it was written")
 
 
 def _describe(file: Any, field: xr.DataArray, bands: Array) -> None:

@@ -63,3 +63,20 @@ def test_a_write_removes_only_what_it_replaces(store, fitted):
     (store / "grid.zarr" / "notes.txt").touch()
     with pytest.raises(GeosphError, match=r"also holds 'notes\.txt'"):
         geosph.write_zarr(grid, store / "grid.zarr")
+
+
+@pytest.mark.parametrize("share", [0.01, 0.5, 0.99])
+@pytest.mark.parametrize("name", ["grid.tif", "grid.nc", "grid.csv"])
+def test_a_full_disk_leaves_the_earlier_file(fitted, tmp_path, name, share):
+    resource = pytest.importorskip("resource")
+    write = {"tif": geosph.write_geotiff, "nc": geosph.write_netcdf, "csv": geosph.write_csv}[name.split(".")[1]]
+    grid, path = fitted.to_grid(4).compute(), tmp_path / name
+    write(grid, path)
+    good, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * len(good)), limits[1]))
+    try:
+        with pytest.raises(GeosphError, match="earlier file is unchanged"):
+            write(grid, path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert everything(tmp_path) == [(path, good)]
