@@ -1,9 +1,15 @@
 """The files that data came from, which no output may replace."""
 
+import io
 import os
-from collections.abc import Mapping, Sequence
+import pickle
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from types import FunctionType
 from typing import Any, TypeVar
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -18,6 +24,7 @@ def source_files(*given: Any) -> list[str]:
         elif isinstance(item, xr.Dataset | xr.DataArray):
             for part in (item, *(item.variables if isinstance(item, xr.Dataset) else item.coords).values()):
                 found += [*part.encoding.get("sources", ()), part.encoding.get("source")]
+            found += _files_behind(item)
         elif isinstance(item, Mapping):
             found += source_files(*item.values())
     return sorted({path for path in found if isinstance(path, str)})
@@ -29,3 +36,40 @@ def traced(data: Labelled, sources: Sequence[str]) -> Labelled:
     for part in (data, *(data.variables if isinstance(data, xr.Dataset) else data.coords.variables).values()):
         part.encoding = part.encoding | {"sources": list(sources)}
     return data
+
+
+def _files_behind(data: xr.Dataset | xr.DataArray) -> set[str]:
+    """`open_mfdataset` records its first file alone. The others are named only inside the objects that read them."""
+    finder = _PathFinder()
+    for reader in _readers(data):
+        with suppress(Exception):  # what cannot be pickled has told what it could by then
+            finder.dump(reader)
+    return finder.paths
+
+
+def _readers(data: xr.Dataset | xr.DataArray) -> Iterator[Any]:
+    """The starting points of its dask graph; and what closes its files, which outlasts `load`."""
+    yield getattr(data, "_close", None)
+    graph: Any = data.__dask_graph__()
+    for name, layer in getattr(graph, "layers", {}).items():
+        if not graph.dependencies[name]:
+            yield layer
+
+
+class _PathFinder(pickle.Pickler):
+    """Every backend's reader can be pickled, for workers that open its file again. So its pickle holds the path."""
+
+    def __init__(self) -> None:
+        super().__init__(io.BytesIO())
+        self.paths: set[str] = set()
+
+    def persistent_id(self, part: Any) -> int | None:
+        """Anything but None keeps pickle from looking inside."""
+        if isinstance(part, str | os.PathLike):
+            path = os.fspath(part)
+            if os.path.isabs(path) and any(map(os.path.isfile, (path, f"{path}/zarr.json", f"{path}/.zgroup"))):
+                self.paths.add(path)
+            return 0
+        if isinstance(part, np.ndarray | pd.Index | FunctionType):
+            return 0
+        return None

@@ -80,3 +80,29 @@ def test_a_full_disk_leaves_the_earlier_file(fitted, tmp_path, name, share):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert everything(tmp_path) == [(path, good)]
+
+
+@pytest.mark.parametrize("suffix", ["nc", "zarr"])
+@pytest.mark.parametrize(
+    "handle",
+    [
+        lambda opened: opened,
+        lambda opened: opened.load(),
+        lambda opened: opened.assign(tas=opened.tas + 273.15).isel(time=[0]),
+        lambda opened: geosph.open_observations(opened),
+    ],
+    ids=["lazy", "loaded", "changed", "read"],
+)
+def test_every_file_behind_open_mfdataset_is_protected(obs, tmp_path, suffix, handle):
+    obs, paths = obs.assign_coords(station=obs.station.astype(object)), [tmp_path / f"{i}.{suffix}" for i in range(3)]
+    for i, path in enumerate(paths):
+        part = obs.isel(time=[i])
+        part.to_netcdf(path) if suffix == "nc" else part.to_zarr(path, consolidated=False)
+    write = geosph.write_netcdf if suffix == "nc" else geosph.write_zarr
+    options = {} if suffix == "nc" else {"engine": "zarr", "consolidated": False}
+    with xr.open_mfdataset(paths, coords="minimal", compat="override", data_vars="minimal", **options) as opened:
+        grid = geosph.fit(handle(opened), "tas", smoothing=0, degree=2).to_grid(30)
+        for path in paths:
+            with pytest.raises(GeosphError, match="is an input"):
+                write(grid, path)
+        write(grid, tmp_path / f"grid.{suffix}")
