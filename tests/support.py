@@ -63,6 +63,13 @@ def random_field(seed, degree=60, nu=2.5):
     return lambda lat, lon: evaluate(coefficients, lat=lat, lon=lon)
 
 
+def weather(slices, length=0.35, seed=0):
+    """A function from (lat, lon) to (slice, place): independent smooth fields of unit variance. `length` is an angle."""
+    rng = np.random.default_rng(seed)
+    waves, phases = rng.normal(0, 1 / length, (slices, 60, 3)), rng.uniform(0, 2 * np.pi, (slices, 60, 1))
+    return lambda lat, lon: np.cos(waves @ np.array(xyz(lat, lon)) + phases).sum(axis=1) / np.sqrt(30)
+
+
 def dataset(lat, lon, values, **station_coords):
     values = np.atleast_2d(values)
     return xr.Dataset(

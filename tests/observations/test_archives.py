@@ -71,6 +71,13 @@ def test_isd(read):
     assert_allclose(got, [[-1.3, nan], [1012.4, nan], [5.1, 0], [270, nan], [2.5, nan], [nan, 0]])
 
 
+@pytest.mark.parametrize(("code", "kept"), [*((code, True) for code in "01459"), *((code, False) for code in "2367")])
+@pytest.mark.filterwarnings("ignore::geosph.GeosphWarning")
+def test_isd_leaves_out_what_is_suspect_or_erroneous(read, code, kept):
+    obs = read(samples.ISD.replace("+0450,3", f"+0450,{code}").replace("01,0000,2,1", f"01,0070,2,{code}"))
+    assert_allclose([obs.TMP[1, 0], obs.PRCP_1H[1, 0]], [45, 7] if kept else [nan, nan])
+
+
 def test_dwd_from_its_zip(read, tmp_path):
     plain = read(samples.DWD, samples.DWD_LIST.encode("latin-1"))
     with zipfile.ZipFile(tmp_path / "tageswerte.zip", "w") as archive:

@@ -1,0 +1,81 @@
+"""Results whose right value is known from how the world was made. For an error bar, that is its coverage."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import dataset, scattered, weather
+
+import geosph
+
+YEARS = np.arange(1961, 2001)
+
+
+def yearly(lat, lon, values):
+    return dataset(lat, lon, values).assign_coords(time=YEARS[: len(values)])
+
+
+def coverage(result, truth):
+    return float((abs(result.tas - truth) < 1.96 * result.tas_std).mean())
+
+
+@pytest.mark.parametrize(("u", "v", "direction"), [(5, 0, 270), (0, 5, 180), (-5, 0, 90), (-3, -3, 45)])
+def test_a_wind_is_named_for_where_it_comes_from(u, v, direction):
+    lat, lon = np.random.default_rng(0).uniform(-5, 5, (2, 30))
+    obs = dataset(lat, lon, np.ones(30)).drop_attrs()
+    wind = geosph.fit_wind(obs.assign(u=u * obs.tas, v=v * obs.tas))
+    assert_allclose(wind.direction().at(lat=0, lon=0).direction, direction, atol=1)
+
+
+def test_the_mean_under_a_logarithm_is_that_of_many_reports():
+    rng, (lat, lon) = np.random.default_rng(0), scattered(1500)
+    obs = dataset(lat, lon, np.exp(1 + rng.normal(0, 0.8, (2, 1500))))
+    fitted = geosph.fit(obs, "tas", transform="log", degree=2, outliers="keep", bounds=None)
+    assert_allclose(fitted.at(lat=lat, lon=lon, statistic="mean").tas.mean(), np.exp(1 + 0.8**2 / 2), rtol=0.04)
+
+
+def test_area_means_cover_the_truth_where_the_weather_is_wild_and_where_it_is_calm():
+    rng, (lat, lon), anomalies = np.random.default_rng(0), scattered(150), weather(40)
+
+    def truth(lat, lon):
+        return 5 * np.exp(1.2 * np.sin(np.radians(lat))) * anomalies(lat, lon)
+
+    reports = truth(lat, lon) * (1 + rng.normal(0, 0.05, (40, 150)))
+    fitted = geosph.fit(yearly(lat, lon, reports), "tas", history=True).compute().anomalies()
+    for south in (-60, 40):
+        north, east = (own.ravel() for own in np.meshgrid(south + np.arange(0.5, 20), np.arange(0.5, 40)))
+        means = np.average(truth(north, east), axis=1, weights=np.cos(np.radians(north)))
+        found = fitted.area_mean(region=(0, 40, south, south + 20), uncertainty=True)
+        assert coverage(found, means - means.mean()) >= 0.85
+        assert found.tas_std.mean() < 2 * (found.tas - means + means.mean()).std()
+
+
+def test_a_trend_covers_the_truth_far_from_stations():
+    rng, truth = np.random.default_rng(0), weather(40)
+    lat, lon = rng.uniform(20, 70, 80), rng.uniform(-40, 40, 80)
+    trend = geosph.fit(yearly(lat, lon, truth(lat, lon) + rng.normal(0, 0.1, (40, 80))), "tas").trend()
+    far = {"lat": rng.uniform(-70, 0, 200), "lon": rng.uniform(-180, 180, 200)}
+    assert coverage(trend.at(**far, uncertainty=True), np.polyfit(YEARS / 10, truth(**far), 1)[0]) > 0.88
+
+
+def test_a_history_trusts_a_noisy_station_less():
+    rng, truth = np.random.default_rng(0), weather(40, length=0.15)
+    lat, lon = rng.uniform(-20, 20, (2, 200))
+    noisy = np.arange(200) % 10 == 0
+    noise = rng.normal(0, np.where(noisy, 0.6, 0.1), (40, 200))
+    fitted = geosph.fit(yearly(lat, lon, truth(lat, lon) + noise), "tas", history=True, outliers="keep")
+    errors = fitted.anomalies().at(lat=lat, lon=lon).tas.values - truth(lat, lon)
+    assert errors[:, noisy].std(axis=0).mean() < 0.2
+    assert fitted.history.noise[0, noisy].median() > 3 * fitted.history.noise[0, ~noisy].median()
+
+
+def test_a_gap_is_filled_from_the_residuals_on_either_side():
+    rng, truth = np.random.default_rng(0), weather(120, length=1.0)
+    lat, lon = rng.uniform(-20, 20, (2, 40))
+    lasting = pd.DataFrame(rng.normal(size=(220, 40))).ewm(alpha=0.2).mean().to_numpy()[100:]
+    complete, gaps = truth(lat, lon) + lasting, rng.random((120, 40)) < 0.1
+    obs = dataset(lat, lon, np.where(gaps, np.nan, complete)).assign_coords(time=np.arange(1901, 2021))
+    fitted = geosph.fit(obs, "tas", history=True).compute()
+    alone = fitted.stations.normal.values + fitted.anomalies().at(lat=lat, lon=lon).tas.values
+    errors = [(estimate - complete)[gaps].std() for estimate in (fitted.stations.filled.values, alone)]
+    assert errors[0] < 0.75 * errors[1]

@@ -1,0 +1,189 @@
+"""What holds for every combination of options. A new option joins `OPTIONS`, and is then drawn with all others."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from support import dataset
+
+import geosph
+
+OPTIONS = (
+    "history",
+    "background",
+    "covariate",
+    "weights",
+    "exact",
+    "log",
+    "sqrt",
+    "bounds",
+    "town",
+    "noleap",
+    "levels",
+)
+STATIONS, MONTHS, DRAWS = 30, 36, 8
+SLOPE = 2.0
+
+
+def draw(seed):
+    """Seeds come in pairs with opposite choices, so that each option is on in half of the draws."""
+    on = np.random.default_rng([82, seed // 2]).random(len(OPTIONS)) < 0.5
+    chosen = [name for name, own in zip(OPTIONS, on, strict=True) if own != seed % 2]
+    return tuple(name for name in chosen if not (name == "sqrt" and "log" in chosen))
+
+
+@dataclass
+class World:
+    """Positive reports with a yearly cycle, gaps and one gross error."""
+
+    seed: int
+
+    def __post_init__(self):
+        self.chosen, rng = draw(self.seed), np.random.default_rng(self.seed)
+        self.size = 0.1 if "town" in self.chosen else 10
+        east, north, inland = rng.uniform(-1, 1, (3, STATIONS))
+        cycle = 3 * np.cos(np.arange(MONTHS) * np.pi / 6)[:, None]
+        anomalies = rng.normal(size=(MONTHS, 3)) @ [np.ones(STATIONS), np.sin(2 * east), north**2]
+        values = 20 + cycle + anomalies + SLOPE * inland * ("covariate" in self.chosen)
+        values += rng.normal(0, 0.3, values.shape)
+        values[rng.random(values.shape) < 0.07] = np.nan
+        values[5, 8] = 55
+        obs = dataset(-30 + self.size * north, 179 + self.size * east, values).drop_attrs()
+        calendar = {"calendar": "noleap", "use_cftime": True} if "noleap" in self.chosen else {}
+        obs = obs.assign_coords(time=xr.date_range("1999", periods=MONTHS, freq="MS", **calendar))
+        obs = obs.assign(weight=("station", rng.uniform(0.5, 2, STATIONS)), inland=0 * obs.tas + inland)
+        if "levels" in self.chosen:
+            obs["tas"] = obs.tas + xr.DataArray([0, 2], {"level": [850, 700]})
+        self.obs = obs
+        self.region = (179 - self.size, 179 + self.size, -30 - self.size, -30 + self.size)
+        self.covariates = {"covariates": {"inland": 0.5}} if "covariate" in self.chosen else {}
+        north, east = rng.uniform(-0.8, 0.8, (2, 10))
+        self.points = {"lat": -30 + self.size * north, "lon": 179 + self.size * east, **self.covariates}
+
+    def fit(self, obs, factor=1.0):
+        lat, lon = np.arange(-60.0, 1, 5), np.arange(150.0, 211, 5)
+        options = {
+            "history": {"history": True},
+            "background": {
+                "background": factor * xr.DataArray(17 + np.add.outer(lat, lon) / 50, {"lat": lat, "lon": lon})
+            },
+            "covariate": {"covariates": ["inland"]},
+            "weights": {"weights": "weight"},
+            "exact": {"exact": ["s1", "s2"]},
+            "log": {"transform": "log"},
+            "sqrt": {"transform": "sqrt"},
+            "bounds": {"bounds": (0, None)},
+        }
+        given = {key: value for name in self.chosen for key, value in options.get(name, {}).items()}
+        return geosph.fit(obs, "tas", **given).compute()
+
+    def results(self, fitted, factor=1.0):
+        found = {}
+        for name, field in (("field", fitted), ("anomalies", fitted.anomalies()), ("trend", fitted.trend())):
+            both = field.at(**self.points, uncertainty=True)
+            found |= {name: both.tas / factor, f"error of {name}": both.tas_std / factor}
+        found["mean"] = fitted.at(**self.points, statistic="mean").tas / factor
+        found["chance"] = fitted.exceedance(21 * factor).at(**self.points).tas
+        return xr.Dataset(found).sortby("time")
+
+    @cached_property
+    def fitted(self):
+        return self.fit(self.obs)
+
+    @cached_property
+    def expected(self):
+        return self.results(self.fitted)
+
+    def assert_same(self, found, share=0.05):
+        """Tuning stops near its optimum, not at it, so another guise may move a result by a little."""
+        for name, expected in self.expected.items():
+            size = rms(expected) if "error" in name or name == "trend" else float(expected.std())
+            assert rms(found[name] - expected) <= share * size, name
+
+
+def rms(values):
+    return float(np.sqrt(np.mean(np.square(np.asarray(values)))))
+
+
+def in_other_units(world, folder):
+    world.assert_same(world.results(world.fit(world.obs.assign(tas=25.4 * world.obs.tas), 25.4), 25.4))
+
+
+def lazy_and_in_another_order(world, folder):
+    rng = np.random.default_rng(0)
+    obs = world.obs.isel(station=rng.permutation(STATIONS), time=slice(None, None, -1))
+    world.assert_same(world.results(world.fit(obs.chunk(time=11))))
+
+
+def with_scaled_weights(world, folder):
+    if "weights" in world.chosen:
+        world.assert_same(world.results(world.fit(world.obs.assign(weight=100 * world.obs.weight))))
+
+
+def saved_and_loaded(world, folder):
+    world.fitted.save(folder / "fit.nc")
+    world.assert_same(world.results(geosph.load_reconstruction(folder / "fit.nc")), share=1e-9)
+
+
+def means_agree_with_xarray(world, folder):
+    early = world.fitted.isel(time=[6, 7])
+    grid = early.to_grid(world.size / 10, region=world.region, statistic="mean", **world.covariates).tas
+    by_hand = grid.weighted(np.cos(np.radians(grid.lat))).mean(("lat", "lon"))
+    assert_allclose(early.area_mean(region=world.region, **world.covariates).tas, by_hand, atol=0.02)
+    months = world.expected.field.groupby("time.month")
+    assert_allclose(world.expected.anomalies, months - months.mean(), atol=1e-8)
+    assert_allclose(world.fitted.climatology().at(**world.points).tas, months.mean(), atol=1e-8)
+
+
+def selections_agree_with_xarray(world, folder):
+    for choice in ({"time": [20, 3]}, {"time": 7}, {"time": slice(4, 30, 9)}):
+        for name, field in (("field", world.fitted), ("anomalies", world.fitted.anomalies())):
+            found = field.isel(choice).at(**world.points, uncertainty=True)
+            assert_allclose(found.tas, world.expected[name].isel(choice), atol=1e-7)
+            assert_allclose(found.tas_std, world.expected[f"error of {name}"].isel(choice), rtol=1e-5)
+
+
+def members_spread_as_the_error_says(world, folder):
+    drawn = world.fitted.isel(time=[6, 7]).sample(120, seed=0).at(**world.points).tas
+    assert_allclose(rms(drawn.std("member")), rms(world.expected["error of field"][6:8]), rtol=0.2)
+    assert rms(drawn.mean("member") - world.expected.field[6:8]) < 0.25 * rms(drawn.std("member"))
+
+
+def the_world_is_recovered(world, folder):
+    stations = world.fitted.stations
+    assert stations.rejected.isel(time=5).sel(station="s8").all()
+    if "exact" in world.chosen:
+        assert abs(stations.residual.sel(station=["s1", "s2"])).max() < 1e-6
+    if "covariate" in world.chosen:
+        ends = world.fitted.at(lat=[-30, -30], lon=[179, 179], covariates={"inland": np.array([-0.5, 0.5])})
+        assert_allclose(ends.tas.diff("point").mean(), SLOPE, rtol=0.2)
+
+
+LAWS = (
+    in_other_units,
+    lazy_and_in_another_order,
+    with_scaled_weights,
+    saved_and_loaded,
+    means_agree_with_xarray,
+    selections_agree_with_xarray,
+    members_spread_as_the_error_says,
+    the_world_is_recovered,
+)
+
+
+@pytest.mark.parametrize("seed", range(DRAWS), ids=lambda seed: "-".join(draw(seed)))
+def test_every_law_holds(seed, tmp_path):
+    if "history" in draw(seed) and {"covariate", "weights"} & set(draw(seed)):
+        pytest.xfail("A history erases a covariate, and depends on the scale of the weights.")
+    world = World(seed)
+    for law in LAWS:
+        law(world, tmp_path)
+
+
+def test_every_pair_of_options_is_drawn():
+    drawn = {pair for seed in range(DRAWS) for pair in combinations(draw(seed), 2)}
+    assert set(combinations(OPTIONS, 2)) - drawn == {("log", "sqrt")}
