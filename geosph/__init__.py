@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from geosph import core
     from geosph.bundled import sample_path
     from geosph.core.covariance.prior import Smoothing
+    from geosph.fitting.exact.marking import Antipodal, Fekete, mark_exact
     from geosph.fitting.fit import fit
     from geosph.fitting.validation import cross_validate
     from geosph.fitting.wind import fit_wind
-    from geosph.observations.exact import Antipodal, Fekete, mark_exact
     from geosph.observations.opening import open_observations
     from geosph.output.rasters import write_geotiff
     from geosph.output.tables import write_csv
@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 
 # Imported on first use: geosph.core then needs no xarray, and only drawing needs matplotlib.
 _HOMES = {
-    "Antipodal": "observations.exact",
-    "Fekete": "observations.exact",
+    "Antipodal": "fitting.exact.marking",
+    "Fekete": "fitting.exact.marking",
     "Reconstruction": "reconstruction.reconstruction",
     "Smoothing": "core.covariance.prior",
     "Wind": "reconstruction.wind",
@@ -37,7 +37,7 @@ _HOMES = {
     "fit": "fitting.fit",
     "fit_wind": "fitting.wind",
     "load_reconstruction": "reconstruction.loading",
-    "mark_exact": "observations.exact",
+    "mark_exact": "fitting.exact.marking",
     "open_observations": "observations.opening",
     "plot_diagnostics": "plotting.fit_checks",
     "plot_map": "plotting.maps",

@@ -64,7 +64,7 @@ def random_field(seed, degree=60, nu=2.5):
 
 
 def weather(slices, length=0.35, seed=0):
-    """A function from (lat, lon) to (slice, place): independent smooth fields of unit variance. `length` is an angle."""
+    """A function from (lat, lon) to (slice, place): independent fields of unit variance. `length` is an angle."""
     rng = np.random.default_rng(seed)
     waves, phases = rng.normal(0, 1 / length, (slices, 60, 3)), rng.uniform(0, 2 * np.pi, (slices, 60, 1))
     return lambda lat, lon: np.cos(waves @ np.array(xyz(lat, lon)) + phases).sum(axis=1) / np.sqrt(30)

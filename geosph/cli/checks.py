@@ -14,8 +14,8 @@ from geosph.cli.arguments import exact_option, fit_options, observations
 from geosph.cli.console import print_rows, progress
 from geosph.cli.options import Keywords
 from geosph.errors import GeosphError
+from geosph.fitting.exact.marking import settle_exact
 from geosph.fitting.series import numeric_variable
-from geosph.observations.exact import settle_exact
 
 
 def inspect(sources: Sequence[str], reading: Keywords) -> None:

@@ -19,8 +19,8 @@ from geosph.output.rejections import RejectionTable
 from geosph.output.streaming import Progress
 from geosph.output.tables import csv_in
 from geosph.output.writing import Batch
+from geosph.reconstruction.places.targets import check_region
 from geosph.reconstruction.reconstruction import Reconstruction
-from geosph.reconstruction.targets import check_region
 from geosph.reconstruction.wind import Wind
 
 _OF_AREAS = ("mask", "region", "covariate_file", "uncertainty")

@@ -18,12 +18,12 @@ from geosph.errors import GeosphError, listing, suggestion
 from geosph.intake.extents import Box
 from geosph.intake.roles import time_dim
 from geosph.intake.seasons import with_period
-from geosph.observations.files import expand
-from geosph.observations.gridded import open_grid
+from geosph.observations.files.contents import expand
+from geosph.observations.files.gridded import open_grid
 from geosph.output.atomic import explaining
 from geosph.output.writing import Batch
 from geosph.plotting.scene import Scene
-from geosph.reconstruction.storage import is_fit
+from geosph.reconstruction.saving.storage import is_fit
 
 matplotlib.use("agg")
 

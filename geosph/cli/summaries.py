@@ -8,7 +8,7 @@ import xarray as xr
 from geosph.core.network import Status
 from geosph.errors import counted
 from geosph.labels import value_label
-from geosph.reconstruction.describing import resolving
+from geosph.reconstruction.products.describing import resolving
 from geosph.reconstruction.sliced import Sliced
 
 Rows = dict[str, Any]

@@ -14,9 +14,9 @@ from geosph.intake.grids import Grid, field_named, find_grid, sampled
 from geosph.intake.interpolation import apply_weights
 from geosph.intake.roles import time_dim
 from geosph.intake.time_axis import as_dates
-from geosph.observations.gridded import opened
-from geosph.reconstruction.background import as_variables
-from geosph.reconstruction.on_target import for_slices
+from geosph.observations.files.gridded import opened
+from geosph.reconstruction.places.on_target import for_slices
+from geosph.reconstruction.terms.background import as_variables
 from geosph.units import conversion, spelled, units_of
 
 _WHAT = "The background"

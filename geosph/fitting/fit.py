@@ -6,10 +6,10 @@ from typing import Literal
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from geosph.fitting.exact.marking import Exact
 from geosph.fitting.options import Bounds, Degree, Options, SmoothingOption
-from geosph.fitting.terms import prepare
+from geosph.fitting.preparing import prepare
 from geosph.intake.sources import source_files
-from geosph.observations.exact import Exact
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.transformations import Transform
 

@@ -10,7 +10,7 @@ import xarray as xr
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import check_degree
 from geosph.errors import GeosphError
-from geosph.observations.exact import Exact
+from geosph.fitting.exact.marking import Exact
 from geosph.transformations import TRANSFORMS, Transform
 
 Degree = int | Literal["auto"]

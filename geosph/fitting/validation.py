@@ -20,12 +20,12 @@ from geosph.fitting.block import Block
 from geosph.fitting.choosing import spread_slices
 from geosph.fitting.history.record import checked_seasons
 from geosph.fitting.options import Options
+from geosph.fitting.preparing import Prepared, prepare
 from geosph.fitting.series import Series
-from geosph.fitting.terms import Prepared, prepare
 from geosph.fitting.wind import WindNames, prepare_wind
 from geosph.intake.seasons import Clock
 from geosph.parallel import blas_threads
-from geosph.reconstruction.fitted import Fitted
+from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.wind import by_component
 
 # At most this share of a record is kept from any one history.

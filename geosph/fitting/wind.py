@@ -8,16 +8,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.errors import GeosphError
+from geosph.fitting.exact.marking import Exact, settle_exact
 from geosph.fitting.options import Degree, Options, SmoothingOption
+from geosph.fitting.preparing import Prepared
 from geosph.fitting.running import known_block
 from geosph.fitting.series import Series, numeric_variable, set_up
-from geosph.fitting.terms import Prepared
 from geosph.intake.roles import time_dim
 from geosph.intake.sources import source_files
 from geosph.intake.stations import conform
 from geosph.intake.time_axis import time_bounds
 from geosph.intake.winds import METRES_A_SECOND, components, in_metres_a_second, is_direction, is_speed
-from geosph.observations.exact import Exact, settle_exact
 from geosph.reconstruction.wind import Wind
 from geosph.transformations import Link
 

@@ -12,22 +12,23 @@ from geosph.errors import warn_unused
 from geosph.intake.decoding import decoded
 from geosph.intake.roles import find_time
 from geosph.intake.sources import source_files, traced
-from geosph.observations import features, files
-from geosph.observations.binning import Binning
-from geosph.observations.dialect import parse_table
-from geosph.observations.elements import by_element
-from geosph.observations.files import PathLike
-from geosph.observations.geometries import find_roles, read_geometry
-from geosph.observations.joining import join_stations
-from geosph.observations.layout import lay_out
-from geosph.observations.markers import UNDECLARED, without_guessed
-from geosph.observations.netcdf import LAZY_BYTES, damage_named, lazily, open_raw
+from geosph.observations.datasets.geometries import find_roles, read_geometry
+from geosph.observations.datasets.platforms import on_one_platform, with_true_positions
+from geosph.observations.files import contents
+from geosph.observations.files.contents import PathLike
+from geosph.observations.files.netcdf import LAZY_BYTES, damage_named, lazily, open_raw
 from geosph.observations.notes import Notes
 from geosph.observations.options import DEFAULT_MAX_GIB, ReadOptions, Role
-from geosph.observations.platforms import on_one_platform, with_true_positions
-from geosph.observations.reports import Reports, check_same_units, concatenate, is_text
-from geosph.observations.tables import from_frame, table_reports
+from geosph.observations.reports.binning import Binning
+from geosph.observations.reports.elements import by_element
+from geosph.observations.reports.joining import join_stations
+from geosph.observations.reports.layout import lay_out
+from geosph.observations.reports.record import Reports, check_same_units, concatenate, is_text
+from geosph.observations.tables import features
+from geosph.observations.tables.dialect import parse_table
+from geosph.observations.tables.reading import from_frame, table_reports
 from geosph.observations.texts import read_texts
+from geosph.observations.values.markers import UNDECLARED, without_guessed
 from geosph.parallel import report
 
 Source: TypeAlias = PathLike | Iterable[PathLike] | pd.DataFrame | xr.Dataset
@@ -119,7 +120,7 @@ def open_observations(
     binning, notes = Binning(freq, timezone, day_ends, [totals] if isinstance(totals, str) else totals), Notes()
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
-    items: list[Item] = [source] if isinstance(source, pd.DataFrame | xr.Dataset) else [*files.expand(source)]
+    items: list[Item] = [source] if isinstance(source, pd.DataFrame | xr.Dataset) else [*contents.expand(source)]
     lists = _station_lists(stations, items)
     obs = _open(items, lists, options, binning, notes)
     notes.tell()
@@ -131,7 +132,7 @@ def open_observations(
 def _station_lists(stations: PathLike | pd.DataFrame | None, items: Sequence[Item]) -> list[Item]:
     """Those that were given; or else the .inv that GHCN-Monthly keeps beside its .dat."""
     if stations is not None:
-        return [stations] if isinstance(stations, pd.DataFrame) else [*files.expand(stations)]
+        return [stations] if isinstance(stations, pd.DataFrame) else [*contents.expand(stations)]
     paths = [item for item in items if isinstance(item, Path)]
     beside = [path.with_suffix(".inv") for path in paths if path.suffix == ".dat"]
     return [path for path in beside if path.exists() and path not in paths]
@@ -156,7 +157,7 @@ def _open(items: list[Item], lists: list[Item], options: ReadOptions, binning: B
     if not all(part.lists_stations for part in tables):  # a glob can catch the list of stations too
         listed += [part for part in tables if part.lists_stations]
         tables = [part for part in tables if not part.lists_stations]
-    with files.naming(items[0] if len(items) == 1 else None):
+    with contents.naming(items[0] if len(items) == 1 else None):
         reports = _searched(by_element(concatenate(tables, notes), notes), notes)
         del parts, tables
         reports = join_stations(reports, _searched(concatenate(listed, notes), notes), notes) if listed else reports
@@ -173,9 +174,9 @@ def _searched(reports: Reports, notes: Notes) -> Reports:
 
 
 def _kind(item: Item) -> str:
-    with files.naming(item):
+    with contents.naming(item):
         return (
-            files.kind_of(item)
+            contents.kind_of(item)
             if isinstance(item, Path)
             else "Dataset"
             if isinstance(item, xr.Dataset)
@@ -216,7 +217,7 @@ def _read(items: list[Item], options: ReadOptions, notes: Notes, *, as_reports: 
     parts: list[xr.Dataset | Reports] = [*read_texts(texts, options, notes)] if texts else []
     for item, kind in zip(items, kinds, strict=True):
         if kind != "text":
-            with files.naming(item):
+            with contents.naming(item):
                 parts.append(_read_one(item, kind, options, notes, as_reports))
             if len(items) > 1:
                 report("Reading files", len(parts), len(items) - len(texts))
@@ -225,10 +226,10 @@ def _read(items: list[Item], options: ReadOptions, notes: Notes, *, as_reports: 
 
 def _read_one(item: Any, kind: str, options: ReadOptions, notes: Notes, as_reports: bool) -> xr.Dataset | Reports:
     if kind == "xlsx":
-        table = parse_table(files.read_workbook(item, options), replace(options, delimiter="\t"), notes)
+        table = parse_table(contents.read_workbook(item, options), replace(options, delimiter="\t"), notes)
         return table_reports(table, options, notes)
     if kind in ("parquet", "DataFrame"):
-        frame = files.read_parquet(item, options) if kind == "parquet" else item
+        frame = contents.read_parquet(item, options) if kind == "parquet" else item
         if features.has_geometry(frame):
             frame, options = features.from_geodataframe(frame, options), replace(options, crs=None)
         return table_reports(from_frame(frame), options, notes)

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from geosph.errors import GeosphError
-from geosph.observations import features, files
 from geosph.observations.archives import recognise
 from geosph.observations.archives.archive import Archive
-from geosph.observations.dialect import find_dialect, parse_table
+from geosph.observations.files import contents
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
-from geosph.observations.reports import Reports
-from geosph.observations.tables import from_frame, table_reports
+from geosph.observations.reports.record import Reports
+from geosph.observations.tables import features
+from geosph.observations.tables.dialect import find_dialect, parse_table
+from geosph.observations.tables.reading import from_frame, table_reports
 from geosph.parallel import report
 
 # No more than this is parsed at once.
@@ -58,7 +59,7 @@ class _Batch:
     def read(self, options: ReadOptions, notes: Notes) -> list[Reports]:
         own, text, self.pieces = Notes(), b"".join(self.pieces), []
         try:
-            with files.naming(self.paths[0]):
+            with contents.naming(self.paths[0]):
                 reports = read_text(text, options, own)
         except GeosphError:
             if len(self.paths) == 1:
@@ -84,8 +85,8 @@ def _head(archive: Archive | None, text: bytes, options: ReadOptions) -> bytes |
 def read_texts(paths: Sequence[Path], options: ReadOptions, notes: Notes) -> list[Reports]:
     batches: list[_Batch] = []
     for done, path in enumerate(paths, 1):
-        with files.naming(path):
-            text = files.read_text(path, options, notes)
+        with contents.naming(path):
+            text = contents.read_text(path, options, notes)
             archive, joinable = None if options.names else recognise(text), len(paths) > 1 and _ends_whole(text)
             batch = next((batch for batch in batches[:-50:-1] if joinable and batch.takes(archive, text)), None)
             if batch is None:

@@ -21,7 +21,7 @@ from geosph.plotting.colours import choose_scale
 from geosph.plotting.frames import Frame, RegionOption, chosen_box, frame_for
 from geosph.plotting.scene import Marks, Scene
 from geosph.plotting.text import literal, slice_title, with_units
-from geosph.reconstruction.fitted import Fitted
+from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.units import derived_units
 

@@ -17,7 +17,7 @@ from geosph.bundled import borders, coastlines
 from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, listing
 from geosph.intake.extents import Box
-from geosph.reconstruction.targets import Region, check_region
+from geosph.reconstruction.places.targets import Region, check_region
 
 RegionOption = Region | Literal["auto", "global"]
 

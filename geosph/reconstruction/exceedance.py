@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from geosph.core.arrays import numbers
 from geosph.errors import GeosphError
-from geosph.reconstruction.covariates import Covariates
-from geosph.reconstruction.fields import Field, Request
+from geosph.reconstruction.fields.field import Field, Request
+from geosph.reconstruction.places.covariates import Covariates
+from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution
 from geosph.reconstruction.sliced import Evaluable
-from geosph.reconstruction.targets import Auto, Like, Region, Resolution
 from geosph.units import conversion, units_of
 
 

@@ -3,8 +3,8 @@
 from os import PathLike
 from typing import Any
 
-from geosph.reconstruction import storage
 from geosph.reconstruction.reconstruction import Reconstruction
+from geosph.reconstruction.saving import storage
 from geosph.reconstruction.wind import Wind
 
 

@@ -8,18 +8,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.errors import GeosphError, listing, warn_unused
-from geosph.reconstruction import areas, harmonics, results, series
-from geosph.reconstruction.covariates import Covariates, given_covariates
-from geosph.reconstruction.describing import describe
+from geosph.reconstruction import series
+from geosph.reconstruction.climate.periods import Baseline
 from geosph.reconstruction.exceedance import Exceedance
-from geosph.reconstruction.fields import Field, Request, Statistic
-from geosph.reconstruction.fitted import Fitted
-from geosph.reconstruction.gradients import gradient
-from geosph.reconstruction.masks import named_masks
-from geosph.reconstruction.periods import Baseline
+from geosph.reconstruction.fields.field import Field, Request, Statistic
+from geosph.reconstruction.fields.fitted import Fitted
+from geosph.reconstruction.places.covariates import Covariates, given_covariates
+from geosph.reconstruction.places.masks import named_masks
+from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution, is_auto, point_target
+from geosph.reconstruction.products import areas, harmonics, results
+from geosph.reconstruction.products.describing import describe
+from geosph.reconstruction.products.gradients import gradient
 from geosph.reconstruction.schema import part_of
 from geosph.reconstruction.sliced import Sliced
-from geosph.reconstruction.targets import Auto, Like, Region, Resolution, is_auto, point_target
 from geosph.units import derived_units
 
 

@@ -6,10 +6,10 @@ import xarray as xr
 from geosph.errors import GeosphError
 from geosph.intake.seasons import Seasons
 from geosph.intake.time_axis import as_dates
-from geosph.reconstruction.fields import Field, contract
-from geosph.reconstruction.in_time import Anomalies, Climatology, time_axis
-from geosph.reconstruction.periods import Baseline, baseline_slices, span_of
-from geosph.reconstruction.trends import Trend
+from geosph.reconstruction.climate.operators import Anomalies, Climatology, time_axis
+from geosph.reconstruction.climate.periods import Baseline, baseline_slices, span_of
+from geosph.reconstruction.climate.trends import Trend
+from geosph.reconstruction.fields.field import Field, contract
 
 
 def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.ndarray, Seasons]:

@@ -14,14 +14,15 @@ from geosph.intake.extents import Box, network_box
 from geosph.intake.sources import source_files, traced
 from geosph.output.rejections import RejectionTable
 from geosph.output.writing import Batch
-from geosph.reconstruction import results, storage
-from geosph.reconstruction.covariates import Covariates, given_covariates
-from geosph.reconstruction.fields import Field, Request, Statistic
-from geosph.reconstruction.fitted import Fitted
-from geosph.reconstruction.grid_choice import chosen_grid
+from geosph.reconstruction.fields.field import Field, Request, Statistic
+from geosph.reconstruction.fields.fitted import Fitted
+from geosph.reconstruction.places.covariates import Covariates, given_covariates
+from geosph.reconstruction.places.grid_choice import chosen_grid
+from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution, Target, is_auto, point_target
+from geosph.reconstruction.products import results
+from geosph.reconstruction.products.tracks import Evaluation, along_track
+from geosph.reconstruction.saving import storage
 from geosph.reconstruction.schema import DIAGNOSTICS
-from geosph.reconstruction.targets import Auto, Like, Region, Resolution, Target, is_auto, point_target
-from geosph.reconstruction.tracks import Evaluation, along_track
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 

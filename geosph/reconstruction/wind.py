@@ -8,13 +8,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.core.harmonics.basis import degrees_and_orders
-from geosph.reconstruction import results, series
-from geosph.reconstruction.describing import describe
-from geosph.reconstruction.fields import Field, Request
+from geosph.reconstruction import series
+from geosph.reconstruction.fields.field import Field, Request
+from geosph.reconstruction.fields.winds import LAPLACIANS, QUANTITIES, RADIUS
+from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution
+from geosph.reconstruction.products import results
+from geosph.reconstruction.products.describing import describe
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.reconstruction.sliced import Sliced
-from geosph.reconstruction.targets import Auto, Like, Region, Resolution
-from geosph.reconstruction.wind_quantities import LAPLACIANS, QUANTITIES, RADIUS
 
 
 def by_component(twice: xr.Dataset) -> xr.Dataset:

@@ -21,12 +21,12 @@ from geosph.fitting.series import Series, set_up
 from geosph.intake.alignment import along
 from geosph.intake.roles import time_dim
 from geosph.intake.seasons import Clock, Seasons
-from geosph.reconstruction.fields import Request
-from geosph.reconstruction.fitted import Fitted
+from geosph.reconstruction.fields.field import Request
+from geosph.reconstruction.fields.fitted import Fitted
+from geosph.reconstruction.fields.showers import dry_where_all_are
 from geosph.reconstruction.model import Model, smoothing_from_json
+from geosph.reconstruction.places.targets import point_target
 from geosph.reconstruction.schema import as_part
-from geosph.reconstruction.showers import dry_where_all_are
-from geosph.reconstruction.targets import point_target
 from geosph.transformations import Link
 from geosph.units import spelled
 

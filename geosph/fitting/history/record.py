@@ -20,7 +20,7 @@ from geosph.fitting.series import Series
 from geosph.intake.roles import COORDINATE_ATTRS, time_dim
 from geosph.intake.seasons import Seasons
 from geosph.intake.time_axis import as_dates
-from geosph.reconstruction.periods import span_of
+from geosph.reconstruction.climate.periods import span_of
 from geosph.units import derived_units
 
 _FEWEST_SLICES = 5

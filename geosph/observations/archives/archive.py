@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from geosph.core.sphere import Array
-from geosph.observations.binning import Binning
-from geosph.observations.markers import given_markers, without
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
-from geosph.observations.reports import Reports, is_text
+from geosph.observations.reports.binning import Binning
+from geosph.observations.reports.record import Reports, is_text
+from geosph.observations.values.markers import given_markers, without
 from geosph.units import conversion
 
 # What convert=True makes of the units that archives publish in.

@@ -17,11 +17,11 @@ from geosph.observations.archives.archive import (
     wind_speed,
 )
 from geosph.observations.archives.listed import NUMBER, listed_stations
-from geosph.observations.dialect import parse_table
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
-from geosph.observations.reports import Reports
-from geosph.observations.tables import table_reports
+from geosph.observations.reports.record import Reports
+from geosph.observations.tables.dialect import parse_table
+from geosph.observations.tables.reading import table_reports
 
 _KINDS = {
     "TMK MO_TT JA_TT": temperature("mean temperature", "mean"),

@@ -19,13 +19,13 @@ from geosph.observations.archives.archive import (
     without_failed,
 )
 from geosph.observations.archives.records import MISSING, Records, element_reports
-from geosph.observations.dialect import parse_table
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
-from geosph.observations.reports import Reports
-from geosph.observations.rows import at_row
-from geosph.observations.tables import table_reports
-from geosph.observations.times import parse_times
+from geosph.observations.reports.record import Reports
+from geosph.observations.tables.dialect import parse_table
+from geosph.observations.tables.reading import table_reports
+from geosph.observations.values.rows import at_row
+from geosph.observations.values.times import parse_times
 
 _QUANTITIES = {
     "TMAX": temperature("maximum temperature", "maximum", per=10),

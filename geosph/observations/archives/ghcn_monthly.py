@@ -6,7 +6,7 @@ from geosph.observations.archives.archive import Archive, described, precipitati
 from geosph.observations.archives.records import Records, element_reports
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
-from geosph.observations.reports import Reports
+from geosph.observations.reports.record import Reports
 
 _QUANTITIES = {
     "TAVG": temperature("mean temperature", "mean", per=100),

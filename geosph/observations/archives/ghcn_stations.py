@@ -6,7 +6,7 @@ from geosph.observations.archives.archive import Archive
 from geosph.observations.archives.listed import NUMBER, listed_stations
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
-from geosph.observations.reports import Reports
+from geosph.observations.reports.record import Reports
 
 # GHCN-Daily has a state, or blanks, before the name.
 _LINE = (

@@ -15,11 +15,11 @@ from geosph.observations.archives.archive import (
     temperature,
     wind_speed,
 )
-from geosph.observations.dialect import parse_table
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
-from geosph.observations.reports import Reports
-from geosph.observations.tables import table_reports
+from geosph.observations.reports.record import Reports
+from geosph.observations.tables.dialect import parse_table
+from geosph.observations.tables.reading import table_reports
 
 _QUANTITIES = {
     "TEMP": temperature("mean temperature", "mean", "degF", missing=(9999.9,)),

@@ -19,13 +19,13 @@ from geosph.observations.archives.archive import (
     wind_speed,
     without_failed,
 )
-from geosph.observations.dialect import parse_table
-from geosph.observations.elements import row_keys
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
-from geosph.observations.reports import Reports, as_rows
-from geosph.observations.rows import at_cell
-from geosph.observations.tables import table_reports
+from geosph.observations.reports.elements import row_keys
+from geosph.observations.reports.record import Reports, as_rows
+from geosph.observations.tables.dialect import parse_table
+from geosph.observations.tables.reading import table_reports
+from geosph.observations.values.rows import at_cell
 
 # For each variable: its column, the places of its value and its quality code in the group, and what it is.
 _FIELDS = {

@@ -16,13 +16,13 @@ from geosph.observations.archives.archive import (
     wind_speed,
 )
 from geosph.observations.archives.listed import NUMBER, listed_stations
-from geosph.observations.dialect import parse_table
-from geosph.observations.joining import join_stations
 from geosph.observations.notes import Notes
-from geosph.observations.numbers import TRACES
 from geosph.observations.options import ReadOptions
-from geosph.observations.reports import Reports
-from geosph.observations.tables import table_reports
+from geosph.observations.reports.joining import join_stations
+from geosph.observations.reports.record import Reports
+from geosph.observations.tables.dialect import parse_table
+from geosph.observations.tables.reading import table_reports
+from geosph.observations.values.numbers import TRACES
 
 _KINDS = {
     "TG": temperature("mean temperature", "mean", "0.1 degC"),

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from geosph.errors import GeosphError
-from geosph.observations.positions import tidy_elevation
-from geosph.observations.reports import Reports, as_rows
+from geosph.observations.reports.record import Reports, as_rows
+from geosph.observations.values.positions import tidy_elevation
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
 

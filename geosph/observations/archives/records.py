@@ -7,10 +7,10 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.intake.time_axis import standard
 from geosph.observations.archives.archive import without_failed
-from geosph.observations.elements import spread_out
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
-from geosph.observations.reports import Reports, text_column, variable_name
+from geosph.observations.reports.elements import spread_out
+from geosph.observations.reports.record import Reports, text_column, variable_name
 
 MISSING = -9999
 _VALUE, _GROUP, _QUALITY = 5, 8, 6

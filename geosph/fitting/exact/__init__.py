@@ -1,0 +1,1 @@
+"""Which stations are to be matched exactly."""

@@ -1,0 +1,162 @@
+"""Saying which stations are exact: by id, by mask, or by one of the paper's two rules."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geosph.core.harmonics.basis import check_degree
+from geosph.core.paper.antipodal import antipodal_points
+from geosph.core.paper.fekete import fekete_points, paper_degrees
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, listing, suggestion
+from geosph.fitting.exact.id_lists import read_ids
+from geosph.intake.alignment import aligned
+from geosph.intake.stations import conform
+from geosph.intake.text import as_text
+from geosph.observations.files.contents import expand
+
+
+@dataclass(frozen=True)
+class Fekete:
+    """Choose (m+1)² well-spread exact stations: approximate Fekete points of degree m.
+
+    With no m, the paper's rule gives one from the number of stations. The stations in `include`, given
+    as ids or as the `Path` of a file of them, come first. In a series with gaps, the choice is among the
+    stations that report most often.
+    """
+
+    m: int | None = None
+    include: Sequence[str] | os.PathLike[str] = field(default=(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.m is not None:
+            check_degree(self.m)
+
+
+@dataclass(frozen=True)
+class Antipodal:
+    """Choose exact stations in antipodal pairs, by Algorithm 1 of the paper, for the fit's degree or this one."""
+
+    degree: int | None = None
+
+
+Exact = Fekete | Antipodal | xr.DataArray | Array | Iterable[Any] | str | os.PathLike[str]
+
+
+def mark_exact(obs: xr.Dataset, exact: Exact) -> xr.Dataset:
+    """The Dataset with a boolean variable `exact`, which `fit` uses unless told otherwise.
+
+    `exact` is a list of ids, the `Path` of a file that lists them, a boolean array over station or over
+    (time, station), or a selector: `Fekete(m)` or `Antipodal(degree)`.
+
+    >>> obs = xr.Dataset(coords={"station": ["a", "b"], "lat": ("station", [0, 9]), "lon": ("station", [0, 9])})
+    >>> mark_exact(obs, ["b"]).exact.values
+    array([False,  True])
+    """
+    obs = conform(obs)
+    series = [v for name, v in obs.data_vars.items() if "station" in v.dims and v.dtype.kind == "f" and name != "exact"]
+    widest = max(series, key=lambda variable: variable.ndim, default=obs["lat"])
+    return obs.assign(
+        exact=settle_exact(obs, exact, widest, None).flags.assign_attrs(long_name="station is matched exactly")
+    )
+
+
+@dataclass(frozen=True)
+class ExactSet:
+    """Booleans over station and perhaps over slices; the stations that are exact in any slice; and their ids."""
+
+    flags: xr.DataArray
+    ever: Array
+    ids: tuple[str, ...]
+
+
+def settle_exact(obs: xr.Dataset, exact: Exact | None, values: xr.DataArray, degree: int | None) -> ExactSet:
+    """From any way of saying which stations are exact. A selector looks at where `values` has gaps."""
+    if isinstance(exact, Fekete | Antipodal):
+        flags = xr.DataArray(_select(obs, exact, values, degree), dims="station")
+    else:
+        flags = _flags(obs, obs.get("exact", ()) if exact is None else exact, values)
+    ever, ids = flags.any([dim for dim in flags.dims if dim != "station"]).values, _ids(obs)
+    names = (
+        np.unique(ids.values[flags.values]) if ids.ndim > 1 and flags.dims == ids.dims else obs["station"][ever].values
+    )
+    return ExactSet(flags, ever, tuple(map(str, names)))
+
+
+def _flags(obs: xr.Dataset, exact: Any, values: xr.DataArray) -> xr.DataArray:
+    """From a mask, a list of ids, or a file of them."""
+    if isinstance(exact, os.PathLike):
+        exact = read_ids(expand(exact)[0], set(_ids(obs).values.ravel()))
+    if isinstance(exact, Mapping) and all(isinstance(flag, bool | np.bool_) for flag in exact.values()):
+        exact = pd.Series(exact, dtype=bool).rename_axis("station")
+    if not hasattr(exact, "shape"):
+        exact = np.atleast_1d(exact if isinstance(exact, str | int) else list(exact))
+    if not _is_mask(exact, obs.sizes["station"]):
+        return _with_ids(obs, as_text(np.ravel(exact)))
+    if isinstance(exact, pd.Series) and exact.index.inferred_type == "string":
+        return _with_ids(obs, as_text(exact.index[exact.fillna(False).astype(bool)]))
+    return aligned(exact, values, "exact", 0).fillna(0) != 0
+
+
+def _is_mask(exact: Any, stations: int) -> bool:
+    """Booleans, perhaps with gaps; or a 0 or 1 for every station, which no list of ids would be."""
+    if isinstance(exact, pd.DataFrame) or exact.dtype.kind == "b" or getattr(exact, "name", None) == "exact":
+        return exact.dtype.kind not in "US" if hasattr(exact, "dims") else not _holds_text(exact)
+    if exact.dtype.kind not in "iufO" or _holds_text(exact):
+        return False
+    cells = pd.Series(np.ravel(exact)).dropna()
+    return stations in exact.shape and stations > 2 and bool(cells.isin((0, 1)).all())
+
+
+def _holds_text(exact: Any) -> bool:
+    return any(isinstance(cell, str | bytes) for cell in np.ravel(exact)[:100])
+
+
+def _ids(obs: xr.Dataset) -> xr.DataArray:
+    """The id of each station, or of each report where reports are packed."""
+    packed = "station_id" in obs.coords and obs["station_id"].ndim > 1
+    return xr.DataArray(obs["station_id" if packed else "station"].variable.to_base_variable())
+
+
+def _with_ids(obs: xr.Dataset, wanted: Array) -> xr.DataArray:
+    ids = _ids(obs)
+    if not len(wanted):
+        return xr.DataArray(np.zeros(obs.sizes["station"], bool), dims="station")
+    known = pd.Index(ids.values.ravel(), dtype=object)
+    if len(unknown := wanted[~pd.Index(wanted, dtype=object).isin(known)]):
+        hint = suggestion(unknown[0], known.unique())
+        if os.path.isfile(unknown[0]):
+            hint = " To read ids from that file, pass it as a pathlib.Path."
+        raise GeosphError(
+            f"No station has the id {listing(unknown)}.{hint} Ids are text, such as {listing(known[:3])}: correct "
+            "the exact list, or take them out of it."
+        )
+    return xr.DataArray(known.isin(wanted).reshape(ids.shape), dims=ids.dims)
+
+
+def _select(obs: xr.Dataset, rule: Fekete | Antipodal, values: xr.DataArray, degree: int | None) -> Array:
+    if obs["lat"].ndim > 1:
+        raise GeosphError(f"{type(rule).__name__} needs stations that do not move. List the exact ids instead.")
+    lat, lon = obs["lat"].values.astype(float), obs["lon"].values.astype(float)
+    share = values.notnull().mean([dim for dim in values.dims if dim != "station"]).values * np.isfinite(lat + lon)
+    chosen = np.zeros(len(lat), bool)
+    if isinstance(rule, Antipodal):
+        degree = degree if rule.degree is None else rule.degree
+        if degree is None:
+            raise GeosphError("Algorithm 1 depends on the degree of the fit. Give it, as in Antipodal(degree=13).")
+        chosen[antipodal_points(lat=lat, lon=lon, degree=degree)] = True
+        return chosen
+    m = paper_degrees(int((share > 0).sum()))[0] if rule.m is None else rule.m
+    insisted = _flags(obs, rule.include, values).values
+    for least in (0.9, 0.7, 0.4, 0):
+        candidates = np.flatnonzero((share > least * share.max()) | insisted)
+        if len(candidates) >= 4 * (m + 1) ** 2:
+            break
+    include = np.flatnonzero(insisted[candidates])
+    chosen[candidates[fekete_points(lat=lat[candidates], lon=lon[candidates], degree=m, include=include)]] = True
+    return chosen

@@ -1,0 +1,1 @@
+"""From NetCDF layouts to reports."""

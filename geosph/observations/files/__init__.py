@@ -1,0 +1,1 @@
+"""From a path to text, or to a Dataset with nothing decoded."""

@@ -1,0 +1,179 @@
+"""Which columns of a table hold its times: one, several parts, or the header itself."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, listing, option
+from geosph.intake.names import candidates, choose, ranked
+from geosph.intake.time_axis import standard
+from geosph.observations.notes import Notes
+from geosph.observations.options import ReadOptions
+from geosph.observations.reports.elements import row_keys
+from geosph.observations.tables import wide
+from geosph.observations.tables.dialect import Table
+from geosph.observations.values.numbers import parse_numbers
+from geosph.observations.values.times import MONTHS, from_parts, parse_times, time_of_day, utc_offsets
+
+_DATE = (
+    r"(?:1[5-9]|2[01])\d\d[-/.](?:0?[1-9]|1[0-2])(?:[-/.]\d\d?(?:[T ].*)?)?|\d\d?[-/.]\d\d?[-/.](?:1[5-9]|2[01])\d\d.*"
+)
+_DIGITS = r"(?:1[5-9]|2[01])\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d(?:\d\d){0,3})?"
+
+
+@dataclass
+class Times:
+    """The table with one row per report, the time of each row, and the columns that this used up."""
+
+    cells: pd.DataFrame
+    values: Array | None = None
+    used: list[str] = field(default_factory=list)
+    offsets: Array | None = None
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    """Bare digits count only under a name that hints at a date."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return True
+    hinted = re.search("dat|time|zeit|day|month|ymd|yyyy|period|fecha|jour", str(column.name).casefold())
+    if pd.api.types.is_numeric_dtype(column) and not hinted:
+        return False
+    words = [str(cell).strip().removesuffix(".0") for cell in column.head(500).dropna().unique()[:20]]
+    pattern = f"{_DATE}|{_DIGITS}" if hinted else _DATE
+    return bool(words) and all(re.fullmatch(pattern, word) and not re.fullmatch(r"\d+\.\d+", word) for word in words)
+
+
+def _named_column(cells: pd.DataFrame, names: list[str], options: ReadOptions) -> str | None:
+    """Of those with the name of a time, one that holds dates comes before one that is empty or a mere clock."""
+    groups = [[name for name in group if cells[name].notna().any()] for group in ranked(names, "time")]
+    dated = [[name for name in group if _holds_dates(cells[name])] for group in groups]
+    if best := next((group for group in (*dated, *groups) if group), None):
+        return choose("time", names, options.roles, best)
+    return choose("time", names, options.roles)
+
+
+def _column_that_tells(cells: pd.DataFrame, names: list[str], stations: list[str]) -> str | None:
+    """The one column of dates that tells a station's rows apart, whatever it is called."""
+    dated = [name for name in names if _holds_dates(cells[name])]
+    if not (dated and stations):
+        return dated[0] if len(dated) == 1 else None
+    alone = row_keys(cells, stations).max()
+    gains = {name: row_keys(cells, [*stations, name]).max() - alone for name in dated}
+    best = [name for name in dated if gains[name] == max(gains.values()) > 0.2 * len(cells)]
+    if len(best) > 1:
+        raise GeosphError(f"{listing(best)} could each be the time. Say which: {option('time', best[0])}.")
+    return best[0] if best else None
+
+
+def _time_parts(names: list[str]) -> dict[str, str]:
+    """Year, month, day and so on, each only after the one before: 'min' alone is no minute."""
+    parts: dict[str, str] = {}
+    for role, after in (
+        ("year", []),
+        ("month", ["year"]),
+        ("day", ["month"]),
+        ("day_of_year", ["year"]),
+        ("hour", ["day", "day_of_year"]),
+        ("minute", ["hour"]),
+        ("second", ["minute"]),
+    ):
+        found = candidates([name for name in names if name not in parts.values()], role)
+        if found and (not after or parts.keys() & after) and not (role == "day_of_year" and "month" in parts):
+            # 'min' and 'mm' are also a minimum and millimetres, so a minute must follow its hour.
+            beside = (
+                role != "minute"
+                or found[0].casefold().startswith("minute")
+                or names.index(found[0]) == names.index(parts["hour"]) + 1
+            )
+            if beside:
+                parts[role] = found[0]
+    return parts
+
+
+def _part_values(column: pd.Series) -> Array:
+    if not pd.api.types.is_numeric_dtype(column):
+        column = column.map(lambda cell: MONTHS.get(str(cell).strip().casefold(), cell))
+    values = parse_numbers(column)[0]
+    if values is None:
+        raise GeosphError(f"Column {column.name!r} holds no numbers. Name the time column: {option('time', 'COLUMN')}.")
+    return values
+
+
+def _from_columns(cells: pd.DataFrame, parts: dict[str, str]) -> Times:
+    numbers = {role: _part_values(cells[column]) for role, column in parts.items()}
+    return Times(cells, from_parts(numbers, cells.index), list(parts.values()))
+
+
+def _from_months(cells: pd.DataFrame, groups: wide.Groups, year: str | None, notes: Notes) -> Times:
+    cells = wide.unfold(cells, groups)
+    month = np.tile(np.arange(1.0, 13), len(cells) // 12)
+    notes.add(f"Twelve month columns became {listing(groups)}.")
+    if year is None:
+        return Times(cells, month)
+    return Times(cells, from_parts({"year": _part_values(cells[year]), "month": month}, cells.index), [year])
+
+
+def _add_clock(times: Times, clock: str, names: list[str]) -> None:
+    """To dates that have no time of day."""
+    dates, cells = times.values, times.cells
+    if dates is None or dates.dtype.kind != "M" or (dates != dates.astype("M8[D]"))[~np.isnat(dates)].any():
+        return
+    if (offsets := time_of_day(cells[clock])) is None:
+        raise GeosphError(
+            f"{listing([*times.used, clock])} could each hold the time, and {clock!r} is no time of day. Rename one."
+        )
+    times.used.append(clock)
+    for minute in candidates([name for name in names if name.casefold().startswith("minute")], "minute")[:1]:
+        offsets = offsets + (60 * _part_values(cells[minute])).astype("m8[s]")
+        times.used.append(minute)
+    times.values, times.offsets = standard(dates + offsets), utc_offsets(cells[clock])
+
+
+def _find(table: Table, names: list[str], stations: list[str], options: ReadOptions, notes: Notes) -> Times:
+    cells = table.cells
+    name, parts = _named_column(cells, names, options), {} if options.time else _time_parts(names)
+    clock = next((other for other in candidates(names, "clock") if other != name and cells[other].notna().any()), None)
+    if name and not options.time and not _holds_dates(cells[name]):
+        # A column such as "time" may be the mere clock of a date that is elsewhere.
+        dated = [other for other in names if _holds_dates(cells[other])]
+        if ("day" in parts or len(dated) == 1) and (cells[name].isna().all() or time_of_day(cells[name]) is not None):
+            clock = name if candidates([name], "clock") and cells[name].notna().any() else clock
+            name = None if "day" in parts else dated[0]
+    if not name and not parts:  # a lone month or day column holds whole dates, or numbers slices
+        lone = [other for other in names if other.casefold() in ("month", "day")]
+        name = _column_that_tells(cells, names, stations) or min(
+            lone, key=lambda n: n.casefold() != "month", default=None
+        )
+    if name:
+        times = Times(cells, parse_times(cells[name], options, table.units.get(name)), [name], utc_offsets(cells[name]))
+        clock = clock or next(iter(candidates(names, "hour")), None)
+    elif not parts.keys() - {"year"} and (groups := wide.month_columns(names)):
+        times = _from_months(cells, groups, parts.get("year"), notes)
+    elif parts:
+        times, clock = _from_columns(cells, parts), None if "hour" in parts else clock
+    else:
+        groups, labels = wide.time_columns(names, options)
+        times = Times(wide.unfold(cells, groups), np.tile(labels, len(cells))) if groups else Times(cells)
+        if groups:
+            notes.add(f"{len(labels):,} columns, one per time, became {listing(groups)}.")
+    if clock:
+        _add_clock(times, clock, names)
+    return times
+
+
+def read_times(table: Table, names: list[str], stations: list[str], options: ReadOptions, notes: Notes) -> Times:
+    """From among the columns `names`. The columns `stations` tell one station from another."""
+    if options.time is False:
+        return Times(table.cells)
+    times = _find(table, names, stations, options, notes)
+    if times.used:
+        notes.add(f"Time from {listing(times.used, 6)}.")
+    unused = [name for name in names if name not in times.used and name in times.cells]
+    if not options.time and (dated := [name for name in unused if _holds_dates(times.cells[name])]):
+        notes.warn(
+            f"{listing(dated)} looks like a time, and is not used as one. To use it: {option('time', dated[0])}."
+        )
+    return times

@@ -1,0 +1,1 @@
+"""Numbers, times, positions and markers of missing data, as people write them."""

@@ -1,0 +1,1 @@
+"""Operators in time: climatology, anomalies and trend."""

@@ -1,0 +1,1 @@
+"""What can be evaluated: a fit, and the fields that wrap one."""

@@ -1,0 +1,1 @@
+"""What is made from any field: labelled results, means, harmonics, gradients and tracks."""
