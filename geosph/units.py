@@ -1,7 +1,6 @@
 """What units a quantity carries, how they are spelled, and the way to others."""
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -121,9 +120,9 @@ def conversion(source: str | None, wanted: str | None, what: str) -> tuple[float
     return float(one.convert(1e6, other) - shift) / 1e6, shift
 
 
-def derived_units(attrs: Mapping[Any, Any], *, power: int = 1, per: str = "") -> dict[str, str]:
-    """The units attribute of a difference in a variable, squared or per something, or none if it has none."""
-    if not (units := spelled(attrs.get("units"))):
+def derived_units(given: str | None, *, power: int = 1, per: str = "") -> dict[str, str]:
+    """The units attribute of a difference in these units, squared or per something, or none if there are none."""
+    if not (units := spelled(given)):
         return {}
     units = _DIFFERENCES.get(units, units)
     base = units if units.isalpha() or (power == 1 and not per) else f"({units})"

@@ -177,8 +177,6 @@ LAWS = (
 
 @pytest.mark.parametrize("seed", range(DRAWS), ids=lambda seed: "-".join(draw(seed)))
 def test_every_law_holds(seed, tmp_path):
-    if "history" in draw(seed) and {"covariate", "weights"} & set(draw(seed)):
-        pytest.xfail("A history erases a covariate, and depends on the scale of the weights.")
     world = World(seed)
     for law in LAWS:
         law(world, tmp_path)

@@ -111,7 +111,7 @@ class Outputs:
         from geosph.cli.pictures import map_in
         from geosph.plotting.scene import map_grid
 
-        plain = not shown._field.model.derived
+        plain = not shown._field.steps
         first = _first_full_slice(shown.stations["observed"]) if plain else dict.fromkeys(shown.sizes, 0)
         first = {dim: index for dim, index in first.items() if dim in shown.sizes}
         errors = {"uncertainty": True} if "trend" in self.deriving and not self.deriving.keys() & _NO_ERRORS else {}

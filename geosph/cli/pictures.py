@@ -61,7 +61,7 @@ def _check_drawing(drawing: Keywords, kind: str) -> None:
 
 def _saved_fit(path: Path, variable: str | None, select: Sequence[str], deriving: Keywords) -> Any:
     fitted = derived(geosph.load_reconstruction(path), deriving)
-    if variable not in (None, name := fitted._field.model.name):
+    if variable not in (None, name := fitted._field.quantity.name):
         raise GeosphError(f"{path} is a fit of {name!r}, not of {variable!r}. Leave out --variable.")
     return fitted.isel(selected(fitted._field.slices.to_dataset(name="_"), select))
 

@@ -29,7 +29,7 @@ def of_fit(fitted: Sliced, diagnostics: xr.Dataset) -> Rows:
     any_fit = bool(diagnostics["residual_rms"].count())
     miss = f"; largest miss {float(diagnostics['exact_miss'].max()):.1e}{units}" if any_fit else ""
     return {
-        "Fitted": f"{fitted._field.model.name}, {counted(status.size, 'slice')}"
+        "Fitted": f"{fitted._field.quantity.name}, {counted(status.size, 'slice')}"
         + (f" ({', '.join(failed)})" if failed else ""),
         "Degree": resolving(fitted._field),
         "Reports": f"{total['n_used']:,} used, {total['n_rejected']:,} rejected"

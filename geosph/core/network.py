@@ -88,6 +88,10 @@ class Status(IntEnum):
     INEXACT = 3
 
 
+# The arrays of `Fits` that hold the field.
+FIELD_ARRAYS = ("coefficients", "slopes", "alpha", "trend", "bump")
+
+
 @dataclass
 class Fits:
     """Fitted slices. The field is p + Σ h·b, in one of two forms; the arrays of the other have no columns.
@@ -99,18 +103,18 @@ class Fits:
     coefficients: Array  # (slice, coefficient)
     slopes: Array  # (slice, covariate, coefficient)
     trend: Array
-    alpha: Array  # (slice, station), as are all down to `surprise`
+    alpha: Array  # (slice, station), as are all down to `leave_one_out_residual`
     bump: Array
     fitted: Array
     rejected: Array
     suspect: Array  # exact stations that would have been rejected
     repeated: Array  # reports that say again what a station beside them says
-    surprise: Array  # the report less what the others predict for it
+    leave_one_out_residual: Array  # the report less what the others predict for it
     noise_std: Array  # (slice,)
     condition: Array
     status: Array
 
-    BY_STATION = ("alpha", "bump", "fitted", "rejected", "suspect", "repeated", "surprise")
+    BY_STATION = ("alpha", "bump", "fitted", "rejected", "suspect", "repeated", "leave_one_out_residual")
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], covariates: int, sizes: tuple[int, int] | None) -> "Fits":
@@ -127,7 +131,7 @@ class Fits:
             rejected=np.zeros(shape, bool),
             suspect=np.zeros(shape, bool),
             repeated=np.zeros(shape, bool),
-            surprise=np.full(shape, np.nan, np.float32),
+            leave_one_out_residual=np.full(shape, np.nan, np.float32),
             noise_std=np.full(slices, np.nan),
             condition=np.full(slices, np.nan),
             status=np.full(slices, Status.TOO_FEW_REPORTS, np.int8),

@@ -42,12 +42,12 @@ def about_data(block: Block, method: Method, *, whole: bool) -> Alerts:
     exact = block.exact & block.used
     most = int(exact.sum(axis=1).argmax())
     check_exact_count(
-        int(exact[most].sum()) // (1 + method.wind), method.degree, block.label(most) if len(block.exact) > 1 else ""
+        int(exact[most].sum()) // method.components, method.degree, block.label(most) if len(block.exact) > 1 else ""
     )
     for i in range(len(exact)) if len(block.lat) > 1 else [0]:
         together = exact[i : i + 1] if len(block.lat) > 1 else exact
         if message := _close_pair(
-            block.lat[i], block.lon[i], together[:, : len(block.ids) // (1 + method.wind)], block.ids, method.degree
+            block.lat[i], block.lon[i], together[:, : len(block.ids) // method.components], block.ids, method.degree
         ):
             return alerts | {"close": message}
     return alerts

@@ -31,7 +31,12 @@ class Layout:
     # For a spiky variable that is screened, the highest value that is believed whatever the others are.
     believable: float | None = None
     centred: bool = False  # the field is an increment to a background
-    wind: bool = False  # the stations stand twice, eastward and then northward
+    wind: bool = False
+
+    @property
+    def sites(self) -> int:
+        """A site is a station, or one component of its wind: all eastward ones, and then all northward ones."""
+        return len(self.ids) * (2 if self.wind else 1)
 
     def label(self, number: int) -> str:
         """' on 2020-01-01' for the slice with this flat index."""
@@ -41,18 +46,22 @@ class Layout:
 
 
 class Block:
-    """`values` is (slice, station), and every other array broadcasts against it.
+    """`values` is (slice, site), and every other array broadcasts against it.
 
     `numbers` are the slices' flat indices in their series, or None for a slice that stands for any.
     """
 
     def __init__(self, layout: Layout, numbers: Array | None, arrays: Mapping[str, Any]) -> None:
         def rows(name: str, kind: type = float) -> Array:
-            return np.asarray(arrays[name], kind).reshape(-1, len(layout.ids))
+            array: Array = np.asarray(arrays[name], kind)
+            return (np.tile(array, layout.sites // len(array)) if array.ndim == 1 else array).reshape(-1, layout.sites)
 
         self.layout, self.numbers = layout, None if numbers is None else np.ravel(numbers)
-        self.ids, self.covariate_names, self.link = layout.ids, layout.covariates, layout.link
+        self.ids = layout.ids.append(layout.ids) if layout.wind else layout.ids
+        self.covariate_names, self.link = layout.covariates, layout.link
         self.values, self.exact, self.weights = rows("values"), rows("exact", bool), rows("weight")
+        if "noise_factor" in arrays:
+            self.weights = self.weights / rows("noise_factor")
         self.lat, self.lon = rows("lat"), rows("lon")
         self.elevation = rows("elevation")  # NaN where unknown
         # What the history and the background expect, and the local size of a departure from that.

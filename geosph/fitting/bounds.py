@@ -1,9 +1,9 @@
 """Whether a variable is bounded, and whether it comes in spikes: from its metadata and from its values."""
 
-import re
 from dataclasses import dataclass, replace
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -13,13 +13,10 @@ from geosph.errors import GeosphError, warn
 from geosph.fitting.choosing import spread_slices
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
+from geosph.quantity import Kind, Quantity
 from geosph.transformations import UNBOUNDED, Link
 from geosph.units import conversion, spelled
 
-_SIGNED = r"anomal|departure|difference|tendency|trend|change|bias|residual|minus|index|temperature"
-_SPIKY = r"precip|rain|snow|\b(?:prcp|pcp|ppt|pr|tp|rr+\d*|p\d+i|rsk?)\b"
-_FRACTION = r"relative humidity|area fraction|cloud (?:cover|amount)|\b(?:rh|relh|hurs?|rhum|clt|humidity)\b"
-_POSITIVE = r"wind speed|sunshine|concentration|mixing ratio|specific humidity|visibility|wave.* height|downwelling"
 # No gauge is doubted for reporting this much, whatever its neighbours say. It is about the record for one hour.
 _BELIEVABLE_MM = 300.0
 _SAMPLED_SLICES = 48
@@ -44,14 +41,14 @@ def _whole(units: str, values: Array) -> float:
     return whole if (values > 1.05 * whole).sum() <= _STRAY * len(values) else np.inf
 
 
-def _by_name(words: str, units: str, values: Array) -> _Found:
-    if (values < 0).sum() > _STRAY * len(values):
+def _by_kind(quantity: Quantity, values: Array) -> _Found:
+    if quantity.may_be_negative or (values < 0).sum() > _STRAY * len(values):
         return _Found()
-    if re.search(_SPIKY, words) and units not in ("hPa", "Pa", "K", "degC", "degF", "%"):
-        return _Found(0, np.inf, True, "its name")
-    if re.search(_FRACTION, words) and "specific" not in words:
-        return _Found(0, _whole(units, values), False, "its name")
-    return _Found(0, np.inf, False, "its name") if re.search(_POSITIVE, words) else _Found()
+    if quantity.kind in (Kind.FRACTION, Kind.PROBABILITY):
+        return _Found(0, _whole(spelled(quantity.units), values), False, "its name")
+    if quantity.kind in (Kind.AMOUNT, Kind.POSITIVE, Kind.PERCENT_OF_NORMAL):
+        return _Found(0, np.inf, quantity.kind is Kind.AMOUNT, "its name")
+    return _Found()
 
 
 def _by_range(found: _Found, limits: tuple[float, float], values: Array) -> _Found:
@@ -75,15 +72,12 @@ def _by_values(found: _Found, values: Array) -> _Found:
 
 
 def _recognise(observed: xr.DataArray, values: Array) -> _Found:
-    attrs = observed.attrs
-    words = str(attrs.get("standard_name") or f"{observed.name} {attrs.get('long_name', '')}")
-    signed = re.search(_SIGNED, f"{words} {observed.name} {attrs.get('long_name', '')}".casefold())
-    words = words.casefold().replace("_", " ")
-    found = _Found() if signed else _by_name(words, spelled(attrs.get("units")), values)
+    quantity = Quantity.of(observed)
+    found = _by_kind(quantity, values)
     if not len(values):
         return found
     found = _by_range(found, observed.encoding.get("limits", UNBOUNDED), values)
-    return found if signed or np.ptp(values) == 0 else _by_values(found, values)
+    return found if quantity.may_be_negative or np.ptp(values) == 0 else _by_values(found, values)
 
 
 def _given(bounds: Any) -> tuple[float, float]:
@@ -122,8 +116,10 @@ def _announce(name: Any, found: _Found, screened: bool) -> None:
 
 
 def _sampled_values(series: Series, options: Options) -> Array:
-    """Lazy data are read only if they are to be tuned on anyway."""
-    if not (series.in_memory or options.smoothing == "auto"):
+    """Lazy data are left unread if they need no tuning, and nothing speaks of bounds. The tasks then look."""
+    observed = series.observed
+    is_named = _by_kind(Quantity.of(observed), np.empty(0)) != _Found() or "limits" in observed.encoding
+    if not (series.in_memory or options.smoothing == "auto" or is_named or not isinstance(options.bounds, str)):
         return np.empty(0)
     block = series.take(series.in_time_order(spread_slices(series.count, _SAMPLED_SLICES)))
     return block.values[block.used]
@@ -142,11 +138,11 @@ def with_bounds(series: Series, options: Options) -> Series:
     if not auto and ((values < low) | (values > high)).sum() > len(values) / 2:
         raise GeosphError(f"Most of {observed.name!r} lies outside bounds={options.bounds!r}. Give them in its units.")
     often_at_bound = np.isin(values, (low, high)).sum() > _OFTEN * len(values)
-    unseen_amounts = not (len(values) or auto) and (low, high) == (0, np.inf)
-    spiky = bool(found.spiky or often_at_bound or unseen_amounts)
-    if auto and series.in_memory:  # an exact station is matched even a little beyond the bound
-        exact = series.arrays["values"][np.broadcast_to(series.arrays["exact"], observed.shape)]
-        low, high = np.nanmin(exact, initial=low), np.nanmax(exact, initial=high)
+    spiky = bool(found.spiky or often_at_bound)
+    if auto and np.any(series.arrays["exact"]):  # an exact station is matched even a little beyond the bound
+        exact = np.where(series.arrays["exact"], series.arrays["values"], np.nan)
+        beyond = dask.compute(np.where(exact < low, exact, low).min(), np.where(exact > high, exact, high).max())
+        low, high = map(float, beyond)
     if auto:
         _announce(observed.name, _Found(low, high, spiky, found.reason), options.reject)
     believable = _believable(observed.attrs.get("units")) if spiky and options.reject else None

@@ -51,7 +51,7 @@ class Chooser:
         self._series = series
         # Departures from a normal or a background do not follow the ground.
         self._absolute = "offset" not in series.arrays and not (series.layout.wind or series.layout.centred)
-        self._slices = int(np.clip(_FEW_REPORTS // len(series.layout.ids), _SLICES, _MOST_SLICES))
+        self._slices = int(np.clip(_FEW_REPORTS // series.layout.sites, _SLICES, _MOST_SLICES))
 
     @cached_property
     def _block(self) -> Block:
@@ -85,8 +85,8 @@ class Chooser:
         lat, lon = self._series.arrays["lat"], self._series.arrays["lon"]
         if lat.ndim > 1:
             fullest = self._block.used.sum(axis=1).argmax()
-            lat, lon = self._block.lat[fullest], self._block.lon[fullest]
-        exact = exact & np.isfinite(lat + lon) & (np.arange(len(lat)) < len(lat) // (1 + self._series.layout.wind))
+            lat, lon = self._block.lat[fullest, : len(exact)], self._block.lon[fullest, : len(exact)]
+        exact = exact & np.isfinite(lat + lon)
         return unit_vectors(lat[exact].astype(float), lon[exact].astype(float))
 
     def method(self, degree: Degree, smoothing: SmoothingOption, reject: bool, exact: Array) -> Method:
@@ -109,9 +109,7 @@ class Chooser:
             chosen = replace(chosen.for_wind() if layout.wind else chosen, centred=layout.centred)
             chosen = self._with_degree(chosen, given, exact)
         assert chosen.degree is not None
-        return Method(chosen.degree, chosen, reject, spiky=layout.spiky, wind=layout.wind).for_stations(
-            len(self._series.layout.ids)
-        )
+        return Method(chosen.degree, chosen, reject, spiky=layout.spiky, wind=layout.wind).for_stations(layout.sites)
 
     def _with_degree(self, smoothing: Smoothing, degree: int | None, exact: Array) -> Smoothing:
         if smoothing.slopes and len(smoothing.slopes) != len(self._series.layout.covariates):

@@ -10,10 +10,10 @@ from dask.system import CPU_COUNT
 
 from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.method import Method
+from geosph.fitting.outputs import OUTPUTS, dims_of, outputs_of
 from geosph.fitting.series import Series
 from geosph.fitting.tasks import Plan, fit_block, share
 from geosph.parallel import Chunks, split_chunks
-from geosph.reconstruction.schema import outputs_of
 
 _REPORTS_A_TASK = 20_000
 
@@ -30,14 +30,28 @@ def _slices_a_task(method: Method, stations: int) -> tuple[int, int]:
 
 def block_chunks(series: Series, method: Method) -> Chunks:
     """Chunks of the slice dimensions: the data's own, split so that tasks are modest and every core gets as many."""
-    stations = series.observed.sizes["station"]
+    stations = series.layout.sites
     fewest, most = _slices_a_task(method, stations)
     most = max(most, _REPORTS_A_TASK // stations) if method.smoothing else most
     most = max(1, min(most, 256, 2**23 // (1 if method.in_stations else (method.degree + 1) ** 2), 2**22 // stations))
     tasks = ceil(series.count / (most * CPU_COUNT)) * CPU_COUNT
     room = min(most, max(fewest, ceil(series.count / tasks)))
     own = series.observed.chunks or [(size,) for size in series.observed.shape]
-    return split_chunks([[size for size in sizes if size] for sizes in own[:-1]], room)
+    return split_chunks([[size for size in sizes if size] for sizes in own[: len(series.dims)]], room)
+
+
+def output_shapes(series: Series, method: Method) -> dict[str, tuple[int, ...]]:
+    """For one slice."""
+    covariates, (of_field, of_slopes) = len(series.covariates), method.sizes or (0, 0)
+    sizes = {
+        "coefficient": of_field,
+        "slope_coefficient": of_slopes,
+        "covariate": covariates,
+        "trend_term": 1 + covariates,
+    }
+    sizes |= {dim: series.observed.sizes[dim] for dim in series.site_dims}
+    outputs = outputs_of(method, covariates)
+    return {name: tuple(sizes[dim] for dim in dims_of(output, series)) for name, output in outputs.items()}
 
 
 def _pick(outputs: dict[str, Any], name: str) -> Any:
@@ -56,13 +70,13 @@ def build(series: Series, plan: Plan, chunks: Chunks) -> dict[str, da.Array]:
     ]
     arguments += [da.from_array(numbers, chunks, name=f"slices-{plan.token}"), index]
     for i, array in enumerate(series.arrays.values()):
-        own = (*chunks, -1)[-array.ndim :]
+        own = (*chunks, *(-1 for _ in series.site_dims))[-array.ndim :]
         lazy = (
             array.rechunk(own)
             if isinstance(array, da.Array)
             else da.from_array(array, own, name=f"input{i}-{plan.token}")
         )
-        arguments += [lazy, (*index, "station")[-array.ndim :]]
+        arguments += [lazy, (*index, *series.site_dims)[-array.ndim :]]
     blocks = da.blockwise(
         fit_block,
         index,
@@ -71,25 +85,11 @@ def build(series: Series, plan: Plan, chunks: Chunks) -> dict[str, da.Array]:
         meta=np.empty((0,) * len(index), object),
         name=f"fit-{plan.token}",
     )
-
-    sizes = {
-        "station": series.observed.sizes["station"],
-        "coefficient": (plan.method.sizes or (0, 0))[0],
-        "covariate": len(plan.layout.covariates),
-        "slope_coefficient": (plan.method.sizes or (0, 0))[1],
-        "trend_term": 1 + len(plan.layout.covariates),
-    }
-    return {
-        name: da.blockwise(
-            _pick,
-            (*index, *output.dims),
-            blocks,
-            index,
-            name,
-            None,
-            new_axes={dim: sizes[dim] for dim in output.dims},
-            meta=np.empty((0,) * (len(index) + len(output.dims)), output.dtype),
-            name=f"{name}-{plan.token}",
+    outputs = {}
+    for name, shape in plan.output_shapes.items():
+        sizes = dict(zip(dims_of(OUTPUTS[name], series), shape, strict=True))
+        meta: Any = np.empty((0,) * (len(index) + len(shape)), OUTPUTS[name].dtype)
+        outputs[name] = da.blockwise(
+            _pick, (*index, *sizes), blocks, index, name, None, new_axes=sizes, meta=meta, name=f"{name}-{plan.token}"
         )
-        for name, output in outputs_of(plan.method, len(plan.layout.covariates)).items()
-    }
+    return outputs

@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from geosph.errors import warn
-from geosph.fitting.background import with_background
+from geosph.fitting.background import background_for, with_background
 from geosph.fitting.bounds import with_bounds
 from geosph.fitting.choosing import Chooser
 from geosph.fitting.drift import warn_if_drifting
 from geosph.fitting.exact.marking import Antipodal, ExactSet, settle_exact
-from geosph.fitting.history.applying import HistoryTerm
+from geosph.fitting.history.applying import AppliedHistory
 from geosph.fitting.history.record import history_of
 from geosph.fitting.options import Options
 from geosph.fitting.running import fit_series, known_block
@@ -19,74 +19,67 @@ from geosph.fitting.series import Series, set_up
 from geosph.intake.roles import time_dim
 from geosph.intake.stations import conform
 from geosph.intake.time_axis import time_bounds
-from geosph.intake.winds import is_direction
+from geosph.quantity import Kind, Quantity
+from geosph.reconstruction.fields.field import Fit
 from geosph.reconstruction.fields.fitted import Fitted
-from geosph.reconstruction.model import Model
+from geosph.reconstruction.terms.term import Term
 from geosph.transformations import Link
 
 
 @dataclass(frozen=True)
 class Prepared:
-    """Checked reports with their exact set, before anything is learned from them."""
+    """Checked reports with their exact set, before anything is learned from them.
+
+    The series is that of the reports less the `given` terms.
+    """
 
     series: Series
     exact: ExactSet
     options: Options
-    covariate_units: dict[str, str | None]
-    # Variables that join the fit's own, such as the bounds of its times.
-    extras: dict[str, xr.Variable]
+    time_bounds: dict[str, xr.Variable]
+    given: tuple[Term, ...] = ()
 
     def fit(self) -> Fitted:
         # Lazy data are read ahead only if they are to be tuned on anyway.
-        if not (self.options.has_history or self.series.layout.wind) and (
-            self.series.in_memory or self.options.smoothing == "auto"
-        ):
+        is_read = self.series.in_memory or self.options.smoothing == "auto"
+        if is_read and not (self.options.has_history or self.series.layout.wind):
             warn_if_drifting(self.series)
-        return self.fit_with(self.learn_history())[0]
+        return Fitted(self.fit_with(self.learn_history())[0])
 
     def learn_history(self, *, fewest: int = 2) -> xr.Dataset | None:
         given = self.options.history
-        if isinstance(given, xr.Dataset) or not given:
-            return given if isinstance(given, xr.Dataset) else None
-        return history_of(self.series, self.options, self.covariate_units, fewest)
+        if isinstance(given, xr.Dataset):
+            return given
+        return history_of(self.series, self.options, fewest) if given else None
 
-    def fit_with(self, history: xr.Dataset | None) -> tuple[Fitted, Series]:
-        """The fit, and the series as its field sees it."""
-        series, options, term = self.series, self.options, None
-        smoothing = options.smoothing
-        if history is not None:
-            term = HistoryTerm(history, series, borrowed=history is options.history)
-            series, smoothing = term.series, term.smoothing(smoothing)
+    def fit_with(self, history: xr.Dataset | None) -> tuple[Fit, Series, xr.Variable]:
+        """The fit; and the series as its surface sees it, with the level of its noise."""
+        series, options, smoothing = self.series, self.options, self.options.smoothing
+        applied = None if history is None else AppliedHistory(history, series, borrowed=history is options.history)
+        if applied:
+            series, smoothing = applied.series, applied.smoothing(smoothing)
         method = Chooser(series).method(options.degree, smoothing, options.reject, self.exact.ever)
-        observed, layout = series.observed, series.layout
-        model = Model(
-            str(observed.name),
-            dict(observed.attrs),
-            method,
-            layout.covariates,
-            layout.link,
-            self.exact.ids,
-            background=options.background is not None,
+        reports, surface = fit_series(series, method)
+        link, quantity = series.layout.link, Quantity.of(series.observed)
+        fit = Fit(
+            (*self.given, surface), link, quantity, method, self.exact.ids, reports.assign_coords(self.time_bounds)
         )
-        data = fit_series(series, model, self.covariate_units)
-        data = data.assign(self.extras).set_coords([name for name, v in self.extras.items() if "bnds" in v.dims])
-        fitted = term.joined(data, model) if term else Fitted(data, model)
-        data = fitted.data.drop_vars("surprise")
-        if layout.link.transform == "sqrt" and method.smoothing:  # its mean is found from them
-            surprise = fitted.data["surprise"].variable
-            data["surprise"] = surprise.copy(data=(surprise.data * series.arrays.get("scale", 1)).astype(np.float32))
-        return Fitted(data, fitted.model), series
+        fit = applied.joined(fit) if applied else fit
+        if not (link.transform == "sqrt" and method.smoothing):  # nothing else needs them
+            fit = replace(fit, reports=fit.reports.drop_vars("leave_one_out_residual"))
+        return fit, series, surface.noise.level
 
     def isel(self, indexers: dict) -> "Prepared":
-        extras = {name: v.isel(indexers, missing_dims="ignore") for name, v in self.extras.items()}
-        return replace(self, series=self.series.isel(indexers), extras=extras)
+        bounds = {name: edges.isel(indexers) for name, edges in self.time_bounds.items()}
+        given = tuple(term.isel(indexers) for term in self.given)
+        return replace(self, series=self.series.isel(indexers), time_bounds=bounds, given=given)
 
 
-def _warn_if_direction(observed: xr.DataArray) -> None:
-    if is_direction(observed.name, observed.attrs):
+def _warn_if_direction(quantity: Quantity) -> None:
+    if quantity.kind is Kind.DIRECTION:
         warn(
-            f"{observed.name!r} is a direction, and as plain numbers 350° and 10° average to 180°. Fit the wind as a "
-            f"vector: fit_wind(obs, speed=..., direction={observed.name!r})."
+            f"{quantity.name!r} is a direction, and as plain numbers 350° and 10° average to 180°. Fit the wind as a "
+            f"vector: fit_wind(obs, speed=..., direction={quantity.name!r})."
         )
 
 
@@ -101,14 +94,12 @@ def prepare(obs: xr.Dataset, variable: str, options: Options) -> Prepared:
     exact = settle_exact(obs, options.exact, series.observed, None if options.degree == "auto" else options.degree)
     series = series.with_arrays(exact=exact.flags)
     known_block(series).check()
-    _warn_if_direction(series.observed)
+    _warn_if_direction(Quantity.of(series.observed))
     series = with_bounds(series, options)
-    extras = time_bounds(obs, time_dim(series.observed))
+    prepared = Prepared(series, exact, options, time_bounds(obs, time_dim(series.observed)))
     if options.background is not None:
-        series, background = with_background(series, options.background)
-        extras |= background
-    units = {name: obs[name].attrs.get("units") for name in covariates}
-    prepared = Prepared(series, exact, options, units, extras)
+        background = background_for(series, options.background, obs)
+        prepared = replace(prepared, series=with_background(series, background), given=(background,))
     axis = series.observed.indexes.get(time_dim(series.observed))
     if options.has_history and axis is not None and not axis.is_monotonic_increasing:
         return prepared.isel({axis.name: axis.argsort()})

@@ -1,7 +1,7 @@
 """From a Series to its lazy fit: the checks that can be made ahead, the plan, and the Dataset of results."""
 
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from math import prod
 
 import numpy as np
@@ -14,25 +14,24 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError, warn
 from geosph.fitting import alerts, graph
 from geosph.fitting.block import Block
+from geosph.fitting.outputs import assemble
 from geosph.fitting.series import Series
 from geosph.fitting.tasks import Plan, quick_to_factorise
 from geosph.parallel import blas_threads
-from geosph.reconstruction.model import Model
-from geosph.reconstruction.schema import assemble
+from geosph.reconstruction.terms.surface import Surface
 
 
-def fit_series(
-    series: Series, model: Model, covariate_units: Mapping[str, str | None], quiet: Iterable[str] = ()
-) -> xr.Dataset:
-    """`quiet` are topics on which the tasks are to say nothing."""
+def fit_series(series: Series, method: Method, quiet: Iterable[str] = ()) -> tuple[xr.Dataset, Surface]:
+    """The table of reports and the surface, both lazy. `quiet` are topics on which the tasks are to say nothing."""
     known = known_block(series)
-    network, stations, said = _check_ahead(series, known, model.method)
-    chunks = graph.block_chunks(series, model.method)
+    network, stations, said = _check_ahead(series, known, method)
+    chunks = graph.block_chunks(series, method)
     plan = Plan(
         token=uuid.uuid4().hex,
         layout=series.layout,
         array_names=tuple(series.arrays),
-        method=model.method,
+        output_shapes=graph.output_shapes(series, method),
+        method=method,
         network=network,
         stations=stations,
         slices=series.count,
@@ -40,8 +39,7 @@ def fit_series(
         gappy=not (series.in_memory and stations is not None and known.used[:, stations].all()),
         said=said | frozenset(quiet),
     )
-    units = [covariate_units.get(name) for name in model.covariates]
-    return assemble(model, series.observed, graph.build(series, plan, chunks), series.arrays, units)
+    return assemble(series, method, graph.build(series, plan, chunks))
 
 
 def known_block(series: Series) -> Block:
@@ -61,7 +59,7 @@ def _check_ahead(series: Series, known: Block, method: Method) -> tuple[Network 
     """Raise and warn now of what can be known now. Returns any shared network, its stations, and the topics raised."""
     count = len(series.layout.covariates)
     if method.smoothing is None:
-        require_room(len(known.ids) // (1 + method.wind), method.degree, count)
+        require_room(len(series.layout.ids), method.degree, count)
     found = alerts.about_data(known, method, whole=True) if series.in_memory else {}
     if series.in_memory and not known.used.any():
         if "background" in found:

@@ -13,20 +13,34 @@ from geosph.errors import GeosphError, listing, suggestion
 from geosph.fitting.block import Block, Layout
 from geosph.intake.alignment import aligned
 from geosph.intake.roles import time_dim
+from geosph.quantity import Quantity
 from geosph.transformations import Link
 
 
 @dataclass(frozen=True)
 class Series:
-    """Each of `arrays` is either a numpy array over station or has all the dimensions of `observed`."""
+    """Each of `arrays` is either a numpy array over station or has all the dimensions of `observed`.
+
+    Those are the dimensions of the slices, then a wind's `component`, and `station`.
+    """
 
     observed: xr.DataArray
     arrays: dict[str, Any]
     layout: Layout
+    covariates: tuple[Quantity, ...] = ()
+
+    @property
+    def site_dims(self) -> tuple[str, ...]:
+        return ("component", "station") if self.layout.wind else ("station",)
+
+    @property
+    def dims(self) -> tuple[Any, ...]:
+        """Those of the slices."""
+        return self.observed.dims[: -len(self.site_dims)]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.observed.shape[:-1]
+        return self.observed.shape[: len(self.dims)]
 
     @property
     def count(self) -> int:
@@ -39,9 +53,14 @@ class Series:
     @property
     def steady(self) -> bool:
         """Whether all slices have the same positions, weights and covariates."""
-        return all(
-            array.ndim == 1 for name, array in self.arrays.items() if name not in ("values", "exact", "offset", "scale")
-        )
+        of_sites = (array for name, array in self.arrays.items() if name not in ("values", "exact", "offset", "scale"))
+        return all(array.ndim == 1 for array in of_sites)
+
+    def variable(self, name: str, attrs: Mapping[str, Any] | None = None) -> xr.Variable:
+        """One of the arrays that say something of a station, and so are the same for both components of its wind."""
+        array = self.arrays[name].astype(float)
+        variable = xr.Variable(self.observed.dims[-array.ndim :], array, dict(attrs or {}))
+        return variable.isel(dict.fromkeys(self.site_dims[:-1], 0), missing_dims="ignore")
 
     def in_time_order(self, ranks: Array) -> Array:
         """The flat numbers of the slices that would have these if the first dimension were sorted."""
@@ -73,7 +92,9 @@ class Series:
             name: array if array.ndim == 1 else xr.Variable(self.observed.dims, array).isel(indexers).data
             for name, array in self.arrays.items()
         }
-        return Series(observed, arrays, replace(self.layout, axes=_axes(observed)))
+        return replace(
+            self, observed=observed, arrays=arrays, layout=replace(self.layout, axes=_axes(observed, self.site_dims))
+        )
 
     def covariate(self, name: str) -> Any:
         return self.arrays[f"covariate_{self.layout.covariates.index(name)}"]
@@ -82,7 +103,8 @@ class Series:
         """With only these of its covariates."""
         arrays = {name: array for name, array in self.arrays.items() if not name.startswith("covariate_")}
         arrays |= {f"covariate_{i}": self.covariate(name) for i, name in enumerate(names)}
-        return Series(self.observed, arrays, replace(self.layout, covariates=tuple(names)))
+        kept = tuple(self.covariates[self.layout.covariates.index(name)] for name in names)
+        return Series(self.observed, arrays, replace(self.layout, covariates=tuple(names)), kept)
 
     def refuse_as_empty(self) -> NoReturn:
         raise GeosphError(f"{self.observed.name!r} has no usable report. Check the variable and any mask or weights.")
@@ -147,10 +169,10 @@ def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[st
         arrays |= {name: np.broadcast_to(arrays[name], observed.shape) for name in ("lat", "lon")}
     for i, name in enumerate(covariates):
         arrays[f"covariate_{i}"] = per_station(numeric_variable(obs, name, "covariate"), name)
-    return Series(observed, arrays, Layout(obs.indexes["station"], _axes(observed), tuple(covariates), link))
+    layout = Layout(obs.indexes["station"], _axes(observed), tuple(covariates), link)
+    return Series(observed, arrays, layout, tuple(Quantity.of(obs[name]) for name in covariates))
 
 
-def _axes(observed: xr.DataArray) -> dict[Any, Array]:
-    return {
-        dim: observed[dim].values for dim in observed.dims[:-1] if dim in observed.coords or observed.sizes[dim] > 1
-    }
+def _axes(observed: xr.DataArray, site_dims: Sequence[str] = ("station",)) -> dict[Any, Array]:
+    dims = [dim for dim in observed.dims if dim not in site_dims]
+    return {dim: observed[dim].values for dim in dims if dim in observed.coords or observed.sizes[dim] > 1}

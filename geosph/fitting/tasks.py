@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geosph.core.network import Fits, Network
+from geosph.core.network import FIELD_ARRAYS, Fits, Network
 from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.method import Method, Solver, solve_slices
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
@@ -12,7 +12,6 @@ from geosph.core.sphere import Array
 from geosph.fitting import alerts
 from geosph.fitting.block import Block, Layout
 from geosph.parallel import blas_threads, room_for, warn_once
-from geosph.reconstruction.schema import FIELD_ARRAYS
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,7 @@ class Plan:
     token: str
     layout: Layout
     array_names: tuple[str, ...]
+    output_shapes: dict[str, tuple[int, ...]]  # for one slice
     method: Method
     network: Network | None
     stations: Array | None
@@ -64,7 +64,8 @@ def fit_block(shared: tuple[Plan, Solver | None], numbers: Array, *arrays: Array
     for topic, message in (found | alerts.about_fits(fits, block, plan.method.degree)).items():
         if topic not in plan.said:
             warn_once(plan.token, topic, message)
-    return {name: array.reshape(numbers.shape + array.shape[1:]) for name, array in _outputs(block, fits).items()}
+    outputs = _outputs(block, fits)
+    return {name: outputs[name].reshape(numbers.shape + shape) for name, shape in plan.output_shapes.items()}
 
 
 def _solve(block: Block, plan: Plan, solver: Solver | None) -> Fits:
@@ -109,7 +110,8 @@ def _outputs(block: Block, fits: Fits) -> dict[str, Array]:
         **{name: getattr(fits, name) for name in FIELD_ARRAYS},
         "filled": np.where(kept, block.values, estimate),
         "repeated": fits.repeated,
-        "surprise": np.where(kept, fits.surprise, np.nan),
+        "used": np.isfinite(fitted) & kept & ~fits.repeated,
+        "leave_one_out_residual": np.where(kept, fits.leave_one_out_residual, np.nan),
         "fitted": fitted,
         "exact": exact,
         "rejected": fits.rejected,

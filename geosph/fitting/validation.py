@@ -25,8 +25,8 @@ from geosph.fitting.series import Series
 from geosph.fitting.wind import WindNames, prepare_wind
 from geosph.intake.seasons import Clock
 from geosph.parallel import blas_threads
+from geosph.reconstruction.fields.field import Fit
 from geosph.reconstruction.fields.fitted import Fitted
-from geosph.reconstruction.wind import by_component
 
 # At most this share of a record is kept from any one history.
 _KEPT_FROM_HISTORY = 0.2
@@ -108,17 +108,17 @@ class Scheme:
         return withhold_folds(method, network, values, exact, np.where(stay, -1, fold))
 
 
-def _fits_to_score(prepared: Prepared, max_slices: int | None) -> Iterator[tuple[Fitted, Series]]:
+def _fits_to_score(prepared: Prepared, max_slices: int | None) -> Iterator[tuple[Fit, Series, xr.Variable]]:
     """A history is learned without the slices that are scored with it, in several rounds if they are many."""
     observed = prepared.series.observed
-    if observed.ndim == 1:
+    if not prepared.series.dims:
         yield prepared.fit_with(prepared.learn_history())
         return
     dim, size = observed.dims[0], observed.shape[0]
     scored = np.sort(spread_slices(size, max(1, max_slices * size // prepared.series.count) if max_slices else size))
     if prepared.options.history is not True:
-        fitted, series = prepared.fit_with(prepared.learn_history())
-        yield fitted.isel({dim: scored}), series.isel({dim: scored})
+        fit, series, noise = prepared.fit_with(prepared.learn_history())
+        yield fit.isel({dim: scored}), series.isel({dim: scored}), noise.isel({dim: scored})
         return
     checked_seasons(prepared.series, 2)
     clock, rounds = Clock.of(observed[dim]), int(np.ceil(len(scored) / size / _KEPT_FROM_HISTORY))
@@ -154,9 +154,8 @@ def _predict(block: Block, rejected: Array, noise: float, method: Method, scheme
     return result
 
 
-def _errors(fitted: Fitted, series: Series, scheme: Scheme) -> xr.Dataset:
-    data, method = fitted.data, replace(fitted.model.method, reject=False)
-    noise = data["spread" if fitted.model.normal else "noise_std"].data.reshape(-1)
+def _errors(fit: Fit, series: Series, noise_level: xr.Variable, scheme: Scheme) -> xr.Dataset:
+    data, method, noise = fit.reports, replace(fit.method, reject=False), noise_level.data.reshape(-1)
     rejected = data["rejected"].data.reshape(len(noise), -1)
     tasks = [
         dask.delayed(_predict)(series.take(np.array([i])), rejected[i], noise[i], method, scheme)
@@ -172,13 +171,11 @@ def _errors(fitted: Fitted, series: Series, scheme: Scheme) -> xr.Dataset:
 
 def score(prepared: Prepared, scheme: Scheme, max_slices: int | None) -> xr.Dataset:
     rounds = []
-    for fitted, series in _fits_to_score(prepared, max_slices):
-        rounds.append(_errors(fitted, series, scheme))
-    dim, model = prepared.series.observed.dims[0], fitted.model
+    for fit, series, noise_level in _fits_to_score(prepared, max_slices):
+        rounds.append(_errors(fit, series, noise_level, scheme))
+    dim, units = prepared.series.observed.dims[0], fit.quantity.units_attr
     done = rounds[0] if len(rounds) == 1 else xr.concat(rounds, dim, coords="minimal", compat="override").sortby(dim)
-    reports = done.drop_vars("n_rejected")
-    reports = by_component(reports) if model.method.wind else reports
-    error, inside, free = reports["error"], reports["inside"], reports["free"]
+    error, inside, free = done["error"], done["inside"], done["free"]
     if not error.count():
         raise GeosphError(
             "No withheld report could be predicted. Use more folds, smaller blocks, or fewer exact stations."
@@ -190,16 +187,16 @@ def score(prepared: Prepared, scheme: Scheme, max_slices: int | None) -> xr.Data
         "rmse": (error**2).mean() ** 0.5,
         "coverage": inside.mean(),
     }
-    result = xr.Dataset(attrs={"variable": model.name, "method": scheme.method, "degree": fitted.degree})
+    result = xr.Dataset(attrs={"variable": fit.quantity.name, "method": scheme.method, "degree": Fitted(fit).degree})
     for name, value in scores.items():
-        result[name] = ((), float(value), {"long_name": _SCORES[name], **({} if name == "coverage" else model.units)})
+        result[name] = ((), float(value), {"long_name": _SCORES[name], **({} if name == "coverage" else units)})
     result["count"], result["n_rejected"] = int(error.count()), int(done["n_rejected"].sum())
-    if model.exact_ids:
-        result["mae_without_exact"] = ((), float(abs(free).mean()), model.units)
-        result["rmse_without_exact"] = ((), float((free**2).mean() ** 0.5), model.units)
+    if fit.exact_ids:
+        result["mae_without_exact"] = ((), float(abs(free).mean()), units)
+        result["rmse_without_exact"] = ((), float((free**2).mean() ** 0.5), units)
         result["exact_cost"] = ((), (result["rmse"] / result["rmse_without_exact"]).item() - 1)
     inside = inside.assign_attrs(long_name="report lies inside the 95% interval")
-    return result.assign(inside=inside, error=error.assign_attrs(long_name="predicted minus observed", **model.units))
+    return result.assign(inside=inside, error=error.assign_attrs(long_name="predicted minus observed", **units))
 
 
 def _folds(network: Network, count: int, block_km: float | None, seed: int) -> Array:

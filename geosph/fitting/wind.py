@@ -1,4 +1,4 @@
-"""`fit_wind`: each station stands twice in one series, once for each component."""
+"""`fit_wind`: one series with a dimension of two components."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -17,7 +17,8 @@ from geosph.intake.roles import time_dim
 from geosph.intake.sources import source_files
 from geosph.intake.stations import conform
 from geosph.intake.time_axis import time_bounds
-from geosph.intake.winds import METRES_A_SECOND, components, in_metres_a_second, is_direction, is_speed
+from geosph.intake.winds import METRES_A_SECOND, components, in_metres_a_second
+from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.wind import Wind
 from geosph.transformations import Link
 
@@ -35,18 +36,15 @@ class WindNames:
             self.speed and self.direction and not (self.u or self.v)
         ):
             return self
-        variables = {str(name): v.attrs for name, v in getattr(obs, "data_vars", {}).items()}
+        quantities = [Quantity.named(name, v.attrs) for name, v in getattr(obs, "data_vars", {}).items()]
         if not any(vars(self).values()):
             ways = [
-                [
-                    name
-                    for name, attrs in variables.items()
-                    if attrs.get("standard_name", name) in (f"{way}ward_wind", own)
-                ]
-                for way, own in (("east", "u"), ("north", "v"))
+                [found.name for found in quantities if found.attrs.get("standard_name", found.name) in names]
+                for names in (("eastward_wind", "u"), ("northward_wind", "v"))
             ]
             polar = [
-                [name for name, attrs in variables.items() if test(name, attrs)] for test in (is_speed, is_direction)
+                [found.name for found in quantities if found.is_wind_speed],
+                [found.name for found in quantities if found.kind is Kind.DIRECTION],
             ]
             if list(map(len, ways)) == [1, 1]:
                 return WindNames(ways[0][0], ways[1][0])
@@ -111,15 +109,13 @@ def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Prepare
     single = single.with_arrays(exact=exact.flags)
     series = _both_components(single, north.transpose(*single.observed.dims).data)
     known_block(series).check()
-    return Prepared(
-        series, replace(exact, ever=np.tile(exact.ever, 2)), options, {}, time_bounds(obs, time_dim(series.observed))
-    )
+    return Prepared(series, exact, options, time_bounds(obs, time_dim(series.observed)))
 
 
 def _both_components(east: Series, north: np.ndarray) -> Series:
-    arrays = {name: np.concatenate([a, north if name == "values" else a], axis=-1) for name, a in east.arrays.items()}
-    twice = np.tile(np.arange(len(east.layout.ids)), 2)
-    if not isinstance(arrays["values"], np.ndarray):
-        arrays["values"] = arrays["values"].rechunk({-1: -1})
-    observed = east.observed.isel(station=twice).copy(data=arrays["values"])
-    return Series(observed, arrays, replace(east.layout, ids=east.layout.ids[twice], wind=True))
+    if "component" in east.dims:
+        raise GeosphError("geosph needs the name 'component' for a wind's u and v. Rename that dimension.")
+    arrays = {name: a if a.ndim == 1 else np.stack([a, a], axis=-2) for name, a in east.arrays.items()}
+    arrays["values"] = np.stack([east.arrays["values"], north], axis=-2)
+    observed = east.observed.expand_dims({"component": ["u", "v"]}, axis=-2).copy(data=arrays["values"])
+    return replace(east, observed=observed, arrays=arrays, layout=replace(east.layout, wind=True))

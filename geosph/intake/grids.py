@@ -1,6 +1,7 @@
 """Where the cells of a user's grid lie: on latitude and longitude, in a projection, or each on its own."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from geosph.intake import interpolation
 from geosph.intake.decoding import decoded
 from geosph.intake.projections import Projection, find_projection
 from geosph.intake.roles import Labelled, find_map_axis, find_position, position_names, variables_of
+from geosph.intake.valid_time import with_periods
 from geosph.units import in_degrees, units_of
 
 
@@ -79,24 +81,24 @@ def _of_positions(data: xr.Dataset, names: tuple[str, str], what: str) -> Grid:
     return Grid(places, lat.dims + lon.dims if regular else lat.dims, names)
 
 
-def sampled(field: xr.DataArray, grid: Grid, weights: csr_array, sizes: dict[Any, int]) -> xr.Variable:
-    """The field through `grid.weights`, on new dimensions of these sizes. Lazy if the field is."""
-
-    def sample(cells: Array) -> Array:
-        lead = cells.shape[: -len(grid.dims)]
-        return interpolation.apply_weights(weights, cells.reshape(*lead, -1)).reshape(*lead, *sizes.values())
-
-    variable = field.variable.to_base_variable()
-    variable = variable.chunk(dict.fromkeys(grid.dims, -1)) if field.chunks else variable
+def sampled(cells: xr.Variable, grid_dims: tuple[Any, ...], weights: csr_array, sizes: dict[Any, int]) -> xr.Variable:
+    """A gridded field through `Grid.weights`, on new dimensions of these sizes. Lazy if the field is."""
+    cells = cells.to_base_variable()
+    cells = cells.chunk(dict.fromkeys(grid_dims, -1)) if cells.chunks else cells
     return xr.apply_ufunc(
-        sample,
-        xr.Variable([f"_{dim}" if dim in grid.dims else dim for dim in variable.dims], variable.data),
-        input_core_dims=[[f"_{dim}" for dim in grid.dims]],
+        partial(_sample, weights, len(grid_dims), tuple(sizes.values())),
+        xr.Variable([f"_{dim}" if dim in grid_dims else dim for dim in cells.dims], cells.data),
+        input_core_dims=[[f"_{dim}" for dim in grid_dims]],
         output_core_dims=[list(sizes)],
         dask="parallelized",
         output_dtypes=[float],
         dask_gufunc_kwargs={"output_sizes": sizes},
     )
+
+
+def _sample(weights: csr_array, grid_axes: int, shape: tuple[int, ...], cells: Array) -> Array:
+    lead = cells.shape[:-grid_axes]
+    return interpolation.apply_weights(weights, cells.reshape(*lead, weights.shape[1])).reshape(*lead, *shape)
 
 
 def field_named(data: xr.Dataset, name: str, what: str) -> xr.DataArray:
@@ -108,4 +110,4 @@ def field_named(data: xr.Dataset, name: str, what: str) -> xr.DataArray:
         raise GeosphError(
             f"{what} has the fields {listing(fields)}, and none is called {name!r}. Rename or select one."
         )
-    return data[name if name in fields else fields[0]]
+    return with_periods(data[name if name in fields else fields[0]], data)

@@ -20,6 +20,8 @@ from geosph.errors import GeosphError, counted, option, warn
 from geosph.labels import value_label
 
 CLIMATOLOGY_BOUNDS = "climatology_bnds"
+# The lengths of a day and of a month among `date_keys`.
+DAY, MONTH = 86_400, 31 * 86_400
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
@@ -109,6 +111,44 @@ def as_dates(axis: xr.DataArray) -> Array | None:
     if axis.dtype.kind in "iuf" and " since " in units:
         return decode_offsets(axis.values, units, str(axis.attrs.get("calendar", "standard")).lower())
     return axis.values if is_time(axis.variable) else None
+
+
+def calendar_of(dates: Array) -> str:
+    return str(getattr(dates.flat[0], "calendar", "standard"))
+
+
+def date_keys(dates: Array) -> Array:
+    """Seconds in a calendar whose months all have 31 days. They order and compare the dates of any two calendars."""
+    fields = xr.DataArray(dates).dt
+    months = 12 * fields.year.values + fields.month.values - 1
+    seconds = 3600 * fields.hour.values + 60 * fields.minute.values + fields.second.values
+    return months * MONTH + (fields.day.values - 1) * DAY + seconds
+
+
+def keys_spanned(date: Any) -> tuple[int, int]:
+    """The key of the first second of a date such as '1990' or '1990-12-31', and that of the first second after it."""
+    match = re.fullmatch(r"(\d{4})(?:-?(\d\d)(?:-?(\d\d)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d)[.\d]*)?)?)?)?)?", str(date))
+    if not match or not (1 <= int(match[2] or 1) <= 12 and 1 <= int(match[3] or 1) <= 31):
+        raise ValueError(f"{date!r} is no ISO date")
+    lengths, firsts = (12 * MONTH, MONTH, DAY, 3600, 60, 1), (0, 1, 1, 0, 0, 0)
+    parts = [int(part) for part in match.groups() if part]
+    start = sum((part - first) * length for part, first, length in zip(parts, firsts, lengths, strict=False))
+    return start, start + lengths[len(parts) - 1]
+
+
+def in_calendar(dates: Any, calendar: str) -> Any:
+    """A date or an array of them, as text or in any calendar, as the dates with the same names in this one."""
+
+    def convert(date: Any) -> cftime.datetime:
+        months, seconds = divmod(keys_spanned(date)[0], MONTH)
+        day = cftime.datetime(months // 12, months % 12 + 1, seconds // DAY + 1, calendar=calendar)
+        return cftime.num2date(seconds % DAY, f"seconds since {day}", calendar)
+
+    cells = np.asarray(dates)
+    try:
+        return np.reshape([convert(date) for date in cells.flat], cells.shape)[()]
+    except ValueError as error:
+        raise GeosphError(f"The times must be dates of the fit's {calendar!r} calendar, but: {error}.") from None
 
 
 def decode_offsets(values: Array, units: str, calendar: str = "standard") -> Array:

@@ -1,4 +1,4 @@
-"""Winds as stations report them: which variables they are, and their components in metres a second."""
+"""Winds as stations report them: their components in metres a second."""
 
 import re
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, warn
+from geosph.quantity import words_of
 from geosph.units import conversion, units_of
 
 METRES_A_SECOND = "m s-1"
@@ -17,39 +18,17 @@ RESULTANT = "resultant_of"
 # In the encoding of a variable whose reports were averaged as plain numbers.
 AVERAGED = "averaged"
 
-_UNITS = r"(?: ?(?:deg|degrees?|degt|true|kts?|knots|ms|m s|mps|mph|kmh|\d+ ?m?))*"
-_DIRECTION = rf"(?:dd|ddd|ddvec|wd|wdir|drct|dir|direction|w(?:in|n)?d ?(?:from ?)?dir(?:ection)?|windrichtung){_UNITS}"
-_SPEED = rf"(?:ff|fff|fhvec|ws|wspd|sknt|spd|speed|w(?:in|n)?d ?(?:spd|speed)|windgeschwindigkeit){_UNITS}"
 _UNITS_IN_NAME = {"knot": r"sknt|.*[ _](?:kts?|knots)", "mile hour-1": r".*[ _]mph", "km h-1": r".*[ _]kmh"}
 _COMPASS = ("N", "NNE", "NE", "ENE", "E", "ESE", "SE", "SSE", "S", "SSW", "SW", "WSW", "W", "WNW", "NW", "NNW")
 # A report of 0°, where north is written 360°, is a variable wind if it is no stronger than this.
 _LIGHT = 3.2
 
 
-def _words(name: Any) -> str:
-    return re.sub(r"[\W_]+", " ", str(name).casefold()).strip()
-
-
-def is_direction(name: Any, attrs: Mapping[Any, Any]) -> bool:
-    if standard := attrs.get("standard_name"):
-        return bool(re.search(r"(?:from|to)_direction$", str(standard)))
-    could_be = not attrs.get("units") or re.fullmatch(
-        r"°|deg(?:t|s|rees?(?:[ _]true)?)?|rad(?:ians?)?", str(attrs["units"]).casefold()
-    )
-    return bool(
-        could_be and (re.fullmatch(_DIRECTION, _words(name)) or "wind direction" in _words(attrs.get("long_name")))
-    )
-
-
-def is_speed(name: Any, attrs: Mapping[Any, Any]) -> bool:
-    if standard := attrs.get("standard_name"):
-        return bool(standard == "wind_speed")
-    return bool(re.fullmatch(_SPEED, _words(name)))
-
-
 def in_metres_a_second(wind: xr.DataArray) -> xr.DataArray:
     """A wind that says nothing of its units, not even in its name, is taken to be so already."""
-    named = next((units for units, pattern in _UNITS_IN_NAME.items() if re.fullmatch(pattern, _words(wind.name))), None)
+    named = next(
+        (units for units, pattern in _UNITS_IN_NAME.items() if re.fullmatch(pattern, words_of(wind.name))), None
+    )
     factor = conversion(units_of(wind) or named, METRES_A_SECOND, f"The wind {wind.name!r}")[0]
     return wind if factor == 1 else wind * factor
 

@@ -15,7 +15,6 @@ from dask.base import get_scheduler
 from dask.callbacks import Callback
 
 from geosph.core.sphere import Array
-from geosph.output.ordering import InOrder
 
 Sink = Callable[[tuple[slice, ...], Array], None]
 Progress = Callable[[int, int], None]
@@ -38,12 +37,10 @@ def stream(jobs: Sequence[Job], progress: Progress | None = None) -> None:
     takers: dict[Any, list[tuple[Sink, tuple[slice, ...]]]] = {}
     arrays = [job.array for job in jobs]
     keys = [[(array.name, *index) for index in product(*map(range, array.numblocks))] for array in arrays]
-    how_far: dict[Any, float] = {}
     for own, (array, sink, done) in zip(keys, jobs, strict=True):
         for i, (key, place) in enumerate(zip(own, slices_from_chunks(array.chunks), strict=True)):
             if i not in done:
                 takers.setdefault(key, []).append((sink, place))
-                how_far[key] = place[0].stop / max(array.shape[0], 1) if place else 1
     if not takers:
         return
     # Optimised as one graph, or each array would get a copy of the tasks that they share.
@@ -63,10 +60,9 @@ def stream(jobs: Sequence[Job], progress: Progress | None = None) -> None:
     if hasattr(client, "scheduler_info"):
         _stream_from_cluster(client, graph, list(takers), deliver)
         return
-    ends = {(f"forget-{i}", 0): (_forget, key) for i, key in enumerate(sorted(takers, key=how_far.__getitem__))}
-    order = InOrder(list(ends))
+    ends = {(f"forget-{i}", 0): (_forget, key) for i, key in enumerate(takers)}
     # A callback that was registered for the whole process would hear other threads' blocks too.
-    callbacks = [*Callback.active, (None, None, None, deliver, None), (None, order.start, None, order.finished, None)]
+    callbacks = [*Callback.active, (None, None, None, deliver, None)]
     get(graph | ends, list(ends), optimize_graph=False, callbacks=callbacks)
     if takers:  # blocks that were already in memory, and so were no tasks
         for key, block in zip(list(takers), get(graph, list(takers)), strict=True):

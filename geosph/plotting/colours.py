@@ -1,6 +1,5 @@
 """One colour scale for a field, its stations and all of its panels."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -14,14 +13,10 @@ from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, suggestion
-from geosph.plotting.text import literal, quantity
+from geosph.plotting.text import label_of, literal
+from geosph.quantity import Kind, Quantity
 
-_SIGNED = re.compile(
-    r"anom|residual|difference|departure|gradient|laplacian|trend|bias|minus|vorticity|divergence|ward[ _]wind"
-)
-_AMOUNTS = re.compile(r"precip|rain|snow|\bprcp\b")
-# These are mostly small, and coasts and arrows would vanish on a map that is mostly dark.
-_FROM_PALE = {"probability": "BuPu", "wind speed": "YlOrRd"}
+_CENTERS = {Kind.SIGNED: 0.0, Kind.DIFFERENCE: 0.0, Kind.PERCENT_OF_NORMAL: 100.0}
 # A positive field is drawn on a logarithmic scale if its middle four fifths span more than this factor.
 _WIDE = 300
 
@@ -67,40 +62,40 @@ class Scale:
         bar.set_label(self.label, **literal(self.label))
 
 
-def _words(field: xr.DataArray) -> str:
-    return " ".join(map(str, (field.name, field.attrs.get("long_name"), field.attrs.get("standard_name")))).casefold()
+def _natural_center(quantity: Quantity, values: Array) -> float | Literal[False]:
+    """By its kind; or, for a quantity that is not recognised, by lying evenly about zero."""
+    if quantity.is_recognised:
+        return _CENTERS.get(quantity.kind, False)
+    is_even = abs(values.mean()) < 0.25 * values.std() and 0.2 < (values < 0).mean() < 0.8
+    return 0.0 if is_even else False
 
 
-def _natural_center(field: xr.DataArray, values: Array) -> float | Literal[False]:
-    """By name; or, for a quantity that is not otherwise known, by lying evenly about zero."""
-    words = _words(field)
-    if "standard error" in words or "probability" in words:
+def _is_amount(quantity: Quantity, values: Array) -> bool:
+    """Such as rain: by its kind, or by being zero in much of the map and positive in the rest."""
+    if quantity.kind in (Kind.STANDARD_ERROR, Kind.PROBABILITY) or values.min() < -0.2 * abs(values.max()):
         return False
-    if "percentage of normal" in words:
-        return 100.0
-    named = "standard_name" in field.attrs or "temperature" in words or _AMOUNTS.search(words)
-    even = abs(values.mean()) < 0.25 * values.std() and 0.2 < (values < 0).mean() < 0.8
-    return 0.0 if _SIGNED.search(words) or (even and not named) else False
+    return bool(quantity.kind is Kind.AMOUNT or (values.min() == 0 < values.max() and (values == 0).mean() > 0.2))
 
 
-def _is_amount(field: xr.DataArray, values: Array) -> bool:
-    """Such as rain: by name, or by being zero in much of the map and positive in the rest."""
-    words = _words(field)
-    if "standard error" in words or "probability" in words or values.min() < -0.2 * abs(values.max()):
-        return False
-    return bool(_AMOUNTS.search(words) or (values.min() == 0 < values.max() and (values == 0).mean() > 0.2))
+def _part_of(name: str, start: float, end: float, label: str) -> Colormap:
+    return ListedColormap(mpl.colormaps[name](np.linspace(start, end, 256)), label)
 
 
-def _colours(cmap: str | Colormap | None, field: xr.DataArray, *, diverging: bool, amount: bool) -> Colormap:
+def _colours(cmap: str | Colormap | None, quantity: Quantity, *, diverging: bool, amount: bool) -> Colormap:
     if isinstance(cmap, str) and cmap not in mpl.colormaps:
         raise GeosphError(f"There is no colour map {cmap!r}.{suggestion(cmap, mpl.colormaps)}")
-    if cmap is None and amount:  # its palest end would look dry
-        return ListedColormap(mpl.colormaps["YlGnBu"](np.linspace(0.12, 1, 256)), "rain")
-    if cmap is None and not diverging and (name := next((n for n in _FROM_PALE if n in _words(field)), None)):
-        return ListedColormap(mpl.colormaps[_FROM_PALE[name]](np.linspace(0, 0.8, 256)), name)
-    if cmap is None and diverging:
-        cmap = "BrBG" if _AMOUNTS.search(_words(field)) else "RdBu_r"
-    return mpl.colormaps.get_cmap(cmap or ("twilight" if "from_direction" in _words(field) else "viridis"))
+    if cmap is not None:
+        return mpl.colormaps.get_cmap(cmap)
+    if amount:  # its palest end would look dry
+        return _part_of("YlGnBu", 0.12, 1, "rain")
+    if diverging:
+        return mpl.colormaps["BrBG" if quantity.concerns_precipitation else "RdBu_r"]
+    # These two are mostly small, and coasts and arrows would vanish on a map that is mostly dark.
+    if quantity.kind is Kind.PROBABILITY:
+        return _part_of("BuPu", 0, 0.8, "probability")
+    if quantity.is_wind_speed:
+        return _part_of("YlOrRd", 0, 0.8, "wind speed")
+    return mpl.colormaps["twilight" if quantity.kind is Kind.DIRECTION else "viridis"]
 
 
 def _logarithmic_levels(low: float, high: float) -> Array:
@@ -120,13 +115,15 @@ def choose_scale(
     log: bool | None = None,
 ) -> Scale:
     """`values` are those of `field` that will be seen."""
+    quantity = Quantity.of(field)
+    is_probability = quantity.kind is Kind.PROBABILITY
     empty = not np.isfinite(values).any()
     values = np.zeros(1) if empty else values[np.isfinite(values)].astype(float)
-    center = _natural_center(field, values) if center is None and not log else False if center is None else center
-    amount = center is False and not empty and _is_amount(field, values)
+    center = _natural_center(quantity, values) if center is None and not log else False if center is None else center
+    amount = center is False and not empty and _is_amount(quantity, values)
     if log is None:
         plain = center is False and levels is None and not amount and values.min() > 0 and (vmin is None or vmin > 0)
-        log = plain and "probability" not in _words(field) and np.divide(*np.quantile(values, [0.9, 0.1])) > _WIDE
+        log = plain and not is_probability and np.divide(*np.quantile(values, [0.9, 0.1])) > _WIDE
     if log and (values.max() <= 0 or (vmin is not None and vmin <= 0) or center is not False):
         raise GeosphError("A logarithmic scale needs positive values and limits, and has no centre. Leave out log=.")
 
@@ -137,7 +134,7 @@ def choose_scale(
         low, high = center - half, center + half
     elif amount:
         low, high = (max(low, high / 1e3), high) if log else (0, high if high > 0 else 1)
-    elif "probability" in _words(field) and not log:
+    elif is_probability and not log:
         low, high = 0, 1
     low, high = low if vmin is None else vmin, high if vmax is None else vmax
     if low > high:
@@ -156,10 +153,10 @@ def choose_scale(
     low, high = (low, high) if levels is None else (edges[0], edges[-1])
     below, above = values.min() < low - 1e-6 * (high - low) and not amount, values.max() > high + 1e-6 * (high - low)
     extend: Any = ("neither", "max", "min", "both")[2 * int(below) + int(above)]
-    colours = _colours(cmap, field, diverging=center is not False, amount=amount)
+    colours = _colours(cmap, quantity, diverging=center is not False, amount=amount)
     norm = (
         (LogNorm if log else Normalize)(low, high) if levels is None else BoundaryNorm(edges, colours.N, extend=extend)
     )
     # Less than a two-hundredth of the bar could not be told from nothing.
     dry = (low if low > 0 else high / 200 if levels is None else 0) if amount else None
-    return Scale(colours, norm, edges, extend, quantity(field.name, field.attrs), dry, ticks)
+    return Scale(colours, norm, edges, extend, label_of(quantity), dry, ticks)

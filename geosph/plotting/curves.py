@@ -15,7 +15,8 @@ from geosph.intake.seasons import Clock
 from geosph.intake.time_axis import is_time
 from geosph.plotting.layers import REJECTED, set_title
 from geosph.plotting.scene import main_variable
-from geosph.plotting.text import literal, quantity, with_units
+from geosph.plotting.text import label_of, literal
+from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.reconstruction import Reconstruction
 
 _MOST_LEGEND = 10
@@ -66,9 +67,10 @@ def plot_series(means: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, tit
         if f"{name}_std" in one:
             half, band = 1.96 * one[f"{name}_std"].values, "" if any(index) else "95% interval"
             ax.fill_between(x, one[name] - half, one[name] + half, color=line.get_color(), alpha=0.25, lw=0, label=band)
-    if "anomaly" in str(data[name].attrs.get("long_name")):
+    quantity = Quantity.of(data[name])
+    if quantity.kind is Kind.DIFFERENCE:
         ax.axhline(0, color="0.4", linewidth=0.6)
-    return _finish(ax, x, quantity(name, data[name].attrs), title)
+    return _finish(ax, x, label_of(quantity), title)
 
 
 def plot_station(fitted: Reconstruction, station: str, *, ax: Axes | None = None, title: str | None = None) -> Axes:
@@ -96,5 +98,5 @@ def plot_station(fitted: Reconstruction, station: str, *, ax: Axes | None = None
         zorder=3,
     )
     ax.scatter(x[rejected], observed[rejected], label="rejected", zorder=4, **REJECTED).set_sizes([70])
-    label = with_units(fitted._field.model.field_attrs["long_name"], one["observed"].attrs)
+    label = label_of(fitted._field.quantity)
     return _finish(ax, x, label, f"Station {station}" if title is None else title)

@@ -11,7 +11,6 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
-from geosph.core.harmonics.calculus import variance_by_degree
 from geosph.core.sphere import EARTH_RADIUS_KM, chord_to_angle, unit_vectors
 from geosph.errors import GeosphError
 from geosph.intake.extents import station_box
@@ -21,9 +20,8 @@ from geosph.plotting.colours import choose_scale
 from geosph.plotting.frames import Frame, RegionOption, chosen_box, frame_for
 from geosph.plotting.scene import Marks, Scene
 from geosph.plotting.text import literal, slice_title, with_units
-from geosph.reconstruction.fields.fitted import Fitted
+from geosph.reconstruction.products.harmonics import power_by_degree
 from geosph.reconstruction.reconstruction import Reconstruction
-from geosph.units import derived_units
 
 
 def _one_slice(stations: xr.Dataset) -> xr.Dataset:
@@ -137,15 +135,12 @@ def _draw_histogram(ax: Any, stations: xr.Dataset) -> None:
 
 def _draw_spectrum(ax: Any, one: Reconstruction) -> None:
     """Of the polynomial itself, which exists with covariates and transforms too."""
-    power, model = variance_by_degree(one._field.linear(Fitted.coefficients).values.ravel())[1:], one._field.model
+    field = one._field
+    power, transform = power_by_degree(field).lazy(field.slices.variable).values.ravel()[1:], field.link.transform
     ax.plot(np.arange(1, len(power) + 1), power, color="0.15", linewidth=1)
     if (power > 0).any():
         ax.set(xscale="log", yscale="log")
-    notes = [f"after the {model.link.transform} transform"] * bool(model.link.transform) + ["covariates at 0"] * bool(
-        model.free_covariates
-    )
-    label = with_units("variance", {} if model.link.transform else derived_units(model.attrs, power=2)).replace(
-        "2)", "²)"
-    )
+    notes = [f"after the {transform} transform"] * bool(transform) + ["covariates at 0"] * bool(field.covariates)
+    label = with_units("variance", {} if transform else field.quantity.difference_attr(power=2)).replace("2)", "²)")
     ax.set_ylabel(label, **literal(label))
     ax.set(title=", ".join(["Spectrum", *notes]), xlabel="degree")

@@ -217,7 +217,7 @@ def _network_box(stations: xr.Dataset) -> Box | None:
 
 def map_grid(fitted: Any, shown: Box | None, cells: int = 400, **options: Any) -> xr.Dataset:
     """Fine enough to show the field, and with a margin, since a map may show more than its box."""
-    step = 0.5 if fitted._field.fit.degree > 90 and cells >= 400 and not options.get("uncertainty") else 1.0
+    step = 0.5 if fitted._field.degree > 90 and cells >= 400 and not options.get("uncertainty") else 1.0
     if shown is None or shown[1] - shown[0] > 200:
         return fitted.to_grid(step, region=(-180, 180, -90, 90), **options)  # type: ignore[no-any-return]
     west, east, south, north = shown
@@ -250,8 +250,8 @@ def _station_data(stations: Stations) -> xr.Dataset | None:
         raise GeosphError("A grid does not hold its stations. Pass stations=fitted.stations, or plot the fit itself.")
     if stations is None or stations is False:
         return None
-    if isinstance(stations, Reconstruction) and stations._field.model.derived:  # where they are, but not their values
-        data = stations._field.fit.data
+    if isinstance(stations, Reconstruction) and stations._field.steps:  # where they are, but not their values
+        data = stations._field.fit.reports
         return data[["exact"]].any(
             [dim for dim in data["exact"].dims if dim not in stations.sizes and dim != "station"]
         )

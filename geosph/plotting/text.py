@@ -14,6 +14,7 @@ from geosph.intake.projections import is_grid_mapping
 from geosph.intake.seasons import PERIOD
 from geosph.intake.time_axis import is_time
 from geosph.labels import slice_label
+from geosph.quantity import Quantity
 
 _PRETTY = {"degC": "°C", "degF": "°F", "celsius": "°C", "degR": "°F", "degree": "°", "m s-1": "m/s", "s-1": "1/s"}
 _DECADE = "/(10 year)"
@@ -43,10 +44,9 @@ def literal(text: str) -> dict[str, Any]:
     }
 
 
-def quantity(name: Any, attrs: Mapping[Any, Any]) -> str:
+def label_of(quantity: Quantity) -> str:
     """'air temperature (°C)'."""
-    words = attrs.get("long_name") or str(attrs.get("standard_name", "")).replace("_", " ") or name or "value"
-    return with_units(str(words), attrs)
+    return with_units(quantity.long_name or "value", quantity.attrs)
 
 
 def with_units(words: str, attrs: Mapping[Any, Any]) -> str:

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from geosph.core.arrays import numbers
 from geosph.errors import GeosphError
-from geosph.reconstruction.fields.field import Field, Request
+from geosph.quantity import Quantity
+from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.places.covariates import Covariates
+from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution
+from geosph.reconstruction.products import results
 from geosph.reconstruction.sliced import Evaluable
-from geosph.units import conversion, units_of
 
 
 class Exceedance(Evaluable):
@@ -27,7 +29,7 @@ class Exceedance(Evaluable):
         level = numbers(threshold, "The threshold")
         if level.ndim or not np.isfinite(level):
             raise GeosphError(f"The threshold must be one finite number, not {threshold!r}.")
-        factor, shift = conversion(units_of(threshold), field.model.units.get("units"), "The threshold")
+        factor, shift = Quantity.of(threshold).conversion_to(field.quantity, "The threshold")
         self._threshold, self._below = float(level) * factor + shift, below
 
     def to_grid(
@@ -42,10 +44,8 @@ class Exceedance(Evaluable):
         mask: Any = None,
     ) -> xr.Dataset:
         """On a grid. The options are those of `Reconstruction.to_grid`."""
-        request = self._request(self._grid(resolution, region, like, crs, mask, max_distance_km), covariates)
-        return self._on_grid(
-            self._chance(self._field, request), request.target, max_distance_km, mask, like, covariates
-        )
+        target = self._grid(resolution, region, like, crs, mask, max_distance_km)
+        return self._on_grid(self._chance, self._request(target, covariates, max_distance_km), mask, like, covariates)
 
     def at(
         self,
@@ -61,14 +61,15 @@ class Exceedance(Evaluable):
 
     def _chance(self, field: Field, request: Request) -> dict[str, xr.Variable]:
         above = field.chance_above(request, self._threshold)
-        attrs = {"long_name": f"probability of {self._words}", "units": "1"}
-        return {self._field.model.name: xr.Variable(above.dims, 1 - above.data if self._below else above.data, attrs)}
+        chance = results.evaluated(field, request, 1 - above if self._below else above)
+        chance.attrs = {"long_name": f"probability of {self._words}", "units": "1"}
+        return {field.quantity.name: chance}
 
     @property
     def _words(self) -> str:
-        model, side = self._field.model, "at or below" if self._below else "above"
-        units = model.units.get("units", "")
-        name = model.field_attrs["long_name"].removesuffix(f" ({units})")
+        quantity, side = self._field.quantity, "at or below" if self._below else "above"
+        units = quantity.units or ""
+        name = quantity.long_name.removesuffix(f" ({units})")
         return f"{name} {side} {self._threshold:g} {units}".strip()
 
     def __repr__(self) -> str:

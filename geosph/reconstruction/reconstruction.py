@@ -1,6 +1,6 @@
 """`Reconstruction`."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -8,20 +8,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.errors import GeosphError, listing, warn_unused
-from geosph.reconstruction import series
+from geosph.reconstruction.climate import checks
 from geosph.reconstruction.climate.periods import Baseline
 from geosph.reconstruction.exceedance import Exceedance
-from geosph.reconstruction.fields.field import Field, Request, Statistic
+from geosph.reconstruction.fields.derived import FixedCovariates, Increment, Members
 from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.places.covariates import Covariates, given_covariates
 from geosph.reconstruction.places.masks import named_masks
+from geosph.reconstruction.places.requests import Request, Statistic
 from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution, is_auto, point_target
 from geosph.reconstruction.products import areas, harmonics, results
 from geosph.reconstruction.products.describing import describe
 from geosph.reconstruction.products.gradients import gradient
-from geosph.reconstruction.schema import part_of
 from geosph.reconstruction.sliced import Sliced
-from geosph.units import derived_units
 
 
 class Reconstruction(Sliced):
@@ -33,12 +32,12 @@ class Reconstruction(Sliced):
 
     @property
     def name(self) -> str:
-        return self._field.model.name
+        return self._field.quantity.name
 
     @property
     def coefficients(self) -> xr.DataArray:
         """Real orthonormal harmonics, of the field with its covariates at zero and before a transform is undone."""
-        return harmonics.coefficients(self._field)
+        return self._settled(harmonics.coefficients(self._field))
 
     @property
     def stations(self) -> xr.Dataset:
@@ -47,17 +46,14 @@ class Reconstruction(Sliced):
         `filled` is the report where it was kept, and otherwise the best estimate for that station. With a history there
         is also `normal`, and `fitted` is the station's own normal plus the field's anomaly.
         """
-        return self._traced(series.stations(self._field))
+        return self._traced(results.station_table(self._field))
 
     @property
     def history(self) -> xr.Dataset:
         """Each station's normals, noise and counts, from `fit(history=True)`. `fit` takes it back for new slices."""
-        fit = self._field.fit
-        if not fit.model.history:
+        if (history := self._field.fit.history) is None:
             raise GeosphError("This fit has no history. Make one with fit(..., history=True).")
-        history = part_of(fit.data, "history").assign_attrs(fit.model.history)
-        labels = [name for name in ("lat", "lon", "elevation", "day_of_year", "hour") if name in history]
-        return self._traced(history.set_coords(labels))
+        return self._traced(history)
 
     def to_grid(
         self,
@@ -97,13 +93,9 @@ class Reconstruction(Sliced):
         statistic
             Under a transform, "mean" conserves totals, and takes as long as the uncertainty does.
         """
-        request = self._request(
-            self._grid(resolution, region, like, crs, mask, max_distance_km),
-            covariates,
-            statistic,
-        )
-        variables = results.field_variables(self._field, request, uncertainty)
-        return self._on_grid(variables, request.target, max_distance_km, mask, like, covariates)
+        target = self._grid(resolution, region, like, crs, mask, max_distance_km)
+        request = self._request(target, covariates, max_distance_km, statistic)
+        return self._on_grid(partial(results.field_variables, uncertainty=uncertainty), request, mask, like, covariates)
 
     def at(
         self,
@@ -121,11 +113,8 @@ class Reconstruction(Sliced):
         A list of points is along a dimension `point`. DataArrays keep their labels, and their dimensions if they have
         several. With a `time` for each point, each is taken at its own time, as along a track.
         """
-
-        def evaluate(field: Field, request: Request) -> dict[str, xr.Variable]:
-            return results.field_variables(field, replace(request, statistic=statistic), uncertainty)
-
-        return self._at_points(evaluate, lat, lon, time, max_distance_km, covariates)
+        evaluate = partial(results.field_variables, uncertainty=uncertainty)
+        return self._at_points(evaluate, lat, lon, time, max_distance_km, covariates, statistic)
 
     def anomalies(self, baseline: Baseline | None = None, *, relative: bool = False) -> Self:
         """The field less its own mean by season over (first, last), such as ("1961", "1990"), or over the whole record.
@@ -133,15 +122,15 @@ class Reconstruction(Sliced):
         `relative` gives a percentage of that mean instead, as for rain. If the history came from another fit, the
         whole record is that fit's.
         """
-        return self._with(series.anomalies(self._field, baseline, relative))
+        return self._with(checks.anomalies(self._field, baseline, relative))
 
     def climatology(self, baseline: Baseline | None = None) -> Self:
         """The mean by season over (first, last), or over the whole record, under the dates of its first year."""
-        return self._with(series.climatology(self._field, baseline))
+        return self._with(checks.climatology(self._field, baseline))
 
     def trend(self) -> Self:
         """The change per decade, by least squares beside the seasons. Its error allows for autocorrelation."""
-        return self._with(series.trend(self._field))
+        return self._with(checks.trend(self._field))
 
     def sample(self, n: int, *, seed: int) -> Self:
         """`n` fields along a dimension `member`, each as likely as the fit, and each through the exact stations."""
@@ -149,11 +138,13 @@ class Reconstruction(Sliced):
             raise GeosphError(
                 f"Give a positive whole number of members, and a seed of 0 or more, not {n!r} and {seed!r}."
             )
-        return self._with(self._field.changed(lambda fit: fit.members(int(n), (int(seed),))))
+        return self._with(self._field.rebuilt(lambda fit: Members.of(fit, int(n), int(seed))))
 
     def increment(self) -> Self:
         """What the stations add to the background."""
-        return self._with(self._field.changed(Fitted.increment))
+        if not self._field.fit.has_given_terms or any(isinstance(step, Increment) for step in self._field.steps):
+            raise GeosphError("This fit has no background, and so no increment. Give fit one as background=.")
+        return self._with(self._field.rebuilt(Increment.of))
 
     def exceedance(self, threshold: float, *, below: bool = False) -> Exceedance:
         """Its `at` and `to_grid` give the probability that a report there is above the threshold, or else `below`."""
@@ -173,7 +164,7 @@ class Reconstruction(Sliced):
         dimension `region`. With a `region` too, the area is what lies in both.
         """
         field, several = self._field, named_masks(mask)
-        given = given_covariates(covariates, field.model.free_covariates)
+        given = given_covariates(covariates, field.covariates)
         box = self._network_box() if is_auto(region) else region
         if region is None and any(isinstance(own, str | None) for own in (several or {0: mask}).values()):
             results.warn_if_regional(field, "the mean")
@@ -182,21 +173,19 @@ class Reconstruction(Sliced):
             xr.Variable.concat(own, "region") if several and own[0] is not None else own[0]
             for own in zip(*parts, strict=True)
         )
-        attrs = field.model.field_attrs
-        attrs["cell_methods"] = f"{attrs.get('cell_methods', '')} area: mean".strip()
-        result = results.labelled(field, results.with_error(self.name, attrs, mean, error), None)
+        result = results.labelled(field, results.with_error(field.quantity.area_mean(), mean, error))
         result = result.assign_coords(region=("region", list(several), {"long_name": "area"})) if several else result
-        return self._traced(self._settled(result.transpose(*self.sizes, ...)), mask, covariates)
+        return self._settled(result.transpose(*self.sizes, ...), mask, covariates)
 
     def global_mean(self, *, covariates: Covariates | None = None) -> xr.DataArray:
         """The area mean: exact for a polynomial, and otherwise by quadrature."""
-        return self._named(harmonics.global_mean(self._field, covariates))
+        return self._settled(harmonics.global_mean(self._field, covariates), covariates)
 
     def zonal_mean(
         self, resolution: float = 1.0, *, lat: ArrayLike | None = None, covariates: Covariates | None = None
     ) -> xr.DataArray:
         """The mean around each parallel, every `resolution` degrees or at `lat`. Exact as for `global_mean`."""
-        return self._named(harmonics.zonal_mean(self._field, resolution, lat, covariates))
+        return self._settled(harmonics.zonal_mean(self._field, resolution, lat, covariates), covariates)
 
     def spectrum(self) -> xr.DataArray:
         """Variance by degree. It sums to the field's area-weighted variance, so degree 0 has none."""
@@ -231,15 +220,13 @@ class Reconstruction(Sliced):
         }
         warn_unused([name for name in of_grid if of_grid[name] and lat is not None], "lat= and lon= give the points")
         target = self._grid(resolution, region, like, crs) if lat is None or lon is None else point_target(lat, lon)
-        both, attrs, variables = (
-            self._field.linear(lambda fit: gradient(fit, target)),
-            self._field.model.field_attrs,
-            {},
-        )
+        results.check_dims(self._field, target)
+        request, quantity, variables = Request(target), self._field.quantity, {}
+        both = results.evaluated(self._field, request, gradient(self._field, target))
         for i, way in enumerate(("eastward", "northward")):
-            part = variables[f"{self.name}_{way}"] = both.isel(_component=i)
-            part.attrs = {"long_name": f"{way} gradient of {attrs['long_name']}", **derived_units(attrs, per="m-1")}
-        return self._traced(results.labelled(self._field, variables, target), like, lat, lon)
+            part = variables[f"{self.name}_{way}"] = both.isel(_way=i)
+            part.attrs = {"long_name": f"{way} gradient of {quantity.long_name}", **quantity.difference_attr(per="m-1")}
+        return self._traced(results.labelled(self._field, variables, request), like, lat, lon)
 
     def truncate(self, degree: int) -> Self:
         """The field without its degrees above `degree`. It no longer matches the exact stations."""
@@ -247,14 +234,13 @@ class Reconstruction(Sliced):
 
     def fix_covariates(self, **values: float) -> Self:
         """The field with each covariate held at one value: `elevation=0` reduces to sea level."""
-        names = self._field.model.free_covariates
+        names = self._field.covariates
         if set(values) != set(names) or not names:
             raise GeosphError(
                 f"Give one number for each of the fit's covariates, which are: {listing(names) or 'none'}."
             )
-        step = ", ".join(f"{name} fixed at {values[name]:g}" for name in names)
-        fixed = tuple((name, float(values[name])) for name in names)
-        return self._with(self._field.changed(lambda fit: fit.with_model(step, fixed=fixed)))
+        held = {name: float(values[name]) for name in names}
+        return self._with(self._field.rebuilt(lambda fit: FixedCovariates(Fitted(fit), held)))
 
     def to_pyshtools(self) -> Any:
         """One slice as `pyshtools.SHCoeffs`, with normalization "ortho" and csphase 1."""
@@ -262,6 +248,3 @@ class Reconstruction(Sliced):
 
     def __repr__(self) -> str:
         return describe(self._field, "Reconstruction")
-
-    def _named(self, array: xr.DataArray) -> xr.DataArray:
-        return self._traced(self._settled(array))

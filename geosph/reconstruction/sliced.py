@@ -1,28 +1,31 @@
 """What every public result has in common: its slices, its laziness, its labels, and the files that it came from."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any, Literal, Self, TypeVar
 
+import dask
 import numpy as np
 import xarray as xr
 
 from geosph.core.covariance.prior import Smoothing
 from geosph.errors import GeosphError, listing
-from geosph.intake.extents import Box, network_box
+from geosph.intake.extents import Box
 from geosph.intake.sources import source_files, traced
+from geosph.intake.time_axis import calendar_of, in_calendar
 from geosph.output.rejections import RejectionTable
 from geosph.output.writing import Batch
-from geosph.reconstruction.fields.field import Field, Request, Statistic
+from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.places.covariates import Covariates, given_covariates
 from geosph.reconstruction.places.grid_choice import chosen_grid
+from geosph.reconstruction.places.requests import Request, Statistic
 from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution, Target, is_auto, point_target
 from geosph.reconstruction.products import results
+from geosph.reconstruction.products.describing import finest_scale_km
 from geosph.reconstruction.products.tracks import Evaluation, along_track
 from geosph.reconstruction.saving import storage
-from geosph.reconstruction.schema import DIAGNOSTICS
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
@@ -34,26 +37,31 @@ class Evaluable:
         self._field, self._sources = field, list(sources)
 
     def _network_box(self) -> Box | None:
-        return network_box(self._field.fit.data["lat"].values, self._field.fit.data["lon"].values)
+        return results.box_of_network(self._field)
 
     def _grid(
         self, resolution: Resolution, region: Region | Auto | None, like: Like | None, crs: Any, *blanks: Any
     ) -> Target:
         """`blanks` are the options that limit the result to a part of the grid."""
-        target = chosen_grid(resolution, region, like, crs, self._field.fit.data)
+        target = chosen_grid(resolution, region, like, crs, self._field.fit.reports)
         if all(option is None for option in (like, region, crs, *blanks)) and not is_auto(resolution):
             results.warn_if_regional(self._field, "the grid")
         return target
 
-    def _request(self, target: Target, covariates: Covariates | None, statistic: Statistic = "median") -> Request:
-        return Request(target, given_covariates(covariates, self._field.model.free_covariates), statistic)
+    def _request(
+        self, target: Target, covariates: Covariates | None, reach_km: float | None, statistic: Statistic = "median"
+    ) -> Request:
+        if statistic not in ("median", "mean"):
+            raise GeosphError(f"statistic must be 'median' or 'mean', not {statistic!r}.")
+        return Request(target, given_covariates(covariates, self._field.covariates), statistic, reach_km=reach_km)
 
-    def _on_grid(
-        self, variables: Mapping[str, xr.Variable], target: Target, reach: float | None, mask: Any, *read: Any
-    ) -> xr.Dataset:
-        if self._field.fit.data["observed"].dtype == np.float32:
+    def _on_grid(self, evaluate: Evaluation, request: Request, mask: Any, *read: Any) -> xr.Dataset:
+        results.check_dims(self._field, request.target)
+        request = request.but(target=results.masked(request.target, mask))
+        variables = evaluate(self._field, request)
+        if self._field.fit.reports["observed"].dtype == np.float32:
             variables = {name: v.copy(data=v.data.astype(np.float32)) for name, v in variables.items()}
-        return self._traced(results.labelled(self._field, variables, target, reach_km=reach, mask=mask), mask, *read)
+        return self._traced(results.labelled(self._field, variables, request), mask, *read)
 
     def _at_points(
         self,
@@ -61,22 +69,24 @@ class Evaluable:
         lat: Any,
         lon: Any,
         time: Any,
-        reach: float | None,
+        reach_km: float | None,
         covariates: Covariates | None = None,
+        statistic: Statistic = "median",
     ) -> xr.Dataset:
-        request = self._request(point_target(lat, lon), covariates)
+        request = self._request(point_target(lat, lon), covariates, reach_km, statistic)
         if time is None:
-            result = results.labelled(self._field, evaluate(self._field, request), request.target, reach_km=reach)
+            results.check_dims(self._field, request.target)
+            result = results.labelled(self._field, evaluate(self._field, request), request)
         else:
-            result = along_track(self._field, evaluate, request, time, reach)
+            result = along_track(self._field, evaluate, request, time)
         labels = [dim for dim in getattr(lat, "indexes", ()) if dim in result.coords and dim not in result.xindexes]
         for name in labels:  # so that sel() takes them, though the dimension is `point`
             result = result.set_xindex(name) if result[name].ndim == 1 else result
-        return self._traced(self._settled(result), lat, lon, covariates)
+        return self._settled(result, lat, lon, covariates)
 
-    def _settled(self, result: Labelled) -> Labelled:
+    def _settled(self, result: Labelled, *read: Any) -> Labelled:
         """A small result of a computed fit is computed too."""
-        return result if self._field.fit.is_lazy else result.compute()
+        return self._traced(result if self._field.fit.is_lazy else result.compute(), *read)
 
     def _traced(self, result: Labelled, *read: Any) -> Labelled:
         """Marked with the input files, so that no writer overwrites one."""
@@ -89,17 +99,17 @@ class Sliced(Evaluable):
     @property
     def degree(self) -> int:
         """Of the polynomial; or, for a field that is none, of the projection that its harmonics come from."""
-        return self._field.fit.degree
+        return self._field.degree
 
     @property
     def finest_scale_km(self) -> float:
         """Half the shortest wavelength that the degree can hold. In closed form, the spacing of the stations."""
-        return self._field.model.finest_scale_km(self.degree)
+        return finest_scale_km(self._field)
 
     @property
     def smoothing(self) -> Smoothing | Literal[0]:
         """Pass it to `fit` to repeat this fit's penalty and degree without tuning."""
-        return self._field.model.method.smoothing or 0
+        return self._field.fit.method.smoothing or 0
 
     @property
     def sizes(self) -> Mapping[Any, int]:
@@ -113,8 +123,8 @@ class Sliced(Evaluable):
     @property
     def diagnostics(self) -> xr.Dataset:
         """Per slice of the fit: status (0 is good), counts of reports, residual_rms, exact_miss and noise_std."""
-        data = self._field.fit.data
-        return self._traced(data[DIAGNOSTICS].drop_vars(self._field.fit.bounds, errors="ignore"))
+        reports = self._field.fit.reports
+        return self._traced(reports[[name for name in reports.data_vars if "station" not in reports[name].dims]])
 
     def sel(
         self,
@@ -133,6 +143,9 @@ class Sliced(Evaluable):
             )
             for dim in labels
         }
+        for dim, label in labels.items():  # xarray reads text as a date of a model's calendar only for an exact match
+            if method and isinstance(slices.indexes.get(dim), xr.CFTimeIndex) and np.asarray(label).dtype.kind in "UM":
+                labels[dim] = in_calendar(label, calendar_of(slices[dim].values))
         found = {dim: numbers[dim].sel({dim: label}, method, tolerance).variable for dim, label in labels.items()}
         return self._with(self._field.isel(found, drop))
 
@@ -142,11 +155,11 @@ class Sliced(Evaluable):
 
     def compute(self, **options: Any) -> Self:
         """The same with every slice fitted and in memory. Options go to dask."""
-        return self._with(self._field.changed(lambda fit: Fitted(fit.data.compute(**options), fit.model)))
+        return self._through(dask.compute, options)
 
     def persist(self, **options: Any) -> Self:
         """Like `compute`, but on a cluster the results stay with the workers."""
-        return self._with(self._field.changed(lambda fit: Fitted(fit.data.persist(**options), fit.model)))
+        return self._through(dask.persist, options)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the whole fit to NetCDF, atomically, for `load_reconstruction`."""
@@ -160,6 +173,9 @@ class Sliced(Evaluable):
 
     def _save_in(self, batch: Batch, path: str | PathLike[str]) -> None:
         batch.netcdf(self._traced(storage.encode(self._field)), path, as_cf=False)
+
+    def _through(self, run: Callable[..., Any], options: Mapping[str, Any]) -> Self:
+        return self._with(self._field.rebuilt(lambda fit: Fitted(fit.through(run, **options))))
 
     def _with(self, field: Field) -> Self:
         other = copy.copy(self)

@@ -3,14 +3,12 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from geosph.core.harmonics.basis import degrees_and_orders
-from geosph.reconstruction import series
-from geosph.reconstruction.fields.field import Field, Request
-from geosph.reconstruction.fields.winds import LAPLACIANS, QUANTITIES, RADIUS
+from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.fields.winds import QUANTITIES, scalar_of
+from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution
 from geosph.reconstruction.products import results
 from geosph.reconstruction.products.describing import describe
@@ -18,21 +16,13 @@ from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.reconstruction.sliced import Sliced
 
 
-def by_component(twice: xr.Dataset) -> xr.Dataset:
-    """From stations that stand twice to a dimension `component`."""
-    half = twice.sizes["station"] // 2
-    parts = [twice.isel(station=own) for own in (slice(half), slice(half, None))]
-    both = xr.concat(parts, "component", coords="minimal", compat="override", data_vars="all", join="override")
-    return both.assign_coords(component=["u", "v"]).transpose(..., "component", "station")
-
-
 def _components(field: Field, request: Request, uncertainty: bool) -> dict[str, xr.Variable]:
-    both, errors = field.values(request), field.variance(request).total ** 0.5 if uncertainty else None
+    both, errors = results.values_and_error(field, request, uncertainty)
     variables: dict[str, xr.Variable] = {}
     for i, (name, way) in enumerate((("u", "east"), ("v", "north"))):
-        attrs = QUANTITIES[name].attrs | {"comment": f"toward true {way}, whatever the grid's axes"}
-        error = None if errors is None else errors.isel(_component=i)
-        variables |= results.with_error(name, attrs, both.isel(_component=i), error)
+        quantity = QUANTITIES[name].changed(comment=f"toward true {way}, whatever the grid's axes")
+        error = None if errors is None else errors.isel(component=i)
+        variables |= results.with_error(quantity, both.isel(component=i), error)
     return variables
 
 
@@ -45,7 +35,7 @@ class Wind(Sliced):
     @property
     def stations(self) -> xr.Dataset:
         """As for a Reconstruction, with a dimension `component` for u and v."""
-        return self._traced(by_component(series.stations(self._field)))
+        return self._traced(results.station_table(self._field))
 
     def to_grid(
         self,
@@ -59,10 +49,9 @@ class Wind(Sliced):
         mask: Any = None,
     ) -> xr.Dataset:
         """`u` and `v`, toward true east and north on any grid. The options are those of `Reconstruction.to_grid`."""
-        request = Request(self._grid(resolution, region, like, crs, mask, max_distance_km))
-        return self._on_grid(
-            _components(self._field, request, uncertainty), request.target, max_distance_km, mask, like
-        )
+        target = self._grid(resolution, region, like, crs, mask, max_distance_km)
+        request = self._request(target, None, max_distance_km)
+        return self._on_grid(partial(_components, uncertainty=uncertainty), request, mask, like)
 
     def at(
         self,
@@ -104,12 +93,4 @@ class Wind(Sliced):
         return describe(self._field, "Wind")
 
     def _scalar(self, name: str) -> Reconstruction:
-        fit, changes = self._field.fit, {"name": name, "attrs": QUANTITIES[name].attrs}
-        step = f"{QUANTITIES[name].long_name} from the wind"
-        if name in ("speed", "direction") or fit.model.closed_form:
-            return Reconstruction(fit.with_model(step, shown=name, **changes), self._sources)
-        ell = degrees_and_orders(fit.degree)[0]
-        half = slice(len(ell)) if name in ("streamfunction", "vorticity") else slice(len(ell), None)
-        factors = -ell * (ell + 1) / RADIUS if name in LAPLACIANS else np.full(len(ell), RADIUS)
-        coefficients = fit.coefficients().isel(coefficient=half) * xr.Variable("coefficient", factors)
-        return Reconstruction(fit.as_polynomial(coefficients, step, **changes), self._sources)
+        return Reconstruction(scalar_of(self._field, name), self._sources)

@@ -1,8 +1,10 @@
 """The penalty, which is also the prior of a Gaussian process: how much variance each coefficient gets."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 
@@ -74,6 +76,12 @@ class Smoothing:
             raise GeosphError(f"The closed form needs nu above 1 and kappa above 0: {self}.")
         if self.degree is not None:
             check_degree(self.degree)
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "Smoothing":
+        """From the attribute `geosph_smoothing` of a grid, once `json.loads` has read it."""
+        divergent = tuple(stored["divergent"]) if stored.get("divergent") else None
+        return cls(**{**stored, "slopes": tuple(map(tuple, stored["slopes"])), "divergent": divergent})
 
     def polynomial(self) -> "Smoothing":
         """The same for a finite degree. What the closed form has beyond the highest one counts as noise."""

@@ -46,6 +46,10 @@ class Method:
         return kernel_for(self.smoothing, self.degree)
 
     @property
+    def components(self) -> int:
+        return 2 if self.wind else 1
+
+    @property
     def closed_form(self) -> bool:
         return bool(self.smoothing and self.smoothing.closed_form)
 
@@ -53,7 +57,7 @@ class Method:
     def sizes(self) -> tuple[int, int] | None:
         """The numbers of coefficients of p and of b, if a fit holds polynomials."""
         slope_degree = self.smoothing.slope_degree(self.degree) if self.smoothing else 0
-        return None if self.in_stations else ((1 + self.wind) * (self.degree + 1) ** 2, (slope_degree + 1) ** 2)
+        return None if self.in_stations else (self.components * (self.degree + 1) ** 2, (slope_degree + 1) ** 2)
 
     def for_stations(self, count: int) -> "Method":
         """In whichever form takes fewer numbers."""
@@ -61,7 +65,7 @@ class Method:
         return replace(self, in_stations=self.closed_form or fewer)
 
     def fewest_reports(self, covariates: int) -> int:
-        return covariates + (1 + self.wind) * (4 if self.smoothing else (self.degree + 1) ** 2 - self.wind)
+        return covariates + self.components * (4 if self.smoothing else (self.degree + 1) ** 2 - self.wind)
 
     def work_bytes(self, reports: int) -> float:
         """Roughly the most that solving a block of slices allocates."""

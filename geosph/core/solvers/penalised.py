@@ -98,7 +98,7 @@ class PenalisedSolver:
                 verdict = judge(precision, features.points, values[i, which], elevation, self.reject)
                 fits.rejected[i, which] = verdict.gross & ~exact[i, which]
                 fits.suspect[i, which] = verdict.gross & exact[i, which]
-                fits.surprise[i, which] = verdict.residuals.errors()
+                fits.leave_one_out_residual[i, which] = verdict.residuals.errors()
                 fits.noise_std[i], fits.status[i] = np.sqrt(self.kernel.smoothing.penalty * verdict.variance), Status.OK
                 precisions[i] = precision if self.form(len(which)) == "iterative" else None
         for i, (again, first) in enumerate(repeats):

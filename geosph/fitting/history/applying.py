@@ -2,9 +2,10 @@
 
 import json
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import xarray as xr
@@ -14,34 +15,55 @@ from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.places import Places
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vectors
 from geosph.errors import GeosphError, listing, warn
-from geosph.fitting.choosing import Chooser
+from geosph.fitting.background import warn_if_far_from_expected
+from geosph.fitting.choosing import Chooser, spread_slices
 from geosph.fitting.options import SmoothingOption
 from geosph.fitting.running import fit_series
 from geosph.fitting.series import Series, set_up
 from geosph.intake.alignment import along
 from geosph.intake.roles import time_dim
 from geosph.intake.seasons import Clock, Seasons
-from geosph.reconstruction.fields.field import Request
-from geosph.reconstruction.fields.fitted import Fitted
-from geosph.reconstruction.fields.showers import dry_where_all_are
-from geosph.reconstruction.model import Model, smoothing_from_json
+from geosph.reconstruction.fields.field import Fit
+from geosph.reconstruction.fields.showers import any_wet
+from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.targets import point_target
-from geosph.reconstruction.schema import as_part
+from geosph.reconstruction.terms.history import Normals, Scaled
+from geosph.reconstruction.terms.surface import Surface
+from geosph.reconstruction.terms.term import Query
 from geosph.transformations import Link
 from geosph.units import spelled
 
 # A station that moves farther than this is another station.
 SAME_SITE_KM = 50.0
+# A covariate goes with the normals if less than this share of its variance among the stations changes in time.
+_CHANGING_SHARE = 0.1
+_SAMPLED_SLICES = 48
 
 
 def lasting_covariates(series: Series) -> list[str]:
-    """Those that go with the normals. The others change in time, and go with the anomalies."""
-    return [name for name in series.layout.covariates if name == "elevation" or series.covariate(name).ndim == 1]
+    """Those that go with the normals, by their values and not by their dimensions. The others go with the anomalies."""
+    if all(series.covariate(name).ndim == 1 for name in series.layout.covariates):
+        return list(series.layout.covariates)
+    times = np.sort(spread_slices(series.shape[0], _SAMPLED_SLICES))
+    block, lasting = series.take(times * (series.count // series.shape[0])), []
+    for name, values in zip(series.layout.covariates, block.covariates, strict=True):
+        known = np.ma.masked_where(~block.used, np.broadcast_to(values, block.used.shape))
+        changes = known - known.mean(axis=0)
+        if name == "elevation" or not changes.var() > _CHANGING_SHARE * known.var():
+            lasting.append(name)
+    return lasting
 
 
-def changing_part(series: Series, lasting: list[str] | None = None) -> Series:
+def usual_weight(series: Series) -> float:
+    """The median of the user's weights, against which a penalty is tuned."""
+    weights = series.arrays["weight"]
+    if weights.ndim > 1:
+        weights = series.take(spread_slices(series.count, _SAMPLED_SLICES)).weights
+    return float(np.median(weights[weights > 0])) if (weights > 0).any() else 1.0
+
+
+def changing_part(series: Series, lasting: list[str]) -> Series:
     """The series as the anomalies see it: with no lasting covariate, and with no elevation to screen by."""
-    lasting = lasting_covariates(series) if lasting is None else lasting
     part = series.with_covariates([name for name in series.layout.covariates if name not in lasting])
     return replace(part, arrays=part.arrays | {"elevation": np.full(len(series.layout.ids), np.nan)})
 
@@ -51,9 +73,8 @@ def standardised(series: Series, weights: Array, normals: Array, log_scale: Arra
     values = series.arrays["values"]
     seasons = da.from_array(weights, (values.chunks[0], -1)) if isinstance(values, da.Array) else weights
     offset = series.arrays.get("offset", 0) + np.tensordot(seasons, normals, 1)
-    weight = series.arrays["weight"] / noise
-    weight = weight if weight.ndim == 1 else np.broadcast_to(weight, values.shape)
-    arrays = {"offset": offset, "scale": np.exp(np.tensordot(seasons, log_scale, 1)), "weight": weight}
+    factor = noise if noise.ndim == 1 else np.broadcast_to(noise, values.shape)
+    arrays = {"offset": offset, "scale": np.exp(np.tensordot(seasons, log_scale, 1)), "noise_factor": factor}
     return replace(series, arrays=series.arrays | arrays)
 
 
@@ -90,7 +111,7 @@ def _checked(history: xr.Dataset, series: Series) -> xr.Dataset:
     return history.compute()
 
 
-class HistoryTerm:
+class AppliedHistory:
     """`borrowed` says that the history was learned from other slices than these."""
 
     def __init__(self, history: xr.Dataset, series: Series, *, borrowed: bool) -> None:
@@ -106,12 +127,12 @@ class HistoryTerm:
         self._weights = seasons.weights(axis)
 
     @cached_property
-    def normal(self) -> Fitted:
+    def normal(self) -> Surface:
         """The fit to the normals. Stations that know a season only from their neighbours are left out of it."""
         history = self._history
         counts, names = history["count"], self._lasting
-        telling = (counts > 0) | ((counts > 0).mean("season") >= 0.5)
-        obs = xr.Dataset({"normal": history["normal"].where(telling)}, history.coords).drop_vars(
+        is_known = (counts > 0) | ((counts > 0).mean("season") >= 0.5)
+        obs = xr.Dataset({"normal": history["normal"].where(is_known)}, history.coords).drop_vars(
             ["day_of_year", "hour"], errors="ignore"
         )
         obs = obs.assign(
@@ -124,17 +145,20 @@ class HistoryTerm:
         options = json.loads(history.attrs["normal_options"])
         smoothing: SmoothingOption = self._stored("normal_smoothing") or "auto"
         method = Chooser(series).method(options["degree"], smoothing, options["outliers"] == "auto", exact)
-        model = Model("normal", {}, method, tuple(names))
-        units = {name: history[f"covariate_{i}"].attrs.get("units") for i, name in enumerate(names)}
         # An exact station may well differ from its neighbours all year round.
-        return Fitted(fit_series(series, model, units, quiet=("suspect",)).drop_vars("surprise").compute(), model)
+        return fit_series(series, method, quiet=("suspect",))[1].through(dask.compute)
 
     def _stored(self, name: str) -> Smoothing | None:
-        return smoothing_from_json(json.loads(self._history.attrs[name])) if name in self._history.attrs else None
+        return Smoothing.from_json(json.loads(self._history.attrs[name])) if name in self._history.attrs else None
 
     def smoothing(self, given: SmoothingOption) -> SmoothingOption:
-        """A history that is used again brings its own."""
-        return (self._stored("smoothing") or given) if given == "auto" else given
+        """A history that is used again brings its own, which is brought to the scale of these weights."""
+        if given != "auto" or (stored := self._stored("smoothing")) is None:
+            return given
+        usual = usual_weight(self._reports)
+        ratio = usual / self._history.attrs.get("usual_weight", usual)
+        # Less than this is a matter of which stations report, and not of the weights' scale.
+        return stored if 0.5 < ratio < 2 else replace(stored, penalty=stored.penalty * ratio)
 
     def _at_sites(self, lat: Array, lon: Array, covariates: dict[str, Array]) -> tuple[Array, Array]:
         """The field of normals and the log of the scale, as (season, ..., site)."""
@@ -146,7 +170,9 @@ class HistoryTerm:
         logs = (
             Places(lat, lon).synthesise(harmonics.reshape(-1, harmonics.shape[-1])).reshape(*harmonics.shape[:-1], -1)
         )
-        return self.normal.latent(Request(point_target(lat, lon), covariates)).values, logs
+        given = {name: Formula.of(xr.Variable("point", values)) for name, values in covariates.items()}
+        normals = self.normal.values(Query(point_target(lat, lon), self.normal.number, given))
+        return normals.lazy(self.normal.number).values, logs
 
     @cached_property
     def _by_station(self) -> tuple[Array, Array, Array, Array]:
@@ -210,7 +236,9 @@ class HistoryTerm:
         series = standardised(changing_part(self._reports, self._lasting), self._weights, normals, logs, noise)
         sites = [self._reports.arrays["lat"], self._reports.arrays["lon"], *map(self._reports.covariate, self._lasting)]
         if from_field.any() and any(array.ndim > 1 for array in sites):
-            return self._following(series, np.flatnonzero(from_field), sites)
+            series = self._following(series, np.flatnonzero(from_field), sites)
+        if self._borrowed:
+            warn_if_far_from_expected(series, "the history's normals")
         return series
 
     def _following(self, series: Series, columns: Array, sites: list[Any]) -> Series:
@@ -241,53 +269,50 @@ class HistoryTerm:
             arrays[name][..., columns] = values
         return replace(series, arrays=arrays)
 
-    def _carried(self, surprise: xr.Variable) -> xr.Variable:
+    def _carried(self, residuals: xr.Variable) -> xr.Variable:
         """What a station's residuals before and after each slice say of its residual there."""
-        depth = min(self._history.sizes["lag"], surprise.shape[0] - 1)
-        weights = self._history["persistence"].values[..., :depth, None]
+        depth = min(self._history.sizes["lag"], residuals.shape[0] - 1)
+        carry = partial(_carry, self._history["persistence"].values[..., :depth, None])
+        whole = residuals.data.rechunk(dict.fromkeys(range(1, residuals.ndim), -1))
+        meta = np.empty((0,) * residuals.ndim)
+        carried = whole.map_overlap(carry, depth={0: depth}, boundary="none", dtype=float, meta=meta)
+        return xr.Variable(residuals.dims, carried.rechunk(residuals.data.chunks))
 
-        def carry(block: Array) -> Array:
-            known, total, mass = np.isfinite(block), np.zeros(block.shape), np.zeros(block.shape)
-            block = np.where(known, block, 0)
-            for lag in range(1, depth + 1):
-                for here, there in ((slice(lag, None), slice(-lag)), (slice(-lag), slice(lag, None))):
-                    total[here] += weights[..., lag - 1, :] * block[there]
-                    mass[here] += weights[..., lag - 1, :] * known[there]
-            return total / (1 - 2 * weights.sum(axis=-2) + mass)
+    def joined(self, fit: Fit) -> Fit:
+        """From the fit whose last term is that of the standardised anomalies, to the fit of the reports."""
+        *given, surface = fit.terms
+        history = self._history.copy()
+        for name, method in (("smoothing", fit.method), ("normal_smoothing", self.normal.method)):
+            history.attrs.setdefault(name, json.dumps(asdict(method.smoothing)))  # type: ignore[arg-type]
+        weights = xr.Variable((self.series.dims[0], "season"), self._weights, {"long_name": "weight of the season"})
+        by_station = xr.Variable(("season", *self.series.observed.dims[1:]), self._by_station[0])
+        normals = Normals(self.normal, weights, by_station, history, self._borrowed)
+        terms = (*given, normals, Scaled(surface, weights, history.variables["log_scale"]))
+        return replace(fit, terms=terms, reports=self._reports_with_history(fit, weights))
 
-        whole = surprise.data.rechunk(dict.fromkeys(range(1, surprise.ndim), -1))
-        carried = whole.map_overlap(
-            carry, depth={0: depth}, boundary="none", dtype=float, meta=np.empty((0,) * surprise.ndim)
-        )
-        return xr.Variable(surprise.dims, carried.rechunk(surprise.data.chunks))
-
-    def joined(self, data: xr.Dataset, model: Model) -> Fitted:
-        """The fit of the anomalies, with all that the history adds to it."""
-        link, dims, normal = model.link, data["fitted"].dims, self.normal
-        scale = xr.Variable(dims, self.series.arrays["scale"])
-        kept = data["fitted"].variable.notnull() & ~data["rejected"].variable
-        estimate = link.forward(data["filled"].variable) + scale * self._carried(data["surprise"].variable)
-        filled = data["filled"].variable.where(kept, link.median(dry_where_all_are(estimate, data, model)))
-
-        weights = xr.Variable((dims[0], "normal_season"), self._weights, {"long_name": "weight of the season"})
-        by_season = xr.Variable(("normal_season", *dims[1:-1]), normal.data["noise_std"].values ** 2)
-        spread = data["noise_std"].variable
-        usual = (scale**2).where(kept).mean("station")
-        noise = np.sqrt(spread**2 * usual + abs((weights * by_season).sum("normal_season")))
-
-        attrs = dict(self._history.attrs)
-        for name, method in (("smoothing", model.method), ("normal_smoothing", normal.model.method)):
-            attrs.setdefault(name, json.dumps(asdict(method.smoothing)))  # type: ignore[arg-type]
-        variables = {
-            "filled": data["filled"].variable.copy(data=filled.data),
-            "spread": xr.Variable(
-                spread.dims, spread.data, {"long_name": "noise_std of the anomalies over their scale"}
-            ),
-            "noise_std": spread.copy(data=noise.transpose(*spread.dims).data),
-            "season_weights": weights,
-            "season_normals": xr.Variable(
-                ("normal_season", *dims[1:]), self._by_station[0], {"long_name": "normal of the station"}
-            ),
+    def _reports_with_history(self, fit: Fit, weights: xr.Variable) -> xr.Dataset:
+        """Gaps are filled from the station's own residuals too, and what was standardised is so no more."""
+        reports, link = fit.reports.variables, fit.link
+        scale = xr.Variable(self.series.observed.dims, self.series.arrays["scale"])
+        kept, residuals = reports["fitted"].notnull() & ~reports["rejected"], reports["leave_one_out_residual"]
+        estimate = link.forward(Formula.of(reports["filled"])) + Formula.of(scale) * self._carried(residuals)
+        filled = Formula.of(reports["filled"]).where(kept, link.median(estimate * any_wet(fit)))
+        of_anomalies = reports["noise_std"] ** 2 * (scale**2).where(kept).mean("station")
+        of_normals = abs((weights * self.normal.noise.level**2).sum("season"))
+        changed = {
+            "filled": filled.lazy(reports["status"]),
+            "noise_std": (of_anomalies + of_normals) ** 0.5,
+            "leave_one_out_residual": (residuals * scale).astype(np.float32),
         }
-        data = data.assign(variables | as_part(normal.data, "normal") | as_part(self._history, "history"))
-        return Fitted(data, replace(model, normal=normal.model, history=attrs, borrowed_history=self._borrowed))
+        return fit.reports.assign({name: reports[name].copy(data=new.data) for name, new in changed.items()})
+
+
+def _carry(weights: Array, residuals: Array) -> Array:
+    """A weighted mean of the residuals around each slice, shrunk toward zero. `weights` are by lag."""
+    known, total, mass = np.isfinite(residuals), np.zeros(residuals.shape), np.zeros(residuals.shape)
+    residuals = np.where(known, residuals, 0)
+    for lag in range(1, weights.shape[-2] + 1):
+        for here, there in ((slice(lag, None), slice(-lag)), (slice(-lag), slice(lag, None))):
+            total[here] += weights[..., lag - 1, :] * residuals[there]
+            mass[here] += weights[..., lag - 1, :] * known[there]
+    return total / (1 - 2 * weights.sum(axis=-2) + mass)

@@ -53,7 +53,7 @@ class Learner:
         self._known = np.flatnonzero(self._counts.any(axis=1))
         blank = np.zeros(counts.shape)
         self._now = Estimates(weights, blank, blank, np.ones(len(counts)), settled)
-        self._harmonics, self._doubt = np.zeros((len(seasons), 1)), np.zeros(len(counts))
+        self._harmonics, self._normal_variance = np.zeros((len(seasons), 1)), np.zeros(len(counts))
 
     def learn(self, reject: bool) -> Learned:
         self._start()
@@ -75,7 +75,7 @@ class Learner:
         lags = found["lags"][:, 0] / np.maximum(found["lags"][:, 1], 1)
         return Learned(
             normals=self._now.normals,
-            error=np.sqrt(self._doubt),
+            error=np.sqrt(self._normal_variance),
             log_scale=self._harmonics,
             noise_factor=self._now.noise,
             noise=noise[:, None] * np.exp(self._now.log_scale),
@@ -121,7 +121,11 @@ class Learner:
         borrowed = borrow(
             self._places.points[known], normals[known], absolute, np.maximum(counts, 1e-9 * self._counts)[known]
         )
-        normals[known], self._doubt[known], self._unknown = borrowed.normals, borrowed.variance, borrowed.unknown
+        normals[known], self._normal_variance[known], self._unknown = (
+            borrowed.normals,
+            borrowed.variance,
+            borrowed.unknown,
+        )
         self._now = replace(self._now, normals=normals)
 
     def _tuned(self, reject: bool) -> Method:
@@ -151,7 +155,7 @@ class Learner:
         return positive_weights(np.nan_to_num(weights.astype(float)))
 
     def _revise_noise(self, found: Sums, method: Method, own: Array, variance: float, *, rescale: bool) -> Array:
-        """Each station's noise, from how far its residuals exceed what was expected. Returns it without the doubt."""
+        """Each station's noise, from how far its residuals exceed what was expected, without its normals' error."""
         assert method.smoothing
         # The mean residual is the normal's error, and takes up one of its season's reports.
         freedom = np.maximum(found["scored"] - 1, 0)
@@ -170,6 +174,6 @@ class Learner:
         )
         wanted = np.clip(own + excess / unit, _LEAST_NOISE, _MOST_NOISE)
         own = wanted ** (total / (total + _SHRINKAGE))
-        doubt = self._doubt / np.exp(2 * self._now.log_scale).mean(axis=1) / (variance * unit)
-        self._now = replace(self._now, noise=own + doubt)
+        of_normals = self._normal_variance / np.exp(2 * self._now.log_scale).mean(axis=1) / (variance * unit)
+        self._now = replace(self._now, noise=own + of_normals)
         return own

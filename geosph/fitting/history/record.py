@@ -1,7 +1,6 @@
 """A series' history as a Dataset that people can look at, and that `fit` takes back."""
 
 import json
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ from geosph.core.harmonics.places import Places
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude
 from geosph.errors import GeosphError, warn
 from geosph.fitting.history import sums
-from geosph.fitting.history.applying import SAME_SITE_KM, changing_part, lasting_covariates
+from geosph.fitting.history.applying import SAME_SITE_KM, changing_part, lasting_covariates, usual_weight
 from geosph.fitting.history.learning import Learner
 from geosph.fitting.history.passes import summed
 from geosph.fitting.options import Options
@@ -20,8 +19,8 @@ from geosph.fitting.series import Series
 from geosph.intake.roles import COORDINATE_ATTRS, time_dim
 from geosph.intake.seasons import Seasons
 from geosph.intake.time_axis import as_dates
+from geosph.quantity import Quantity
 from geosph.reconstruction.climate.periods import span_of
-from geosph.units import derived_units
 
 _FEWEST_SLICES = 5
 _NO_IDS = (
@@ -64,7 +63,9 @@ def _sites(series: Series, found: sums.Sums) -> tuple[Places, Array]:
     return Places(*latitude_and_longitude(mean)), wandering < SAME_SITE_KM
 
 
-def _learn_level(series: Series, seasons: Seasons, weights: Array, reject: bool, fewest: int) -> xr.Dataset:
+def _learn_level(
+    series: Series, seasons: Seasons, weights: Array, lasting: list[str], reject: bool, fewest: int
+) -> xr.Dataset:
     """Of a series that has no slice dimension but time."""
     names = series.layout.covariates
     found = summed(series, partial(sums.survey, weights=weights, names=names), "Histories, stations")
@@ -73,7 +74,7 @@ def _learn_level(series: Series, seasons: Seasons, weights: Array, reject: bool,
         series.refuse_as_empty()
     if totals[settled & (totals > fewest - 0.5)].sum() < totals.sum() / 2 or (settled & (totals > 0)).sum() < 4:
         raise GeosphError(_NO_IDS if (totals > 0).sum() >= 4 else "A history needs at least four stations that report.")
-    learned = Learner(changing_part(series), seasons, weights, places, found["counts"], settled).learn(reject)
+    learned = Learner(changing_part(series, lasting), seasons, weights, places, found["counts"], settled).learn(reject)
 
     known = learned.counts.any(axis=1)
     both = ("season", "station")
@@ -94,7 +95,7 @@ def _learn_level(series: Series, seasons: Seasons, weights: Array, reject: bool,
     }
     for name, key in (
         ("elevation", "elevation"),
-        *((n, f"covariate_{i}") for i, n in enumerate(lasting_covariates(series))),
+        *((n, f"covariate_{i}") for i, n in enumerate(lasting)),
     ):
         own, (total, count) = (
             series.arrays["elevation"] if key == "elevation" else series.covariate(name),
@@ -119,12 +120,15 @@ _MEANINGS = {
 }
 
 
-def history_of(series: Series, options: Options, covariate_units: Mapping[str, str | None], fewest: int) -> xr.Dataset:
+def history_of(series: Series, options: Options, fewest: int) -> xr.Dataset:
     """Each level or member gets its own. `fewest` is how often the record must have each season."""
     (axis, seasons), observed = checked_seasons(series, fewest), series.observed
     further, weights = {dim: observed.sizes[dim] for dim in observed.dims[1:-1]}, seasons.weights(axis)
+    lasting, quantity = lasting_covariates(series), Quantity.of(observed)
     levels = [
-        _learn_level(series.isel(dict(zip(further, index, strict=True))), seasons, weights, options.reject, fewest)
+        _learn_level(
+            series.isel(dict(zip(further, index, strict=True))), seasons, weights, lasting, options.reject, fewest
+        )
         for index in np.ndindex(*further.values())
     ]
     variables = {}
@@ -136,15 +140,13 @@ def history_of(series: Series, options: Options, covariate_units: Mapping[str, s
         variables[name].attrs = dict(
             COORDINATE_ATTRS.get(str(name), {"long_name": _MEANINGS.get(str(name), "covariate")})
         )
-    transform, lasting = series.layout.link.transform, lasting_covariates(series)
+    transform = series.layout.link.transform
     if not (transform or "offset" in series.arrays):
-        variables["normal"].attrs |= {key: observed.attrs[key] for key in ("units",) if key in observed.attrs}
+        variables["normal"].attrs |= quantity.units_attr
         for name in ("normal_error", "noise", "scale", "unknown_error"):
-            variables[name].attrs |= derived_units(observed.attrs)
-    for i, name in enumerate(lasting):
-        variables[f"covariate_{i}"].attrs = {"long_name": name} | (
-            {"units": covariate_units[name]} if covariate_units[name] else {}
-        )
+            variables[name].attrs |= quantity.difference_attr()
+    for i, covariate in enumerate(series.with_covariates(lasting).covariates):
+        variables[f"covariate_{i}"].attrs = dict(covariate.attrs)
     coords = {dim: observed[dim].variable for dim in (*further, "station") if dim in observed.coords}
     attrs = {
         "variable": str(observed.name),
@@ -153,6 +155,7 @@ def history_of(series: Series, options: Options, covariate_units: Mapping[str, s
         "transform": transform or "",
         "of": "departures from a background" if "offset" in series.arrays else "reports",
         "covariates": json.dumps([lasting, [name for name in series.layout.covariates if name not in lasting]]),
+        "usual_weight": usual_weight(series),
         "seasons": json.dumps(seasons.to_json()),
         "normal_options": json.dumps(
             {

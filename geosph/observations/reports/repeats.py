@@ -10,11 +10,12 @@ import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, listing, option, suggestion
-from geosph.intake.winds import AVERAGED, RESULTANT, bearings, is_direction, is_speed
+from geosph.intake.winds import AVERAGED, RESULTANT, bearings
 from geosph.observations.notes import Notes
 from geosph.observations.reports.binning import Binning
 from geosph.observations.reports.elements import row_keys
 from geosph.observations.reports.record import is_text
+from geosph.quantity import Kind, Quantity
 
 _PLACING = ("time", "lat", "lon", "elevation", "exact")
 
@@ -51,7 +52,7 @@ def merge_repeats(cells: Cells, binning: Binning, seconds: Array | None, notes: 
         _add_up(merged, own, keys, binning, seconds[slot], notes)
     rest = rows[~repeated]
     for name in numeric:
-        if is_direction(name, attrs.get(name, {})) and len(merged) < len(own):
+        if Quantity.named(name, attrs.get(name, {})).kind is Kind.DIRECTION and len(merged) < len(own):
             rest = rest.assign(**_as_vectors(merged, own, keys, name, attrs, rest))
         elif name in binning.totals or (binning.bins and len(merged) < len(own)):
             attrs[name] = _with_method(attrs.get(name, {}), "sum" if name in binning.totals else "mean")
@@ -96,7 +97,7 @@ def _combined(
 
 
 def _is_amount(name: str, attrs: dict[str, Any]) -> bool:
-    return bool(re.search("precip|prcp|rain|time: sum", f"{name} {attrs.values()}".casefold()))
+    return Quantity.named(name, attrs).kind is Kind.AMOUNT or "time: sum" in str(attrs.get("cell_methods"))
 
 
 def _refuse_if_most_differ(rows: pd.DataFrame, numeric: list[str], total: int) -> None:
@@ -139,7 +140,9 @@ def _with_method(attrs: dict[str, Any], method: str) -> dict[str, Any]:
 
 def _speed_of(direction: str, rows: pd.DataFrame, attrs: dict[str, Any]) -> str | None:
     """The only speed, or the only one with the same digits in its name."""
-    speeds = [name for name in rows if not is_text(rows[name]) and is_speed(name, attrs.get(name, {}))]
+    speeds = [
+        name for name in rows if not is_text(rows[name]) and Quantity.named(name, attrs.get(name, {})).is_wind_speed
+    ]
     if len(speeds) > 1:
         speeds = [name for name in speeds if re.findall(r"\d+", name) == re.findall(r"\d+", direction)]
     return speeds[0] if len(speeds) == 1 else None

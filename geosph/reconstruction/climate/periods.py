@@ -10,7 +10,7 @@ import xarray as xr
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, warn
 from geosph.intake.seasons import Clock, Seasons
-from geosph.intake.time_axis import as_dates, is_time
+from geosph.intake.time_axis import as_dates, date_keys, is_time, keys_spanned
 from geosph.labels import value_label
 
 Baseline = Sequence[Any]
@@ -20,6 +20,15 @@ def span_of(axis: xr.DataArray) -> str:
     """'1961-01-01 to 1990-12-01'."""
     order = Clock.of(axis).years.argsort()
     return f"{value_label(axis.values[order[0]])} to {value_label(axis.values[order[-1]])}"
+
+
+def _between(times: Array, first: Any, last: Any) -> Array:
+    if times.dtype == object:  # a model's calendar may lack the very day that ends the baseline
+        keys = date_keys(times)
+        start, stop = keys_spanned(first)[0] if first else -np.inf, keys_spanned(last)[1] if last else np.inf
+        return np.flatnonzero((start <= keys) & (keys < stop))
+    numbers = xr.DataArray(np.arange(len(times)), {"time": times})
+    return np.sort(numbers.sortby("time").sel(time=slice(first, last)).values)
 
 
 def baseline_slices(axis: xr.DataArray, baseline: Baseline | None) -> Array:
@@ -33,8 +42,7 @@ def baseline_slices(axis: xr.DataArray, baseline: Baseline | None) -> Array:
             float(end) if dates is None else f"{end:04}" if isinstance(end, int | np.integer) else end
             for end in (first, last)
         ]
-        numbers = xr.DataArray(np.arange(axis.size), {"time": axis.values if dates is None else dates})
-        chosen = np.sort(numbers.sortby("time").sel(time=slice(*ends)).values)
+        chosen = _between(axis.values if dates is None else dates, *ends)
     except (KeyError, TypeError, ValueError):
         raise GeosphError(f"The baseline {baseline!r} is not understood. {example}") from None
     years = [re.match(r"\d+", str(end)) for end in (first, last)]

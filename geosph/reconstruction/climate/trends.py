@@ -5,7 +5,6 @@ the series' projections on the slowest cosines (Lazarus, Lewis, Stock and Watson
 needed, and gaps and any cadence are allowed for.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -15,13 +14,14 @@ from scipy.special import ndtri, stdtrit
 
 from geosph.core.sphere import Array
 from geosph.intake.seasons import Clock
+from geosph.quantity import Quantity
 from geosph.reconstruction.climate.operators import InTime, Regression
 from geosph.reconstruction.climate.periods import span_of
-from geosph.reconstruction.fields.field import Request, Variance, contract
-from geosph.reconstruction.fields.fitted import Fitted
-from geosph.reconstruction.model import Model
+from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.formulas import Formula, contract, stack
+from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
-from geosph.units import derived_units
+from geosph.reconstruction.terms.term import Variance
 
 _MOST_COSINES = 24
 # The field's own error is taken from this many slices, spread over the series.
@@ -29,12 +29,20 @@ _ERROR_SLICES = 24
 
 
 def _whitening(gram: Array) -> Array:
-    """L⁻¹, whose rows take sums to projections on the columns made orthonormal in their order."""
-    diagonal = np.einsum("...ii->...i", gram)
-    return np.linalg.inv(np.linalg.cholesky(gram + np.eye(gram.shape[-1]) * (1e-12 * diagonal + 1e-30)[..., None]))
+    """L⁻ᵀ, which takes the sums to projections on the design's columns, made orthonormal in their order."""
+    ridge = np.eye(gram.shape[-1]) * (1e-12 * np.einsum("...ii->...i", gram) + 1e-30)[..., None]
+    return np.linalg.inv(np.linalg.cholesky(gram + ridge)).swapaxes(-1, -2)
 
 
-class Trend(InTime):
+class Trend(InTime, kind="trend"):
+    @property
+    def description(self) -> str:
+        return f"trend per decade over {span_of(self.axis)}"
+
+    @property
+    def quantity(self) -> Quantity:
+        return self.source.quantity.trend()
+
     @property
     def rows(self) -> Array:
         return np.array(0)
@@ -46,14 +54,6 @@ class Trend(InTime):
     @property
     def bounds(self) -> dict[Any, xr.Variable]:
         return {}
-
-    @property
-    def model(self) -> Model:
-        old = self.source.model.field_attrs
-        change = derived_units(old).get("units")
-        units = {"units": f"{change if change.isalpha() else f'({change})'}/(10 year)"} if change else {}
-        name = old["long_name"].removesuffix(" anomaly")
-        return self.described({"long_name": f"trend of {name}", **units}, f"trend per decade over {span_of(self.axis)}")
 
     @property
     def freedom(self) -> int:
@@ -75,47 +75,50 @@ class Trend(InTime):
         cosines = np.cos(np.pi * np.outer(along, np.arange(2, self.freedom + 2)))
         return Regression(self.source, self.dim, self.baseline, np.c_[self.design, self._decades, cosines])
 
-    @cached_property
-    def _projector(self) -> xr.Variable:
-        """(_term, _other): from the sums to the slope, and to the cosines' projections in the slope's units."""
-        rows, at = self.regression.of_gram(_whitening), len(self.seasons)
-        slope = rows.isel(_term=at, _other=at)
-        return rows.isel(_term=slice(at, None)) * slope.where(slope < 1e5 / np.ptp(self._decades))
+    def passed_on(self, request: Request) -> Request:
+        return request.but(part="changes")
 
-    def _projected(self, values: xr.Variable) -> xr.Variable:
-        sums = self.regression.sums(values)
-        return contract(
-            self._projector, xr.Variable([{"_term": "_other"}.get(str(d), d) for d in sums.dims], sums.data), "_other"
-        )
+    def applied(self, values: Formula) -> Formula:
+        return self._projected(values).take("_other", 0)
 
-    def _slope(self, values: xr.Variable) -> xr.Variable:
-        return self.in_order(self._projected(values).isel(_term=0))
+    def values(self, request: Request) -> Formula:
+        return self.applied(self.source.values(self.passed_on(request)))
 
-    def values(self, request: Request) -> xr.Variable:
-        return self._slope(self.source.values(request.of_changes()))
+    def reach(self, target: Target, distance_km: float) -> Formula:
+        near = self.source.reach(target, distance_km).sum([self.dim])
+        return Formula.of(near.lazy_sum(self.source.slices.variable, self.dim)) / self.axis.size
 
-    def linear(self, quantity: Callable[[Fitted], xr.Variable]) -> xr.Variable:
-        return self._slope(self.source.linear(quantity))
+    def variance(self, request: Request) -> Variance:
+        request = self.passed_on(request)
+        return self._error(self.source.values(request), self.source.variance(request).changing)
 
-    def reach(self, target: Target, distance_km: float) -> xr.Variable:
-        return self.source.reach(target, distance_km).mean(self.dim)
+    def mean(self, request: Request, weights: Formula, dims: Any) -> Formula:
+        return self.applied(self.source.mean(self.passed_on(request), weights, dims))
 
-    def _error(self, values: xr.Variable, variance_of: Callable[[Any], xr.Variable]) -> Variance:
+    def mean_variance(self, request: Request, weights: Formula) -> Variance:
+        request = self.passed_on(request)
+        means = self.source.mean(request, weights, request.target.dims)
+        return self._error(means, self.source.mean_variance(request, weights).changing)
+
+    def chance_above(self, request: Request, threshold: Any) -> Formula:
+        return Field.chance_above(self, request, threshold)
+
+    def _projected(self, values: Formula) -> Formula:
+        """Along `_other`: the slope, and then the projections on the cosines, in the slope's units."""
+        whitening, at = self.regression.of_gram(_whitening), len(self.seasons)
+        unit = whitening.take("_term", at).take("_other", at)
+        projector = whitening.take("_other", slice(at, None)) * unit.where(unit < 1e5 / np.ptp(self._decades))
+        return contract(projector, self.regression.sums(values), "_term")
+
+    def _error(self, values: Formula, variance: Formula) -> Variance:
         """From the scatter; and from the field's own error, which far from stations shows in no scatter."""
-        scatter = (self._projected(values).isel(_term=slice(1, None)) ** 2).mean("_term", skipna=False)
+        scatter = (self._projected(values).take("_other", slice(1, None)) ** 2).sum(["_other"]) / self.freedom
         # Widened so that 1.96 of these errors are Student's 95% interval.
         scatter = scatter * (stdtrit(self.freedom, 0.975) / ndtri(0.975)) ** 2
         some = np.unique(((np.arange(_ERROR_SLICES) + 0.5) / _ERROR_SLICES * self.axis.size).astype(int))
-        unseen, pull = variance_of(self.source.isel({self.dim: some})), xr.Variable(self.dim, self._decades[some] ** 2)
-        unseen = (unseen * pull).sum(self.dim) / (unseen.notnull() * pull).sum(self.dim) / (self._decades**2).sum()
-        own = self.in_order(scatter + unseen)
-        return Variance(own, own, own)
-
-    def variance(self, request: Request) -> Variance:
-        request = request.of_changes()
-        return self._error(self.source.values(request), lambda some: some.variance(request).changing)
-
-    def mean_variance(self, request: Request, weights: xr.Variable) -> Variance:
-        request = request.of_changes()
-        means = self.source.mean(request, weights)
-        return self._error(means, lambda some: some.mean_variance(request, weights).changing)
+        variance, pull = variance.isel({self.dim: some}), xr.Variable(self.dim, self._decades[some] ** 2)
+        both = contract(
+            stack([variance.where(np.isfinite(variance), 0), np.isfinite(variance)], "_part"), pull, self.dim
+        )
+        sums = Formula.of(both.lazy_sum(self.source.slices.variable.isel({self.dim: some}), self.dim))
+        return Variance.undivided(scatter + sums.take("_part", 0) / sums.take("_part", 1) / (self._decades**2).sum())

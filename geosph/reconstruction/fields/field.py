@@ -1,60 +1,79 @@
 """What every kind of field can answer. A Reconstruction is the public face of one of these."""
 
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NoReturn, Self
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from geosph.core.harmonics.analysis import analyse_grid, gauss_grid
+from geosph.core.solvers.method import Method
 from geosph.core.sphere import Array
-from geosph.reconstruction.model import Model
+from geosph.errors import GeosphError
+from geosph.quantity import Quantity
+from geosph.reconstruction.fields.averaging import weighted_mean
+from geosph.reconstruction.formulas import Arrays, Formula, by_slices
+from geosph.reconstruction.parts import Part
+from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
-
-if TYPE_CHECKING:
-    from geosph.reconstruction.fields.fitted import Fitted
-
-Statistic = Literal["median", "mean"]
+from geosph.reconstruction.terms.term import Term, Variance
+from geosph.transformations import Link
 
 
-@dataclass(frozen=True)
-class Request:
-    """Where a field is wanted, and the user's covariates there."""
+@dataclass(frozen=True, eq=False)
+class Fit(Part, kind="fit"):
+    """link(report) = Σ terms + noise.
 
-    target: Target
-    covariates: Mapping[str, Any] = field(default_factory=dict)
-    statistic: Statistic = "median"
-    # Leave out what is the same in every year, for a caller that takes a difference in time.
-    changes_only: bool = False
-
-    def of_changes(self) -> "Request":
-        return replace(self, changes_only=True)
-
-
-class Variance(NamedTuple):
-    """Of a field's error: in all; the part that is new in each slice; and the part that every year shares.
-
-    Without a history the parts are not known, and each is taken to be the whole.
+    `reports` holds what was observed and what became of it, by slice and station. `method` is how slices were solved.
     """
 
-    total: xr.Variable
-    changing: xr.Variable
-    lasting: xr.Variable
+    terms: tuple[Term, ...]
+    link: Link
+    quantity: Quantity
+    method: Method
+    exact_ids: tuple[str, ...]
+    reports: xr.Dataset
 
-    def times(self, factor: Any) -> "Variance":
-        return Variance(*(part * factor for part in self))
+    @property
+    def is_lazy(self) -> bool:
+        return self.reports["status"].chunks is not None
+
+    @property
+    def history(self) -> xr.Dataset | None:
+        return next((term.history for term in self.terms if term.history is not None), None)
+
+    @property
+    def outside_record(self) -> str | None:
+        return next(filter(None, (term.outside_record for term in self.terms)), None)
+
+    @property
+    def has_given_terms(self) -> bool:
+        return any(term.is_given for term in self.terms)
+
+    def only(self, keep: Callable[[Term], bool]) -> Self:
+        return replace(self, terms=tuple(filter(keep, self.terms)))
 
 
-class Field(ABC):
-    """All results are lazy, on the dimensions of `slices` and then on those of the target."""
+class Field(Part, ABC):
+    """Its results are Formulas, on the dimensions of `slices` and those of the target."""
 
     @property
     @abstractmethod
-    def model(self) -> Model: ...
+    def fit(self) -> Fit:
+        """The fit that it rests on."""
+
+    @property
+    @abstractmethod
+    def steps(self) -> tuple["Derived", ...]:
+        """What was done to the fit, from first to last."""
+
+    @property
+    @abstractmethod
+    def quantity(self) -> Quantity: ...
 
     @property
     @abstractmethod
@@ -68,68 +87,170 @@ class Field(ABC):
 
     @property
     @abstractmethod
-    def fit(self) -> "Fitted":
-        """The fit that it rests on."""
+    def covariates(self) -> tuple[str, ...]:
+        """Those that still need values."""
+
+    @property
+    @abstractmethod
+    def degree(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def closed_form(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def is_polynomial(self) -> bool:
+        """Whether, with its covariates fixed and before the link is undone, it is a polynomial of its degree."""
+
+    @property
+    @abstractmethod
+    def link(self) -> Link: ...
 
     @abstractmethod
-    def changed(self, change: Callable[["Fitted"], "Fitted"]) -> "Field":
-        """The same, resting on a changed fit."""
+    def outside_record(self) -> str | None:
+        """The span of other slices from which its normals come, if `Request(part="normal")` can give those."""
 
     @abstractmethod
-    def isel(self, indexers: Mapping[Any, Any], drop: bool = False) -> "Field": ...
+    def rebuilt(self, change: Callable[[Fit], "Field"]) -> "Field":
+        """With the same steps, taken from another field that is made of its fit."""
 
     @abstractmethod
-    def values(self, request: Request) -> xr.Variable: ...
+    def values(self, request: Request) -> Formula: ...
+
+    @abstractmethod
+    def coverage(self, request: Request) -> Any:
+        """1 where it has values in a slice that was fitted, and 0 in the holes of a background or a covariate."""
 
     @abstractmethod
     def variance(self, request: Request) -> Variance: ...
 
     @abstractmethod
-    def mean_variance(self, request: Request, weights: xr.Variable) -> Variance:
-        """Of the sum of weights × values over the target."""
+    def mean_variance(self, request: Request, weights: Formula) -> Variance:
+        """Of Σ weights × values over the target."""
 
     @abstractmethod
-    def linear(self, quantity: Callable[["Fitted"], xr.Variable]) -> xr.Variable:
-        """Any quantity that is linear in the fit, such as its coefficients, as this field has it."""
-
-    @abstractmethod
-    def reach(self, target: Target, distance_km: float) -> xr.Variable:
+    def reach(self, target: Target, distance_km: float) -> Formula:
         """From 0 to 1: the share of its slices that have a station so near."""
 
+    def mean(self, request: Request, weights: Formula, dims: Sequence[Any]) -> Formula:
+        """Over these dimensions of the target, along which the weights sum to 1."""
+        return weighted_mean(self.quantity, self.values(request), weights, dims)
+
+    def chance_above(self, request: Request, threshold: Any) -> Formula:
+        deviation = np.maximum(np.sqrt(self.variance(request).total), 1e-150)
+        return ndtr((self.values(request) - threshold) / deviation)
+
+    def coefficients(self, request: Request) -> Formula:
+        """Before the link is undone, for one value of each covariate. By default they are found by quadrature."""
+        places = gauss_grid(self.degree)[0]
+        target = Target(places.lat, places.lon, True, dims=("lat", "lon"), coords={})
+        values = self.values(request.but(target=target, statistic="latent")).ordered(target.dims)
+        size = {"coefficient": (self.degree + 1) ** 2}
+        return by_slices(partial(_project, self.degree), self.slices.variable, {"values": values}, size)
+
+
+def _project(degree: int, arrays: Arrays) -> Array:
+    return analyse_grid(arrays["values"], degree)
+
+
+@dataclass(frozen=True, eq=False)
+class Derived(Field):
+    """A field that wraps another, and is the same as that in all that it does not override."""
+
+    source: Field
+
     @property
-    def steps(self) -> list[dict[str, Any]]:
-        """What was done to the fit, for a file."""
-        return []
+    @abstractmethod
+    def description(self) -> str:
+        """A few words for the repr and for files."""
 
-    def mean(self, request: Request, weights: xr.Variable) -> xr.Variable:
-        """The sum of weights × values over the target. A place with no weight may be NaN."""
-        return (self.values(request).where(weights != 0, 0) * weights).sum(request.target.dims, skipna=False)
+    def passed_on(self, request: Request) -> Request:
+        """What it asks of its source."""
+        return request
 
-    def chance_above(self, request: Request, threshold: Any) -> xr.Variable:
-        spread = np.maximum(np.sqrt(self.variance(request).total), 1e-150)
-        return ndtr((self.values(request) - threshold) / spread)
+    @property
+    def fit(self) -> Fit:
+        return self.source.fit
+
+    @property
+    def steps(self) -> tuple["Derived", ...]:
+        return (*self.source.steps, self)
+
+    @property
+    def quantity(self) -> Quantity:
+        return self.source.quantity
+
+    @property
+    def slices(self) -> xr.DataArray:
+        return self.source.slices
+
+    @property
+    def bounds(self) -> dict[Any, xr.Variable]:
+        return self.source.bounds
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.source.covariates
+
+    @property
+    def degree(self) -> int:
+        return self.source.degree
+
+    @property
+    def closed_form(self) -> bool:
+        return self.source.closed_form
+
+    @property
+    def is_polynomial(self) -> bool:
+        return self.source.is_polynomial
+
+    @property
+    def link(self) -> Link:
+        return self.source.link
+
+    def outside_record(self) -> str | None:
+        return self.source.outside_record()
+
+    def isel(self, indexers: Mapping[Any, Any], drop: bool = False) -> Self:
+        return replace(self, source=self.source.isel(indexers, drop))
+
+    def rebuilt(self, change: Callable[[Fit], Field]) -> Field:
+        return replace(self, source=self.source.rebuilt(change))
+
+    def values(self, request: Request) -> Formula:
+        return self.source.values(self.passed_on(request))
+
+    def coverage(self, request: Request) -> Any:
+        return self.source.coverage(self.passed_on(request))
+
+    def variance(self, request: Request) -> Variance:
+        return self.source.variance(self.passed_on(request))
+
+    def mean_variance(self, request: Request, weights: Formula) -> Variance:
+        return self.source.mean_variance(self.passed_on(request), weights)
+
+    def reach(self, target: Target, distance_km: float) -> Formula:
+        return self.source.reach(target, distance_km)
+
+    def chance_above(self, request: Request, threshold: Any) -> Formula:
+        return self.source.chance_above(self.passed_on(request), threshold)
+
+    def coefficients(self, request: Request) -> Formula:
+        return self.source.coefficients(self.passed_on(request))
 
 
-def contract(weights: xr.Variable, values: xr.Variable, dim: Any) -> xr.Variable:
-    """The sum of their product along a dimension, with the dimensions of `weights` first.
+class WithoutErrors(Derived):
+    """A derived field whose error is not known."""
 
-    Unlike `xr.dot` it keeps their chunks, where dask would cut an outer product into ever smaller ones.
-    """
-    dims = [dim, *(other for other in dict.fromkeys((*weights.dims, *values.dims)) if other != dim)]
-    axes = [[dims.index(own) for own in variable.dims] for variable in (weights, values)]
+    def _refuse(self) -> NoReturn:
+        raise GeosphError(f"Uncertainty is known only for the fitted field, not after this: {self.description}.")
 
-    def product(one: Array, other: Array) -> Array:
-        return np.asarray(np.einsum(one, axes[0], other, axes[1], range(1, len(dims)), optimize=True))[None]
+    def variance(self, request: Request) -> Variance:
+        self._refuse()
 
-    if not (weights.chunks or values.chunks):
-        return xr.Variable(dims[1:], product(weights.values, values.values)[0])
-    chunks = {**weights.chunksizes, **values.chunksizes}
-    one, other = (
-        (own if own.chunks else own.to_base_variable().chunk({d: chunks.get(d, -1) for d in own.dims})).data
-        for own in (weights, values)
-    )
-    meta = np.empty((0,) * len(dims), np.result_type(one.dtype, other.dtype))
-    with warnings.catch_warnings():  # an outer product has more blocks than either side, as it should
-        warnings.simplefilter("ignore", da.PerformanceWarning)
-        parts = da.blockwise(product, range(len(dims)), one, axes[0], other, axes[1], adjust_chunks={0: 1}, meta=meta)
-    return xr.Variable(dims[1:], parts[0] if len(parts) == 1 else parts.sum(axis=0))
+    def mean_variance(self, request: Request, weights: Formula) -> Variance:
+        self._refuse()
+
+    def chance_above(self, request: Request, threshold: Any) -> Formula:
+        self._refuse()

@@ -10,34 +10,39 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaincc
 
-from geosph.reconstruction.mapping import used_reports
-from geosph.reconstruction.model import Model
+from geosph.reconstruction.fields.field import Fit
+from geosph.reconstruction.formulas import Formula
 
 # Where the field is dry, a report's mean is still this share of its usual error.
 _DRIZZLE = 0.08
 
 
-def has_showers(model: Model) -> bool:
-    return model.method.spiky and model.link.bounds == (0, np.inf) and model.link.transform != "log"
+def has_showers(fit: Fit) -> bool:
+    return fit.method.spiky and fit.link.bounds == (0, np.inf) and fit.link.transform != "log"
 
 
-def dry_where_all_are(values: xr.Variable, data: xr.Dataset, model: Model) -> xr.Variable:
-    """The normals and the anomalies are fitted apart, so they do not cancel by themselves when no station is wet."""
-    if not has_showers(model) or model.background:
-        return values
-    return values * (data["observed"].variable.where(used_reports(data)) > 0).any("station")
+def _amounts(fit: Fit) -> Formula:
+    """The reports that were used, as they were fitted, and 0 for the others."""
+    observed: Any = np.maximum(Formula.of(fit.reports["observed"].variable), np.float64(0))
+    return fit.link.forward(observed.where(fit.reports["used"].variable, 0))
 
 
-def chance_of_more(
-    data: xr.Dataset, model: Model, threshold: Any, latent: xr.Variable, variance: xr.Variable, usual: Any = None
-) -> xr.Variable:
+def any_wet(fit: Fit) -> Any:
+    """0 for a slice in which no station is wet. Terms that are fitted apart do not cancel there by themselves."""
+    if not has_showers(fit) or fit.has_given_terms:
+        return 1
+    return _amounts(fit).sum(["station"]) > 0
+
+
+def chance_of_more(fit: Fit, threshold: Any, latent: Formula, variance: Formula, usual: Formula | None) -> Formula:
     """A report has the `variance` where the field has its `usual` value, which by default is the slice's mean."""
-    link = model.link
-    amounts = link.forward(data["observed"].variable.astype(float).where(used_reports(data)).clip(min=0))
-    usual = amounts.sum("station") / np.maximum(amounts.count("station"), 1) if usual is None else usual
+    amounts = _amounts(fit)
+    if usual is None:
+        usual = amounts.sum(["station"]) / np.maximum(Formula.of(fit.reports["used"].variable).sum(["station"]), 1)
     least = _DRIZZLE * variance**0.5 + 1e-100
-    mean, scale = np.hypot(np.maximum(latent, 0), least), (variance + 1e-300) / np.maximum(usual, least)
+    mean = np.hypot(np.maximum(latent, 0), least)
+    scale = (variance + 1e-300) / np.maximum(usual, least)
     # Gauges report nothing for less than about half of the least that they do report.
-    trace = amounts.where(amounts > 0, 1e100).min("station") / 2
-    level = np.maximum(link.forward(np.maximum(threshold, 0)), trace.where(trace < 1e99, 2 * least))
+    trace = Formula(xr.Variable.min, (amounts.where(amounts > 0, np.inf), "station"), removed=("station",)) / 2
+    level = np.maximum(fit.link.forward(np.maximum(threshold, 0)), trace.where(trace < np.inf, 2 * least))
     return np.maximum(gammaincc(mean / scale, level / scale), threshold < 0)

@@ -1,51 +1,76 @@
-"""What can be had from a fitted wind, in SI units and under its CF name."""
+"""The scalars that follow from a fitted wind, in SI units and under their CF names."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from geosph.core.sphere import EARTH_RADIUS_KM
-from geosph.reconstruction.model import Model
-from geosph.reconstruction.places.targets import Target
-from geosph.reconstruction.terms import surface
+from geosph.errors import GeosphError
+from geosph.quantity import Quantity
+from geosph.reconstruction.fields.field import Field, WithoutErrors
+from geosph.reconstruction.formulas import Formula
+from geosph.reconstruction.places.requests import Request
 
-RADIUS = 1000 * EARTH_RADIUS_KM
+_NAMES = {
+    "u": ("eastward_wind", "eastward wind", "m s-1"),
+    "v": ("northward_wind", "northward wind", "m s-1"),
+    "speed": ("wind_speed", "wind speed", "m s-1"),
+    "direction": ("wind_from_direction", "wind direction", "degree"),
+    "vorticity": ("atmosphere_upward_relative_vorticity", "relative vorticity", "s-1"),
+    "divergence": ("divergence_of_wind", "divergence of the wind", "s-1"),
+    "streamfunction": ("atmosphere_horizontal_streamfunction", "streamfunction", "m2 s-1"),
+    "velocity_potential": ("atmosphere_horizontal_velocity_potential", "velocity potential", "m2 s-1"),
+}
+QUANTITIES = {
+    name: Quantity(name, dict(zip(("standard_name", "long_name", "units"), words, strict=True)))
+    for name, words in _NAMES.items()
+}
 
 
-class Quantity(NamedTuple):
-    standard_name: str
-    long_name: str
-    units: str
+@dataclass(frozen=True, eq=False)
+class WindScalar(WithoutErrors):
+    name: str
 
     @property
-    def attrs(self) -> dict[str, str]:
-        return self._asdict()
+    def description(self) -> str:
+        return f"{self.quantity.long_name} from the wind"
+
+    @property
+    def quantity(self) -> Quantity:
+        return QUANTITIES[self.name]
 
 
-QUANTITIES = {
-    "u": Quantity("eastward_wind", "eastward wind", "m s-1"),
-    "v": Quantity("northward_wind", "northward wind", "m s-1"),
-    "speed": Quantity("wind_speed", "wind speed", "m s-1"),
-    "direction": Quantity("wind_from_direction", "wind direction", "degree"),
-    "vorticity": Quantity("atmosphere_upward_relative_vorticity", "relative vorticity", "s-1"),
-    "divergence": Quantity("divergence_of_wind", "divergence of the wind", "s-1"),
-    "streamfunction": Quantity("atmosphere_horizontal_streamfunction", "streamfunction", "m2 s-1"),
-    "velocity_potential": Quantity("atmosphere_horizontal_velocity_potential", "velocity potential", "m2 s-1"),
-}
-LAPLACIANS = ("vorticity", "divergence")
+class Potential(WindScalar, kind="potential"):
+    """The streamfunction, the velocity potential, or the Laplacian of either. The terms know them."""
+
+    def passed_on(self, request: Request) -> Request:
+        return request.but(scalar=self.name)
 
 
-def wind_quantity(data: xr.Dataset, model: Model, target: Target) -> xr.Variable:
-    """What the model shows, or else both components along a dimension `_component`."""
-    if model.shown not in (None, "speed", "direction"):
-        return surface.field_values(data, model, target, ()) * RADIUS ** (-1 if model.shown in LAPLACIANS else 1)
-    both = surface.wind_components(data, model, target)
-    if model.shown is None:
-        return both
-    return polar(both.isel(_component=0), both.isel(_component=1))[model.shown]
+class Polar(WindScalar, kind="polar"):
+    """The speed, or the direction from which the wind blows."""
+
+    @property
+    def is_polynomial(self) -> bool:
+        return False
+
+    def values(self, request: Request) -> Formula:
+        wind = self.source.values(request.but(part="all") if request.part == "changes" else request)
+        east, north = wind.take("component", 0), wind.take("component", 1)
+        if self.name == "speed":
+            return Formula.of(np.hypot(east, north))
+        return Formula.of(np.degrees(np.arctan2(-east, -north))) % 360
+
+    def coefficients(self, request: Request) -> Formula:
+        if self.name == "direction":
+            raise GeosphError("A direction has no harmonics. Work from the wind's components.")
+        return Field.coefficients(self, request)
 
 
-def polar(east: xr.Variable, north: xr.Variable) -> dict[str, xr.Variable]:
-    """The speed, and the direction from which the wind blows."""
-    return {"speed": (east**2 + north**2) ** 0.5, "direction": np.degrees(np.arctan2(-east, -north)) % 360}  # type: ignore[dict-item]
+def scalar_of(wind: Field, name: Any) -> WindScalar:
+    return (Polar if name in ("speed", "direction") else Potential)(wind, name)
+
+
+def is_wind(field: Field) -> bool:
+    """Whether it still has its two components."""
+    return field.fit.method.wind and not any(isinstance(step, WindScalar) for step in field.steps)

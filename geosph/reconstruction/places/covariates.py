@@ -9,11 +9,14 @@ from geosph.bundled import orography
 from geosph.errors import GeosphError, listing, warn, warn_unused
 from geosph.intake.grids import field_named
 from geosph.intake.roles import find_elevation, find_position, variables_of
+from geosph.intake.valid_time import with_periods
 from geosph.observations.files.contents import PathLike
 from geosph.observations.files.gridded import opened
+from geosph.quantity import Quantity
+from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.on_target import on_target
 from geosph.reconstruction.places.targets import Target
-from geosph.units import conversion, metres_per, units_of
+from geosph.units import metres_per
 
 Covariates = Mapping[str, Any] | xr.Dataset | PathLike
 
@@ -33,24 +36,19 @@ def given_covariates(covariates: Covariates | None, names: Sequence[str]) -> Map
     }
 
 
-def covariates_at(
-    target: Target, wanted: Mapping[str, str | None], given: Mapping[str, Any], slices: xr.DataArray
-) -> list[xr.Variable]:
-    """One variable for each name and unit in `wanted`, on the target's dimensions and perhaps on those of `slices`."""
-    values = []
-    for name, units in wanted.items():
-        if name in given:
-            what, own = f"The covariate {name!r}", units_of(given[name])
-            factor, shift = (metres_per(own, name), 0) if name == "elevation" else conversion(own, units, what)
-            values.append(on_target(given[name], target, slices, what) * factor + shift)
-        elif name == "elevation":
-            values.append(xr.Variable(target.dims, orography(*target.flat()).reshape(target.shape)))
-        else:
-            raise GeosphError(
-                f"The fit has the covariate {name!r}, so the field depends on it. Give its values, as a number, an "
-                f"array or a gridded DataArray: covariates={{{name!r}: ...}} (--covariate-file)."
-            )
-    return values
+def covariate_at(target: Target, fitted: Quantity, given: Mapping[str, Any], slices: xr.DataArray) -> Formula:
+    """In the units in which it was fitted, on the target's dimensions and perhaps on some of those of `slices`."""
+    name, what = fitted.name, f"The covariate {fitted.name!r}"
+    if name == "elevation" and name not in given:
+        return Formula.of(xr.Variable(target.dims, orography(*target.flat()).reshape(target.shape)))
+    if name not in given:
+        raise GeosphError(
+            f"The fit has the covariate {name!r}, so the field depends on it. Give its values, as a number, an "
+            f"array or a gridded DataArray: covariates={{{name!r}: ...}} (--covariate-file)."
+        )
+    offered = Quantity.of(given[name])
+    factor, shift = (metres_per(offered.units, name), 0) if name == "elevation" else offered.conversion_to(fitted, what)
+    return Formula.of(on_target(given[name], target, slices, what)) * factor + shift
 
 
 def _from_dataset(given: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
@@ -74,4 +72,4 @@ def _from_dataset(given: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray
             f"The covariates given have {listing(given, 12) or 'no variable'}, and the fit needs {listing(names)}. "
             "Rename the right one."
         )
-    return found
+    return {name: with_periods(field, given) for name, field in found.items()}

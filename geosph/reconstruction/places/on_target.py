@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.sparse import csr_array
 
 from geosph.core.arrays import in_order_of, numbers
 from geosph.core.sphere import unit_vectors
 from geosph.errors import GeosphError, listing
-from geosph.intake.alignment import along
 from geosph.intake.decoding import decoded_array
 from geosph.intake.grids import Grid, find_grid, has_grid, sampled
+from geosph.intake.valid_time import for_slices
+from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.targets import Target
 
 
-def on_target(given: Any, target: Target, slices: xr.DataArray, what: str) -> xr.Variable:
+def on_target(given: Any, target: Target, slices: xr.DataArray, what: str) -> xr.Variable | Formula:
     """On the target's dimensions, and perhaps on some of those of `slices`.
 
     A field that says where it lies is interpolated. Other labels must be the target's own. A bare array is taken to
@@ -47,18 +49,12 @@ def on_target(given: Any, target: Target, slices: xr.DataArray, what: str) -> xr
             f"{what} does not cover the whole area wanted, such as lat={lat:g}, lon={lon:g}. Narrow that with region= "
             "or like=."
         )
-    return sampled(given, grid, weights, target.sizes)
+    return interpolated(given.variable, grid, weights, target)
 
 
-def for_slices(given: xr.DataArray, slices: xr.DataArray, what: str) -> xr.DataArray:
-    """With the labels of `slices`, along whichever of their dimensions it has."""
-    for name, coord in slices.coords.items():
-        if not coord.ndim and name in given.indexes:
-            given = along(given, name, coord.expand_dims(name).indexes[name], 1, what).squeeze(name, drop=True)
-    for dim in slices.dims:
-        if dim in given.dims:
-            given = along(given, dim, slices.indexes.get(dim), slices.sizes[dim], what)
-    return given
+def interpolated(cells: xr.Variable, grid: Grid, weights: csr_array, target: Target) -> Formula:
+    """Through `grid.weights`, in the task that uses it."""
+    return Formula(sampled, (cells, grid.dims, weights, target.sizes), removed=grid.dims, added=target.sizes)
 
 
 def _same_places(grid: Grid, target: Target) -> bool:

@@ -1,48 +1,97 @@
-"""The text that a Reconstruction shows of itself."""
+"""What a field says of itself: in its repr, and in the attributes of what is computed from it."""
 
+import json
 from collections.abc import Hashable
+from dataclasses import asdict
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from geosph._version import __version__
 from geosph.core.network import Status
+from geosph.core.screening.twins import TWIN_SHARE
+from geosph.core.sphere import EARTH_RADIUS_KM
 from geosph.errors import counted
 from geosph.labels import value_label
 from geosph.reconstruction.fields.field import Field
 from geosph.transformations import UNBOUNDED
 
+REFERENCE = "Dell'Accio, Nudo, Perez and Pinar, Polynomial interpolation-regression on the sphere, arXiv:2605.13124"
+CONVENTION = (
+    "real spherical harmonics, orthonormal on the unit sphere, without the Condon-Shortley phase; "
+    "cos(m lon) for order m >= 0 and sin(|m| lon) for m < 0; degree l and order m are at index l*l + l + m"
+)
+
+
+def half_wavelength_km(degree: int) -> float:
+    return float(np.pi * EARTH_RADIUS_KM / max(degree, 1))
+
+
+def finest_scale_km(field: Field) -> float:
+    """A closed form has no shortest wavelength, and resolves what its stations do."""
+    smoothing = field.fit.method.smoothing
+    if field.closed_form and smoothing and smoothing.closed_form and smoothing.twin_km:
+        return min(half_wavelength_km(field.degree), smoothing.twin_km / TWIN_SHARE)
+    return half_wavelength_km(field.degree)
+
 
 def resolving(field: Field) -> str:
     """'240, which resolves 83 km'."""
-    degree, model = field.fit.degree, field.model
-    if model.closed_form:
-        return f"none: closed form, with harmonics to {degree}"
-    return f"{degree}, which resolves {model.finest_scale_km(degree):,.0f} km"
+    if field.closed_form:
+        return f"none: closed form, with harmonics to {field.degree}"
+    return f"{field.degree}, which resolves {finest_scale_km(field):,.0f} km"
+
+
+def _options(field: Field) -> dict[str, str]:
+    """Those that are in use."""
+    link = field.link
+    options = {
+        "covariates": ", ".join(field.covariates),
+        "transform": link.transform or "",
+        "bounds": "" if link.bounds == UNBOUNDED else "{:g} to {:g}".format(*link.bounds),
+        **{name: note for term in field.fit.terms for name, note in term.notes.items()},
+        "derived": "; ".join(step.description for step in field.steps),
+    }
+    return {name: text for name, text in options.items() if text}
+
+
+def provenance(field: Field) -> dict[str, Any]:
+    """Global attributes for whatever is computed from the field."""
+    method, finest = field.fit.method, finest_scale_km(field)
+    return {
+        "title": f"{field.quantity.long_name} from scattered observations",
+        "source": f"geosph {__version__}: spherical polynomial interpolation-regression",
+        "references": REFERENCE,
+        "geosph_degree": np.int32(field.degree),
+        "geosph_finest_scale_km": float(f"{finest:.4g}") if field.closed_form else round(finest, 1),
+        "geosph_smoothing": json.dumps(asdict(method.smoothing)) if method.smoothing else "0",
+        "geosph_outliers": "auto" if method.reject else "keep",
+        "geosph_exact_stations": json.dumps(field.fit.exact_ids, ensure_ascii=False),
+        **{f"geosph_{name}": text for name, text in _options(field).items()},
+    }
 
 
 def describe(field: Field, kind: str) -> str:
     """Computes nothing that is lazy."""
-    model, fit, slices = field.model, field.fit, field.slices
-    method, smoothing, state = model.method, "none", "lazy"
-    if method.smoothing:
-        smoothing = f"penalty {method.smoothing.penalty:.3g}, outliers {'rejected' if method.reject else 'kept'}"
+    fit, quantity, smoothing, state = field.fit, field.quantity, "none", "lazy"
+    if fit.method.smoothing:
+        outliers = "rejected" if fit.method.reject else "kept"
+        smoothing = f"penalty {fit.method.smoothing.penalty:.3g}, outliers {outliers}"
     if not fit.is_lazy:
-        state = f"computed, {counted(int((fit.slices != Status.OK).sum()), 'slice')} flagged"
+        state = f"computed, {counted(int((fit.reports['status'] != Status.OK).sum()), 'slice')} flagged"
     rows = {
-        "slices": ", ".join(_span(slices, dim) for dim in slices.dims) or "1",
-        "stations": f"{fit.data.sizes['station'] // (1 + method.wind):,}, {len(model.exact_ids):,} exact",
+        "slices": ", ".join(_span(field.slices, dim) for dim in field.slices.dims) or "1",
+        "stations": f"{fit.reports.sizes['station']:,}, {len(fit.exact_ids):,} exact",
         "degree": resolving(field),
         "smoothing": smoothing,
-        "covariates": ", ".join(model.free_covariates),
-        "transform": model.link.transform,
-        "bounds": model.link.bounds != UNBOUNDED and "{:g} to {:g}".format(*model.link.bounds),
-        "history": model.history and f"normals from {model.history['record']}",
-        "background": model.background and "corrected by the stations",
-        "derived": "; ".join(model.derived),
+        **_options(field),
         "state": state,
     }
-    units = f" [{model.attrs['units']}]" if model.units else ""
-    lines = [f"  {key:11}{text}" for key, text in rows.items() if text]
-    return "\n".join([f"<geosph.{kind} {model.name!r}{units}>", *lines])
+    units = f" [{quantity.units}]" if quantity.units else ""
+    return "\n".join(
+        [f"<geosph.{kind} {quantity.name!r}{units}>", *(f"  {key:11}{text}" for key, text in rows.items())]
+    )
 
 
 def _span(data: xr.DataArray, dim: Hashable) -> str:

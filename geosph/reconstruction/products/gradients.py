@@ -1,47 +1,44 @@
 """The gradient of a field, eastward and northward, per metre."""
 
+from functools import partial
+
 import numpy as np
-import xarray as xr
 
 from geosph.core.harmonics.vectors import gradients
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, east_and_north_vectors, latitude_and_longitude
-from geosph.reconstruction.fields.field import Request
-from geosph.reconstruction.fields.fitted import Fitted
-from geosph.reconstruction.mapping import Arrays, over_slices
+from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.formulas import Arrays, Formula, by_slices
+from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
 
 _METRES = 1000 * EARTH_RADIUS_KM
 
 
-def gradient(fit: Fitted, target: Target) -> xr.Variable:
-    """With a dimension `_component`: exact for a polynomial, and by central differences for any other field."""
-    if not fit.has_own_harmonics:
-        step = small_step(fit)
-        values = fit.latent(Request(stencil(target, step)))
-        return (values.isel(_side=0) - values.isel(_side=1)) / (2 * step * _METRES)
-
-    def differentiate(arrays: Arrays) -> Array:
-        return np.stack(gradients(arrays["field"], target.synthesise, *target.flat()), axis=1) / _METRES
-
-    return over_slices(
-        differentiate,
-        fit.slices.variable,
-        {"field": fit.coefficients()},
-        {"_component": 2, **target.sizes},
-        weight=3 * (fit.degree + 1) ** 2,
-    )
+def gradient(field: Field, target: Target) -> Formula:
+    """Along a dimension `_way`: exact for a polynomial, and by central differences for any other field."""
+    if field.is_polynomial and field.link.is_linear:
+        inputs, sizes = {"coefficients": field.coefficients(Request())}, {"_way": 2, **target.sizes}
+        load = 3 * (field.degree + 1) ** 2
+        return by_slices(partial(_differentiate, target), field.slices.variable, inputs, sizes, load=load)
+    step = _small_step(field)
+    values = field.values(Request(_stencil(target, step)))
+    return (values.take("_side", 0) - values.take("_side", 1)) / (2 * step * _METRES)
 
 
-def small_step(fit: Fitted) -> float:
+def _differentiate(target: Target, arrays: Arrays) -> Array:
+    return np.stack(gradients(arrays["coefficients"], target.synthesise, *target.flat()), axis=1) / _METRES
+
+
+def _small_step(field: Field) -> float:
     """An angle of about a hundredth of the stations' spacing, and at most 64 m."""
-    smoothing = fit.model.method.smoothing
+    smoothing = field.fit.method.smoothing
     twins = smoothing.twin_km / EARTH_RADIUS_KM if smoothing else 0
     return float(np.clip(twins / 5, 1e-8, 1e-5)) if twins else 1e-6
 
 
-def stencil(target: Target, step: float) -> Target:
+def _stencil(target: Target, step: float) -> Target:
     """A step ahead of each place and a step behind it, to the east and to the north."""
     ways = step * np.array(east_and_north_vectors(*target.flat()))
     lat, lon = latitude_and_longitude(target.points + np.array([ways, -ways]))
     shape = (2, 2, *target.shape)
-    return Target(lat.reshape(shape), lon.reshape(shape), dims=("_side", "_component", *target.dims), coords={})
+    return Target(lat.reshape(shape), lon.reshape(shape), dims=("_side", "_way", *target.dims), coords={})

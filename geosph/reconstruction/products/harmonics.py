@@ -8,30 +8,31 @@ from numpy.typing import ArrayLike
 
 from geosph.core.harmonics.basis import Y00, check_degree, degrees_and_orders, legendre, zonal_columns
 from geosph.core.harmonics.calculus import variance_by_degree
-from geosph.core.sphere import EARTH_RADIUS_KM, positions
+from geosph.core.sphere import Array, positions
 from geosph.errors import GeosphError, listing, warn, warn_unused
 from geosph.extras import import_extra
 from geosph.intake.roles import COORDINATE_ATTRS
-from geosph.reconstruction.fields.field import Field, Request, contract
-from geosph.reconstruction.fields.fitted import Fitted
-from geosph.reconstruction.mapping import over_slices
-from geosph.reconstruction.model import finest_scale_km
+from geosph.quantity import Kind
+from geosph.reconstruction.fields.derived import Laplacian, Truncation
+from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.formulas import Arrays, Formula, by_slices, contract
 from geosph.reconstruction.places.covariates import Covariates, given_covariates
+from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target, grid_target
-from geosph.reconstruction.schema import CONVENTION
-from geosph.units import derived_units
+from geosph.reconstruction.products.areas import area_mean, shares_of
+from geosph.reconstruction.products.describing import CONVENTION, half_wavelength_km
 
 
 def require_plain(field: Field, what: str) -> None:
-    if names := field.model.free_covariates:
+    if names := field.covariates:
         example = ", ".join(f"{name}=0" for name in names)
         raise GeosphError(
             f"With the covariates {listing(names)} the field is no polynomial, so it has no exact {what}. Hold "
             f"them fixed first, as in fix_covariates({example})."
         )
-    if field.model.shown == "direction":
+    if field.quantity.kind is Kind.DIRECTION:
         raise GeosphError(f"A direction has no {what}. Work from the wind's components.")
-    if transform := field.model.link.transform:
+    if transform := field.link.transform:
         raise GeosphError(
             f"With transform={transform!r} the field is no polynomial, so it has no exact {what}. Fit "
             "without the transform, or work from to_grid."
@@ -40,109 +41,110 @@ def require_plain(field: Field, what: str) -> None:
 
 def _say_if_projected(field: Field, what: str) -> dict[str, str]:
     """Warns, and returns the same as an attribute."""
-    if field.fit.has_own_harmonics:
+    if field.is_polynomial:
         return {}
-    degree = field.fit.degree
-    words = f"the projection to degree {degree}, which holds nothing finer than {finest_scale_km(degree):,.0f} km"
+    finest = half_wavelength_km(field.degree)
+    words = f"the projection to degree {field.degree}, which holds nothing finer than {finest:,.0f} km"
     warn(f"This field is no polynomial, so its {what} is that of {words}. at() and to_grid() give the field itself.")
     return {"comment": f"from {words}"}
 
 
-def _labelled(field: Field, values: xr.Variable, name: str, attrs: dict[str, Any], **coords: Any) -> xr.DataArray:
-    return xr.DataArray(values.data, dict(field.slices.coords.variables) | coords, values.dims, name, attrs)
+def _labelled(field: Field, values: Formula | xr.Variable, name: str, attrs: Any, **coords: Any) -> xr.DataArray:
+    lazy = values.lazy(field.slices.variable) if isinstance(values, Formula) else values
+    return xr.DataArray(lazy.data, dict(field.slices.coords.variables) | coords, lazy.dims, name, dict(attrs))
+
+
+def at_zero_covariates(field: Field) -> Formula:
+    """The coefficients, with the covariates that are not fixed at zero."""
+    return field.coefficients(Request(covariates=dict.fromkeys(field.covariates, 0.0)))
 
 
 def coefficients(field: Field) -> xr.DataArray:
-    (ell, m), transform = degrees_and_orders(field.fit.degree), field.model.link.transform
+    values, (ell, m) = at_zero_covariates(field), degrees_and_orders(field.degree)
     attrs = {"long_name": "spherical harmonic coefficients", "convention": CONVENTION}
-    attrs |= ({"transform": transform} if transform else field.model.units) | _say_if_projected(field, "expansion")
-    values = field.linear(Fitted.coefficients)
-    values = values if field.fit.is_lazy else values.compute()
+    attrs |= {"transform": field.link.transform} if field.link.transform else field.quantity.units_attr
+    attrs |= _say_if_projected(field, "expansion")
     return _labelled(field, values, "coefficients", attrs, degree=("coefficient", ell), order=("coefficient", m))
 
 
-def _has_exact_means(field: Field) -> bool:
-    plain = field.fit.has_own_harmonics and field.model.link.is_linear and not field.model.free_covariates
-    return plain and not any(step.get("relative") for step in field.steps)
+def _has_exact_means(field: Field, covariates: Covariates | None) -> bool:
+    is_plain = field.is_polynomial and field.link.is_linear and not field.covariates
+    if is_plain and covariates is not None:
+        warn_unused(["covariates"], "the fit has none")
+    return is_plain and field.quantity.kind is not Kind.DIRECTION
 
 
-def _around_parallels(field: Field, lat: np.ndarray, covariates: Covariates | None) -> xr.Variable:
-    degree = field.fit.degree
-    if _has_exact_means(field):
-        warn_unused(["covariates"] * (covariates is not None), "the fit has none")
-        table = xr.Variable(("coefficient", "lat"), next(legendre(lat, degree, 0)))
-        zonal = field.linear(Fitted.coefficients).isel(coefficient=zonal_columns(degree))
-        return contract(zonal, table, "coefficient")
-    count = max(1080, 2 * degree + 1)
+def _by_quadrature(field: Field, lat: Array, rings: Array | None, covariates: Covariates | None) -> Formula:
+    """The mean around each parallel; or, if the `rings` have weights, over them all."""
+    count = max(1080, 2 * field.degree + 1)
     target = Target(lat, (np.arange(count) + 0.5) * 360 / count - 180, True, dims=("lat", "lon"), coords={})
-    values = field.values(Request(target, given_covariates(covariates, field.model.free_covariates)))
-    return values.mean("lon", skipna=False)
+    request = Request(target, given_covariates(covariates, field.covariates), "mean")
+    weights = xr.Variable(
+        target.dims, np.outer(np.ones(len(lat)) if rings is None else rings, np.full(count, 1 / count))
+    )
+    dims = ["lon"] if rings is None else target.dims
+    return field.mean(request, shares_of(field, request, weights, dims), dims)
 
 
 def global_mean(field: Field, covariates: Covariates | None) -> xr.DataArray:
-    if _has_exact_means(field):
-        warn_unused(["covariates"] * (covariates is not None), "the fit has none")
-        mean = field.linear(Fitted.coefficients).isel(coefficient=0) * Y00
+    mean: Formula | xr.Variable
+    if _has_exact_means(field, covariates):
+        mean = at_zero_covariates(field).take("coefficient", 0) * Y00
+    elif field.link.transform:  # its mean needs the variance at every place, which is too costly on a finer grid
+        mean = area_mean(field, None, None, given_covariates(covariates, field.covariates), uncertainty=False)[0]
     else:
-        sines, weights = np.polynomial.legendre.leggauss(max(540, field.fit.degree + 1))
-        rings = _around_parallels(field, np.degrees(np.arcsin(sines)), covariates)
-        mean = (rings * xr.Variable("lat", weights / 2)).sum("lat", skipna=False)
-    attrs = field.model.field_attrs
-    attrs["cell_methods"] = f"{attrs.get('cell_methods', '')} area: mean".strip()
-    return _labelled(field, mean, field.model.name, attrs)
+        sines, weights = np.polynomial.legendre.leggauss(max(540, field.degree + 1))
+        mean = _by_quadrature(field, np.degrees(np.arcsin(sines)), weights / 2, covariates)
+    return _labelled(field, mean, field.quantity.name, field.quantity.area_mean().attrs)
 
 
 def zonal_mean(field: Field, resolution: float, lat: ArrayLike | None, covariates: Covariates | None) -> xr.DataArray:
     warn_unused(["resolution"] * (lat is not None and resolution != 1.0), "lat= gives the parallels")
     rings = grid_target(resolution, None).lat if lat is None else positions(lat, np.zeros(np.shape(lat)))[0]
-    attrs = field.model.field_attrs
-    attrs["long_name"] = f"zonal mean of {attrs['long_name']}"
+    if _has_exact_means(field, covariates):
+        table = xr.Variable(("coefficient", "lat"), next(legendre(rings, field.degree, 0)))
+        means = contract(
+            at_zero_covariates(field).take("coefficient", zonal_columns(field.degree)), table, "coefficient"
+        )
+    else:
+        means = _by_quadrature(field, rings, None, covariates)
+    quantity = field.quantity.changed(long_name=f"zonal mean of {field.quantity.long_name}")
     axis = ("lat", rings, COORDINATE_ATTRS["lat"] | {"axis": "Y"})
-    return _labelled(field, _around_parallels(field, rings, covariates), field.model.name, attrs, lat=axis)
+    return _labelled(field, means, quantity.name, quantity.attrs, lat=axis)
+
+
+def power_by_degree(field: Field) -> Formula:
+    inputs = {"coefficients": at_zero_covariates(field)}
+    return by_slices(_power, field.slices.variable, inputs, {"degree": field.degree + 1})
+
+
+def _power(arrays: Arrays) -> Array:
+    return variance_by_degree(arrays["coefficients"])
 
 
 def spectrum(field: Field) -> xr.DataArray:
     require_plain(field, "spectrum")
-    own, count = field.model.field_attrs, field.fit.degree + 1
-    attrs = {"long_name": f"variance of {own['long_name']} by degree", **derived_units(own, power=2)}
+    power, quantity = power_by_degree(field), field.quantity
+    attrs = {"long_name": f"variance of {quantity.long_name} by degree", **quantity.difference_attr(power=2)}
     attrs |= _say_if_projected(field, "spectrum")
-    inputs = {"field": field.linear(Fitted.coefficients)}
-    power = over_slices(
-        lambda arrays: variance_by_degree(arrays["field"]), field.slices.variable, inputs, {"degree": count}
-    )
-    degrees = ("degree", np.arange(count), {"long_name": "spherical harmonic degree"})
-    return _labelled(field, power, f"{field.model.name}_variance", attrs, degree=degrees)
-
-
-def _require_linear(field: Field, what: str) -> None:
-    require_plain(field, what)
-    if any(step.get("relative") or step["baseline"] == [] for step in field.steps):
-        raise GeosphError(f"These anomalies have no exact {what}. Take it of the fit first, or work from to_grid.")
+    degrees = ("degree", np.arange(field.degree + 1), {"long_name": "spherical harmonic degree"})
+    return _labelled(field, power, f"{quantity.name}_variance", attrs, degree=degrees)
 
 
 def laplacian(field: Field) -> Field:
-    _require_linear(field, "Laplacian")
-    ell, comment = degrees_and_orders(field.fit.degree)[0], _say_if_projected(field, "Laplacian")
-
-    def differentiate(fit: Fitted) -> Fitted:
-        own = fit.model.field_attrs
-        attrs = {"long_name": f"Laplacian of {own['long_name']}", **derived_units(own, per="m-2"), **comment}
-        factors = xr.Variable("coefficient", -ell * (ell + 1) / (1000 * EARTH_RADIUS_KM) ** 2)
-        return fit.as_polynomial(
-            fit.coefficients() * factors, "Laplacian", name=f"{fit.model.name}_laplacian", attrs=attrs
-        )
-
-    return field.changed(differentiate)
+    require_plain(field, "Laplacian")
+    at_zero_covariates(field)  # a field that has no harmonics says so now
+    return Laplacian(field, **_say_if_projected(field, "Laplacian"))
 
 
 def truncated(field: Field, degree: int) -> Field:
-    _require_linear(field, "truncation")
-    if check_degree(degree) > field.fit.degree:
+    require_plain(field, "truncation")
+    at_zero_covariates(field)
+    if check_degree(degree) > field.degree:
         raise GeosphError(
-            f"The field has degree {field.fit.degree}, so it cannot be truncated to {degree}. Refit at that degree."
+            f"The field has degree {field.degree}, so it cannot be truncated to {degree}. Refit at that degree."
         )
-    kept = {"coefficient": slice((degree + 1) ** 2)}
-    return field.changed(lambda fit: fit.as_polynomial(fit.coefficients().isel(kept), f"truncated to degree {degree}"))
+    return Truncation(field, int(degree))
 
 
 def to_pyshtools(field: Field) -> Any:
@@ -151,10 +153,8 @@ def to_pyshtools(field: Field) -> Any:
         raise GeosphError(
             f"pyshtools takes one slice, and there are {dict(field.slices.sizes)}. Select one with sel or isel."
         )
-    pyshtools, degree = import_extra("pyshtools", "pyshtools", "to_pyshtools"), field.fit.degree
+    pyshtools, degree = import_extra("pyshtools", "pyshtools", "to_pyshtools"), field.degree
     (ell, m), table = degrees_and_orders(degree), np.zeros((2, degree + 1, degree + 1))
     table[(m < 0).astype(int), ell, np.abs(m)] = coefficients(field).values.ravel()
-    model = field.model
-    return pyshtools.SHCoeffs.from_array(
-        table, normalization="ortho", csphase=1, name=model.name, units=model.attrs.get("units")
-    )
+    name, units = field.quantity.name, field.quantity.units
+    return pyshtools.SHCoeffs.from_array(table, normalization="ortho", csphase=1, name=name, units=units)

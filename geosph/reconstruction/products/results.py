@@ -1,89 +1,110 @@
 """From a field and the options of `to_grid` or `at` to a labelled Dataset."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from geosph.errors import GeosphError, listing, warn
-from geosph.intake.extents import network_box
-from geosph.reconstruction.fields.field import Field, Request
+from geosph.intake.extents import Box, network_box
+from geosph.quantity import Quantity
+from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.masks import as_mask
+from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
+from geosph.reconstruction.products.describing import provenance
 
 # A network is regional if its box takes less than this share of the globe.
 _REGIONAL = 0.08
 
 
-def check_statistic(statistic: str) -> None:
-    if statistic not in ("median", "mean"):
-        raise GeosphError(f"statistic must be 'median' or 'mean', not {statistic!r}.")
+def masked(target: Target, mask: Any) -> Target:
+    """With the places outside the mask left blank."""
+    if mask is None:
+        return target
+    inside = as_mask(mask).inside(*target.flat()).reshape(target.shape)
+    if not inside.any():
+        raise GeosphError("The mask is empty on this grid. Check that the two overlap, or use a finer resolution.")
+    return replace(target, placed=inside if target.placed is None else inside & target.placed)
 
 
-def with_error(
-    name: str, attrs: Mapping[str, Any], values: xr.Variable, error: xr.Variable | None
-) -> dict[str, xr.Variable]:
+def evaluated(field: Field, request: Request, values: Formula) -> xr.Variable:
+    """Lazily, and blank where the target is, and beyond the reach of the stations."""
+    target = request.target
+    if target.placed is not None:
+        values = values.where(xr.Variable(target.dims, target.placed))
+    if request.reach_km is not None:
+        values = values.where(field.reach(target, request.reach_km) >= 0.5)
+    return values.lazy(field.slices.variable, last=target.dims)
+
+
+def with_error(quantity: Quantity, values: xr.Variable, error: xr.Variable | None) -> dict[str, xr.Variable]:
     """The values under their own name and, if there is one, their standard error."""
-    variables = {name: xr.Variable(values.dims, values.data, dict(attrs))}
+    name, standard_name = quantity.name, quantity.attrs.get("standard_name", " ")
+    variables = {name: xr.Variable(values.dims, values.data, dict(quantity.attrs))}
     if error is not None:
-        own = {"long_name": f"standard error of {attrs['long_name']}"} | {k: attrs[k] for k in ("units",) if k in attrs}
-        if "standard_name" in attrs and " " not in attrs["standard_name"]:
-            own["standard_name"] = f"{attrs['standard_name']} standard_error"
+        attrs = {"long_name": f"standard error of {quantity.long_name}", **quantity.units_attr}
+        if " " not in standard_name:
+            attrs["standard_name"] = f"{standard_name} standard_error"
         variables[name].attrs["ancillary_variables"] = f"{name}_std"
-        variables[f"{name}_std"] = xr.Variable(values.dims, error.set_dims(dict(values.sizes)).data, own)
+        variables[f"{name}_std"] = xr.Variable(values.dims, error.set_dims(dict(values.sizes)).data, attrs)
     return variables
 
 
+def values_and_error(field: Field, request: Request, uncertainty: bool) -> tuple[xr.Variable, xr.Variable | None]:
+    error = evaluated(field, request, np.sqrt(field.variance(request).total)) if uncertainty else None
+    return evaluated(field, request, field.values(request)), error
+
+
 def field_variables(field: Field, request: Request, uncertainty: bool) -> dict[str, xr.Variable]:
-    check_statistic(request.statistic)
-    _check_dims(field, request.target)
-    error = field.variance(request).total ** 0.5 if uncertainty else None
-    return with_error(field.model.name, field.model.field_attrs, field.values(request), error)
+    return with_error(field.quantity, *values_and_error(field, request, uncertainty))
 
 
-def _check_dims(field: Field, target: Target) -> None:
+def check_dims(field: Field, target: Target) -> None:
     if clash := set(target.dims) & set(field.slices.dims):
         raise GeosphError(
             f"The positions wanted vary along {listing(clash)}, as the slices do. Select one set, or pass time=."
         )
 
 
-def labelled(
-    field: Field,
-    variables: Mapping[str, xr.Variable],
-    target: Target | None,
-    *,
-    reach_km: float | None = None,
-    mask: Any = None,
-) -> xr.Dataset:
-    """With the labels of the slices and the target, and blank beyond the reach of the stations and outside the mask."""
-    attrs, coords = field.model.provenance(field.fit.degree), dict(field.slices.coords.variables) | field.bounds
-    if target is None:
-        return xr.Dataset(variables, coords, attrs)
-    _check_dims(field, target)
-    shown = [] if target.placed is None else [xr.Variable(target.dims, target.placed)]
-    if reach_km is not None:
-        shown.append(field.reach(target, reach_km) >= 0.5)
-        attrs["geosph_max_distance_km"] = float(reach_km)
-    if mask is not None:
-        shown.append(xr.Variable(target.dims, as_mask(mask).inside(*target.flat()).reshape(target.shape)))
-        if not shown[-1].any():
-            raise GeosphError("The mask is empty on this grid. Check that the two overlap, or use a finer resolution.")
-    for inside in shown:
-        variables = {name: v.copy(data=v.where(inside).transpose(*v.dims).data) for name, v in variables.items()}
-    for variable in variables.values():
-        variable.attrs |= {"grid_mapping": target.mapping} if target.mapping else {}
-    own = {name: c for name, c in target.coords.items() if name not in variables and name not in field.slices.dims}
-    return xr.Dataset(variables, coords | own, attrs)
+def labelled(field: Field, variables: Mapping[str, xr.Variable], request: Request | None = None) -> xr.Dataset:
+    """With the labels of the slices and of the target."""
+    attrs, coords = provenance(field), dict(field.slices.coords.variables) | field.bounds
+    if request is not None:
+        target = request.target
+        coords |= {name: c for name, c in target.coords.items() if name not in (*variables, *field.slices.dims)}
+        if request.reach_km is not None:
+            attrs["geosph_max_distance_km"] = float(request.reach_km)
+        for variable in variables.values():
+            variable.attrs |= {"grid_mapping": target.mapping} if target.mapping else {}
+    return xr.Dataset(variables, coords, attrs)
+
+
+def station_table(field: Field) -> xr.Dataset:
+    if field.steps:
+        step = field.steps[0].description
+        raise GeosphError(f"The stations belong to the fitted field, and this one is derived: {step}.")
+    fit, units = field.fit, field.quantity.units_attr
+    observed, fitted = fit.reports["observed"].variable, fit.reports["fitted"].variable
+    added = {"residual": xr.Variable(fitted.dims, (observed - fitted).data, {"long_name": "observed minus fitted"})}
+    for term in fit.terms:
+        for name, latent in term.at_stations(field.slices.variable).items():
+            added[name] = latent.copy(data=fit.link.median(latent.data if fit.is_lazy else latent.values))
+    for variable in added.values():
+        variable.attrs |= units
+    return fit.reports.assign(added)[["observed", "fitted", *added, "filled", "exact", "rejected", "suspect"]]
+
+
+def box_of_network(field: Field) -> Box | None:
+    return network_box(field.fit.reports["lat"].values, field.fit.reports["lon"].values)
 
 
 def warn_if_regional(field: Field, what: str) -> None:
     """For a result that is about to cover the globe."""
-    data = field.fit.data
-    if field.model.background or data["lat"].chunks:
-        return
-    if (box := network_box(data["lat"].values, data["lon"].values)) is None:
+    if field.fit.has_given_terms or field.fit.reports["lat"].chunks or (box := box_of_network(field)) is None:
         return
     west, east, south, north = box
     if (east - west) / 360 * np.ptp(np.sin(np.radians([south, north]))) / 2 < _REGIONAL:

@@ -1,7 +1,6 @@
 """A field along a track: each point at its own time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,14 @@ import xarray as xr
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, warn
 from geosph.intake.grids import has_grid
-from geosph.intake.time_axis import as_dates, standard
+from geosph.intake.time_axis import as_dates, calendar_of, in_calendar, standard
+from geosph.quantity import Kind
 from geosph.reconstruction.climate.operators import time_axis
 from geosph.reconstruction.climate.periods import span_of
-from geosph.reconstruction.fields.field import Field, Request
+from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.on_target import on_target
+from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
 from geosph.reconstruction.products import results
 from geosph.units import units_of
@@ -36,6 +38,8 @@ def _times_of_points(time: Any, target: Target, like: Array) -> Array:
     if cells.ndim and cells.shape != target.shape:
         raise GeosphError(f"time has shape {cells.shape}, and the points {target.shape}. Give one time for each.")
     cells = np.broadcast_to(cells, target.shape).ravel()
+    if like.dtype == object and cells.dtype.kind not in "iuf":
+        return in_calendar(cells, calendar_of(like))
     try:
         if like.dtype.kind == "M" and cells.dtype.kind not in "iuf":
             return standard(pd.to_datetime(cells, utc=True, format="ISO8601"))
@@ -61,7 +65,7 @@ def _neighbours(field: Field, axis: Array, times: Array) -> tuple[Array, Array, 
         inside = np.where(np.isin(wanted, own), np.searchsorted(own[order], wanted), inside)
         return order[inside], order[inside], np.where((starts[inside] <= wanted) & (wanted <= ends[inside]), 0, np.nan)
     place = np.interp(wanted, own[order], np.arange(len(own)), left=np.nan, right=np.nan)
-    place = np.where(np.isnan(wanted), np.nan, place.round() if field.model.shown == "direction" else place)
+    place = np.where(np.isnan(wanted), np.nan, place.round() if field.quantity.kind is Kind.DIRECTION else place)
     known = np.nan_to_num(place)
     return order[np.floor(known).astype(int)], order[np.ceil(known).astype(int)], place % 1
 
@@ -73,12 +77,13 @@ def _flat_covariates(field: Field, request: Request) -> dict[str, Any]:
         gridded = isinstance(given, xr.DataArray) and has_grid(given) and given.size != request.target.size
         if np.ndim(given) and not gridded:
             given = given.drop_vars("time", errors="ignore") if isinstance(given, xr.DataArray) else given
-            values = on_target(given, request.target, xr.DataArray(0), f"The covariate {name!r}").values.ravel()
+            placed = Formula.of(on_target(given, request.target, xr.DataArray(0), f"The covariate {name!r}"))
+            values = placed.lazy(xr.Variable((), 0), last=request.target.dims).values.ravel()
             covariates[name] = xr.DataArray(values, dims="_track", attrs={"units": units_of(given) or ""})
     return covariates
 
 
-def along_track(field: Field, evaluate: Evaluation, request: Request, time: Any, reach_km: float | None) -> xr.Dataset:
+def along_track(field: Field, evaluate: Evaluation, request: Request, time: Any) -> xr.Dataset:
     """Linear in time between slices; or, if the slices have bounds, from the slice whose period holds the time."""
     axis, target = time_axis(field, "A track"), request.target
     dim, dates = axis.dims[0], axis.values if as_dates(axis) is None else np.asarray(as_dates(axis))
@@ -98,8 +103,9 @@ def along_track(field: Field, evaluate: Evaluation, request: Request, time: Any,
             for name, own in covariates.items()
         }
         some, places = field.isel({dim: wanted}), Target(lat[points], lon[points], dims=("_track",), coords={})
-        values = evaluate(some, replace(request, target=places, covariates=given))
-        block = results.labelled(some, values, places, reach_km=reach_km).drop_vars([dim, *some.bounds])
+        part = request.but(target=places, covariates=given)
+        values = evaluate(some, part)
+        block = results.labelled(some, values, part).drop_vars([dim, *some.bounds])
         weights = np.zeros((len(wanted), len(points)))
         np.add.at(weights, (np.searchsorted(wanted, before[points]), np.arange(len(points))), 1 - share[points])
         np.add.at(weights, (np.searchsorted(wanted, after[points]), np.arange(len(points))), share[points])

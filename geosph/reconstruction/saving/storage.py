@@ -1,6 +1,7 @@
-"""The file format of a saved fit: its Dataset as NetCDF, with its Model and the steps since as JSON in an attribute."""
+"""The file of a saved fit: the arrays of all its parts as NetCDF, and the parts themselves as JSON in an attribute."""
 
 import json
+import zlib
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,26 +10,46 @@ import numpy as np
 import xarray as xr
 
 from geosph.errors import GeosphError
+from geosph.labels import value_label
 from geosph.observations.files.contents import expand, kind_of
 from geosph.observations.files.netcdf import LAZY_BYTES, damage_named, lazily, open_raw
-from geosph.reconstruction.climate.operators import Anomalies, Climatology
-from geosph.reconstruction.climate.trends import Trend
+from geosph.reconstruction.climate.operators import InTime
 from geosph.reconstruction.fields.field import Field
-from geosph.reconstruction.fields.fitted import Fitted
-from geosph.reconstruction.model import Model
-from geosph.reconstruction.saving.migration import from_format_1
-from geosph.reconstruction.schema import CONVENTION, outputs_of
+from geosph.reconstruction.products.describing import CONVENTION, provenance
+from geosph.reconstruction.saving.encoding import Encoder, decode
+from geosph.reconstruction.saving.migration import migrated
 
-FORMAT_VERSION = 2
-_VERSION, _RECIPE = "geosph_fit_format", "geosph_recipe"
-_STEPS: dict[str, Any] = {kind.__name__: kind for kind in (Anomalies, Climatology, Trend)}
+FORMAT_VERSION = 3
+_VERSION, _RECIPE, _CHECKSUM = "geosph_fit_format", "geosph_recipe", "fit_checksum"
 
 
 def encode(field: Field) -> xr.Dataset:
-    fit = field.fit
-    stored = json.dumps(fit.model.to_json() | {"steps": field.steps})
-    attrs = field.model.provenance(fit.degree) | {"convention": CONVENTION}
-    return fit.data.assign_attrs(attrs | {_VERSION: np.int32(FORMAT_VERSION), _RECIPE: stored})
+    reports, encoder = field.fit.reports, Encoder(field.fit.reports)
+    parts, data = encoder.encode(field), reports.assign(encoder.variables)
+    slice_dims = set(reports["status"].dims)
+    recipe = {
+        "field": parts,
+        "shared": [name for name, v in data.variables.items() if v.ndim and not slice_dims & set(v.dims)],
+        "sizes": {dim: size for dim, size in data.sizes.items() if dim not in slice_dims},
+        # An operator in time numbers the slices, so none of them may go or change its place.
+        "axes": [step.dim for step in field.steps if isinstance(step, InTime)],
+    }
+    data = data.assign_attrs(provenance(field), convention=CONVENTION)
+    data.attrs |= {_VERSION: np.int32(FORMAT_VERSION), _RECIPE: json.dumps(recipe, allow_nan=False)}
+    checksums = np.full(reports["status"].shape, _checksum(data))
+    return data.assign({_CHECKSUM: (reports["status"].dims, checksums, {"long_name": "checksum of what slices share"})})
+
+
+def _checksum(data: xr.Dataset) -> np.int32:
+    """Of all that the slices share. Each slice carries it, so that one from another fit is known."""
+    recipe, checksum = json.loads(data.attrs[_RECIPE]), zlib.crc32(data.attrs[_RECIPE].encode())
+    for name in recipe["shared"]:
+        if data[name].dtype.kind in "biuf":
+            numbers = np.nan_to_num(data[name].values.astype("<f8"), nan=np.pi)
+            checksum = zlib.crc32(numbers.tobytes(), checksum)
+    for dim in recipe["axes"]:
+        checksum = zlib.crc32(" ".join(map(value_label, data[dim].values.ravel())).encode(), checksum)
+    return np.int32(checksum % 2**31)
 
 
 def is_fit(path: Path) -> bool:
@@ -46,42 +67,45 @@ def read(source: str | PathLike[str]) -> tuple[Field, list[str]]:
             "xarray, and station reports with open_observations."
         )
     with damage_named(path), open_raw(path) as raw:
-        data = xr.decode_cf(raw, decode_timedelta=False)
-        version = data.attrs[_VERSION]
+        version = raw.attrs[_VERSION]
         if isinstance(version, int | np.integer) and version > FORMAT_VERSION:
             raise GeosphError(
                 f"{source} has format version {version}, from a newer geosph, and this one reads up to version "
                 f"{FORMAT_VERSION}. Upgrade geosph."
             )
         try:
-            return _decode(data, path, int(version)), [str(path)]
-        except GeosphError:
-            raise
+            data, recipe = _loaded(raw, path), json.loads(raw.attrs[_RECIPE])
+            field = _checked(data, recipe) if version == FORMAT_VERSION else migrated(data, recipe, int(version))
         except (KeyError, TypeError, ValueError) as error:
             raise GeosphError(
-                f"{source} is a saved fit with parts missing or changed ({error!r}). Save it again."
+                f"{source} is a saved fit with parts missing or changed ({error}). Select or join fits before they are "
+                "saved, or work on their grids."
             ) from None
+    return field, [str(path)]
 
 
-def _decode(data: xr.Dataset, path: Path, version: int) -> Field:
-    stored = json.loads(data.attrs[_RECIPE])
-    model, data.attrs = Model.from_json(stored), {}
+def _loaded(raw: xr.Dataset, path: Path) -> xr.Dataset:
+    """In memory; or, if it is large, lazy along its first slice dimension."""
+    durations = {str(name): "timedelta64" in str(v.attrs.get("dtype", "")) for name, v in raw.variables.items()}
+    data = xr.decode_cf(raw, decode_timedelta=durations)
     data = data.set_coords([name for name, variable in data.data_vars.items() if "bnds" in variable.dims])
-    if data.nbytes <= LAZY_BYTES:
-        data = data.load()
-    else:
-        dims, room = data["status"].dims, max(1, min(32, 2**23 // data.sizes.get("coefficient", 1)))
-        sliced = [name for name, variable in data.data_vars.items() if set(variable.dims) & set(dims[:1])]
-        chunks = {dim: room if i == 0 else 1 for i, dim in enumerate(dims)}
-        data = data.assign({name: lazily(data[name].variable, chunks, path) for name in sliced})
-        for name in set(data.variables) - set(sliced):
-            data.variables[name].load()
-    data = from_format_1(data, model) if version == 1 else data
-    needed = ["observed", "weight", "lat", "lon", *outputs_of(model.method, len(model.covariates))]
-    if absent := [name for name in needed if name not in data and name != "surprise"]:
-        raise KeyError(*absent)
-    field: Field = Fitted(data, model)
-    for step in stored.get("steps", ()):
-        kind, baseline, picked = _STEPS[step.pop("kind")], step.pop("baseline"), step.pop("picked")
-        field = kind(field, np.array(baseline, int), None if picked is None else np.array(picked), **step)
+    dims = data["status"].dims
+    if data.nbytes > LAZY_BYTES and dims:
+        sliced = {name: v.variable for name, v in data.data_vars.items() if dims[0] in v.dims}
+        room = np.clip(2**23 * data["status"].size // max(variable.size for variable in sliced.values()), 1, 32)
+        chunks = dict.fromkeys(dims, 1) | {dims[0]: int(room)}
+        data = data.assign({name: lazily(variable, chunks, path) for name, variable in sliced.items()})
+    for variable in data.variables.values():
+        if not variable.chunks:
+            variable.load()
+    return data
+
+
+def _checked(data: xr.Dataset, recipe: dict[str, Any]) -> Field:
+    for dim, size in recipe["sizes"].items():
+        if data.sizes.get(dim) != size:
+            raise ValueError(f"it was saved with {size} along {dim!r}, and has {data.sizes.get(dim, 'none')}")
+    if (data[_CHECKSUM].values != _checksum(data)).any():
+        raise ValueError("it was cut, sorted or joined with another, and its arrays no longer belong together")
+    field: Field = decode(recipe["field"], data)
     return field

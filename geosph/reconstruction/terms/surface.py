@@ -1,208 +1,208 @@
-"""One fitted term on a target, lazily: its values, its harmonics and its errors, all before any transform is undone."""
+"""The term that is fitted anew to each slice: p + Σ h·b, for covariates h."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, get_args
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from math import prod
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
-from geosph.core.covariance.bumps import bumps
-from geosph.core.covariance.kinds import expansion_for
-from geosph.core.covariance.wind import Scalar
-from geosph.core.harmonics.analysis import add_polynomials
-from geosph.core.harmonics.vectors import wind_values
-from geosph.core.slices import same_rows
-from geosph.core.solvers.draws import wave_values
-from geosph.core.solvers.means import MeanVariance
-from geosph.core.solvers.variance import FieldVariance
-from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
+from geosph.core.harmonics.basis import degrees_and_orders
+from geosph.core.solvers.draws import WAVES, draw_degree, plane_waves
+from geosph.core.solvers.method import Method
+from geosph.core.sphere import EARTH_RADIUS_KM
 from geosph.errors import GeosphError
-from geosph.reconstruction.mapping import (
-    Arrays,
-    over_slices,
-    runs_alike,
-    site_inputs,
-    site_runs,
-    station_inputs,
-)
-from geosph.reconstruction.model import Model
-from geosph.reconstruction.places.targets import Target
-from geosph.reconstruction.schema import FIELD_ARRAYS
+from geosph.quantity import Quantity
+from geosph.reconstruction.formulas import Formula, by_slices
+from geosph.reconstruction.places.requests import Request
+from geosph.reconstruction.terms import synthesis
+from geosph.reconstruction.terms.polynomial import polynomial_values
+from geosph.reconstruction.terms.sites import Noise, Sites
+from geosph.reconstruction.terms.term import Query, Term, Variance, Wrapping
 
-Fields = Sequence[xr.Variable]
+# Beyond this many pairs of a station and a place, values are found through harmonics.
+_TRANSFORM_PAIRS = 2e7
 
 
-def _field_inputs(data: xr.Dataset, model: Model) -> dict[str, xr.Variable]:
-    inputs = {name: data[name].variable for name in (*FIELD_ARRAYS, "waves", "wave_vectors") if name in data}
-    inputs |= site_inputs(data, model) if "alpha" in data else {}
-    return inputs | ({"exact": data["exact"].variable} if "bump" in data else {})
+@dataclass(frozen=True, eq=False)
+class Surface(Term, kind="surface"):
+    """`arrays` hold it as polynomials or in station form, as `core.network.Fits` describes them.
 
+    Each slice's `number` stays with it through any selection, and so gives it random numbers of its own.
+    """
 
-def _numbered(covariates: Fields) -> dict[str, xr.Variable]:
-    return {f"wanted_{i}": covariate for i, covariate in enumerate(covariates)}
+    method: Method
+    arrays: dict[str, xr.Variable]
+    sites: Sites
+    noise: Noise
+    number: xr.Variable
 
+    @property
+    def is_polynomial(self) -> bool:
+        return not self.closed_form
 
-def _columns(arrays: Arrays, count: int, i: int, size: int) -> Array:
-    """The covariates at the target in one slice, as (place, covariate)."""
-    return np.reshape([arrays[f"wanted_{k}"][i] for k in range(count)], (count, size)).T
+    @property
+    def closed_form(self) -> bool:
+        return self.method.closed_form
 
+    @property
+    def degree(self) -> int:
+        return self.method.degree
 
-def _parts_from_stations(model: Model, arrays: Arrays, target: Target) -> Array:
-    """(slice, part, place). The parts are p and each b, a wind's two components, or one scalar that follows from it."""
-    alpha, trend, kernel = arrays["alpha"], arrays["trend"], model.method.kernel
-    scalar = model.shown if model.shown in get_args(Scalar) else None
-    vector = model.method.wind and not scalar
-    parts = np.tile(trend[:, :, None], (1, 1 + vector, target.size))
-    # Stations with no weight in this block count too, so that the route is the same for any block.
-    placed = np.isfinite(arrays["lat"] + arrays["lon"])
-    for k, name in enumerate(model.covariates):
-        placed = placed if name == "elevation" else placed & np.isfinite(arrays[f"covariate_{k}"])
-    for run, which, network in site_runs(model, arrays, placed):
-        expansion: Any = expansion_for(kernel, network)
-        if scalar:
-            parts[run, 0] += expansion.scalar(scalar, alpha[run][:, which], target)
-            continue
-        parts[run] = expansion.to(target)(alpha[run][:, which], trend[run])
-        for group in same_rows(arrays["exact"][run][:, which]) if "bump" in arrays else ():
-            if (exact := arrays["exact"][run][group[0], which]).any():
-                noise, heights = (
-                    kernel.smoothing.penalty / network.weights[exact],
-                    arrays["bump"][run][np.ix_(group, which[exact])],
-                )
-                added = heights @ bumps(kernel, network.keys[exact], noise, target.keys(vector))
-                parts[run.start + group, : 1 + vector] += added.reshape(len(group), -1, target.size)
-    return parts
+    @property
+    def covariates(self) -> Mapping[str, Quantity]:
+        return self.sites.quantities
 
+    def values(self, query: Query) -> Formula:
+        return self._on_target(synthesis.values, query, self._form, query.target.sizes, load=self._load(query))
 
-def wind_components(data: xr.Dataset, model: Model, target: Target) -> xr.Variable:
-    """Eastward and northward, along a dimension `_component`."""
+    def at_sites(self) -> Formula:
+        """Its values at its own stations, if it is held as polynomials."""
+        sizes = {"station": self.sites.used.sizes["station"]}
+        return by_slices(partial(synthesis.at_sites, self._recipe), self.number, self._form, sizes)
 
-    def synthesise(arrays: Arrays) -> Array:
-        if "alpha" in arrays:
-            return _parts_from_stations(model, arrays, target)
-        return wind_values(arrays["coefficients"], target.synthesise, *target.flat())
-
-    sizes, weight = (
-        {"_component": 2, **target.sizes},
-        6 * max(target.size, (model.method.degree + 1) ** 2 * (not model.closed_form)),
-    )
-    return over_slices(synthesise, data["status"].variable, _field_inputs(data, model), sizes, weight=weight // 2)
-
-
-def field_values(data: xr.Dataset, model: Model, target: Target, covariates: Fields) -> xr.Variable:
-    """p + Σ h·b, from every form in which the data hold a share of it."""
-    count = len(covariates)
-
-    def synthesise(arrays: Arrays) -> Array:
-        parts: Array | list[Array] = []
-        if "alpha" in arrays:
-            parts = _parts_from_stations(model, arrays, target).swapaxes(0, 1)
-        if "coefficients" in arrays:
-            own = [arrays["coefficients"], *(arrays["slopes"][:, k] for k in range(count))]
-            parts = [target.synthesise(p) + (parts[k] if len(parts) else 0) for k, p in enumerate(own)]
-        values = parts[0]
-        for k in range(count):
-            values += parts[1 + k] * arrays[f"wanted_{k}"].reshape(values.shape)
-        if "waves" in arrays:
-            values += wave_values(arrays["wave_vectors"][0], arrays["waves"], target.points)
-        return values
-
-    inputs = _field_inputs(data, model) | _numbered(covariates)
-    weight = (model.method.degree + 1) ** 2 * (
-        not model.method.closed_form and target.size * data.sizes["station"] > 2e7
-    )
-    return over_slices(synthesise, data["status"].variable, inputs, target.sizes, weight=weight)
-
-
-def field_coefficients(data: xr.Dataset, model: Model, covariates: Sequence[float]) -> xr.Variable:
-    """Of p + Σ h·b for one value of each covariate. A closed form gives its projection, without the bumps."""
-    if "alpha" not in data and not any(covariates):
-        return data["coefficients"].variable
-    size = (1 + model.method.wind) * (model.method.degree + 1) ** 2 if "alpha" in data else data.sizes["coefficient"]
-
-    def expand(arrays: Arrays) -> Array:
-        field = np.zeros((len(arrays["_slices"]), size))
-        forms = [(slice(None), arrays["coefficients"], arrays.get("slopes"))] if "coefficients" in arrays else []
-        if "alpha" in arrays:
-            field[:, 0] += arrays["trend"] @ np.r_[1, covariates] * np.sqrt(4 * np.pi)
-            field[np.isnan(field[:, 0])] = np.nan
-            for run, which, network in site_runs(model, arrays, arrays["alpha"] != 0):
-                expansion = expansion_for(model.method.kernel, network)
-                forms.append((run, *expansion.coefficients(arrays["alpha"][run][:, which], 0 * arrays["trend"][run])))
-        for run, p, slopes in forms:
-            add_polynomials(field[run], p)
-            if slopes is not None and len(covariates):
-                add_polynomials(field[run], np.array(covariates) @ slopes)
-        return field
-
-    return over_slices(expand, data["status"].variable, _field_inputs(data, model), {"coefficient": size})
-
-
-def field_variance(data: xr.Dataset, model: Model, target: Target, covariates: Fields) -> xr.Variable:
-    """Of `field_values`, in units of the noise variance. Slices with the same stations share their pattern."""
-    count = len(covariates)
-
-    def uncertainty(arrays: Arrays) -> Array:
-        variances = np.full((len(arrays["used"]), (1 + model.method.wind) * target.size), np.nan)
-        for span in runs_alike(np.zeros(len(variances)), *(arrays[f"wanted_{k}"] for k in range(count))):
-            variance = FieldVariance(model.method, target, _columns(arrays, count, span.start, target.size))
-            own = {name: array[span] for name, array in arrays.items() if not name.startswith(("wanted", "_"))}
-            for sites, which, network in site_runs(model, own, own["used"]):
-                features = model.method.kernel.station_features(network) if model.method.smoothing else None
-                used, exact = own["used"][sites][:, which], own["exact"][sites][:, which]
-                for run in (run for run in runs_alike(used, exact) if used[run.start].any()):
-                    some = used[run.start]
-                    variances[span][sites][run] = variance(
-                        network[some], exact[run.start, some], features and features[some]
-                    )
-        return variances
-
-    inputs = station_inputs(data, model) | _numbered(covariates)
-    sizes = ({"_component": 2} if model.method.wind else {}) | target.sizes
-    at_once = 128 if model.method.smoothing is None else max(16, 4000 // data.sizes["station"])
-    return over_slices(uncertainty, data["status"].variable, inputs, sizes, slices_at_once=at_once)
-
-
-def mean_variance(
-    data: xr.Dataset, model: Model, target: Target, covariates: Fields, weights: xr.Variable
-) -> xr.Variable:
-    """Of Σ weights × `field_values` over the target, in units of the noise variance."""
-    count, method = len(covariates), replace(model.method, reject=False)
-
-    def uncertainty(arrays: Arrays) -> Array:
-        shares, variances = arrays["shares"].reshape(-1, target.size), np.full(len(arrays["used"]), np.nan)
-        inside, (lat, lon) = (np.nan_to_num(shares) != 0).any(axis=0), target.flat()
-        if not inside.any():
-            return np.where(arrays["used"].any(axis=1), 0.0, np.nan)
-        for span in runs_alike(shares[:, :0], *(arrays[f"wanted_{k}"] for k in range(count))):
-            variance = MeanVariance(
-                method, lat[inside], lon[inside], _columns(arrays, count, span.start, target.size)[inside]
-            )
-            own = {name: array[span] for name, array in arrays.items()}
-            for run, which, network in site_runs(model, own, own["used"]):
-                used, exact = own["used"][run][:, which], own["exact"][run][:, which]
-                variances[span][run] = variance(network, used, exact, np.nan_to_num(shares[span][run][:, inside]))
-        return variances
-
-    inputs = station_inputs(data, model) | _numbered(covariates) | {"shares": weights.transpose(..., *target.dims)}
-    return over_slices(uncertainty, data["status"].variable, inputs, {}, slices_at_once=64)
-
-
-def within_reach(data: xr.Dataset, target: Target, distance_km: float) -> xr.Variable:
-    """1 within that distance of a station whose report was used in the slice, and 0 elsewhere."""
-    if not (isinstance(distance_km, int | float | np.number) and distance_km > 0):
-        raise GeosphError(f"max_distance_km must be a positive number, not {distance_km!r}.")
-    chord = 2 * np.sin(min(distance_km / EARTH_RADIUS_KM, np.pi) / 2) * (1 + 1e-12)
-
-    def near_stations(arrays: Arrays) -> Array:
-        slices = zip(arrays["used"], arrays["lat"], arrays["lon"], strict=True)
-        trees = (KDTree(unit_vectors(lat[used], lon[used])) for used, lat, lon in slices)
-        return np.array(
-            [np.isfinite(tree.query(target.points, distance_upper_bound=chord)[0]) for tree in trees], float
+    def harmonics(self, request: Request) -> Formula | None:
+        covariates = [float(request.covariates[name]) for name in self.covariates]
+        if "waves" in self.arrays:
+            return None
+        if "alpha" not in self.arrays and not any(covariates):
+            return Formula.of(self.arrays["coefficients"])
+        work = partial(synthesis.harmonics, self._recipe, covariates)
+        return by_slices(
+            work, self.number, self._form, {"coefficient": self.method.components * (self.degree + 1) ** 2}
         )
 
-    used = data["fitted"].variable.notnull() & ~data["rejected"].variable
-    inputs = {"used": used, "lat": data["lat"].variable, "lon": data["lon"].variable}
-    return over_slices(near_stations, data["status"].variable, inputs, target.sizes)
+    def variance(self, query: Query) -> Variance:
+        # Each slice costs much, unless it shares the pattern of the one before.
+        most = max(16, 4000 // self.sites.used.sizes["station"]) if self.method.smoothing else 128
+        relative = self._on_target(synthesis.variance, query, self._reports, self._sizes(query), most=most)
+        return Variance.undivided(self.noise.scaled(relative))
+
+    def mean_variance(self, query: Query, weights: Formula) -> Variance:
+        inputs = self._reports | {"shares": weights.ordered(query.target.dims)}
+        return Variance.undivided(
+            self.noise.scaled(self._on_target(synthesis.mean_variance, query, inputs, {}, most=64))
+        )
+
+    def noise_variance(self, query: Query) -> Formula:
+        return self.noise.typical_variance(self.sites.used)
+
+    def drawn(self, count: int, seed: tuple[int, ...]) -> Term:
+        sizes, slices = self._sizes_of_errors(), {"member": count, **self.number.sizes}
+        lengths = {name: prod(own.values()) for name, own in sizes.items()}
+        number = self.number.set_dims(slices)
+        inputs = self._reports | {
+            "number": self.number,
+            "position": self.number.copy(data=np.arange(self.number.size).reshape(self.number.shape)),
+            "member": xr.Variable("member", np.arange(count)),
+            "level": self.noise.level,
+        }
+        work = partial(synthesis.draws, self._recipe, lengths, seed)
+        errors = by_slices(work, number, inputs, {"_": sum(lengths.values())})
+        drawn = errors.lazy(number.chunk(dict(self.noise.level.chunksizes))).data
+
+        arrays, start = dict(self.arrays), 0
+        for name, length in lengths.items():
+            error = drawn[..., start : start + length].reshape(*number.shape, *sizes[name].values())
+            arrays[name] = xr.Variable((*slices, *sizes[name]), error) + arrays.get(name, 0)
+            start += length
+        if self.closed_form:
+            arrays["wave_vectors"] = xr.Variable(("wave_vector", "xyz"), plane_waves(self.method.kernel)[0])
+        return Draw(replace(self, arrays=arrays, number=number))
+
+    @property
+    def _recipe(self) -> synthesis.Recipe:
+        return synthesis.Recipe(self.method, tuple(self.covariates))
+
+    @property
+    def _form(self) -> dict[str, Any]:
+        """The inputs that give its values."""
+        exact = {"exact": self.sites.exact} if "bump" in self.arrays else {}
+        return self.arrays | self.sites.inputs(self.noise) | exact
+
+    @property
+    def _reports(self) -> dict[str, Any]:
+        """The inputs that give its error."""
+        return self.sites.inputs(self.noise) | {"used": self.sites.used, "exact": self.sites.exact}
+
+    def _sizes(self, query: Query) -> dict[Any, int]:
+        return query.target.sizes
+
+    def _load(self, query: Query) -> int:
+        pairs = query.target.size * self.sites.used.sizes["station"]
+        return (self.degree + 1) ** 2 if pairs > _TRANSFORM_PAIRS and not self.closed_form else 1
+
+    def _on_target(self, work: Any, query: Query, inputs: dict[str, Any], sizes: Any, **cost: int) -> Formula:
+        wanted = {f"wanted_{k}": query.covariates[name] for k, name in enumerate(self.covariates)}
+        return by_slices(partial(work, self._recipe, query.target), self.number, inputs | wanted, sizes, **cost)
+
+    def _sizes_of_errors(self) -> dict[str, dict[str, int]]:
+        method, count = self.method, len(self.covariates)
+        sizes = {"coefficients": {"coefficient": (draw_degree(method) + 1) ** 2}}
+        if count:
+            slope_degree = method.smoothing.slope_degree(method.degree) if method.smoothing else 0
+            sizes["slopes"] = {"covariate": count, "slope_coefficient": (slope_degree + 1) ** 2}
+        if method.closed_form:
+            sizes |= {name: {"station": self.sites.used.sizes["station"]} for name in synthesis.BY_SITE}
+            sizes |= {"trend": {"trend_term": 1 + count}, "waves": {"wave": 2 * WAVES}}
+        return sizes
+
+
+class WindSurface(Surface, kind="wind"):
+    """v = k × ∇ψ + ∇χ, along a dimension `component`. Its polynomials are ψ and χ, end to end."""
+
+    def values(self, query: Query) -> Formula:
+        if query.scalar is None:
+            load = 3 * max(query.target.size, 0 if self.closed_form else (self.degree + 1) ** 2)
+            return self._on_target(synthesis.wind, query, self._form, self._sizes(query), load=load)
+        if (coefficients := self.harmonics(Request(scalar=query.scalar))) is not None:
+            return polynomial_values(coefficients, self.number, query.target)
+        work = partial(synthesis.wind_scalar, self._recipe, query.scalar, query.target)
+        return by_slices(work, self.number, self._form, query.target.sizes) * _metres_to_the_power(query.scalar)
+
+    def harmonics(self, request: Request) -> Formula | None:
+        both = super().harmonics(request)
+        if request.scalar is None or both is None:
+            return both
+        if self.closed_form:
+            return None
+        ell = degrees_and_orders(self.degree)[0]
+        half = slice(len(ell)) if request.scalar in ("streamfunction", "vorticity") else slice(len(ell), None)
+        factors = -ell * (ell + 1) if request.scalar in _LAPLACIANS else np.ones(len(ell))
+        return both.take("coefficient", half) * xr.Variable(
+            "coefficient", factors * _metres_to_the_power(request.scalar)
+        )
+
+    def drawn(self, count: int, seed: tuple[int, ...]) -> Term:
+        raise GeosphError("Members are drawn from a fitted scalar, and this field follows from a wind.")
+
+    def _sizes(self, query: Query) -> dict[Any, int]:
+        return {"component": 2, **query.target.sizes}
+
+
+_LAPLACIANS = ("vorticity", "divergence")
+
+
+def _metres_to_the_power(scalar: str) -> float:
+    """What takes it from the unit sphere to the Earth."""
+    return (1000 * EARTH_RADIUS_KM) ** (-1 if scalar in _LAPLACIANS else 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Draw(Wrapping, kind="draw"):
+    """A term with a draw of its error in it, which therefore has no error left."""
+
+    @property
+    def is_polynomial(self) -> bool:
+        return self.inner.is_polynomial
+
+    def values(self, query: Query) -> Any:
+        return self.inner.values(query)
+
+    def harmonics(self, request: Request) -> Formula | None:
+        return self.inner.harmonics(request)
+
+    def noise_variance(self, query: Query) -> Any:
+        return self.inner.noise_variance(query)

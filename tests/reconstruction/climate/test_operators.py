@@ -92,9 +92,9 @@ def test_a_series_too_large_to_hold_gives_the_same(obs, monkeypatch):
     expected = fitted.anomalies().to_grid(30, uncertainty=True).compute()
     chances = fitted.anomalies().exceedance(0.1).to_grid(30).compute()
     for name in (
-        "climate.operators._KEPT_BYTES",
-        "climate.operators._KEPT_VARIANCE_BYTES",
-        "fields.fitted._KEPT_BYTES",
+        "climate.anomalies._KEPT_BYTES",
+        "climate.anomalies._KEPT_VARIANCE_BYTES",
+        "formulas._KEPT_INPUT_BYTES",
     ):
         monkeypatch.setattr(f"geosph.reconstruction.{name}", 0)
         xr.testing.assert_allclose(fitted.anomalies().to_grid(30, uncertainty=True), expected, atol=1e-12)
@@ -117,13 +117,15 @@ def long_series():
         lambda fitted, path: geosph.write_netcdf(fitted.anomalies().to_grid(30, uncertainty=True), path),
         lambda fitted, path: geosph.write_netcdf(fitted.anomalies().exceedance(0).to_grid(30), path),
         lambda fitted, path: fitted.to_grid(30).tas.max().compute(),
+        lambda fitted, path: fitted.anomalies().to_grid(30, uncertainty=True).mean("time").compute(),
+        lambda fitted, path: fitted.to_grid(30, max_distance_km=900, mask="land").tas.mean("time").compute(),
     ],
-    ids=["grid", "anomalies", "chances", "reduced"],
+    ids=["grid", "anomalies", "chances", "reduced", "mean of anomalies", "mean of a masked grid"],
 )
 def test_a_long_series_is_gridded_a_few_blocks_at_a_time(long_series, computed, work, tmp_path, monkeypatch):
-    for name in ("climate.operators._KEPT_BYTES", "climate.operators._KEPT_VARIANCE_BYTES"):
+    for name in ("climate.anomalies._KEPT_BYTES", "climate.anomalies._KEPT_VARIANCE_BYTES"):
         monkeypatch.setattr(f"geosph.reconstruction.{name}", 0)
-    monkeypatch.setattr("geosph.reconstruction.mapping._CHUNK_VALUES", 2 * 6 * 12)
+    monkeypatch.setattr("geosph.reconstruction.formulas._BLOCK_VALUES", 2 * 6 * 12)
     fitted, held = long_series.compute() if computed else long_series, []
 
     def count(key, result, graph, state, worker):
@@ -131,7 +133,8 @@ def test_a_long_series_is_gridded_a_few_blocks_at_a_time(long_series, computed, 
 
     with dask.config.set(scheduler="synchronous"), Callback(posttask=count):
         work(fitted, tmp_path / "grid.nc")
-    assert 0 < max(held) < 15
+    assert len(held) > 60
+    assert max(held) < 15
 
 
 @pytest.mark.parametrize("derive", ["anomalies", "climatology", "trend"])

@@ -60,8 +60,8 @@ def test_a_version_1_file_opens():
 def test_other_files_get_a_clear_message(tmp_path):
     newer = shutil.copy(VERSION_1, tmp_path)
     with netCDF4.Dataset(newer, "a") as file:
-        file.geosph_fit_format = 3
-    with pytest.raises(GeosphError, match=r"format version 3.*Upgrade"):
+        file.geosph_fit_format = 4
+    with pytest.raises(GeosphError, match=r"format version 4.*Upgrade"):
         geosph.load_reconstruction(newer)
     for sample in ("ships", "synop"):
         with pytest.raises(GeosphError, match="not a saved fit"):

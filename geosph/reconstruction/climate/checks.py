@@ -1,15 +1,17 @@
-"""The checks before a series is turned into its anomalies, climatology or trend; and its table of stations."""
+"""The checks before a series is turned into its anomalies, climatology or trend."""
 
 import numpy as np
-import xarray as xr
 
 from geosph.errors import GeosphError
 from geosph.intake.seasons import Seasons
 from geosph.intake.time_axis import as_dates
-from geosph.reconstruction.climate.operators import Anomalies, Climatology, time_axis
+from geosph.quantity import Kind
+from geosph.reconstruction.climate.anomalies import Anomalies
+from geosph.reconstruction.climate.climatology import Climatology
+from geosph.reconstruction.climate.operators import time_axis
 from geosph.reconstruction.climate.periods import Baseline, baseline_slices, span_of
 from geosph.reconstruction.climate.trends import Trend
-from geosph.reconstruction.fields.field import Field, contract
+from geosph.reconstruction.fields.field import Field
 
 
 def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.ndarray, Seasons]:
@@ -26,7 +28,9 @@ def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.n
 
 
 def anomalies(source: Field, baseline: Baseline | None, relative: bool) -> Anomalies:
-    if baseline is None and source.model.borrowed_history and source is source.fit:
+    if relative and source.quantity.kind is Kind.DIRECTION:
+        raise GeosphError("A direction has no percentage of normal. Leave out relative=.")
+    if baseline is None and source.outside_record():
         time_axis(source, "An anomaly")
         return Anomalies(source, np.empty(0, int), relative=relative)
     chosen, seasons = _baseline(source, baseline, "An anomaly")
@@ -51,20 +55,6 @@ def trend(source: Field) -> Trend:
         raise GeosphError(
             f"The record, {span_of(axis)}, is too short for a trend, which needs four slices and each season twice."
         )
+    if source.quantity.kind is Kind.DIRECTION:  # its turn from the normal has no jump at north
+        source = Anomalies(source, np.arange(axis.size))
     return Trend(source, np.arange(axis.size))
-
-
-def stations(field: Field) -> xr.Dataset:
-    model, data = field.model, field.fit.data
-    if model.derived:
-        raise GeosphError(f"The stations belong to the fitted field, and this one is derived: {model.derived[0]}.")
-    residual = (data["observed"].variable - data["fitted"].variable).data
-    added = {
-        "residual": xr.Variable(data["fitted"].dims, residual, {"long_name": "observed minus fitted", **model.units})
-    }
-    if model.normal:
-        normal = contract(data["season_weights"].variable.chunk(), data["season_normals"].variable, "normal_season")
-        normal = model.link.median(normal.transpose(*data["fitted"].dims)).data
-        attrs = {"long_name": "normal of the station", **model.units}
-        added["normal"] = xr.Variable(data["fitted"].dims, normal if field.fit.is_lazy else normal.compute(), attrs)
-    return data.assign(added)[["observed", "fitted", *added, "filled", "exact", "rejected", "suspect"]]

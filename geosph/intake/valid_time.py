@@ -1,0 +1,148 @@
+"""Which field of a gridded series goes with each slice: the one that is valid then, in whichever calendar."""
+
+import os
+from contextlib import suppress
+
+import numpy as np
+import xarray as xr
+
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, listing, warn
+from geosph.intake.alignment import along
+from geosph.intake.roles import time_dim
+from geosph.intake.seasons import period_of
+from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, DAY, MONTH, as_dates, calendar_of, date_keys, time_bounds
+from geosph.labels import value_label
+
+# A DataArray cannot hold bounds, so it carries the start and the end of each time's period as these coordinates.
+PERIOD_COORDS = ("_period_start", "_period_end")
+# The dimensions of a climatology from xarray's groupby.
+CYCLES = ("month", "dayofyear", "hour")
+
+
+def with_periods(field: xr.DataArray, source: xr.Dataset) -> xr.DataArray:
+    """With the bounds that its Dataset has for its times."""
+    dim = time_dim(field)
+    for name, edges in time_bounds(source, dim).items():
+        if name != CLIMATOLOGY_BOUNDS:
+            return field.assign_coords({coord: edges[:, i] for i, coord in enumerate(PERIOD_COORDS)})
+    return field
+
+
+def for_slices(given: xr.DataArray, slices: xr.DataArray, what: str) -> xr.DataArray:
+    """In the order of `slices`, along whichever of their dimensions it has. `slices` may carry periods too."""
+    if (time := _time_of(slices)) is not None:
+        given = _at_cycles(_at_times(given, slices, time, what), time, what)
+    for name, coord in slices.coords.items():
+        if not coord.ndim and name in given.indexes:
+            given = along(given, name, coord.expand_dims(name).indexes[name], 1, what).squeeze(name, drop=True)
+    for dim in slices.dims:
+        if dim in given.dims:
+            given = along(given, dim, slices.indexes.get(dim), slices.sizes[dim], what)
+    return given
+
+
+def _dates(coord: xr.DataArray) -> xr.Variable | None:
+    dates = as_dates(xr.DataArray(coord.values.ravel(), attrs=coord.attrs))
+    return None if dates is None else xr.Variable(coord.dims, dates.reshape(coord.shape))
+
+
+def _time_of(data: xr.DataArray) -> xr.Variable | None:
+    """The dates for which its values hold. A forecast's are not those on which it was started."""
+    name = time_dim(data) or "time"
+    marked = [own for own, coord in data.coords.items() if coord.attrs.get("standard_name") == "time"]
+    for candidate in ("valid_time", *([] if name in marked else marked)):
+        if candidate in data.coords:
+            return _dates(data[candidate])
+    if name not in data.coords or (dates := _dates(data[name])) is None:
+        return None
+    for own, coord in data.coords.items():
+        is_lead = own == "step" or coord.attrs.get("standard_name") == "forecast_period"
+        if is_lead and coord.dtype.kind == "m" and name not in marked and dates.dtype.kind == "M":
+            return dates + coord.variable.to_base_variable()
+    return dates
+
+
+def _periods_of(data: xr.DataArray, time: xr.Variable) -> Array | None:
+    """(time, 2) as keys: from its bounds, or else the months or years that its dates plainly stand for."""
+    if PERIOD_COORDS[0] in data.coords and data[PERIOD_COORDS[0]].dims == time.dims:
+        return np.stack([date_keys(data[name].values.ravel()) for name in PERIOD_COORDS], axis=1)
+    dates = time.values.ravel()
+    length = {"month": MONTH, "year": 12 * MONTH}.get(period_of(xr.Dataset(coords={"time": dates}), "time"))
+    return None if length is None else (date_keys(dates)[:, None] // length + [0, 1]) * length
+
+
+def _with_periods_of_its_file(given: xr.DataArray) -> xr.DataArray:
+    """A variable that was taken out of its Dataset has left its bounds behind."""
+    dim, path = time_dim(given), given.encoding.get("source", "")
+    if dim in given.indexes and PERIOD_COORDS[0] not in given.coords and os.path.exists(path):
+        links = given[dim].encoding | given[dim].attrs
+        with suppress(OSError, ValueError, KeyError):
+            if "bounds" in links:
+                with xr.open_dataset(path) as source:
+                    return with_periods(given, source.sel({dim: given.indexes[dim]}))
+    return given
+
+
+def _at_times(given: xr.DataArray, slices: xr.DataArray, time: xr.Variable, what: str) -> xr.DataArray:
+    offered = _time_of(given)
+    if offered is None or not offered.ndim:
+        return given
+    if offered.ndim > 1 and set(offered.dims) <= set(slices.dims):  # the same forecasts, to be matched by their labels
+        return given
+    given = _with_periods_of_its_file(given)
+    stamps, wanted = date_keys(offered.values.ravel()), date_keys(time.values.ravel())
+    periods, wanted_periods = _periods_of(given, offered), _periods_of(slices, time)
+    starts, ends = stamps, stamps + 1
+    # An hourly total is stamped at its end and a daily mean at its start, so only long periods overrule equal stamps.
+    if periods is not None and (wanted_periods is not None or np.diff(periods).min() >= DAY):
+        starts, ends = periods.T
+        wanted = wanted if wanted_periods is None else wanted_periods.sum(axis=1) // 2
+    elif periods is not None and not np.isin(wanted, stamps).all():
+        starts, ends = periods.T
+
+    order = np.argsort(starts, kind="stable")
+    last = np.searchsorted(starts[order], wanted, "right") - 1
+    found = order[last]
+    if (absent := (last < 0) | (wanted >= ends[found])).any():
+        calendars = calendar_of(offered.values), calendar_of(time.values)
+        note = " Its calendar is {!r}, and theirs {!r}.".format(*calendars) if len(set(calendars)) > 1 else ""
+        raise GeosphError(
+            f"{what} lacks the time {listing(map(value_label, time.values.ravel()[absent]), 3)}.{note} Select matching "
+            "ones from both."
+        )
+    if (twice := (last > 0) & (starts[order[last - 1]] == starts[found])).any():
+        raise GeosphError(
+            f"{what} has several fields that are valid at {value_label(time.values.ravel()[twice][0])}. Select one "
+            "for each time, such as one step of the forecasts."
+        )
+    if PERIOD_COORDS[0] in slices.coords and wanted_periods is not None:
+        _warn_if_finer(np.sort(starts), wanted_periods, what)
+    labels = [name for name, coord in given.coords.items() if set(coord.dims) & set(offered.dims) or name in time.dims]
+    given = given.drop_vars(labels)
+    if offered.sizes == time.sizes and (found == np.arange(len(found))).all() and offered.dims == time.dims:
+        return given
+    index = dict(zip(offered.dims, np.unravel_index(found.reshape(time.shape), offered.shape), strict=True))
+    longest = max(offered.dims, key=offered.sizes.__getitem__)
+    varying = {dim: xr.Variable(time.dims, at) for dim, at in index.items() if dim == longest or at.any()}
+    return given.isel(dict.fromkeys(index, 0) | varying)
+
+
+def _warn_if_finer(starts: Array, periods: Array, what: str) -> None:
+    within = np.searchsorted(starts, periods[:, 1]) - np.searchsorted(starts, periods[:, 0])
+    if np.median(within) > 1:
+        warn(
+            f"{what} has {np.median(within):.0f} times within the period of each slice, and only one of them is used. "
+            "Average or add them up over those periods first, as with resample."
+        )
+
+
+def _at_cycles(given: xr.DataArray, time: xr.Variable, what: str) -> xr.DataArray:
+    cycles = [name for name in CYCLES if name in given.indexes]
+    wanted = {name: getattr(xr.DataArray(time).dt, name) for name in cycles}
+    for name in cycles:
+        if len(absent := np.setdiff1d(wanted[name], given[name])):
+            raise GeosphError(
+                f"{what} lacks the {name} {listing(absent)}. Give one that has every {name} of the reports."
+            )
+    return given.sel(wanted).drop_vars(cycles)

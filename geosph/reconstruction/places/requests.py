@@ -1,0 +1,42 @@
+"""What is asked of a field."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from geosph.core.covariance.wind import Scalar
+from geosph.reconstruction.places.targets import Target
+
+Statistic = Literal["median", "mean"]
+
+_NOWHERE = Target(np.empty(0), np.empty(0), dims=("point",), coords={})
+
+
+@dataclass(frozen=True)
+class Request:
+    """Where a field is wanted, and the user's covariates there.
+
+    Attributes
+    ----------
+    statistic
+        "latent" is the sum of the terms, before the link is undone.
+    part
+        With "changes", a field may leave out what is the same in every year, for a caller that takes differences in
+        time. "normal" asks for what was expected before the slice's own reports were seen.
+    scalar
+        What is wanted of a wind in place of its components.
+    reach_km
+        The result is to be blank farther than this from the stations.
+    """
+
+    target: Target = _NOWHERE
+    covariates: Mapping[str, Any] = field(default_factory=dict)
+    statistic: Statistic | Literal["latent"] = "median"
+    part: Literal["all", "changes", "normal"] = "all"
+    scalar: Scalar | None = None
+    reach_km: float | None = None
+
+    def but(self, **changes: Any) -> "Request":
+        return replace(self, **changes)

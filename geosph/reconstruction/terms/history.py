@@ -1,0 +1,126 @@
+"""The terms that a history brings: the normals, and the local size of the anomalies.
+
+Each is worked out once for every season, by tasks that all blocks share, and is then weighted for each slice.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from geosph.errors import GeosphError
+from geosph.reconstruction.formulas import Formula, contract
+from geosph.reconstruction.terms.polynomial import polynomial_values
+from geosph.reconstruction.terms.term import Query, Variance, Wrapping
+
+
+@dataclass(frozen=True, eq=False)
+class Normals(Wrapping, kind="normals"):
+    """The inner term is fitted to the stations' normals, and has a slice for each season.
+
+    `weights` take the seasons to the times. `by_station` are the normals of the fit's own stations, and `learned` is
+    the history. It is `borrowed` if it was learned from other slices.
+    """
+
+    weights: xr.Variable
+    by_station: xr.Variable
+    learned: xr.Dataset
+    borrowed: bool
+
+    @property
+    def is_prior(self) -> bool:
+        return True
+
+    @property
+    def is_lasting(self) -> bool:
+        return True
+
+    @property
+    def history(self) -> xr.Dataset:
+        return self.learned
+
+    @property
+    def outside_record(self) -> str | None:
+        return self.learned.attrs["record"] if self.borrowed else None
+
+    @property
+    def notes(self) -> dict[str, str]:
+        return {"history": f"normals from {self.learned.attrs['record']}"}
+
+    def values(self, query: Query) -> Any:
+        return 0 if query.changes_only else self._for_times(self.inner.values(query), query)
+
+    def at_stations(self, slices: xr.Variable) -> dict[str, xr.Variable]:
+        normals = contract(self.weights, self.by_station, "season").lazy(slices)
+        return {"normal": xr.Variable(normals.dims, normals.data, {"long_name": "normal of the station"})}
+
+    def variance(self, query: Query) -> Variance:
+        return Variance() if query.changes_only else self._lasting(self.inner.variance(query), query)
+
+    def mean_variance(self, query: Query, weights: Formula) -> Variance:
+        if query.changes_only:
+            return Variance()
+        for dim in set(self._time_dims) & set(weights.sizes):
+            weights = Formula.of(weights.sum([dim]).lazy_sum(query.slices, dim)) / weights.sizes[dim]
+        return self._lasting(self.inner.mean_variance(query, weights), query)
+
+    def noise_variance(self, query: Query) -> Any:
+        """A station's normal differs from the field of normals around it."""
+        return 0 if query.changes_only else abs(self._for_times(self.inner.noise_variance(query), query))
+
+    def drawn(self, count: int, seed: tuple[int, ...]) -> Self:
+        return replace(self, inner=self.inner.drawn(count, (*seed, 1)))
+
+    @property
+    def _time_dims(self) -> list[Any]:
+        return [dim for dim in self.weights.dims if dim != "season"]
+
+    def _for_times(self, by_season: Any, query: Query) -> Any:
+        if not isinstance(by_season, Formula):
+            return by_season
+        if set(self._time_dims) & set(by_season.sizes):
+            raise GeosphError(
+                f"The covariates {', '.join(self.covariates)} do not change at the stations, and so belong to the "
+                "normals. Give each as one field for all times."
+            )
+        return _for_times(self.weights, by_season, query)
+
+    def _lasting(self, by_season: Variance, query: Query) -> Variance:
+        variance = abs(self._for_times(by_season.total, query))
+        return Variance(total=variance, lasting=variance)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled(Wrapping, kind="scaled"):
+    """The inner term is fitted to standardised anomalies. `log_scale` holds harmonics for each season."""
+
+    weights: xr.Variable
+    log_scale: xr.Variable
+
+    def values(self, query: Query) -> Formula:
+        return self._scale(query) * self.inner.values(query)
+
+    def variance(self, query: Query) -> Variance:
+        variance = self._scale(query) ** 2 * self.inner.variance(query).total
+        return Variance(total=variance, changing=variance)
+
+    def mean_variance(self, query: Query, weights: Formula) -> Variance:
+        variance = self.inner.mean_variance(query, weights * self._scale(query)).total
+        return Variance(total=variance, changing=variance)
+
+    def noise_variance(self, query: Query) -> Formula:
+        return self._scale(query) ** 2 * self.inner.noise_variance(query)
+
+    def climate_variance(self, query: Query) -> Formula:
+        return self._scale(query) ** 2
+
+    def _scale(self, query: Query) -> Formula:
+        logs = polynomial_values(Formula.of(self.log_scale), self.log_scale[..., 0], query.target)
+        return Formula.of(np.exp(_for_times(self.weights, logs, query)))
+
+
+def _for_times(weights: xr.Variable, by_season: Formula, query: Query) -> Formula:
+    sizes = {dim: size for dim, size in by_season.sizes.items() if dim == "season" or dim in query.slices.dims}
+    seasons = xr.Variable(tuple(sizes), np.zeros(tuple(sizes.values()), bool))
+    return contract(weights, by_season.lazy(seasons), "season")

@@ -1,0 +1,109 @@
+"""The stations that a surface was fitted to, and their noise."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from geosph.bundled import orography
+from geosph.core.network import Network, positive_weights
+from geosph.core.sphere import Array
+from geosph.quantity import Quantity
+from geosph.reconstruction.formulas import Arrays, Formula, by_slices, runs_alike
+from geosph.reconstruction.parts import Part
+
+
+@dataclass(frozen=True, eq=False)
+class Noise(Part, kind="noise"):
+    """A report's noise has the variance level² × factor / weight.
+
+    The user gives the `weight`, up to any constant, which the `level` of each slice takes up. So the level means
+    nothing by itself, and is used only here. A history learns each station's `factor`, which is 1 for a typical one.
+    """
+
+    level: xr.Variable
+    weight: xr.Variable
+    factor: xr.Variable | None = None
+
+    @property
+    def precision(self) -> Formula:
+        """What the solvers take as weights."""
+        return Formula.of(self.weight) if self.factor is None else Formula.of(self.weight) / self.factor
+
+    def scaled(self, relative_variance: Formula) -> Formula:
+        """From a variance as the solvers give it, in units of the noise at a precision of 1."""
+        return relative_variance * Formula.of(self.level) ** 2
+
+    def typical_variance(self, used: xr.Variable) -> Formula:
+        """That of the median station among those used in each slice."""
+        weight = by_slices(_median_weight, self.level, {"weight": self.weight, "used": used}, {})
+        return self.scaled(1 / weight)
+
+
+def _median_weight(arrays: Arrays) -> Array:
+    rows = zip(arrays["weight"], arrays["used"], strict=True)
+    reported = (np.broadcast_to(weights, used.shape)[used & (weights > 0)] for weights, used in rows)
+    return np.array([np.median(weights) if len(weights) else 1.0 for weights in reported])
+
+
+@dataclass(frozen=True, eq=False)
+class Sites(Part, kind="sites"):
+    """`used` and `exact` are over the slices, a wind's components and the stations. The others may lack dimensions."""
+
+    lat: xr.Variable
+    lon: xr.Variable
+    used: xr.Variable
+    exact: xr.Variable
+    covariates: dict[str, xr.Variable]
+
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        return {name: Quantity.named(name, values.attrs) for name, values in self.covariates.items()}
+
+    def inputs(self, noise: Noise) -> dict[str, Formula | xr.Variable]:
+        """What `SiteBlock` needs."""
+        covariates = {f"covariate_{k}": values for k, values in enumerate(self.covariates.values())}
+        return {"lat": self.lat, "lon": self.lon, "weight": noise.precision, **covariates}
+
+
+class SiteBlock:
+    """The sites of a block of slices, as (slice, site). A site is a station, or one component of its wind."""
+
+    def __init__(self, arrays: Arrays, covariates: Sequence[str], components: int = 1) -> None:
+        def columns(array: Array) -> Array:
+            if array.ndim > 2 or components == 1:
+                return array.reshape(len(array), -1)
+            distinct = array if array.strides[0] else array[:1]
+            return np.broadcast_to(np.tile(distinct, components), (len(array), components * array.shape[1]))
+
+        self.lat, self.lon, self._weights = (columns(arrays[name]) for name in ("lat", "lon", "weight"))
+        self._covariates = {name: columns(arrays[f"covariate_{k}"]) for k, name in enumerate(covariates)}
+        count = self.lat.shape[1]
+        self._north = np.arange(count) >= count // 2 if components > 1 else None
+
+    @property
+    def placed(self) -> Array:
+        """Where a site has all that the kernel needs."""
+        placed = np.isfinite(self.lat + self.lon)
+        for name, values in self._covariates.items():
+            if name != "elevation":
+                placed &= np.isfinite(values)
+        return placed
+
+    def network(self, i: int, which: Array) -> Network:
+        """Some sites of one slice, as they were fitted."""
+        lat, lon = self.lat[i, which], self.lon[i, which]
+        covariates = np.empty((len(lat), len(self._covariates)))
+        for k, (name, values) in enumerate(self._covariates.items()):
+            covariates[:, k] = values[i, which]
+            if name == "elevation":
+                np.copyto(covariates[:, k], orography(lat, lon), where=np.isnan(covariates[:, k]))
+        north = None if self._north is None else self._north[which]
+        return Network(lat, lon, positive_weights(self._weights[i])[which], covariates, None, north)
+
+    def runs(self, wanted: Array, *others: Array) -> Iterator[tuple[slice, Array, Network]]:
+        """Runs of slices that are alike in their sites and in `others`, with the sites `wanted` in any of them."""
+        for run in runs_alike(len(wanted), self.lat, self.lon, self._weights, *self._covariates.values(), *others):
+            if len(which := np.flatnonzero(wanted[run].any(axis=0))):
+                yield run, which, self.network(run.start, which)

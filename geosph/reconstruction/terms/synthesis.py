@@ -1,0 +1,179 @@
+"""A surface on one block of slices, in plain numpy: its values, harmonics, errors and draws.
+
+Each function takes the surface's arrays with a leading axis of slices. `wanted_k` is covariate k on the target.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from geosph.core.covariance.bumps import bumps
+from geosph.core.covariance.kinds import expansion_for
+from geosph.core.covariance.wind import Scalar
+from geosph.core.harmonics.analysis import add_polynomials
+from geosph.core.harmonics.places import Places
+from geosph.core.harmonics.vectors import wind_values
+from geosph.core.slices import same_rows
+from geosph.core.solvers.draws import draw_errors, wave_values
+from geosph.core.solvers.means import MeanVariance
+from geosph.core.solvers.method import Method
+from geosph.core.solvers.variance import FieldVariance
+from geosph.core.sphere import Array
+from geosph.reconstruction.formulas import Arrays, runs_alike
+from geosph.reconstruction.terms.sites import SiteBlock
+
+# The arrays of a surface that have a number for each site.
+BY_SITE = ("alpha", "bump")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a task needs of a surface besides its arrays."""
+
+    method: Method
+    covariates: tuple[str, ...]
+
+    def sites(self, arrays: Arrays) -> SiteBlock:
+        return SiteBlock(arrays, self.covariates, self.method.components)
+
+    def wanted(self, arrays: Arrays) -> list[Array]:
+        return [_flat(arrays[f"wanted_{k}"]) for k in range(len(self.covariates))]
+
+
+def _flat(array: Array) -> Array:
+    return array.reshape(len(array), -1)
+
+
+def _columns(wanted: Sequence[Array], i: int, size: int) -> Array:
+    """The covariates on the target in one slice, as (place, covariate)."""
+    return np.reshape([values[i] for values in wanted], (len(wanted), size)).T
+
+
+def _parts_from_stations(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
+    """(slice, part, place). The parts are p and each b, or a wind's two components."""
+    method, sites, alpha, trend = recipe.method, recipe.sites(arrays), _flat(arrays["alpha"]), arrays["trend"]
+    parts = np.tile(trend[:, :, None], (1, method.components, places.size))
+    # Stations with no weight in this block count too, so that the route is the same for any block.
+    for run, which, network in sites.runs(sites.placed):
+        parts[run] = expansion_for(method.kernel, network).to(places)(alpha[run][:, which], trend[run])
+        if "bump" not in arrays:
+            continue
+        exact, heights = _flat(arrays["exact"])[run][:, which], _flat(arrays["bump"])[run][:, which]
+        for group in same_rows(exact):
+            if (marked := exact[group[0]]).any():
+                noise = method.kernel.smoothing.penalty / network.weights[marked]
+                shapes = bumps(method.kernel, network.keys[marked], noise, places.keys(method.wind))
+                added = heights[group][:, marked] @ shapes
+                parts[run.start + group, : method.components] += added.reshape(len(group), -1, places.size)
+    return parts
+
+
+def values(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
+    """p + Σ h·b, from every form in which the arrays hold a share of it."""
+    forms: list[Any] = []
+    if "alpha" in arrays:
+        forms.append(_parts_from_stations(recipe, places, arrays).swapaxes(0, 1))
+    if "coefficients" in arrays:
+        slopes = (arrays["slopes"][:, k] for k in range(len(recipe.covariates)))
+        forms.append([places.synthesise(polynomial) for polynomial in (arrays["coefficients"], *slopes)])
+    total, *slopes_there = forms[0] if len(forms) == 1 else map(np.add, *forms)
+    for slope, covariate in zip(slopes_there, recipe.wanted(arrays), strict=True):
+        total += slope * covariate
+    if "waves" in arrays:
+        total += wave_values(arrays["wave_vectors"][0], arrays["waves"], places.points)
+    return total
+
+
+def at_sites(recipe: Recipe, arrays: Arrays) -> Array:
+    sites = recipe.sites(arrays)
+    estimates = np.full(sites.lat.shape, np.nan)
+    for run, which, network in sites.runs(sites.placed):
+        polynomials = {name: arrays[name][run] for name in ("coefficients", "slopes") if name in arrays}
+        wanted = {f"wanted_{k}": covariate[None] for k, covariate in enumerate(network.covariates.T)}
+        estimates[run, which] = values(recipe, Places(network.lat, network.lon), polynomials | wanted)
+    return estimates
+
+
+def wind(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
+    """(slice, component, place)."""
+    if "alpha" in arrays:
+        return _parts_from_stations(recipe, places, arrays)
+    return wind_values(arrays["coefficients"], places.synthesise, *places.flat())
+
+
+def wind_scalar(recipe: Recipe, scalar: Scalar, places: Places, arrays: Arrays) -> Array:
+    """A potential of a wind in closed form, or its Laplacian, on the unit sphere."""
+    sites, total = recipe.sites(arrays), np.tile(arrays["trend"], places.size)
+    for run, which, network in sites.runs(sites.placed):
+        expansion: Any = expansion_for(recipe.method.kernel, network)
+        total[run] += expansion.scalar(scalar, _flat(arrays["alpha"])[run][:, which], places)
+    return total
+
+
+def harmonics(recipe: Recipe, covariates: Sequence[float], arrays: Arrays) -> Array:
+    """Of p + Σ h·b for one value of each covariate. A closed form gives its projection, without the bumps."""
+    method, sites = recipe.method, recipe.sites(arrays)
+    total = np.zeros((len(sites.lat), method.components * (method.degree + 1) ** 2))
+    forms = [(slice(None), arrays["coefficients"], arrays.get("slopes"))] if "coefficients" in arrays else []
+    if "alpha" in arrays:
+        alpha, trend = _flat(arrays["alpha"]), arrays["trend"]
+        total[:, 0] += trend @ np.r_[1, covariates] * np.sqrt(4 * np.pi)
+        total[np.isnan(total[:, 0])] = np.nan
+        for run, which, network in sites.runs(alpha != 0):
+            forms.append(
+                (run, *expansion_for(method.kernel, network).coefficients(alpha[run][:, which], 0 * trend[run]))
+            )
+    for run, polynomial, slopes in forms:
+        add_polynomials(total[run], polynomial)
+        if slopes is not None and len(covariates):
+            add_polynomials(total[run], np.array(covariates) @ slopes)
+    return total
+
+
+def variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
+    """In units of the noise variance. Slices with the same stations share their pattern."""
+    method, sites, wanted = recipe.method, recipe.sites(arrays), recipe.wanted(arrays)
+    all_used, all_exact = _flat(arrays["used"]), _flat(arrays["exact"])
+    variances = np.full((len(all_used), method.components * places.size), np.nan)
+    for span in runs_alike(len(variances), *wanted):
+        given_stations = FieldVariance(method, places, _columns(wanted, span.start, places.size))
+        in_span = np.zeros_like(all_used)
+        in_span[span] = all_used[span]
+        for run, which, network in sites.runs(in_span):
+            features = method.kernel.station_features(network) if method.smoothing else None
+            used, exact = in_span[run][:, which], all_exact[run][:, which]
+            for same in runs_alike(len(used), used, exact):
+                if (some := used[same.start]).any():
+                    pattern = given_stations(network[some], exact[same.start, some], features and features[some])
+                    variances[run][same] = pattern
+    return variances
+
+
+def mean_variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
+    """Of Σ shares × values over the places, in units of the noise variance."""
+    method, wanted, (lat, lon) = replace(recipe.method, reject=False), recipe.wanted(arrays), places.flat()
+    shares, used, exact = np.nan_to_num(_flat(arrays["shares"])), arrays["used"], arrays["exact"]
+    variances = np.where(used.any(axis=1), 0.0, np.nan)
+    for run, which, network in recipe.sites(arrays).runs(used, *wanted):
+        if (inside := shares[run].any(axis=0)).any():
+            of_area = MeanVariance(method, lat[inside], lon[inside], _columns(wanted, run.start, places.size)[inside])
+            variances[run] = of_area(network, used[run][:, which], exact[run][:, which], shares[run][:, inside])
+    return variances
+
+
+def draws(recipe: Recipe, lengths: Mapping[str, int], seed: tuple[int, ...], arrays: Arrays) -> Array:
+    """The arrays of each member's error, end to end. They depend on the seed, the member and the slice's number."""
+    sites, ends = recipe.sites(arrays), np.cumsum(list(lengths.values()))
+    errors = np.zeros((len(sites.lat), ends[-1]))
+    for position in np.unique(arrays["position"]):
+        rows = np.flatnonzero(arrays["position"] == position)
+        first = rows[0]
+        if not (used := arrays["used"][first]).any():
+            continue
+        generators = [np.random.default_rng([*seed, arrays["number"][first], i]) for i in arrays["member"][rows]]
+        drawn = draw_errors(recipe.method, sites.network(first, used), arrays["exact"][first, used], generators)
+        for name, columns in zip(lengths, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
+            errors[np.ix_(rows, columns[used] if name in BY_SITE else columns)] = _flat(drawn[name])
+    return errors * arrays["level"][:, None]

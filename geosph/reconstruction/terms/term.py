@@ -1,0 +1,165 @@
+"""The interface of a term.
+
+link(report) = background + normals + scale × surface + noise
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import xarray as xr
+
+from geosph.core.covariance.wind import Scalar
+from geosph.quantity import Quantity
+from geosph.reconstruction.formulas import Formula
+from geosph.reconstruction.parts import Part
+from geosph.reconstruction.places.requests import Request
+from geosph.reconstruction.places.targets import Target
+
+
+@dataclass(frozen=True)
+class Query:
+    """A Request as the terms get it: with the fit's slices, and each covariate on the target in its own units."""
+
+    target: Target
+    slices: xr.Variable
+    covariates: Mapping[str, Formula]
+    changes_only: bool = False
+    scalar: Scalar | None = None
+
+    def of_all(self) -> "Query":
+        return replace(self, changes_only=False)
+
+
+@dataclass(frozen=True)
+class Variance:
+    """Of an error: in all; the part that is new in each slice; and the part that every year shares.
+
+    Each is a Formula or 0. Where the parts are not known, each is taken to be the whole.
+    """
+
+    total: Any = 0
+    changing: Any = 0
+    lasting: Any = 0
+
+    @classmethod
+    def undivided(cls, variance: Formula) -> "Variance":
+        return cls(variance, variance, variance)
+
+    def __add__(self, other: "Variance") -> "Variance":
+        return Variance(self.total + other.total, self.changing + other.changing, self.lasting + other.lasting)
+
+    def mapped(self, change: Callable[[Any], Any]) -> "Variance":
+        return Variance(change(self.total), change(self.changing), change(self.lasting))
+
+
+class Term(Part, ABC):
+    """One term of the sum, with its own arrays. The defaults are those of a term that is known without error."""
+
+    @property
+    def is_prior(self) -> bool:
+        """Whether it is known before a slice's own reports are seen."""
+        return False
+
+    @property
+    def is_given(self) -> bool:
+        """Whether it owes nothing to any report. An increment is the field less such terms."""
+        return False
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether it is the same in every year."""
+        return False
+
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether, with its covariates held fixed, it is a polynomial of its degree."""
+        return False
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether its covariance goes on beyond its degree."""
+        return False
+
+    @property
+    def degree(self) -> int:
+        return 0
+
+    @property
+    def covariates(self) -> Mapping[str, Quantity]:
+        """Those whose values it needs."""
+        return {}
+
+    @property
+    def history(self) -> xr.Dataset | None:
+        """What was learned of the stations for it."""
+        return None
+
+    @property
+    def outside_record(self) -> str | None:
+        """The span of the record that it was learned from, if those were other slices than the fit's."""
+        return None
+
+    @property
+    def notes(self) -> dict[str, str]:
+        """Lines for the fit's repr, and attributes for the files made from it."""
+        return {}
+
+    @abstractmethod
+    def values(self, query: Query) -> Any:
+        """A Formula on the target, or 0."""
+
+    def at_stations(self, slices: xr.Variable) -> dict[str, xr.Variable]:
+        """Its columns in the table of stations, before the link is undone."""
+        return {}
+
+    def harmonics(self, request: Request) -> Formula | None:
+        """Its coefficients for one value of each covariate, if they can be had without quadrature."""
+        return None
+
+    def coverage(self, query: Query) -> Any:
+        """1 where it has a value, and 0 in its holes."""
+        return 1
+
+    def variance(self, query: Query) -> Variance:
+        """Of its error."""
+        return Variance()
+
+    def mean_variance(self, query: Query, weights: Formula) -> Variance:
+        """Of the error of Σ weights × values over the target."""
+        return Variance()
+
+    def noise_variance(self, query: Query) -> Any:
+        """What it adds to the scatter of a typical station's reports about the true field."""
+        return 0
+
+    def climate_variance(self, query: Query) -> Any:
+        """Of its values from year to year, if that is known."""
+        return 0
+
+    def drawn(self, count: int, seed: tuple[int, ...]) -> "Term":
+        """With a draw of its error added for each of `count` members."""
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Wrapping(Term):
+    """A term that is made from another."""
+
+    inner: Term
+
+    @property
+    def closed_form(self) -> bool:
+        return self.inner.closed_form
+
+    @property
+    def degree(self) -> int:
+        return self.inner.degree
+
+    @property
+    def covariates(self) -> Mapping[str, Quantity]:
+        return self.inner.covariates
+
+    def drawn(self, count: int, seed: tuple[int, ...]) -> Self:
+        return replace(self, inner=self.inner.drawn(count, seed))
