@@ -19,7 +19,8 @@ import shapely
 import xarray as xr
 
 from geosph.bundled import is_land
-from geosph.core.covariance.prior import COAST_DEGREE, TERRAIN_DEGREE
+from geosph.core.covariance.slopes import COAST_DEGREE
+from geosph.core.covariance.terrain import TERRAIN_DEGREE
 from geosph.core.harmonics.analysis import analyse_grid, gauss_grid
 from geosph.core.harmonics.rings import Rings
 

@@ -12,8 +12,6 @@ import numpy as np
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.pairs import Tables, covariances
 from geosph.core.covariance.tree import TreeSums
-from geosph.core.harmonics.analysis import add_polynomials, multiply
-from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.synthesis import Vandermonde
 from geosph.core.memory import batches
@@ -71,8 +69,7 @@ class Expansion:
         kernel, (of_field, of_slopes) = self.kernel, self._vandermonde
         field = of_field.adjoint(alpha) * kernel.spectrum
         varying = [of_slopes.adjoint(alpha * offset) * kernel.slope_spectrum for offset in self.features.offsets.T]
-        terrain = None if kernel.terrain is None else alpha @ self.features.patterns[:, -1]
-        return assemble_polynomials(kernel, field, varying, terrain, trend)
+        return kernel.polynomials(field, varying, alpha @ kernel.of_shapes(self.features.patterns), trend)
 
     def at_stations(self, field: Array, slopes: Array) -> Array:
         """Of polynomials, as (slice, station)."""
@@ -115,7 +112,7 @@ class Expansion:
         sources = np.ascontiguousarray(stations.points)
         sums = kernel_sums(sources, sources if points is None else points)
         of_field, of_slopes = (Tables(kernel.tables.pieces[[i]], kernel.tables.bits) for i in (0, -1))
-        land = None if kernel.coast is None else places.synthesise(kernel.coast[None])
+        factors = [part.factors(places) for part in kernel.slope_parts]
 
         def by_sums(alpha: Array, trend: Array) -> Array:
             parts = np.repeat(trend[:, :, None], places.size, axis=2)
@@ -123,27 +120,9 @@ class Expansion:
             if stations.offsets.size:
                 weights = (alpha[:, None] * stations.offsets.T).reshape(-1, len(stations))
                 varying = sums(of_slopes, weights).reshape(len(alpha), -1, places.size)
-                for i, (centre, scale) in enumerate(zip(kernel.centres, kernel.slope_scales, strict=True)):
-                    parts[:, 0] -= centre * scale * varying[:, i]
-                    parts[:, 1 + i] += scale * varying[:, i]
-                parts[:, 0] += 0 if land is None else land * varying[:, -1]
+                for i, by_part in enumerate(factors):
+                    for part, factor in by_part.items():
+                        parts[:, part] += factor * varying[:, i]
             return parts
 
         return by_sums
-
-
-def assemble_polynomials(
-    kernel: Kernel, field: Array, varying: list[Array], terrain: Array | None, trend: Array
-) -> tuple[Array, Array]:
-    """p and b, from the isotropic and zonal part, the polynomial that multiplies each offset, and the other terms."""
-    slopes = np.zeros((len(field), trend.shape[1] - 1, len(kernel.slope_spectrum)))
-    for i, (centre, scale) in enumerate(zip(kernel.centres, kernel.slope_scales, strict=True)):
-        slopes[:, i] = scale * varying[i]
-        add_polynomials(field, -centre * slopes[:, i])
-    if kernel.coast is not None:
-        add_polynomials(field, multiply(kernel.coast, varying[-1]))
-    if kernel.terrain is not None and terrain is not None:
-        add_polynomials(field, np.outer(terrain, kernel.terrain))
-    field[:, 0] += trend[:, 0] / Y00
-    slopes[:, :, 0] += trend[:, 1:] / Y00
-    return field, slopes

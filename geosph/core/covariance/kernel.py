@@ -1,25 +1,26 @@
-"""K = V S Vᵀ without V: a function of distance by the addition theorem, plus a few patterns."""
+"""K = V S Vᵀ without V: the sum of the parts of a covariance, in the form that the compiled loops take."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from geosph.core.covariance import prior
-from geosph.core.covariance.matern import matern, matern_variances
+from geosph.core.covariance.isotropic import isotropic_part
 from geosph.core.covariance.pairs import Tables, covariances
-from geosph.core.covariance.prior import Smoothing
+from geosph.core.covariance.parts import Covariance, Pattern, VaryingSlope
+from geosph.core.covariance.prior import Smoothing, per_coefficient
+from geosph.core.covariance.slopes import Coast, CovariateSlope, slope_variances
 from geosph.core.covariance.tables import Spacing
-from geosph.core.harmonics.basis import legendre, zonal_columns
+from geosph.core.covariance.terrain import Terrain
+from geosph.core.covariance.zonal import Zonal
+from geosph.core.harmonics.analysis import add_polynomials
+from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.network import Network
 from geosph.core.sphere import Array
 
-
-def zonal_patterns(lat: Array, degree: int) -> Array:
-    """(point, pattern): the zonal harmonics, scaled to add up to unit variance."""
-    deviations = prior.zonal_deviations(degree)
-    return next(legendre(lat, len(deviations), 0))[1:].T * deviations
+# Patterns that have polynomials come after those that have a spectrum.
+PARTS: tuple[type[Covariance], ...] = (Zonal, Terrain, CovariateSlope, Coast)
 
 
 @dataclass(frozen=True)
@@ -50,42 +51,36 @@ class Features:
 
 
 class Kernel:
-    """The covariance of the field between places.
+    """The covariance of the field between places."""
 
-    The offsets of a place are those of its covariates whose slopes vary, and then its share of land. Its patterns are
-    the zonal harmonics, and then the terrain.
-    """
+    kinds = PARTS
 
     def __init__(self, smoothing: Smoothing, degree: int) -> None:
-        self.smoothing, self.degree, self.slope_degree = smoothing, degree, smoothing.slope_degree(degree)
-        self.centres, slope_variances = np.reshape(smoothing.slopes if self.slope_degree else (), (-1, 2)).T
-        self.slope_scales = np.sqrt(slope_variances)
-        self.slope_spectrum = prior.per_coefficient(prior.slope_variances(self.slope_degree))
+        self.smoothing, self.degree = smoothing, degree
+        self.isotropic = isotropic_part(smoothing, degree)
+        self.parts = [part for kind in self.kinds for part in kind.all_in(smoothing, degree)]
+        self.pattern_parts = [part for part in self.parts if isinstance(part, Pattern)]
+        self.slope_parts = [part for part in self.parts if isinstance(part, VaryingSlope)]
+        self.slope_degree = smoothing.slope_degree(degree)
+        self.slope_spectrum = per_coefficient(slope_variances(self.slope_degree))
 
     @cached_property
-    def terrain(self) -> Array | None:
-        variance = self.smoothing.terrain
-        return np.sqrt(variance) * prior.terrain_coefficients(self.degree) if variance else None
+    def shapes(self) -> list[Array]:
+        """The polynomials of the last patterns, which the spectrum does not hold."""
+        return [polynomial for part in self.pattern_parts for polynomial in part.polynomials]
 
-    @cached_property
-    def coast(self) -> Array | None:
-        variance = self.smoothing.coast
-        return np.sqrt(variance) * prior.coast_coefficients(self.degree) if variance and self.degree else None
-
-    @cached_property
-    def variances(self) -> Array:
-        """Of the isotropic part, by degree."""
-        if self.smoothing.closed_form:
-            return matern_variances(self.smoothing.kappa, self.smoothing.nu, self.degree)
-        return prior.isotropic_variances(self.smoothing.kappa, self.smoothing.nu, centred=self.smoothing.centred)[
-            : self.degree + 1
-        ]
+    def of_shapes(self, patterns: Array) -> Array:
+        """Their columns among all patterns."""
+        return patterns[:, patterns.shape[1] - len(self.shapes) :]
 
     @cached_property
     def spectrum(self) -> Array:
-        """The variance of each coefficient, with the zonal part."""
-        spectrum, deviations = prior.per_coefficient(self.variances), prior.zonal_deviations(self.degree)
-        spectrum[zonal_columns(len(deviations))[1:]] += self.smoothing.zonal * deviations**2
+        """The variance of each coefficient."""
+        return self.with_patterns(per_coefficient(self.isotropic.variances))
+
+    def with_patterns(self, spectrum: Array) -> Array:
+        for part in self.pattern_parts:
+            part.add_to_spectrum(spectrum)
         return spectrum
 
     @cached_property
@@ -93,30 +88,42 @@ class Kernel:
         return self.tabulate(rough=False)
 
     def tabulate(self, *, rough: bool) -> Tables:
-        """Rough tables have a quarter of the intervals, which is enough to tune with."""
-        kappa, nu = self.smoothing.kappa, self.smoothing.nu
-        if self.smoothing.closed_form:
-            spacing = Spacing.by_octave(4 if rough else 6)
-            pieces = [spacing.of_function(lambda d: (matern(d, kappa, nu), matern(d, kappa, nu, 1)))]
-        else:
-            spacing = Spacing.for_degree(self.degree, 16 if rough else 64)
-            pieces = [spacing.of_series(self.variances)]
-        pieces += [_slope_table(spacing, self.slope_degree)] if self.slope_degree else []
-        return Tables(np.array(pieces), spacing.bits)
+        spacing = self.isotropic.spacing(rough=rough)
+        of_slopes = [_slope_table(spacing, self.slope_degree)] if self.slope_degree else []
+        return Tables(np.array([self.isotropic.table(spacing), *of_slopes]), spacing.bits)
 
     def patterns(self, places: Places) -> Array:
-        zonal = np.sqrt(self.smoothing.zonal) * zonal_patterns(places.lat.ravel(), self.degree)
-        zonal = np.repeat(zonal, len(places.lon), axis=0) if places.regular else zonal
-        return (
-            np.ascontiguousarray(zonal)
-            if self.terrain is None
-            else np.c_[zonal, places.synthesise(self.terrain[None])[0]]
-        )
+        return np.ascontiguousarray(np.hstack([part.at(places) for part in self.pattern_parts]))
 
     def features(self, places: Places, covariates: Array, trend: Array) -> Features:
-        offsets = [(covariates - self.centres) * self.slope_scales] if len(self.centres) else []
-        offsets += [] if self.coast is None else [places.synthesise(self.coast[None]).T]
-        return Features(np.hstack([places.points, *offsets]), self.patterns(places), trend)
+        offsets = [part.offsets(places, covariates) for part in self.slope_parts]
+        return Features(np.column_stack([places.points, *offsets]), self.patterns(places), trend)
+
+    def scaled(self, features: Features, smoothing: Smoothing) -> Features:
+        """From features of its own to those of the same parts with the variances of another smoothing."""
+        of_offsets, of_patterns = self.variance_ratios(smoothing)
+        carriers = features.carriers.copy()
+        carriers[:, 3 : 3 + len(of_offsets)] *= np.sqrt(of_offsets)
+        return Features(carriers, features.patterns * np.sqrt(of_patterns), features.trend)
+
+    def variance_ratios(self, smoothing: Smoothing) -> tuple[Array, Array]:
+        """Of another smoothing over its own: for each offset, and for each pattern."""
+        of_offsets, of_patterns = (
+            np.array([part.variance_in(smoothing) / part.variance for part in parts])
+            for parts in (self.slope_parts, self.pattern_parts)
+        )
+        return of_offsets, np.repeat(of_patterns, [part.count for part in self.pattern_parts])
+
+    def polynomials(self, field: Array, varying: list[Array], shapes: Array, trend: Array) -> tuple[Array, Array]:
+        """p and b: from what has the spectrum, the slope of each offset, the weight of each shape, and the trend."""
+        slopes = np.zeros((len(field), trend.shape[1] - 1, len(self.slope_spectrum)))
+        for part, slope in zip(self.slope_parts, varying, strict=True):
+            part.add_to_polynomials(field, slopes, slope)
+        for weights, shape in zip(shapes.T, self.shapes, strict=True):
+            add_polynomials(field, np.outer(weights, shape))
+        field[:, 0] += trend[:, 0] / Y00
+        slopes[:, :, 0] += trend[:, 1:] / Y00
+        return field, slopes
 
     def station_features(self, network: Network) -> Features:
         return self.features(Places(network.lat, network.lon), network.covariates, self.trend(network))
@@ -156,4 +163,4 @@ class Kernel:
 
 @lru_cache(maxsize=4)
 def _slope_table(spacing: Spacing, degree: int) -> Array:
-    return spacing.of_series(prior.slope_variances(degree))
+    return spacing.of_series(slope_variances(degree))

@@ -2,23 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
 from geosph.core.covariance.matern import matern_variances
-from geosph.core.harmonics.basis import MAX_DEGREE, Y00, check_degree, degrees_and_orders
+from geosph.core.harmonics.basis import MAX_DEGREE, check_degree, degrees_and_orders
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 
-ZONAL_DEGREE = 12
+# That of a slope that varies in space.
 SLOPE_DEGREE = 24
-TERRAIN_DEGREE = 360
-COAST_DEGREE = 156
-# The share of land about which the coast term acts: that around a typical station.
-_USUAL_LAND = 0.8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,54 +112,7 @@ def isotropic_variances(kappa: float, nu: float, *, centred: bool = False) -> Ar
     return np.r_[constant, variances] / variances.sum()
 
 
-def slope_variances(degree: int) -> Array:
-    """The same for a slope that varies in space, up to `degree`."""
-    ell = np.arange(1.0, SLOPE_DEGREE + 1)
-    variances = (2 * ell + 1) * (ell + 1) ** -1.5
-    return np.r_[0, variances / variances.sum()][: degree + 1]
-
-
 def per_coefficient(variances: Array) -> Array:
     """From variance at a point by degree to the variance of each coefficient."""
     ell = degrees_and_orders(len(variances) - 1)[0]
     return (4 * np.pi * variances / (2 * np.arange(len(variances)) + 1))[ell]
-
-
-def zonal_deviations(degree: int) -> Array:
-    """Standard deviations of Y_10, Y_20, ... in a profile of unit variance.
-
-    The variance falls as l⁻³. Odd degrees get a quarter of it, as the hemispheres tend to mirror each other.
-    """
-    ell = np.arange(1, ZONAL_DEGREE + 1)
-    variances = ell**-3.0 * np.where(ell % 2, 0.25, 1)
-    return np.sqrt(4 * np.pi * variances / variances.sum())[:degree]
-
-
-def zonal_wind_deviations(degree: int) -> Array:
-    """The same for the streamfunction of a zonal wind of unit variance. Here it is the odd degrees that mirror."""
-    ell = np.arange(1, ZONAL_DEGREE + 1)
-    variances = ell**-1.0 * np.where(ell % 2, 1, 0.25)
-    return np.sqrt(4 * np.pi * variances / variances.sum() / (ell * (ell + 1)))[:degree]
-
-
-@cache
-def _stored_harmonics(name: str) -> Array:
-    with (files("geosph") / "data" / name).open("rb") as file:
-        return np.load(file).astype(float)
-
-
-def terrain_coefficients(degree: int) -> Array:
-    """The Earth's orography in kilometres as a polynomial, tapered so that it does not ring at the coasts."""
-    top = min(degree, TERRAIN_DEGREE)
-    share = degrees_and_orders(top)[0] / (top + 1)
-    taper = np.cos(np.pi * np.clip(share - 0.5, 0, 1)) ** 0.5
-    return np.r_[0, (_stored_harmonics("terrain.npy")[: len(share)] * taper)[1:]]
-
-
-def coast_coefficients(degree: int) -> Array:
-    """The share of land nearby, less its usual value. Times a slope, it is still a polynomial of this degree."""
-    top = int(np.clip(degree - SLOPE_DEGREE, 0, COAST_DEGREE))
-    ell = degrees_and_orders(top)[0]
-    coefficients = _stored_harmonics("land_share.npy")[: len(ell)] * np.exp(-2 * (ell / (top + 1)) ** 2)
-    coefficients[0] -= _USUAL_LAND / Y00
-    return coefficients

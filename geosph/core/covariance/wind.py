@@ -19,7 +19,7 @@ from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.matern import matern
 from geosph.core.covariance.pairs import Tables, covariances
 from geosph.core.covariance.tables import Spacing
-from geosph.core.harmonics.basis import legendre, zonal_columns
+from geosph.core.covariance.zonal import ZonalWind
 from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.vectors import directions, wind_adjoint, wind_values
 from geosph.core.memory import batches
@@ -30,12 +30,18 @@ Scalar = Literal["streamfunction", "velocity_potential", "vorticity", "divergenc
 
 
 class WindKernel(Kernel):
+    kinds = (ZonalWind,)
+
+    @property
+    def zonal(self) -> ZonalWind:
+        return ZonalWind(self.smoothing.zonal, self.degree)
+
     @property
     def has_constant(self) -> bool:
         return False
 
     @property
-    def _parts(self) -> tuple[tuple[float, float, float], ...]:
+    def _spectra(self) -> tuple[tuple[float, float, float], ...]:
         """The variance, κ and ν of the rotational and of the divergent wind."""
         assert self.smoothing.divergent
         return (1.0, self.smoothing.kappa, self.smoothing.nu), self.smoothing.divergent
@@ -44,30 +50,24 @@ class WindKernel(Kernel):
     def _potentials(self) -> list[Array]:
         """The variances of ψ and of χ by degree."""
         ell = np.arange(self.degree + 1)
-        own = [size * prior.isotropic_variances(kappa, nu)[: self.degree + 1] for size, kappa, nu in self._parts]
+        own = [size * prior.isotropic_variances(kappa, nu)[: self.degree + 1] for size, kappa, nu in self._spectra]
         return [2 * variances / np.maximum(ell * (ell + 1), 1) for variances in own]
 
     @cached_property
     def spectrum(self) -> Array:
-        spectrum, zonal = (
-            np.concatenate([prior.per_coefficient(own) for own in self._potentials]),
-            prior.zonal_wind_deviations(self.degree),
-        )
-        spectrum[zonal_columns(len(zonal))[1:]] += self.smoothing.zonal * zonal**2
-        return spectrum
+        return self.with_patterns(np.concatenate([prior.per_coefficient(own) for own in self._potentials]))
 
     def _derivatives(self, part: int, squares: Array, count: int) -> list[Array]:
         """Of a potential's closed form by c, from the first on. The first is the wind's own Matérn."""
-        size, kappa, nu = self._parts[part]
+        size, kappa, nu = self._spectra[part]
         return [size * (-2) ** order * matern(squares, kappa, nu, order) for order in range(count)]
 
     def tabulate(self, *, rough: bool) -> Tables:
+        spacing = self.isotropic.spacing(rough=rough)
         if not self.smoothing.closed_form:
             (psi, chi), x = (Legendre(own).deriv() for own in self._potentials), Legendre([0, 1])
             series = chi + x * psi - (1 - x**2) * psi.deriv(), chi.deriv() - psi - x * psi.deriv()
-            spacing = Spacing.for_degree(self.degree, 16 if rough else 64)
             return Tables(np.array([spacing.of_series(own.coef) for own in series]), 0, True)
-        spacing = Spacing.by_octave(4 if rough else 6)
         squares = spacing.squared_chords()
         c, sine2 = 1 - squares / 2, squares * (1 - squares / 4)
         (p1, p2, p3), (c1, c2, c3) = (self._derivatives(part, squares, 3) for part in (0, 1))
@@ -90,10 +90,7 @@ class WindKernel(Kernel):
         return Tables(spacing.of_function(function)[None], spacing.bits)
 
     def directed(self, lat: Array, lon: Array, north: Array) -> Features:
-        zonal = prior.zonal_wind_deviations(self.degree)
-        ell = np.arange(1, len(zonal) + 1)
-        slopes = list(legendre(lat, len(zonal), 1))[1].T * np.sqrt(ell * (ell + 1) / 2)
-        patterns = -np.sqrt(self.smoothing.zonal) * zonal * slopes * ~north[:, None]
+        patterns = self.zonal.eastward(lat) * ~north[:, None]
         carriers = np.hstack([Places(lat, lon).points, directions(lat, lon, north)[0]])
         return Features(carriers, np.ascontiguousarray(patterns), np.empty((len(lat), 0)))
 
@@ -155,8 +152,7 @@ class WindExpansion(Expansion):
         )
         values = np.einsum("scp,pc->sp", sums.reshape(len(alpha), 3, -1), places.points)
         if rotational:
-            zonal = np.sqrt(kernel.smoothing.zonal) * prior.zonal_wind_deviations(kernel.degree)
-            ell = np.arange(1, len(zonal) + 1)
-            zonal = zonal * (-ell * (ell + 1) if scalar == "vorticity" else 1)
-            values += alpha @ self.features.patterns * zonal @ next(legendre(places.flat()[0], len(zonal), 0))[1:]
+            ell = np.arange(1, kernel.zonal.count + 1)
+            weights = alpha @ self.features.patterns * (-ell * (ell + 1) if scalar == "vorticity" else 1)
+            values += weights @ kernel.zonal.at(places).T
         return values

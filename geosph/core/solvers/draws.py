@@ -6,10 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import betainc
 
-from geosph.core.covariance import prior
-from geosph.core.covariance.expansion import assemble_polynomials
 from geosph.core.covariance.kernel import Kernel
-from geosph.core.harmonics.basis import zonal_columns
+from geosph.core.covariance.prior import SLOPE_DEGREE
 from geosph.core.harmonics.places import Places
 from geosph.core.memory import batches
 from geosph.core.network import Network
@@ -50,10 +48,7 @@ def draw_degree(method: Method) -> int:
     """Of the polynomial in a draw. In closed form that holds only the terms that are not isotropic."""
     if not method.closed_form:
         return method.degree
-    kernel = method.kernel
-    terrain = 0 if kernel.terrain is None else prior.TERRAIN_DEGREE
-    coast = 0 if kernel.coast is None else prior.COAST_DEGREE + prior.SLOPE_DEGREE
-    return min(method.degree, max(prior.SLOPE_DEGREE, terrain, coast))
+    return min(method.degree, max(SLOPE_DEGREE, *(part.needed_degree for part in method.kernel.parts)))
 
 
 def _from_prior(method: Method, network: Network, generators: list[np.random.Generator]) -> dict[str, Array]:
@@ -62,14 +57,13 @@ def _from_prior(method: Method, network: Network, generators: list[np.random.Gen
 
     kernel, draw = method.kernel, {}
     if method.closed_form:
-        spectrum, zonal = np.zeros((draw_degree(method) + 1) ** 2), prior.zonal_deviations(method.degree)
-        spectrum[zonal_columns(len(zonal))[1:]] = kernel.smoothing.zonal * zonal**2
+        spectrum = kernel.with_patterns(np.zeros((draw_degree(method) + 1) ** 2))
         draw["waves"] = normal(np.tile(plane_waves(kernel)[1], 2))
     else:
         spectrum = kernel.spectrum
-    varying = [normal(np.sqrt(kernel.slope_spectrum)) for _ in range(len(kernel.centres) + (kernel.coast is not None))]
+    varying = [normal(np.sqrt(kernel.slope_spectrum)) for _ in kernel.slope_parts]
     trend = np.zeros((len(generators), 1 + network.covariates.shape[1]))
-    polynomials = assemble_polynomials(kernel, normal(np.sqrt(spectrum)), varying, normal(np.ones(1))[:, 0], trend)
+    polynomials = kernel.polynomials(normal(np.sqrt(spectrum)), varying, normal(np.ones(len(kernel.shapes))), trend)
     return draw | dict(zip(("coefficients", "slopes"), polynomials, strict=True))
 
 

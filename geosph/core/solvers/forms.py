@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geosph.core.covariance.expansion import Expansion, assemble_polynomials
+from geosph.core.covariance.expansion import Expansion
 from geosph.core.harmonics.basis import harmonic_rows
 from geosph.core.linalg import mirror_lower
 from geosph.core.memory import require_memory
@@ -111,14 +111,13 @@ class CoefficientForm(Form):
 
     @cached_property
     def _system(self) -> CoefficientSystem:
-        """Columns: harmonics, covariates, then the varying slopes and the terrain at unit prior variance."""
+        """Columns: harmonics, covariates, then the varying slopes and the shapes at unit prior variance."""
         kernel, network, features = self.kernel, self.network, self.expansion.features
         varying = features.offsets.shape[1] * (len(kernel.slope_spectrum) - 1)
         require_memory(24 * varying * len(network), "Fitting slopes that vary in space", "Thin the network.")
         shapes = harmonic_rows(network.lat, network.lon, kernel.slope_degree).T * np.sqrt(kernel.slope_spectrum)
         penalised = [shapes[:, 1:] * offset[:, None] for offset in features.offsets.T]
-        penalised += [] if kernel.terrain is None else [features.patterns[:, -1:]]
-        extra = np.hstack([features.trend[:, 1:], *penalised])
+        extra = np.hstack([features.trend[:, 1:], *penalised, kernel.of_shapes(features.patterns)])
         free = network.covariates.shape[1]
         penalty = np.r_[
             0 if kernel.has_constant else 1 / kernel.spectrum[0],
@@ -132,14 +131,9 @@ class CoefficientForm(Form):
     def solve(self, slices: Screened) -> Solution:
         kernel, count = self.kernel, len(slices.values)
         unknowns = self._system.solve(slices.values, slices.exact).unknowns
-        field, uniform, rest = np.split(
-            unknowns, np.cumsum([len(kernel.spectrum), self.network.covariates.shape[1]]), axis=1
-        )
-        terrain, rest = (None, rest) if kernel.terrain is None else (rest[:, -1], rest[:, :-1])
-        offsets = self.expansion.features.offsets.shape[1]
-        varying = [
-            np.c_[np.zeros(count), part] * np.sqrt(kernel.slope_spectrum)
-            for part in np.split(rest, offsets or 1, axis=1)
-        ]
+        per_slope = [len(kernel.slope_spectrum) - 1] * len(kernel.slope_parts)
+        ends = np.cumsum([len(kernel.spectrum), self.network.covariates.shape[1], *per_slope])
+        field, uniform, *slopes, shapes = np.split(unknowns, ends, axis=1)
+        varying = [np.c_[np.zeros(count), slope] * np.sqrt(kernel.slope_spectrum) for slope in slopes]
         trend = self.network.untrend(np.c_[np.zeros(count), uniform])
-        return Solution(polynomials=assemble_polynomials(kernel, field.copy(), varying, terrain, trend))
+        return Solution(polynomials=kernel.polynomials(field.copy(), varying, shapes, trend))

@@ -74,10 +74,11 @@ class FieldVariance:
         noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
         patches = Patches(stations.points, _CORE, _HALO, _BACKGROUND)
         variance, scale = self._prior.copy(), np.ones(stations.patterns.shape[1])
-        if kernel.terrain is not None and len(patches) > 1:
-            # The whole network knows the terrain's effect far better than any one patch would.
-            scale[-1] = _terrain_deviation(kernel, stations, penalty / network.weights)
-            variance -= (1 - scale[-1] ** 2) * targets.patterns[:, -1] ** 2
+        if kernel.shapes and len(patches) > 1:
+            # The whole network knows the effect of a shape, such as the terrain, far better than any one patch would.
+            for column in range(-len(kernel.shapes), 0):
+                scale[column] = _shape_deviation(kernel, stations, column, penalty / network.weights)
+            variance -= targets.patterns**2 @ (1 - scale**2)
             stations, targets = (replace(own, patterns=own.patterns * scale) for own in (stations, targets))
         members, wanted = zip(
             *((patches[i].stations, own) for i, own in enumerate(patches.divide(targets.points)) if len(own)),
@@ -92,10 +93,12 @@ class FieldVariance:
         return np.maximum(variance, 0) / penalty
 
 
-def _terrain_deviation(kernel: Kernel, stations: Features, noise: Array) -> float:
-    """The posterior over the prior standard deviation of the terrain term, judged from a sample of stations."""
-    rest, information, seen = replace(stations, patterns=stations.patterns[:, :-1]), 0.0, 0
+def _shape_deviation(kernel: Kernel, stations: Features, column: int, noise: Array) -> float:
+    """The posterior over the prior standard deviation of one pattern, judged from a sample of stations."""
+    rest, information, seen = replace(stations, patterns=np.delete(stations.patterns, column, axis=1)), 0.0, 0
     for which, given in conditioning_blocks(stations.points, coarse=100, cluster=40, given=30, budget=900):
-        white = solve_factor(cholesky(kernel.among(rest[which], noise[which])), stations.patterns[which, -1])[given:]
+        white = solve_factor(cholesky(kernel.among(rest[which], noise[which])), stations.patterns[which, column])[
+            given:
+        ]
         information, seen = information + white @ white, seen + len(white)
     return float((1 + information * len(stations) / seen) ** -0.5)

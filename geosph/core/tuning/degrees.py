@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from geosph.core.covariance import prior
+from geosph.core.covariance.kernel import PARTS
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
 from geosph.core.screening.twins import first_of_twins, twin_distance
@@ -49,8 +50,8 @@ def network_spacing(samples: Sequence[Sample]) -> float:
 
 def needed_degree(smoothing: Smoothing, ceiling: int, weight: float = 1.0) -> int:
     """The lowest degree that leaves out only a small share of the noise variance."""
-    lowest = min(ceiling, prior.TERRAIN_DEGREE) if smoothing.terrain else 0
-    lowest = max(lowest, min(ceiling, prior.COAST_DEGREE + prior.SLOPE_DEGREE) if smoothing.coast else 0)
+    parts = [part for kind in PARTS for part in kind.all_in(smoothing, ceiling)]
+    lowest = min(ceiling, max(part.needed_degree for part in parts))
     left_out = np.cumsum(prior.isotropic_variances(smoothing.kappa, smoothing.nu)[ceiling::-1])[::-1]
     if smoothing.divergent:
         size, kappa, nu = smoothing.divergent

@@ -17,10 +17,8 @@ from geosph.core.tuning.parameters import Family
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Logs = dict[str, float]
 
-# These scale only patterns, so they can be moved without factorising again.
-_PATTERNS = ("zonal", "terrain")
 _STEP, _LONGEST, _MOST_STEPS = 2e-3, 2.5, 25
-# An optional term stays only if it lowers the deviance by this much.
+# An optional part stays only if it lowers the deviance by this much.
 _EVIDENCE = 8.0
 
 
@@ -35,22 +33,26 @@ class Scoring:
 
     def __init__(self, family: Family, mapper: Mapper) -> None:
         self._family, self._mapper, self._beliefs = family, mapper, family.beliefs()
+        # These scale only patterns, so they can be moved without factorising again.
+        self._of_patterns = [part.name for part in family.kernel.pattern_parts]
         self.logs: Logs = {name: belief.centre for name, belief in self._beliefs.items()}
 
     def _whiten(self, logs: Logs) -> Whitened:
         smoothing = self._family.smoothing(logs)
-        shape = replace(self._family.unit(), kappa=smoothing.kappa, nu=smoothing.nu, divergent=smoothing.divergent)
-        return self._likelihood.whiten(_tables(shape), self._family.variances(smoothing)[0], smoothing.penalty)
+        shape = replace(self._family.candidate, kappa=smoothing.kappa, nu=smoothing.nu, divergent=smoothing.divergent)
+        return self._likelihood.whiten(
+            _tables(shape), self._family.kernel.variance_ratios(smoothing)[0], smoothing.penalty
+        )
 
     def _patterns(self, logs: Logs) -> Array:
-        return self._family.variances(self._family.smoothing(logs))[1]
+        return self._family.kernel.variance_ratios(self._family.smoothing(logs))[1]
 
     def _cost(self, logs: Logs, white: Whitened) -> float:
-        doubt = sum(
+        from_beliefs = sum(
             self._beliefs[name].stiffness * (log - self._beliefs[name].centre) ** 2 for name, log in logs.items()
         )
         try:
-            return self._likelihood.deviance(white, self._patterns(logs)) + doubt
+            return self._likelihood.deviance(white, self._patterns(logs)) + from_beliefs
         except np.linalg.LinAlgError:
             return np.inf
 
@@ -60,8 +62,10 @@ class Scoring:
         def moved(name: str, step: float) -> Logs:
             return self.logs | {name: self.logs[name] + step}
 
-        names = sorted(self.logs, key=_PATTERNS.__contains__)
-        others = list(self._mapper(self._whiten, [moved(name, _STEP) for name in names if name not in _PATTERNS]))
+        names = sorted(self.logs, key=self._of_patterns.__contains__)
+        others = list(
+            self._mapper(self._whiten, [moved(name, _STEP) for name in names if name not in self._of_patterns])
+        )
         count, stiffness = len(others), np.array([self._beliefs[name].stiffness for name in names])
         slope = [
             (self._cost(moved(name, _STEP), other) - cost) / _STEP for name, other in zip(names, others, strict=False)
@@ -97,13 +101,13 @@ class Scoring:
                 return
 
     def _accept(self, logs: Logs, allowance: float) -> bool:
-        same = all(logs.get(name) == log for name, log in self.logs.items() if name not in _PATTERNS)
+        same = all(logs.get(name) == log for name, log in self.logs.items() if name not in self._of_patterns)
         white = self._white if same else self._whiten(logs)
         if better := (cost := self._cost(logs, white)) < self._least + allowance:
             self.logs, self._white, self._least = logs, white, cost
         return better
 
     def prune(self) -> None:
-        """Drop each optional term unless the data call for it."""
-        for name in self._family.optional:
+        """Drop each optional part unless the data call for it."""
+        for name in (part.name for part in self._family.parts if part.is_optional):
             self._accept({other: log for other, log in self.logs.items() if other != name}, _EVIDENCE)

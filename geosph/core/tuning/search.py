@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from geosph.core.covariance import prior
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.kinds import kernel_for
-from geosph.core.covariance.prior import Smoothing
+from geosph.core.covariance.prior import SLOPE_DEGREE, Smoothing
 from geosph.core.harmonics.places import Places
 from geosph.core.screening.twins import first_of_twins, twin_distance
 from geosph.core.screening.verdict import judge
@@ -52,26 +51,25 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
     ceiling = ceiling if scope.degree is None else scope.degree
     radius = max(float(np.sqrt(points.var(axis=0).sum())), spacing / 2, 1e-7)
     wind = fullest.north is not None
-    samples = [sample for sample in (_one_per_place(s, twins) for s in samples) if _is_telling(sample)]
+    samples = [sample for sample in (_one_per_place(s, twins) for s in samples) if _is_informative(sample)]
     if not samples or not ceiling:
         shape = {"kappa": 1 / radius, "nu": 2.0 if wind else 1.5, "closed_form": True} if scope.closed_form else {}
         untuned = Smoothing(penalty=_UNTUNED_PENALTY * weight, degree=ceiling, centred=scope.centred, **shape)  # type: ignore[arg-type]
         return untuned.for_wind() if wind else untuned
 
     covariates, wide = np.concatenate([network.covariates for network, _ in samples]), radius > _NARROWEST
-    family = Family(
+    candidate = Smoothing(
+        penalty=1,
+        zonal=1,
+        terrain=float(scope.terrain and wide),
+        slopes=tuple(zip(np.median(covariates, axis=0).tolist(), (covariates.var(axis=0) ** -1).tolist(), strict=True)),
         degree=ceiling,
+        coast=float(scope.coast and wide and ceiling >= 2 * SLOPE_DEGREE),
         closed_form=scope.closed_form,
-        spacing=min(spacing, 1),
-        radius=radius,
-        weight=weight,
-        terrain=scope.terrain and wide,
-        coast=scope.coast and wide and ceiling >= 2 * prior.SLOPE_DEGREE,
         centred=scope.centred,
-        wind=wind,
-        centres=np.median(covariates, axis=0),
-        spreads=covariates.std(axis=0),
+        divergent=(1, 4, 2) if wind else None,
     )
+    family = Family(candidate, ceiling, min(spacing, 1), radius, weight)
     scoring = _most_likely(samples, family, reject, mapper)
     # Four digits hide the rounding differences between one BLAS setting and another.
     smoothing = replace(family.smoothing(scoring.logs, digits=4), twin_km=float(f"{twins * EARTH_RADIUS_KM:.2g}"))
@@ -81,25 +79,23 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
 
 
 def _most_likely(samples: Sequence[Sample], family: Family, reject: bool, mapper: Mapper) -> Scoring:
-    scoring, features = Scoring(family, mapper), _features_of(samples, kernel_for(family.unit(), family.degree))
+    scoring, features = Scoring(family, mapper), _features_of(samples, family.kernel)
 
     def likelihood(kept: Sequence[Array]) -> Likelihood:
         slices = zip(features, samples, kept, strict=True)
         return Likelihood([(f[keep], s[0].weights[keep], s[1][keep]) for f, s, keep in slices], REPORTS_IN_ALL)
 
     def screened(i: int) -> Array:
-        (network, values), own = samples[i], features[i]
-        carriers = own.carriers if family.wind else own.carriers * np.sqrt(np.r_[1, 1, 1, offsets])
-        scaled = Features(carriers, own.patterns * np.sqrt(patterns), own.trend)
-        precision = Precision(kernel, scaled, smoothing.penalty / network.weights)
-        keep = ~judge(precision, own.points, values, network.elevation, True).gross
+        network, values = samples[i]
+        scaled = family.kernel.scaled(features[i], smoothing)
+        precision = Precision(kernel_for(smoothing, family.degree), scaled, smoothing.penalty / network.weights)
+        keep = ~judge(precision, scaled.points, values, network.elevation, True).gross
         return keep if np.ptp(values[keep]) > 0 else np.ones(len(values), bool)
 
     kept = list(mapper(_without_spikes, samples)) if reject else [np.ones(len(values), bool) for _, values in samples]
     scoring.run(likelihood(kept), tolerance=3.0 if reject else 0.5)
     if reject:
         smoothing = family.smoothing(scoring.logs)
-        kernel, (offsets, patterns) = kernel_for(smoothing, family.degree), family.variances(smoothing)
         scoring.run(likelihood(list(mapper(screened, range(len(samples))))), tolerance=0.5)
     scoring.prune()
     return scoring
@@ -124,7 +120,7 @@ def _one_per_place(sample: Sample, distance: float) -> Sample:
     return network[keep], values[keep]
 
 
-def _is_telling(sample: Sample) -> bool:
+def _is_informative(sample: Sample) -> bool:
     network, values = sample
     if len(values) < 10 or np.ptp(values) == 0:
         return False

@@ -1,0 +1,101 @@
+"""The covariance of a field is a sum: an isotropic part of variance 1, and further parts with a variance each.
+
+A further part is a `Pattern` or a `VaryingSlope`. `kernel.PARTS` lists them, and `Smoothing` holds their variances.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from geosph.core.covariance.prior import Smoothing
+from geosph.core.harmonics.places import Places
+from geosph.core.sphere import Array
+
+
+class Belief(NamedTuple):
+    """Of a logarithm. Leaving `centre` by 1 costs `stiffness` in deviance: that decides what a network cannot see."""
+
+    centre: float
+    stiffness: float
+    lowest: float
+    highest: float
+
+
+@dataclass(frozen=True)
+class Covariance(ABC):
+    """One part of the sum, in a field of this `degree`."""
+
+    variance: float
+    degree: int
+
+    # The attribute of Smoothing that holds its variance.
+    setting: ClassVar[str]
+    # What is believed of its variance before tuning, in units of the field's at scales near the stations' spacing.
+    belief: ClassVar[Belief] = Belief(-3.0, 0.01, -12, 10)
+    # Whether it stays only if the data call for it.
+    is_optional: ClassVar[bool] = True
+    # The degree that it needs to show all that it has.
+    needed_degree: ClassVar[int] = 0
+
+    @classmethod
+    def all_in(cls, smoothing: Smoothing, degree: int) -> list[Self]:
+        variance = getattr(smoothing, cls.setting)
+        return [cls(variance, degree)] if variance else []
+
+    @property
+    def name(self) -> str:
+        """Among the parameters that are tuned."""
+        return self.setting
+
+    def variance_in(self, smoothing: Smoothing) -> float:
+        return float(getattr(smoothing, self.setting))
+
+    def set_in(self, settings: dict[str, Any], size: float) -> None:
+        """Enter a tuned size among the keywords of a Smoothing. The tuning starts from parts of a fitting variance."""
+        settings[self.setting] = size * self.variance
+
+
+class Pattern(Covariance):
+    """Fixed shapes, each times a random number that is the same everywhere."""
+
+    @abstractmethod
+    def at(self, places: Places) -> Array:
+        """(place, shape), for numbers of unit variance."""
+
+    @property
+    def count(self) -> int:
+        return len(self.polynomials)
+
+    @property
+    def polynomials(self) -> Array:
+        """The shapes as (shape, coefficient). A pattern whose shapes are single harmonics has none, but a spectrum."""
+        return np.empty((0, 1))
+
+    def add_to_spectrum(self, spectrum: Array) -> None:
+        """Add, in place, to the variance of each coefficient."""
+
+
+class VaryingSlope(Covariance):
+    """A known offset at each place, times a smooth random field: a slope that varies in space."""
+
+    @abstractmethod
+    def offsets(self, places: Places, covariates: Array) -> Array:
+        """At each place, for a slope of unit variance."""
+
+    @abstractmethod
+    def add_to_polynomials(self, field: Array, slopes: Array, slope: Array) -> None:
+        """Add the offsets times the polynomial `slope` to p and b, in place."""
+
+    @abstractmethod
+    def factors(self, places: Places) -> dict[int, Array | float]:
+        """What the slope's values are multiplied by in p, under 0, and in the b of covariate i, under 1 + i."""
+
+
+@cache
+def stored_harmonics(name: str) -> Array:
+    with (files("geosph") / "data" / name).open("rb") as file:
+        return np.load(file).astype(float)
