@@ -12,10 +12,16 @@ import pytest
 import geosph
 
 ROOT = Path(__file__).parent.parent
-CORE_FILES = ["compiling", "arrays", "sphere", "memory", "linalg", "network", "slices", "nodes"]
-CORE_FOLDERS = ["harmonics", "covariance", "systems", "screening", "tuning", "solvers", "paper"]
-LAYERS = [f"core.{name}" for name in CORE_FILES + CORE_FOLDERS]
-LAYERS += ["intake", "observations", "output", "reconstruction", "fitting", "plotting", "cli"]
+# For the package and for each folder that has rooms: its parts, each of which imports only from those before it.
+LAYERS = {
+    "": """_version errors extras labels units quantity transformations core parallel bundled intake observations output
+        reconstruction fitting plotting cli""",
+    "core": """compiling arrays sphere memory linalg network slices nodes harmonics covariance systems screening tuning
+        solvers paper""",
+    "observations": "notes options files values reports tables datasets archives texts opening",
+    "reconstruction": """formulas parts places terms fields climate products saving sliced exceedance reconstruction
+        wind loading""",
+}
 
 
 def run(arguments, folder):
@@ -84,14 +90,22 @@ def imports_of(path):
     return plain + [f"{node.module}.{a.name}" for node in nodes if isinstance(node, ast.ImportFrom) for a in node.names]
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_flow_one_way(layer):
-    barred = [f"geosph.{name}." for name in LAYERS[LAYERS.index(layer) + 1 :]]
-    barred += ["xarray.", "dask.", "pandas."] * layer.startswith("core")
-    home = ROOT / "geosph" / layer.replace(".", "/")
-    for path in home.rglob("*.py") if home.is_dir() else [home.with_suffix(".py")]:
-        assert not [module for module in imports_of(path) if f"{module}.".startswith(tuple(barred))], path
+def files_of(home):
+    return list(home.rglob("*.py")) if home.is_dir() else [home.with_suffix(".py")]
 
 
-def test_every_part_of_the_core_has_its_layer():
-    assert {path.stem for path in (ROOT / "geosph" / "core").glob("[!_]*")} == {*CORE_FILES, *CORE_FOLDERS}
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_flow_one_way(folder):
+    home, layers = ROOT / "geosph" / folder, LAYERS[folder].split()
+    assert {path.stem for path in home.iterdir() if not path.name.startswith("__")} - {"data", "py"} == set(layers)
+    for i, layer in enumerate(layers):
+        barred = tuple(".".join(filter(None, ["geosph", folder, later])) + "." for later in layers[i + 1 :])
+        barred += ("xarray.", "dask.", "pandas.") * (folder == "core")
+        for path in files_of(home / layer):
+            assert not [module for module in imports_of(path) if f"{module}.".startswith(barred)], path
+
+
+def test_only_their_makers_know_the_kinds_of_term():
+    kinds = re.compile(r"geosph\.reconstruction\.terms\.\w+\.(Surface|WindSurface|Background|Normals|Scaled|Draw)$")
+    knowing = {path for path in files_of(ROOT / "geosph") if any(map(kinds.match, imports_of(path)))}
+    assert {path.relative_to(ROOT / "geosph").parts[0] for path in knowing if path.stem != "migration"} == {"fitting"}

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
-from support import dataset, random_field, scattered, wavy, xyz
+from support import SMOOTHING, dataset, random_field, scattered, wavy, xyz
 
 import geosph
 from geosph import GeosphError, GeosphWarning
@@ -182,3 +182,13 @@ def test_what_a_background_lacks_is_named(corrected):
             geosph.fit(obs, "tas", background=wrong)
     with pytest.warns(GeosphWarning, match="background"):
         geosph.fit(obs, "tas", background=background.sel(lon=slice(0, 25)))
+
+
+@pytest.mark.parametrize(("name", "bounds"), [("ozone", (0, None)), ("ozone", (0, 900)), ("humidity", "auto")])
+@pytest.mark.filterwarnings("ignore:By its name")
+def test_bounds_and_screening_are_the_same_for_lazy_data(obs, name, bounds):
+    obs = obs.drop_attrs().rename(tas=name) + 40
+    obs[name][1, 7] = 99.0
+    fits = [geosph.fit(given, name, bounds=bounds, smoothing=SMOOTHING) for given in (obs, obs.chunk(time=2))]
+    xr.testing.assert_allclose(*(fitted.stations for fitted in fits))
+    assert fits[1].stations.rejected[1, 7]

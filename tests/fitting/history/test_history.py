@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from distributed import Client
 from numpy.testing import assert_allclose
-from support import record, scattered
+from support import dataset, record, scattered, weather
 
 import geosph
 from geosph import GeosphError, GeosphWarning
@@ -132,3 +132,35 @@ def test_bad_requests(climate, months):
 def test_one_year_of_seasonal_stations_gets_no_advice_that_cannot_be_taken(recwarn):
     geosph.fit(geosph.open_observations(geosph.sample_path("ships")), "tas", smoothing=0.1, degree=10)
     assert not [warning for warning in recwarn if "history=True" in str(warning.message)]
+
+
+@pytest.mark.parametrize(
+    "store",
+    [
+        lambda urban, obs: urban.where(obs.tas.notnull()),
+        lambda urban, obs: (urban + 0 * obs.tas).chunk(time=5),
+        lambda urban, obs: urban + 0.3 * ((obs.time > obs.time[12]) & (obs.station == "s3")),
+        lambda urban, obs: urban + 0 * obs.tas + np.random.default_rng(2).normal(0, 0.2, obs.tas.T.shape),
+    ],
+    ids=["with gaps", "lazy", "one station moved", "partly changing"],
+)
+def test_a_covariate_keeps_its_slope_however_it_is_stored(store):
+    rng, (lat, lon) = np.random.default_rng(0), scattered(60)
+    obs = dataset(lat, lon, weather(24, 1.0)(lat, lon) + rng.normal(0, 0.1, (24, 60))).assign_coords(time=YEARS)
+    obs = obs.where(rng.random((24, 60)) > 0.1)
+    urban = store(xr.DataArray(rng.uniform(0, 1, 60), dims="station"), obs)
+    fitted = geosph.fit(obs.assign(tas=obs.tas + 2 * urban, urban=urban), "tas", covariates=["urban"], history=True)
+    town, country = (fitted.at(**PLACES, covariates={"urban": share}).tas.mean() for share in (1, 0))
+    assert_allclose(town - country, 2, rtol=0.1)
+
+
+def test_a_history_that_is_used_again_checks_the_units_and_follows_the_weights(months):
+    obs = months[1].assign(weight=("station", np.linspace(1, 2, 70)))
+    history, new = (
+        geosph.fit(obs.isel(time=slice(48)), "tas", history=True, weights="weight").history,
+        obs.isel(time=[50]),
+    )
+    fits = [geosph.fit(new, "tas", history=history, weights=factor * new.weight) for factor in (1, 100)]
+    xr.testing.assert_allclose(*(fitted.at(**PLACES, uncertainty=True) for fitted in fits), atol=1e-6)
+    with pytest.warns(GeosphWarning, match="same units"):
+        geosph.fit((new + 273.15).drop_attrs(), "tas", history=history)

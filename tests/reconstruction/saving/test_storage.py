@@ -66,3 +66,47 @@ def test_other_files_get_a_clear_message(tmp_path):
     for sample in ("ships", "synop"):
         with pytest.raises(GeosphError, match="not a saved fit"):
             geosph.load_reconstruction(geosph.sample_path(sample))
+
+
+@pytest.fixture
+def edited(tmp_path):
+    """Save some fits, change their files with xarray, and load the result."""
+
+    def edit(change, *fits):
+        for i, fitted in enumerate(fits):
+            fitted.save(tmp_path / f"{i}.nc") if hasattr(fitted, "save") else shutil.copy(fitted, tmp_path / f"{i}.nc")
+        change(*(xr.load_dataset(tmp_path / f"{i}.nc") for i in range(len(fits)))).to_netcdf(tmp_path / "edited.nc")
+        return geosph.load_reconstruction(tmp_path / "edited.nc")
+
+    return edit
+
+
+def joined(*parts):
+    return xr.concat(parts, "time", data_vars="minimal", coords="minimal", compat="override")
+
+
+@pytest.mark.parametrize("times", [[40, 3], 7, slice(10, 20)])
+def test_a_file_cut_in_time_loads_rightly(climate, edited, times):
+    found = edited(lambda data: data.isel(time=times), climate)
+    xr.testing.assert_allclose(*(f.to_grid(45, uncertainty=True) for f in (found, climate.isel(time=times))))
+
+
+def test_parts_of_one_fit_can_be_joined(climate, edited):
+    found = edited(joined, climate.isel(time=slice(30)), climate.isel(time=slice(30, None)))
+    xr.testing.assert_allclose(found.anomalies().to_grid(45), climate.anomalies().to_grid(45))
+
+
+def test_a_file_whose_arrays_no_longer_belong_together_is_refused(fitted, climate, obs, edited):
+    other = geosph.fit(obs, "tas", exact=["s0", "s100"], smoothing=replace(SMOOTHING, kappa=9)).isel(time=[4])
+    released = Path(__file__).parents[2] / "compatibility" / "0.2"
+    for change, *fits in (
+        (joined, fitted.isel(time=[0]), other),
+        (lambda data: data.isel(station=slice(99)), fitted),
+        (lambda data: data.sortby("lat"), fitted),
+        (lambda data: data.drop_vars("surface_level"), fitted),
+        (lambda data: data.isel(time=slice(None, None, -1)), climate.anomalies((2001, 2002))),
+        (lambda data: data.isel(station=slice(30)), released / "closed.nc"),
+        (lambda a, b: joined(a, b.assign_coords(time=b.time + np.timedelta64(99, "D"))), *[released / "sqrt.nc"] * 2),
+    ):
+        with pytest.raises(GeosphError, match=r"edited\.nc is a saved fit with parts missing or changed"):
+            edited(change, *fits)
