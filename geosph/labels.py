@@ -1,5 +1,6 @@
 """Words for slices and quantities, shared by messages, titles and files."""
 
+import datetime
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,11 @@ def value_label(value: Any) -> str:
     """A coordinate value, with a date's empty clock left off."""
     if isinstance(value, np.datetime64):
         text = np.datetime_as_string(value, unit="s")
+    elif isinstance(value, np.timedelta64 | datetime.timedelta):
+        seconds = float(value / np.timedelta64(1, "s")) if isinstance(value, np.timedelta64) else value.total_seconds()
+        return f"{seconds / 3600:g} h" if seconds % 900 == 0 else f"{seconds:g} s"
+    elif isinstance(value, tuple):  # of a stacked dimension
+        return " ".join(map(value_label, value))
     elif hasattr(value, "isoformat"):
         text = value.isoformat()
     else:

@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
 from typing import Any
 
+from geosph.caching import cached_property
 from geosph.units import conversion, derived_units, spelled, units_of
 
 # The attributes of reports that still hold for a field made from them.

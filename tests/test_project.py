@@ -3,6 +3,7 @@
 import ast
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -14,8 +15,8 @@ import geosph
 ROOT = Path(__file__).parent.parent
 # For the package and for each folder that has rooms: its parts, each of which imports only from those before it.
 LAYERS = {
-    "": """_version errors extras labels units quantity transformations core parallel bundled intake observations output
-        reconstruction fitting plotting cli""",
+    "": """_version caching errors extras labels units quantity transformations core parallel bundled intake
+        observations output reconstruction fitting plotting cli""",
     "core": """compiling arrays sphere memory linalg network slices nodes harmonics covariance systems screening tuning
         solvers paper""",
     "observations": "notes options files values reports tables datasets archives texts opening",
@@ -54,6 +55,7 @@ def test_examples(tmp_path, line, output, printed):
         ("README.md", "tas.nc"),
         ("docs/walkthrough.md", "fit.nc"),
         ("docs/regions.md", "alps_5km.nc"),
+        ("docs/other-tools.md", "second.nc"),
         ("docs/winds.md", "wind.nc"),
         ("docs/backgrounds.md", "analysis.nc"),
     ],
@@ -61,6 +63,9 @@ def test_examples(tmp_path, line, output, printed):
 def test_code_in_the_manual(tmp_path, page, output):
     run(["-c", "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL))], tmp_path)
     assert (tmp_path / output).exists()
+    if shutil.which("cdo") and shutil.which("ncra"):
+        for line in re.findall(r"^(?:cdo|nc[a-z]+) .*", (ROOT / page).read_text("utf-8"), re.MULTILINE):
+            subprocess.run(line.split(), cwd=tmp_path, check=True, capture_output=True)
 
 
 def test_links_in_the_manual_lead_somewhere():

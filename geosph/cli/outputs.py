@@ -1,13 +1,13 @@
 """What `fit` and `grid` write, all from one pass over the slices."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from geosph.caching import cached_property
 from geosph.cli.arguments import probability
 from geosph.cli.options import Keywords
 from geosph.errors import GeosphError, warn_unused

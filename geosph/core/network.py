@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, fields
 from enum import IntEnum
-from functools import cached_property
 
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.sphere import Array, unit_vectors
 from geosph.errors import GeosphError
 

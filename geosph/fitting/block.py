@@ -2,13 +2,13 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geosph.bundled import orography
+from geosph.caching import cached_property
 from geosph.core.network import Network, positive_weights
 from geosph.core.screening.spikes import absurd_values
 from geosph.core.solvers.method import merge_coincident

@@ -2,12 +2,12 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cached_property
 from math import isqrt
 
 import numpy as np
 from dask.system import CPU_COUNT
 
+from geosph.caching import cached_property
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.paper.degree_choice import cross_validated_degree
 from geosph.core.solvers.method import Method, close_pairs

@@ -104,10 +104,19 @@ def _reports(series: Series, variables: dict[str, xr.Variable]) -> xr.Dataset:
         "flag_meanings": " ".join(status.name.lower() for status in Status),
     }
     coords = {
-        name: coord.variable
+        name: _without_storage(coord.variable)
         for name, coord in observed.coords.items()
         if name in ("station_id", *series.site_dims) or (set(coord.dims) <= set(series.dims) and name not in variables)
     }
     return xr.Dataset(
         variables, coords | {name: series.variable(name, COORDINATE_ATTRS[name]) for name in ("lat", "lon")}
     )
+
+
+def _without_storage(coord: xr.Variable) -> xr.Variable:
+    """How the reports' file stored it says nothing of how a result should."""
+    bare = coord.copy(deep=False)
+    bare.encoding = {
+        key: value for key, value in coord.encoding.items() if key in ("calendar", "bounds", "climatology")
+    }
+    return bare

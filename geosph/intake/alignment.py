@@ -76,7 +76,7 @@ def _with_station_ids(given: xr.DataArray, values: xr.DataArray, what: str) -> x
         index = given.indexes.get(name)
         if index is None or index.nlevels == 1:
             known = index is not None and index.inferred_type == "string"
-            return given if known else given.assign_coords(station=as_text(given[name].values))
+            return given if known else given.assign_coords(station=as_ids(given[name].values, values))
         given = given.reset_index("station")
     own = find_position(given, "lat")
     if own and "lat" in values.coords and given[own].shape == values["lat"].shape:
@@ -89,11 +89,21 @@ def _with_station_ids(given: xr.DataArray, values: xr.DataArray, what: str) -> x
     return given
 
 
-def _are_ids(index: pd.Index, values: xr.DataArray) -> bool:
+def as_ids(labels: Any, values: xr.DataArray) -> Any:
+    """As text. A number stands for the one id that is the same but for its leading zeros."""
+    ids, stations = as_text(labels), values.indexes["station"]
+    if np.asarray(labels).dtype.kind not in "iuf" or (known := pd.Index(ids).isin(stations)).all():
+        return ids
+    padded = pd.Series(stations, stations.str.replace(r"^0+(?=\d)", "", regex=True))
+    padded = padded[~padded.index.duplicated(keep=False)].reindex(ids)
+    return np.where(known | padded.isna(), ids, padded.to_numpy(object))
+
+
+def are_ids(index: pd.Index, values: xr.DataArray) -> bool:
     """Whole numbers with no name may be no more than the rows of a table."""
     if index.dtype.kind not in "iu":
         return True
-    ids, stations = pd.Index(as_text(index)), values.indexes["station"]
+    ids, stations = pd.Index(as_ids(index, values)), values.indexes["station"]
     if index.name is not None or (len(index) and index.min() > 3 * len(index)):
         return bool(ids.isin(stations).any())
     return ids.equals(stations) and not values["station"].encoding.get(REORDERED)
@@ -104,8 +114,8 @@ def _from_pandas(given: pd.Series | pd.DataFrame, values: xr.DataArray, what: st
     if isinstance(given, pd.Series) and given.index.nlevels == 2:
         given = given.unstack("station" if "station" in given.index.names else -1)
     table, stations = numbers(given, what), given.axes[-1]
-    if _are_ids(stations, values):
-        coords: dict[Any, Any] = {"station": as_text(stations)}
+    if are_ids(stations, values):
+        coords: dict[Any, Any] = {"station": as_ids(stations, values)}
         if table.ndim == 1:
             return xr.DataArray(table, coords)
         dated = isinstance(given.index, pd.DatetimeIndex | pd.PeriodIndex)

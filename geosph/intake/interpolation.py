@@ -79,18 +79,26 @@ def on_lat_lon(lat: Array, lon: Array, at_lat: Array, at_lon: Array) -> csr_arra
     return weights @ vstack(extended, format="csr")
 
 
-def on_triangles(cells: Array, places: Array) -> csr_array:
-    """Linear on the Delaunay triangles of any cells, given as unit vectors.
-
-    Where no triangle is, a place takes the nearest cell. It is outside if that is farther than the cell's neighbours.
-    """
+def nearest_cells(cells: Array, places: Array, spans: Array) -> tuple[Array, Array, Array]:
+    """For each place: the cell, its distance, and whether that is within the cell's span or its near neighbours."""
     tree = KDTree(cells)
     distance, nearest = tree.query(places)
-    reach = tree.query(cells[nearest], k=[min(5, len(cells))])[0][:, 0]
+    distinct, which = np.unique(nearest, return_inverse=True)
+    reach = np.maximum(tree.query(cells[distinct], k=[min(5, len(cells))])[0][:, 0], spans[distinct])
+    return nearest, distance, distance <= np.maximum(reach[which], 1e-7)
+
+
+def on_triangles(cells: Array, places: Array, spans: Array) -> csr_array:
+    """Linear on the Delaunay triangles of any cells, given as unit vectors. Beside them, a place takes the nearest."""
+    nearest, distance, covered = nearest_cells(cells, places, spans)
     corners, shares = np.repeat(nearest[:, None], 3, axis=1), np.tile([1.0, 0, 0], (len(places), 1))
     # A stereographic projection keeps circles, and so Delaunay triangles. It is made from the emptiest place.
     pole = -cells[(cells @ cells.mean(axis=0)).argmax()]
-    pole = places[distance.argmax()] if tree.query(pole)[0] < 1e-3 and distance.max() > 1e-3 else pole
+    pole = (
+        places[distance.argmax()]
+        if np.linalg.norm(cells - pole, axis=1).min() < 1e-3 and distance.max() > 1e-3
+        else pole
+    )
     axes = np.array(tangent_axes(pole)).T
     flat_cells, flat_places = (p @ axes / np.maximum(1 - p @ pole, 1e-9)[:, None] for p in (cells, places))
     try:
@@ -101,5 +109,5 @@ def on_triangles(cells: Array, places: Array) -> csr_array:
         solved = (np.linalg.pinv(cells[corners[inside]].swapaxes(1, 2)) @ places[inside, :, None])[..., 0].clip(0)
         shares[inside] = solved / solved.sum(axis=1, keepdims=True)
     except (QhullError, ValueError):  # too few cells, or all on a line
-        reach = np.zeros(len(places))
-    return _matrix(shares * (distance <= np.maximum(reach, 1e-7))[:, None], corners, len(cells))
+        covered = distance <= 1e-7
+    return _matrix(shares * covered[:, None], corners, len(cells))

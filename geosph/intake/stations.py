@@ -43,6 +43,11 @@ def conform(obs: xr.Dataset, used: Iterable[Hashable] = ()) -> xr.Dataset:
     return _with_elevation(obs, elevation) if elevation and "station" in obs[elevation].dims else obs
 
 
+def with_lasting_exact(obs: xr.Dataset) -> xr.Dataset:
+    """As a coordinate, `exact` outlasts arithmetic. One that changes in time would not outlast `resample` that way."""
+    return obs.set_coords("exact") if "exact" in obs and obs["exact"].dims == ("station",) else obs
+
+
 def _with_ids(obs: xr.Dataset, dim: Hashable) -> xr.Dataset:
     if dim in obs.indexes and obs.indexes[dim].nlevels > 1:
         obs = obs.reset_index(dim)

@@ -20,6 +20,7 @@ from geosph.errors import GeosphError, counted, option, warn
 from geosph.labels import value_label
 
 CLIMATOLOGY_BOUNDS = "climatology_bnds"
+REFERENCE_TIME = "forecast_reference_time"
 # The lengths of a day and of a month among `date_keys`.
 DAY, MONTH = 86_400, 31 * 86_400
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
@@ -60,6 +61,17 @@ def with_standard_times(data: Labelled) -> Labelled:
             times = cells if isinstance(cells[0], pd.Period) else pd.to_datetime(cells, utc=True)
             plain = xr.Variable(variable.dims, standard(times).reshape(variable.shape), variable.attrs)
             data = data.assign_coords({name: plain}) if name in data.coords else data.assign({name: plain})
+    return data
+
+
+def with_durations(data: xr.Dataset) -> xr.Dataset:
+    """With the durations that xarray stored as numbers, such as forecast steps. Other numbers of hours stay numbers."""
+    for name, variable in dict(data.variables).items():
+        stored_as = re.fullmatch(r"timedelta64\[(\w+)\]", str(variable.attrs.get("dtype")))
+        if stored_as and variable.dtype.kind in "iuf" and not variable.chunks:
+            attrs = {key: value for key, value in variable.attrs.items() if key not in ("dtype", "units")}
+            steps = pd.to_timedelta(variable.values.ravel(), variable.attrs["units"]).as_unit(stored_as[1])
+            data = data.assign({name: xr.Variable(variable.dims, steps.to_numpy().reshape(variable.shape), attrs)})
     return data
 
 

@@ -12,6 +12,8 @@ from geosph.errors import warn_unused
 from geosph.intake.decoding import decoded
 from geosph.intake.roles import find_time
 from geosph.intake.sources import source_files, traced
+from geosph.intake.stations import with_lasting_exact
+from geosph.intake.time_axis import with_durations
 from geosph.observations.datasets.geometries import find_roles, read_geometry
 from geosph.observations.datasets.platforms import on_one_platform, with_true_positions
 from geosph.observations.files import contents
@@ -126,7 +128,7 @@ def open_observations(
     notes.tell()
     _warn_of_unused(options, [*items, *lists], notes)
     obs.encoding = {"notes": notes.lines}
-    return traced(obs, source_files(*items, *lists))
+    return traced(with_lasting_exact(obs), source_files(*items, *lists))
 
 
 def _station_lists(stations: PathLike | pd.DataFrame | None, items: Sequence[Item]) -> list[Item]:
@@ -158,7 +160,8 @@ def _open(items: list[Item], lists: list[Item], options: ReadOptions, binning: B
         listed += [part for part in tables if part.lists_stations]
         tables = [part for part in tables if not part.lists_stations]
     with contents.naming(items[0] if len(items) == 1 else None):
-        reports = _searched(by_element(concatenate(tables, notes), notes), notes)
+        reports = concatenate(tables, notes)
+        reports = _searched(reports if reports.axes else by_element(reports, notes), notes)
         del parts, tables
         reports = join_stations(reports, _searched(concatenate(listed, notes), notes), notes) if listed else reports
         return lay_out(reports, binning, notes)
@@ -238,10 +241,18 @@ def _read_one(item: Any, kind: str, options: ReadOptions, notes: Notes, as_repor
     else:
         with damage_named(item):
             ds = decoded(_chunked_or_loaded(item, options), tell=notes.warn)
-    ds, added = with_true_positions(ds, options, notes)
+    ds, added = with_true_positions(with_durations(_unstacked(ds)), options, notes)
     options = replace(options, lat=added.get("lat", options.lat), lon=added.get("lon", options.lon))
     ds = on_one_platform(ds, options)
     return read_geometry(ds, find_roles(ds, options), options, notes, as_reports=as_reports)
+
+
+def _unstacked(ds: xr.Dataset) -> xr.Dataset:
+    """With times apart from what they were stacked with."""
+    stacked = [dim for dim, index in ds.indexes.items() if dim in ds.dims and index.nlevels > 1]
+    return (
+        ds.unstack([dim for dim in stacked if "time" in ds.indexes[dim].names and dim != "station"]) if stacked else ds
+    )
 
 
 def _chunked_or_loaded(path: Path, options: ReadOptions) -> xr.Dataset:

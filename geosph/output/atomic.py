@@ -16,6 +16,8 @@ from geosph.errors import GeosphError
 
 # With less than this free, a disk counts as full.
 _ROOM = 2**20
+# What this process is writing. Any other output under its id is that of an earlier one, as in a restarted container.
+_being_written: set[str] = set()
 
 
 def remove(path: Path) -> None:
@@ -32,7 +34,9 @@ def _host() -> str:
     return socket.gethostname().split(".")[0][:40]
 
 
-def _is_running(process: int) -> bool:
+def _is_running(process: int, output: Path) -> bool:
+    if process == os.getpid():
+        return output.name in _being_written
     try:
         return bool(psutil.Process(process).status() != psutil.STATUS_ZOMBIE)
     except psutil.Error:
@@ -44,7 +48,11 @@ def unfinished(target: Path, *, any_host: bool = False) -> list[Path]:
     found = []
     for path in target.parent.glob(f".{glob.escape(target.name[:120])}.*.*.*.part"):
         host, process, *rest = path.name[len(target.name[:120]) + 2 :].split(".")
-        if len(rest) == 2 and process.isdigit() and (not _is_running(int(process)) if host == _host() else any_host):
+        if (
+            len(rest) == 2
+            and process.isdigit()
+            and (not _is_running(int(process), path) if host == _host() else any_host)
+        ):
             found.append(path)
     return sorted(found, key=os.path.getmtime, reverse=True)
 
@@ -82,6 +90,7 @@ def replacing(target: Path, *, resuming: Path | None = None, keep: bool = False)
     It starts as the unfinished output `resuming`, if there is one.
     """
     temporary = target.with_name(f".{target.name[:120]}.{_host()}.{os.getpid()}.{uuid.uuid4().hex[:8]}.part")
+    _being_written.add(temporary.name)
     if resuming:
         resuming.rename(temporary)
     for stale in unfinished(target):
@@ -93,8 +102,7 @@ def replacing(target: Path, *, resuming: Path | None = None, keep: bool = False)
     finally:
         if not keep:
             remove(temporary)
-        elif temporary.exists():  # under a number that no process has, so that this one can resume it too
-            temporary.rename(temporary.with_name(temporary.name.replace(f".{os.getpid()}.", f".{2**31 - 1}.")))
+        _being_written.discard(temporary.name)
 
 
 def _cause(error: Exception, folder: Path) -> str:

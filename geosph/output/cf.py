@@ -9,27 +9,13 @@ import numpy as np
 import xarray as xr
 
 from geosph._version import __version__
-from geosph.core.sphere import Array
 from geosph.errors import warn
 from geosph.intake.projections import is_grid_mapping, lat_lon
 from geosph.intake.roles import time_dim
 from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, is_time
+from geosph.output.bounds import HORIZONTAL, with_cell_bounds
 from geosph.output.times import true_methods, with_linked_bounds
 from geosph.units import spelled
-
-_AXES = {"latitude": "lat", "longitude": "lon"}
-_HORIZONTAL = (
-    *("latitude", "grid_latitude", "projection_y_coordinate"),
-    *("longitude", "grid_longitude", "projection_x_coordinate"),
-)
-
-
-def cell_bounds(centres: Array, role: str) -> Array:
-    """(cell, 2) edges halfway between centres, ending at the poles."""
-    steps = np.diff(centres.astype(float))
-    steps = (steps + 180) % 360 - 180 if role == "lon" else steps
-    bounds = np.c_[centres - np.r_[steps[0], steps] / 2, centres + np.r_[steps, steps[-1]] / 2]
-    return np.clip(bounds, -90, 90) if role == "lat" else bounds
 
 
 def _legal_name(name: object) -> str:
@@ -65,32 +51,25 @@ def _in_time_order(data: xr.Dataset) -> xr.Dataset:
     return data if index.is_monotonic_increasing or index.is_monotonic_decreasing else data.sortby(dim)
 
 
-def _with_cell_bounds(ds: xr.Dataset) -> xr.Dataset:
-    """Each coordinate linked to the bounds that are there. A latitude or longitude axis gets them if it has none."""
-    for name in list(ds.coords):
-        variable = ds.variables[name]
-        linked = variable.attrs.pop("bounds", None) or variable.encoding.pop("bounds", None)
-        role = _AXES.get(variable.attrs.get("standard_name", ""))
-        if linked in ds.variables and ds[linked].ndim == variable.ndim + 1:
-            variable.attrs["bounds"] = linked
-        elif role and name in ds.dims and variable.size > 1:
-            variable.attrs["bounds"] = f"{name}_bnds"
-            ds = ds.assign_coords({f"{name}_bnds": ((name, "bnds"), cell_bounds(variable.values, role))})
-    return ds
+def _is_even(axis: xr.Variable) -> bool:
+    steps = np.diff(axis.values.astype(float))
+    return len(steps) < 2 or bool(np.ptp(steps) <= 1e-3 * abs(steps[0]))
 
 
 def _with_grid_mapping(ds: xr.Dataset) -> xr.Dataset:
-    """Named by each field that has positions. A grid of latitudes and longitudes gets one if it has none."""
-    kinds = {c.attrs.get("standard_name"): set(c.dims) for c in ds.coords.values()}
+    """Named by each field that has positions. An even grid of latitudes and longitudes gets one if it has none.
+
+    Other grids of latitudes and longitudes lose theirs, as in the models' own files: CDO takes them for projections.
+    """
+    kinds = {c.attrs.get("standard_name"): c.variable for c in ds.coords.values()}
     mapping = next((str(name) for name, v in ds.variables.items() if is_grid_mapping(v)), None)
-    spatial = set().union(*(kinds.get(kind, ()) for kind in _HORIZONTAL))
-    if (
-        mapping is None
-        and len(spatial & set(ds.coords)) == 2
-        and {"latitude", "longitude"} <= set(kinds)
-        and "crs" not in ds
-    ):
+    spatial = {dim for kind in HORIZONTAL if kind in kinds for dim in kinds[kind].dims}
+    axes = [kinds[kind] for kind in ("latitude", "longitude") if kind in kinds and kinds[kind].ndim == 1]
+    is_regular = len(axes) == len(spatial) == 2 and _is_even(axes[0])
+    if mapping is None and is_regular and "crs" not in ds:
         ds, mapping = ds.assign(crs=lat_lon().variable), "crs"
+    elif mapping and not is_regular and ds[mapping].attrs.get("grid_mapping_name") == "latitude_longitude":
+        ds, mapping = ds.drop_vars(mapping), None
     for name, variable in ds.data_vars.items():
         variable.attrs.pop("grid_mapping", None)
         if mapping and spatial and spatial <= set(variable.dims) and not str(name).endswith("_bnds"):
@@ -115,22 +94,36 @@ def _as_features(ds: xr.Dataset) -> xr.Dataset:
     name = next((name for name in texts if len(set(ds[name].values)) == ds.sizes["point"]), "point_id")
     ids = ds[name].variable if name in ds.coords else xr.Variable("point", np.arange(ds.sizes["point"], dtype=np.int32))
     ids.attrs |= {"cf_role": "timeseries_id", "long_name": str(name)}
-    return ds.assign_coords({name: ids}).assign_attrs(featureType="timeSeries").transpose("point", "time", ...)
+    return ds.assign_coords({name: ids}).assign_attrs(featureType="timeSeries")
 
 
 def _in_axis_order(ds: xr.Dataset) -> xr.Dataset:
-    """CF wants other axes, such as members, first; then time, height, and the two horizontal ones."""
+    """Time first, as CDO and NCO need it; then other axes, such as members; then height, and the horizontal ones."""
     axes = {dim: ds[dim].attrs for dim in ds.dims if dim in ds.coords}
-    horizontal = [dim for kind in _HORIZONTAL for dim, attrs in axes.items() if attrs.get("standard_name") == kind]
-    if not (horizontal or {"point", "region", "member"} & set(ds.dims)):
-        return ds
+    horizontal = [dim for kind in HORIZONTAL for dim, attrs in axes.items() if attrs.get("standard_name") == kind]
     vertical = [
         dim
         for dim, attrs in axes.items()
         if attrs.get("axis") == "Z" or "positive" in attrs or attrs.get("units") in ("hPa", "Pa", "mbar", "millibar")
     ]
     corners = [ds[c.attrs["bounds"]].dims[-1] for c in ds.coords.values() if "bounds" in c.attrs]
-    return ds.transpose(..., *dict.fromkeys(["time", *vertical, *horizontal, *corners, "bnds"]), missing_dims="ignore")
+    named = {c.attrs.get("standard_name"): c.dims for c in ds.coords.values()}
+    last = dict.fromkeys([*vertical, *named.get("latitude", ()), *horizontal, *corners, "bnds"])
+    first = time_dim(ds) or "time"
+    return ds.transpose(first, ..., *(dim for dim in last if dim != first), missing_dims="ignore")
+
+
+def _with_time_axis(ds: xr.Dataset) -> xr.Dataset:
+    """A single slice keeps a time axis, along which other tools can join it to more."""
+    if "time" not in ds.coords or ds["time"].ndim or "point" in ds.dims or not is_time(ds["time"].variable):
+        return ds
+    of_cells = {
+        source.get("bounds") for c in ds.coords.values() for source in (c.attrs, c.encoding) if c.name != "time"
+    }
+    timed = [name for name, v in ds.data_vars.items() if not (is_grid_mapping(v) or name in of_cells)]
+    timed += [name for name in ("time_bnds", CLIMATOLOGY_BOUNDS) if name in ds.coords]
+    expanded = {name: ds.variables[name].set_dims(("time", *ds[name].dims)) for name in ("time", *timed)}
+    return ds.drop_vars(expanded).assign(expanded)
 
 
 def _with_labels_as_text(ds: xr.Dataset) -> xr.Dataset:
@@ -146,7 +139,7 @@ def to_cf(data: xr.Dataset) -> xr.Dataset:
     data = _in_time_order(data)
     # A source with no time has one unlabelled slice, and CF has no place for such an axis.
     ds = data.squeeze("time") if data.sizes.get("time") == 1 and "time" not in data.coords else data
-    ds = _with_cell_bounds(with_linked_bounds(_with_labels_as_text(ds.copy())))
+    ds = with_cell_bounds(with_linked_bounds(_with_labels_as_text(_with_time_axis(ds).copy())))
     ds = _as_features(_in_axis_order(ds))
     linked = [c.attrs[key] for c in ds.coords.values() for key in ("bounds", "climatology") if key in c.attrs]
     ds = ds.drop_vars([name for name in ds.coords if str(name).endswith("_bnds") and name not in linked])

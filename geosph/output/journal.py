@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,9 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
 from geosph.output.atomic import unfinished
 from geosph.output.streaming import Job, Sink
+
+# Whether a block that the journal has for a place still holds.
+Trust = Callable[[tuple[slice, ...], Array], bool]
 
 _NAME = ".geosph-journal"
 # A larger block, such as that of a map, is computed again.
@@ -50,14 +54,14 @@ def store_to_resume(target: Path, run: Mapping[str, str]) -> Path | None:
 
 
 class Journal:
-    """A line of JSON for the run, and one for each block. A last line that was cut short is ignored."""
+    """A line of JSON for the run, and one for each block. A line that is cut short or damaged is ignored."""
 
     def __init__(self, store: Path, run: Mapping[str, str]) -> None:
         self._path = store / _NAME
         self._blocks: dict[tuple[str, str], Any] = {}
-        lines = self._path.read_text("utf-8").split("\n")[1:] if self._path.exists() else []
+        lines = self._path.read_text("utf-8", "replace").split("\n")[1:] if self._path.exists() else []
         for line in lines:
-            if line.endswith("}"):
+            with suppress(ValueError, KeyError, TypeError):
                 entry = json.loads(line)
                 self._blocks[entry["name"], entry["place"]] = entry["values"]
         self._append("" if lines else json.dumps(run))
@@ -66,12 +70,16 @@ class Journal:
         with open(self._path, "a", encoding="utf-8") as file:
             file.write(line + "\n")
 
-    def job(self, name: str, array: da.Array, sink: Sink) -> Job:
+    def job(self, name: str, array: da.Array, sink: Sink, trusted: Trust | None = None) -> Job:
         """Hands `sink` the blocks that are finished, and returns the job of computing and recording the others."""
         places = slices_from_chunks(array.chunks)
-        done = [i for i, place in enumerate(places) if (name, str(place)) in self._blocks]
-        for i in done:
-            sink(places[i], np.array(self._blocks[name, str(places[i])], array.dtype))
+        done = []
+        for i, place in enumerate(places):
+            if (name, str(place)) in self._blocks:
+                block = np.array(self._blocks[name, str(place)], array.dtype)
+                if trusted is None or trusted(place, block):
+                    sink(place, block)
+                    done.append(i)
 
         def recording(place: tuple[slice, ...], block: Array) -> None:
             sink(place, block)

@@ -5,6 +5,7 @@ workers need not see the disk, and a worker that dies cannot damage the file.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -58,7 +59,8 @@ def stream(jobs: Sequence[Job], progress: Progress | None = None) -> None:
     get = get_scheduler(collections=arrays)
     client = getattr(get, "__self__", None)
     if hasattr(client, "scheduler_info"):
-        _stream_from_cluster(client, graph, list(takers), deliver)
+        with _leaving_the_pool(client) as client:
+            _stream_from_cluster(client, graph, list(takers), deliver)
         return
     ends = {(f"forget-{i}", 0): (_forget, key) for i, key in enumerate(takers)}
     # A callback that was registered for the whole process would hear other threads' blocks too.
@@ -67,6 +69,17 @@ def stream(jobs: Sequence[Job], progress: Progress | None = None) -> None:
     if takers:  # blocks that were already in memory, and so were no tasks
         for key, block in zip(list(takers), get(graph, list(takers)), strict=True):
             deliver(key, block)
+
+
+def _leaving_the_pool(client: Any) -> AbstractContextManager[Any]:
+    """A task that waits for other tasks gives up its thread meanwhile, or they might never get one."""
+    from distributed import get_worker, worker_client
+
+    try:
+        get_worker()
+    except ValueError:
+        return nullcontext(client)
+    return worker_client()
 
 
 def _stream_from_cluster(client: Any, graph: dict[Any, Any], keys: list[Any], deliver: Callable[..., None]) -> None:

@@ -7,8 +7,10 @@ import numpy as np
 import xarray as xr
 
 from geosph.core.sphere import Array
+from geosph.errors import warn
 from geosph.intake.roles import time_dim
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, is_time, time_bounds
+from geosph.intake.seasons import PERIOD
+from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, DAY, MONTH, REFERENCE_TIME, date_keys, is_time, time_bounds
 
 _STEPS = {"days": 86400, "hours": 3600, "minutes": 60}
 # A time that is nearer than this to a whole second, in nanoseconds, has only been through floating point.
@@ -37,7 +39,9 @@ def time_encodings(ds: xr.Dataset) -> dict[Any, dict[str, Any]]:
         owner = owners.get(name, name)
         times = np.concatenate([v.values.ravel() for own, v in dated.items() if owners.get(own, own) == owner])
         times = times[times == times]
-        encoding = {"units": _units(times), "dtype": "float64", "_FillValue": None}
+        asked = str(dated[owner].encoding.get("units", ""))
+        units = asked if re.match(r"(?:days|hours|minutes|seconds) since ", asked) else _units(times)
+        encoding = {"units": units, "dtype": "float64", "_FillValue": None}
         if calendar := dated[owner].encoding.get("calendar"):
             encoding["calendar"] = calendar
         elif times.dtype.kind == "M" and len(times) and times.min() > np.datetime64("1678"):
@@ -54,6 +58,19 @@ def _without_noise(variable: xr.Variable) -> xr.Variable:
     return variable.copy(data=np.where(np.abs(times - whole) < np.timedelta64(_NOISE, "ns"), whole, times))
 
 
+def _are_stale(time: xr.Variable, bounds: xr.Variable) -> bool:
+    """Bounds that were left behind miss their times. Months or years that were averaged start in mid-month."""
+    starts, ends = np.sort(bounds.values, axis=1).T
+    if ((time.values < starts) | (time.values > ends)).any():
+        return True
+    if not is_time(time) or len(starts) < 2 or (starts[1:] == ends[:-1]).any():
+        return False
+    keys, is_long = date_keys(starts), (date_keys(ends) - date_keys(starts)).min() > 27 * DAY
+    return bool(
+        is_long and (keys % MONTH > DAY).any() and (keys % MONTH < MONTH - 4 * DAY).any() and PERIOD in time.attrs
+    )
+
+
 def with_linked_bounds(ds: xr.Dataset) -> xr.Dataset:
     """The time axis with its attributes, and linked to its bounds if the data have them, and otherwise not."""
     ds = ds.assign_coords({name: _without_noise(c.variable) for name, c in ds.coords.items() if c.dtype.kind == "M"})
@@ -65,6 +82,9 @@ def with_linked_bounds(ds: xr.Dataset) -> xr.Dataset:
     old = [own for own in (*links, CLIMATOLOGY_BOUNDS, f"{name}_bnds") if isinstance(own, str) and own in ds.variables]
     if time.ndim:
         bounds = time_bounds(ds, name)
+        if any(_are_stale(time, edges) for own, edges in bounds.items() if own != CLIMATOLOGY_BOUNDS):
+            warn("The time bounds no longer fit the times, as after coarsen or a shift, and were left out.")
+            bounds = {}
     else:
         bounds = {own: ds.variables[own] for own in old[:1] if ds.variables[own].shape == (2,)}
     ds = ds.drop_vars(old).assign_coords(bounds)
@@ -73,7 +93,11 @@ def with_linked_bounds(ds: xr.Dataset) -> xr.Dataset:
     time.encoding = {key: value for key, value in time.encoding.items() if key not in ("bounds", "climatology")}
     time.attrs |= {"climatology" if own == CLIMATOLOGY_BOUNDS else "bounds": own for own in bounds}
     if is_time(time):
-        time.attrs |= {"standard_name": "time", "long_name": "time"} | ({"axis": "T"} if name in ds.dims else {})
+        is_start = time.attrs.get("standard_name") == REFERENCE_TIME
+        time.attrs |= (
+            {"long_name": "start of the forecast"} if is_start else {"standard_name": "time", "long_name": "time"}
+        )
+        time.attrs |= {"axis": "T"} if name in ds.dims else {}
     return ds
 
 

@@ -1,5 +1,7 @@
 """`write_netcdf` and `write_zarr`, and the batch that writes several outputs from one computation."""
 
+import shutil
+import zlib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -14,19 +16,22 @@ import numpy as np
 import xarray as xr
 from xarray.backends import DummyFileManager, NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+from xarray.conventions import encode_cf_variable
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
+from geosph.intake.cells import without_repeats
 from geosph.intake.decoding import without_pint
+from geosph.intake.roles import time_dim
 from geosph.intake.sources import source_files
-from geosph.intake.time_axis import is_time, with_standard_times
+from geosph.intake.time_axis import with_standard_times
 from geosph.output.atomic import explaining, replacing
 from geosph.output.cf import to_cf
 from geosph.output.destinations import check_destination
-from geosph.output.journal import Journal, store_to_resume
+from geosph.output.encodings import set_encodings, with_chunks_by_name
+from geosph.output.journal import Journal, Trust, store_to_resume
 from geosph.output.streaming import Job, Progress, Sink, stream
-from geosph.output.times import time_encodings
 from geosph.parallel import uninterrupted
 
 
@@ -34,7 +39,7 @@ def write_netcdf(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> 
     """Compute `data` chunk by chunk into a CF 1.10 NetCDF file, on any dask scheduler.
 
     The file appears whole or not at all: if the run fails or is killed, an earlier file stays as it was.
-    A file that the data were read from is never overwritten.
+    A file that the data were read from is never overwritten. Each variable's `encoding` is honoured, as in xarray.
     """
     with Batch() as batch:
         batch.netcdf(data, path)
@@ -81,12 +86,12 @@ class Batch:
         self._targets.append(target)
         return target, self._stack.enter_context(replacing(target, **how))
 
-    def feed(self, array: Any, sink: Sink, name: str = "") -> None:
+    def feed(self, array: Any, sink: Sink, name: str = "", trusted: Trust | None = None) -> None:
         """Hand each block of an array to `sink`, with its place. Under a `name`, small ones outlast a killed run."""
         if not isinstance(array, da.Array):
             sink(tuple(slice(0, size) for size in array.shape), array)
         elif name and self._journal:
-            self._jobs.append(self._journal.job(name, array, sink))
+            self._jobs.append(self._journal.job(name, array, sink, trusted))
         else:
             self._jobs.append(Job(array, sink))
 
@@ -107,12 +112,9 @@ class Batch:
         return result
 
     def netcdf(self, data: xr.Dataset | xr.DataArray, path: str | PathLike[str], *, as_cf: bool = True) -> None:
-        ds = _prepared(data, as_cf)
+        ds = _prepared(data, as_cf=as_cf, netcdf=True)
         target, temporary = self.reserve(path, source_files(data))
         lazy = {str(name): v for name, v in ds.variables.items() if isinstance(v.data, da.Array)}
-        for variable in lazy.values():
-            if variable.ndim > 1 and variable.dtype == bool:
-                variable.encoding |= {"zlib": True, "complevel": 1}
         with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
             file = netCDF4.Dataset(temporary, "w")
 
@@ -133,10 +135,11 @@ class Batch:
         self.finally_run(close)
         # xarray lays out the file, all under the lock. The lazy variables stay empty, to be filled block by block.
         with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
-            ds.dump_to_store(NetCDF4DataStore(DummyFileManager(file), mode="w", lock=False))
+            store = NetCDF4DataStore(DummyFileManager(file), mode="w", lock=False)
+            ds.dump_to_store(store, unlimited_dims=ds.encoding.get("unlimited_dims"))
             file.set_auto_maskandscale(False)
         for name, variable in lazy.items():
-            self.feed(variable.data, partial(write, name))
+            self.feed(_stored(variable), partial(write, name))
 
     def zarr(
         self,
@@ -148,26 +151,34 @@ class Batch:
     ) -> None:
         """With the fingerprint of its `run`, it keeps a journal. To `resume` goes on from one, and leaves one."""
         zarr = import_extra("zarr", "zarr", "Writing Zarr")
-        ds = _prepared(data, True)
+        ds = _prepared(data, as_cf=True, netcdf=False)
         earlier = store_to_resume(Path(path).expanduser().resolve(), run) if run and resume else None
         target, temporary = self.reserve(path, source_files(data), folder=True, resuming=earlier, keep=resume)
         lazy = {str(name): v for name, v in ds.variables.items() if isinstance(v.data, da.Array)}
         for variable in lazy.values():  # stored chunks must be equal, and no two tasks may share one
             variable.data = variable.data.rechunk(variable.data.chunksize)
         with explaining(target):
-            if not earlier:
-                ds.to_zarr(temporary, compute=False, consolidated=False)
+            # What a killed run left of the metadata and the coordinates is not trusted.
+            fresh = temporary / ".fresh" if earlier else temporary
+            ds.to_zarr(fresh, mode="w", compute=False, consolidated=False)
+            if earlier:
+                shutil.copytree(fresh, temporary, dirs_exist_ok=True)
+                shutil.rmtree(fresh)
             if run:
                 self._journal = Journal(temporary, run)
                 self._stack.push(partial(_close_if_whole, self._journal))
         for name, variable in lazy.items():
             stored = zarr.open_array(temporary / name, mode="r+")
-            done = variable.data.rechunk(stored.chunks).map_blocks(
-                partial(_store_block, stored, temporary, target),
-                chunks=(1,) * variable.ndim,
-                meta=np.empty((0,) * variable.ndim, bool),
+            checksums = (
+                _stored(variable)
+                .rechunk(stored.chunks)
+                .map_blocks(
+                    partial(_store_block, stored, temporary, target),
+                    chunks=(1,) * variable.ndim,
+                    meta=np.empty((0,) * variable.ndim, np.int64),
+                )
             )
-            self.feed(done, lambda place, block: None, name)
+            self.feed(checksums, lambda place, block: None, name, partial(_is_whole, stored))
 
 
 def _close_if_whole(journal: Journal, kind: type[BaseException] | None, *_: Any) -> None:
@@ -180,7 +191,20 @@ def _store_block(stored: Any, folder: Path, target: Path, block: Array, block_in
         raise GeosphError(f"A worker cannot see {target.parent}. Write Zarr to a shared disk, or write NetCDF.")
     with explaining(target):
         stored[tuple(slice(*span) for span in block_info[0]["array-location"])] = block
-    return np.ones((1,) * block.ndim, bool)
+    return np.full((1,) * block.ndim, _checksum(block, stored.dtype))
+
+
+def _checksum(block: Array, dtype: Any) -> int:
+    values = np.asarray(block, dtype)
+    return zlib.crc32((np.nan_to_num(values, nan=np.pi) if values.dtype.kind == "f" else values).tobytes())
+
+
+def _is_whole(stored: Any, place: tuple[slice, ...], checksum: Array) -> bool:
+    """A machine that goes down can lose a chunk, or a part of one, that had been reported as written."""
+    try:
+        return bool(_checksum(stored.blocks[tuple(part.start for part in place)], stored.dtype) == checksum.item())
+    except Exception:  # each codec fails in its own way
+        return False
 
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -191,30 +215,24 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
             f"Only a Dataset or a DataArray can be written, not a {type(data).__name__}. For a Reconstruction, write "
             "its to_grid(), or call its save()."
         )
-    return with_standard_times(without_pint(data))
+    stacked = [dim for dim, index in data.indexes.items() if dim in data.dims and index.nlevels > 1]
+    selected = [name for name, coord in data.coords.items() if not coord.ndim and isinstance(coord.values[()], tuple)]
+    return without_repeats(with_standard_times(without_pint(data.reset_index(stacked).drop_vars(selected))))
 
 
-def _prepared(data: xr.Dataset | xr.DataArray, as_cf: bool) -> xr.Dataset:
-    """A copy whose lazy variables are plain numbers, and with no encoding left over from its source."""
-    data = as_dataset(data)
-    ds = to_cf(data) if as_cf else data.copy()
-    times = time_encodings(ds)
-    for name, variable in ds.variables.items():
+def _prepared(data: xr.Dataset | xr.DataArray, *, as_cf: bool, netcdf: bool) -> xr.Dataset:
+    """A copy whose lazy variables are plain numbers, with the encodings that it is to be stored in."""
+    ds = with_chunks_by_name(as_dataset(data))
+    ds = to_cf(ds) if as_cf else ds
+    for variable in ds.variables.values():
         if variable.dtype.kind not in "biuf" or not variable.chunks:  # nothing is to be read while the lock is held
             variable.load()
-        encoding = {key: None for key in ("_FillValue", "coordinates") if variable.encoding.get(key, "") is None}
-        if is_time(variable):
-            variable.attrs = {k: v for k, v in variable.attrs.items() if k not in ("units", "calendar")}
-            variable.encoding = encoding | times[name]
-            continue
-        narrow = (
-            as_cf
-            and name in ds.coords
-            and variable.dtype == np.int64
-            and np.abs(variable.values).max(initial=0) < 2**31
-        )
-        variable.encoding = (
-            encoding | ({"_FillValue": None} if name in ds.dims else {}) | ({"dtype": "int32"} if narrow else {})
-        )
-    ds.encoding = {}
+    record = time_dim(ds) if as_cf and netcdf else None
+    set_encodings(ds, netcdf=netcdf, as_cf=as_cf, record=record)
+    ds.encoding = {"unlimited_dims": [record]} if record else {}
     return ds
+
+
+def _stored(variable: xr.Variable) -> da.Array:
+    """Packed and filled, as it is to be in the file."""
+    return encode_cf_variable(variable).data

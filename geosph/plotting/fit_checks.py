@@ -17,7 +17,7 @@ from geosph.intake.extents import station_box
 from geosph.output.writing import Batch
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
-from geosph.plotting.frames import Frame, RegionOption, chosen_box, frame_for
+from geosph.plotting.frames import Frame, RegionOption, frame_for
 from geosph.plotting.scene import Marks, Scene
 from geosph.plotting.text import literal, slice_title, with_units
 from geosph.reconstruction.products.harmonics import power_by_degree
@@ -58,7 +58,7 @@ def plot_residuals(
     """Observed minus fitted at the stations of one slice. The options are those of `plot_map`."""
     stations = _one_slice(fitted.stations)
     marks = Marks.of(stations, "observed")
-    frame, ax = frame_for(ax, projection, chosen_box(region, station_box(marks.lat, marks.lon)))
+    frame, ax = frame_for(ax, projection, region, station_box(marks.lat, marks.lon))
     frame.apply(ax)
     _draw_residuals(ax, stations, **colours)
     layers.set_title(

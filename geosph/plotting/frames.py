@@ -33,10 +33,10 @@ def chosen_box(region: RegionOption, found: Box | None) -> Box | None:
 
 
 def _polar_cap(box: Box | None, *, north: bool) -> Box:
-    """Out to the edge of a box within that hemisphere, and otherwise to 40°."""
-    if north:
-        return -180, 180, box[2] if box and box[2] > 0 else 40, 90
-    return -180, 180, -90, box[3] if box and box[3] < 0 else -40
+    """Out to the far edge of a box, and to 40° for the globe. The other pole cannot be shown."""
+    edge = 40.0 if box is None else box[2] if north else -box[3]
+    edge = 40.0 if edge <= -80 else edge
+    return (-180, 180, edge, 90) if north else (-180, 180, -90, -edge)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ class Frame:
     box: Box | None
 
     @classmethod
-    def choose(cls, projection: str | ccrs.Projection, box: Box | None) -> "Frame":
+    def choose(cls, projection: str | ccrs.Projection, box: Box | None, *, is_asked: bool = False) -> "Frame":
+        """A box that `is_asked` for is shown whole and alone, where one that was found may be part of a wider view."""
         if not isinstance(projection, str):
             return cls(projection, box)
         name = projection.casefold().replace("_", "-").replace("plate-carree", "platecarree")
@@ -55,12 +56,12 @@ class Frame:
             name = "robinson" if box is None else "platecarree"
             if cap:
                 name = "north-polar" if lat > 0 else "south-polar"
-        if name == "north-polar":
-            return cls(ccrs.NorthPolarStereo(), _polar_cap(box, north=True))
-        if name == "south-polar":
-            return cls(ccrs.SouthPolarStereo(), _polar_cap(box, north=False))
+        if name in ("north-polar", "south-polar"):
+            north, is_sector = name == "north-polar", is_asked and box is not None and box[1] - box[0] < 360
+            crs = (ccrs.NorthPolarStereo if north else ccrs.SouthPolarStereo)(central_longitude=lon * is_sector)
+            return cls(crs, box if is_sector else _polar_cap(box, north=north))
         if name == "orthographic":
-            return cls(ccrs.Orthographic(lon, lat), None)
+            return cls(ccrs.Orthographic(lon, lat), box if is_asked else None)
         if name not in PROJECTIONS:
             raise GeosphError(f"There is no projection {projection!r}. Use {listing(PROJECTIONS, 9)} or a cartopy CRS.")
         return cls((ccrs.Robinson if name == "robinson" else ccrs.PlateCarree)(central_longitude=lon), box)
@@ -180,13 +181,16 @@ def _projected(ax: Any, lines: Sequence[Array]) -> list[Array]:
     ]
 
 
-def frame_for(ax: Any, projection: str | ccrs.Projection, box: Box | None) -> tuple[Frame, GeoAxes]:
+def frame_for(
+    ax: Any, projection: str | ccrs.Projection, region: RegionOption, found: Box | None
+) -> tuple[Frame, GeoAxes]:
     """The user's axes with their projection, or new ones."""
     if ax is not None and not isinstance(ax, GeoAxes):
         raise GeosphError(
             "ax must be cartopy axes. Make them with plt.subplots(subplot_kw={'projection': ccrs.Robinson()})."
         )
-    frame = Frame.choose(projection if ax is None else ax.projection, box)
+    box = chosen_box(region, found)
+    frame = Frame.choose(projection if ax is None else ax.projection, box, is_asked=not isinstance(region, str))
     if ax is not None and frame.is_polar and box is None:
         frame = Frame(frame.crs, _polar_cap(None, north=isinstance(frame.crs, ccrs.NorthPolarStereo)))
     return frame, frame.new_axes() if ax is None else ax

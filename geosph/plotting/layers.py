@@ -56,7 +56,7 @@ class Pixels:
 
     def unseen(self, ax: GeoAxes) -> Array:
         """Off the globe, or in the corners of a round map."""
-        ax.figure.draw_without_rendering()  # which is when cartopy works out the outline
+        ax.get_figure(root=True).draw_without_rendering()  # which is when cartopy works out the outline
         outline = ax.patch.get_path().transformed(ax.patch.get_transform() - ax.transData)
         places = np.stack(np.meshgrid(self.x, self.y), axis=-1).reshape(-1, 2)
         return self.off_globe | ~outline.contains_points(places).reshape(self.off_globe.shape)

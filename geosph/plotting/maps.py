@@ -11,7 +11,7 @@ from matplotlib.colors import Colormap
 from geosph.errors import GeosphError
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
-from geosph.plotting.frames import RegionOption, chosen_box, frame_for
+from geosph.plotting.frames import RegionOption, frame_for
 from geosph.plotting.scene import Field, Hatch, Marks, Scene, Stations
 from geosph.plotting.winds import WindStyle, draw_wind, reference_speed
 from geosph.reconstruction.wind import Wind
@@ -72,7 +72,7 @@ def plot_map(
         )
     scene = scene.load()
     keep_extent = ax is not None and isinstance(region, str) and region == "auto" and not ax.get_autoscale_on()
-    frame, ax = frame_for(ax, projection, chosen_box(region, scene.box()))
+    frame, ax = frame_for(ax, projection, region, scene.box())
     frame.apply(ax, extent=not keep_extent)
     scale = choose_scale(
         scene.field, scene.values_in(frame.box), cmap=cmap, vmin=vmin, vmax=vmax, center=center, levels=levels, log=log

@@ -1,15 +1,15 @@
 """What a map shows, taken from whatever the user passed: a field, its standard error, stations and a wind."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
-from geosph.core.sphere import Array, typical_spacing, unit_vectors
+from geosph.caching import cached_property
+from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
+from geosph.intake.cells import without_repeats
 from geosph.intake.decoding import decoded_array
 from geosph.intake.extents import Box, bounding_box, network_box
 from geosph.intake.grids import Grid, find_grid, has_grid
@@ -93,6 +93,7 @@ class Scene:
                 f"A map shows a gridded DataArray or Dataset, or a Reconstruction, not a {type(data).__name__}."
             )
         if isinstance(data, xr.Dataset):
+            data = without_repeats(data)
             data = data.set_coords([name for name, v in data.data_vars.items() if not v.ndim])
         if (dim := time_dim(data)) and PERIOD not in data[dim].attrs:
             period = period_of(data if isinstance(data, xr.Dataset) else data.coords.to_dataset(), dim)
@@ -125,6 +126,11 @@ class Scene:
         shared = [
             dim for dim in other.indexes if dim in self.field.coords and dim not in (*self.spatial_dims, "station")
         ]
+        shared = [
+            dim for dim in shared if dim in other.dims and not other[dim].variable.equals(self.field[dim].variable)
+        ]
+        if repeated := [dim for dim in shared if not other.indexes[dim].is_unique]:
+            raise GeosphError(f"The {listing(repeated)} of {what} repeats a label. Select the same slices of both.")
         try:
             return other.sel({dim: self.field[dim].values for dim in shared})
         except KeyError:
@@ -153,16 +159,13 @@ class Scene:
         return Scene(grids["field"].rename(self.field.name), grids.get("error"), stations, self.known_box, wind)
 
     def isel(self, index: dict[Any, Any]) -> "Scene":
-        def unlabelled(other: xr.Dataset | None) -> xr.Dataset | None:
-            """Slices with labels are matched by them, in `load`."""
-            return (
-                None
-                if other is None
-                else other.isel({d: i for d, i in index.items() if d in other.dims and d not in other.indexes})
-            )
+        """Of a scene that is loaded, and whose stations and wind therefore have the field's slices."""
+
+        def selected(other: xr.Dataset | None) -> xr.Dataset | None:
+            return None if other is None else other.isel(index, missing_dims="ignore")
 
         error = None if self.error is None else self.error.isel(index)
-        return Scene(self.field.isel(index), error, unlabelled(self.stations), self.known_box, unlabelled(self.wind))
+        return Scene(self.field.isel(index), error, selected(self.stations), self.known_box, selected(self.wind))
 
     @property
     def title(self) -> str:
@@ -183,12 +186,10 @@ class Scene:
             .any([dim for dim in self.field.dims if dim not in self.spatial_dims])
             .transpose(*self.spatial_dims)
             .values
-        )
-        box = (
-            bounding_box(lat.ravel(), lon.ravel())
-            if filled.all() or not filled.any()
-            else bounding_box(lat[filled], lon[filled], 0.02)
-        )
+        ) & np.isfinite(lat + lon)
+        placed = np.isfinite(lat + lon)
+        is_whole = filled[placed].all() or not filled.any()
+        box = bounding_box(lat[placed], lon[placed]) if is_whole else bounding_box(lat[filled], lon[filled], 0.02)
         if box is None and self.stations is not None:
             return _network_box(self.stations)
         return box
@@ -206,9 +207,7 @@ class Scene:
         values = field.transpose(*self.spatial_dims).values
         if self.grid.places.regular or self.grid.projection:
             return apply_weights(self.grid.weights(lat, lon), values.ravel())
-        cells = unit_vectors(*self.grid.places.flat())
-        nearest = KDTree(cells).query(unit_vectors(lat, lon), distance_upper_bound=2 * typical_spacing(cells))[1]
-        return np.r_[values.ravel(), np.nan][nearest]
+        return np.r_[values.ravel(), np.nan][self.grid.nearest(lat, lon)]
 
 
 def _network_box(stations: xr.Dataset) -> Box | None:

@@ -51,7 +51,9 @@ class _Series:
                 f"The field has {self.count:,} slices, and at most {most} can be shown. Select fewer (--select)."
             )
         self.scene, self._style, self._wind_style = scene.load(), style, wind_style
-        self.frame = Frame.choose(projection, chosen_box(region, self.scene.box()))
+        self.frame = Frame.choose(
+            projection, chosen_box(region, self.scene.box()), is_asked=not isinstance(region, str)
+        )
         self.scale = choose_scale(self.scene.field, self.scene.values_in(self.frame.box), **colours)
         self._hatch = layers.hatch_level(self.scene, hatch)
 

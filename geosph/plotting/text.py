@@ -60,11 +60,12 @@ def slice_title(data: xr.Dataset | xr.DataArray) -> str:
     """'July 1990, level 500', from the coordinates that have one value."""
     parts = []
     for name, own in data.coords.items():
-        if own.ndim or is_grid_mapping(own):
+        if own.ndim or is_grid_mapping(own) or isinstance(own.values[()], tuple):
             continue
         if period := is_time(own.variable) and own.attrs.get(PERIOD):
             month, year = calendar.month_name[int(own.dt.month)], int(own.dt.year)
             parts.append({"month": f"{month} {year}", "year": str(year), "month of the year": month}.get(period, ""))
         else:
-            parts.append(slice_label({name: own.values[()]}))
+            units = str(own.attrs.get("units", "")) if own.dtype.kind in "iuf" and name != "time" else ""
+            parts.append(slice_label({name: own.values[()]}) + (f" {units}" if units not in ("", "1") else ""))
     return ", ".join(filter(None, parts))

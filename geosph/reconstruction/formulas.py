@@ -6,7 +6,7 @@ and that task evaluates the whole formula. So no term of a sum can run ahead of 
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ import xarray as xr
 from dask.graph_manipulation import bind
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from geosph.caching import cached_property
 from geosph.core.sphere import Array
 from geosph.parallel import blas_threads, cores, split_chunks
 

@@ -33,13 +33,21 @@ class Part:
 
         return _mapped(self, select)
 
-    def through(self, run: Callable[..., tuple[Any, ...]], **options: Any) -> Self:
-        """With all its arrays passed together through `dask.compute` or `dask.persist`."""
+    @property
+    def lazy_arrays(self) -> dict[str, da.Array]:
         lazy: dict[str, da.Array] = {}
 
         def note(held: Held) -> Held:
             lazy.update({variable.data.name: variable.data for variable in _lazy_variables(held)})
             return held
+
+        _mapped(self, note)
+        return lazy
+
+    def through(self, run: Callable[..., tuple[Any, ...]], **options: Any) -> Self:
+        """With all its arrays passed together through `dask.compute` or `dask.persist`."""
+        lazy = self.lazy_arrays
+        done = dict(zip(lazy, run(*lazy.values(), **options), strict=True))
 
         def fill(held: Held) -> Held:
             held = held.copy(deep=False)
@@ -47,8 +55,6 @@ class Part:
                 variable.data = done[variable.data.name]
             return held
 
-        _mapped(self, note)
-        done = dict(zip(lazy, run(*lazy.values(), **options), strict=True))
         return _mapped(self, fill)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.core.covariance.prior import Smoothing
+from geosph.core.memory import require_memory
 from geosph.errors import GeosphError, listing
 from geosph.intake.extents import Box
 from geosph.intake.sources import source_files, traced
@@ -86,6 +87,8 @@ class Evaluable:
 
     def _settled(self, result: Labelled, *read: Any) -> Labelled:
         """A small result of a computed fit is computed too."""
+        if not self._field.fit.is_lazy:
+            require_memory(result.nbytes, "This result", "Ask for fewer places or slices at a time.")
         return self._traced(result if self._field.fit.is_lazy else result.compute(), *read)
 
     def _traced(self, result: Labelled, *read: Any) -> Labelled:
@@ -155,6 +158,8 @@ class Sliced(Evaluable):
 
     def compute(self, **options: Any) -> Self:
         """The same with every slice fitted and in memory. Options go to dask."""
+        needed = sum(array.nbytes for array in self._field.fit.lazy_arrays.values())
+        require_memory(needed, "The computed fit", "Leave it lazy and write its results, or select a part of it.")
         return self._through(dask.compute, options)
 
     def persist(self, **options: Any) -> Self:

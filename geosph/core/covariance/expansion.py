@@ -5,10 +5,10 @@ is finite, from transforms, whichever costs less. The choice depends on the plac
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.pairs import Tables, covariances
 from geosph.core.covariance.tree import TreeSums

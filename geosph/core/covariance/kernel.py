@@ -1,10 +1,11 @@
 """K = V S Vᵀ without V: the sum of the parts of a covariance, in the form that the compiled loops take."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.covariance.isotropic import isotropic_part
 from geosph.core.covariance.pairs import Tables, covariances
 from geosph.core.covariance.parts import Covariance, Pattern, VaryingSlope

@@ -1,11 +1,11 @@
 """Slopes that vary in space: that of a covariate, and the contrast between land and sea."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.covariance.parts import VaryingSlope, stored_harmonics
 from geosph.core.covariance.prior import SLOPE_DEGREE, Smoothing
 from geosph.core.harmonics.analysis import add_polynomials, multiply

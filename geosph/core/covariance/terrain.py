@@ -1,9 +1,8 @@
 """A field that follows the Earth's smoothed orography, where no elevations are fitted."""
 
-from functools import cached_property
-
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.covariance.parts import Belief, Pattern, stored_harmonics
 from geosph.core.harmonics.basis import degrees_and_orders
 from geosph.core.harmonics.places import Places

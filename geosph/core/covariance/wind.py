@@ -7,12 +7,12 @@ With c the cosine between two places and primes for d/dc of the kernels of ψ an
 The spectra are those of the wind, not of its potentials, so κ and ν mean what they do for a scalar.
 """
 
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.polynomial import Legendre
 
+from geosph.caching import cached_property
 from geosph.core.covariance import prior
 from geosph.core.covariance.expansion import Evaluator, Expansion, kernel_sums
 from geosph.core.covariance.kernel import Features, Kernel

@@ -1,10 +1,10 @@
 """Where a field is wanted."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.harmonics.basis import degree_of
 from geosph.core.harmonics.synthesis import Vandermonde, on_grid
 from geosph.core.network import site_keys

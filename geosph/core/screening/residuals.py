@@ -1,10 +1,10 @@
 """Leave-one-out residuals in closed form: report i is off by α_i / Q_ii, or α_i / √Q_ii standard deviations."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.linalg import cholesky, invert_from_factor
 from geosph.core.sphere import Array
 from geosph.core.systems.precision import Precision

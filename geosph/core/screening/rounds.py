@@ -5,11 +5,10 @@ deviations, and then in clusters. Each is judged against the cleaned network, on
 neighbourhood, and restored unless it still stands out.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy.spatial import KDTree
 
+from geosph.caching import cached_property
 from geosph.core.compiling import brief
 from geosph.core.screening.residuals import Residuals, robust_scale
 from geosph.core.sphere import Array

@@ -1,10 +1,10 @@
 """The three ways to solve a penalised fit. Each is built for a network, and `solve(slices)` gives a Solution."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.covariance.expansion import Expansion
 from geosph.core.harmonics.basis import harmonic_rows
 from geosph.core.linalg import mirror_lower

@@ -1,9 +1,8 @@
 """The paper's operator for many slices on one network, using any symmetry that the network has."""
 
-from functools import cached_property
-
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.harmonics.basis import Y00, degrees_and_orders
 from geosph.core.harmonics.designs import is_design
 from geosph.core.harmonics.vectors import from_wind_rows, wind_rows

@@ -4,11 +4,10 @@ It is exact for a small slice. For a larger one, the part of K that depends on d
 patterns and the trend are a correction of low rank. Screening, histories and the iterative solver all use this one Q.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy.sparse import csr_array
 
+from geosph.caching import cached_property
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.pairs import covariances
 from geosph.core.linalg import cholesky, invert_factor

@@ -4,11 +4,10 @@ Row i is what is left of station i once it is predicted from its nearest earlier
 stations screen off far ones, so a few of them tell nearly what all would (Vecchia's approximation).
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy.sparse import csr_array
 
+from geosph.caching import cached_property
 from geosph.core.compiling import compiled, inner
 from geosph.core.covariance.pairs import Tables, covary, measure_lanes
 from geosph.core.sphere import Array

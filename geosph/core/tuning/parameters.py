@@ -1,11 +1,11 @@
 """The numbers that the tuning moves, what is believed of them beforehand, and the Smoothing that they stand for."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.covariance.isotropic import isotropic_part
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.kinds import kernel_for

@@ -13,10 +13,10 @@ from geosph.core.harmonics.basis import check_degree
 from geosph.core.paper.antipodal import antipodal_points
 from geosph.core.paper.fekete import fekete_points, paper_degrees
 from geosph.core.sphere import Array
-from geosph.errors import GeosphError, listing, suggestion
+from geosph.errors import GeosphError, listing, suggestion, warn
 from geosph.fitting.exact.id_lists import read_ids
-from geosph.intake.alignment import aligned
-from geosph.intake.stations import conform
+from geosph.intake.alignment import aligned, are_ids, as_ids
+from geosph.intake.stations import conform, with_lasting_exact
 from geosph.intake.text import as_text
 from geosph.observations.files.contents import expand
 
@@ -52,7 +52,8 @@ def mark_exact(obs: xr.Dataset, exact: Exact) -> xr.Dataset:
     """The Dataset with a boolean variable `exact`, which `fit` uses unless told otherwise.
 
     `exact` is a list of ids, the `Path` of a file that lists them, a boolean array over station or over
-    (time, station), or a selector: `Fekete(m)` or `Antipodal(degree)`.
+    (time, station), or a selector: `Fekete(m)` or `Antipodal(degree)`. Over station alone, the variable is a
+    coordinate, which arithmetic and `where` leave alone.
 
     >>> obs = xr.Dataset(coords={"station": ["a", "b"], "lat": ("station", [0, 9]), "lon": ("station", [0, 9])})
     >>> mark_exact(obs, ["b"]).exact.values
@@ -61,9 +62,8 @@ def mark_exact(obs: xr.Dataset, exact: Exact) -> xr.Dataset:
     obs = conform(obs)
     series = [v for name, v in obs.data_vars.items() if "station" in v.dims and v.dtype.kind == "f" and name != "exact"]
     widest = max(series, key=lambda variable: variable.ndim, default=obs["lat"])
-    return obs.assign(
-        exact=settle_exact(obs, exact, widest, None).flags.assign_attrs(long_name="station is matched exactly")
-    )
+    flags = settle_exact(obs, exact, widest, None).flags.assign_attrs(long_name="station is matched exactly")
+    return with_lasting_exact(obs.drop_vars("exact", errors="ignore").assign(exact=flags))
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,28 @@ def _flags(obs: xr.Dataset, exact: Any, values: xr.DataArray) -> xr.DataArray:
         return _with_ids(obs, as_text(np.ravel(exact)))
     if isinstance(exact, pd.Series) and exact.index.inferred_type == "string":
         return _with_ids(obs, as_text(exact.index[exact.fillna(False).astype(bool)]))
-    return aligned(exact, values, "exact", 0).fillna(0) != 0
+    _warn_of_unknown(exact, values)
+    flags = aligned(exact, values, "exact", 0).fillna(0).compute()
+    if (odd := ~flags.isin((0, 1))).any():
+        raise GeosphError(
+            f"`exact` holds {flags.values[odd.values][0]:g}, where it can only be true or false. Arithmetic or "
+            "averaging on the whole Dataset changes it too: do that first, and call mark_exact afterwards."
+        )
+    return flags != 0
+
+
+def _warn_of_unknown(mask: Any, values: xr.DataArray) -> None:
+    """Of the ids that a labelled mask marks, and that no station has."""
+    if isinstance(mask, xr.DataArray) and "station" in mask.indexes and mask.indexes["station"].nlevels == 1:
+        mask = (mask.fillna(0) != 0).any([dim for dim in mask.dims if dim != "station"]).to_series()
+    elif isinstance(mask, pd.DataFrame):
+        mask = mask.any()
+    elif isinstance(mask, pd.Series) and mask.index.nlevels == 2:
+        mask = mask.groupby(level="station" if "station" in mask.index.names else -1).any()
+    if isinstance(mask, pd.Series) and are_ids(mask.index, values):
+        marked = as_ids(mask.index, values)[mask.fillna(0).to_numpy(bool)]
+        if len(unknown := marked[~pd.Index(marked).isin(values.indexes["station"])]):
+            warn(f"No station has the id {listing(unknown)}, which `exact` marks. Correct it, or take it out.")
 
 
 def _is_mask(exact: Any, stations: int) -> bool:
@@ -110,7 +131,8 @@ def _is_mask(exact: Any, stations: int) -> bool:
     if exact.dtype.kind not in "iufO" or _holds_text(exact):
         return False
     cells = pd.Series(np.ravel(exact)).dropna()
-    return stations in exact.shape and stations > 2 and bool(cells.isin((0, 1)).all())
+    is_for_all = stations in exact.shape or ((hasattr(exact, "index") or hasattr(exact, "dims")) and len(cells) > 2)
+    return is_for_all and stations > 2 and bool(cells.isin((0, 1)).all())
 
 
 def _holds_text(exact: Any) -> bool:

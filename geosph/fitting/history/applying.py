@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import dask
@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.bundled import orography
+from geosph.caching import cached_property
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.places import Places
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vectors

@@ -2,20 +2,23 @@
 
 import re
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.core.memory import require_memory
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, listing, option
 from geosph.intake.names import candidates
 from geosph.intake.roles import COORDINATE_ATTRS, could_be_elevation, find_time, pick, position_names, variables_of
 from geosph.intake.text import as_text
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, decode_offsets, time_bounds, time_units
+from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, REFERENCE_TIME, decode_offsets, is_time, time_bounds, time_units
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
+from geosph.observations.reports.axes import ALONG, Axis, column_of
 from geosph.observations.reports.layout import with_bounds
 from geosph.observations.reports.record import Reports, as_rows, variable_name
 from geosph.observations.values.markers import UNDECLARED, given_markers
@@ -29,6 +32,8 @@ from geosph.observations.values.times import parse_times
 from geosph.units import in_degrees, metres_per
 
 _DURATION = r"(?i)\s*(?:s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?)\b(?! as )"
+_SLICE_STANDARD_NAMES = ("air_pressure", "height", "depth", "model_level_number", "realization", "forecast_period")
+_SLICE_NAMES = ("level", "lev", "plev", "depth", "member", "realization", "number", "step")
 _LINKS = ("coordinates", "grid_mapping", "geometry", "bounds", "ancillary_variables", "cf_role")
 
 
@@ -48,6 +53,9 @@ def find_roles(ds: xr.Dataset, options: ReadOptions) -> Roles:
     variables, given = variables_of(ds), options.roles
     lat, lon = position_names(ds, given)
     time = find_time(ds, given)
+    if time and "time" not in given and ds[time].ndim > 1 and not set(ds[time].dims) & set(ds[lat].dims):
+        # Forecasts stay apart by their start and their step, though several are valid at one time.
+        time = find_time(ds[[dim for dim in ds[time].dims if dim in ds.variables]].reset_coords(drop=True)) or time
     timed = set(ds[time].dims) if time else set()
     if set(ds[lat].dims) != set(ds[lon].dims) or (ds[lat].ndim > 1 and not (timed | {"time"}) & set(ds[lat].dims)):
         raise GeosphError(
@@ -95,9 +103,9 @@ def _placing(ds: xr.Dataset, roles: Roles, options: ReadOptions, notes: Notes) -
     if name_of := roles.time:
         source = ds.variables[name_of]
         calendar = source.attrs.get("calendar", source.encoding.get("calendar"))
-        found["time"] = xr.Variable(
-            source.dims, _times(source, name_of, options, notes), {}, calendar and {"calendar": calendar}
-        )
+        attrs = {"standard_name": REFERENCE_TIME} if source.attrs.get("standard_name") == REFERENCE_TIME else {}
+        times = _times(source, name_of, options, notes)
+        found["time"] = xr.Variable(source.dims, times, attrs, calendar and {"calendar": calendar})
     if name_of := roles.station_id:
         found["station"] = xr.Variable(ds[name_of].dims, as_text(ds[name_of].values))
     return found
@@ -140,7 +148,7 @@ def read_geometry(
     distinct = all(v is None or (v.ndim == 1 and pd.Index(v.values).dropna().nunique() == v.size) for v in (time, ids))
     orthogonal = lat.ndim == 1 and (time is None or time.dims != lat.dims) and (ids is None or ids.dims == lat.dims)
     if orthogonal and distinct and not ragged and not as_reports:
-        return _orthogonal(placing, rest, bounds, roles, options, notes)
+        return _orthogonal(placing, rest, _coordinates(ds), bounds, roles, options, notes)
     reports = _flatten(ds, placing, rest, ragged, roles, options, notes)
     for name, edges in bounds.items():
         reports.periods = pd.DataFrame(edges.values, placing["time"].values)
@@ -182,6 +190,42 @@ def _require_link(ds: xr.Dataset, roles: Roles) -> None:
         )
 
 
+def _coordinates(ds: xr.Dataset) -> set[str]:
+    named = (str(source.get("coordinates", "")) for v in ds.variables.values() for source in (v.attrs, v.encoding))
+    return {*map(str, ds.coords), *" ".join(named).split()}
+
+
+def _says_which_slice(name: str, variable: xr.Variable) -> bool:
+    """Whether a coordinate with one value is a level, a member or a forecast step."""
+    attrs = variable.attrs
+    is_marked = attrs.get("axis") == "Z" or "positive" in attrs or attrs.get("standard_name") in _SLICE_STANDARD_NAMES
+    return not variable.ndim and variable.dtype.kind in "iufm" and (is_marked or name.casefold() in _SLICE_NAMES)
+
+
+def _labels(variable: xr.Variable) -> xr.Variable:
+    """A coordinate of the further dimensions, without links to variables that are left behind."""
+    attrs = {key: value for key, value in variable.attrs.items() if key not in _LINKS}
+    values = as_text(variable.values) if variable.dtype.kind in "SO" and not is_time(variable) else variable.values
+    if variable.dtype.kind in "iuf" and " since " in str(attrs.get("units")):
+        values = decode_offsets(values, time_units(attrs.pop("units")), str(attrs.pop("calendar", "standard")).lower())
+    return xr.Variable(variable.dims, values, attrs)
+
+
+def _further_axes(
+    ds: xr.Dataset, rest: dict[str, xr.Variable], of_reports: set[Any], *, is_table: bool
+) -> dict[str, Axis]:
+    """The dimensions that numbers have beyond those of the reports. Outside a table, only labelled ones count."""
+    fields = [v for v in rest.values() if v.dtype.kind in "iuf" and set(v.dims) > of_reports]
+    axes = {}
+    for dim in dict.fromkeys(str(dim) for variable in fields for dim in variable.dims if dim not in of_reports):
+        if dim in ds.indexes and ds.indexes[dim].is_unique and ds.indexes[dim].nlevels == 1:
+            axes[dim] = Axis(_labels(ds.variables[dim]))
+        elif is_table:
+            axes[dim] = Axis(xr.Variable(dim, np.arange(ds.sizes[dim])), is_labelled=False)
+    scalars = [name for name in rest if name in _coordinates(ds) and _says_which_slice(name, rest[name])]
+    return axes | {name: Axis(_labels(rest[name]).set_dims(name), is_scalar=True) for name in scalars}
+
+
 def _note_left_out(names: list[str], notes: Notes) -> None:
     if names:
         notes.add(f"Left out, as they are not one value per report or station: {listing(names, 12)}.")
@@ -190,6 +234,7 @@ def _note_left_out(names: list[str], notes: Notes) -> None:
 def _orthogonal(
     placing: dict[str, xr.Variable],
     rest: dict[str, xr.Variable],
+    coordinates: set[str],
     bounds: dict[str, xr.Variable],
     roles: Roles,
     options: ReadOptions,
@@ -199,7 +244,15 @@ def _orthogonal(
     time = placing["time"].dims[0] if "time" in placing else "time"
     kept = {variable_name(n): _content(n, v, options) for n, v in rest.items() if station in v.dims}
     further = {dim for variable in kept.values() for dim in variable.dims} - {station, time}
-    axes = {name: rest[name] for name in rest if name in further}
+    axes = {
+        name: _labels(variable)
+        for name, variable in rest.items()
+        if name in coordinates
+        and (
+            _says_which_slice(name, variable)
+            or (further & set(variable.dims) and set(variable.dims) <= {*further, time})
+        )
+    }
     _note_left_out([name for name, v in rest.items() if station not in v.dims and name not in axes], notes)
 
     def renamed(variable: xr.Variable, attrs: dict[str, str] | None = None) -> xr.Variable:
@@ -210,7 +263,9 @@ def _orthogonal(
     placing["lon"] = placing["lon"].copy(data=tidy_longitude(placing["lon"].values))
     placing.setdefault("station", xr.Variable(station, np.arange(len(usable)).astype(str).astype(object)))
     coords = {name: renamed(v, COORDINATE_ATTRS.get(name)) for name, v in placing.items()}
-    obs = xr.Dataset({name: renamed(v) for name, v in kept.items()}, coords | axes)
+    obs = xr.Dataset(
+        {name: renamed(v) for name, v in kept.items()}, coords | {name: renamed(v) for name, v in axes.items()}
+    )
     obs = with_bounds(obs, bounds)
     if "time" not in obs.dims:
         obs = obs.expand_dims("time")
@@ -266,17 +321,37 @@ def _flatten(
     if "station" not in placing and len(instances) == 1:
         (dim,) = instances
         placing["station"] = xr.Variable(dim, np.arange(ds.sizes[dim]).astype(str).astype(object))
+    is_table = "time" in placing and not ragged and not set(placing["time"].dims) & set(placing["lat"].dims)
+    axes = {} if options.time is False else _further_axes(ds, rest, set(sizes), is_table=is_table)
+    of_reports, sizes = set(sizes), sizes | {name: axis.labels.size for name, axis in axes.items()}
+    require_memory(8.0 * prod(sizes.values()) * (len(rest) + 5), "A row for each report", "Open less at once.")
 
     def per_report(variable: xr.Variable) -> Array:
         return variable.compute().isel(lookup, missing_dims="ignore").set_dims(sizes).values.ravel()
 
-    kept = {name: v for name, v in rest.items() if v.dims and set(v.dims) <= set(sizes) | instances}
-    _note_left_out([name for name in rest if name not in kept], notes)
+    def has_column(variable: xr.Variable) -> bool:
+        dims, of_rows = set(variable.dims), of_reports | instances
+        is_further = bool(dims & set(axes)) and dims - set(axes) <= of_rows and bool(dims & set(placing["lat"].dims))
+        return bool(dims) and (dims <= of_rows or is_further or dims - set(axes) == of_reports)
+
+    kept = {name: v for name, v in rest.items() if has_column(v)}
+    left_out = {name: v for name, v in rest.items() if name not in (*kept, *axes)}
+    _note_left_out(list(left_out), notes)
+    if lost := [name for name, v in left_out.items() if set(v.dims) > of_reports and v.dtype.kind == "f"]:
+        notes.warn(f"Left out {listing(lost)}, on a further dimension that has no labels. Give it a coordinate.")
     content = {variable_name(name): _content(name, v, options) for name, v in kept.items()}
+    attrs = {name: v.attrs | v.encoding for name, v in content.items()}
+    attrs |= {"time": dict(placing["time"].attrs)} if "time" in placing else {}
+    for name, variable in content.items():
+        attrs[name] |= (
+            {ALONG: tuple(dim for dim in axes if dim in variable.dims or axes[dim].is_scalar)} if axes else {}
+        )
+    labels = {column_of(name): axis.labels for name, axis in axes.items()}
     return Reports(
-        as_rows({name: per_report(v) for name, v in (placing | content).items()}),
-        {name: v.attrs | v.encoding for name, v in content.items()},
+        as_rows({name: per_report(v) for name, v in (placing | content | labels).items()}),
+        attrs,
         (roles.lat, roles.lon),
         {name for name, v in content.items() if set(v.dims) <= instances},
         placing["station"].values.ravel() if instances else None,
+        axes=axes,
     )

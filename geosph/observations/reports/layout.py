@@ -14,6 +14,7 @@ from geosph.intake.roles import COORDINATE_ATTRS
 from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, bounds_variables, is_time
 from geosph.intake.winds import AVERAGED
 from geosph.observations.notes import Notes
+from geosph.observations.reports.axes import Folding, column_of
 from geosph.observations.reports.binning import KEEP_TIMES, UTC_OFFSET, Binning
 from geosph.observations.reports.record import ROLES, Reports, is_text, text_column
 from geosph.observations.reports.repeats import Cells, merge_repeats
@@ -27,13 +28,18 @@ def lay_out(reports: Reports, binning: Binning, notes: Notes) -> xr.Dataset:
     in_order = len(ids) == len(reports.rows) and np.array_equal(station, np.arange(len(ids)))
     if binning.freq is None and times is not None:
         _check_ragged(times, slot, len(ids), notes)
-    cells = Cells(rows.drop(columns=["station", UTC_OFFSET], errors="ignore"), reports.attrs, slot, station, ids)
-    cells = merge_repeats(cells, binning, binning.seconds(times) if binning.totals else None, notes)
-    obs = _as_dataset(cells, reports.per_station, notes)
+    folding = Folding(rows, reports.axes, slot.astype(np.int64) * len(ids) + station, notes)
+    rows = rows.drop(columns=["station", UTC_OFFSET, *map(column_of, reports.axes)], errors="ignore")
+    cells = Cells(rows, reports.attrs, slot * folding.count + folding.number, station, ids)
+    cells = merge_repeats(
+        cells, binning, binning.seconds(times).repeat(folding.count) if binning.totals else None, notes
+    )
+    obs = folding.folded(_as_dataset(cells, (int(slot.max()) + 1) * folding.count, reports.per_station, notes))
     obs["station"].encoding[REORDERED] = not in_order
     if times is None:
         return obs
-    obs = obs.assign_coords(time=("time", times, {"comment": binning.comment} if binning.comment else {}))
+    comment = {"comment": binning.comment} if binning.comment else {}
+    obs = obs.assign_coords(time=("time", times, reports.attrs.get("time", {}) | comment))
     edges = binning.bounds(times) if binning.bins else _own_bounds(reports.periods, times)
     climatological = reports.climatological and not binning.bins
     return obs if edges is None else with_bounds(obs, bounds_variables("time", edges, climatological=climatological))
@@ -60,8 +66,8 @@ def _own_bounds(periods: pd.DataFrame | None, times: Array) -> Array | None:
 class _Table:
     """Where each report goes: to its station's column, or to the next free one if the table would be nearly empty."""
 
-    def __init__(self, cells: Cells) -> None:
-        self.slot, self.slices = cells.slot, int(cells.slot.max()) + 1
+    def __init__(self, cells: Cells, slices: int) -> None:
+        self.slot, self.slices = cells.slot, slices
         self.packed = self.slices * len(cells.ids) > max(20 * len(cells.rows), 2e6)
         self.column = pd.Series(self.slot).groupby(self.slot).cumcount().to_numpy() if self.packed else cells.station
         self.width = int(self.column.max()) + 1
@@ -84,8 +90,8 @@ class _Table:
         return ("time", "station")[-table.ndim :], table
 
 
-def _as_dataset(cells: Cells, per_station: set[str], notes: Notes) -> xr.Dataset:
-    table, rows = _Table(cells), cells.rows.drop(columns="time", errors="ignore")
+def _as_dataset(cells: Cells, slices: int, per_station: set[str], notes: Notes) -> xr.Dataset:
+    table, rows = _Table(cells, slices), cells.rows.drop(columns="time", errors="ignore")
     measured = sum(not is_text(rows[name]) for name in rows if name not in (*ROLES, *per_station))
     require_memory(
         8.0 * table.slices * table.width * measured,

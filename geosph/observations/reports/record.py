@@ -11,6 +11,7 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
 from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
+from geosph.observations.reports.axes import Axis, column_of
 from geosph.observations.reports.binning import UTC_OFFSET
 from geosph.observations.values.numbers import count_strays, parse_numbers
 
@@ -35,11 +36,17 @@ class Reports:
     periods: pd.DataFrame | None = None
     climatological: bool = False
     lists_stations: bool = False
+    # Further dimensions, each of which has a column of labels.
+    axes: dict[str, Axis] = field(default_factory=dict)
 
     @property
     def variables(self) -> list[str]:
         """The columns that were measured."""
-        return [name for name in self.rows if name not in (*ROLES, UTC_OFFSET, *self.per_station)]
+        return [
+            name
+            for name in self.rows
+            if name not in (*ROLES, UTC_OFFSET, *self.per_station, *map(column_of, self.axes))
+        ]
 
 
 def is_text(column: pd.Series) -> bool:
@@ -101,7 +108,10 @@ def concatenate(parts: Sequence[Reports], notes: Notes) -> Reports:
     if "time" in parts[0].rows and len({type(t) for part in parts for t in part.rows["time"].dropna().head(1)}) > 1:
         raise GeosphError("The files keep time in different calendars or forms. Convert them to one.")
     names, tables = dict.fromkeys(name for part in parts for name in part.rows), [part.rows for part in parts]
-    periods = [part.periods for part in parts]
+    periods, axes = [part.periods for part in parts], dict[str, Axis]()
+    for name, axis in (item for part in parts for item in part.axes.items()):
+        axes[name] = axes[name].joined(axis) if name in axes else axis
+    check_same_units([{name: axis.labels.attrs for name, axis in part.axes.items()} for part in parts])
     return Reports(
         pd.DataFrame({name: _joined_column(name, tables, notes) for name in names}, copy=False),
         {name: attrs for part in parts for name, attrs in part.attrs.items()},
@@ -109,4 +119,5 @@ def concatenate(parts: Sequence[Reports], notes: Notes) -> Reports:
         set().union(*(part.per_station for part in parts)),
         periods=None if any(own is None for own in periods) else pd.concat(periods),
         climatological=parts[0].climatological,
+        axes=axes,
     )

@@ -122,6 +122,7 @@ def _add_up(
         once = pd.DataFrame({"key": keys, "station": stations, "time": rows["time"], "amount": rows[name]})[reported]
         once = once.groupby(["station", "time", "key"], as_index=False)["amount"].mean()
         gaps = pd.to_timedelta(once["time"].diff()).dt.total_seconds().where(once["station"].diff() == 0)
+        gaps = gaps.where(gaps > 0)  # a station's levels share their times
         step = gaps.groupby(once["station"]).median().reindex(merged["_station"]).fillna(gaps.median()).to_numpy()
         sums = once.groupby("key")["amount"].agg(["sum", "count"]).reindex(merged.index)
         short = sums["count"].to_numpy() < seconds / step - 0.2

@@ -1,12 +1,12 @@
 """The mean of a series by season."""
 
 import re
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from geosph.caching import cached_property
 from geosph.core.sphere import Array
 from geosph.intake.seasons import PERIOD
 from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS

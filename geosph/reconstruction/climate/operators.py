@@ -7,12 +7,13 @@ are taken block by block, and slices that could not be fitted are left out of th
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
+from geosph.caching import cached_property
 from geosph.core.network import Status
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError

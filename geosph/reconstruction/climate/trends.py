@@ -5,13 +5,13 @@ the series' projections on the slowest cosines (Lazarus, Lewis, Stock and Watson
 needed, and gaps and any cadence are allowed for.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri, stdtrit
 
+from geosph.caching import cached_property
 from geosph.core.sphere import Array
 from geosph.intake.seasons import Clock
 from geosph.quantity import Quantity

@@ -26,11 +26,11 @@ class Members(WithoutErrors, kind="members"):
     def of(cls, fit: Fit, count: int, seed: int) -> "Members":
         if "member" in fit.reports.dims:
             raise GeosphError("The fit has a dimension 'member' already. Select one, or rename it before fitting.")
+        terms = tuple(term.drawn(count, (seed,)) for term in fit.terms)
         status = fit.reports["status"].variable
         labels = ("member", np.arange(count), {"standard_name": "realization", "long_name": "member", "units": "1"})
         reports = fit.reports.rename({"member": "member_of_reports"} if "member" in fit.reports.coords else {})
         reports = reports.assign(status=status.set_dims({"member": count, **status.sizes}).chunk({"member": -1}))
-        terms = tuple(term.drawn(count, (seed,)) for term in fit.terms)
         return cls(Fitted(replace(fit, terms=terms, reports=reports.assign_coords(member=labels))))
 
     @property

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from geosph.caching import cached_property
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.errors import GeosphError
 from geosph.intake.roles import time_dim

@@ -13,12 +13,14 @@ from geosph.core.harmonics.places import Places
 from geosph.core.memory import require_memory
 from geosph.core.sphere import Array, degrees, positions
 from geosph.errors import GeosphError
+from geosph.intake.cells import without_repeats
 from geosph.intake.grids import find_grid
 from geosph.intake.projections import Projection, find_projection, lat_lon
 from geosph.intake.roles import COORDINATE_ATTRS
 from geosph.observations.files.contents import PathLike
 from geosph.observations.files.gridded import opened
-from geosph.output.cf import cell_bounds
+from geosph.output.bounds import cell_bounds
+from geosph.units import in_degrees, units_of
 
 Region = Sequence[float]
 Auto = Literal["auto"]
@@ -122,6 +124,7 @@ def _own_bounds(like: xr.Dataset | xr.DataArray, name: Any, dims: tuple[Any, ...
         if name in like.coords or (isinstance(like, xr.Dataset) and name in like)
         else None
     )
+    linked = linked or next((own for own in (f"bounds_{name}", f"{name}_vertices") if own in like), None)
     own = like.variables.get(linked) if isinstance(like, xr.Dataset) else None
     if own is None or own.ndim != len(dims) + 1:
         return None
@@ -144,6 +147,9 @@ def like_target(like: Like) -> Target:
     like = opened(like)
     if not isinstance(like, xr.Dataset | xr.DataArray):
         raise GeosphError("like= must be a gridded Dataset, DataArray or file, with positions or a grid mapping.")
+    if isinstance(like, xr.DataArray):
+        like = like.coords.to_dataset().assign_attrs(like.encoding | like.attrs)
+    like = without_repeats(like)
     grid = find_grid(like, "like=")
     places, placed = grid.places, None
     if not places.regular and not (finite := np.isfinite(places.lat + places.lon)).all():
@@ -163,7 +169,9 @@ def like_target(like: Like) -> Target:
         dims = grid.dims[i : i + 1] if places.regular else grid.dims
         unchanged = bool(grid.names) and np.array_equal(like[name].transpose(*dims).values, values, equal_nan=True)
         values = like[name].transpose(*dims).values if unchanged else values
-        bounds = _own_bounds(like, name, dims) if unchanged else None
+        bounds = _own_bounds(like, name, dims) if grid.names else None
+        if bounds is not None and not unchanged:  # they are in the units of their coordinate
+            bounds = bounds.copy(data=in_degrees(bounds.values.astype(float), units_of(like[name]), name))
         if places.regular and values.size > 1:
             bounds = xr.Variable((*dims, "bnds"), cell_bounds(values, role)) if bounds is None else bounds
         own = _axis(role, dims, values) if places.regular else xr.Variable(dims, values, COORDINATE_ATTRS[role])

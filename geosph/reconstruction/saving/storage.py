@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.errors import GeosphError
+from geosph.intake.time_axis import with_durations
 from geosph.labels import value_label
 from geosph.observations.files.contents import expand, kind_of
 from geosph.observations.files.netcdf import LAZY_BYTES, damage_named, lazily, open_raw
@@ -26,9 +27,11 @@ _VERSION, _RECIPE, _CHECKSUM = "geosph_fit_format", "geosph_recipe", "fit_checks
 def encode(field: Field) -> xr.Dataset:
     reports, encoder = field.fit.reports, Encoder(field.fit.reports)
     parts, data = encoder.encode(field), reports.assign(encoder.variables)
+    stacked = {dim: list(index.names) for dim, index in data.indexes.items() if dim in data.dims and index.nlevels > 1}
     slice_dims = set(reports["status"].dims)
     recipe = {
         "field": parts,
+        "stacked": stacked,
         "shared": [name for name, v in data.variables.items() if v.ndim and not slice_dims & set(v.dims)],
         "sizes": {dim: size for dim, size in data.sizes.items() if dim not in slice_dims},
         # An operator in time numbers the slices, so none of them may go or change its place.
@@ -86,8 +89,7 @@ def read(source: str | PathLike[str]) -> tuple[Field, list[str]]:
 
 def _loaded(raw: xr.Dataset, path: Path) -> xr.Dataset:
     """In memory; or, if it is large, lazy along its first slice dimension."""
-    durations = {str(name): "timedelta64" in str(v.attrs.get("dtype", "")) for name, v in raw.variables.items()}
-    data = xr.decode_cf(raw, decode_timedelta=durations)
+    data = with_durations(xr.decode_cf(raw, decode_timedelta=False))
     data = data.set_coords([name for name, variable in data.data_vars.items() if "bnds" in variable.dims])
     dims = data["status"].dims
     if data.nbytes > LAZY_BYTES and dims:
@@ -107,5 +109,7 @@ def _checked(data: xr.Dataset, recipe: dict[str, Any]) -> Field:
             raise ValueError(f"it was saved with {size} along {dim!r}, and has {data.sizes.get(dim, 'none')}")
     if (data[_CHECKSUM].values != _checksum(data)).any():
         raise ValueError("it was cut, sorted or joined with another, and its arrays no longer belong together")
+    for levels in recipe["stacked"].values():
+        data = data.set_xindex(levels) if data[levels[0]].ndim else data
     field: Field = decode(recipe["field"], data)
     return field

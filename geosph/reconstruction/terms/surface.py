@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.core.harmonics.basis import degrees_and_orders
+from geosph.core.memory import require_memory
 from geosph.core.solvers.draws import WAVES, draw_degree, plane_waves
 from geosph.core.solvers.method import Method
 from geosph.core.sphere import EARTH_RADIUS_KM
@@ -24,6 +25,10 @@ from geosph.reconstruction.terms.term import Query, Term, Variance, Wrapping
 
 # Beyond this many pairs of a station and a place, values are found through harmonics.
 _TRANSFORM_PAIRS = 2e7
+# A report this near an exact station is as good as that station's, if the tuning has found no such distance.
+_SAME_PLACE_KM = 0.1
+# What each member takes besides its arrays: its labels, its generator, and its share of the dask graph.
+_MEMBER_BYTES = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +92,16 @@ class Surface(Term, kind="surface"):
         )
 
     def noise_variance(self, query: Query) -> Formula:
-        return self.noise.typical_variance(self.sites.used)
+        smoothing, sites = self.method.smoothing, self.sites
+        work = partial(synthesis.beside_exact, (smoothing and smoothing.twin_km) or _SAME_PLACE_KM, query.target)
+        inputs = {"lat": sites.lat, "lon": sites.lon, "exact": sites.exact}
+        return self.noise.typical_variance(sites.used) * by_slices(work, self.number, inputs, query.target.sizes)
 
     def drawn(self, count: int, seed: tuple[int, ...]) -> Term:
         sizes, slices = self._sizes_of_errors(), {"member": count, **self.number.sizes}
         lengths = {name: prod(own.values()) for name, own in sizes.items()}
+        needed = count * (8 * sum(lengths.values()) + _MEMBER_BYTES)
+        require_memory(needed, f"Each slice of {count:,} members", "Draw fewer at a time, with several seeds.")
         number = self.number.set_dims(slices)
         inputs = self._reports | {
             "number": self.number,

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from geosph.core.covariance.bumps import bumps
 from geosph.core.covariance.kinds import expansion_for
@@ -20,7 +21,7 @@ from geosph.core.solvers.draws import draw_errors, wave_values
 from geosph.core.solvers.means import MeanVariance
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.variance import FieldVariance
-from geosph.core.sphere import Array
+from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.reconstruction.formulas import Arrays, runs_alike
 from geosph.reconstruction.terms.sites import SiteBlock
 
@@ -161,6 +162,17 @@ def mean_variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
             of_area = MeanVariance(method, lat[inside], lon[inside], _columns(wanted, run.start, places.size)[inside])
             variances[run] = of_area(network, used[run][:, which], exact[run][:, which], shares[run][:, inside])
     return variances
+
+
+def beside_exact(radius_km: float, places: Places, arrays: Arrays) -> Array:
+    """The share of the noise that a report has: none at an exact station, and all from this far away."""
+    lat, lon, exact = arrays["lat"], arrays["lon"], arrays["exact"]
+    shares, radius = np.ones((len(exact), places.size)), radius_km / EARTH_RADIUS_KM
+    for run in runs_alike(len(exact), lat, lon, exact):
+        if (marked := exact[run.start]).any():
+            tree = KDTree(unit_vectors(lat[run.start, marked], lon[run.start, marked]))
+            shares[run] = np.minimum(tree.query(places.points, distance_upper_bound=radius)[0] / radius, 1) ** 2
+    return shares
 
 
 def draws(recipe: Recipe, lengths: Mapping[str, int], seed: tuple[int, ...], arrays: Arrays) -> Array:
