@@ -22,6 +22,11 @@ class Link:
     def is_linear(self) -> bool:
         return self.transform is None and self.bounds == UNBOUNDED
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Of what it gives back."""
+        return max(self.bounds[0], 0 if self.transform else -np.inf), self.bounds[1]
+
     def _clip(self, values: Any) -> Any:
         return values if self.bounds == UNBOUNDED else np.minimum(np.maximum(values, self.bounds[0]), self.bounds[1])
 
@@ -60,7 +65,7 @@ class Link:
         return 2 * np.maximum(latent, 0) if self.transform == "sqrt" else np.exp(latent)
 
     def chance_above(self, threshold: Any, latent: Any, variance: Any) -> Any:
-        low = max(self.bounds[0], 0 if self.transform else -np.inf)
+        low = self.limits[0]
         level = self.forward(np.maximum(threshold, max(low, 1e-300 if self.transform else low)))
         chance = ndtr((latent - level - 1e-12 * abs(level) - 1e-100) / np.maximum(np.sqrt(variance), 1e-150))
         return np.maximum(chance * (threshold < self.bounds[1]), threshold < low)

@@ -120,3 +120,25 @@ def assert_cf(*paths):
     checker = Path(sys.executable).with_name("compliance-checker")
     report = subprocess.run([checker, "-t", "cf:1.10", "-c", "strict", *paths], capture_output=True, text=True)
     assert report.returncode == 0, report.stdout
+
+
+def region(count, seed=0, box=(0, 20, 40, 55)):
+    """Random (lat, lon) in (west, east, south, north)."""
+    rng = np.random.default_rng([seed, 1])
+    return rng.uniform(*box[2:], count), rng.uniform(*box[:2], count)
+
+
+def dated(lat, lon, values, freq="MS", name="tas", **station_coords):
+    """From 1991 on. Any other variable than `tas` has no attributes."""
+    obs = dataset(lat, lon, values, **station_coords)
+    obs = obs.assign_coords(time=pd.date_range("1991", periods=len(values), freq=freq))
+    return obs if name == "tas" else obs.drop_attrs().rename(tas=name)
+
+
+def rms(values):
+    return float(np.sqrt(np.nanmean(np.square(np.asarray(values)))))
+
+
+def covered(found, truth, name="tas"):
+    """The share of the truth that lies within the 95% interval."""
+    return float((abs(found[name].values - truth) < 1.96 * found[f"{name}_std"].values).mean())

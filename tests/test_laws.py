@@ -106,6 +106,7 @@ class World:
 
 
 def rms(values):
+    """A NaN is not skipped."""
     return float(np.sqrt(np.mean(np.square(np.asarray(values)))))
 
 

@@ -20,8 +20,8 @@ LAYERS = {
     "core": """compiling arrays sphere memory linalg network slices nodes harmonics covariance systems screening tuning
         solvers paper""",
     "observations": "notes options files values reports tables datasets archives texts opening",
-    "reconstruction": """formulas parts places terms fields climate products saving sliced exceedance reconstruction
-        wind loading""",
+    "reconstruction": """formulas parts places terms fields climate products saving sliced series exceedance
+        reconstruction wind loading""",
 }
 
 

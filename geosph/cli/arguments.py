@@ -35,10 +35,10 @@ def fit_options(obs: xr.Dataset, variable: str | None, exact: Keywords, fitting:
     """The keywords of `fit`, or of `fit_wind`, and of `cross_validate`."""
     options = fitting | {"exact": exact_option(**exact)}
     if is_wind(fitting):
-        scalar = ("covariates", "transform", "history", "history_from", "bounds", "background")
-        if given := [name for name in scalar if name in fitting] + ["variable"] * bool(variable):
-            raise GeosphError(f"A wind takes no --{given[0].replace('_', '-')}. Leave it out.")
-        return options
+        if given := [name for name in ("transform", "bounds") if name in fitting] + ["variable"] * bool(variable):
+            raise GeosphError(f"A wind takes no --{given[0]}. Leave it out.")
+    else:
+        options["variable"] = only_variable(obs, variable)
     if "history_from" in options:
         if "history" in options:
             raise GeosphError("--history learns a history and --history-from takes one. Give only one of them.")
@@ -46,13 +46,14 @@ def fit_options(obs: xr.Dataset, variable: str | None, exact: Keywords, fitting:
     if options.get("bounds") == "none":
         options["bounds"] = None
     names = [name for item in fitting.get("covariates", ()) for name in ([item] if item in obs else item.split(","))]
-    return options | {"variable": only_variable(obs, variable), "covariates": names}
+    return options | {"covariates": names}
 
 
 def derived(fitted: Any, deriving: Keywords) -> Any:
     """Through the steps that the options ask for, in the order in which `--help` lists them."""
-    if isinstance(fitted, geosph.Wind) and deriving and "quantity" not in deriving:
-        raise GeosphError(f"--{next(iter(deriving))} needs a scalar. Take one of the wind with --quantity.")
+    of_scalars = sorted(deriving.keys() & {"members", "relative", "above", "below"})
+    if isinstance(fitted, geosph.Wind) and of_scalars and "quantity" not in deriving:
+        raise GeosphError(f"--{of_scalars[0]} needs a scalar. Take one of the wind with --quantity.")
     if "quantity" in deriving:
         if not isinstance(fitted, geosph.Wind):
             raise GeosphError("--quantity is for a wind. Fit one with --u and --v, or --speed and --direction.")

@@ -20,7 +20,6 @@ from geosph.output.streaming import Progress
 from geosph.output.tables import csv_in
 from geosph.output.writing import Batch
 from geosph.reconstruction.places.targets import check_region
-from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.reconstruction.wind import Wind
 
 _OF_AREAS = ("mask", "region", "covariate_file", "uncertainty")
@@ -86,7 +85,7 @@ class Outputs:
         options = {"covariates" if name == "covariate_file" else name: own for name, own in self.gridding.items()}
         if len(masks := options.pop("mask", ())) > 1:
             raise GeosphError("A grid takes one --mask. Write the area means of several in a run of their own.")
-        refused = ["covariates", "statistic"] * isinstance(shown, Wind)
+        refused = ["statistic"] * isinstance(shown, Wind)
         refused += ["uncertainty", "statistic"] * bool(self.deriving.keys() & {"above", "below"})
         if given := [name for name in refused if name in options]:
             raise GeosphError(
@@ -126,10 +125,8 @@ class Outputs:
         map_in(batch, path, grid, shown.isel(first).stations if marked else None, box)
 
     def _means(self, batch: Batch, shown: Any) -> None:
-        if not isinstance(shown, Reconstruction) or self.deriving.keys() & {"above", "below"}:
-            raise GeosphError(
-                "An area mean is of a scalar field. Use --quantity for a wind, and no --above or --below."
-            )
+        if self.deriving.keys() & {"above", "below"}:
+            raise GeosphError("An area mean is of the field, and not of its chances. Leave out --above or --below.")
         masks = {Path(mask).stem: mask for mask in self.gridding.get("mask", ())}
         region = self.gridding.get("region")
         if "crs" in self.gridding and region not in (None, "auto"):

@@ -34,3 +34,12 @@ def stretches(present: Array, most: int) -> Iterator[tuple[Array, Array]]:
             union, stop = wider, stop + 1
         yield np.arange(start, stop), union
         start = stop
+
+
+def spread_slices(count: int, most: int) -> Array:
+    """Up to `most` slice numbers that cover a series evenly without locking onto a season or an hour."""
+    if count <= most:
+        return np.arange(count)
+    golden = (np.sqrt(5) - 1) / 2
+    numbers = ((0.5 + golden * np.arange(most)) % 1 * count).astype(int)
+    return numbers[np.sort(np.unique(numbers, return_index=True)[1])]

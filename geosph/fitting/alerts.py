@@ -1,17 +1,25 @@
 """What a fit tells the user: before it runs where that can be known, and otherwise from its tasks."""
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from geosph.core.network import Fits, Status
 from geosph.core.screening.spikes import piles_up
 from geosph.core.solvers.method import Method, check_exact_count, close_pairs
 from geosph.core.solvers.unpenalised import SWINGING, swing_message
-from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
+from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude, unit_vectors
 from geosph.errors import counted, listing
 from geosph.fitting.block import Block
 
 # Messages by topic. Each topic is raised once per fit.
 Alerts = dict[str, str]
+# Stands for all topics, in a fit that only serves another.
+EVERY_TOPIC = "every topic"
+
+# Rejections are a cluster if this many are linked, each among the so many nearest reports of another.
+_CLUSTERED, _LINKED = 5, 6
 
 
 def _first(block: Block, slices: Array) -> str:
@@ -95,8 +103,38 @@ def _close_pair(lat: Array, lon: Array, exact: Array, ids: Array, degree: int) -
     )
 
 
+def _largest_cluster(block: Block, i: int, rejected: Array) -> Array:
+    """Its stations, in one slice. A wind's northward components are the same stations again."""
+    count = len(block.layout.ids)
+    reported = np.flatnonzero(block.used[i, :count])
+    points, is_rejected = block.network(i, reported).keys, rejected[reported]
+    near = KDTree(points).query(points[is_rejected], k=min(_LINKED + 1, len(points)))[1]
+    rows, columns = np.nonzero(is_rejected[near])
+    links = coo_array((np.ones(len(rows)), (rows, is_rejected.cumsum()[near[rows, columns]] - 1)), (len(near),) * 2)
+    labels = connected_components(links, directed=False)[1]
+    return reported[is_rejected][labels == np.bincount(labels).argmax()]
+
+
+def _about_clusters(fits: Fits, block: Block) -> Alerts:
+    candidates = np.flatnonzero(fits.rejected.sum(axis=1) >= _CLUSTERED * block.layout.sites // len(block.layout.ids))
+    clusters = {i: _largest_cluster(block, i, fits.rejected[i]) for i in candidates.tolist()}
+    clusters = {i: stations for i, stations in clusters.items() if len(stations) >= _CLUSTERED}
+    if not clusters:
+        return {}
+    worst = max(clusters, key=lambda i: len(clusters[i]))
+    stations = clusters[worst]
+    lat, lon = latitude_and_longitude(block.network(worst, stations).keys[:, :3].mean(axis=0))
+    again = sum(bool(np.isin(others, stations).any()) for others in clusters.values()) - 1
+    return {
+        "cluster": f"{len(stations)} neighbouring reports were rejected together{block.label(worst)}, around "
+        f"lat={lat:.1f}, lon={lon:.1f} ({listing(block.ids[stations], 3)})"
+        + (f", and others there in at least {counted(again, 'more slice')}" if again else "")
+        + ". They may share a fault, or be real weather: see stations['rejected'], or pass outliers='keep'."
+    }
+
+
 def about_fits(fits: Fits, block: Block, degree: int) -> Alerts:
-    alerts = {}
+    alerts = _about_clusters(fits, block)
     if len(slices := np.flatnonzero(fits.suspect.any(axis=1))):
         alerts["suspect"] = (
             f"Exact station {listing(block.ids[fits.suspect.any(axis=0)])} looks wrong beside its neighbours"

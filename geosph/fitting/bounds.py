@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from geosph.core.screening.spikes import piles_up
+from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, warn
-from geosph.fitting.choosing import spread_slices
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
 from geosph.quantity import Kind, Quantity

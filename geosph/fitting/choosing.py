@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from math import isqrt
+from typing import Any
 
 import numpy as np
 from dask.system import CPU_COUNT
@@ -10,6 +11,8 @@ from dask.system import CPU_COUNT
 from geosph.caching import cached_property
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.paper.degree_choice import cross_validated_degree
+from geosph.core.screening.rounds import STANDARDISED_THRESHOLD, THRESHOLD
+from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method, close_pairs
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.core.tuning.degrees import (
@@ -21,27 +24,19 @@ from geosph.core.tuning.degrees import (
     needed_degree,
     network_spacing,
 )
-from geosph.core.tuning.search import Scope, tune
+from geosph.core.tuning.search import Scope, tune, unit_slopes
 from geosph.errors import GeosphError, warn
 from geosph.fitting.block import Block
 from geosph.fitting.options import Degree, SmoothingOption
 from geosph.fitting.series import Series
 from geosph.parallel import blas_threads
+from geosph.transformations import UNBOUNDED
 
 _SLICES = 6
 # A small network is tuned on more slices, up to about this many reports.
 _MOST_SLICES, _FEW_REPORTS = 40, 2000
 # A long series of a large worldwide network is solved by transforms that each cost degree³, so it has a lower cap.
 _HEAVY_DEGREE, _HEAVY_REPORTS, _WORLDWIDE = 240, 15_000, 0.25
-_GOLDEN = (np.sqrt(5) - 1) / 2
-
-
-def spread_slices(count: int, most: int) -> Array:
-    """Up to `most` slice numbers that cover a series evenly without locking onto a season or an hour."""
-    if count <= most:
-        return np.arange(count)
-    numbers = ((0.5 + _GOLDEN * np.arange(most)) % 1 * count).astype(int)
-    return numbers[np.sort(np.unique(numbers, return_index=True)[1])]
 
 
 class Chooser:
@@ -94,6 +89,10 @@ class Chooser:
         given, layout = None if degree == "auto" else int(degree), self._series.layout
         if layout.wind and given == 0:
             raise GeosphError("A wind has no harmonic of degree 0. Give a degree of 1 or more.")
+        if smoothing == 0 and layout.wind and layout.covariates:
+            raise GeosphError(
+                "smoothing=0 is the paper's operator, whose winds have no covariates. Leave one of them out."
+            )
         if smoothing == 0:
             if given is None:
                 with blas_threads(alone=True):
@@ -108,11 +107,19 @@ class Chooser:
                 raise GeosphError("This smoothing is that of a wind. Pass it to fit_wind, or use smoothing='auto'.")
             chosen = replace(chosen.for_wind() if layout.wind else chosen, centred=layout.centred)
             chosen = self._with_degree(chosen, given, exact)
+            if layout.wind and layout.covariates and not isinstance(smoothing, Smoothing):
+                chosen = replace(chosen, slopes=unit_slopes(self.samples))
         assert chosen.degree is not None
-        return Method(chosen.degree, chosen, reject, spiky=layout.spiky, wind=layout.wind).for_stations(layout.sites)
+        # A variable with a bound is skewed, and its true peaks lie far out.
+        is_standardised = "scale" in self._series.arrays and layout.link.bounds == UNBOUNDED
+        threshold = STANDARDISED_THRESHOLD if is_standardised else THRESHOLD
+        method = Method(chosen.degree, chosen, reject, spiky=layout.spiky, wind=layout.wind, threshold=threshold)
+        return method.for_stations(layout.sites)
 
     def _with_degree(self, smoothing: Smoothing, degree: int | None, exact: Array) -> Smoothing:
-        if smoothing.slopes and len(smoothing.slopes) != len(self._series.layout.covariates):
+        names = self._series.layout.covariates
+        lacks_height = smoothing.height and names[smoothing.height[0] :][:1] != ("elevation",)
+        if lacks_height or (smoothing.slopes and len(smoothing.slopes) != len(names)):
             raise GeosphError(
                 "This smoothing was tuned with other covariates. Pass the same ones, or smoothing='auto'."
             )
@@ -130,8 +137,9 @@ class Chooser:
 
     def _scope(self, degree: int | None, exact: Array) -> Scope:
         """The closed form takes over where no degree up to the cap would do, between all stations or the exact ones."""
-        has_elevation = "elevation" in self._series.layout.covariates
-        terms = {
+        has_elevation, wind = "elevation" in self._series.layout.covariates, self._series.layout.wind
+        terms: dict[str, Any] = {
+            "elevation": self._series.layout.covariates.index("elevation") if has_elevation and not wind else None,
             "terrain": self._absolute and not has_elevation,
             "coast": self._absolute and has_elevation,
             "centred": self._series.layout.centred,

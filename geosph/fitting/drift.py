@@ -10,9 +10,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import comb
 
+from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array, typical_spacing, unit_vectors
 from geosph.errors import warn
-from geosph.fitting.choosing import spread_slices
 from geosph.fitting.series import Series
 from geosph.intake.roles import time_dim
 from geosph.intake.seasons import Clock

@@ -29,7 +29,7 @@ class Options:
     transform: Transform = None
     history: bool | xr.Dataset = False
     bounds: Bounds = "auto"
-    background: xr.DataArray | None = None
+    background: xr.DataArray | xr.Dataset | None = None
 
     def __post_init__(self) -> None:
         if self.degree != "auto":

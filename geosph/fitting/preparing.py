@@ -11,8 +11,8 @@ from geosph.fitting.bounds import with_bounds
 from geosph.fitting.choosing import Chooser
 from geosph.fitting.drift import warn_if_drifting
 from geosph.fitting.exact.marking import Antipodal, ExactSet, settle_exact
-from geosph.fitting.history.applying import AppliedHistory
 from geosph.fitting.history.record import history_of
+from geosph.fitting.history.skill import best_choice
 from geosph.fitting.options import Options
 from geosph.fitting.running import fit_series, known_block
 from geosph.fitting.series import Series, set_up
@@ -39,12 +39,23 @@ class Prepared:
     time_bounds: dict[str, xr.Variable]
     given: tuple[Term, ...] = ()
 
+    @classmethod
+    def of(cls, series: Series, exact: ExactSet, options: Options, obs: xr.Dataset) -> "Prepared":
+        prepared = cls(series, exact, options, time_bounds(obs, time_dim(series.observed)))
+        if options.background is not None:
+            background = background_for(series, options.background, obs)
+            prepared = replace(prepared, series=with_background(series, background), given=(background,))
+        axis = series.observed.indexes.get(time_dim(series.observed))
+        if options.has_history and axis is not None and not axis.is_monotonic_increasing:
+            return prepared.isel({axis.name: axis.argsort()})
+        return prepared
+
     def fit(self) -> Fitted:
         # Lazy data are read ahead only if they are to be tuned on anyway.
         is_read = self.series.in_memory or self.options.smoothing == "auto"
         if is_read and not (self.options.has_history or self.series.layout.wind):
             warn_if_drifting(self.series)
-        return Fitted(self.fit_with(self.learn_history())[0])
+        return Fitted(self.fit_with(self.learn_history(), on_trial=self.options.history is True)[0])
 
     def learn_history(self, *, fewest: int = 2) -> xr.Dataset | None:
         given = self.options.history
@@ -52,13 +63,14 @@ class Prepared:
             return given
         return history_of(self.series, self.options, fewest) if given else None
 
-    def fit_with(self, history: xr.Dataset | None) -> tuple[Fit, Series, xr.Variable]:
+    def fit_with(self, history: xr.Dataset | None, *, on_trial: bool = False) -> tuple[Fit, Series, xr.Variable]:
         """The fit; and the series as its surface sees it, with the level of its noise."""
-        series, options, smoothing = self.series, self.options, self.options.smoothing
-        applied = None if history is None else AppliedHistory(history, series, borrowed=history is options.history)
-        if applied:
-            series, smoothing = applied.series, applied.smoothing(smoothing)
-        method = Chooser(series).method(options.degree, smoothing, options.reject, self.exact.ever)
+        series, options, applied = self.series, self.options, None
+        if history is None:
+            method = Chooser(series).method(options.degree, options.smoothing, options.reject, self.exact.ever)
+        else:
+            choice = best_choice(history, series, options, self.exact.ever, on_trial=on_trial)
+            applied, series, method = choice.applied, choice.applied.series, choice.method
         reports, surface = fit_series(series, method)
         link, quantity = series.layout.link, Quantity.of(series.observed)
         fit = Fit(
@@ -95,12 +107,4 @@ def prepare(obs: xr.Dataset, variable: str, options: Options) -> Prepared:
     series = series.with_arrays(exact=exact.flags)
     known_block(series).check()
     _warn_if_direction(Quantity.of(series.observed))
-    series = with_bounds(series, options)
-    prepared = Prepared(series, exact, options, time_bounds(obs, time_dim(series.observed)))
-    if options.background is not None:
-        background = background_for(series, options.background, obs)
-        prepared = replace(prepared, series=with_background(series, background), given=(background,))
-    axis = series.observed.indexes.get(time_dim(series.observed))
-    if options.has_history and axis is not None and not axis.is_monotonic_increasing:
-        return prepared.isel({axis.name: axis.argsort()})
-    return prepared
+    return Prepared.of(with_bounds(series, options), exact, options, obs)

@@ -22,9 +22,12 @@ from geosph.reconstruction.terms.surface import Surface
 
 
 def fit_series(series: Series, method: Method, quiet: Iterable[str] = ()) -> tuple[xr.Dataset, Surface]:
-    """The table of reports and the surface, both lazy. `quiet` are topics on which the tasks are to say nothing."""
+    """The table of reports and the surface, both lazy. `quiet` are topics on which nothing is to be said."""
     known = known_block(series)
-    network, stations, said = _check_ahead(series, known, method)
+    network, stations, found = _check_ahead(series, known, method)
+    for topic, message in found.items():
+        if not {topic, alerts.EVERY_TOPIC} & set(quiet):
+            warn(message)
     chunks = graph.block_chunks(series, method)
     plan = Plan(
         token=uuid.uuid4().hex,
@@ -37,7 +40,7 @@ def fit_series(series: Series, method: Method, quiet: Iterable[str] = ()) -> tup
         slices=series.count,
         blocks=prod(map(len, chunks)),
         gappy=not (series.in_memory and stations is not None and known.used[:, stations].all()),
-        said=said | frozenset(quiet),
+        said=frozenset((*found, *quiet)),
     )
     return assemble(series, method, graph.build(series, plan, chunks))
 
@@ -55,8 +58,8 @@ def known_block(series: Series) -> Block:
     return Block(series.layout, None, known)
 
 
-def _check_ahead(series: Series, known: Block, method: Method) -> tuple[Network | None, Array | None, frozenset[str]]:
-    """Raise and warn now of what can be known now. Returns any shared network, its stations, and the topics raised."""
+def _check_ahead(series: Series, known: Block, method: Method) -> tuple[Network | None, Array | None, alerts.Alerts]:
+    """Refuse now what can be known now. Returns any shared network, its stations, and what is to be said."""
     count = len(series.layout.covariates)
     if method.smoothing is None:
         require_room(len(series.layout.ids), method.degree, count)
@@ -81,6 +84,4 @@ def _check_ahead(series: Series, known: Block, method: Method) -> tuple[Network 
             solver.require_full_rank()
             if solver.condition > SWINGING:
                 found["swing"] = alerts.swing_message(solver.condition, method.degree)
-    for message in found.values():
-        warn(message)
-    return network, stations, frozenset(found)
+    return network, stations, found

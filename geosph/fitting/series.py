@@ -96,6 +96,15 @@ class Series:
             self, observed=observed, arrays=arrays, layout=replace(self.layout, axes=_axes(observed, self.site_dims))
         )
 
+    def as_wind(self) -> "Series":
+        """From a scalar whose last slice dimension is `component`."""
+        axes = _axes(self.observed, ("component", "station"))
+        return replace(self, layout=replace(self.layout, wind=True, axes=axes))
+
+    def as_scalar(self) -> "Series":
+        """With a wind's `component` as one more slice dimension."""
+        return replace(self, layout=replace(self.layout, wind=False, axes=_axes(self.observed)))
+
     def covariate(self, name: str) -> Any:
         return self.arrays[f"covariate_{self.layout.covariates.index(name)}"]
 

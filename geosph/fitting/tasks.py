@@ -62,7 +62,7 @@ def fit_block(shared: tuple[Plan, Solver | None], numbers: Array, *arrays: Array
     fits.rejected |= block.absurd & ~block.exact
     fits.suspect |= block.absurd & block.exact
     for topic, message in (found | alerts.about_fits(fits, block, plan.method.degree)).items():
-        if topic not in plan.said:
+        if not plan.said & {topic, alerts.EVERY_TOPIC}:
             warn_once(plan.token, topic, message)
     outputs = _outputs(block, fits)
     return {name: outputs[name].reshape(numbers.shape + shape) for name, shape in plan.output_shapes.items()}
@@ -77,7 +77,7 @@ def _solve(block: Block, plan: Plan, solver: Solver | None) -> Fits:
         solved = _solve_shared(block, solver, plan.stations, block.data[:, plan.stations])
         fits.put(np.arange(len(block.values)), solved, plan.stations)
         return fits
-    for network, slices, stations, active in block.groups():
+    for network, slices, stations, active in block.groups(with_gaps=method.smoothing is not None):
         if len(network) >= method.fewest_reports(len(block.covariates)):
             data = np.where(active, block.data[np.ix_(slices, stations)], np.nan)
             solved = solve_slices(method.solver(network), data, block.exact_sites(network, slices, stations, data))

@@ -12,12 +12,12 @@ from scipy.spatial import KDTree
 from geosph.core.network import Network
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.screening.twins import first_of_twins, twin_distance
+from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.withholding import leave_one_out, withhold_folds
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vectors
 from geosph.errors import GeosphError, listing, warn_unused
 from geosph.fitting.block import Block
-from geosph.fitting.choosing import spread_slices
 from geosph.fitting.history.record import checked_seasons
 from geosph.fitting.options import Options
 from geosph.fitting.preparing import Prepared, prepare

@@ -1,5 +1,6 @@
 """`fit_wind`: one series with a dimension of two components."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -8,15 +9,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.errors import GeosphError
+from geosph.fitting.background import gridded_wind
 from geosph.fitting.exact.marking import Exact, settle_exact
 from geosph.fitting.options import Degree, Options, SmoothingOption
 from geosph.fitting.preparing import Prepared
 from geosph.fitting.running import known_block
 from geosph.fitting.series import Series, numeric_variable, set_up
-from geosph.intake.roles import time_dim
 from geosph.intake.sources import source_files
 from geosph.intake.stations import conform
-from geosph.intake.time_axis import time_bounds
 from geosph.intake.winds import METRES_A_SECOND, components, in_metres_a_second
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.wind import Wind
@@ -65,6 +65,9 @@ def fit_wind(
     smoothing: SmoothingOption = "auto",
     weights: str | ArrayLike | None = None,
     outliers: Literal["auto", "keep"] = "auto",
+    covariates: Sequence[str] = (),
+    history: bool | xr.Dataset = False,
+    background: xr.Dataset | None = None,
 ) -> Wind:
     """Fit one vector field v = k × ∇ψ + ∇χ to each slice of a wind, lazily. The other options are those of `fit`.
 
@@ -75,6 +78,10 @@ def fit_wind(
     speed, direction
         Or those with the speed, and with the direction from which the wind blows, clockwise from north. A calm is zero
         whatever its direction. A variable wind, such as VRB or 990, is left out.
+    covariates
+        Each adds a change of u and of v for a unit of it, which is the same at all places of a slice.
+    background
+        A gridded Dataset with the eastward and the northward wind.
 
     The result is in metres a second. Knots and other units are converted, and a wind with none is taken to be in m/s.
 
@@ -86,16 +93,30 @@ def fit_wind(
     >>> bool(jet["u"] > 50)
     True
     """
-    options = Options(exact=exact, degree=degree, smoothing=smoothing, weights=weights, outliers=outliers, bounds=None)
+    options = Options(
+        exact=exact,
+        degree=degree,
+        smoothing=smoothing,
+        weights=weights,
+        outliers=outliers,
+        covariates=covariates,
+        history=history,
+        background=background,
+        bounds=None,
+    )
     prepared = prepare_wind(obs, WindNames(u, v, speed, direction), options)
-    return Wind(prepared.fit(), source_files(obs, exact, weights))
+    return Wind(prepared.fit(), source_files(obs, exact, weights, history, background))
 
 
 def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Prepared:
-    if options.has_history or options.covariates or options.transform or options.background is not None:
-        raise GeosphError("A wind takes no history, covariates, transform or background. Leave them out.")
-    names, weights = names.found_in(obs), options.weights
-    obs = conform(obs, [*filter(None, vars(names).values()), *([weights] if isinstance(weights, str) else [])])
+    if options.transform or options.bounds not in (None, "auto"):
+        raise GeosphError(
+            "A wind's components have either sign, so it takes no transform and no bounds. Leave them out."
+        )
+    names, weights, covariates = names.found_in(obs), options.weights, options.covariate_names
+    obs = conform(
+        obs, [*filter(None, vars(names).values()), *covariates, *([weights] if isinstance(weights, str) else [])]
+    )
     if names.u and names.v:
         east, north = (in_metres_a_second(numeric_variable(obs, name, "component")) for name in (names.u, names.v))
     else:
@@ -104,12 +125,15 @@ def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Prepare
         east, north = components(obs, numeric_variable(obs, str(names.speed), "speed"), direction)
     east, north = xr.broadcast(east.where(north.notnull()), north.where(east.notnull()))
     east.attrs = {"long_name": "wind", "units": METRES_A_SECOND}
-    single = set_up(obs.drop_vars("elevation", errors="ignore").assign(wind=east), "wind", weights, [], Link())
+    obs = obs if "elevation" in covariates else obs.drop_vars("elevation", errors="ignore")
+    single = set_up(obs.assign(wind=east), "wind", weights, covariates, Link())
     exact = settle_exact(obs, options.exact, single.observed, None if options.degree == "auto" else options.degree)
     single = single.with_arrays(exact=exact.flags)
     series = _both_components(single, north.transpose(*single.observed.dims).data)
     known_block(series).check()
-    return Prepared(series, exact, options, time_bounds(obs, time_dim(series.observed)))
+    if options.background is not None:
+        options = replace(options, background=gridded_wind(options.background, (names.u, names.v)))
+    return Prepared.of(series, exact, options, obs)
 
 
 def _both_components(east: Series, north: np.ndarray) -> Series:

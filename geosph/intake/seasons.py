@@ -20,7 +20,8 @@ _WAVE_NODES = 7
 _WIDEST_GAP = 0.13
 # An attribute of a time axis whose slices stand for months or years. It outlasts the selection of one slice.
 PERIOD = "geosph_period"
-_CADENCES = {"yearly": 300.0, "monthly": 27.0, "daily": 0.99, "sub-daily": 0.0}
+# Up to this share of the steps may be shorter than the cadence, as an extra report makes them.
+_STRAY = 0.2
 
 
 @dataclass(frozen=True)
@@ -73,12 +74,13 @@ class Clock:
     years: Array  # with their fraction
     months: Array  # as phases
     hours: Array  # as phases
+    is_dated: bool = True
 
     @classmethod
     def of(cls, axis: xr.DataArray) -> "Clock":
         if (dates := as_dates(axis)) is None:
             years = axis.values.astype(float) if axis.dtype.kind in "iuf" else np.arange(float(axis.size))
-            return cls(years, 0 * years, 0 * years)
+            return cls(years, 0 * years, 0 * years, is_dated=False)
         fields = xr.DataArray(dates, dims="time").dt
         hours = (fields.hour.values + (fields.minute.values + fields.second.values / 60).round() / 60) / 24
         years = fields.year.values + (fields.dayofyear.values - 1 + hours) / fields.days_in_year.values
@@ -86,9 +88,19 @@ class Clock:
 
     @property
     def cadence(self) -> str | None:
-        """By the usual step, if there is one."""
-        steps = np.diff(np.unique(self.years)) * 365.25
-        return next(name for name, days in _CADENCES.items() if np.median(steps) >= days) if len(steps) else None
+        """By the calendar: the longest period of which nearly none has two slices. None for a single slice."""
+        times, first = np.unique(self.years, return_index=True)
+        if len(times) < 2:
+            return None
+        steps, months = np.diff(times) * 365.25, self.months[first]
+        if not self.is_dated:
+            return "yearly"
+        if (steps < 0.99).mean() > _STRAY:
+            return "sub-daily"
+        if ((steps < 27) | ((np.diff(months) == 0) & (steps < 300))).mean() > _STRAY:
+            return "daily"
+        spread = np.abs((months - months[0] + 0.5) % 1 - 0.5).max()
+        return "monthly" if steps.min() < 300 or spread > 1.5 / 12 else "yearly"
 
 
 @dataclass(frozen=True)

@@ -8,22 +8,19 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.errors import GeosphError, listing, warn_unused
-from geosph.reconstruction.climate import checks
-from geosph.reconstruction.climate.periods import Baseline
 from geosph.reconstruction.exceedance import Exceedance
-from geosph.reconstruction.fields.derived import FixedCovariates, Increment, Members
+from geosph.reconstruction.fields.derived import FixedCovariates, Members
 from geosph.reconstruction.fields.fitted import Fitted
-from geosph.reconstruction.places.covariates import Covariates, given_covariates
-from geosph.reconstruction.places.masks import named_masks
+from geosph.reconstruction.places.covariates import Covariates
 from geosph.reconstruction.places.requests import Request, Statistic
-from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution, is_auto, point_target
-from geosph.reconstruction.products import areas, harmonics, results
+from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution, point_target
+from geosph.reconstruction.products import harmonics, results
 from geosph.reconstruction.products.describing import describe
 from geosph.reconstruction.products.gradients import gradient
-from geosph.reconstruction.sliced import Sliced
+from geosph.reconstruction.series import Climate
 
 
-class Reconstruction(Sliced):
+class Reconstruction(Climate):
     """A fitted field, slice by slice. Made by `fit` or `load_reconstruction`.
 
     Like a dask-backed Dataset, it is lazy, and each result that is computed runs the fits that it needs.
@@ -47,13 +44,6 @@ class Reconstruction(Sliced):
         is also `normal`, and `fitted` is the station's own normal plus the field's anomaly.
         """
         return self._traced(results.station_table(self._field))
-
-    @property
-    def history(self) -> xr.Dataset:
-        """Each station's normals, noise and counts, from `fit(history=True)`. `fit` takes it back for new slices."""
-        if (history := self._field.fit.history) is None:
-            raise GeosphError("This fit has no history. Make one with fit(..., history=True).")
-        return self._traced(history)
 
     def to_grid(
         self,
@@ -116,22 +106,6 @@ class Reconstruction(Sliced):
         evaluate = partial(results.field_variables, uncertainty=uncertainty)
         return self._at_points(evaluate, lat, lon, time, max_distance_km, covariates, statistic)
 
-    def anomalies(self, baseline: Baseline | None = None, *, relative: bool = False) -> Self:
-        """The field less its own mean by season over (first, last), such as ("1961", "1990"), or over the whole record.
-
-        `relative` gives a percentage of that mean instead, as for rain. If the history came from another fit, the
-        whole record is that fit's.
-        """
-        return self._with(checks.anomalies(self._field, baseline, relative))
-
-    def climatology(self, baseline: Baseline | None = None) -> Self:
-        """The mean by season over (first, last), or over the whole record, under the dates of its first year."""
-        return self._with(checks.climatology(self._field, baseline))
-
-    def trend(self) -> Self:
-        """The change per decade, by least squares beside the seasons. Its error allows for autocorrelation."""
-        return self._with(checks.trend(self._field))
-
     def sample(self, n: int, *, seed: int) -> Self:
         """`n` fields along a dimension `member`, each as likely as the fit, and each through the exact stations."""
         if not (isinstance(n, int | np.integer) and isinstance(seed, int | np.integer) and n > 0 and seed >= 0):
@@ -140,42 +114,9 @@ class Reconstruction(Sliced):
             )
         return self._with(self._field.rebuilt(lambda fit: Members.of(fit, int(n), int(seed))))
 
-    def increment(self) -> Self:
-        """What the stations add to the background."""
-        if not self._field.fit.has_given_terms or any(isinstance(step, Increment) for step in self._field.steps):
-            raise GeosphError("This fit has no background, and so no increment. Give fit one as background=.")
-        return self._with(self._field.rebuilt(Increment.of))
-
     def exceedance(self, threshold: float, *, below: bool = False) -> Exceedance:
         """Its `at` and `to_grid` give the probability that a report there is above the threshold, or else `below`."""
         return Exceedance(self._field, self._sources, threshold, below)
-
-    def area_mean(
-        self,
-        *,
-        mask: Any = None,
-        region: Region | Auto | None = None,
-        uncertainty: bool = False,
-        covariates: Covariates | None = None,
-    ) -> xr.Dataset:
-        """The mean over an area, weighted by area, with `<name>_std` on request.
-
-        `mask` is "land", "sea", a boolean DataArray, or anything with `__geo_interface__`. A dict of them gives a
-        dimension `region`. With a `region` too, the area is what lies in both.
-        """
-        field, several = self._field, named_masks(mask)
-        given = given_covariates(covariates, field.covariates)
-        box = self._network_box() if is_auto(region) else region
-        if region is None and any(isinstance(own, str | None) for own in (several or {0: mask}).values()):
-            results.warn_if_regional(field, "the mean")
-        parts = [areas.area_mean(field, own, box, given, uncertainty) for own in (several or {0: mask}).values()]  # type: ignore[arg-type]
-        mean, error = (
-            xr.Variable.concat(own, "region") if several and own[0] is not None else own[0]
-            for own in zip(*parts, strict=True)
-        )
-        result = results.labelled(field, results.with_error(field.quantity.area_mean(), mean, error))
-        result = result.assign_coords(region=("region", list(several), {"long_name": "area"})) if several else result
-        return self._settled(result.transpose(*self.sizes, ...), mask, covariates)
 
     def global_mean(self, *, covariates: Covariates | None = None) -> xr.DataArray:
         """The area mean: exact for a polynomial, and otherwise by quadrature."""

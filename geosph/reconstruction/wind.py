@@ -6,27 +6,16 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from geosph.reconstruction.fields.field import Field
-from geosph.reconstruction.fields.winds import QUANTITIES, scalar_of
-from geosph.reconstruction.places.requests import Request
+from geosph.reconstruction.fields.winds import scalar_of
+from geosph.reconstruction.places.covariates import Covariates
 from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution
 from geosph.reconstruction.products import results
 from geosph.reconstruction.products.describing import describe
 from geosph.reconstruction.reconstruction import Reconstruction
-from geosph.reconstruction.sliced import Sliced
+from geosph.reconstruction.series import Climate
 
 
-def _components(field: Field, request: Request, uncertainty: bool) -> dict[str, xr.Variable]:
-    both, errors = results.values_and_error(field, request, uncertainty)
-    variables: dict[str, xr.Variable] = {}
-    for i, (name, way) in enumerate((("u", "east"), ("v", "north"))):
-        quantity = QUANTITIES[name].changed(comment=f"toward true {way}, whatever the grid's axes")
-        error = None if errors is None else errors.isel(component=i)
-        variables |= results.with_error(quantity, both.isel(component=i), error)
-    return variables
-
-
-class Wind(Sliced):
+class Wind(Climate):
     """A fitted wind: one vector field on the sphere for each slice. Made by `fit_wind` or `load_reconstruction`.
 
     It is lazy, selected and saved as a Reconstruction is. Its diagnostics count each component as a report.
@@ -44,14 +33,15 @@ class Wind(Sliced):
         region: Region | Auto | None = None,
         like: Like | None = None,
         crs: Any = None,
+        covariates: Covariates | None = None,
         uncertainty: bool = False,
         max_distance_km: float | None = None,
         mask: Any = None,
     ) -> xr.Dataset:
         """`u` and `v`, toward true east and north on any grid. The options are those of `Reconstruction.to_grid`."""
         target = self._grid(resolution, region, like, crs, mask, max_distance_km)
-        request = self._request(target, None, max_distance_km)
-        return self._on_grid(partial(_components, uncertainty=uncertainty), request, mask, like)
+        request = self._request(target, covariates, max_distance_km)
+        return self._on_grid(partial(results.field_variables, uncertainty=uncertainty), request, mask, like, covariates)
 
     def at(
         self,
@@ -59,11 +49,14 @@ class Wind(Sliced):
         lat: ArrayLike,
         lon: ArrayLike,
         time: Any = None,
+        covariates: Covariates | None = None,
         uncertainty: bool = False,
         max_distance_km: float | None = None,
     ) -> xr.Dataset:
         """`u` and `v` at points. At a pole, east and north are those of the meridian given."""
-        return self._at_points(partial(_components, uncertainty=uncertainty), lat, lon, time, max_distance_km)
+        return self._at_points(
+            partial(results.field_variables, uncertainty=uncertainty), lat, lon, time, max_distance_km, covariates
+        )
 
     def speed(self) -> Reconstruction:
         """The length of the vector."""

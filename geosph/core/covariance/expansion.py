@@ -28,7 +28,8 @@ _TRANSFORM_PAIRS, _TREE_PAIRS = 2e7, 6000
 
 def kernel_sums(sources: Array, targets: Array) -> Sums:
     """For any one table, from weights (sum, source) to (sum, target)."""
-    if len(sources) * len(targets) > _TREE_PAIRS * (len(sources) + len(targets)):
+    is_layered = np.ptp(np.linalg.norm(sources, axis=1)) > 1e-9
+    if len(sources) * len(targets) > _TREE_PAIRS * (2.5 if is_layered else 1) * (len(sources) + len(targets)):
         return TreeSums(sources, targets)
 
     def directly(table: Tables, weights: Array) -> Array:
@@ -82,9 +83,10 @@ class Expansion:
         pairs = len(self.network) * count
         return not self.kernel.smoothing.closed_form and pairs > _TRANSFORM_PAIRS + self.kernel.degree**3
 
-    def to(self, places: Places) -> Evaluator:
+    def to(self, places: Places, covariates: Array) -> Evaluator:
+        """The `covariates` (place, covariate) matter here only if the kernel needs them."""
         if not self.suits_transforms(places.size):
-            return self._by_sums(places, places.points, self.kernel.patterns(places))
+            return self._by_sums(places, self.kernel.moved(places.points, covariates), self.kernel.patterns(places))
 
         def by_transforms(alpha: Array, trend: Array) -> Array:
             field, slopes = self.coefficients(alpha, trend)
@@ -104,8 +106,8 @@ class Expansion:
 
     def at_some(self, which: Array, alpha: Array, trend: Array) -> Array:
         """The field at a few of the stations."""
-        parts = self.to(Places(self.network.lat[which], self.network.lon[which]))(alpha, trend)
-        return with_covariates(parts, self.network.covariates[which])
+        some = self.network[which]
+        return with_covariates(self.to(Places(some.lat, some.lon), some.covariates)(alpha, trend), some.covariates)
 
     def _by_sums(self, places: Places, points: Array | None, patterns: Array) -> Evaluator:
         kernel, stations = self.kernel, self.features

@@ -6,9 +6,10 @@ from functools import lru_cache
 import numpy as np
 
 from geosph.caching import cached_property
+from geosph.core.covariance.height import Height
 from geosph.core.covariance.isotropic import isotropic_part
 from geosph.core.covariance.pairs import Tables, covariances
-from geosph.core.covariance.parts import Covariance, Pattern, VaryingSlope
+from geosph.core.covariance.parts import Covariance, Metric, Pattern, VaryingSlope
 from geosph.core.covariance.prior import Smoothing, per_coefficient
 from geosph.core.covariance.slopes import Coast, CovariateSlope, slope_variances
 from geosph.core.covariance.tables import Spacing
@@ -21,7 +22,7 @@ from geosph.core.network import Network
 from geosph.core.sphere import Array
 
 # Patterns that have polynomials come after those that have a spectrum.
-PARTS: tuple[type[Covariance], ...] = (Zonal, Terrain, CovariateSlope, Coast)
+PARTS: tuple[type[Covariance], ...] = (Zonal, Terrain, CovariateSlope, Coast, Height)
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Kernel:
         self.parts = [part for kind in self.kinds for part in kind.all_in(smoothing, degree)]
         self.pattern_parts = [part for part in self.parts if isinstance(part, Pattern)]
         self.slope_parts = [part for part in self.parts if isinstance(part, VaryingSlope)]
+        self.metrics = [part for part in self.parts if isinstance(part, Metric)]
         self.slope_degree = smoothing.slope_degree(degree)
         self.slope_spectrum = per_coefficient(slope_variances(self.slope_degree))
 
@@ -96,9 +98,22 @@ class Kernel:
     def patterns(self, places: Places) -> Array:
         return np.ascontiguousarray(np.hstack([part.at(places) for part in self.pattern_parts]))
 
+    @property
+    def needs_covariates(self) -> bool:
+        """Whether the covariates of a place enter its field in another way than as factors of the slopes."""
+        return bool(self.metrics)
+
+    def moved(self, points: Array, covariates: Array) -> Array:
+        """From places on the sphere to the points between which distances are taken."""
+        for metric in self.metrics:
+            points = points * metric.radii(covariates)[:, None]
+        return points
+
     def features(self, places: Places, covariates: Array, trend: Array) -> Features:
         offsets = [part.offsets(places, covariates) for part in self.slope_parts]
-        return Features(np.column_stack([places.points, *offsets]), self.patterns(places), trend)
+        return Features(
+            np.column_stack([self.moved(places.points, covariates), *offsets]), self.patterns(places), trend
+        )
 
     def scaled(self, features: Features, smoothing: Smoothing) -> Features:
         """From features of its own to those of the same parts with the variances of another smoothing."""

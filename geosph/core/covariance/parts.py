@@ -1,6 +1,7 @@
 """The covariance of a field is a sum: an isotropic part of variance 1, and further parts with a variance each.
 
-A further part is a `Pattern` or a `VaryingSlope`. `kernel.PARTS` lists them, and `Smoothing` holds their variances.
+A further part is a `Pattern`, a `VaryingSlope` or a `Metric`. `kernel.PARTS` lists them, and `Smoothing` holds their
+variances.
 """
 
 from abc import ABC, abstractmethod
@@ -34,8 +35,10 @@ class Covariance(ABC):
 
     # The attribute of Smoothing that holds its variance.
     setting: ClassVar[str]
-    # What is believed of its variance before tuning, in units of the field's at scales near the stations' spacing.
+    # What is believed of its variance before tuning.
     belief: ClassVar[Belief] = Belief(-3.0, 0.01, -12, 10)
+    # Whether that is in units of the field's variance at scales near the stations' spacing.
+    is_relative: ClassVar[bool] = True
     # Whether it stays only if the data call for it.
     is_optional: ClassVar[bool] = True
     # The degree that it needs to show all that it has.
@@ -93,6 +96,14 @@ class VaryingSlope(Covariance):
     @abstractmethod
     def factors(self, places: Places) -> dict[int, Array | float]:
         """What the slope's values are multiplied by in p, under 0, and in the b of covariate i, under 1 + i."""
+
+
+class Metric(Covariance):
+    """It adds nothing, but moves places off the sphere, and so changes the distances in a closed form."""
+
+    @abstractmethod
+    def radii(self, covariates: Array) -> Array:
+        """At each place."""
 
 
 @cache

@@ -46,6 +46,8 @@ class Smoothing:
         Whether the field returns to zero far from stations, as an increment to a background does.
     divergent
         For a wind, the variance, κ and ν of its divergent part. `kappa` and `nu` are then those of its rotational part.
+    height
+        In closed form: which covariate is the elevation, and how many kilometres across count as one upward.
     """
 
     penalty: float
@@ -60,6 +62,7 @@ class Smoothing:
     twin_km: float = 0.0
     centred: bool = False
     divergent: tuple[float, float, float] | None = None
+    height: tuple[int, float] | None = None
 
     def __post_init__(self) -> None:
         parts = [self.zonal, self.terrain, self.coast, self.kappa, self.nu, self.twin_km, *(self.divergent or ())]
@@ -68,14 +71,16 @@ class Smoothing:
             raise GeosphError(f"The penalty must be positive, and no other part negative or infinite: {self}.")
         if self.closed_form and not (self.nu > 1 and self.kappa > 0):
             raise GeosphError(f"The closed form needs nu above 1 and kappa above 0: {self}.")
+        if self.height and not (self.closed_form and self.height[1] > 0 and not self.slope_degree(SLOPE_DEGREE)):
+            raise GeosphError(f"Height needs a positive stretch, the closed form, and no slopes that vary: {self}.")
         if self.degree is not None:
             check_degree(self.degree)
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Smoothing":
         """From the attribute `geosph_smoothing` of a grid, once `json.loads` has read it."""
-        divergent = tuple(stored["divergent"]) if stored.get("divergent") else None
-        return cls(**{**stored, "slopes": tuple(map(tuple, stored["slopes"])), "divergent": divergent})
+        optional = {name: tuple(stored[name]) for name in ("divergent", "height") if stored.get(name)}
+        return cls(**{**stored, "slopes": tuple(map(tuple, stored["slopes"])), **optional})
 
     def polynomial(self) -> "Smoothing":
         """The same for a finite degree. What the closed form has beyond the highest one counts as noise."""
@@ -91,6 +96,7 @@ class Smoothing:
             coast=self.coast / share,
             slopes=tuple((centre, variance / share) for centre, variance in self.slopes),
             closed_form=False,
+            height=None,
         )
 
     def for_wind(self) -> "Smoothing":

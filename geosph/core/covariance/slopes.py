@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from geosph.caching import cached_property
-from geosph.core.covariance.parts import VaryingSlope, stored_harmonics
+from geosph.core.covariance.parts import Covariance, Pattern, VaryingSlope, stored_harmonics
 from geosph.core.covariance.prior import SLOPE_DEGREE, Smoothing
 from geosph.core.harmonics.analysis import add_polynomials, multiply
 from geosph.core.harmonics.basis import Y00, degrees_and_orders
@@ -26,7 +26,7 @@ def slope_variances(degree: int) -> Array:
 
 
 @dataclass(frozen=True)
-class CovariateSlope(VaryingSlope):
+class _OfCovariate(Covariance):
     """Of the covariate with this `index`, about the value `centre`."""
 
     index: int
@@ -48,8 +48,28 @@ class CovariateSlope(VaryingSlope):
     def set_in(self, settings: dict[str, Any], size: float) -> None:
         settings["slopes"] = (*settings.get("slopes", ()), (self.centre, size * self.variance))
 
-    def offsets(self, places: Places, covariates: Array) -> Array:
+    def standardised(self, covariates: Array) -> Array:
         return (covariates[:, self.index] - self.centre) * np.sqrt(self.variance)
+
+
+class WindSlope(_OfCovariate, Pattern):
+    """The change of the eastward and of the northward wind for a unit of the covariate, the same at all places."""
+
+    @property
+    def count(self) -> int:
+        return 2
+
+    def at(self, places: Places) -> Array:
+        raise TypeError("The shapes of a wind's slope depend on its covariate: see `directed`.")
+
+    def directed(self, covariates: Array, north: Array) -> Array:
+        """(site, shape)."""
+        return self.standardised(covariates)[:, None] * np.c_[~north, north]
+
+
+class CovariateSlope(_OfCovariate, VaryingSlope):
+    def offsets(self, places: Places, covariates: Array) -> Array:
+        return self.standardised(covariates)
 
     def add_to_polynomials(self, field: Array, slopes: Array, slope: Array) -> None:
         slopes[:, self.index] += np.sqrt(self.variance) * slope

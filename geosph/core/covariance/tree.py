@@ -2,13 +2,16 @@
 
 Both sets are halved into trees. Seen from well outside, a cluster acts as a small Chebyshev grid that carries its
 weights, and a far field is smooth enough to be interpolated from such a grid. The sums are good to about 1e-7 of their
-terms, so nothing shows where one cluster ends and the next begins.
+terms, so nothing shows where one cluster ends and the next begins. Points that lie at several radii get grids with
+several layers.
 """
 
 from dataclasses import dataclass
-from math import dist
+from functools import cache
+from math import dist, prod
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from geosph.core.covariance.pairs import Tables, covariances
 from geosph.core.memory import batches
@@ -19,8 +22,18 @@ _SIDE, _LEAF = 9, 170
 _APART = 0.7
 # A wider cluster is too curved for a flat grid.
 _WIDEST = 0.5
-_NODES = np.cos((np.arange(_SIDE) + 0.5) * np.pi / _SIDE)
-_TO_LAGRANGE = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, _SIDE - 1))
+# A grid with layers has fewer nodes each way, and is good to about 1e-5.
+_LAYERED_SIDE = 6
+
+
+@cache
+def _nodes(count: int) -> Array:
+    return np.cos((np.arange(count) + 0.5) * np.pi / count)
+
+
+def _lagrange(positions: Array, count: int) -> Array:
+    """(position, node), on -1 to 1."""
+    return chebvander(positions, count - 1) @ np.linalg.inv(chebvander(_nodes(count), count - 1))
 
 
 @dataclass(eq=False)
@@ -32,13 +45,14 @@ class _Cluster:
     radius: float
     children: list["_Cluster"]
     proxy: Array
-    # The rows that its grid stands for, and their Lagrange weights along its two axes.
-    gathered: tuple[Array, Array, Array] | None = None
+    # The rows that its grid stands for, and their Lagrange weights along its three axes.
+    gathered: tuple[Array, Array, Array, Array] | None = None
 
     def transfer(self) -> tuple[Array, Array]:
         assert self.gathered
-        rows, along, across = self.gathered
-        return rows, (along[:, :, None] * across[:, None]).reshape(len(rows), -1)
+        rows, along, across, upward = self.gathered
+        weights = along[:, :, None, None] * across[:, None, :, None] * upward[:, None, None]
+        return rows, weights.reshape(len(rows), -1)
 
 
 class _Tree:
@@ -46,7 +60,9 @@ class _Tree:
 
     def __init__(self, points: Array) -> None:
         self.count, self._filled = len(points), len(points)
-        self.points = np.empty((len(points) + _SIDE**2 * (4 * len(points) // _LEAF + 1), 3))
+        is_layered = np.ptp(np.linalg.norm(points, axis=1)) > 1e-9
+        self._sides = (_LAYERED_SIDE,) * 3 if is_layered else (_SIDE, _SIDE, 1)
+        self.points = np.empty((len(points) + prod(self._sides) * (4 * len(points) // _LEAF + 1), 3))
         self.points[: len(points)] = points
         self.gridded: list[_Cluster] = []
         self.root = self._grow(np.arange(len(points)))
@@ -60,7 +76,7 @@ class _Tree:
             children = [self._grow(half) for half in np.array_split(rows[order], 2)]
         radius = float(np.sqrt(((points - centre) ** 2).sum(axis=1).max()))
         cluster = _Cluster(rows, tuple(centre.tolist()), radius, children, rows)
-        if len(rows) > _SIDE**2 and radius < _WIDEST:
+        if len(rows) > prod(self._sides) and radius < _WIDEST:
             self._lay_grid(cluster, np.concatenate([child.proxy for child in children]) if children else rows)
         return cluster
 
@@ -70,13 +86,13 @@ class _Tree:
         flat = self.points[rows] @ axes.T / (self.points[rows] @ up)[:, None]
         axes = np.linalg.eigh(np.cov(flat.T))[1].T @ axes if np.ptp(flat) else axes  # along the cluster's length
         flat = self.points[rows] @ axes.T / (self.points[rows] @ up)[:, None]
+        flat = np.c_[flat, np.linalg.norm(self.points[rows], axis=1)]
         middle, half = (flat.max(axis=0) + flat.min(axis=0)) / 2, np.ptp(flat, axis=0) / 2 + 1e-12
-        along, across = np.polynomial.chebyshev.chebvander(((flat - middle) / half).T, _SIDE - 1) @ _TO_LAGRANGE
-        grid = (
-            up + (middle + half * np.stack(np.meshgrid(_NODES, _NODES, indexing="ij"), axis=-1)).reshape(-1, 2) @ axes
-        )
-        cluster.proxy, cluster.gathered = self._filled + np.arange(len(grid)), (rows, along, across)
-        self.points[cluster.proxy] = grid / np.linalg.norm(grid, axis=1, keepdims=True)
+        along, across, upward = map(_lagrange, ((flat - middle) / half).T, self._sides)
+        nodes = middle + half * np.stack(np.meshgrid(*map(_nodes, self._sides), indexing="ij"), axis=-1).reshape(-1, 3)
+        grid = up + nodes[:, :2] @ axes
+        cluster.proxy, cluster.gathered = self._filled + np.arange(len(grid)), (rows, along, across, upward)
+        self.points[cluster.proxy] = grid * (nodes[:, 2] / np.linalg.norm(grid, axis=1))[:, None]
         cluster.radius = max(
             cluster.radius, 0.9 * float(np.linalg.norm(self.points[cluster.proxy] - cluster.centre, axis=1).max())
         )

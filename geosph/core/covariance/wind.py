@@ -18,6 +18,7 @@ from geosph.core.covariance.expansion import Evaluator, Expansion, kernel_sums
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.matern import matern
 from geosph.core.covariance.pairs import Tables, covariances
+from geosph.core.covariance.slopes import WindSlope
 from geosph.core.covariance.tables import Spacing
 from geosph.core.covariance.zonal import ZonalWind
 from geosph.core.harmonics.places import Places
@@ -30,7 +31,7 @@ Scalar = Literal["streamfunction", "velocity_potential", "vorticity", "divergenc
 
 
 class WindKernel(Kernel):
-    kinds = (ZonalWind,)
+    kinds = (ZonalWind, WindSlope)
 
     @property
     def zonal(self) -> ZonalWind:
@@ -89,31 +90,46 @@ class WindKernel(Kernel):
         spacing = Spacing.by_octave()
         return Tables(spacing.of_function(function)[None], spacing.bits)
 
-    def directed(self, lat: Array, lon: Array, north: Array) -> Features:
-        patterns = self.zonal.eastward(lat) * ~north[:, None]
+    @property
+    def needs_covariates(self) -> bool:
+        return any(isinstance(part, WindSlope) for part in self.parts)
+
+    def trend(self, network: Network, covariates: Array | None = None) -> Array:
+        """None: a wind's slopes are patterns."""
+        return np.empty((len(network if covariates is None else covariates), 0))
+
+    def untrend(self, network: Network, beta: Array) -> Array:
+        return np.zeros((len(beta), 1 + network.covariates.shape[1]))
+
+    def directed(self, lat: Array, lon: Array, north: Array, covariates: Array) -> Features:
+        slopes = [part.directed(covariates, north) for part in self.parts if isinstance(part, WindSlope)]
+        patterns = np.hstack([self.zonal.eastward(lat) * ~north[:, None], *slopes])
         carriers = np.hstack([Places(lat, lon).points, directions(lat, lon, north)[0]])
         return Features(carriers, np.ascontiguousarray(patterns), np.empty((len(lat), 0)))
 
     def features(self, places: Places, covariates: Array, trend: Array) -> Features:
         """All places eastward, and then all northward."""
         lat, lon = (np.tile(angles, 2) for angles in places.flat())
-        return self.directed(lat, lon, np.arange(len(lat)) >= places.size)
+        return self.directed(lat, lon, np.arange(len(lat)) >= places.size, np.tile(covariates, (2, 1)))
 
     def station_features(self, network: Network) -> Features:
         assert network.north is not None
-        return self.directed(network.lat, network.lon, network.north)
+        return self.directed(network.lat, network.lon, network.north, network.covariates)
 
 
 class WindExpansion(Expansion):
-    """Its parts at a place are the eastward and the northward wind."""
+    """Its parts at a place are the eastward and the northward wind. Its trend is 0, or NaN if the fit failed."""
 
     kernel: WindKernel
+
+    def suits_transforms(self, count: int) -> bool:
+        return super().suits_transforms(count) and not self.kernel.needs_covariates
 
     def coefficients(self, alpha: Array, trend: Array) -> tuple[Array, Array]:
         lat, lon, north = self.network.lat, self.network.lon, self.network.north
         assert north is not None
         field = wind_adjoint(alpha, self._vandermonde[0].adjoint, lat, lon, north) * self.kernel.spectrum
-        return field + trend, np.empty((len(alpha), 0, 1))
+        return field + trend[:, :1], np.empty((len(alpha), 0, 1))
 
     def at_stations(self, field: Array, slopes: Array) -> Array:
         both = wind_values(field, self._vandermonde[0].synthesise, self.network.lat, self.network.lon)
@@ -128,18 +144,18 @@ class WindExpansion(Expansion):
     def fitted(self, alpha: Array, trend: Array) -> Array:
         if self.suits_transforms(len(self.network) // 2):
             return self.at_stations(*self.coefficients(alpha, trend))
-        return self._summed(alpha, self.features) + trend
+        return self._summed(alpha, self.features) + trend[:, :1]
 
     def at_some(self, which: Array, alpha: Array, trend: Array) -> Array:
-        return self._summed(alpha, self.features[which]) + trend
+        return self._summed(alpha, self.features[which]) + trend[:, :1]
 
-    def to(self, places: Places) -> Evaluator:
+    def to(self, places: Places, covariates: Array) -> Evaluator:
         if self.suits_transforms(places.size):
             return lambda alpha, trend: wind_values(
                 self.coefficients(alpha, trend)[0], places.synthesise, *places.flat()
             )
-        wanted = self.kernel.features(places, np.empty(0), np.empty(0))
-        return lambda alpha, trend: (self._summed(alpha, wanted) + trend).reshape(len(alpha), 2, -1)
+        wanted = self.kernel.features(places, covariates, np.empty(0))
+        return lambda alpha, trend: (self._summed(alpha, wanted) + trend[:, :1]).reshape(len(alpha), 2, -1)
 
     def scalar(self, scalar: Scalar, alpha: Array, places: Places) -> Array:
         """In closed form, on the unit sphere, as (slice, place)."""

@@ -15,9 +15,8 @@ _DEGREES = np.arange(1, ZONAL_DEGREE + 1)
 
 
 class Zonal(Pattern):
-    """Its variance is tuned in units of the whole field's."""
-
-    setting, belief, is_optional = "zonal", Belief(1.5, 0.2, -8, 9), False
+    setting, belief = "zonal", Belief(1.5, 0.2, -8, 9)
+    is_relative = is_optional = False
 
     @classmethod
     def all_in(cls, smoothing: Smoothing, degree: int) -> list[Self]:

@@ -1,8 +1,8 @@
 """Gross errors: reports that the other stations contradict.
 
-Reports are first set aside, worst first, while any leave-one-out residual lies beyond THRESHOLD robust
+Reports are first set aside, worst first, while any leave-one-out residual lies beyond a threshold, in robust
 deviations, and then in clusters. Each is judged against the cleaned network, on the scale of its own
-neighbourhood, and restored unless it still stands out.
+neighbourhood, and restored unless it still stands out. So is one that its neighbours confirm: see `buddies`.
 """
 
 import numpy as np
@@ -10,11 +10,14 @@ from scipy.spatial import KDTree
 
 from geosph.caching import cached_property
 from geosph.core.compiling import brief
+from geosph.core.screening.buddies import confirmed
 from geosph.core.screening.residuals import Residuals, robust_scale
 from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import nearest_of_all
 
 THRESHOLD = 5.5
+# Anomalies in units of their local scale, from stations whose noise is known, have far lighter tails.
+STANDARDISED_THRESHOLD = 4.2
 _NEIGHBOURS = 16
 _CLUSTER = 8
 # For up to this many stations, trying all others is quicker than building a tree.
@@ -92,11 +95,11 @@ class _Sieve:
         self._rows: dict[int, Array] = {}
         self._aside: list[int] = []
 
-    def run(self, scale: float | None) -> Array:
+    def run(self, threshold: float, scale: float | None) -> Array:
         model, scores = self._model, np.empty(len(self._alpha))
         while len(self._aside) < len(self._losses):
             _sizes(scores, self._alpha, self._diagonal, model.negligible)
-            limit = THRESHOLD * (scale or robust_scale(scores))
+            limit = threshold * (scale or robust_scale(scores))
             worst = _worst(scores, self._alpha, self._diagonal, self._floor, limit, model.strictness)
             if worst < 0:
                 clusters = self._clusters(np.flatnonzero(scores > 0.45 * limit), limit)
@@ -151,7 +154,12 @@ def _mean_around(values: Array, near: Array, aside: Array, count: int) -> Array:
 
 
 def screen(
-    plain: Residuals, informed: Residuals, points: Array, floor: float, scales: tuple[float, float] | None = None
+    plain: Residuals,
+    informed: Residuals,
+    points: Array,
+    floor: float,
+    threshold: float,
+    scales: tuple[float, float] | None = None,
 ) -> tuple[Array, Residuals]:
     """The stations in gross error, and every station's residual under `plain` once they are gone.
 
@@ -160,11 +168,12 @@ def screen(
     (plain, informed), for a caller that passes only a part of the network.
     """
     neighbourhood = Neighbourhood(points)
-    aside = _Sieve(informed, neighbourhood, floor).run(scales and scales[1])
+    aside = _Sieve(informed, neighbourhood, floor).run(threshold, scales and scales[1])
     if not len(aside):
         return aside, plain
     rows, near = informed.rows(aside), neighbourhood.nearest(aside, 3 * _NEIGHBOURS)
     plain_rows = rows if informed is plain else plain.rows(aside)
+    is_first = True
     while len(aside):
         cleaned = informed.without(aside, rows)
         plain_cleaned = cleaned if informed is plain else plain.without(aside, plain_rows)
@@ -174,8 +183,11 @@ def screen(
         local = np.maximum(scale * strictness, np.sqrt(_mean_around(scores**2, near, aside, _NEIGHBOURS)))
         if informed.effect is not None:
             standing *= _unexplained(errors, informed.effect[aside] - _mean_around(informed.effect, near, aside, 4))
-        gross = (standing > THRESHOLD * local) & (np.abs(errors) > floor)
-        gross &= np.abs(plain_scores[aside]) > 0.7 * THRESHOLD * plain_scale * strictness
+        gross = (standing > threshold * local) & (np.abs(errors) > floor)
+        gross &= np.abs(plain_scores[aside]) > 0.7 * threshold * plain_scale * strictness
+        if is_first:
+            gross &= ~confirmed(aside, near, points, cleaned.errors(), scores / max(scale, 1e-300))
+            is_first = False
         if gross.all():
             return aside, plain_cleaned
         aside, rows, plain_rows, near = aside[gross], rows[gross], plain_rows[gross], near[gross]

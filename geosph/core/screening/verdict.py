@@ -29,13 +29,16 @@ class Verdict:
         return float(np.mean(self.residuals.scores()[~self.gross] ** 2))
 
 
-def judge(precision: Precision, points: Array, values: Array, elevation: Array | None, reject: bool) -> Verdict:
+def judge(
+    precision: Precision, points: Array, values: Array, elevation: Array | None, threshold: float | None
+) -> Verdict:
+    """With no `threshold`, nothing is rejected."""
     plain, gross = Residuals(precision, precision.times(values), precision.diagonal), np.zeros(len(values), bool)
-    if not reject or len(values) < _FEWEST_STATIONS:
+    if threshold is None or len(values) < _FEWEST_STATIONS:
         return Verdict(gross, plain)
     informed, floor = plain if elevation is None else plain.allowing_for(elevation), smallest_error(values)
     if len(values) <= _TILE:
-        found, cleaned = screen(plain, informed, points, floor)
+        found, cleaned = screen(plain, informed, points, floor, threshold)
         gross[found] = True
         return Verdict(gross, cleaned)
 
@@ -45,7 +48,9 @@ def judge(precision: Precision, points: Array, values: Array, elevation: Array |
     for core in split(points, _TILE // 2):
         tile = np.flatnonzero(precision.inverse.around(core))
         part, own = plain.within(tile), np.isin(tile, core)
-        found, after = screen(part, part if informed is plain else informed.within(tile), points[tile], floor, scales)
+        found, after = screen(
+            part, part if informed is plain else informed.within(tile), points[tile], floor, threshold, scales
+        )
         gross[tile[found[own[found]]]] = True
         cleaned.alpha[tile[own]], cleaned.diagonal[tile[own]] = after.alpha[own], after.diagonal[own]
     return Verdict(gross, cleaned)

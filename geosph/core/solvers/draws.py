@@ -87,7 +87,9 @@ def draw_errors(
         for k, covariate in enumerate(network.covariates.T):
             reports += places.synthesise(draw["slopes"][:, k]) * covariate
         if method.closed_form:
-            reports += wave_values(plane_waves(method.kernel)[0], draw["waves"], places.points)
+            reports += wave_values(
+                plane_waves(method.kernel)[0], draw["waves"], method.kernel.moved(places.points, network.covariates)
+            )
     plain = replace(method, reject=False, in_stations=method.closed_form)
     plain = replace(plain, smoothing=method.smoothing and replace(method.smoothing, twin_km=0.0))
     fits = solve_slices(plain.solver(network), -reports, np.tile(exact, (len(reports), 1)))

@@ -12,6 +12,7 @@ from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import Y00
 from geosph.core.memory import require_memory
 from geosph.core.network import Fits, Network, Status
+from geosph.core.screening.rounds import THRESHOLD
 from geosph.core.slices import missed
 from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.penalised import PenalisedSolver
@@ -39,6 +40,7 @@ class Method:
     in_stations: bool = False
     spiky: bool = False
     wind: bool = False
+    threshold: float = THRESHOLD  # for gross errors, in standard deviations
 
     @property
     def kernel(self) -> Kernel:
@@ -79,7 +81,11 @@ class Method:
             return UnpenalisedSolver(network, self.degree, many_gaps=many_gaps)
         require_memory(self.work_bytes(len(network)), f"A fit to {len(network):,} stations", "Thin the network.")
         return PenalisedSolver(
-            network, self.kernel, reject=self.reject and not self.spiky, in_stations=self.in_stations
+            network,
+            self.kernel,
+            reject=self.reject and not self.spiky,
+            in_stations=self.in_stations,
+            threshold=self.threshold,
         )
 
 

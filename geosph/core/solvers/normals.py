@@ -15,12 +15,16 @@ from scipy.spatial import KDTree
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
 from geosph.core.solvers.method import Method, solve_slices
-from geosph.core.sphere import Array
+from geosph.core.sphere import EARTH_RADIUS_KM, Array
 
 SCALE_DEGREE = 48
 # Keeps the step from following modes that are the same in every slice, and so make no difference to any anomaly.
 _RIDGE = 1e-3
+# The penalty for the scale, where stations are at most this far apart.
+_SCALE_PENALTY, _DENSE_KM = 5.0, 120.0
 _DONORS = 8
+# The log of the scale at a station may differ by this much from the median over so many stations around it.
+_OWN_SCALE, _SCALE_NEIGHBOURS = 0.25, 15
 # A season with fewer reports than this is not believed if it is this many deviations from what the others say.
 _FEW, _UNBELIEVABLE = 2.5, 6.0
 
@@ -95,15 +99,25 @@ def borrow(points: Array, normals: Array, information: Array, counts: Array) -> 
     return Borrowed(drawn, np.einsum("nkk->n", covariance) / seasons, float(np.mean(usual**2)))
 
 
+def near_neighbours(points: Array, logs: Array, freedom: Array) -> Array:
+    """Logs of scales, with each station's mean over the seasons brought near the median of its neighbours'."""
+    means = (logs * freedom).sum(axis=1) / np.maximum(freedom.sum(axis=1), 1e-9)
+    near = KDTree(points).query(points, k=np.arange(1, min(_SCALE_NEIGHBOURS, len(points)) + 1))[1]
+    excess = means - np.median(means[near], axis=1)
+    return logs - (excess - np.clip(excess, -_OWN_SCALE, _OWN_SCALE))[:, None]
+
+
 def smooth_logs(lat: Array, lon: Array, logs: Array, freedom: Array) -> Array:
     """The harmonics (season, coefficient) of the log of a scale, from stations' estimates with so much freedom."""
     # A station's own scale differs from its region's by some 15%, beside the error of the estimate.
     weights = 1 / (0.02 + 0.5 / np.maximum(freedom.mean(axis=1), 0.01))
-    method = Method(SCALE_DEGREE, Smoothing(penalty=5.0, kappa=4, nu=1.8, zonal=0.5))
-    values = np.where(freedom > 0.5, logs, np.nan).T
-    harmonics = solve_slices(
-        method.solver(Network(lat, lon, weights, np.empty((len(lat), 0)))), values, np.zeros(values.shape, bool)
-    ).coefficients
+    network, values = Network(lat, lon, weights, np.empty((len(lat), 0))), np.where(freedom > 0.5, logs, np.nan).T
+    # A scale that followed each station would bring the errors of their estimates into every field. So the farther
+    # apart the stations lie, the less each counts.
+    spacing = np.median(KDTree(network.keys).query(network.keys, k=[2])[0]) * EARTH_RADIUS_KM
+    penalty = _SCALE_PENALTY * np.clip(spacing / _DENSE_KM, 1, 8) ** 2
+    method = Method(SCALE_DEGREE, Smoothing(penalty=penalty, kappa=4, nu=1.8, zonal=0.5))
+    harmonics = solve_slices(method.solver(network), values, np.zeros(values.shape, bool)).coefficients
     flat = np.zeros(harmonics.shape[1])
     flat[0] = np.sqrt(4 * np.pi) * (np.nanmedian(values) if np.isfinite(values).any() else 0)
     return np.where(np.isfinite(harmonics), harmonics, flat)

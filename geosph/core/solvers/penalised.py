@@ -9,7 +9,7 @@ from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.kinds import expansion_for
 from geosph.core.linalg import mirror_lower
 from geosph.core.network import Fits, Network, Status, partners
-from geosph.core.screening.rounds import wild_values
+from geosph.core.screening.rounds import THRESHOLD, wild_values
 from geosph.core.screening.twins import Twins
 from geosph.core.screening.verdict import judge
 from geosph.core.slices import missed, same_rows
@@ -31,9 +31,17 @@ class PenalisedSolver:
     """
 
     def __init__(
-        self, network: Network, kernel: Kernel, *, reject: bool, in_stations: bool = False, form: FormName | None = None
+        self,
+        network: Network,
+        kernel: Kernel,
+        *,
+        reject: bool,
+        in_stations: bool = False,
+        form: FormName | None = None,
+        threshold: float = THRESHOLD,
     ) -> None:
         self.network, self.kernel, self.reject, self._form = network, kernel, reject, form
+        self.threshold = threshold if reject else None
         self.sizes = None if in_stations else ((kernel.degree + 1) ** 2, len(kernel.slope_spectrum))
         self.has_constant = kernel.has_constant
         self.fewest = 4 + network.covariates.shape[1]
@@ -95,7 +103,7 @@ class PenalisedSolver:
                 continue
             elevation = None if self.network.elevation is None else self.network.elevation[which]
             for i in group:
-                verdict = judge(precision, features.points, values[i, which], elevation, self.reject)
+                verdict = judge(precision, features.points, values[i, which], elevation, self.threshold)
                 fits.rejected[i, which] = verdict.gross & ~exact[i, which]
                 fits.suspect[i, which] = verdict.gross & exact[i, which]
                 fits.leave_one_out_residual[i, which] = verdict.residuals.errors()

@@ -4,7 +4,7 @@ It is a product of each sampled report's density given its nearest earlier neigh
 slice are always in the sample, and see the large scales. The others see the spectrum's tail and the noise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -13,8 +13,11 @@ from scipy.sparse import csr_array
 
 from geosph.core.covariance.kernel import Features
 from geosph.core.covariance.pairs import Tables
+from geosph.core.network import Network
 from geosph.core.sphere import Array
 from geosph.core.systems.vecchia import NEIGHBOURS, factorise_rows, row_members
+
+Mover = Callable[[Array, Array], Array]
 
 _COARSE = 250
 
@@ -38,23 +41,25 @@ def _sampled_rows(points: Array, budget: int) -> Array:
 
 
 class Likelihood:
-    """Of slices given as (features at unit variance, weights, values). Each has a variance of its own, profiled out."""
+    """Of slices given as (features at unit variance, network, values). Each has a variance of its own, profiled out."""
 
-    def __init__(self, slices: Sequence[tuple[Features, Array, Array]], budget: int) -> None:
+    def __init__(self, slices: Sequence[tuple[Features, Network, Array]], budget: int) -> None:
         rows = [_sampled_rows(features.points, budget // len(slices)) for features, _, _ in slices]
         starts = np.cumsum([0, *(len(values) for _, _, values in slices)])
         members = np.vstack([np.where(own < 0, -1, own + start) for own, start in zip(rows, starts, strict=False)])
         needed = np.unique(members[members >= 0])
         self._members = np.where(members < 0, -1, np.searchsorted(needed, members)).astype(np.int32)
         self._carriers = np.vstack([features.carriers for features, _, _ in slices])[needed]
-        self._weights = np.concatenate([weights for _, weights, _ in slices])[needed]
+        self._weights = np.concatenate([network.weights for _, network, _ in slices])[needed]
+        self._covariates = np.vstack([network.covariates for _, network, _ in slices])[needed]
         self._columns = np.vstack([_columns(features, values) for features, _, values in slices])[needed]
         self._free = slices[0][0].trend.shape[1]
         self._counts = np.array([len(own) for own in rows])
         self._runs = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._counts]))]
 
-    def whiten(self, tables: Tables, offset_variances: Array, penalty: float) -> Whitened:
+    def whiten(self, tables: Tables, offset_variances: Array, penalty: float, moved: Mover) -> Whitened:
         carriers, entries = self._carriers.copy(), np.empty(self._members.shape)
+        carriers[:, :3] = moved(carriers[:, :3], self._covariates)
         if not tables.directed:
             carriers[:, 3:] *= np.sqrt(offset_variances)
         factorise_rows(entries, np.arange(len(entries)), self._members, carriers, penalty / self._weights, tables)

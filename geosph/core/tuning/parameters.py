@@ -71,7 +71,7 @@ class Family:
         fine = isotropic_part(shape, self.degree).fine_variance(self.spacing)
         settings: dict[str, Any] = {}
         for part in self.parts:
-            part.set_in(settings, rounded(sizes.get(part.name, 0.0) * (fine if part.is_optional else 1)))
+            part.set_in(settings, rounded(sizes.get(part.name, 0.0) * (fine if part.is_relative else 1)))
         if not any(variance for _, variance in settings.get("slopes", ())):
             settings["slopes"] = ()
         if shape.divergent:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.pairs import Tables
 from geosph.core.covariance.prior import Smoothing
@@ -40,9 +41,8 @@ class Scoring:
     def _whiten(self, logs: Logs) -> Whitened:
         smoothing = self._family.smoothing(logs)
         shape = replace(self._family.candidate, kappa=smoothing.kappa, nu=smoothing.nu, divergent=smoothing.divergent)
-        return self._likelihood.whiten(
-            _tables(shape), self._family.kernel.variance_ratios(smoothing)[0], smoothing.penalty
-        )
+        offsets, moved = self._family.kernel.variance_ratios(smoothing)[0], Kernel(smoothing, 0).moved
+        return self._likelihood.whiten(_tables(shape), offsets, smoothing.penalty, moved)
 
     def _patterns(self, logs: Logs) -> Array:
         return self._family.kernel.variance_ratios(self._family.smoothing(logs))[1]
@@ -99,6 +99,12 @@ class Scoring:
                     break
             if before - self._least < tolerance:
                 return
+
+    @property
+    def deviance(self) -> float:
+        """At the best parameters, with the price of each optional part that is still among them."""
+        optional = sum(part.is_optional and part.name in self.logs for part in self._family.parts)
+        return self._likelihood.deviance(self._white, self._patterns(self.logs)) + _EVIDENCE * optional
 
     def _accept(self, logs: Logs, allowance: float) -> bool:
         same = all(logs.get(name) == log for name, log in self.logs.items() if name not in self._of_patterns)

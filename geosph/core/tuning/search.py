@@ -10,6 +10,7 @@ from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.prior import SLOPE_DEGREE, Smoothing
 from geosph.core.harmonics.places import Places
+from geosph.core.screening.rounds import THRESHOLD
 from geosph.core.screening.twins import first_of_twins, twin_distance
 from geosph.core.screening.verdict import judge
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
@@ -23,6 +24,10 @@ REPORTS_IN_ALL = 5000
 _UNTUNED_PENALTY = 0.01
 # The bundled orography and land say nothing of a network that is narrower than this, in radians.
 _NARROWEST = 30 / EARTH_RADIUS_KM
+# Beyond this many stations the kernel is no matrix, and height would cost several fits.
+_MOST_WITH_HEIGHT = 8000
+# Height needs the closed form. Where a polynomial would do, it must lower the deviance by this much more.
+_FOR_LOSING_HARMONICS = 4.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ class Scope:
     terrain: bool = True
     coast: bool = False
     centred: bool = False
+    elevation: int | None = None  # the covariate that may enter the distance
 
 
 def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper: Mapper = map) -> Smoothing:
@@ -57,12 +63,12 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
         untuned = Smoothing(penalty=_UNTUNED_PENALTY * weight, degree=ceiling, centred=scope.centred, **shape)  # type: ignore[arg-type]
         return untuned.for_wind() if wind else untuned
 
-    covariates, wide = np.concatenate([network.covariates for network, _ in samples]), radius > _NARROWEST
+    wide = radius > _NARROWEST
     candidate = Smoothing(
         penalty=1,
         zonal=1,
         terrain=float(scope.terrain and wide),
-        slopes=tuple(zip(np.median(covariates, axis=0).tolist(), (covariates.var(axis=0) ** -1).tolist(), strict=True)),
+        slopes=unit_slopes(samples),
         degree=ceiling,
         coast=float(scope.coast and wide and ceiling >= 2 * SLOPE_DEGREE),
         closed_form=scope.closed_form,
@@ -70,35 +76,53 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
         divergent=(1, 4, 2) if wind else None,
     )
     family = Family(candidate, ceiling, min(spacing, 1), radius, weight)
-    scoring = _most_likely(samples, family, reject, mapper)
+    scoring, kept = _most_likely(samples, family, reject, mapper)
+    if scope.elevation is not None and scope.degree is None and len(fullest) <= _MOST_WITH_HEIGHT:
+        flat = replace(candidate, closed_form=True, slopes=(), coast=0.0)
+        with_height = replace(family, candidate=replace(flat, height=(scope.elevation, 1.0)))
+        rival = Scoring(with_height, mapper)
+        rival.run(_likelihood(samples, _features_of(samples, kernel_for(flat, ceiling)), kept), tolerance=1.0)
+        if rival.deviance < scoring.deviance - _FOR_LOSING_HARMONICS * (not scope.closed_form):
+            scoring, family = rival, with_height
     # Four digits hide the rounding differences between one BLAS setting and another.
     smoothing = replace(family.smoothing(scoring.logs, digits=4), twin_km=float(f"{twins * EARTH_RADIUS_KM:.2g}"))
-    if scope.degree is not None or scope.closed_form:
+    if scope.degree is not None or smoothing.closed_form:
         return smoothing
     return replace(smoothing, degree=max(scope.lowest, needed_degree(smoothing, ceiling, weight)))
 
 
-def _most_likely(samples: Sequence[Sample], family: Family, reject: bool, mapper: Mapper) -> Scoring:
-    scoring, features = Scoring(family, mapper), _features_of(samples, family.kernel)
+def unit_slopes(samples: Sequence[Sample]) -> tuple[tuple[float, float], ...]:
+    """For each covariate, its middle, and the variance of a slope whose effect has a variance of 1."""
+    covariates = np.concatenate([network.covariates for network, _ in samples])
+    return tuple(zip(np.median(covariates, axis=0).tolist(), (covariates.var(axis=0) ** -1).tolist(), strict=True))
 
-    def likelihood(kept: Sequence[Array]) -> Likelihood:
-        slices = zip(features, samples, kept, strict=True)
-        return Likelihood([(f[keep], s[0].weights[keep], s[1][keep]) for f, s, keep in slices], REPORTS_IN_ALL)
+
+def _likelihood(samples: Sequence[Sample], features: Sequence[Features], kept: Sequence[Array]) -> Likelihood:
+    slices = zip(features, samples, kept, strict=True)
+    return Likelihood([(f[keep], network[keep], values[keep]) for f, (network, values), keep in slices], REPORTS_IN_ALL)
+
+
+def _most_likely(
+    samples: Sequence[Sample], family: Family, reject: bool, mapper: Mapper
+) -> tuple[Scoring, list[Array]]:
+    """With the reports of each sample that are no gross errors."""
+    scoring, features = Scoring(family, mapper), _features_of(samples, family.kernel)
 
     def screened(i: int) -> Array:
         network, values = samples[i]
         scaled = family.kernel.scaled(features[i], smoothing)
         precision = Precision(kernel_for(smoothing, family.degree), scaled, smoothing.penalty / network.weights)
-        keep = ~judge(precision, scaled.points, values, network.elevation, True).gross
+        keep = ~judge(precision, scaled.points, values, network.elevation, THRESHOLD).gross
         return keep if np.ptp(values[keep]) > 0 else np.ones(len(values), bool)
 
     kept = list(mapper(_without_spikes, samples)) if reject else [np.ones(len(values), bool) for _, values in samples]
-    scoring.run(likelihood(kept), tolerance=3.0 if reject else 0.5)
+    scoring.run(_likelihood(samples, features, kept), tolerance=3.0 if reject else 0.5)
     if reject:
         smoothing = family.smoothing(scoring.logs)
-        scoring.run(likelihood(list(mapper(screened, range(len(samples))))), tolerance=0.5)
+        kept = list(mapper(screened, range(len(samples))))
+        scoring.run(_likelihood(samples, features, kept), tolerance=0.5)
     scoring.prune()
-    return scoring
+    return scoring, kept
 
 
 def _features_of(samples: Sequence[Sample], kernel: Kernel) -> list[Features]:

@@ -6,14 +6,16 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.network import positive_weights
+from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method
-from geosph.core.solvers.normals import borrow, newton_step, persistence_weights, smooth_logs
+from geosph.core.solvers.normals import borrow, near_neighbours, newton_step, persistence_weights, smooth_logs
 from geosph.core.sphere import Array
-from geosph.fitting.choosing import Chooser, spread_slices
+from geosph.fitting.choosing import Chooser
 from geosph.fitting.history import sums
-from geosph.fitting.history.applying import standardised
+from geosph.fitting.history.anomalies import standardised
 from geosph.fitting.history.passes import Sums, summed
 from geosph.fitting.history.sums import Estimates
 from geosph.fitting.series import Series
@@ -26,6 +28,8 @@ _SETTLED = 0.02
 # A station's noise is its own once it has many more reports than this.
 _SHRINKAGE = 12.0
 _LEAST_NOISE, _MOST_NOISE = 0.15, 100.0
+# No place or season has less than this share of the mean variance.
+_LEAST_VARIANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -41,35 +45,64 @@ class Learned:
     rejected: Array
     persistence: Array  # by lag
     unknown: float  # the variance of the normal of a station with no report
+    yearly: Array  # the mean anomaly by (year, season, station)
+
+    @classmethod
+    def nothing(cls, stations: int, seasons: int, years: int) -> "Learned":
+        """Where too few stations stay in one place to be compared."""
+        blank, ones = np.zeros((stations, seasons)), np.ones(stations)
+        yearly = np.full((years, seasons, stations), np.nan)
+        return cls(blank, ones, np.zeros((seasons, 1)), ones, blank, blank, 0 * ones, np.zeros(sums.LAGS), 1.0, yearly)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Where the stations lie, how often each reports by season, and which stay put.
+
+    `weights` take the seasons to the times, and `years` number the times' years from 0 on. A variable is `censored` if
+    many of its reports lie on a bound.
+    """
+
+    places: Places
+    counts: Array
+    settled: Array
+    seasons: Seasons
+    weights: Array
+    years: Array
+    censored: bool
 
 
 class Learner:
-    """`places` are where the stations lie, `counts` how often each reports by season, and `settled` which stay put."""
+    """A censored variable gets no scale of its own for each place, and no noise for each station.
 
-    def __init__(
-        self, series: Series, seasons: Seasons, weights: Array, places: Places, counts: Array, settled: Array
-    ) -> None:
-        self._series, self._seasons, self._places, self._counts = series, seasons, places, counts * settled[:, None]
+    Its spread is nothing where all reports lie on the bound, and a fit that divided by it would diverge.
+    """
+
+    def __init__(self, series: Series, survey: Survey) -> None:
+        self._series, self._seasons, self._places = series, survey.seasons, survey.places
+        self._counts, self._is_local = survey.counts * survey.settled[:, None], not survey.censored
         self._known = np.flatnonzero(self._counts.any(axis=1))
-        blank = np.zeros(counts.shape)
-        self._now = Estimates(weights, blank, blank, np.ones(len(counts)), settled)
-        self._harmonics, self._normal_variance = np.zeros((len(seasons), 1)), np.zeros(len(counts))
+        blank = np.zeros(self._counts.shape)
+        self._now = Estimates(survey.weights, blank, blank, np.ones(len(blank)), survey.settled, survey.years)
+        self._harmonics, self._normal_variance = np.zeros((len(self._seasons), 1)), np.zeros(len(blank))
 
     def learn(self, reject: bool) -> Learned:
         self._start()
-        own_noise, coupling = np.ones(len(self._counts)), None
+        method, own_noise, coupling = self._tuned(reject), np.ones(len(self._counts)), None
+        revising = _REVISING if self._is_local else 0
         for number in range(_MOST_PASSES):
-            if number < _REVISING:
-                method = self._tuned(reject)
-            work = partial(sums.together, estimates=self._now, method=method, coupled=number < _REVISING)
+            is_new = number < max(revising, 1)
+            work = partial(sums.together, estimates=self._now, method=method, coupled=is_new)
             found = summed(self._series, work, f"Histories, pass {number + 1}")
-            coupling = found.get("coupling", coupling)
+            coupling, normals = found.get("coupling", coupling), self._now.normals
             variance = max(found["variance"][0] / max(found["variance"][1], 1), 1e-12)
             change = self._improve_normals(found, coupling, variance)
-            if number < _REVISING:
+            if number < revising:
                 own_noise = self._revise_noise(found, method, own_noise, variance, rescale=number == 0)
-            elif change < _SETTLED:
+            if number >= revising - 1 and change < _SETTLED:
                 break
+        if not self._is_local:
+            variance *= self._scale_by_season()
         assert method.smoothing
         noise = np.sqrt(variance * method.smoothing.penalty * own_noise / self._usual_weights())
         lags = found["lags"][:, 0] / np.maximum(found["lags"][:, 1], 1)
@@ -83,14 +116,27 @@ class Learner:
             rejected=found["rejected"],
             persistence=persistence_weights(lags[1:] / max(lags[0], 1e-300)),
             unknown=self._unknown,
+            yearly=self._yearly(found) + (normals - self._now.normals).T,
         )
+
+    def _yearly(self, found: Sums) -> Array:
+        totals, counts = found["yearly sums"].toarray(), found["yearly counts"].toarray()
+        return (totals / np.where(counts > 0.5, counts, np.nan)).reshape(-1, *self._counts.T.shape)
+
+    def _scale_by_season(self) -> float:
+        """The same at all places, which changes no fit. Returns the factor on the standardised variance."""
+        found = summed(self._series, partial(sums.spread, estimates=self._now), "Histories, spread")
+        variances = found["squares"] / np.maximum(found["counts"], 1e-9)
+        variances = np.maximum(variances, _LEAST_VARIANCE * variances.mean() or 1)
+        self._harmonics = np.log(variances)[:, None] / 2 / Y00
+        self._now = replace(self._now, log_scale=self._places.synthesise(self._harmonics).T)
+        return 1 / float(variances.mean())
 
     def _start(self) -> None:
         """Robust means and spreads of each station on its own. They carry the weather of the years that it was open."""
-        for number in range(3):
-            found = summed(
-                self._series, partial(sums.alone, estimates=self._now, first=not number), "Histories, station means"
-            )
+        for number in range(3 if self._is_local else 1):
+            work = partial(sums.alone, estimates=self._now, first=not number)
+            found = summed(self._series, work, "Histories, station means")
             information = found["information"] + 1e-6 * np.eye(len(self._seasons))
             step = np.linalg.solve(information, found["gradient"][..., None])[..., 0] * np.exp(self._now.log_scale)
             self._now = replace(self._now, normals=self._now.normals + step)
@@ -98,18 +144,20 @@ class Learner:
                 self._rescale(found["squares"], np.maximum(self._counts - 1, 0))
         self._borrow(found["information"], self._counts)
 
-    def _rescale(self, squares: Array, freedom: Array) -> None:
+    def _rescale(self, squares: Array, freedom: Array, *, of_residuals: bool = False) -> None:
         """Multiply the scale by the root of these mean squares, pooled over nearby seasons and smoothed in space."""
         pooling, places, known = self._seasons.pooling(), self._places, self._known
         squares, freedom = squares[known] @ pooling, freedom[known] @ pooling
         variances = squares / np.maximum(freedom, 1e-9)
         # A season that is always dry still needs a scale.
         least = (
-            0.02 * np.mean(np.minimum(variances, 10 * np.quantile(variances, 0.9))[freedom > 0.5])
+            _LEAST_VARIANCE * np.mean(np.minimum(variances, 10 * np.quantile(variances, 0.9))[freedom > 0.5])
             if squares.any() and (freedom > 0.5).any()
             else 0
         )
         logs = np.log(np.maximum(variances, least or 1)) / 2 + 0.5 / np.maximum(freedom, 1)
+        if of_residuals:  # a station that stands out among its neighbours has more noise, and not more weather
+            logs = near_neighbours(places.points[known], logs, freedom)
         harmonics = smooth_logs(places.lat[known], places.lon[known], logs, freedom)
         harmonics[:, : self._harmonics.shape[1]] += self._harmonics
         self._harmonics, self._now = harmonics, replace(self._now, log_scale=places.synthesise(harmonics).T)
@@ -163,7 +211,7 @@ class Learner:
         squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
         if rescale:
             before = self._now.log_scale
-            self._rescale(squares, freedom)
+            self._rescale(squares, freedom, of_residuals=True)
             squares = squares * np.exp(2 * (before - self._now.log_scale))
             squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
         total, unit = freedom.sum(axis=1), method.smoothing.penalty / self._usual_weights()

@@ -8,31 +8,39 @@ import numpy as np
 import xarray as xr
 
 from geosph.core.harmonics.places import Places
+from geosph.core.solvers.normals import SCALE_DEGREE
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude
 from geosph.errors import GeosphError, warn
 from geosph.fitting.history import sums
-from geosph.fitting.history.applying import SAME_SITE_KM, changing_part, lasting_covariates, usual_weight
-from geosph.fitting.history.learning import Learner
+from geosph.fitting.history.anomalies import changing_part, split_covariates, usual_weight
+from geosph.fitting.history.applying import SAME_SITE_KM
+from geosph.fitting.history.learning import Learned, Learner, Survey
 from geosph.fitting.history.passes import summed
+from geosph.fitting.history.platforms import with_platforms
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
 from geosph.intake.roles import COORDINATE_ATTRS, time_dim
-from geosph.intake.seasons import Seasons
+from geosph.intake.seasons import Clock, Seasons
 from geosph.intake.time_axis import as_dates
 from geosph.quantity import Quantity
 from geosph.reconstruction.climate.periods import span_of
 
 _FEWEST_SLICES = 5
+# A station is compared with its neighbours, and so it takes this many that stay in one place.
+_FEWEST_FIXED = 4
+# A variable is censored if this share of its reports lie on a bound.
+_CENSORED = 0.15
+# Stations that report only once are platforms with no id, if they give this share of the reports.
+_NAMELESS = 0.1
+_OF_VECTORS = ("scale", "noise", "noise_factor", "unknown_error")
 _NO_IDS = (
-    "A history is each station's own, and most of these reports come from platforms that move, or that have no id and "
+    "A history is each station's own, and all these reports come from platforms that move, or that have no id and "
     "report only once. Give fixed stations their ids (station_id=), or fit with history=False."
 )
 
 
 def checked_seasons(series: Series, fewest: int) -> tuple[xr.DataArray, Seasons]:
     observed = series.observed
-    if "station_id" in observed.coords and observed["station_id"].ndim > 1:
-        raise GeosphError(_NO_IDS)
     if (dim := time_dim(observed)) not in observed.coords or dim is None:
         raise GeosphError(
             "history=True needs a series, and these reports have no time axis. Give them one, or leave it out."
@@ -53,28 +61,68 @@ def checked_seasons(series: Series, fewest: int) -> tuple[xr.DataArray, Seasons]
     return axis, seasons
 
 
+def _years(axis: xr.DataArray) -> Array:
+    return np.floor(Clock.of(axis).years).astype(np.int32)
+
+
+def _padded(harmonics: Array) -> Array:
+    """Those of one level must be as many as those of another."""
+    return np.pad(harmonics, [(0, 0), (0, (SCALE_DEGREE + 1) ** 2 - harmonics.shape[1])])
+
+
+def _alike_for_components(history: xr.Dataset) -> xr.Dataset:
+    """A wind is a vector, so its scale and its stations' weights may not depend on which way is east."""
+    shared = {name: history[name].prod("component", skipna=False) ** 0.5 for name in _OF_VECTORS}
+    shared["log_scale"] = history["log_scale"].mean("component")
+    both = {name: mean.variable.set_dims(dict(history[name].sizes)).values.copy() for name, mean in shared.items()}
+    return history.assign({name: history[name].copy(data=new) for name, new in both.items()})
+
+
 def _sites(series: Series, found: sums.Sums) -> tuple[Places, Array]:
     """Where each station is, and which stay within a few tens of kilometres of there."""
     lat, lon, counts = series.arrays["lat"], series.arrays["lon"], found["counts"].sum(axis=1)
     if lat.ndim == 1:
-        return Places(np.nan_to_num(lat.astype(float)), np.nan_to_num(lon.astype(float))), np.isfinite(lat + lon)
-    mean = found["points"] / np.maximum(counts, 1e-9)[:, None]
-    wandering = np.sqrt(np.maximum(1 - (mean**2).sum(axis=1), 0)) * EARTH_RADIUS_KM
-    return Places(*latitude_and_longitude(mean)), wandering < SAME_SITE_KM
+        places = Places(np.nan_to_num(lat.astype(float)), np.nan_to_num(lon.astype(float)))
+        settled = np.isfinite(lat + lon)
+    else:
+        mean = found["points"] / np.maximum(counts, 1e-9)[:, None]
+        wandering = np.sqrt(np.maximum(1 - (mean**2).sum(axis=1), 0)) * EARTH_RADIUS_KM
+        places, settled = Places(*latitude_and_longitude(mean)), wandering < SAME_SITE_KM
+    if "station_id" in series.observed.coords and series.observed["station_id"].ndim > 1:
+        ids = series.observed["station_id"].transpose(..., "station").values.reshape(-1, len(counts))
+        settled &= [len(set(column) - {""}) < 2 for column in ids.T]
+    return places, settled
+
+
+def _fixed(settled: Array, totals: Array, fewest: int) -> Array:
+    """The stations that get normals of their own. `totals` are their numbers of reports."""
+    once = (totals > 0) & (totals < fewest - 0.5)
+    if totals[once].sum() > _NAMELESS * totals.sum():
+        settled = settled & ~once
+    if (totals > 0).sum() < _FEWEST_FIXED:
+        raise GeosphError("A history needs at least four stations that report.")
+    if not (count := (settled & (totals > 0)).sum()):
+        raise GeosphError(_NO_IDS)
+    return settled & (count >= _FEWEST_FIXED)
 
 
 def _learn_level(
-    series: Series, seasons: Seasons, weights: Array, lasting: list[str], reject: bool, fewest: int
+    series: Series, seasons: Seasons, split: tuple[list[str], list[str]], reject: bool, fewest: int
 ) -> xr.Dataset:
-    """Of a series that has no slice dimension but time."""
-    names = series.layout.covariates
-    found = summed(series, partial(sums.survey, weights=weights, names=names), "Histories, stations")
-    (places, settled), totals = _sites(series, found), found["counts"].sum(axis=1)
-    if not totals.any():
+    """Of a scalar series that has no slice dimension but time."""
+    axis, (lasting, changing) = series.observed[series.dims[0]], split
+    weights, years = seasons.weights(axis), np.unique(_years(axis), return_inverse=True)[1]
+    found = summed(series, partial(sums.survey, weights=weights, names=series.layout.covariates), "Histories, stations")
+    if not (totals := found["counts"].sum(axis=1)).any():
         series.refuse_as_empty()
-    if totals[settled & (totals > fewest - 0.5)].sum() < totals.sum() / 2 or (settled & (totals > 0)).sum() < 4:
-        raise GeosphError(_NO_IDS if (totals > 0).sum() >= 4 else "A history needs at least four stations that report.")
-    learned = Learner(changing_part(series, lasting), seasons, weights, places, found["counts"], settled).learn(reject)
+    places, settled = _sites(series, found)
+    settled = _fixed(settled, totals, fewest)
+    censored = found["on a bound"] > _CENSORED * totals.sum()
+    if settled.any():
+        survey = Survey(places, found["counts"], settled, seasons, weights, years, censored)
+        learned = Learner(changing_part(series, changing), survey).learn(reject)
+    else:
+        learned = Learned.nothing(len(settled), len(seasons), years.max() + 1)
 
     known = learned.counts.any(axis=1)
     both = ("season", "station")
@@ -89,7 +137,8 @@ def _learn_level(
         "noise_factor": ("station", learned.noise_factor),
         "unknown_error": ((), np.sqrt(learned.unknown)),
         "persistence": ("lag", learned.persistence),
-        "log_scale": (("season", "scale_coefficient"), learned.log_scale),
+        "log_scale": (("season", "scale_coefficient"), _padded(learned.log_scale)),
+        "yearly_anomaly": (("year", *both), learned.yearly.astype(np.float32)),
         "lat": ("station", np.where(settled, places.lat, np.nan)),
         "lon": ("station", np.where(settled, places.lon, np.nan)),
     }
@@ -117,24 +166,28 @@ _MEANINGS = {
     "unknown_error": "standard error of the normal of a station with no report",
     "persistence": "weight of a station's residual so many slices before or after a gap",
     "log_scale": "spherical harmonic coefficients of the logarithm of the scale",
+    "yearly_anomaly": "mean departure of the station's reports from its normal, in this season of this year",
 }
 
 
 def history_of(series: Series, options: Options, fewest: int) -> xr.Dataset:
     """Each level or member gets its own. `fewest` is how often the record must have each season."""
     (axis, seasons), observed = checked_seasons(series, fewest), series.observed
+    if clash := {"year", "season", "cell"} & set(observed.dims[1:]):
+        raise GeosphError(f"A history needs the name {clash.pop()!r} for itself. Rename that dimension.")
     further, weights = {dim: observed.sizes[dim] for dim in observed.dims[1:-1]}, seasons.weights(axis)
-    lasting, quantity = lasting_covariates(series), Quantity.of(observed)
-    levels = [
-        _learn_level(
-            series.isel(dict(zip(further, index, strict=True))), seasons, weights, lasting, options.reject, fewest
-        )
-        for index in np.ndindex(*further.values())
-    ]
+    split = split_covariates(series)
+    quantity = Quantity.of(observed)
+    scalars = (
+        series.as_scalar().isel(dict(zip(further, index, strict=True))) for index in np.ndindex(*further.values())
+    )
+    levels = [_learn_level(scalar, seasons, split, options.reject, fewest) for scalar in scalars]
     variables = {}
     for name, first in levels[0].variables.items():
         stacked = np.reshape([level[name].values for level in levels], (*further.values(), *first.shape))
-        variables[name] = xr.Variable((*further, *first.dims), stacked).transpose("season", ..., missing_dims="ignore")
+        variables[name] = xr.Variable((*further, *first.dims), stacked).transpose(
+            "year", "season", ..., missing_dims="ignore"
+        )
         if name in COORDINATE_ATTRS or str(name).startswith("covariate_"):  # those of any level that has them
             variables[name] = xr.Variable("station", np.fmax.reduce(stacked.reshape(len(levels), -1)))
         variables[name].attrs = dict(
@@ -143,9 +196,9 @@ def history_of(series: Series, options: Options, fewest: int) -> xr.Dataset:
     transform = series.layout.link.transform
     if not (transform or "offset" in series.arrays):
         variables["normal"].attrs |= quantity.units_attr
-        for name in ("normal_error", "noise", "scale", "unknown_error"):
+        for name in ("normal_error", "noise", "scale", "unknown_error", "yearly_anomaly"):
             variables[name].attrs |= quantity.difference_attr()
-    for i, covariate in enumerate(series.with_covariates(lasting).covariates):
+    for i, covariate in enumerate(series.with_covariates(split[0]).covariates):
         variables[f"covariate_{i}"].attrs = dict(covariate.attrs)
     coords = {dim: observed[dim].variable for dim in (*further, "station") if dim in observed.coords}
     attrs = {
@@ -154,7 +207,7 @@ def history_of(series: Series, options: Options, fewest: int) -> xr.Dataset:
         "record": span_of(axis),
         "transform": transform or "",
         "of": "departures from a background" if "offset" in series.arrays else "reports",
-        "covariates": json.dumps([lasting, [name for name in series.layout.covariates if name not in lasting]]),
+        "covariates": json.dumps(split),
         "usual_weight": usual_weight(series),
         "seasons": json.dumps(seasons.to_json()),
         "normal_options": json.dumps(
@@ -164,4 +217,7 @@ def history_of(series: Series, options: Options, fewest: int) -> xr.Dataset:
             }
         ),
     }
-    return xr.Dataset(variables, coords | seasons.coords(), attrs).set_coords(["lat", "lon", "elevation"])
+    coords["year"] = xr.Variable("year", np.unique(_years(axis)), {"long_name": "year"})
+    history = xr.Dataset(variables, coords | seasons.coords(), attrs).set_coords(["lat", "lon", "elevation"])
+    history = _alike_for_components(history) if series.layout.wind else history
+    return with_platforms(history, series, weights, options.reject)

@@ -10,7 +10,7 @@ from geosph.core.slices import same_rows
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.penalised import PenalisedSolver
 from geosph.core.sphere import Array, unit_vectors
-from geosph.core.systems.precision import Precision
+from geosph.core.systems.precision import EXACT_REPORTS, Precision
 from geosph.fitting.block import Block
 from geosph.fitting.history.passes import Sums
 
@@ -30,6 +30,7 @@ class Estimates:
     log_scale: Array
     noise: Array  # each station's, as a multiple of what its weight gives it
     settled: Array  # the stations that stay in one place
+    years: Array  # of each time, from 0 on
 
     def anomalies(self, block: Block) -> tuple[Array, Array]:
         """The block's seasons, and its standardised anomalies."""
@@ -38,7 +39,7 @@ class Estimates:
         return seasons, (data - seasons @ self.normals.T) / np.exp(seasons @ self.log_scale.T)
 
 
-def _shares(seasons: Array) -> Array:
+def season_shares(seasons: Array) -> Array:
     """How much of a report counts toward each season."""
     return seasons**2 / (seasons**2).sum(axis=1, keepdims=True)
 
@@ -51,7 +52,8 @@ def _information(weights: Array, seasons: Array) -> Array:
 def survey(block: Block, weights: Array, names: tuple[str, ...]) -> Sums:
     """Where each station is on average, how often it reports, and whether it is ever exact."""
     used = block.used
-    sums = {"counts": used.T @ _shares(weights[block.numbers]), "exact": (block.exact & used).sum(axis=0)}
+    sums = {"counts": used.T @ season_shares(weights[block.numbers]), "exact": (block.exact & used).sum(axis=0)}
+    sums["on a bound"] = (used & np.isin(block.values, block.link.limits)).sum()
     points = unit_vectors(*np.broadcast_arrays(block.lat, block.lon, used)[:2]) if len(block.lat) > 1 else None
     sums["points"] = np.zeros((used.shape[1], 3)) if points is None else points.sum(axis=0, where=used[..., None])
     for name, column in zip(("elevation", *names), (block.elevation, *block.covariates), strict=True):
@@ -78,8 +80,34 @@ def alone(block: Block, estimates: Estimates, *, first: bool) -> Sums:
     return {
         "information": _information(weights, seasons),
         "gradient": pulls.T @ seasons,
-        "squares": (pulls**2).T @ _shares(seasons),
+        "squares": (pulls**2).T @ season_shares(seasons),
     }
+
+
+def spread(block: Block, estimates: Estimates) -> Sums:
+    """Of the anomalies of all stations together, by season."""
+    seasons, anomalies = estimates.anomalies(block)
+    shares = season_shares(seasons)
+    return {"squares": np.nansum(anomalies**2, axis=1) @ shares, "counts": np.isfinite(anomalies).sum(axis=1) @ shares}
+
+
+class _Coupling:
+    """Σ Q_t over the slices of a block, without their trends: as it is for few stations, and otherwise by its roots."""
+
+    def __init__(self, stations: int) -> None:
+        self._dense = np.zeros((stations, stations)) if stations <= EXACT_REPORTS else None
+        self._roots = [csr_array((1, stations))]
+
+    def add(self, precision: Precision, stations: Array, slices: int) -> None:
+        if self._dense is not None:
+            self._dense[np.ix_(stations, stations)] += slices * precision.inverse.rows(np.arange(len(stations)))
+            return
+        root, shape = precision.inverse.root(), (len(stations), self._roots[0].shape[1])
+        self._roots.append(csr_array((root.data * np.sqrt(slices), stations[root.indices], root.indptr), shape))
+
+    def total(self) -> csr_array:
+        root = vstack(self._roots, format="csr")
+        return (root.T @ root).tocsr() if self._dense is None else csr_array(self._dense)
 
 
 @dataclass
@@ -89,17 +117,19 @@ class _Judged:
     errors: Array
     certainty: Array
     kept: Array
-    roots: list[csr_array]
+    coupling: _Coupling
 
 
 def _judge_block(block: Block, anomalies: Array, noise: Array, method: Method, coupled: bool) -> _Judged:
-    judged = _Judged(np.zeros(anomalies.shape), np.zeros(anomalies.shape), np.zeros(anomalies.shape, bool), [])
+    judged = _Judged(
+        np.zeros(anomalies.shape), np.zeros(anomalies.shape), np.zeros(anomalies.shape, bool), _Coupling(len(noise))
+    )
     reject = method.reject and not method.spiky
     for network, slices, stations, active in block.groups():
         if len(network) < method.fewest_reports(len(block.covariates)):
             continue
         network = replace(network, weights=network.weights / noise[stations])
-        solver = PenalisedSolver(network, method.kernel, reject=reject, in_stations=True)
+        solver = PenalisedSolver(network, method.kernel, reject=reject, in_stations=True, threshold=method.threshold)
         data = np.where(active, anomalies[np.ix_(slices, stations)], np.nan)
         seen, _, repeats = solver.distinct_reports(data, np.zeros(data.shape, bool))
         for group in same_rows(seen):
@@ -109,17 +139,13 @@ def _judge_block(block: Block, anomalies: Array, noise: Array, method: Method, c
             precision = Precision(solver.kernel, features, solver.noise[which])
             for i in group:
                 verdict, cells = (
-                    judge(precision, features.points, data[i, which], None, reject),
+                    judge(precision, features.points, data[i, which], None, solver.threshold),
                     (slices[i], stations[which]),
                 )
                 judged.errors[cells], judged.kept[cells] = verdict.residuals.errors(), ~verdict.gross
                 judged.certainty[cells] = np.maximum(verdict.residuals.diagonal, 0)
             if coupled:
-                root = precision.inverse.root()
-                shape = (len(which), anomalies.shape[1])
-                judged.roots.append(
-                    csr_array((root.data * np.sqrt(len(group)), stations[which][root.indices], root.indptr), shape)
-                )
+                judged.coupling.add(precision, stations[which], len(group))
         # A repeat is predicted as what it repeats is, and weighs nothing against the others.
         for i, (again, first) in enumerate(repeats):
             t, twin, leader = slices[i], stations[again], stations[first]
@@ -128,11 +154,18 @@ def _judge_block(block: Block, anomalies: Array, noise: Array, method: Method, c
     return judged
 
 
+def _by_year_and_season(years: Array, shares: Array, count: int) -> csr_array:
+    """What adds up a block's slices, as (year and season, slice)."""
+    times, seasons = np.nonzero(shares)
+    size = shares.shape[1]
+    return csr_array((shares[times, seasons], (years[times] * size + seasons, times)), (count * size, len(shares)))
+
+
 def together(block: Block, estimates: Estimates, method: Method, *, coupled: bool) -> Sums:
     """From each report's residual against the other stations of its slice. With `coupled`, Σ Q_t too."""
     seasons, anomalies = estimates.anomalies(block)
     judged = _judge_block(block, anomalies, estimates.noise, method, coupled)
-    kept, shares = judged.kept & (judged.certainty > 0), _shares(seasons)
+    kept, shares = judged.kept & (judged.certainty > 0), season_shares(seasons)
     scores, counts = judged.errors * np.sqrt(judged.certainty) * kept, np.maximum(kept.sum(axis=1), 1)
     variances = (scores**2).sum(axis=1) / counts
     scores = np.clip(scores / np.sqrt(np.maximum(variances, 1e-300))[:, None], -2 * _CLIP, 2 * _CLIP)
@@ -157,7 +190,9 @@ def together(block: Block, estimates: Estimates, method: Method, *, coupled: boo
             ]
         ),
     }
+    departures = np.where(kept, anomalies, 0) * np.exp(seasons @ estimates.log_scale.T)
+    by_year = _by_year_and_season(estimates.years[block.numbers], shares, int(estimates.years.max()) + 1)
+    sums |= {"yearly sums": by_year @ csr_array(departures), "yearly counts": by_year @ csr_array(kept * 1.0)}
     if coupled:
-        root = vstack([csr_array((1, anomalies.shape[1])), *judged.roots], format="csr")
-        sums["coupling"] = (root.T @ root).tocsr()
+        sums["coupling"] = judged.coupling.total()
     return sums

@@ -20,6 +20,9 @@ from geosph.observations.reports.record import ROLES, Reports, is_text, text_col
 from geosph.observations.reports.repeats import Cells, merge_repeats
 from geosph.observations.values.positions import report_unplaced, tidy_longitude, usable_positions
 
+# In a packed table, a station that reports in this share of the slices has its own column.
+_OFTEN = 0.2
+
 
 def lay_out(reports: Reports, binning: Binning, notes: Notes) -> xr.Dataset:
     rows = _usable_rows(reports, notes)
@@ -64,12 +67,22 @@ def _own_bounds(periods: pd.DataFrame | None, times: Array) -> Array | None:
 
 
 class _Table:
-    """Where each report goes: to its station's column, or to the next free one if the table would be nearly empty."""
+    """Where each report goes: to its station's column, or to the next free one if the table would be nearly empty.
+
+    Even then, stations that report often keep columns of their own, so that they can have a history.
+    """
 
     def __init__(self, cells: Cells, slices: int) -> None:
         self.slot, self.slices = cells.slot, slices
         self.packed = self.slices * len(cells.ids) > max(20 * len(cells.rows), 2e6)
-        self.column = pd.Series(self.slot).groupby(self.slot).cumcount().to_numpy() if self.packed else cells.station
+        self.column, self.ids = cells.station, cells.ids
+        if self.packed:
+            regular = np.bincount(cells.station, minlength=len(cells.ids)) >= _OFTEN * slices
+            is_rare = ~regular[cells.station]
+            self.column = (regular.cumsum() - 1)[cells.station]
+            self.column[is_rare] = regular.sum() + pd.Series(self.slot[is_rare]).groupby(self.slot[is_rare]).cumcount()
+            free = [f"{'slot ' * bool(regular.any())}{i}" for i in range(self.column.max() + 1 - regular.sum())]
+            self.ids = np.array([*cells.ids[regular], *free], object)
         self.width = int(self.column.max()) + 1
 
     def spread(self, column: pd.Series, *, steady: bool) -> tuple[tuple[str, ...], Array]:
@@ -98,9 +111,7 @@ def _as_dataset(cells: Cells, slices: int, per_station: set[str], notes: Notes) 
         f"A table of {table.slices:,} times by {table.width:,} stations",
         f"Bin the times, as with {option('freq', '1D')}, or open less at once.",
     )
-    coords: dict[str, Any] = {
-        "station": np.arange(table.width).astype(str).astype(object) if table.packed else cells.ids
-    }
+    coords: dict[str, Any] = {"station": table.ids}
     if table.packed:
         coords["station_id"] = table.spread(pd.Series(text_column(cells.ids, cells.station)), steady=False)
         notes.add("Most stations report rarely, so each slice's reports are packed together; see station_id.")

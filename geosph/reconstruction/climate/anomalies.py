@@ -13,7 +13,7 @@ from geosph.errors import GeosphError
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.climate.operators import InTime
 from geosph.reconstruction.climate.periods import span_of
-from geosph.reconstruction.fields.averaging import difference, from_sum, summable
+from geosph.reconstruction.fields.averaging import difference
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.requests import Request
@@ -26,13 +26,15 @@ _KEPT_BYTES, _KEPT_VARIANCE_BYTES = 2**26, 2**30
 
 @dataclass(frozen=True, eq=False)
 class Anomalies(InTime, kind="anomalies"):
-    """With an empty baseline, they are from the normals of a history that was learned elsewhere."""
+    """With an empty baseline, they are from a record that was learned elsewhere: from its normals, or from `years`."""
 
     relative: bool = False
+    years: tuple[int, int] | None = None
 
     @property
     def description(self) -> str:
         span = span_of(self.axis[self.baseline]) if len(self.baseline) else self.fit.outside_record
+        span = "{} to {}".format(*self.years) if self.years else span
         return f"{'percentage of' if self.relative else 'anomaly from'} the mean over {span}"
 
     @property
@@ -52,7 +54,13 @@ class Anomalies(InTime, kind="anomalies"):
         return self.source.is_polynomial and not self.relative
 
     def passed_on(self, request: Request) -> Request:
-        return request.but(part="changes" if len(self.baseline) and not self.relative else "all")
+        return request.but(part="changes" if self._is_linear else "all")
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether they are a weighted sum of the source's slices."""
+        is_direction = self.source.quantity.kind is Kind.DIRECTION
+        return bool(len(self.baseline)) and not (self.relative or is_direction or self.may_overshoot)
 
     def applied(self, values: Formula) -> Formula:
         values = self._kept(values, _KEPT_BYTES)
@@ -66,7 +74,7 @@ class Anomalies(InTime, kind="anomalies"):
 
     def mean(self, request: Request, weights: Formula, dims: Sequence[Any]) -> Formula:
         """Where it is linear, the anomaly of the mean is the same, and takes one pass."""
-        if self.relative or not len(self.baseline) or self.source.quantity.kind is Kind.DIRECTION:
+        if not self._is_linear:
             return super().mean(request, weights, dims)
         return self.applied(self.source.mean(self.passed_on(request), weights, dims))
 
@@ -100,11 +108,15 @@ class Anomalies(InTime, kind="anomalies"):
 
     def _values_and_normal(self, request: Request) -> tuple[Formula, Formula]:
         """For all slices of the source."""
-        values, quantity = self.source.values(self.passed_on(request)), self.source.quantity
-        if not len(self.baseline):
-            return values, self.source.values(request.but(part="normal"))
-        values = self._kept(values, _KEPT_BYTES)
-        return values, from_sum(quantity, self.seasonal_mean(summable(quantity, values)))
+        values = self.source.values(self.passed_on(request))
+        if len(self.baseline):
+            values = self._kept(values, _KEPT_BYTES)
+            return values, self.normal(values)
+        normal = self.source.values(request.but(part="normal", years=self.years))
+        if self.years:
+            is_known = Formula.of(np.isfinite(normal))
+            normal = normal.where(is_known, 0).sum(["_year"]) / is_known.sum(["_year"])
+        return values, normal
 
     def _to_percent(self, request: Request) -> Any:
         """What takes the source's units to this field's. Where the normal is nothing, there is no percentage of it."""
@@ -116,7 +128,7 @@ class Anomalies(InTime, kind="anomalies"):
     def _of_difference(self, variance: Formula) -> Formula:
         """A slice's own error, and that of the baseline's mean, of which it may be a part."""
         if not len(self.baseline):
-            return variance
+            return variance * (1 + 1 / (self.years[1] - self.years[0] + 1) if self.years else 1)
         variance = self._kept(variance, _KEPT_VARIANCE_BYTES)
         inside = xr.Variable(self.dim, np.isin(self.rows, self.baseline))
         of_baseline = abs(self.seasonal_mean(variance)) * self.leverage

@@ -10,8 +10,10 @@ from geosph.reconstruction.climate.anomalies import Anomalies
 from geosph.reconstruction.climate.climatology import Climatology
 from geosph.reconstruction.climate.operators import time_axis
 from geosph.reconstruction.climate.periods import Baseline, baseline_slices, span_of
+from geosph.reconstruction.climate.records import years_of_record
 from geosph.reconstruction.climate.trends import Trend
 from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.fields.winds import is_wind
 
 
 def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.ndarray, Seasons]:
@@ -28,11 +30,13 @@ def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.n
 
 
 def anomalies(source: Field, baseline: Baseline | None, relative: bool) -> Anomalies:
-    if relative and source.quantity.kind is Kind.DIRECTION:
-        raise GeosphError("A direction has no percentage of normal. Leave out relative=.")
+    if relative and (source.quantity.kind is Kind.DIRECTION or is_wind(source)):
+        raise GeosphError("A vector or its direction has no percentage of normal. Leave out relative=.")
     if baseline is None and source.outside_record():
         time_axis(source, "An anomaly")
         return Anomalies(source, np.empty(0, int), relative=relative)
+    if baseline is not None and (years := years_of_record(source, time_axis(source, "An anomaly"), baseline)):
+        return Anomalies(source, np.empty(0, int), relative=relative, years=years)
     chosen, seasons = _baseline(source, baseline, "An anomaly")
     if (axis := time_axis(source, "An anomaly")).size <= len(seasons):
         raise GeosphError(

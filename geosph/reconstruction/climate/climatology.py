@@ -13,7 +13,6 @@ from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS
 from geosph.quantity import Quantity
 from geosph.reconstruction.climate.operators import InTime
 from geosph.reconstruction.climate.periods import climatology_bounds, one_cycle, span_of
-from geosph.reconstruction.fields.averaging import from_sum, summable
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.formulas import Formula, stack
 from geosph.reconstruction.places.requests import Request
@@ -66,8 +65,7 @@ class Climatology(InTime, kind="climatology"):
         return self.seasonal_mean(values).isel(self.selection)
 
     def values(self, request: Request) -> Formula:
-        values = self.source.values(request.but(part="all"))
-        return from_sum(self.quantity, self.applied(summable(self.quantity, values)))
+        return self.normal(self.source.values(request.but(part="all"))).isel(self.selection)
 
     def reach(self, target: Target, distance_km: float) -> Formula:
         return self.applied(self.source.reach(target, distance_km))

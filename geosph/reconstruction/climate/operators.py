@@ -15,13 +15,19 @@ import xarray as xr
 
 from geosph.caching import cached_property
 from geosph.core.network import Status
+from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.intake.roles import time_dim
 from geosph.intake.seasons import Seasons
+from geosph.reconstruction.fields.averaging import from_sum, summable
 from geosph.reconstruction.fields.field import Derived, Field
 from geosph.reconstruction.formulas import Formula, contract
 from geosph.reconstruction.places.requests import Request
+from geosph.transformations import UNBOUNDED
+
+# So many slices stand for the whole cycle of the seasons.
+_PHASES = 89
 
 
 def time_axis(source: Field, what: str) -> xr.DataArray:
@@ -149,6 +155,30 @@ class InTime(Derived):
     def seasonal_mean(self, values: Formula) -> Formula:
         """For each slice of the source, the baseline's mean for its season."""
         return contract(self.season_weights, self.regression.sums(values), "_term")
+
+    @property
+    def may_overshoot(self) -> bool:
+        """Whether a smooth cycle of the seasons may leave the source's limits."""
+        return self.source.limits != UNBOUNDED and bool((self.design < 0).any())
+
+    def normal(self, values: Formula) -> Formula:
+        """`seasonal_mean` of the source's own values, as the quantity needs it and within its limits.
+
+        What a smooth cycle loses by not going below the lower limit is taken from the rest, so the total stays.
+        """
+        quantity, (low, high) = self.source.quantity, self.source.limits
+        sums = self.regression.sums(summable(quantity, values))
+        mean = from_sum(quantity, contract(self.season_weights, sums, "_term"))
+        if not self.may_overshoot:
+            return mean
+        if np.isfinite(low):
+            phases = xr.Variable(
+                ("_phase", "_other"), self.design[self.baseline[spread_slices(len(self.baseline), _PHASES)]]
+            )
+            cycle = contract(contract(phases, self.regression.of_gram(_inverse), "_other"), sums, "_term") - low
+            kept = cycle.sum(["_phase"]) / np.maximum(Formula.of(np.maximum(cycle, 0)).sum(["_phase"]), 1e-300)
+            mean = low + np.maximum(mean - low, 0) * np.maximum(kept, 0)
+        return Formula.of(np.minimum(mean, high))
 
     @property
     def leverage(self) -> Formula:

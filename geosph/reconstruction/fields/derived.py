@@ -16,7 +16,7 @@ from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.terms.polynomial import polynomial_values
-from geosph.transformations import Link
+from geosph.transformations import UNBOUNDED, Link
 
 
 class Members(WithoutErrors, kind="members"):
@@ -108,6 +108,10 @@ class Filtered(WithoutErrors):
     @property
     def link(self) -> Link:
         return Link()
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return UNBOUNDED
 
     def coefficients(self, request: Request) -> Formula:
         degrees = degrees_and_orders(self.degree)[0]

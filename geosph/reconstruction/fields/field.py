@@ -21,7 +21,7 @@ from geosph.reconstruction.parts import Part
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
 from geosph.reconstruction.terms.term import Term, Variance
-from geosph.transformations import Link
+from geosph.transformations import UNBOUNDED, Link
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +106,11 @@ class Field(Part, ABC):
     @property
     @abstractmethod
     def link(self) -> Link: ...
+
+    @property
+    @abstractmethod
+    def limits(self) -> tuple[float, float]:
+        """Between which its values lie."""
 
     @abstractmethod
     def outside_record(self) -> str | None:
@@ -208,6 +213,11 @@ class Derived(Field):
     @property
     def link(self) -> Link:
         return self.source.link
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """A field that has become another quantity has left its limits behind."""
+        return self.source.limits if self.quantity.kind is self.source.quantity.kind else UNBOUNDED
 
     def outside_record(self) -> str | None:
         return self.source.outside_record()

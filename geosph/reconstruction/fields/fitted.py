@@ -52,7 +52,7 @@ class Fitted(Field, kind="fitted"):
 
     @property
     def covariates(self) -> tuple[str, ...]:
-        return tuple(name for term in self.fit.terms for name in term.covariates)
+        return tuple({name: None for term in self.fit.terms for name in term.covariates})
 
     @property
     def degree(self) -> int:
@@ -69,6 +69,10 @@ class Fitted(Field, kind="fitted"):
     @property
     def link(self) -> Link:
         return self.fit.link
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.link.limits
 
     def outside_record(self) -> str | None:
         record = self.fit.outside_record
@@ -87,10 +91,10 @@ class Fitted(Field, kind="fitted"):
         latent = self._expected(query) if request.part == "normal" else self._latent(query)
         if request.statistic == "latent":
             return latent
-        if request.statistic == "median" or not link.transform:
-            return link.median(latent)
-        if request.part == "normal":
+        if request.part == "normal" and link.transform and request.years is None:  # the mean of many years
             return link.mean(latent, sum(term.climate_variance(query) for term in self.fit.terms))
+        if request.statistic == "median" or request.part == "normal" or not link.transform:
+            return link.median(latent)
         variance = self._report_variance(query.of_all())
         if link.transform == "sqrt":
             variance = variance * variance_share(self.fit.reports, latent)
@@ -141,12 +145,14 @@ class Fitted(Field, kind="fitted"):
 
     def _query(self, request: Request) -> Query:
         slices = with_periods(self.slices, self.fit.reports) if time_dim(self.slices) else self.slices
+        places = request.covariates_on or request.target
         covariates = {
-            name: covariate_at(request.target, quantity, request.covariates, slices)
+            name: _spread_over(request.target, covariate_at(places, quantity, request.covariates, slices))
             for term in self.fit.terms
             for name, quantity in term.covariates.items()
         }
-        return Query(request.target, self.slices.variable, covariates, request.part == "changes", request.scalar)
+        changes_only = request.part == "changes"
+        return Query(request.target, self.slices.variable, covariates, changes_only, request.scalar, request.years)
 
     def _latent(self, query: Query) -> Formula:
         """Before the link is undone. Only through a linear link can a part of the sum be left out."""
@@ -163,6 +169,13 @@ class Fitted(Field, kind="fitted"):
     def _report_variance(self, query: Query) -> Formula:
         """Of a typical station's report about the latent value."""
         return self._latent_variance(query).total + sum(term.noise_variance(query) for term in self.fit.terms)
+
+
+def _spread_over(target: Target, values: Formula) -> Formula:
+    lacking = {dim: size for dim, size in target.sizes.items() if dim not in values.sizes}
+    if not lacking:
+        return values
+    return (values + xr.Variable(tuple(lacking), np.zeros(tuple(lacking.values())))).ordered(target.dims)
 
 
 def _near_stations(target: Target, chord: float, arrays: Arrays) -> Array:

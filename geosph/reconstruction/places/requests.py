@@ -27,6 +27,11 @@ class Request:
         time. "normal" asks for what was expected before the slice's own reports were seen.
     scalar
         What is wanted of a wind in place of its components.
+    covariates_on
+        Where the covariates are taken, if on only the last dimensions of the target.
+    years
+        With "normal": the field of each year from the first to the last, along `_year`, in a record that was learned
+        elsewhere.
     reach_km
         The result is to be blank farther than this from the stations.
     """
@@ -36,6 +41,8 @@ class Request:
     statistic: Statistic | Literal["latent"] = "median"
     part: Literal["all", "changes", "normal"] = "all"
     scalar: Scalar | None = None
+    covariates_on: Target | None = None
+    years: tuple[int, int] | None = None
     reach_km: float | None = None
 
     def but(self, **changes: Any) -> "Request":

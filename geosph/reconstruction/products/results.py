@@ -1,6 +1,6 @@
 """From a field and the options of `to_grid` or `at` to a labelled Dataset."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from geosph.errors import GeosphError, listing, warn
 from geosph.intake.extents import Box, network_box
 from geosph.quantity import Quantity
 from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.fields.winds import is_wind, quantity_of
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.masks import as_mask
 from geosph.reconstruction.places.requests import Request
@@ -54,13 +55,23 @@ def with_error(quantity: Quantity, values: xr.Variable, error: xr.Variable | Non
     return variables
 
 
-def values_and_error(field: Field, request: Request, uncertainty: bool) -> tuple[xr.Variable, xr.Variable | None]:
-    error = evaluated(field, request, np.sqrt(field.variance(request).total)) if uncertainty else None
-    return evaluated(field, request, field.values(request)), error
+def variables(
+    field: Field, values: xr.Variable, error: xr.Variable | None, change: Callable[[Quantity], Quantity] | None = None
+) -> dict[str, xr.Variable]:
+    """As `with_error` gives them; for a wind, for each component. `change` says what was done to the quantity."""
+    change = change or Quantity.changed
+    if not is_wind(field):
+        return with_error(change(field.quantity), values, error)
+    found: dict[str, xr.Variable] = {}
+    for i, (name, way) in enumerate((("u", "east"), ("v", "north"))):
+        quantity = change(quantity_of(field, name)).changed(comment=f"toward true {way}, whatever the grid's axes")
+        found |= with_error(quantity, values.isel(component=i), None if error is None else error.isel(component=i))
+    return found
 
 
 def field_variables(field: Field, request: Request, uncertainty: bool) -> dict[str, xr.Variable]:
-    return with_error(field.quantity, *values_and_error(field, request, uncertainty))
+    error = evaluated(field, request, np.sqrt(field.variance(request).total)) if uncertainty else None
+    return variables(field, evaluated(field, request, field.values(request)), error)
 
 
 def check_dims(field: Field, target: Target) -> None:

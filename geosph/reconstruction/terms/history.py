@@ -11,6 +11,7 @@ import xarray as xr
 
 from geosph.errors import GeosphError
 from geosph.reconstruction.formulas import Formula, contract
+from geosph.reconstruction.terms.past import past_anomalies
 from geosph.reconstruction.terms.polynomial import polynomial_values
 from geosph.reconstruction.terms.term import Query, Variance, Wrapping
 
@@ -49,10 +50,16 @@ class Normals(Wrapping, kind="normals"):
         return {"history": f"normals from {self.learned.attrs['record']}"}
 
     def values(self, query: Query) -> Any:
-        return 0 if query.changes_only else self._for_times(self.inner.values(query), query)
+        if query.changes_only:
+            return 0
+        normals = self._for_times(self.inner.values(query), query)
+        if query.years is None:
+            return normals
+        log_scale = self.learned.variables["log_scale"].isel(component=0, missing_dims="ignore")
+        return normals + _scale(self.weights, log_scale, query) * past_anomalies(self.learned, self.weights, query)
 
     def at_stations(self, slices: xr.Variable) -> dict[str, xr.Variable]:
-        normals = contract(self.weights, self.by_station, "season").lazy(slices)
+        normals = contract(self.weights, self.by_station, "season").lazy(slices, last=["station"])
         return {"normal": xr.Variable(normals.dims, normals.data, {"long_name": "normal of the station"})}
 
     def variance(self, query: Query) -> Variance:
@@ -116,8 +123,12 @@ class Scaled(Wrapping, kind="scaled"):
         return self._scale(query) ** 2
 
     def _scale(self, query: Query) -> Formula:
-        logs = polynomial_values(Formula.of(self.log_scale), self.log_scale[..., 0], query.target)
-        return Formula.of(np.exp(_for_times(self.weights, logs, query)))
+        return _scale(self.weights, self.log_scale, query)
+
+
+def _scale(weights: xr.Variable, log_scale: xr.Variable, query: Query) -> Formula:
+    logs = polynomial_values(Formula.of(log_scale), log_scale[..., 0], query.target)
+    return Formula.of(np.exp(_for_times(weights, logs, query)))
 
 
 def _for_times(weights: xr.Variable, by_season: Formula, query: Query) -> Formula:

@@ -70,7 +70,7 @@ class Surface(Term, kind="surface"):
 
     def harmonics(self, request: Request) -> Formula | None:
         covariates = [float(request.covariates[name]) for name in self.covariates]
-        if "waves" in self.arrays:
+        if "waves" in self.arrays or (self.method.smoothing and self.method.smoothing.height):
             return None
         if "alpha" not in self.arrays and not any(covariates):
             return Formula.of(self.arrays["coefficients"])
@@ -86,10 +86,9 @@ class Surface(Term, kind="surface"):
         return Variance.undivided(self.noise.scaled(relative))
 
     def mean_variance(self, query: Query, weights: Formula) -> Variance:
-        inputs = self._reports | {"shares": weights.ordered(query.target.dims)}
-        return Variance.undivided(
-            self.noise.scaled(self._on_target(synthesis.mean_variance, query, inputs, {}, most=64))
-        )
+        inputs = self._reports | {"shares": self._alike_for_components(weights).ordered(query.target.dims)}
+        relative = self._on_target(synthesis.mean_variance, query, inputs, self._components, most=64)
+        return Variance.undivided(self.noise.scaled(relative))
 
     def noise_variance(self, query: Query) -> Formula:
         smoothing, sites = self.method.smoothing, self.sites
@@ -137,8 +136,15 @@ class Surface(Term, kind="surface"):
         """The inputs that give its error."""
         return self.sites.inputs(self.noise) | {"used": self.sites.used, "exact": self.sites.exact}
 
+    @property
+    def _components(self) -> dict[Any, int]:
+        return {}
+
     def _sizes(self, query: Query) -> dict[Any, int]:
-        return query.target.sizes
+        return self._components | query.target.sizes
+
+    def _alike_for_components(self, weights: Formula) -> Formula:
+        return weights.take("component", 0) if "component" in self._components.keys() & weights.sizes else weights
 
     def _load(self, query: Query) -> int:
         pairs = query.target.size * self.sites.used.sizes["station"]
@@ -188,8 +194,17 @@ class WindSurface(Surface, kind="wind"):
     def drawn(self, count: int, seed: tuple[int, ...]) -> Term:
         raise GeosphError("Members are drawn from a fitted scalar, and this field follows from a wind.")
 
-    def _sizes(self, query: Query) -> dict[Any, int]:
-        return {"component": 2, **query.target.sizes}
+    @property
+    def is_polynomial(self) -> bool:
+        return not (self.closed_form or self.covariates)
+
+    @property
+    def has_potentials(self) -> bool:
+        return not self.covariates
+
+    @property
+    def _components(self) -> dict[Any, int]:
+        return {"component": 2}
 
 
 _LAPLACIANS = ("vorticity", "divergence")

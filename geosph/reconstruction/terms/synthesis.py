@@ -18,8 +18,8 @@ from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.vectors import wind_values
 from geosph.core.slices import same_rows
 from geosph.core.solvers.draws import draw_errors, wave_values
-from geosph.core.solvers.means import MeanVariance
-from geosph.core.solvers.method import Method
+from geosph.core.solvers.means import MeanVariance, WindMeanVariance
+from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.reconstruction.formulas import Arrays, runs_alike
@@ -55,10 +55,12 @@ def _columns(wanted: Sequence[Array], i: int, size: int) -> Array:
 def _parts_from_stations(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
     """(slice, part, place). The parts are p and each b, or a wind's two components."""
     method, sites, alpha, trend = recipe.method, recipe.sites(arrays), _flat(arrays["alpha"]), arrays["trend"]
-    parts = np.tile(trend[:, :, None], (1, method.components, places.size))
+    parts = np.tile(trend[:, [0, 0] if method.wind else slice(None), None], places.size)
     # Stations with no weight in this block count too, so that the route is the same for any block.
-    for run, which, network in sites.runs(sites.placed):
-        parts[run] = expansion_for(method.kernel, network).to(places)(alpha[run][:, which], trend[run])
+    wanted = recipe.wanted(arrays) if method.kernel.needs_covariates else []
+    for run, which, network in sites.runs(sites.placed, *wanted):
+        evaluate = expansion_for(method.kernel, network).to(places, _columns(wanted, run.start, places.size))
+        parts[run] = evaluate(alpha[run][:, which], trend[run])
         if "bump" not in arrays:
             continue
         exact, heights = _flat(arrays["exact"])[run][:, which], _flat(arrays["bump"])[run][:, which]
@@ -83,7 +85,10 @@ def values(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
     for slope, covariate in zip(slopes_there, recipe.wanted(arrays), strict=True):
         total += slope * covariate
     if "waves" in arrays:
-        total += wave_values(arrays["wave_vectors"][0], arrays["waves"], places.points)
+        wanted = recipe.wanted(arrays) if recipe.method.kernel.needs_covariates else []
+        for run in runs_alike(len(total), *wanted):
+            points = recipe.method.kernel.moved(places.points, _columns(wanted, run.start, places.size))
+            total[run] += wave_values(arrays["wave_vectors"][0], arrays["waves"][run], points)
     return total
 
 
@@ -153,15 +158,28 @@ def variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
 
 
 def mean_variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
-    """Of Σ shares × values over the places, in units of the noise variance."""
+    """Of Σ shares × values over the places, as (slice, component), in units of the noise variance."""
     method, wanted, (lat, lon) = replace(recipe.method, reject=False), recipe.wanted(arrays), places.flat()
-    shares, used, exact = np.nan_to_num(_flat(arrays["shares"])), arrays["used"], arrays["exact"]
-    variances = np.where(used.any(axis=1), 0.0, np.nan)
+    shares, used, exact = np.nan_to_num(_flat(arrays["shares"])), _flat(arrays["used"]), _flat(arrays["exact"])
+    variances = np.tile(np.where(used.any(axis=1), 0.0, np.nan)[:, None], method.components)
     for run, which, network in recipe.sites(arrays).runs(used, *wanted):
         if (inside := shares[run].any(axis=0)).any():
-            of_area = MeanVariance(method, lat[inside], lon[inside], _columns(wanted, run.start, places.size)[inside])
-            variances[run] = of_area(network, used[run][:, which], exact[run][:, which], shares[run][:, inside])
+            kind = WindMeanVariance if method.wind else MeanVariance
+            of_area = kind(method, lat[inside], lon[inside], _columns(wanted, run.start, places.size)[inside])
+            found = of_area(network, used[run][:, which], exact[run][:, which], shares[run][:, inside])
+            variances[run] = found.reshape(len(found), -1)
     return variances
+
+
+def refitted(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
+    """The values of fits that are made here and now, to `reports`. The method has the station form."""
+    sites, reports = recipe.sites(arrays), _flat(arrays["reports"])
+    alpha, trend = np.zeros(reports.shape), np.full((len(reports), 1 + len(recipe.covariates)), np.nan)
+    for run, which, network in sites.runs(sites.placed & np.isfinite(reports)):
+        given = reports[run][:, which]
+        fits = solve_slices(recipe.method.solver(network), given, np.zeros(given.shape, bool))
+        alpha[run, which], trend[run] = fits.alpha, fits.trend
+    return (wind if recipe.method.wind else values)(recipe, places, {**arrays, "alpha": alpha, "trend": trend})
 
 
 def beside_exact(radius_km: float, places: Places, arrays: Arrays) -> Array:

@@ -27,6 +27,7 @@ class Query:
     covariates: Mapping[str, Formula]
     changes_only: bool = False
     scalar: Scalar | None = None
+    years: tuple[int, int] | None = None
 
     def of_all(self) -> "Query":
         return replace(self, changes_only=False)
@@ -75,6 +76,11 @@ class Term(Part, ABC):
     @property
     def is_polynomial(self) -> bool:
         """Whether, with its covariates held fixed, it is a polynomial of its degree."""
+        return False
+
+    @property
+    def has_potentials(self) -> bool:
+        """Whether it is a wind that can give its streamfunction, its velocity potential and their Laplacians."""
         return False
 
     @property

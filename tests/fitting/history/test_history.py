@@ -19,6 +19,11 @@ def warming(fitted):
     return np.polyfit(np.linspace(0, 1, len(means)), means, 1)[0]
 
 
+# Where only the warm stations report, a plain fit predicts them better than normals from all stations do.
+SELECTED = pytest.mark.filterwarnings("ignore:Between stations, the field with a history")
+
+
+@SELECTED
 def test_a_changing_network_biases_a_plain_fit_and_not_a_history():
     obs, complete = record(YEARS)
     with pytest.warns(GeosphWarning, match="history=True"):
@@ -57,6 +62,7 @@ def test_other_cadences_and_calendars(times):
     assert float(((filled - complete.tas).where(obs.tas.isnull()) ** 2).mean()) ** 0.5 < 0.3
 
 
+@SELECTED
 def test_with_covariates_weights_a_transform_and_levels():
     obs, complete = (own.assign_coords(elevation=("station", np.linspace(0, 2000, 40))) for own in record(YEARS, 40))
     obs, complete = (
@@ -72,7 +78,7 @@ def test_with_covariates_weights_a_transform_and_levels():
         transform="log",
         exact=["s39"],
     ).compute()
-    assert abs(fitted.stations.filled - complete.tas).mean() < 0.1
+    assert abs(fitted.stations.filled - complete.tas).mean(skipna=False) < 0.1
     at_station = fitted.at(lat=obs.lat[39], lon=obs.lon[39], covariates={"elevation": 2000}).tas
     assert abs(at_station.isel(point=0) - obs.tas.isel(station=39)).max() < 1e-6
 

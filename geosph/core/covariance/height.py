@@ -1,0 +1,33 @@
+"""Height as a part of the distance, so that summits resemble other summits more than the valleys between them.
+
+A place at height z is drawn in to the radius exp(−s·z / R). Two places a distance d apart are then about
+√(d² + (s·Δz)²) apart, and the closed form, which is a covariance in all of space, holds as it is.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from geosph.core.covariance.parts import Belief, Metric
+from geosph.core.covariance.prior import Smoothing
+from geosph.core.sphere import EARTH_RADIUS_KM, Array
+
+
+@dataclass(frozen=True)
+class Height(Metric):
+    """Its `variance` is the stretch s, and `index` that of the covariate that is the elevation in metres."""
+
+    index: int
+    setting, belief, is_relative = "height", Belief(np.log(100), 0.3, np.log(2), np.log(1000)), False
+
+    @classmethod
+    def all_in(cls, smoothing: Smoothing, degree: int) -> list[Self]:
+        return [cls(smoothing.height[1], degree, smoothing.height[0])] if smoothing.height else []
+
+    def set_in(self, settings: dict[str, Any], size: float) -> None:
+        settings["height"] = (self.index, size) if size else None
+
+    def radii(self, covariates: Array) -> Array:
+        """At most 1, as the solvers need. What lies below the sea counts as at its level."""
+        return np.exp(-self.variance * np.fmax(covariates[:, self.index], 0) / (1000 * EARTH_RADIUS_KM))

@@ -1,0 +1,32 @@
+"""The buddy check: reports that confirm one another are weather, however far they lie from the smooth field.
+
+A storm's departures fall off from its centre. Those of stations that share a fault, such as a code for a missing value
+or a wrong datum, are all alike, and so they confirm nothing.
+"""
+
+import numpy as np
+
+from geosph.core.sphere import Array
+
+_BUDDIES, _FEWEST_WITNESSES = 8, 2
+# A witness departs the same way: by this share as much, and by this many standard deviations.
+_SHARE, _SIGNIFICANT = 0.25, 2.5
+# Departures are alike if they differ by less than this share, or by less than this many standard deviations.
+_ALIKE_SHARE, _ALIKE_DEVIATIONS = 0.15, 3.0
+# A station at less than this share of the buddies' distance is the same place, and often the same instrument.
+_SAME_PLACE = 0.05
+
+
+def confirmed(suspects: Array, near: Array, points: Array, residuals: Array, scores: Array) -> Array:
+    """For each suspect, whose nearest stations are `near`.
+
+    `residuals` are all stations' against those that are no suspects, and `scores` are the same standardised.
+    """
+    buddies, size = near[:, 1 : 1 + _BUDDIES], np.abs(residuals[suspects, None])
+    distance = np.linalg.norm(points[buddies] - points[suspects, None], axis=-1)
+    departures = residuals[buddies] * np.sign(residuals[suspects, None])
+    witness = (departures > _SHARE * size) & (np.abs(scores[buddies]) > _SIGNIFICANT)
+    witness &= distance > _SAME_PLACE * distance[:, -1:]
+    deviation = size / np.maximum(np.abs(scores[suspects, None]), 1e-300)
+    differs = np.abs(departures - size) > np.maximum(_ALIKE_SHARE * size, _ALIKE_DEVIATIONS * deviation)
+    return (witness.sum(axis=1) >= _FEWEST_WITNESSES) & (witness & differs).any(axis=1)
