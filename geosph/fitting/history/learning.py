@@ -23,8 +23,8 @@ from geosph.intake.seasons import Seasons
 
 # The noise and the scale are revised in the first passes, and the normals until they settle.
 _REVISING, _MOST_PASSES = 2, 10
-# The normals have settled when a step is this share of their own sampling variance.
-_SETTLED = 0.02
+# The normals have settled when a step is this share of their own sampling variance. The next would be a fifth of it.
+_SETTLED = 0.05
 # A station's noise is its own once it has many more reports than this.
 _SHRINKAGE = 12.0
 _LEAST_NOISE, _MOST_NOISE = 0.15, 100.0
