@@ -1,6 +1,8 @@
 """Words for slices and quantities, shared by messages, titles and files."""
 
+import calendar
 import datetime
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,3 +33,27 @@ def slice_label(coords: Mapping[Any, Any]) -> str:
         else f"{dim} {value_label(value)}"
         for dim, value in coords.items()
     )
+
+
+def period_label(period: str, year: int, month: int, day: int) -> str:
+    """'July 1990', 'DJF 2010/11', '2001 to 2010'. `period` is "month", "year" or "3 months", perhaps "of the year".
+
+    A period of several months starts on its date, unless that is the end of a month.
+    """
+    is_dated, period = not period.endswith(" of the year"), period.removesuffix(" of the year")
+    if period == "year":
+        return str(year) if is_dated else ""
+    if not (match := re.fullmatch(r"(?:(\d+) )?months?", period)):
+        return ""
+    count = int(match[1] or 1)
+    start = 12 * year + month - 1 - (count - 1) * (day >= 28)
+    (first_year, first), (last_year, last) = divmod(start, 12), divmod(start + count - 1, 12)
+    if count <= 6:
+        initials = "".join(calendar.month_name[(first + i) % 12 + 1][0] for i in range(count))
+        years = f"{first_year}" if first_year == last_year else f"{first_year}/{last_year % 100:02}"
+        return f"{calendar.month_name[month] if count == 1 else initials} {years * is_dated}".strip()
+    if not is_dated:
+        return f"{calendar.month_name[first + 1]} to {calendar.month_name[last + 1]}"
+    if (first, last) == (0, 11):
+        return f"{first_year}" if count == 12 else f"{first_year} to {last_year}"
+    return f"{calendar.month_abbr[first + 1]} {first_year} to {calendar.month_abbr[last + 1]} {last_year}"

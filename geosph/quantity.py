@@ -145,6 +145,18 @@ class Quantity:
         return self.kind is not Kind.PLAIN or "standard_name" in self.attrs or _says(self._subject, "temperature")
 
     @property
+    def lacks_true_zero(self) -> bool:
+        """Whether a ratio of two of its values means nothing."""
+        is_temperature = _says(self._subject, "temperature|tas|tmax|tmin|tavg|temp") and spelled(self.units) != "K"
+        return self.kind in (Kind.SIGNED, Kind.DIFFERENCE) or spelled(self.units) in ("degC", "degF") or is_temperature
+
+    @property
+    def is_rate(self) -> bool:
+        return bool(
+            re.search(r"(?:/ ?|\bper )(?:s|h|hr|hour|d|day)\b|\b(?:s|h|hr|hour|d|day)(?:\^|\*\*)?-1", self.units or "")
+        )
+
+    @property
     def may_be_negative(self) -> bool:
         """Whether zero is no bound of it, however many of its values lie there."""
         return self.kind in (Kind.SIGNED, Kind.DIFFERENCE) or _says(self._all_words, _SUBJECTS[Kind.PLAIN])
@@ -163,12 +175,14 @@ class Quantity:
     def difference(self, long_name: str) -> "Quantity":
         return Quantity(self.name, {"long_name": long_name, **self.difference_attr()})
 
-    def anomaly(self, *, relative: bool = False) -> "Quantity":
+    def anomaly(self, *, relative: bool = False, standardized: bool = False) -> "Quantity":
         attrs = {key: self.attrs[key] for key in ("cell_methods",) if key in self.attrs}
         if relative:
             return Quantity(
                 self.name, attrs | {"long_name": f"{self.long_name} as a percentage of normal", "units": "%"}
             )
+        if standardized:
+            return Quantity(self.name, attrs | {"long_name": f"standardized {self.long_name} anomaly", "units": "1"})
         if (standard_name := self.attrs.get("standard_name")) in _WITH_ANOMALY_NAMES:
             attrs["standard_name"] = f"{standard_name}_anomaly"
         return self.difference(f"{self.long_name} anomaly").changed(**attrs)
@@ -178,6 +192,15 @@ class Quantity:
         if change := self.difference_attr().get("units"):
             attrs["units"] = f"{change}/(10 year)" if change.isalpha() else f"({change})/(10 year)"
         return Quantity(self.name, attrs)
+
+    def over_time(self, dim: Any, method: str) -> "Quantity":
+        """Its mean or its sum over longer periods. What its values were before stays in the cell methods."""
+        old = self.attrs.get("cell_methods", "")
+        before = re.findall(rf"\b{dim}: (\w+(?: (?:within|over) \w+)?)", old)
+        others = re.sub(rf"\b{dim}: \w+(?: (?:within|over) \w+)?(?: \([^)]*\))?", "", old).split()
+        told = before and before not in ([method], ["point"])
+        of_what = [f"(of values that are each a {', then a '.join(before)})"] if told else []
+        return self.changed(cell_methods=" ".join([*others, f"{dim}: {method}", *of_what]))
 
     def area_mean(self) -> "Quantity":
         return self.changed(cell_methods=f"{self.attrs.get('cell_methods', '')} area: mean".strip())

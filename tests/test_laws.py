@@ -83,8 +83,11 @@ class World:
 
     def results(self, fitted, factor=1.0):
         found = {}
-        for name, field in (("field", fitted), ("anomalies", fitted.anomalies()), ("trend", fitted.trend())):
+        seasons = fitted.resample(time="QS").mean()
+        fields = {"field": fitted, "anomalies": fitted.anomalies(), "trend": fitted.trend(), "seasons": seasons}
+        for name, field in fields.items():
             both = field.at(**self.points, uncertainty=True)
+            both = both.drop_vars("time_bnds").rename(time="season") if field is seasons else both
             found |= {name: both.tas / factor, f"error of {name}": both.tas_std / factor}
         found["mean"] = fitted.at(**self.points, statistic="mean").tas / factor
         found["chance"] = fitted.exceedance(21 * factor).at(**self.points).tas
@@ -138,6 +141,9 @@ def means_agree_with_xarray(world, folder):
     months = world.expected.field.groupby("time.month")
     assert_allclose(world.expected.anomalies, months - months.mean(), atol=1e-8)
     assert_allclose(world.fitted.climatology().at(**world.points).tas, months.mean(), atol=1e-8)
+    days = world.expected.time.dt.days_in_month
+    by_hand = (world.expected.field * days).resample(time="QS").sum() / days.resample(time="QS").sum()
+    assert_allclose(world.expected.seasons, by_hand, atol=1e-8)
 
 
 def selections_agree_with_xarray(world, folder):

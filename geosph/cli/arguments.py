@@ -11,6 +11,7 @@ from geosph.cli.console import progress
 from geosph.cli.options import Keywords
 from geosph.cli.selection import only_variable, selected
 from geosph.errors import GeosphError, warn_unused
+from geosph.reconstruction.saving.storage import is_fit
 
 
 def observations(sources: Sequence[str], reading: Keywords, select: Sequence[str]) -> xr.Dataset:
@@ -51,7 +52,7 @@ def fit_options(obs: xr.Dataset, variable: str | None, exact: Keywords, fitting:
 
 def derived(fitted: Any, deriving: Keywords) -> Any:
     """Through the steps that the options ask for, in the order in which `--help` lists them."""
-    of_scalars = sorted(deriving.keys() & {"members", "relative", "above", "below"})
+    of_scalars = sorted(deriving.keys() & {"members", "relative", "standardized", "sum_over", "above", "below"})
     if isinstance(fitted, geosph.Wind) and of_scalars and "quantity" not in deriving:
         raise GeosphError(f"--{of_scalars[0]} needs a scalar. Take one of the wind with --quantity.")
     if "quantity" in deriving:
@@ -63,13 +64,46 @@ def derived(fitted: Any, deriving: Keywords) -> Any:
     if "members" in deriving:
         fitted = fitted.sample(deriving["members"], seed=deriving.get("seed", 0))
     warn_unused(["seed"] * ("seed" in deriving and "members" not in deriving), "no --members are drawn")
+    return _in_time(fitted, deriving)
+
+
+def _resampled(fitted: Any, deriving: Keywords) -> Any:
+    given = [how for how in ("mean", "sum") if f"{how}_over" in deriving]
+    if len(given) > 1:
+        raise GeosphError("Give only one of --mean-over and --sum-over.")
+    if not given:
+        warn_unused(["min_coverage"] * ("min_coverage" in deriving), "there is no --mean-over or --sum-over")
+        return fitted
+    groups = fitted.resample(time=deriving[f"{given[0]}_over"], min_coverage=deriving.get("min_coverage", 1.0))
+    return groups.mean() if given == ["mean"] else groups.sum()
+
+
+def _in_time(fitted: Any, deriving: Keywords) -> Any:
+    """Periods come before anomalies, so that a percentage or a spread is that of the period's mean or total."""
+    kind = {name: name in deriving for name in ("relative", "standardized")}
     if "climatology" in deriving:
-        if clash := deriving.keys() & {"anomalies", "relative", "trend"}:
+        if clash := deriving.keys() & {"anomalies", "relative", "standardized", "reference", "trend"}:
             raise GeosphError(f"--climatology cannot go with --{clash.pop()}. Make each in a run of its own.")
-        fitted = fitted.climatology(deriving.get("baseline"))
-    elif deriving.keys() & {"anomalies", "relative", "baseline"}:
-        fitted = fitted.anomalies(deriving.get("baseline"), relative="relative" in deriving)
+        return _resampled(fitted, deriving).climatology(deriving.get("baseline"))
+    if "reference" in deriving:
+        if "baseline" in deriving:
+            raise GeosphError("--reference is a climatology already, and takes no --baseline. Give only one of them.")
+        path = deriving["reference"]
+        reference = geosph.load_reconstruction(path) if path.is_file() and is_fit(path) else path
+        fitted = _resampled(fitted.anomalies(_as_climatology(reference), **kind), deriving)
+    elif deriving.keys() & {"anomalies", "relative", "standardized", "baseline"}:
+        fitted = _resampled(fitted, deriving).anomalies(deriving.get("baseline"), **kind)
+    else:
+        fitted = _resampled(fitted, deriving)
     return fitted.trend() if "trend" in deriving else fitted
+
+
+def _as_climatology(reference: Any) -> Any:
+    """A fit that `--save` wrote is a series, and stands for its own climatology."""
+    is_series = (
+        not isinstance(reference, Path) and not reference._field.steps and max(reference.sizes.values(), default=1) > 1
+    )
+    return reference.climatology() if is_series else reference
 
 
 def probability(fitted: Any, deriving: Keywords) -> Any:

@@ -205,8 +205,19 @@ deriving = _group(
         "increment": _flag("--increment", "What the stations add to the background."),
         "members": click.option("--members", type=click.IntRange(1), help="Draw so many equally likely fields."),
         "seed": click.option("--seed", type=click.IntRange(0), help="For --members.  [default: 0]"),
+        "mean_over": click.option("--mean-over", metavar="FREQ", help="Means over periods: YS, QS-DEC, 10YS, ..."),
+        "sum_over": click.option("--sum-over", metavar="FREQ", help="Totals over periods: MS, YS-OCT, ..."),
+        "min_coverage": click.option(
+            "--min-coverage",
+            type=click.FloatRange(0, 1),
+            help="Share of a period that must have reports.  [default: 1]",
+        ),
         "anomalies": _flag("--anomalies", "Departures from the mean by season."),
         "relative": _flag("--relative", "Anomalies as a percentage of normal."),
+        "standardized": _flag("--standardized", "Anomalies in units of the baseline's standard deviation."),
+        "reference": click.option(
+            "--reference", type=PATH, help="Anomalies from this climatology: a grid, or a saved fit."
+        ),
         "climatology": _flag("--climatology", "The mean by season."),
         "baseline": click.option(
             "--baseline",

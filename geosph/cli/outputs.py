@@ -45,6 +45,7 @@ class Outputs:
 
     def __post_init__(self) -> None:
         named = [self.gridding.get("like"), self.gridding.get("covariate_file"), *self.gridding.get("mask", ())]
+        named.append(self.deriving.get("reference"))
         self.inputs = list(dict.fromkeys([*self.inputs, *source_files(*named)]))
         for path in self.paths:
             check_destination(path, self.inputs, folder=path.suffix == ".zarr")

@@ -20,7 +20,7 @@ from geosph.intake.roles import time_dim
 from geosph.intake.stations import conform
 from geosph.intake.time_axis import time_bounds
 from geosph.quantity import Kind, Quantity
-from geosph.reconstruction.fields.field import Fit
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.terms.term import Term
 from geosph.transformations import Link

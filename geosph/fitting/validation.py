@@ -25,7 +25,7 @@ from geosph.fitting.series import Series
 from geosph.fitting.wind import WindNames, prepare_wind
 from geosph.intake.seasons import Clock
 from geosph.parallel import blas_threads
-from geosph.reconstruction.fields.field import Fit
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.fitted import Fitted
 
 # At most this share of a record is kept from any one history.

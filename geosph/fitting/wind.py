@@ -9,7 +9,6 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.errors import GeosphError
-from geosph.fitting.background import gridded_wind
 from geosph.fitting.exact.marking import Exact, settle_exact
 from geosph.fitting.options import Degree, Options, SmoothingOption
 from geosph.fitting.preparing import Prepared
@@ -19,6 +18,7 @@ from geosph.intake.sources import source_files
 from geosph.intake.stations import conform
 from geosph.intake.winds import METRES_A_SECOND, components, in_metres_a_second
 from geosph.quantity import Kind, Quantity
+from geosph.reconstruction.terms.background import gridded_field
 from geosph.reconstruction.wind import Wind
 from geosph.transformations import Link
 
@@ -132,7 +132,9 @@ def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Prepare
     series = _both_components(single, north.transpose(*single.observed.dims).data)
     known_block(series).check()
     if options.background is not None:
-        options = replace(options, background=gridded_wind(options.background, (names.u, names.v)))
+        options = replace(
+            options, background=gridded_field(options.background, "", "The background", wind=(names.u, names.v))
+        )
     return Prepared.of(series, exact, options, obs)
 
 

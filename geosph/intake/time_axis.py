@@ -7,7 +7,7 @@ written. A repeated time draws a warning.
 import datetime
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, TypeVar
 
 import cftime
@@ -20,6 +20,7 @@ from geosph.errors import GeosphError, counted, option, warn
 from geosph.labels import value_label
 
 CLIMATOLOGY_BOUNDS = "climatology_bnds"
+_OWN_BOUNDS = "geosph_bounds"
 REFERENCE_TIME = "forecast_reference_time"
 # The lengths of a day and of a month among `date_keys`.
 DAY, MONTH = 86_400, 31 * 86_400
@@ -205,3 +206,25 @@ def _decode_months(months: Array, origin: str, calendar: str) -> Array:
     total = start.year * 12 + start.month - 1 + np.floor(months + 1e-6).astype(int)
     dates = [start.replace(year=int(n // 12), month=int(n % 12 + 1), day=min(start.day, 28)) for n in total]
     return decode_offsets(cftime.date2num(dates, f"days since {origin}", calendar), f"days since {origin}", calendar)
+
+
+def with_own_bounds(array: xr.DataArray, bounds: Mapping[Any, xr.Variable]) -> xr.DataArray:
+    """A DataArray has no room for bounds, so they go in its encoding, each with its time, for the writers."""
+    for name, edges in bounds.items():
+        if edges.ndim == 2:
+            array.encoding[_OWN_BOUNDS] = xr.Dataset(coords={name: edges, edges.dims[0]: array[edges.dims[0]].values})
+    return array
+
+
+def as_dataset_with_bounds(array: xr.DataArray, name: Any) -> xr.Dataset:
+    """The way back from `with_own_bounds`, if the array's times are still among those of the bounds."""
+    data, bounds = array.to_dataset(name=name), array.encoding.get(_OWN_BOUNDS)
+    if bounds is None:
+        return data
+    data[name].encoding = {key: value for key, value in array.encoding.items() if key != _OWN_BOUNDS}
+    dim, index = next(iter(bounds.indexes.items()))
+    if dim not in data.indexes or not (index.is_unique and data.indexes[dim].isin(index).all()):
+        return data
+    return data.assign_coords(
+        {own: edges.variable for own, edges in bounds.sel({dim: data[dim].values}).coords.items() if own != dim}
+    )

@@ -135,6 +135,14 @@ def _with_labels_as_text(ds: xr.Dataset) -> xr.Dataset:
     return ds.drop_vars(named).assign_coords({f"{dim}_name": ds[dim].variable.to_base_variable() for dim in named})
 
 
+def _with_whole_parallels(ds: xr.Dataset) -> xr.Dataset:
+    """A zonal mean gets the longitude that its cell method names."""
+    is_zonal = any("longitude: " in str(v.attrs.get("cell_methods")) for v in ds.data_vars.values())
+    if not is_zonal or any(v.attrs.get("standard_name") == "longitude" for v in ds.variables.values()):
+        return ds
+    return ds.assign_coords(longitude=((), 0.0, {"standard_name": "longitude", "units": "degrees_east"}))
+
+
 def to_cf(data: xr.Dataset) -> xr.Dataset:
     data = _in_time_order(data)
     # A source with no time has one unlabelled slice, and CF has no place for such an axis.
@@ -143,7 +151,7 @@ def to_cf(data: xr.Dataset) -> xr.Dataset:
     ds = _as_features(_in_axis_order(ds))
     linked = [c.attrs[key] for c in ds.coords.values() for key in ("bounds", "climatology") if key in c.attrs]
     ds = ds.drop_vars([name for name in ds.coords if str(name).endswith("_bnds") and name not in linked])
-    ds = _with_grid_mapping(ds.set_coords(linked))
+    ds = _with_whole_parallels(_with_grid_mapping(ds.set_coords(linked)))
     for name, variable in ds.variables.items():
         attrs = variable.attrs
         if isinstance(units := attrs.get("units"), str):

@@ -105,7 +105,9 @@ def true_methods(methods: str, ds: xr.Dataset) -> str:
     """Those of `cell_methods` whose axes the data still have, climatological ones only with their bounds."""
     kept = []
     for entry in re.finditer(r"((?:\w+: )+)([^:(]+?)(\s*\([^)]*\))?(?=\s+\w+: |\s*$)", methods):
-        known = all(name in ds.dims or name in ds.coords or name == "area" for name in entry[1].split(": ")[:-1])
+        known = all(
+            name in ds.dims or name in ds.coords or name in ("area", "longitude") for name in entry[1].split(": ")[:-1]
+        )
         if known and (CLIMATOLOGY_BOUNDS in ds.variables or not re.search(r"(?:within|over) (?:years|days)", entry[2])):
             kept.append(entry[0])
     return " ".join(kept)

@@ -25,7 +25,7 @@ from geosph.intake.cells import without_repeats
 from geosph.intake.decoding import without_pint
 from geosph.intake.roles import time_dim
 from geosph.intake.sources import source_files
-from geosph.intake.time_axis import with_standard_times
+from geosph.intake.time_axis import as_dataset_with_bounds, with_standard_times
 from geosph.output.atomic import explaining, replacing
 from geosph.output.cf import to_cf
 from geosph.output.destinations import check_destination
@@ -209,7 +209,7 @@ def _is_whole(stored: Any, place: tuple[slice, ...], checksum: Array) -> bool:
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
-        data = data.to_dataset(name="value" if data.name is None else data.name)
+        data = as_dataset_with_bounds(data, "value" if data.name is None else data.name)
     if not isinstance(data, xr.Dataset):
         raise GeosphError(
             f"Only a Dataset or a DataArray can be written, not a {type(data).__name__}. For a Reconstruction, write "

@@ -1,6 +1,5 @@
 """Titles and labels that show the user's text as it is."""
 
-import calendar
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
@@ -13,7 +12,7 @@ from matplotlib.ft2font import FT2Font
 from geosph.intake.projections import is_grid_mapping
 from geosph.intake.seasons import PERIOD
 from geosph.intake.time_axis import is_time
-from geosph.labels import slice_label
+from geosph.labels import period_label, slice_label
 from geosph.quantity import Quantity
 
 _PRETTY = {"degC": "°C", "degF": "°F", "celsius": "°C", "degR": "°F", "degree": "°", "m s-1": "m/s", "s-1": "1/s"}
@@ -63,8 +62,7 @@ def slice_title(data: xr.Dataset | xr.DataArray) -> str:
         if own.ndim or is_grid_mapping(own) or isinstance(own.values[()], tuple):
             continue
         if period := is_time(own.variable) and own.attrs.get(PERIOD):
-            month, year = calendar.month_name[int(own.dt.month)], int(own.dt.year)
-            parts.append({"month": f"{month} {year}", "year": str(year), "month of the year": month}.get(period, ""))
+            parts.append(period_label(str(period), int(own.dt.year), int(own.dt.month), int(own.dt.day)))
         else:
             units = str(own.attrs.get("units", "")) if own.dtype.kind in "iuf" and name != "time" else ""
             parts.append(slice_label({name: own.values[()]}) + (f" {units}" if units not in ("", "1") else ""))

@@ -1,12 +1,17 @@
 """What a scalar and a wind have in common as series: their operators in time, and their means over areas."""
 
-from typing import Any, Self
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
 import xarray as xr
 
 from geosph.errors import GeosphError
+from geosph.intake.sources import source_files
 from geosph.quantity import Quantity
 from geosph.reconstruction.climate import checks
+from geosph.reconstruction.climate.operators import time_axis
 from geosph.reconstruction.climate.periods import Baseline
 from geosph.reconstruction.fields.derived import Increment
 from geosph.reconstruction.places.covariates import Covariates, given_covariates
@@ -26,13 +31,71 @@ class Climate(Sliced):
             raise GeosphError("This fit has no history. Make one with fit(..., history=True).")
         return self._traced(history)
 
-    def anomalies(self, baseline: Baseline | None = None, *, relative: bool = False) -> Self:
-        """The field less its own mean by season over (first, last), such as ("1961", "1990"), or over the whole record.
+    def anomalies(self, baseline: Any = None, *, relative: bool = False, standardized: bool = False) -> Self:
+        """The field less its mean by season.
 
-        `relative` gives a percentage of that mean instead, as for rain. If the history came from another fit, the
-        whole record is that fit's.
+        Parameters
+        ----------
+        baseline
+            The first and the last year or date of that mean, such as ("1961", "1990"). None is the whole record, which
+            is the earlier one if the history came from another fit. Or an outside climatology: another fit's
+            `climatology()`, or a DataArray on any grid, with a dimension `month`, `dayofyear` or a time of one year.
+        relative
+            Give a percentage of that mean instead, as for rain.
+        standardized
+            Divide by the standard deviation over the baseline, for each season and place.
+
+        Returns
+        -------
+        Reconstruction or Wind
+            With the same slices.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> fitted = geosph.fit(geosph.open_observations(geosph.sample_path("ships")), "tas")
+        >>> from_yearly_mean = fitted.anomalies(fitted.resample(time="YS").mean())
+        >>> bool(from_yearly_mean.isel(time=0).at(lat=40, lon=-40)["tas"] < 0)
+        True
         """
-        return self._with(checks.anomalies(self._field, baseline, relative))
+        is_fit = isinstance(baseline, Sliced)
+        field = checks.anomalies(
+            self._field, baseline._field if is_fit else baseline, relative=relative, standardized=standardized
+        )
+        result = self._with(field)
+        result._sources = self._sources + (baseline._sources if is_fit else source_files(baseline))
+        return result
+
+    def resample(
+        self, indexer: Mapping[Any, str] | None = None, *, min_coverage: float = 1.0, **named: str
+    ) -> "Resample[Self]":
+        """Group the slices into longer periods, for their `mean()` or `sum()`.
+
+        Parameters
+        ----------
+        indexer, **named
+            The time dimension and a frequency, as in xarray: `time="YS"` for years, "QS-DEC" for seasons, "YS-OCT" for
+            water years, "10YS" for decades.
+        min_coverage
+            A period is NaN unless slices that have reports cover this share of it.
+
+        Returns
+        -------
+        Resample
+
+        Examples
+        --------
+        >>> import geosph
+        >>> fitted = geosph.fit(geosph.open_observations(geosph.sample_path("ships")), "tas")
+        >>> fitted.resample(time="QS").mean().sizes["time"]
+        4
+        """
+        wanted, dim = {**(indexer or {}), **named}, time_axis(self._field, "Resampling").dims[0]
+        if list(wanted) not in ([dim], ["time"]):
+            raise GeosphError(f"Give the time dimension one frequency, as in resample({dim}='YS').")
+        if not (isinstance(min_coverage, int | float | np.number) and 0 <= min_coverage <= 1):
+            raise GeosphError(f"min_coverage is a share from 0 to 1, not {min_coverage!r}.")
+        return Resample(self, next(iter(wanted.values())), min_coverage)
 
     def climatology(self, baseline: Baseline | None = None) -> Self:
         """The mean by season over (first, last), or over the whole record, under the dates of its first year."""
@@ -74,3 +137,38 @@ class Climate(Sliced):
         result = results.labelled(field, results.variables(field, mean, error, Quantity.area_mean))
         result = result.assign_coords(region=("region", list(several), {"long_name": "area"})) if several else result
         return self._settled(result.transpose(*self.sizes, ...), mask, covariates)
+
+
+Resampled = TypeVar("Resampled", bound=Climate)
+
+
+@dataclass(frozen=True)
+class Resample(Generic[Resampled]):
+    """A series in groups of slices. Made by `resample`."""
+
+    _series: Resampled
+    _freq: str
+    _min_coverage: float
+
+    def mean(self) -> Resampled:
+        """The mean of each period, in which each slice counts by its length.
+
+        Returns
+        -------
+        Reconstruction or Wind
+            Along the periods, with time bounds, cell methods and errors that allow for persistence.
+        """
+        return self._series._with(checks.resampled(self._series._field, self._freq, self._min_coverage, "mean"))
+
+    def sum(self) -> Resampled:
+        """The total of each period. Under a transform it adds up means, and not medians, so no rain is lost.
+
+        Returns
+        -------
+        Reconstruction
+            As for `mean`. With a `min_coverage` below 1, a total is that of the slices that are there.
+        """
+        return self._series._with(checks.resampled(self._series._field, self._freq, self._min_coverage, "sum"))
+
+    def __repr__(self) -> str:
+        return f"<geosph.Resample to {self._freq!r}: take its mean() or sum()>"

@@ -51,48 +51,51 @@ def draw_degree(method: Method) -> int:
     return min(method.degree, max(SLOPE_DEGREE, *(part.needed_degree for part in method.kernel.parts)))
 
 
-def _from_prior(method: Method, network: Network, generators: list[np.random.Generator]) -> dict[str, Array]:
-    def normal(deviations: Array) -> Array:
-        return np.array([deviations * generator.standard_normal(len(deviations)) for generator in generators])
-
-    kernel, draw = method.kernel, {}
+def _prior_deviations(method: Method) -> list[Array]:
+    """Of the waves, the spectrum, the shapes, and each slope that varies."""
+    kernel, waves = method.kernel, np.empty(0)
     if method.closed_form:
         spectrum = kernel.with_patterns(np.zeros((draw_degree(method) + 1) ** 2))
-        draw["waves"] = normal(np.tile(plane_waves(kernel)[1], 2))
+        waves = np.tile(plane_waves(kernel)[1], 2)
     else:
         spectrum = kernel.spectrum
-    varying = [normal(np.sqrt(kernel.slope_spectrum)) for _ in kernel.slope_parts]
-    trend = np.zeros((len(generators), 1 + network.covariates.shape[1]))
-    polynomials = kernel.polynomials(normal(np.sqrt(spectrum)), varying, normal(np.ones(len(kernel.shapes))), trend)
-    return draw | dict(zip(("coefficients", "slopes"), polynomials, strict=True))
+    slopes = [np.sqrt(kernel.slope_spectrum)] * len(kernel.slope_parts)
+    return [waves, np.sqrt(spectrum), np.ones(len(kernel.shapes)), *slopes]
 
 
-def draw_errors(
-    method: Method, network: Network, exact: Array, generators: list[np.random.Generator]
-) -> dict[str, Array]:
-    """One for each generator, as the arrays of a field, where the noise of a station of weight 1 is 1.
+def prior_size(method: Method) -> int:
+    """How many random numbers a draw from the prior takes."""
+    return sum(map(len, _prior_deviations(method))) if method.smoothing else 0
 
-    Each is zero at the exact stations. It is a polynomial unless the method has the closed form.
+
+def _from_prior(method: Method, covariates: int, numbers: Array) -> dict[str, Array]:
+    deviations = _prior_deviations(method)
+    numbers = numbers * (np.concatenate(deviations) / np.sqrt(method.kernel.smoothing.penalty))
+    waves, field, shapes, *varying = np.split(numbers, np.cumsum([len(own) for own in deviations[:-1]]), axis=1)
+    trend = np.zeros((len(numbers), 1 + covariates))
+    field, slopes = method.kernel.polynomials(np.ascontiguousarray(field), varying, shapes, trend)
+    return {"coefficients": field, "slopes": slopes} | ({"waves": waves} if method.closed_form else {})
+
+
+def draw_errors(method: Method, network: Network, exact: Array, noise: Array, prior: Array) -> dict[str, Array]:
+    """As the arrays of a field, where the noise of a station of weight 1 is 1.
+
+    `noise` (draw, station) and `prior` (draw, `prior_size`) are standard normal numbers, and the noise is NaN where a
+    station does not report. Each error is zero at the `exact` stations, and a polynomial unless the form is closed.
     """
-    exact = one_per_place(network.keys, exact)
-    reports = np.array([generator.standard_normal(len(network)) for generator in generators]) / np.sqrt(network.weights)
-    reports[:, exact], draw = 0, {}
+    exact = np.array([one_per_place(network.keys, row) if row.any() else row for row in exact])
+    reports, draw = np.where(exact, 0, noise / np.sqrt(network.weights)), {}
     if method.smoothing:
-        draw = {
-            name: part / np.sqrt(method.smoothing.penalty)
-            for name, part in _from_prior(method, network, generators).items()
-        }
-        places = Places(network.lat, network.lon)
+        draw, places = _from_prior(method, network.covariates.shape[1], prior), Places(network.lat, network.lon)
         reports += places.synthesise(draw["coefficients"])
         for k, covariate in enumerate(network.covariates.T):
             reports += places.synthesise(draw["slopes"][:, k]) * covariate
         if method.closed_form:
-            reports += wave_values(
-                plane_waves(method.kernel)[0], draw["waves"], method.kernel.moved(places.points, network.covariates)
-            )
+            points = method.kernel.moved(places.points, network.covariates)
+            reports += wave_values(plane_waves(method.kernel)[0], draw["waves"], points)
     plain = replace(method, reject=False, in_stations=method.closed_form)
     plain = replace(plain, smoothing=method.smoothing and replace(method.smoothing, twin_km=0.0))
-    fits = solve_slices(plain.solver(network), -reports, np.tile(exact, (len(reports), 1)))
+    fits = solve_slices(plain.solver(network), -reports, exact)
     if method.closed_form:
         return draw | {"alpha": fits.alpha, "trend": fits.trend, "bump": fits.bump}
     return {name: getattr(fits, name) + draw.get(name, 0) for name in ("coefficients", "slopes")}

@@ -22,7 +22,7 @@ from geosph.fitting.options import SmoothingOption
 from geosph.fitting.series import Series
 from geosph.intake.roles import time_dim
 from geosph.intake.seasons import Clock, Seasons
-from geosph.reconstruction.fields.field import Fit
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.terms.history import Normals, Scaled
 
 # A station that moves farther than this is another station.

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.core.sphere import Array
-from geosph.reconstruction.fields.field import Fit
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.showers import any_wet
 from geosph.reconstruction.formulas import Formula
 

@@ -10,13 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from geosph.core.sphere import Array
-from geosph.errors import GeosphError, option
+from geosph.errors import GeosphError, counted, option
+from geosph.intake.periods import seconds, shifted
 from geosph.intake.time_axis import standard
+from geosph.labels import value_label
 from geosph.observations.notes import Notes
 
 KEEP_TIMES = "exact"
 # The column of reports with the seconds by which their own clock is ahead of UTC.
 UTC_OFFSET = "_utc_offset"
+# A period is incomplete if no station reports in this share of it.
+_LACKING = 0.2
 _DAY = pd.Timedelta(days=1)
 # No clock is further ahead of UTC.
 _FURTHEST = pd.Timedelta(hours=14)
@@ -24,11 +28,6 @@ _FURTHEST = pd.Timedelta(hours=14)
 
 def _index(times: Array) -> Any:
     return xr.CFTimeIndex(times) if times.dtype == object else pd.DatetimeIndex(times)
-
-
-def _shifted(times: Array, seconds: Any) -> Array:
-    steps = np.round(seconds).astype("m8[s]")
-    return times + (steps.astype(object) if times.dtype == object else steps)
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ class Binning:
         months, step = self._period
         if not months:
             starts = np.asarray(_index(times).floor(f"{int(step.total_seconds())}s"))
-            return _shifted(starts, periods_on * step.total_seconds())
+            return shifted(starts, periods_on * step.total_seconds())
         if times.dtype != object:
             return ((times.astype("M8[M]").astype(int) // months + periods_on) * months).astype("M8[M]").astype("M8[s]")
         counts = [((12 * time.year + time.month - 1) // months + periods_on) * months for time in times]
@@ -105,7 +104,7 @@ class Binning:
             return _zone_offsets(times, self.timezone)
         if written is None or times.dtype == object:
             return np.zeros(len(times))
-        local = _shifted(times, written)
+        local = shifted(times, written)
         if (local == local.astype("M8[D]")).all():
             notes.add("Every time is a local midnight, so each was binned by its own date.")
             return written
@@ -123,11 +122,28 @@ class Binning:
             shift = np.array(self._period[1].total_seconds() / 2)
         else:  # a report at the very end of a day belongs to it
             shift = self._ahead(rows, notes) + self._day_shift - bool(self.day_ends)
-        codes, distinct = pd.factorize(_shifted(times, shift) if shift.any() else times, sort=True)
+        codes, distinct = pd.factorize(shifted(times, shift) if shift.any() else times, sort=True)
         if self._by_calendar and not (shift.any() or self.timezone) and distinct.dtype != object:
             self._warn_if_local_midnights(distinct, notes)
         slots, starts = pd.factorize(self._start(distinct), sort=True)
+        self._warn_if_incomplete(distinct, slots, starts, notes)
         return slots[codes], starts if starts.dtype == object else standard(starts)
+
+    def _warn_if_incomplete(self, times: Array, slots: Array, starts: Array, notes: Notes) -> None:
+        """Of days, months or years whose reports leave out a long stretch, and so a part of a cycle."""
+        if not self._by_calendar or len(times) < 2 * len(starts):
+            return
+        stamps, firsts = seconds(times), seconds(starts)
+        lengths = seconds(self._start(starts, 1)) - firsts
+        phases = pd.Series((stamps - firsts[slots]) / lengths[slots]).groupby(slots)
+        gaps = np.fmax(phases.diff().groupby(slots).max(), 1 - phases.max() + phases.min()).to_numpy()
+        step = np.median(np.diff(stamps)) / lengths
+        if len(short := np.flatnonzero(gaps - step > _LACKING)):
+            notes.warn(
+                f"{counted(len(short), 'period')} of {self.freq} {'has' if len(short) == 1 else 'have'} incomplete "
+                f"reports: that from {value_label(starts[short[0]])} lacks {(gaps - step)[short[0]]:.0%} of its "
+                "length, so its mean may be biased. Drop such slices, or fit the finer reports and use resample."
+            )
 
     def _warn_if_local_midnights(self, times: Array, notes: Notes) -> None:
         margin = _FURTHEST if self._period[0] else pd.Timedelta(hours=2)
@@ -143,13 +159,13 @@ class Binning:
         lengths = pd.to_timedelta(edges[:, 1] - edges[:, 0]).total_seconds().to_numpy()
         if self.timezone in (None, "local", "solar"):
             return lengths
-        utc = [_shifted(edge, -_zone_offsets(edge, str(self.timezone))) for edge in edges.T]
+        utc = [shifted(edge, -_zone_offsets(edge, str(self.timezone))) for edge in edges.T]
         return lengths + _zone_offsets(utc[0], str(self.timezone)) - _zone_offsets(utc[1], str(self.timezone))
 
     def bounds(self, times: Array) -> Array:
         """Of slices with these times, as (slice, 2), by the clock that they were binned by."""
         edges = np.c_[times, self._start(times, 1).astype(times.dtype)]
-        return _shifted(edges, -self._day_shift if self._by_calendar else -self._period[1].total_seconds() / 2)
+        return shifted(edges, -self._day_shift if self._by_calendar else -self._period[1].total_seconds() / 2)
 
 
 def _zone_offsets(times: Array, zone: str) -> Array:

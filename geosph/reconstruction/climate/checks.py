@@ -1,16 +1,25 @@
-"""The checks before a series is turned into its anomalies, climatology or trend."""
+"""The checks before a series is turned into its anomalies, climatology, trend or longer periods."""
+
+import os
+from functools import partial
+from os import PathLike
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from geosph.errors import GeosphError
-from geosph.intake.seasons import Seasons
-from geosph.intake.time_axis import as_dates
+from geosph.errors import GeosphError, warn
+from geosph.intake.seasons import Clock, Seasons
+from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, as_dates
 from geosph.quantity import Kind
 from geosph.reconstruction.climate.anomalies import Anomalies
 from geosph.reconstruction.climate.climatology import Climatology
-from geosph.reconstruction.climate.operators import time_axis
+from geosph.reconstruction.climate.departures import Departures, FromRecord
+from geosph.reconstruction.climate.operators import has_reports, time_axis
 from geosph.reconstruction.climate.periods import Baseline, baseline_slices, span_of
-from geosph.reconstruction.climate.records import years_of_record
+from geosph.reconstruction.climate.records import years_of_record, years_with_spread
+from geosph.reconstruction.climate.references import from_field, from_grid
+from geosph.reconstruction.climate.resampling import Resampled
 from geosph.reconstruction.climate.trends import Trend
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.fields.winds import is_wind
@@ -18,7 +27,8 @@ from geosph.reconstruction.fields.winds import is_wind
 
 def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.ndarray, Seasons]:
     axis = time_axis(source, what)
-    chosen, seasons = baseline_slices(axis, baseline), Seasons.of(axis)
+    chosen = np.arange(axis.size) if baseline is None else baseline_slices(axis, baseline, partial(has_reports, source))
+    seasons = Seasons.of(axis)
     design = seasons.weights(axis)
     # No slice may need the baseline's mean for a season that the baseline hardly sees.
     inverse = np.linalg.inv(design[chosen].T @ design[chosen] + 1e-9 * np.eye(len(seasons)))
@@ -29,21 +39,49 @@ def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.n
     return chosen, seasons
 
 
-def anomalies(source: Field, baseline: Baseline | None, relative: bool) -> Anomalies:
-    if relative and (source.quantity.kind is Kind.DIRECTION or is_wind(source)):
+def _check_kind(source: Field, relative: bool, standardized: bool) -> None:
+    quantity = source.quantity
+    if relative and standardized:
+        raise GeosphError(
+            "An anomaly is either a percentage or standardized. Give only one of relative= and standardized=."
+        )
+    if relative and (quantity.kind is Kind.DIRECTION or is_wind(source)):
         raise GeosphError("A vector or its direction has no percentage of normal. Leave out relative=.")
-    if baseline is None and source.outside_record():
-        time_axis(source, "An anomaly")
-        return Anomalies(source, np.empty(0, int), relative=relative)
-    if baseline is not None and (years := years_of_record(source, time_axis(source, "An anomaly"), baseline)):
-        return Anomalies(source, np.empty(0, int), relative=relative, years=years)
+    if standardized and is_wind(source):
+        raise GeosphError("A vector has no one spread. Standardize its speed, or leave out standardized=.")
+    if relative and quantity.lacks_true_zero:
+        warn(
+            f"{quantity.name!r} has no true zero{f' in {quantity.units}' if quantity.units else ''}, so a percentage "
+            "of its normal means little. Leave out relative=, or use standardized=True."
+        )
+
+
+def anomalies(source: Field, baseline: Any, *, relative: bool, standardized: bool) -> Departures:
+    """`baseline` is None, a first and a last date, a Field, or a gridded climatology."""
+    _check_kind(source, relative, standardized)
+    kind: dict[str, Any] = {"relative": relative, "standardized": standardized}
+    is_file = isinstance(baseline, PathLike) or (isinstance(baseline, str) and os.path.exists(baseline))
+    if is_file or isinstance(baseline, Field | xr.DataArray | xr.Dataset):
+        if standardized:
+            raise GeosphError("An outside climatology has no spread from year to year. Leave out standardized=.")
+        if isinstance(baseline, Field):
+            return from_field(source, baseline, **kind)
+        return from_grid(source, baseline, **kind)
+    axis = time_axis(source, "An anomaly")
+    years = None if baseline is None else years_of_record(source, axis, baseline)
+    if years or (baseline is None and source.outside_record()):
+        return FromRecord(source, years_with_spread(source, years) if standardized else years, **kind)
     chosen, seasons = _baseline(source, baseline, "An anomaly")
-    if (axis := time_axis(source, "An anomaly")).size <= len(seasons):
+    if standardized and len(chosen) < 3 * len(seasons):
+        raise GeosphError(
+            f"The baseline {span_of(axis[chosen])} is too short for a spread, which needs each season three times."
+        )
+    if axis.size <= len(seasons):
         raise GeosphError(
             f"The record, {span_of(axis)}, is too short for anomalies: it has each season only once, so all would be "
             "zero. Fit a longer one, or give fit the history of one."
         )
-    return Anomalies(source, chosen, relative=relative)
+    return Anomalies(source, chosen, **kind)
 
 
 def climatology(source: Field, baseline: Baseline | None) -> Climatology:
@@ -54,11 +92,42 @@ def trend(source: Field) -> Trend:
     axis = time_axis(source, "A trend")
     if as_dates(axis) is None and not (axis.dtype.kind in "iuf" and axis.min() >= 1000 and axis.max() <= 3000):
         raise GeosphError("A trend per decade needs dates or years along time, and these slices have mere labels.")
+    if (reported := has_reports(source)).any() and not reported.all():  # empty slices count for nothing
+        source, axis = source.isel({axis.dims[0]: np.flatnonzero(reported)}), axis[reported]
     seasons = Seasons.of(axis)
     if axis.size < max(4, 2 * len(seasons)):
         raise GeosphError(
             f"The record, {span_of(axis)}, is too short for a trend, which needs four slices and each season twice."
         )
+    if np.ptp(Clock.of(axis).years) < 1:
+        warn(
+            f"The record, {span_of(axis)}, is shorter than a year, so its trend cannot be told from the cycle of the "
+            "seasons, and says nothing of a decade."
+        )
     if source.quantity.kind is Kind.DIRECTION:  # its turn from the normal has no jump at north
         source = Anomalies(source, np.arange(axis.size))
     return Trend(source, np.arange(axis.size))
+
+
+def resampled(source: Field, freq: str, min_coverage: float, how: str) -> Resampled:
+    quantity, axis = source.quantity, time_axis(source, "Resampling")
+    if CLIMATOLOGY_BOUNDS in source.bounds:
+        raise GeosphError("A climatology has no time to resample. Resample the series first, and take its climatology.")
+    if how == "sum" and (quantity.kind is Kind.DIRECTION or is_wind(source)):
+        raise GeosphError("A wind or a direction has no total. Use mean().")
+    if how == "sum" and quantity.is_rate:
+        warn(
+            f"{quantity.name!r} is a rate, in {quantity.units}, and sum() adds up its slices as they are. That is a "
+            "total "
+            "only if each slice is one such unit of time long. Otherwise take mean(), and multiply by the period's "
+            "length."
+        )
+    field = Resampled(source, freq, float(min_coverage), how)
+    periods = field.periods
+    covered = np.bincount(periods.of_slices, periods.lengths, field.count) / np.maximum(periods.expected, 1e-9)
+    if covered.max() < min_coverage * (1 - 1e-9):
+        warn(
+            f"The slices of {span_of(axis)} cover at most {covered.max():.0%} of any period of {freq!r}, so every "
+            "one is NaN. Lower min_coverage= to accept that."
+        )
+    return field

@@ -14,10 +14,10 @@ from geosph.quantity import Quantity
 from geosph.reconstruction.climate.operators import InTime
 from geosph.reconstruction.climate.periods import climatology_bounds, one_cycle, span_of
 from geosph.reconstruction.fields.field import Field
-from geosph.reconstruction.formulas import Formula, stack
+from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
-from geosph.reconstruction.terms.term import Variance
+from geosph.reconstruction.terms.variance import Variance
 
 
 class Climatology(InTime, kind="climatology"):
@@ -28,11 +28,12 @@ class Climatology(InTime, kind="climatology"):
     @property
     def quantity(self) -> Quantity:
         attrs = dict(self.source.quantity.attrs)
-        within = re.search(rf"{self.dim}: (\w+)", attrs.pop("cell_methods", ""))
+        before = attrs.pop("cell_methods", "")
         if self.bounds:
             cycle = "days" if self.seasons.cadence == "sub-daily" and len(self.seasons.year.nodes) == 1 else "years"
-            method = within[1] if within else "mean"
-            attrs["cell_methods"] = f"{self.dim}: {method} within {cycle} {self.dim}: mean over {cycle}"
+            within = re.search(rf"{self.dim}: (\w+)", before)
+            first = f"{self.dim}: {within[1] if within else 'mean'} within {cycle}"
+            attrs["cell_methods"] = f"{before if 'over days' in before else first} {self.dim}: mean over {cycle}"
         return Quantity(self.source.quantity.name, attrs | {"long_name": f"normal {attrs['long_name']}"})
 
     @cached_property
@@ -49,7 +50,7 @@ class Climatology(InTime, kind="climatology"):
             attrs = {key: value for key, value in labelled[self.dim].attrs.items() if key != "bounds"}
             labelled[self.dim].attrs = attrs | {"climatology": CLIMATOLOGY_BOUNDS}
             if attrs.get(PERIOD):
-                labelled[self.dim].attrs[PERIOD] = f"{attrs[PERIOD].split()[0]} of the year"
+                labelled[self.dim].attrs[PERIOD] = f"{attrs[PERIOD].removesuffix(' of the year')} of the year"
         return labelled
 
     @cached_property
@@ -80,6 +81,4 @@ class Climatology(InTime, kind="climatology"):
         return Field.chance_above(self, request, threshold)
 
     def _of_mean(self, variance: Variance) -> Variance:
-        means = abs(self.applied(stack([variance.total, variance.changing, variance.lasting], "_part")))
-        total, changing, lasting = (means.take("_part", i) for i in range(3))
-        return Variance.undivided(np.minimum(lasting + changing * self.leverage.isel(self.selection), total))
+        return variance.averaged(self.applied)

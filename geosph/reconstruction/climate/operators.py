@@ -6,7 +6,7 @@ are taken block by block, and slices that could not be fitted are left out of th
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -22,6 +22,8 @@ from geosph.intake.roles import time_dim
 from geosph.intake.seasons import Seasons
 from geosph.reconstruction.fields.averaging import from_sum, summable
 from geosph.reconstruction.fields.field import Derived, Field
+from geosph.reconstruction.fields.fit import Fit
+from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.formulas import Formula, contract
 from geosph.reconstruction.places.requests import Request
 from geosph.transformations import UNBOUNDED
@@ -35,6 +37,25 @@ def time_axis(source: Field, what: str) -> xr.DataArray:
     if dim is None or dim not in source.slices.coords:
         raise GeosphError(f"{what} needs a series, and this field has no time axis. Fit several times together.")
     return source.slices[dim].reset_coords(drop=True)
+
+
+def is_fitted(status: xr.Variable) -> xr.Variable:
+    return (status == Status.OK) | (status == Status.INEXACT)
+
+
+def has_reports(source: Field) -> Array:
+    """For each time, whether any of its slices has enough. This runs no fit, but it reads lazy reports."""
+
+    def by_count(fit: Fit) -> Field:
+        status, observed = fit.reports["status"], fit.reports["observed"]
+        if status.chunks:
+            count = observed.count([dim for dim in observed.dims if dim not in status.dims]).variable.compute()
+            is_few = (count < fit.method.fewest_reports(0)).set_dims(dict(status.sizes))
+            status = status.copy(data=np.where(is_few, Status.TOO_FEW_REPORTS, Status.OK))
+        return Fitted(replace(fit, reports=fit.reports.assign(status=status)))
+
+    status = source.rebuilt(by_count).slices
+    return is_fitted(status.variable).any([dim for dim in status.dims if dim != time_dim(status)]).values
 
 
 def as_indexer(rows: Array) -> Any:
@@ -77,17 +98,16 @@ def _inverse(gram: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class InTime(Derived):
-    """`baseline` numbers the source's slices that count. `picked` is the selection made since along time, if any."""
+class OverTime(Derived):
+    """A field with a time axis of its own. `picked` is the selection made since along that, if any."""
 
-    baseline: Array
-    picked: Array | None = None
-    dropped: bool = False
+    picked: Array | None = field(default=None, kw_only=True)
+    dropped: bool = field(default=False, kw_only=True)
 
     @property
     @abstractmethod
-    def rows(self) -> Array:
-        """The source's slices that label this field's own, before any selection."""
+    def count(self) -> int:
+        """Of its times, before any selection."""
 
     @abstractmethod
     def applied(self, values: Formula) -> Formula:
@@ -100,6 +120,43 @@ class InTime(Derived):
     @property
     def dim(self) -> Any:
         return self.axis.dims[0]
+
+    def isel(self, indexers: Mapping[Any, Any], drop: bool = False) -> Self:
+        others = {dim: index for dim, index in indexers.items() if dim != self.dim}
+        selected = replace(self, source=self.source.isel(others, drop))
+        if self.dim not in indexers:
+            return selected
+        numbers = xr.Variable(self.dim, np.arange(self.count) if self.picked is None else self.picked)
+        return replace(selected, picked=np.asarray(numbers.isel({self.dim: indexers[self.dim]}).values), dropped=drop)
+
+    def coefficients(self, request: Request) -> Formula:
+        return self.applied(self.source.coefficients(request))
+
+    def coverage(self, request: Request) -> Any:
+        """Where the source has values at all times."""
+        covered = self.source.coverage(request)
+        if self.dim not in getattr(covered, "sizes", ()):
+            return covered
+        return Formula.of((covered == 0).sum([self.dim]).lazy_sum(self.source.slices.variable, self.dim)) == 0
+
+
+@dataclass(frozen=True, eq=False)
+class InTime(OverTime):
+    """`baseline` numbers the source's slices that count."""
+
+    baseline: Array
+
+    @property
+    def count(self) -> int:
+        return self.rows.size
+
+    def outside_record(self) -> None:
+        return None
+
+    @property
+    @abstractmethod
+    def rows(self) -> Array:
+        """The source's slices that label this field's own, before any selection."""
 
     @cached_property
     def seasons(self) -> Seasons:
@@ -117,27 +174,6 @@ class InTime(Derived):
     @cached_property
     def slices(self) -> xr.DataArray:
         return self.source.slices.isel(self.selection, drop=self.dropped)
-
-    def outside_record(self) -> None:
-        return None
-
-    def isel(self, indexers: Mapping[Any, Any], drop: bool = False) -> Self:
-        others = {dim: index for dim, index in indexers.items() if dim != self.dim}
-        field = replace(self, source=self.source.isel(others, drop))
-        if self.dim not in indexers:
-            return field
-        numbers = xr.Variable(self.dim, np.arange(len(self.rows)) if self.picked is None else self.picked)
-        return replace(field, picked=np.asarray(numbers.isel({self.dim: indexers[self.dim]}).values), dropped=drop)
-
-    def coefficients(self, request: Request) -> Formula:
-        return self.applied(self.source.coefficients(request))
-
-    def coverage(self, request: Request) -> Any:
-        """Where the source has values at all times."""
-        covered = self.source.coverage(request)
-        if self.dim not in getattr(covered, "sizes", ()):
-            return covered
-        return Formula.of((covered == 0).sum([self.dim]).lazy_sum(self.source.slices.variable, self.dim)) == 0
 
     @cached_property
     def regression(self) -> Regression:

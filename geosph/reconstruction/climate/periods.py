@@ -1,7 +1,7 @@
 """Baselines, and the labels and bounds of a climatology."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ import xarray as xr
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, warn
 from geosph.intake.seasons import Clock, Seasons
-from geosph.intake.time_axis import as_dates, date_keys, is_time, keys_spanned
+from geosph.intake.time_axis import MONTH, as_dates, date_keys, is_time, keys_spanned
 from geosph.labels import value_label
 
 Baseline = Sequence[Any]
+
+# A baseline with less than this share of its years draws a warning.
+COMPLETE = 0.8
 
 
 def span_of(axis: xr.DataArray) -> str:
@@ -31,10 +34,23 @@ def _between(times: Array, first: Any, last: Any) -> Array:
     return np.sort(numbers.sortby("time").sel(time=slice(first, last)).values)
 
 
-def baseline_slices(axis: xr.DataArray, baseline: Baseline | None) -> Array:
-    """The slices from the start of `first` to the end of `last`."""
-    if baseline is None:
-        return np.arange(axis.size)
+def _years_wanted(first: Any, last: Any) -> float:
+    try:
+        return max((keys_spanned(last)[1] - keys_spanned(first)[0]) // MONTH / 12, 1)
+    except ValueError:
+        years = [re.match(r"\d+", str(end)) for end in (first, last)]
+        return float(years[1][0]) - float(years[0][0]) + 1 if years[0] and years[1] else 0
+
+
+def years_covered(axis: xr.DataArray) -> float:
+    """How many years have slices, on average over the months that have any."""
+    clock = Clock.of(axis)
+    months = clock.months * (clock.cadence != "yearly")
+    return len(np.unique(np.c_[np.floor(clock.years), months], axis=0)) / max(len(np.unique(months)), 1)
+
+
+def baseline_slices(axis: xr.DataArray, baseline: Baseline, has_reports: Callable[[], Array]) -> Array:
+    """The slices from the start of `first` to the end of `last`. Only those that have reports count as cover."""
     dates, example = as_dates(axis), "Give the first and the last year or date, as in ('1961', '1990')."
     try:
         first, last = (baseline.start, baseline.stop) if isinstance(baseline, slice) else baseline
@@ -45,16 +61,20 @@ def baseline_slices(axis: xr.DataArray, baseline: Baseline | None) -> Array:
         chosen = _between(axis.values if dates is None else dates, *ends)
     except (KeyError, TypeError, ValueError):
         raise GeosphError(f"The baseline {baseline!r} is not understood. {example}") from None
-    years = [re.match(r"\d+", str(end)) for end in (first, last)]
-    wanted = float(years[1][0]) - float(years[0][0]) + 1 if years[0] and years[1] else 0
+    wanted = _years_wanted(first, last)
     covered = np.ptp(np.floor(Clock.of(axis).years[chosen])) + 1 if len(chosen) else 0
     if not covered or covered < wanted / 2:
         raise GeosphError(
             f"The baseline {first} to {last} lies {'mostly ' * bool(covered)}outside the record, {span_of(axis)}. "
             "Choose one within it."
         )
-    if covered < wanted:
-        warn(f"The record covers only {span_of(axis[chosen])} of the baseline {first} to {last}, so that part is used.")
+    if not len(reported := chosen[has_reports()[chosen]]):
+        raise GeosphError(f"The baseline {first} to {last} has no reports. Choose one that has.")
+    if (covered := years_covered(axis[reported])) < COMPLETE * wanted:
+        warn(
+            f"The reports cover only {span_of(axis[reported])} of the baseline {first} to {last}, which is "
+            f"{covered:.3g} of its {wanted:.3g} years. Its mean is of that part."
+        )
     return chosen
 
 

@@ -8,13 +8,11 @@ import xarray as xr
 
 from geosph.errors import GeosphError, warn
 from geosph.intake.seasons import Clock
-from geosph.reconstruction.climate.periods import Baseline
+from geosph.reconstruction.climate.periods import COMPLETE, Baseline
 from geosph.reconstruction.fields.field import Field
 
 _TOGETHER = "Fit the baseline's years and the new slices together."
 _WHOLE_YEARS = (r"(\d{1,4})(?:-0?1(?:-0?1)?)?", r"(\d{1,4})(?:-12(?:-3[01])?)?")
-# A baseline with less than this share of its years draws a warning.
-COMPLETE = 0.8
 
 
 def years_of_record(source: Field, axis: xr.DataArray, baseline: Baseline) -> tuple[int, int] | None:
@@ -60,3 +58,15 @@ def _check_history(source: Field, history: xr.Dataset) -> None:
             f"The history holds seasonal means of the {source.link.transform} of {cadence} reports, which do not give "
             f"the mean of the reports. {_TOGETHER}"
         )
+
+
+def years_with_spread(source: Field, years: tuple[int, int] | None) -> tuple[int, int]:
+    """Those from which a spread is taken: by default, all of the record."""
+    history = source.fit.history
+    assert history is not None
+    _check_history(source, history)
+    if (cadence := json.loads(history.attrs["seasons"])["cadence"]) not in ("monthly", "yearly"):
+        raise GeosphError(
+            f"The history holds seasonal means, which do not give the spread of {cadence} values. {_TOGETHER}"
+        )
+    return years or (int(history["year"][0]), int(history["year"][-1]))

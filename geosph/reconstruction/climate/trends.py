@@ -1,8 +1,8 @@
 """The linear trend of a series, with an error that allows for autocorrelation.
 
 What makes a trend uncertain is the slow part of the scatter about it. That is measured directly, as the mean square of
-the series' projections on the slowest cosines (Lazarus, Lewis, Stock and Watson, 2018), so no model of the memory is
-needed, and gaps and any cadence are allowed for.
+the series' projections on the slowest cosines (Lazarus, Lewis, Stock and Watson, 2018), which allows for gaps and any
+cadence. A trend is slower still, and the fit's model of persistence says how much more varies at that pace.
 """
 
 from typing import Any
@@ -21,9 +21,11 @@ from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.formulas import Formula, contract, stack
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
-from geosph.reconstruction.terms.term import Variance
+from geosph.reconstruction.terms.variance import Variance
 
 _MOST_COSINES = 24
+# The scatter is never taken for more than this many times what the cosines show.
+_MOST_REDNESS = 4.0
 # The field's own error is taken from this many slices, spread over the series.
 _ERROR_SLICES = 24
 
@@ -90,7 +92,7 @@ class Trend(InTime, kind="trend"):
 
     def variance(self, request: Request) -> Variance:
         request = self.passed_on(request)
-        return self._error(self.source.values(request), self.source.variance(request).changing)
+        return self._error(self.source.values(request), self.source.variance(request))
 
     def mean(self, request: Request, weights: Formula, dims: Any) -> Formula:
         return self.applied(self.source.mean(self.passed_on(request), weights, dims))
@@ -98,7 +100,7 @@ class Trend(InTime, kind="trend"):
     def mean_variance(self, request: Request, weights: Formula) -> Variance:
         request = self.passed_on(request)
         means = self.source.mean(request, weights, request.target.dims)
-        return self._error(means, self.source.mean_variance(request, weights).changing)
+        return self._error(means, self.source.mean_variance(request, weights))
 
     def chance_above(self, request: Request, threshold: Any) -> Formula:
         return Field.chance_above(self, request, threshold)
@@ -110,15 +112,32 @@ class Trend(InTime, kind="trend"):
         projector = whitening.take("_other", slice(at, None)) * unit.where(unit < 1e5 / np.ptp(self._decades))
         return contract(projector, self.regression.sums(values), "_term")
 
-    def _error(self, values: Formula, variance: Formula) -> Variance:
-        """From the scatter; and from the field's own error, which far from stations shows in no scatter."""
-        scatter = (self._projected(values).take("_other", slice(1, None)) ** 2).sum(["_other"]) / self.freedom
-        # Widened so that 1.96 of these errors are Student's 95% interval.
-        scatter = scatter * (stdtrit(self.freedom, 0.975) / ndtri(0.975)) ** 2
+    def _scatter(self, values: Formula) -> Formula:
+        """The variance of the slope, if the series varied as much at its pace as at that of the cosines."""
+        return (self._projected(values).take("_other", slice(1, None)) ** 2).sum(["_other"]) / self.freedom
+
+    def _redness(self, variance: Variance) -> Any:
+        """The variance of the slope over what `_scatter` makes of it, for a series that persists as the field does."""
+        roots = [piece.root for source in variance.sources() for piece in source[:1] if "_part" in piece.root.sizes]
+        if not roots:
+            return 1
+        without_trend = self._projected(roots[0].take("_part", 1).take("_draw", slice(1, None))) ** 2
+        of_slope = without_trend.take("_other", 0).sum(["_draw"])
+        of_cosines = without_trend.take("_other", slice(1, None)).sum(["_draw", "_other"]) / self.freedom
+        return np.minimum(np.maximum(of_slope / np.maximum(of_cosines, 1e-300), 1), _MOST_REDNESS)
+
+    def _typical(self, variance: Formula) -> Formula:
+        """Its mean over some slices, each by how much it counts in the slope."""
         some = np.unique(((np.arange(_ERROR_SLICES) + 0.5) / _ERROR_SLICES * self.axis.size).astype(int))
         variance, pull = variance.isel({self.dim: some}), xr.Variable(self.dim, self._decades[some] ** 2)
-        both = contract(
-            stack([variance.where(np.isfinite(variance), 0), np.isfinite(variance)], "_part"), pull, self.dim
-        )
-        sums = Formula.of(both.lazy_sum(self.source.slices.variable.isel({self.dim: some}), self.dim))
-        return Variance.undivided(scatter + sums.take("_part", 0) / sums.take("_part", 1) / (self._decades**2).sum())
+        both = stack([variance.where(np.isfinite(variance), 0), np.isfinite(variance)], "_sum")
+        slices = self.source.slices.variable.isel({self.dim: some})
+        sums = Formula.of(contract(both, pull, self.dim).lazy_sum(slices, self.dim))
+        return sums.take("_sum", 0) / sums.take("_sum", 1)
+
+    def _error(self, values: Formula, variance: Variance) -> Variance:
+        """From the scatter; and from the field's own error, which far from stations shows in no scatter."""
+        # Widened so that 1.96 of these errors are Student's 95% interval.
+        widening = (stdtrit(self.freedom, 0.975) / ndtri(0.975)) ** 2
+        scatter = self._scatter(values) * self._redness(variance) * widening
+        return Variance(scatter + variance.through(self.applied, self._typical).total)

@@ -11,7 +11,8 @@ from geosph.core.harmonics.basis import degrees_and_orders
 from geosph.core.sphere import EARTH_RADIUS_KM, Array
 from geosph.errors import GeosphError
 from geosph.quantity import Quantity
-from geosph.reconstruction.fields.field import Derived, Field, Fit, WithoutErrors
+from geosph.reconstruction.fields.field import Derived, Field, WithoutErrors
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.requests import Request
@@ -26,7 +27,8 @@ class Members(WithoutErrors, kind="members"):
     def of(cls, fit: Fit, count: int, seed: int) -> "Members":
         if "member" in fit.reports.dims:
             raise GeosphError("The fit has a dimension 'member' already. Select one, or rename it before fitting.")
-        terms = tuple(term.drawn(count, (seed,)) for term in fit.terms)
+        fit = fit.with_origin()
+        terms = tuple(term.drawn(count, (seed,), fit.memory().for_draws()) for term in fit.terms)
         status = fit.reports["status"].variable
         labels = ("member", np.arange(count), {"standard_name": "realization", "long_name": "member", "units": "1"})
         reports = fit.reports.rename({"member": "member_of_reports"} if "member" in fit.reports.coords else {})

@@ -11,51 +11,17 @@ import xarray as xr
 from scipy.special import ndtr
 
 from geosph.core.harmonics.analysis import analyse_grid, gauss_grid
-from geosph.core.solvers.method import Method
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.quantity import Quantity
 from geosph.reconstruction.fields.averaging import weighted_mean
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.formulas import Arrays, Formula, by_slices
 from geosph.reconstruction.parts import Part
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
-from geosph.reconstruction.terms.term import Term, Variance
+from geosph.reconstruction.terms.variance import Variance
 from geosph.transformations import UNBOUNDED, Link
-
-
-@dataclass(frozen=True, eq=False)
-class Fit(Part, kind="fit"):
-    """link(report) = Σ terms + noise.
-
-    `reports` holds what was observed and what became of it, by slice and station. `method` is how slices were solved.
-    """
-
-    terms: tuple[Term, ...]
-    link: Link
-    quantity: Quantity
-    method: Method
-    exact_ids: tuple[str, ...]
-    reports: xr.Dataset
-
-    @property
-    def is_lazy(self) -> bool:
-        return self.reports["status"].chunks is not None
-
-    @property
-    def history(self) -> xr.Dataset | None:
-        return next((term.history for term in self.terms if term.history is not None), None)
-
-    @property
-    def outside_record(self) -> str | None:
-        return next(filter(None, (term.outside_record for term in self.terms)), None)
-
-    @property
-    def has_given_terms(self) -> bool:
-        return any(term.is_given for term in self.terms)
-
-    def only(self, keep: Callable[[Term], bool]) -> Self:
-        return replace(self, terms=tuple(filter(keep, self.terms)))
 
 
 class Field(Part, ABC):

@@ -1,9 +1,9 @@
 """A field as it was fitted: the sum of its terms, through its link."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -15,14 +15,16 @@ from geosph.errors import GeosphError
 from geosph.intake.roles import time_dim
 from geosph.intake.valid_time import with_periods
 from geosph.quantity import Quantity
-from geosph.reconstruction.fields.field import Derived, Field, Fit
+from geosph.reconstruction.fields.field import Derived, Field
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.showers import any_wet, chance_of_more, has_showers
 from geosph.reconstruction.fields.totals import variance_share
 from geosph.reconstruction.formulas import Arrays, Formula, by_slices, runs_alike
 from geosph.reconstruction.places.covariates import covariate_at
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
-from geosph.reconstruction.terms.term import Query, Variance
+from geosph.reconstruction.terms.term import Query
+from geosph.reconstruction.terms.variance import Variance
 from geosph.transformations import Link
 
 
@@ -83,6 +85,9 @@ class Fitted(Field, kind="fitted"):
             )
         return record
 
+    def isel(self, indexers: Mapping[Any, Any], drop: bool = False) -> Self:
+        return replace(self, model=self.model.isel(indexers, drop))
+
     def rebuilt(self, change: Callable[[Fit], Field]) -> Field:
         return change(self.fit)
 
@@ -114,8 +119,7 @@ class Fitted(Field, kind="fitted"):
         variance = self._latent_variance(query)
         if not self.link.transform:
             return variance
-        latent = self._latent(query)
-        return variance.mapped(lambda part: self.link.spread(latent, np.sqrt(part)) ** 2)
+        return variance.with_total(self.link.spread(self._latent(query), np.sqrt(variance.total)) ** 2)
 
     def mean_variance(self, request: Request, weights: Formula) -> Variance:
         query = self._query(request)
@@ -152,7 +156,15 @@ class Fitted(Field, kind="fitted"):
             for name, quantity in term.covariates.items()
         }
         changes_only = request.part == "changes"
-        return Query(request.target, self.slices.variable, covariates, changes_only, request.scalar, request.years)
+        return Query(
+            request.target,
+            self.slices.variable,
+            covariates,
+            self.fit.memory,
+            changes_only,
+            request.scalar,
+            request.years,
+        )
 
     def _latent(self, query: Query) -> Formula:
         """Before the link is undone. Only through a linear link can a part of the sum be left out."""

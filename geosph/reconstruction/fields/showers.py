@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaincc
 
-from geosph.reconstruction.fields.field import Fit
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.formulas import Formula
 
 # Where the field is dry, a report's mean is still this share of its usual error.

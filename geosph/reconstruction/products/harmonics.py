@@ -12,6 +12,7 @@ from geosph.core.sphere import Array, positions
 from geosph.errors import GeosphError, listing, warn, warn_unused
 from geosph.extras import import_extra
 from geosph.intake.roles import COORDINATE_ATTRS
+from geosph.intake.time_axis import with_own_bounds
 from geosph.quantity import Kind
 from geosph.reconstruction.fields.derived import Laplacian, Truncation
 from geosph.reconstruction.fields.field import Field
@@ -51,7 +52,8 @@ def _say_if_projected(field: Field, what: str) -> dict[str, str]:
 
 def _labelled(field: Field, values: Formula | xr.Variable, name: str, attrs: Any, **coords: Any) -> xr.DataArray:
     lazy = values.lazy(field.slices.variable) if isinstance(values, Formula) else values
-    return xr.DataArray(lazy.data, dict(field.slices.coords.variables) | coords, lazy.dims, name, dict(attrs))
+    result = xr.DataArray(lazy.data, dict(field.slices.coords.variables) | coords, lazy.dims, name, dict(attrs))
+    return with_own_bounds(result, field.bounds)
 
 
 def at_zero_covariates(field: Field) -> Formula:
@@ -108,7 +110,8 @@ def zonal_mean(field: Field, resolution: float, lat: ArrayLike | None, covariate
         )
     else:
         means = _by_quadrature(field, rings, None, covariates)
-    quantity = field.quantity.changed(long_name=f"zonal mean of {field.quantity.long_name}")
+    methods = f"{field.quantity.attrs.get('cell_methods', '')} longitude: mean".strip()
+    quantity = field.quantity.changed(long_name=f"zonal mean of {field.quantity.long_name}", cell_methods=methods)
     axis = ("lat", rings, COORDINATE_ATTRS["lat"] | {"axis": "Y"})
     return _labelled(field, means, quantity.name, quantity.attrs, lat=axis)
 

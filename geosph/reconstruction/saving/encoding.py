@@ -13,11 +13,14 @@ import xarray as xr
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.solvers.method import Method
 from geosph.quantity import Quantity
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.parts import Part
 from geosph.reconstruction.terms.term import Term
 from geosph.transformations import Link
 
 _SETTINGS: dict[str, Any] = {"method": Method, "smoothing": Smoothing, "link": Link, "quantity": Quantity}
+# The arrays of an outside reference have slices of their own, whatever those are called.
+_APART = "reference"
 
 
 class Encoder:
@@ -28,13 +31,15 @@ class Encoder:
         self.variables: dict[str, xr.Variable] = {}
 
     def encode(self, value: Any, prefix: str = "", name: str = "") -> Any:
-        if value is self._reports:
+        prefix = f"{_APART}{len(self.variables)}_" if name == "reference" else prefix
+        if value is self._reports and not prefix.startswith(_APART):
             return {"kind": "reports", "variables": list(value.data_vars), "coords": list(value.coords)}
         if isinstance(value, xr.Variable):
             return self._array(value, prefix, name)
         if isinstance(value, xr.Dataset):
             arrays = {key: self._array(array, f"{prefix}{name}_", key) for key, array in value.variables.items()}
             return {"kind": "dataset", "arrays": arrays, "coords": list(value.coords), "attrs": value.attrs}
+        value = value.for_saving() if isinstance(value, Fit) else value
         if isinstance(value, (Part, *_SETTINGS.values())):
             return self._object(value, f"{prefix}{value.kind}_" if isinstance(value, Term) else prefix)
         if isinstance(value, dict):
@@ -49,10 +54,12 @@ class Encoder:
 
     def _object(self, value: Any, prefix: str) -> dict[str, Any]:
         kind = value.kind if isinstance(value, Part) else type(value).__name__.lower()
-        return {"kind": kind} | {f.name: self.encode(getattr(value, f.name), prefix, f.name) for f in fields(value)}
+        names = [field.name for field in fields(value) if field.metadata.get("saved", True)]
+        return {"kind": kind} | {name: self.encode(getattr(value, name), prefix, name) for name in names}
 
     def _array(self, array: xr.Variable, prefix: str, name: Any) -> dict[str, Any]:
-        dims = [dim if dim in self._reports["status"].dims else f"{prefix}{dim}" for dim in array.dims]
+        is_shared = {dim: dim in self._reports["status"].dims and not prefix.startswith(_APART) for dim in array.dims}
+        dims = [dim if is_shared[dim] else f"{prefix}{dim}" for dim in array.dims]
         # A user's name for a covariate may be no name for NetCDF.
         stored = f"{prefix}{name if str(name).isidentifier() else 'array'}"
         while stored in self.variables or stored in self._reports.variables:

@@ -14,12 +14,15 @@ import xarray as xr
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import FIELD_ARRAYS
 from geosph.core.solvers.method import Method
+from geosph.intake.roles import time_dim
 from geosph.quantity import Quantity
 from geosph.reconstruction.climate.anomalies import Anomalies
 from geosph.reconstruction.climate.climatology import Climatology
+from geosph.reconstruction.climate.departures import FromRecord
 from geosph.reconstruction.climate.trends import Trend
 from geosph.reconstruction.fields.derived import Described, FixedCovariates, Increment, Members
-from geosph.reconstruction.fields.field import Field, Fit
+from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.fields.winds import scalar_of
 from geosph.reconstruction.terms.background import Background
@@ -51,7 +54,12 @@ def migrated(data: xr.Dataset, recipe: Recipe, version: int) -> Field:
     for step in recipe.get("steps", ()):
         picked = None if step["picked"] is None else np.array(step["picked"])
         relative = {"relative": step["relative"]} if "relative" in step else {}
-        field = _OPERATORS[step["kind"]](field, np.array(step["baseline"], int), picked, step["dropped"], **relative)
+        if len(step["baseline"]):
+            baseline = np.array(step["baseline"], int)
+            field = _OPERATORS[step["kind"]](field, baseline, picked=picked, dropped=step["dropped"], **relative)
+        else:
+            field = FromRecord(field, **relative)
+            field = field if picked is None else field.isel({time_dim(field.slices): picked}, step["dropped"])
     return field
 
 

@@ -14,7 +14,7 @@ from geosph.intake.time_axis import with_durations
 from geosph.labels import value_label
 from geosph.observations.files.contents import expand, kind_of
 from geosph.observations.files.netcdf import LAZY_BYTES, damage_named, lazily, open_raw
-from geosph.reconstruction.climate.operators import InTime
+from geosph.reconstruction.climate.operators import OverTime
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.products.describing import CONVENTION, provenance
 from geosph.reconstruction.saving.encoding import Encoder, decode
@@ -35,7 +35,7 @@ def encode(field: Field) -> xr.Dataset:
         "shared": [name for name, v in data.variables.items() if v.ndim and not slice_dims & set(v.dims)],
         "sizes": {dim: size for dim, size in data.sizes.items() if dim not in slice_dims},
         # An operator in time numbers the slices, so none of them may go or change its place.
-        "axes": [step.dim for step in field.steps if isinstance(step, InTime)],
+        "axes": [step.dim for step in field.steps if isinstance(step, OverTime)],
     }
     data = data.assign_attrs(provenance(field), convention=CONVENTION)
     data.attrs |= {_VERSION: np.int32(FORMAT_VERSION), _RECIPE: json.dumps(recipe, allow_nan=False)}

@@ -6,12 +6,34 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geosph.errors import counted, warn
-from geosph.intake.grids import Grid, find_grid
+from geosph.errors import GeosphError, counted, listing, warn
+from geosph.intake.decoding import decoded_array
+from geosph.intake.gridded_winds import gridded_wind
+from geosph.intake.grids import Grid, field_named, find_grid
+from geosph.intake.roles import time_dim
+from geosph.intake.valid_time import CYCLES, for_slices
+from geosph.observations.files.gridded import opened
+from geosph.quantity import Quantity
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.on_target import interpolated
 from geosph.reconstruction.terms.term import Query, Term
 from geosph.transformations import Link
+from geosph.units import spelled
+
+
+def gridded_field(given: Any, name: str, what: str, wind: tuple[str | None, str | None] | None = None) -> xr.DataArray:
+    """From a DataArray, a Dataset or a file.
+
+    `wind` asks for both components, and gives the names that they may have.
+    """
+    given = opened(given)
+    if wind:
+        return gridded_wind(given, wind, what)
+    if isinstance(given, xr.Dataset):
+        given = field_named(given, name, what)
+    if not isinstance(given, xr.DataArray):
+        raise GeosphError(f"{what} must be a gridded DataArray, not a {type(given).__name__}.")
+    return decoded_array(given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +55,28 @@ class Background(Term, kind="background"):
         names += [grid.projection.name] if grid.projection else []
         coords = {name: bare(field[name].variable) for name in names}
         return cls(bare(field.variable), xr.Dataset(coords=coords), link, repeats_yearly)
+
+    @classmethod
+    def matched(
+        cls, field: xr.DataArray, slices: xr.DataArray, quantity: Quantity, link: Link, what: str
+    ) -> "Background":
+        """With a field for each of the slices, in the quantity's units."""
+        grid, (factor, shift) = find_grid(field, what), Quantity.of(field).conversion_to(quantity, what)
+        is_cycle = bool(set(CYCLES) & set(field.indexes))
+        dated = (coord.dtype.kind == "M" for coord in field.coords.values() if coord.ndim)
+        has_times = time_dim(field) is not None or any(dated)
+
+        field, kept = for_slices(field, slices, what), (*slices.dims, *grid.dims)
+        field = field.squeeze([dim for dim, size in field.sizes.items() if size == 1 and dim not in kept], drop=True)
+        if further := [dim for dim in field.dims if dim not in kept]:
+            raise GeosphError(f"{what} also varies along {listing(further)}, and the reports do not. Select one field.")
+        field = field.transpose(*kept, missing_dims="ignore")
+        if (factor, shift) != (1, 0):
+            field = field.astype(float) * factor + shift
+        if link.transform == "log":
+            field = field.where(field > 0)
+        field.attrs = {"long_name": "background"} | ({"units": spelled(quantity.units)} if quantity.units else {})
+        return cls.of(field, grid, link, repeats_yearly=is_cycle or not has_times)
 
     @property
     def is_prior(self) -> bool:
@@ -61,6 +105,11 @@ class Background(Term, kind="background"):
                 f"lat={lat:g}, lon={lon:g}, so the field is NaN there. Narrow the area with region= or like=."
             )
         return self.link.of_background(interpolated(self.cells, grid, weights, target))
+
+    def taken_from(self, reports: Formula, query: Query, stations: Any) -> Formula:
+        grid = find_grid(self.grid, "The background")
+        cells = interpolated(self.cells, grid, grid.weights(*query.target.flat()), query.target)
+        return reports - self.link.of_background(cells)
 
     def coverage(self, query: Query) -> Any:
         grid = find_grid(self.grid, "The background")

@@ -12,8 +12,10 @@ import xarray as xr
 from geosph.errors import GeosphError
 from geosph.reconstruction.formulas import Formula, contract
 from geosph.reconstruction.terms.past import past_anomalies
+from geosph.reconstruction.terms.persistence import Mixture, lasting_source
 from geosph.reconstruction.terms.polynomial import polynomial_values
-from geosph.reconstruction.terms.term import Query, Variance, Wrapping
+from geosph.reconstruction.terms.term import Query, Wrapping
+from geosph.reconstruction.terms.variance import Variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,10 @@ class Normals(Wrapping, kind="normals"):
         normals = contract(self.weights, self.by_station, "season").lazy(slices, last=["station"])
         return {"normal": xr.Variable(normals.dims, normals.data, {"long_name": "normal of the station"})}
 
+    def taken_from(self, reports: Formula, query: Query, stations: Any) -> Formula:
+        chosen = self.by_station.isel(station=xr.Variable("point", stations))
+        return reports - contract(self.weights, chosen, "season")
+
     def variance(self, query: Query) -> Variance:
         return Variance() if query.changes_only else self._lasting(self.inner.variance(query), query)
 
@@ -76,8 +82,10 @@ class Normals(Wrapping, kind="normals"):
         """A station's normal differs from the field of normals around it."""
         return 0 if query.changes_only else abs(self._for_times(self.inner.noise_variance(query), query))
 
-    def drawn(self, count: int, seed: tuple[int, ...]) -> Self:
-        return replace(self, inner=self.inner.drawn(count, (*seed, 1)))
+    def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Self:
+        """The stations miss the same features in every season."""
+        streams = mixture.streams.isel(dict.fromkeys(self._time_dims, 0))
+        return replace(self, inner=self.inner.drawn(count, (*seed, 1), Mixture.lasting(streams)))
 
     @property
     def _time_dims(self) -> list[Any]:
@@ -95,7 +103,7 @@ class Normals(Wrapping, kind="normals"):
 
     def _lasting(self, by_season: Variance, query: Query) -> Variance:
         variance = abs(self._for_times(by_season.total, query))
-        return Variance(total=variance, lasting=variance)
+        return Variance(variance, lambda: [lasting_source(variance)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,13 +116,18 @@ class Scaled(Wrapping, kind="scaled"):
     def values(self, query: Query) -> Formula:
         return self._scale(query) * self.inner.values(query)
 
+    @property
+    def fitted_to(self) -> Any:
+        return self.inner.fitted_to
+
+    def taken_from(self, reports: Formula, query: Query, stations: Any) -> Formula:
+        return reports / self._scale(query)
+
     def variance(self, query: Query) -> Variance:
-        variance = self._scale(query) ** 2 * self.inner.variance(query).total
-        return Variance(total=variance, changing=variance)
+        return self.inner.variance(query).scaled(self._scale(query))
 
     def mean_variance(self, query: Query, weights: Formula) -> Variance:
-        variance = self.inner.mean_variance(query, weights * self._scale(query)).total
-        return Variance(total=variance, changing=variance)
+        return self.inner.mean_variance(query, weights * self._scale(query))
 
     def noise_variance(self, query: Query) -> Formula:
         return self._scale(query) ** 2 * self.inner.noise_variance(query)

@@ -11,6 +11,7 @@ from geosph.errors import GeosphError
 from geosph.reconstruction.formulas import Arrays, Formula, by_slices
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
+from geosph.reconstruction.terms.persistence import Mixture
 from geosph.reconstruction.terms.term import Query, Term
 
 
@@ -42,5 +43,5 @@ class Polynomial(Term, kind="polynomial"):
     def harmonics(self, request: Request) -> Formula:
         return Formula.of(self.coefficients)
 
-    def drawn(self, count: int, seed: tuple[int, ...]) -> Term:
+    def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Term:
         raise GeosphError("Members are drawn from the fitted field, and this file holds only what was derived from it.")

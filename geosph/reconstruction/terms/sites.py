@@ -91,6 +91,16 @@ class SiteBlock:
                 placed &= np.isfinite(values)
         return placed
 
+    def all_covariates(self) -> Array:
+        """(slice, site, covariate), for sites that do not move."""
+        columns = np.empty((*self.lat.shape, len(self._covariates)))
+        for k, (name, values) in enumerate(self._covariates.items()):
+            is_lacking = np.isnan(values) & (name == "elevation")
+            columns[..., k] = (
+                np.where(is_lacking, orography(self.lat[0], self.lon[0]), values) if is_lacking.any() else values
+            )
+        return columns
+
     def network(self, i: int, which: Array) -> Network:
         """Some sites of one slice, as they were fitted."""
         lat, lon = self.lat[i, which], self.lon[i, which]

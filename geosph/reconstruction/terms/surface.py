@@ -1,6 +1,6 @@
 """The term that is fitted anew to each slice: p + Σ h·b, for covariates h."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -19,9 +19,11 @@ from geosph.quantity import Quantity
 from geosph.reconstruction.formulas import Formula, by_slices
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.terms import synthesis
+from geosph.reconstruction.terms.persistence import Mixture
 from geosph.reconstruction.terms.polynomial import polynomial_values
 from geosph.reconstruction.terms.sites import Noise, Sites
-from geosph.reconstruction.terms.term import Query, Term, Variance, Wrapping
+from geosph.reconstruction.terms.term import Query, Term, Wrapping
+from geosph.reconstruction.terms.variance import Source, Variance
 
 # Beyond this many pairs of a station and a place, values are found through harmonics.
 _TRANSFORM_PAIRS = 2e7
@@ -35,7 +37,7 @@ _MEMBER_BYTES = 2000
 class Surface(Term, kind="surface"):
     """`arrays` hold it as polynomials or in station form, as `core.network.Fits` describes them.
 
-    Each slice's `number` stays with it through any selection, and so gives it random numbers of its own.
+    `number` has the dimensions of its slices.
     """
 
     method: Method
@@ -60,6 +62,10 @@ class Surface(Term, kind="surface"):
     def covariates(self) -> Mapping[str, Quantity]:
         return self.sites.quantities
 
+    @property
+    def fitted_to(self) -> tuple[Method, Sites, Noise]:
+        return self.method, self.sites, self.noise
+
     def values(self, query: Query) -> Formula:
         return self._on_target(synthesis.values, query, self._form, query.target.sizes, load=self._load(query))
 
@@ -83,12 +89,24 @@ class Surface(Term, kind="surface"):
         # Each slice costs much, unless it shares the pattern of the one before.
         most = max(16, 4000 // self.sites.used.sizes["station"]) if self.method.smoothing else 128
         relative = self._on_target(synthesis.variance, query, self._reports, self._sizes(query), most=most)
-        return Variance.undivided(self.noise.scaled(relative))
+        return self._with_memory(query, relative, lambda near: np.minimum(relative, near))
 
     def mean_variance(self, query: Query, weights: Formula) -> Variance:
         inputs = self._reports | {"shares": self._alike_for_components(weights).ordered(query.target.dims)}
         relative = self._on_target(synthesis.mean_variance, query, inputs, self._components, most=64)
-        return Variance.undivided(self.noise.scaled(relative))
+        # An area has places near stations and far from them.
+        return self._with_memory(query, relative, lambda near: relative / 2)
+
+    def _with_memory(self, query: Query, relative: Formula, near_part: Callable[[float], Any]) -> Variance:
+        variance = self.noise.scaled(relative)
+
+        def sources() -> list[Source]:
+            assert query.memory
+            memory = query.memory()
+            near = self.noise.scaled(near_part(memory.persistence.near_variance))
+            return [memory.source(variance, near, query.changes_only)]
+
+        return Variance(variance, sources)
 
     def noise_variance(self, query: Query) -> Formula:
         smoothing, sites = self.method.smoothing, self.sites
@@ -96,15 +114,16 @@ class Surface(Term, kind="surface"):
         inputs = {"lat": sites.lat, "lon": sites.lon, "exact": sites.exact}
         return self.noise.typical_variance(sites.used) * by_slices(work, self.number, inputs, query.target.sizes)
 
-    def drawn(self, count: int, seed: tuple[int, ...]) -> Term:
+    def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Term:
         sizes, slices = self._sizes_of_errors(), {"member": count, **self.number.sizes}
         lengths = {name: prod(own.values()) for name, own in sizes.items()}
         needed = count * (8 * sum(lengths.values()) + _MEMBER_BYTES)
         require_memory(needed, f"Each slice of {count:,} members", "Draw fewer at a time, with several seeds.")
         number = self.number.set_dims(slices)
         inputs = self._reports | {
-            "number": self.number,
-            "position": self.number.copy(data=np.arange(self.number.size).reshape(self.number.shape)),
+            "numbers": mixture.numbers,
+            "weights": mixture.weights,
+            "stream": mixture.streams,
             "member": xr.Variable("member", np.arange(count)),
             "level": self.noise.level,
         }
@@ -191,7 +210,7 @@ class WindSurface(Surface, kind="wind"):
             "coefficient", factors * _metres_to_the_power(request.scalar)
         )
 
-    def drawn(self, count: int, seed: tuple[int, ...]) -> Term:
+    def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Term:
         raise GeosphError("Members are drawn from a fitted scalar, and this field follows from a wind.")
 
     @property

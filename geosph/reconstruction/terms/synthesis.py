@@ -16,8 +16,9 @@ from geosph.core.covariance.wind import Scalar
 from geosph.core.harmonics.analysis import add_polynomials
 from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.vectors import wind_values
+from geosph.core.memory import batches
 from geosph.core.slices import same_rows
-from geosph.core.solvers.draws import draw_errors, wave_values
+from geosph.core.solvers.draws import draw_errors, prior_size, wave_values
 from geosph.core.solvers.means import MeanVariance, WindMeanVariance
 from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.variance import FieldVariance
@@ -193,17 +194,42 @@ def beside_exact(radius_km: float, places: Places, arrays: Arrays) -> Array:
     return shares
 
 
+def _mixed(seed: tuple[int, ...], arrays: Arrays, sizes: Sequence[int]) -> list[Array]:
+    """Standard normal numbers (slice, size), for the noise and for the field.
+
+    Each vector that they are mixed from depends only on the seed, the member, the stream and its own number.
+    """
+    mixed = [np.zeros((len(arrays["member"]), size)) for size in sizes]
+    pairs = np.unique(np.c_[arrays["member"], arrays["stream"]], axis=0, return_inverse=True)[1].ravel()
+    for rows in (np.flatnonzero(pairs == pair) for pair in range(pairs.max() + 1)):
+        key = [*seed, int(arrays["member"][rows[0]]), int(arrays["stream"][rows[0]])]
+        for part, size in enumerate(sizes):
+            weights = arrays["weights"][rows, part]
+            row, entry = np.nonzero(weights)
+            numbers, columns = np.unique(arrays["numbers"][rows][row, entry], return_inverse=True)
+            mixing = np.zeros((len(rows), len(numbers)))
+            mixing[row, columns] = weights[row, entry]
+            for some in batches(len(numbers), max(size, 1), 2**22):
+                vectors = [
+                    np.random.default_rng([*key, part, number]).standard_normal(size) for number in numbers[some]
+                ]
+                mixed[part][rows] += mixing[:, some] @ np.array(vectors)
+    return mixed
+
+
 def draws(recipe: Recipe, lengths: Mapping[str, int], seed: tuple[int, ...], arrays: Arrays) -> Array:
-    """The arrays of each member's error, end to end. They depend on the seed, the member and the slice's number."""
-    sites, ends = recipe.sites(arrays), np.cumsum(list(lengths.values()))
-    errors = np.zeros((len(sites.lat), ends[-1]))
-    for position in np.unique(arrays["position"]):
-        rows = np.flatnonzero(arrays["position"] == position)
-        first = rows[0]
-        if not (used := arrays["used"][first]).any():
-            continue
-        generators = [np.random.default_rng([*seed, arrays["number"][first], i]) for i in arrays["member"][rows]]
-        drawn = draw_errors(recipe.method, sites.network(first, used), arrays["exact"][first, used], generators)
-        for name, columns in zip(lengths, np.split(np.arange(ends[-1]), ends[:-1]), strict=True):
-            errors[np.ix_(rows, columns[used] if name in BY_SITE else columns)] = _flat(drawn[name])
+    """The arrays of each member's error, end to end."""
+    ends, used = np.cumsum(list(lengths.values())), arrays["used"]
+    errors = np.zeros((len(used), ends[-1]))
+    noise, prior = _mixed(seed, arrays, (used.shape[1], prior_size(recipe.method)))
+    for run, which, network in recipe.sites(arrays).runs(used):
+        rows = run.start + np.flatnonzero(used[run].any(axis=1))
+        cells = np.ix_(rows, which)
+        reported = np.where(used[cells], noise[cells], np.nan)
+        drawn = draw_errors(recipe.method, network, arrays["exact"][cells] & used[cells], reported, prior[rows])
+        for name, start, end in zip(lengths, [0, *ends[:-1]], ends, strict=True):
+            if name in BY_SITE:
+                errors[np.ix_(rows, start + which)] = drawn[name]
+            else:
+                errors[rows, start:end] = _flat(drawn[name])
     return errors * arrays["level"][:, None]

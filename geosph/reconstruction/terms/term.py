@@ -11,48 +11,34 @@ from typing import Any, Self
 import xarray as xr
 
 from geosph.core.covariance.wind import Scalar
+from geosph.core.solvers.method import Method
 from geosph.quantity import Quantity
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.parts import Part
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
+from geosph.reconstruction.terms.persistence import Memory, Mixture
+from geosph.reconstruction.terms.sites import Noise, Sites
+from geosph.reconstruction.terms.variance import Variance
 
 
 @dataclass(frozen=True)
 class Query:
-    """A Request as the terms get it: with the fit's slices, and each covariate on the target in its own units."""
+    """A Request as the terms get it: with the fit's slices, and each covariate on the target in its own units.
+
+    `memory` says how errors persist. It is called only when that is needed, since it may have to learn.
+    """
 
     target: Target
     slices: xr.Variable
     covariates: Mapping[str, Formula]
+    memory: Callable[[], Memory] | None = None
     changes_only: bool = False
     scalar: Scalar | None = None
     years: tuple[int, int] | None = None
 
     def of_all(self) -> "Query":
         return replace(self, changes_only=False)
-
-
-@dataclass(frozen=True)
-class Variance:
-    """Of an error: in all; the part that is new in each slice; and the part that every year shares.
-
-    Each is a Formula or 0. Where the parts are not known, each is taken to be the whole.
-    """
-
-    total: Any = 0
-    changing: Any = 0
-    lasting: Any = 0
-
-    @classmethod
-    def undivided(cls, variance: Formula) -> "Variance":
-        return cls(variance, variance, variance)
-
-    def __add__(self, other: "Variance") -> "Variance":
-        return Variance(self.total + other.total, self.changing + other.changing, self.lasting + other.lasting)
-
-    def mapped(self, change: Callable[[Any], Any]) -> "Variance":
-        return Variance(change(self.total), change(self.changing), change(self.lasting))
 
 
 class Term(Part, ABC):
@@ -98,6 +84,11 @@ class Term(Part, ABC):
         return {}
 
     @property
+    def fitted_to(self) -> tuple[Method, Sites, Noise] | None:
+        """How and to which stations, if it is fitted anew to each slice."""
+        return None
+
+    @property
     def history(self) -> xr.Dataset | None:
         """What was learned of the stations for it."""
         return None
@@ -119,6 +110,10 @@ class Term(Part, ABC):
     def at_stations(self, slices: xr.Variable) -> dict[str, xr.Variable]:
         """Its columns in the table of stations, before the link is undone."""
         return {}
+
+    def taken_from(self, reports: Formula, query: Query, stations: Any) -> Formula:
+        """What it leaves of these stations' reports for the terms after it. The query's points are those stations."""
+        return reports
 
     def harmonics(self, request: Request) -> Formula | None:
         """Its coefficients for one value of each covariate, if they can be had without quadrature."""
@@ -144,7 +139,7 @@ class Term(Part, ABC):
         """Of its values from year to year, if that is known."""
         return 0
 
-    def drawn(self, count: int, seed: tuple[int, ...]) -> "Term":
+    def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> "Term":
         """With a draw of its error added for each of `count` members."""
         return self
 
@@ -167,5 +162,5 @@ class Wrapping(Term):
     def covariates(self) -> Mapping[str, Quantity]:
         return self.inner.covariates
 
-    def drawn(self, count: int, seed: tuple[int, ...]) -> Self:
-        return replace(self, inner=self.inner.drawn(count, seed))
+    def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Self:
+        return replace(self, inner=self.inner.drawn(count, seed, mixture))

@@ -26,7 +26,8 @@ def test_anomalies_and_climatology(climate, values):
     assert_allclose(
         climate.anomalies(("2002", "2005")).at(**PLACES).tas, values.groupby("time.month") - normal, atol=1e-9
     )
-    percent = climate.anomalies((2002, 2005), relative=True).at(**PLACES).tas
+    with pytest.warns(geosph.GeosphWarning, match="no true zero"):
+        percent = climate.anomalies((2002, 2005), relative=True).at(**PLACES).tas
     assert_allclose(percent, 100 * (values.groupby("time.month") / normal))
 
 
@@ -93,7 +94,7 @@ def test_a_series_too_large_to_hold_gives_the_same(obs, monkeypatch):
     chances = fitted.anomalies().exceedance(0.1).to_grid(30).compute()
     for name in (
         "climate.anomalies._KEPT_BYTES",
-        "climate.anomalies._KEPT_VARIANCE_BYTES",
+        "climate.anomalies._KEPT_ERROR_BYTES",
         "formulas._KEPT_INPUT_BYTES",
     ):
         monkeypatch.setattr(f"geosph.reconstruction.{name}", 0)
@@ -123,7 +124,7 @@ def long_series():
     ids=["grid", "anomalies", "chances", "reduced", "mean of anomalies", "mean of a masked grid"],
 )
 def test_a_long_series_is_gridded_a_few_blocks_at_a_time(long_series, computed, work, tmp_path, monkeypatch):
-    for name in ("climate.anomalies._KEPT_BYTES", "climate.anomalies._KEPT_VARIANCE_BYTES"):
+    for name in ("climate.anomalies._KEPT_BYTES", "climate.anomalies._KEPT_ERROR_BYTES"):
         monkeypatch.setattr(f"geosph.reconstruction.{name}", 0)
     monkeypatch.setattr("geosph.reconstruction.formulas._BLOCK_VALUES", 2 * 6 * 12)
     fitted, held = long_series.compute() if computed else long_series, []

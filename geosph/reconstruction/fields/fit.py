@@ -1,0 +1,91 @@
+"""What was fitted."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from geosph.caching import cached_property
+from geosph.core.solvers.method import Method
+from geosph.intake.roles import time_dim
+from geosph.quantity import Quantity
+from geosph.reconstruction.fields.residual_series import learn_persistence
+from geosph.reconstruction.parts import Part
+from geosph.reconstruction.terms.persistence import Memory, Persistence
+from geosph.reconstruction.terms.term import Term
+from geosph.transformations import Link
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Part, kind="fit"):
+    """link(report) = Σ terms + noise.
+
+    `reports` holds what was observed and what became of it, by slice and station. `method` is how slices were solved.
+
+    How errors persist is learned once, from the whole fit. So a selection keeps its `origin`, and the flat numbers
+    that its slices had there as its `moments`. In a file, the `persistence` stands for the origin.
+    """
+
+    terms: tuple[Term, ...]
+    link: Link
+    quantity: Quantity
+    method: Method
+    exact_ids: tuple[str, ...]
+    reports: xr.Dataset
+    moments: xr.Variable | None = None
+    persistence: Persistence | None = None
+    origin: Callable[[], Persistence] | None = field(default=None, metadata={"saved": False})
+
+    @property
+    def is_lazy(self) -> bool:
+        return self.reports["status"].chunks is not None
+
+    @property
+    def history(self) -> xr.Dataset | None:
+        return next((term.history for term in self.terms if term.history is not None), None)
+
+    @property
+    def outside_record(self) -> str | None:
+        return next(filter(None, (term.outside_record for term in self.terms)), None)
+
+    @property
+    def has_given_terms(self) -> bool:
+        return any(term.is_given for term in self.terms)
+
+    def only(self, keep: Callable[[Term], bool]) -> Self:
+        return replace(self.with_origin(), terms=tuple(filter(keep, self.terms)))
+
+    def isel(self, indexers: Mapping[Any, Any], drop: bool = False) -> Self:
+        return Part.isel(self.with_origin(), indexers, drop)
+
+    def with_origin(self) -> Self:
+        """Ready to lose slices or terms."""
+        return replace(self, moments=self._moments, origin=self.origin or self._persistence)
+
+    def for_saving(self) -> Self:
+        if self.origin is None:
+            return self
+        status = self.reports["status"]
+        if status.sizes.get(time_dim(status), 1) < 2:
+            return replace(self, moments=None, persistence=None, origin=None)
+        return replace(self, persistence=self.origin(), origin=None)
+
+    def memory(self) -> Memory:
+        return Memory(self._persistence(), self._moments)
+
+    def _persistence(self) -> Persistence:
+        return self.persistence or (self.origin() if self.origin else self._learned)
+
+    @cached_property
+    def _learned(self) -> Persistence:
+        return learn_persistence(self.terms, self.link, self.reports)
+
+    @property
+    def _moments(self) -> xr.Variable:
+        if self.moments is not None:
+            return self.moments
+        status = self.reports["status"]
+        ordered = status.transpose(*filter(None, [time_dim(status)]), ...)
+        return xr.Variable(ordered.dims, np.arange(status.size).reshape(ordered.shape))
