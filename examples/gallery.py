@@ -3,9 +3,11 @@
 Usage: python examples/gallery.py
 """
 
+import geopandas
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import shapely
 
 import geosph
 
@@ -36,9 +38,15 @@ geosph.plot_map(jet, wind_style="streamlines", title="The jet streams at 250 hPa
 save("jet.png")
 geosph.plot_map(jet.vorticity(), wind=jet, wind_style="barbs", region=(110, -150, 15, 65))
 save("vorticity.png")
+geosph.plot_map(jet.direction(), wind=jet, region=(-140, -50, 20, 70), title="250 hPa, 8 December 2008")
+save("direction.png")
+
+europe = synop.isel(station=(abs(synop.lat - 53) < 18) & (abs(synop.lon - 10) < 35))
+geosph.plot_map(geosph.fit(europe, "mslp").compute(), region=(-15, 35, 38, 68))
+save("pressure.png")
 
 alps = synop.isel(station=(abs(synop.lat - 46.5) < 3) & (abs(synop.lon - 10.5) < 6))
-geosph.plot_map(geosph.fit(alps, "tas", covariates=["elevation"]).compute(), stations=True)
+geosph.plot_map(geosph.fit(alps, "tas", covariates=["elevation"]).compute(), stations=True, provinces=True)
 save("alps.png")
 
 gauges = pd.DataFrame({"lat": rng.uniform(47.5, 54.5, 500), "lon": rng.uniform(6, 14.5, 500)})
@@ -48,6 +56,12 @@ geosph.plot_map(rain, title="Made-up showers")
 save("rain.png")
 geosph.plot_map(rain.exceedance(10), title="The chance of 10 mm in those showers")
 save("chance.png")
+
+seeds = shapely.multipoints(np.c_[rng.uniform(6, 14.5, 60), rng.uniform(47.5, 54.5, 60)])
+cells = shapely.get_parts(shapely.voronoi_polygons(seeds)) & shapely.box(6, 47.5, 14.5, 54.5)
+districts = geopandas.GeoDataFrame(geometry=cells, crs=4326)
+geosph.plot_map(rain.area_mean(mask=districts), polygons=districts, title="Those showers, by made-up district")
+save("districts.png")
 
 lat, lon = rng.normal(38.73, 0.04, 80).clip(38.70), rng.uniform(-9.25, -9.1, 80)
 plume = 3000 * np.exp(-np.hypot(lat - 38.74, 0.78 * (lon + 9.16)) / 0.008 + rng.normal(0, 0.2, 80))
@@ -74,3 +88,15 @@ save("seasons.png")
 geosph.write_gif(anomaly[::3], "seasons.gif", center=0)
 geosph.plot_diagnostics(marine)
 save("diagnostics.png")
+
+wet = geosph.open_observations(
+    pd.concat(
+        pd.DataFrame(
+            {"year": year, "lat": gauges.lat, "lon": gauges.lon, "rain (mm)": 8 + showers(gauges.lat, gauges.lon, rng)}
+        )
+        for year in range(1991, 2011)
+    )
+)
+percent = geosph.fit(wet, "rain (mm)", bounds=(0, None)).anomalies(relative=True)
+geosph.plot_map(percent.sel(time="2010"))
+save("percent.png")

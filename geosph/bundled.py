@@ -80,7 +80,16 @@ def is_land(lat: Array, lon: Array) -> Array:
 
 
 @cache
+def _lines(name: str) -> list[Array]:
+    with np.load(_FOLDER / name) as stored:
+        return np.split(stored["steps"].cumsum(axis=1).T / 1000, stored["starts"])
+
+
 def borders() -> list[Array]:
     """Natural Earth's land borders at 1:10m, each as (point, lon or lat)."""
-    with np.load(_FOLDER / "borders.npz") as stored:
-        return np.split(stored["steps"].cumsum(axis=1).T / 1000, stored["starts"])
+    return _lines("borders.npz")
+
+
+def province_borders() -> list[Array]:
+    """The same between the states and provinces of one country."""
+    return _lines("provinces.npz")

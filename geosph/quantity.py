@@ -151,6 +151,14 @@ class Quantity:
         return self.kind in (Kind.SIGNED, Kind.DIFFERENCE) or spelled(self.units) in ("degC", "degF") or is_temperature
 
     @property
+    def has_isolines(self) -> bool:
+        """Whether it is a pressure or a height of the kind that weather maps draw as lines."""
+        is_named = _says(
+            self._subject, r"(?<!vapor )(?<!vapour )pressure|m?slp|psl|prmsl|geopotential|zg?(?: \d+)?|hgt|gph"
+        )
+        return self.kind is Kind.PLAIN and (is_named or spelled(self.units) == "gpm")
+
+    @property
     def is_rate(self) -> bool:
         return bool(
             re.search(r"(?:/ ?|\bper )(?:s|h|hr|hour|d|day)\b|\b(?:s|h|hr|hour|d|day)(?:\^|\*\*)?-1", self.units or "")
@@ -172,6 +180,11 @@ class Quantity:
     def changed(self, **attrs: str) -> "Quantity":
         return Quantity(self.name, {**self.attrs, **attrs})
 
+    @property
+    def _without_units(self) -> str:
+        """Its long name, for a quantity in other units."""
+        return self.long_name.replace(f" ({self.units})", "")
+
     def difference(self, long_name: str) -> "Quantity":
         return Quantity(self.name, {"long_name": long_name, **self.difference_attr()})
 
@@ -179,10 +192,12 @@ class Quantity:
         attrs = {key: self.attrs[key] for key in ("cell_methods",) if key in self.attrs}
         if relative:
             return Quantity(
-                self.name, attrs | {"long_name": f"{self.long_name} as a percentage of normal", "units": "%"}
+                self.name, attrs | {"long_name": f"{self._without_units} as a percentage of normal", "units": "%"}
             )
         if standardized:
-            return Quantity(self.name, attrs | {"long_name": f"standardized {self.long_name} anomaly", "units": "1"})
+            return Quantity(
+                self.name, attrs | {"long_name": f"standardized {self._without_units} anomaly", "units": "1"}
+            )
         if (standard_name := self.attrs.get("standard_name")) in _WITH_ANOMALY_NAMES:
             attrs["standard_name"] = f"{standard_name}_anomaly"
         return self.difference(f"{self.long_name} anomaly").changed(**attrs)
@@ -202,5 +217,6 @@ class Quantity:
         of_what = [f"(of values that are each a {', then a '.join(before)})"] if told else []
         return self.changed(cell_methods=" ".join([*others, f"{dim}: {method}", *of_what]))
 
-    def area_mean(self) -> "Quantity":
-        return self.changed(cell_methods=f"{self.attrs.get('cell_methods', '')} area: mean".strip())
+    def area_mean(self, weighted_by: Any = None) -> "Quantity":
+        how = f" (weighted by {words_of(weighted_by)})" if weighted_by else ""
+        return self.changed(cell_methods=f"{self.attrs.get('cell_methods', '')} area: mean{how}".strip())

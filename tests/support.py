@@ -131,7 +131,7 @@ def region(count, seed=0, box=(0, 20, 40, 55)):
 def dated(lat, lon, values, freq="MS", name="tas", **station_coords):
     """From 1991 on. Any other variable than `tas` has no attributes."""
     obs = dataset(lat, lon, values, **station_coords)
-    obs = obs.assign_coords(time=pd.date_range("1991", periods=len(values), freq=freq))
+    obs = obs.assign_coords(time=pd.date_range("1991", periods=obs.sizes["time"], freq=freq))
     return obs if name == "tas" else obs.drop_attrs().rename(tas=name)
 
 

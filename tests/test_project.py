@@ -17,8 +17,8 @@ ROOT = Path(__file__).parent.parent
 LAYERS = {
     "": """_version caching errors extras labels units quantity transformations core parallel bundled intake
         observations output reconstruction fitting plotting cli""",
-    "core": """compiling arrays sphere memory linalg network slices nodes persistence harmonics covariance systems
-        screening tuning solvers paper""",
+    "core": """compiling arrays sphere memory linalg network slices nodes persistence rasterising harmonics covariance
+        systems screening tuning solvers paper""",
     "observations": "notes options files values reports tables datasets archives texts opening",
     "reconstruction": """formulas parts places terms fields climate products saving sliced series exceedance
         reconstruction wind loading""",
@@ -56,6 +56,7 @@ def test_examples(tmp_path, line, output, printed):
         ("docs/walkthrough.md", "fit.nc"),
         ("docs/regions.md", "alps_5km.nc"),
         ("docs/other-tools.md", "second.nc"),
+        ("docs/areas.md", "basins.csv"),
         ("docs/winds.md", "wind.nc"),
         ("docs/backgrounds.md", "analysis.nc"),
     ],

@@ -32,6 +32,7 @@ def main() -> None:
 @options.output
 @options.map_path
 @options.area_mean
+@options.area_map
 @options.series
 @options.resume
 @click.option("--save", type=options.PATH, help="Keep the fit, for 'geosph grid' and 'geosph plot'.")
@@ -60,6 +61,7 @@ def fit(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
 @options.output
 @options.map_path
 @options.area_mean
+@options.area_map
 @options.series
 @options.resume
 @options.select

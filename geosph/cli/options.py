@@ -174,7 +174,13 @@ gridding = _group(
         "like": click.option("--like", type=PATH, help="NetCDF or GeoTIFF file whose grid to use."),
         "crs": click.option("--crs", help="Grid in this projection and its units, such as EPSG:3035."),
         "mask": click.option(
-            "--mask", multiple=True, help="land, sea, or a GeoJSON or gridded file. Area means take several."
+            "--mask", multiple=True, help="land, sea, or a file of polygons or a grid. Area means take several."
+        ),
+        "label": click.option(
+            "--label", metavar="COLUMN", help="Column of the --mask that names each of its polygons."
+        ),
+        "area_weights": click.option(
+            "--area-weights", type=PATH, help="Grid of population or the like, for area means."
         ),
         "statistic": click.option(
             "--statistic", type=click.Choice(["median", "mean"]), help="Under a transform, the mean keeps totals."
@@ -189,6 +195,7 @@ gridding = _group(
 
 output = click.option("--output", "-o", type=PATH, help="Grid to write: NetCDF, or by its ending .zarr or .tif.")
 area_mean = click.option("--area-mean", type=PATH, help="CSV of the area means, with their errors.")
+area_map = click.option("--area-map", type=PATH, help="Picture of the area means on the polygons of --mask.")
 series = click.option("--series", type=PATH, help="Picture of the area means against time.")
 resume = click.option("--resume", is_flag=True, help="Go on with a .zarr output that was left unfinished.")
 
@@ -273,6 +280,8 @@ drawing = _group(
         "log": click.option("--log/--linear", default=None, help="A logarithmic colour scale, or not."),
         "wind": click.option("--wind", type=PATH, help="A wind's fit or grid to draw over the field."),
         "wind_style": click.option("--wind-style", type=click.Choice(["arrows", "barbs", "streamlines"])),
+        "polygons": click.option("--polygons", type=PATH, help="Draw the outlines of these."),
+        "provinces": _flag("--provinces", "Draw the borders of states and provinces."),
         "title": click.option("--title"),
         "columns": click.option("--columns", type=click.IntRange(1), help="Panels in a row."),
         "fps": click.option("--fps", type=float, help="Frames a second in a GIF.  [default: 3]"),

@@ -19,10 +19,11 @@ from geosph.output.rejections import RejectionTable
 from geosph.output.streaming import Progress
 from geosph.output.tables import csv_in
 from geosph.output.writing import Batch
+from geosph.reconstruction.places.features import Features, is_polygon_file
 from geosph.reconstruction.places.targets import check_region
 from geosph.reconstruction.wind import Wind
 
-_OF_AREAS = ("mask", "region", "covariate_file", "uncertainty")
+_OF_AREAS = ("mask", "region", "covariate_file", "uncertainty", "label", "area_weights")
 # What these options make has no standard error.
 _NO_ERRORS = {"members", "quantity", "above", "below"}
 
@@ -38,6 +39,7 @@ class Outputs:
     output: Path | None = None
     map_path: Path | None = None
     area_mean: Path | None = None
+    area_map: Path | None = None
     series: Path | None = None
     save: Path | None = None
     rejected: Path | None = None
@@ -45,7 +47,7 @@ class Outputs:
 
     def __post_init__(self) -> None:
         named = [self.gridding.get("like"), self.gridding.get("covariate_file"), *self.gridding.get("mask", ())]
-        named.append(self.deriving.get("reference"))
+        named += [self.deriving.get("reference"), self.gridding.get("area_weights")]
         self.inputs = list(dict.fromkeys([*self.inputs, *source_files(*named)]))
         for path in self.paths:
             check_destination(path, self.inputs, folder=path.suffix == ".zarr")
@@ -54,12 +56,22 @@ class Outputs:
         if self.resume and self.output:
             store_to_resume(self.output.expanduser().resolve(), self._run)
         if not (self.output or self.map_path):
-            unused = [name for name in self.gridding if name not in _OF_AREAS or not (self.area_mean or self.series)]
+            unused = [name for name in self.gridding if name not in _OF_AREAS or not self._has_means]
             warn_unused(unused, "without --output or --map no grid is made")
+        elif not self._has_means:
+            warn_unused(self.gridding.keys() & {"label", "area_weights"}, "no area means are made")
+
+    @property
+    def _has_means(self) -> bool:
+        return bool(self.area_mean or self.area_map or self.series)
 
     @property
     def paths(self) -> list[Path]:
-        return list(filter(None, (self.output, self.map_path, self.area_mean, self.series, self.save, self.rejected)))
+        return list(
+            filter(
+                None, (self.output, self.map_path, self.area_mean, self.area_map, self.series, self.save, self.rejected)
+            )
+        )
 
     @cached_property
     def _run(self) -> dict[str, str]:
@@ -78,12 +90,13 @@ class Outputs:
                 RejectionTable(fitted.stations).write_in(batch, self.rejected)
             if self.map_path:
                 self._map(batch, shown, grid, self.map_path)
-            if self.area_mean or self.series:
+            if self._has_means:
                 self._means(batch, shown)
         return diagnostics
 
     def _grid_options(self, shown: Any) -> Keywords:
         options = {"covariates" if name == "covariate_file" else name: own for name, own in self.gridding.items()}
+        options = {name: own for name, own in options.items() if name not in ("label", "area_weights")}
         if len(masks := options.pop("mask", ())) > 1:
             raise GeosphError("A grid takes one --mask. Write the area means of several in a run of their own.")
         refused = ["statistic"] * isinstance(shown, Wind)
@@ -132,8 +145,17 @@ class Outputs:
         region = self.gridding.get("region")
         if "crs" in self.gridding and region not in (None, "auto"):
             raise GeosphError("With --crs, --region is not in degrees, as an area mean needs. Give the area as --mask.")
+        mask: Any = masks if len(masks) > 1 else next(iter(masks.values()), None)
+        if "label" in self.gridding or self.area_map:
+            if not is_polygon_file(mask):
+                raise GeosphError(
+                    "--label and --area-map need one --mask that is a shapefile, a GeoPackage or GeoJSON."
+                )
+            mask = Features.of(mask)
+            mask = mask.labelled_by(self.gridding["label"]) if "label" in self.gridding else mask
         means = shown.area_mean(
-            mask=masks if len(masks) > 1 else next(iter(masks.values()), None),
+            mask=mask,
+            weights=self.gridding.get("area_weights"),
             region=region,
             uncertainty=not self.deriving.keys() & _NO_ERRORS,
             covariates=self.gridding.get("covariate_file"),
@@ -143,6 +165,10 @@ class Outputs:
             from geosph.cli.pictures import series_in
 
             series_in(batch, self.series, means)
+        if self.area_map:
+            from geosph.cli.pictures import regions_in
+
+            regions_in(batch, self.area_map, means, mask)
 
 
 def _first_full_slice(observed: xr.DataArray) -> dict[Any, Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib
 import matplotlib.pyplot as plt
+import numpy as np
 import xarray as xr
 from matplotlib.backend_bases import FigureCanvasBase
 
@@ -49,7 +50,7 @@ def _check_drawing(drawing: Keywords, kind: str) -> None:
         "map": {"columns", "fps"},
         "panels": {"fps"},
         "gif": {"columns"},
-        "residuals": {"columns", "fps", "style", "hatch", "stations", "wind", "wind_style"},
+        "residuals": {"columns", "fps", "style", "hatch", "stations", "wind", "wind_style", "polygons", "provinces"},
         "station": set(drawing) - {"title"},
         "diagnostics": set(drawing) - {"title"},
     }
@@ -137,3 +138,14 @@ def map_in(batch: Batch, path: Path, grid: xr.Dataset, stations: xr.Dataset | No
 def series_in(batch: Batch, path: Path, means: xr.Dataset) -> None:
     """`means` are among what the batch collects."""
     picture_in(batch, path, lambda: geosph.plot_series(means).figure)
+
+
+def regions_in(batch: Batch, path: Path, means: xr.Dataset, polygons: Any) -> None:
+    """Of the first slice that has values. `means` are among what the batch collects."""
+
+    def draw() -> Any:
+        known = next(iter(means.data_vars.values())).notnull().any("region")
+        first = dict(zip(known.dims, np.unravel_index(known.values.argmax(), known.shape), strict=True))
+        return geosph.plot_map(means.isel(first), polygons=polygons).figure
+
+    picture_in(batch, path, draw)

@@ -14,7 +14,7 @@ from geosph.intake.grids import Grid, find_grid, sampled
 from geosph.intake.interpolation import apply_weights
 from geosph.intake.valid_time import with_periods
 from geosph.quantity import Quantity
-from geosph.reconstruction.terms.background import Background, gridded_field
+from geosph.reconstruction.terms.background import Background, gridded_field, matched_to_slices
 
 _WHAT = "The background"
 
@@ -25,7 +25,7 @@ def background_for(series: Series, given: Any, obs: xr.Dataset) -> Background:
         gridded_field(given, str(observed.name), _WHAT),
         with_periods(observed.isel(station=0, drop=True), obs),
     )
-    return Background.matched(field, slices, Quantity.of(observed), series.layout.link, _WHAT)
+    return matched_to_slices(field, slices, Quantity.of(observed), series.layout.link, _WHAT)
 
 
 def with_background(series: Series, background: Background) -> Series:

@@ -95,7 +95,9 @@ def assemble(series: Series, method: Method, outputs: Mapping[str, Any]) -> tupl
 
 def _reports(series: Series, variables: dict[str, xr.Variable]) -> xr.Dataset:
     observed, units, transform = series.observed, Quantity.of(series.observed).units_attr, series.layout.link.transform
-    variables["observed"] = xr.Variable(observed.dims, observed.data, {"long_name": "reported value"})
+    variables["observed"] = xr.Variable(
+        observed.dims, observed.data, {"long_name": "reported value", "quantity": Quantity.of(observed).long_name}
+    )
     for name in ("observed", "fitted", "filled", "residual_rms", "exact_miss"):
         variables[name].attrs |= units
     variables["noise_std"].attrs |= {"comment": f"after the {transform} transform"} if transform else units

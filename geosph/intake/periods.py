@@ -11,11 +11,10 @@ import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.seasons import Clock
+from geosph.intake.seasons import Clock, period_named
 from geosph.intake.time_axis import DAY, as_dates, calendar_of
 
 _EPOCH = "seconds since 1970-01-01"
-_MONTHS = {"M": 1, "Q": 3, "Y": 12}
 
 
 def seconds(dates: Array) -> Array:
@@ -102,7 +101,7 @@ class Periods:
         elapsed = np.cumsum(np.c_[0 * lengths, lengths][order].ravel())
         gaps = spans - np.diff(np.interp(limits, np.c_[starts, ends][order].ravel(), elapsed))
         expected = np.bincount(of_slices, lengths, len(labels)) + np.where(gaps > lengths.min() / 2, gaps, 0)
-        return cls(_name(freq), labels, np.c_[borders[:-1], borders[1:]], of_slices, lengths, expected)
+        return cls(period_named(freq), labels, np.c_[borders[:-1], borders[1:]], of_slices, lengths, expected)
 
     def members(self, wanted: Array) -> tuple[Array, Array, Array]:
         """The slices of these periods in turn, the position of each one's period, and its length.
@@ -116,20 +115,6 @@ class Periods:
         within = np.arange(counts.sum()) - (counts.cumsum() - counts)[groups]
         rows = order[np.minimum(firsts[groups] + within, len(order) - 1)]
         return rows, groups, self.lengths[rows] * (lasts > firsts)[groups]
-
-
-def _name(freq: str) -> str:
-    """As `seasons.PERIOD` has it."""
-    if not (match := re.fullmatch(r"(\d*)([MQY])[SE](?:-\w+)?", freq)):
-        return ""
-    months = int(match[1] or 1) * _MONTHS[match[2]]
-    return (
-        "month"
-        if months == 1
-        else "year"
-        if re.fullmatch(r"1?Y(?:S(?:-JAN)?|E(?:-DEC)?)", freq)
-        else f"{months} months"
-    )
 
 
 def _labels_and_borders(middles: Array, freq: str) -> tuple[Array, Array]:

@@ -47,21 +47,40 @@ class Projection:
         y, x = ({"standard_name": name, "units": units, "axis": axis} for name, axis in zip(names, "YX", strict=True))
         return y, x
 
-    def _transformer(self) -> Any:
+    def transformer(self) -> Any:
         from pyproj import Transformer
 
         globe = self.crs.source_crs if self.crs.is_geographic and self.crs.is_derived else "EPSG:4326"
         return Transformer.from_crs(self.crs, globe, always_xy=True)
 
+    def in_units_of(self, axis: xr.Variable) -> "Projection":
+        """The same with a CRS that counts as this axis does. GDAL believes the CRS, and not the axis."""
+        units = axis.attrs.get("units")
+        if not (self.crs.is_projected and is_length(units)):
+            return self
+        if abs((metres := metres_per(units, "The axis")) / self.crs.axis_info[0].unit_conversion_factor - 1) < 1e-5:
+            return self
+        from pyproj import CRS
+
+        described = self.crs.to_json_dict()
+        own = described.get("source_crs", described)
+        own.pop("id", None)
+        for direction in own["coordinate_system"]["axis"]:
+            name = "kilometre" if metres == 1000 else str(units)
+            direction["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
+        crs = CRS.from_json_dict(described)
+        kept = {key: value for key, value in self.attrs.items() if key not in ("spatial_ref", "GeoTransform")}
+        return Projection(crs, self.name, kept | {"crs_wkt": crs.to_wkt()})
+
     def to_globe(self, y: Array, x: Array) -> tuple[Array, Array]:
         """Latitude and longitude; NaN for a point of the map that is off the Earth."""
-        lon, lat = self._transformer().transform(x, y)
+        lon, lat = self.transformer().transform(x, y)
         on_earth = np.isfinite(lat) & np.isfinite(lon)
         return np.where(on_earth, lat, np.nan), np.where(on_earth, lon, np.nan)
 
     def to_map(self, lat: Array, lon: Array) -> tuple[Array, Array]:
         """y and x."""
-        x, y = self._transformer().transform(lon, lat, direction="INVERSE")
+        x, y = self.transformer().transform(lon, lat, direction="INVERSE")
         return np.where(np.isfinite(y), y, np.nan), np.where(np.isfinite(x), x, np.nan)
 
     def axis_values(self, axis: xr.DataArray) -> Array:
@@ -116,7 +135,10 @@ def as_projection(crs: Any) -> Projection:
         raise GeosphError(f"crs={crs!r} is neither a map projection nor latitude and longitude. Give one that is.")
     with warnings.catch_warnings():  # what CF has no attribute for is in crs_wkt
         warnings.simplefilter("ignore", UserWarning)
-        return Projection(parsed, "crs", parsed.to_cf())
+        try:
+            return Projection(parsed, "crs", parsed.to_cf())
+        except KeyError:  # a PROJ string that leaves a parameter to its default
+            return Projection(parsed, "crs", {"crs_wkt": parsed.to_wkt()})
 
 
 @cache

@@ -3,6 +3,7 @@
 A normal is a weighted sum of its values at a few nodes of the year and of the day. Each node is one `season`.
 """
 
+import re
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
@@ -11,14 +12,16 @@ import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, as_dates, is_time, time_bounds
+from geosph.intake.roles import time_dim
+from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, MONTH, Labelled, as_dates, date_keys, is_time, time_bounds
 from geosph.labels import value_label
 
 # Three harmonics follow a year or a day to within a few percent of its swing.
 _WAVE_NODES = 7
 # A cycle counts as covered if its reports leave no gap wider than this share of it.
 _WIDEST_GAP = 0.13
-# An attribute of a time axis whose slices stand for months or years. It outlasts the selection of one slice.
+# An attribute of a time axis whose slices stand for whole months or years: "month", "year" or "3 months", perhaps
+# followed by "of the year". It outlasts the selection of one slice.
 PERIOD = "geosph_period"
 # Up to this share of the steps may be shorter than the cadence, as an extra report makes them.
 _STRAY = 0.2
@@ -164,13 +167,19 @@ class Seasons:
 
 
 def period_of(data: xr.Dataset, dim: Any) -> str:
-    """ "month", "year", "month of the year" or "": by the bounds, or else by times that fall in one month each."""
+    """As `PERIOD` names it, or "": by the bounds, or else by times that fall in one month each."""
     if dim not in data.coords or not is_time(data[dim].variable) or data[dim].isnull().any():
         return ""
     for name, edges in time_bounds(data, dim).items():
         days = (edges.values[:, 1] - edges.values[:, 0]).astype("m8[h]").astype(float) / 24
         if name != CLIMATOLOGY_BOUNDS:
-            return "month" if (abs(days - 29.5) < 2).all() else "year" if (abs(days - 363) < 4).all() else ""
+            months = round(days[0] / 30.4)
+            if not months or (abs(days - 30.3 * months) > 2.6 + 0.3 * months).any():
+                return ""
+            starts, is_stamped_there = date_keys(edges.values[:, 0]), (data[dim].values == edges.values[:, 0]).all()
+            if months == 1 or (months == 12 and not (starts % (12 * MONTH)).any()):
+                return "month" if months == 1 else "year"
+            return f"{months} months" if is_stamped_there and not (starts % MONTH).any() else ""
     days, fields = np.diff(np.sort(data[dim].values)).astype("m8[h]").astype(float) / 24, data[dim].dt
     if not len(days) or days.min() < 27 or len(set(fields.day.values) - {14, 15, 16, 17, 28, 29, 30, 31}) > 1:
         return ""
@@ -183,3 +192,27 @@ def period_of(data: xr.Dataset, dim: Any) -> str:
 def with_period(data: xr.Dataset, dim: Any) -> xr.Dataset:
     period = period_of(data, dim)
     return data.assign_coords({dim: data[dim].assign_attrs({PERIOD: period}).variable}) if period else data
+
+
+def with_true_period(data: Labelled) -> Labelled:
+    """Without a period that is no longer true. xarray's `resample` keeps the attributes of time, but no encoding."""
+    name = time_dim(data) or "time"
+    if name not in data.coords or PERIOD not in data[name].attrs or data[name].encoding:
+        return data
+    time = data[name].variable.copy()
+    del time.attrs[PERIOD]
+    if period := period_named(
+        str(getattr(data.indexes.get(name), "freqstr", None) or getattr(data.indexes.get(name), "freq", ""))
+    ):
+        time.attrs[PERIOD] = period
+    return data.assign_coords({name: time})
+
+
+def period_named(freq: str) -> str:
+    """That of slices with this frequency, or "" if they are no whole months."""
+    if not (match := re.fullmatch(r"(\d*)([MQY])[SE](?:-\w+)?", freq)):
+        return ""
+    if re.fullmatch(r"1?Y(?:S(?:-JAN)?|E(?:-DEC)?)", freq):
+        return "year"
+    months = int(match[1] or 1) * {"M": 1, "Q": 3, "Y": 12}[match[2]]
+    return "month" if months == 1 else f"{months} months"

@@ -16,6 +16,8 @@ from geosph.errors import GeosphError
 
 # With less than this free, a disk counts as full.
 _ROOM = 2**20
+# What GDAL keeps beside a file: statistics, or a CRS that the format cannot hold; overviews; masks.
+_SIDECARS = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux")
 # What this process is writing. Any other output under its id is that of an earlier one, as in a restarted container.
 _being_written: set[str] = set()
 
@@ -67,11 +69,19 @@ def _take_permissions(old: Path, new: Path) -> None:
     shutil.copymode(old, new)
 
 
+def _beside(path: Path, ending: str) -> Path:
+    return path.with_name(path.name + ending)
+
+
 def _move_into_place(temporary: Path, target: Path) -> None:
     if target.exists():
         _take_permissions(target, temporary)
     if not target.is_dir():
         temporary.replace(target)
+        for ending in _SIDECARS:
+            remove(_beside(target, ending))
+        if _beside(temporary, _SIDECARS[0]).exists():
+            _beside(temporary, _SIDECARS[0]).replace(_beside(target, _SIDECARS[0]))
         return
     old = temporary.with_suffix(".old")  # a folder cannot be replaced in one step
     target.rename(old)
@@ -95,6 +105,7 @@ def replacing(target: Path, *, resuming: Path | None = None, keep: bool = False)
         resuming.rename(temporary)
     for stale in unfinished(target):
         remove(stale)
+        remove(_beside(stale, _SIDECARS[0]))
     try:
         yield temporary
         with explaining(target):
@@ -102,6 +113,7 @@ def replacing(target: Path, *, resuming: Path | None = None, keep: bool = False)
     finally:
         if not keep:
             remove(temporary)
+        remove(_beside(temporary, _SIDECARS[0]))
         _being_written.discard(temporary.name)
 
 

@@ -10,8 +10,9 @@ import xarray as xr
 
 from geosph._version import __version__
 from geosph.errors import warn
-from geosph.intake.projections import is_grid_mapping, lat_lon
+from geosph.intake.projections import find_projection, is_grid_mapping, lat_lon
 from geosph.intake.roles import time_dim
+from geosph.intake.seasons import with_true_period
 from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, is_time
 from geosph.output.bounds import HORIZONTAL, with_cell_bounds
 from geosph.output.times import true_methods, with_linked_bounds
@@ -70,6 +71,8 @@ def _with_grid_mapping(ds: xr.Dataset) -> xr.Dataset:
         ds, mapping = ds.assign(crs=lat_lon().variable), "crs"
     elif mapping and not is_regular and ds[mapping].attrs.get("grid_mapping_name") == "latitude_longitude":
         ds, mapping = ds.drop_vars(mapping), None
+    if mapping and "projection_x_coordinate" in kinds and (projection := find_projection(ds)):
+        ds.variables[projection.name].attrs = projection.in_units_of(kinds["projection_x_coordinate"]).attrs
     for name, variable in ds.data_vars.items():
         variable.attrs.pop("grid_mapping", None)
         if mapping and spatial and spatial <= set(variable.dims) and not str(name).endswith("_bnds"):
@@ -144,7 +147,7 @@ def _with_whole_parallels(ds: xr.Dataset) -> xr.Dataset:
 
 
 def to_cf(data: xr.Dataset) -> xr.Dataset:
-    data = _in_time_order(data)
+    data = _in_time_order(with_true_period(data))
     # A source with no time has one unlabelled slice, and CF has no place for such an axis.
     ds = data.squeeze("time") if data.sizes.get("time") == 1 and "time" not in data.coords else data
     ds = with_cell_bounds(with_linked_bounds(_with_labels_as_text(_with_time_axis(ds).copy())))

@@ -8,8 +8,9 @@ import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize
+from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, LogNorm, Normalize, TwoSlopeNorm
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.transforms import Bbox
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, suggestion
@@ -32,20 +33,26 @@ class Scale:
     dry: float | None = None
     # The only ticks of a field that is constant or has no values.
     ticks: list[float] | None = None
+    # Ticks that are always the same, with their labels.
+    named: dict[float, str] | None = None
 
     @property
     def limits(self) -> tuple[float, float]:
         return float(self.norm.vmin or 0), float(self.norm.vmax or 0)
 
+    @property
+    def width(self) -> float:
+        return self.limits[1] - self.limits[0]
+
     def add_bar(self, axes: Sequence[Any]) -> None:
         bar = axes[0].figure.colorbar(
             ScalarMappable(self.norm, self.cmap),
-            ax=list(axes),
+            ax=list(axes) if len(axes) > 1 else axes[0],  # only then does a tight layout know of it
             orientation="horizontal",
             extend=self.extend,
             shrink=0.7,
             aspect=35,
-            pad=0.04,
+            pad=_gap_below(axes),
         )
         ticks = self.ticks
         if ticks is None and isinstance(self.norm, BoundaryNorm):
@@ -53,13 +60,48 @@ class Scale:
         elif ticks is None and isinstance(self.norm, LogNorm):
             ticks = [level for level in self.levels if self.limits[0] <= level <= self.limits[1]]
             ticks = ticks[:: -(-len(ticks) // 9)] if ticks else list(self.limits)
-        if ticks is not None:
+        if self.named:
+            bar.set_ticks(list(self.named), labels=list(self.named.values()))
+            bar.minorticks_off()
+        elif ticks is not None:
             bar.set_ticks(ticks, labels=[f"{tick + 0:.7g}".replace("-", "−") for tick in np.array(ticks, float)])
             bar.minorticks_off()
         else:
             bar.formatter = ScalarFormatter(useOffset=False, useMathText=True)
             bar.formatter.set_powerlimits((-3, 6))
         bar.set_label(self.label, **literal(self.label))
+
+
+def _gap_below(axes: Sequence[Any]) -> float:
+    """As a share of their height. Unless the figure is laid out for them, labels and a legend need room in it."""
+    figure = axes[0].get_figure(root=True)
+    if figure.get_constrained_layout():
+        return 0.04
+    figure.draw_without_rendering()
+    cell = Bbox.union([ax.get_position(original=True).transformed(ax.figure.transSubfigure) for ax in axes])
+    needed = min(ax.bbox.y0 for ax in axes) - min(ax.get_tightbbox().y0 for ax in axes)
+    return float(np.clip((needed + figure.dpi / 10) / cell.height, 0.04, 0.5))
+
+
+def _compass(quantity: Quantity, cmap: str | Colormap | None, levels: int | None) -> Scale:
+    """The whole circle, whatever part of it the field takes up."""
+    turn = 2 * np.pi if (quantity.units or "").casefold().startswith("rad") else 360.0
+    colours, edges = _colours(cmap, quantity, diverging=False, amount=False), np.linspace(0, turn, (levels or 8) + 1)
+    norm = BoundaryNorm(edges, colours.N) if levels else Normalize(0, turn)
+    named = {turn * i / 4: f"{turn * i / 4:.3g}\n{point}" for i, point in enumerate("NESWN")}
+    return Scale(colours, norm, edges, "neither", label_of(quantity), named=named)
+
+
+def _percentages(quantity: Quantity, values: Array, cmap: str | Colormap | None, levels: int | None) -> Scale:
+    """From 0, with 100 in the middle, and as far up as the field goes."""
+    upper = np.asarray(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(100, max(200, np.quantile(values, 0.998))))
+    upper = upper[upper > 100]
+    colours, half = _colours(cmap, quantity, diverging=True, amount=False), -(-(levels or 16) // 2)
+    edges = np.r_[np.linspace(0, 100, half + 1), np.linspace(100, upper[-1], half + 1)[1:]]
+    extend: Any = ("neither", "max", "min", "both")[2 * int(values.min() < 0) + int(values.max() > upper[-1])]
+    norm = BoundaryNorm(edges, colours.N, extend=extend) if levels else TwoSlopeNorm(100, 0, upper[-1])
+    named = {float(tick): f"{tick:g}" for tick in (0, 25, 50, 75, 100, *upper)}
+    return Scale(colours, norm, edges, extend, label_of(quantity), named=named)
 
 
 def _natural_center(quantity: Quantity, values: Array) -> float | Literal[False]:
@@ -81,6 +123,11 @@ def _part_of(name: str, start: float, end: float, label: str) -> Colormap:
     return ListedColormap(mpl.colormaps[name](np.linspace(start, end, 256)), label)
 
 
+def _paler(name: str) -> Colormap:
+    """So that dark lines and arrows show on all of it."""
+    return ListedColormap(0.3 + 0.7 * mpl.colormaps[name](np.linspace(0, 1, 256)), f"pale {name}")
+
+
 def _colours(cmap: str | Colormap | None, quantity: Quantity, *, diverging: bool, amount: bool) -> Colormap:
     if isinstance(cmap, str) and cmap not in mpl.colormaps:
         raise GeosphError(f"There is no colour map {cmap!r}.{suggestion(cmap, mpl.colormaps)}")
@@ -95,7 +142,9 @@ def _colours(cmap: str | Colormap | None, quantity: Quantity, *, diverging: bool
         return _part_of("BuPu", 0, 0.8, "probability")
     if quantity.is_wind_speed:
         return _part_of("YlOrRd", 0, 0.8, "wind speed")
-    return mpl.colormaps["twilight" if quantity.kind is Kind.DIRECTION else "viridis"]
+    if quantity.has_isolines:
+        return _paler("viridis")
+    return _paler("twilight") if quantity.kind is Kind.DIRECTION else mpl.colormaps["viridis"]
 
 
 def _logarithmic_levels(low: float, high: float) -> Array:
@@ -119,6 +168,11 @@ def choose_scale(
     is_probability = quantity.kind is Kind.PROBABILITY
     empty = not np.isfinite(values).any()
     values = np.zeros(1) if empty else values[np.isfinite(values)].astype(float)
+    if (vmin, vmax, center) == (None, None, None) and not log and isinstance(levels, int | None):
+        if quantity.kind is Kind.DIRECTION:
+            return _compass(quantity, cmap, levels)
+        if quantity.kind is Kind.PERCENT_OF_NORMAL:
+            return _percentages(quantity, values, cmap, levels)
     center = _natural_center(quantity, values) if center is None and not log else False if center is None else center
     amount = center is False and not empty and _is_amount(quantity, values)
     if log is None:
@@ -132,6 +186,7 @@ def choose_scale(
         given = [abs(limit - center) for limit in (vmin, vmax) if limit is not None]
         half = max(given or [abs(low - center), abs(high - center)])
         low, high = center - half, center + half
+        low = max(low, 0) if quantity.kind is Kind.PERCENT_OF_NORMAL and vmin is None else low
     elif amount:
         low, high = (max(low, high / 1e3), high) if log else (0, high if high > 0 else 1)
     elif is_probability and not log:
@@ -149,7 +204,8 @@ def choose_scale(
     elif log:
         edges = _logarithmic_levels(low, high)
     else:
-        edges = np.asarray(MaxNLocator(levels or 16, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(low, high))
+        steps = [1, 2, 4, 5, 10] if quantity.has_isolines else [1, 2, 2.5, 4, 5, 10]
+        edges = np.asarray(MaxNLocator(levels or 16, steps=steps).tick_values(low, high))
     low, high = (low, high) if levels is None else (edges[0], edges[-1])
     below, above = values.min() < low - 1e-6 * (high - low) and not amount, values.max() > high + 1e-6 * (high - low)
     extend: Any = ("neither", "max", "min", "both")[2 * int(below) + int(above)]
@@ -157,6 +213,8 @@ def choose_scale(
     norm = (
         (LogNorm if log else Normalize)(low, high) if levels is None else BoundaryNorm(edges, colours.N, extend=extend)
     )
+    if center is not False and levels is None and low < center < high and not np.isclose(low + high, 2 * center):
+        norm = TwoSlopeNorm(center, low, high) if quantity.kind is Kind.PERCENT_OF_NORMAL else norm
     # Less than a two-hundredth of the bar could not be told from nothing.
     dry = (low if low > 0 else high / 200 if levels is None else 0) if amount else None
     return Scale(colours, norm, edges, extend, label_of(quantity), dry, ticks)

@@ -18,7 +18,8 @@ from geosph.output.writing import Batch
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
 from geosph.plotting.frames import Frame, RegionOption, frame_for
-from geosph.plotting.scene import Marks, Scene
+from geosph.plotting.marks import Marks
+from geosph.plotting.scene import Scene
 from geosph.plotting.text import literal, slice_title, with_units
 from geosph.reconstruction.products.harmonics import power_by_degree
 from geosph.reconstruction.reconstruction import Reconstruction

@@ -7,16 +7,18 @@ from typing import Any, Literal
 import cartopy.crs as ccrs
 import matplotlib.pyplot as plt
 import numpy as np
+import shapely
 from cartopy.mpl.geoaxes import GeoAxes
 from matplotlib.collections import LineCollection
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from geosph.bundled import borders, coastlines
+from geosph.bundled import borders, coastlines, province_borders
 from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, listing
 from geosph.intake.extents import Box
+from geosph.intake.polygons import polygons_in
 from geosph.reconstruction.places.targets import Region, check_region
 
 RegionOption = Region | Literal["auto", "global"]
@@ -88,12 +90,15 @@ class Frame:
         figure = plt.figure(figsize=(width, width * self.height_over_width + 1.8), layout="constrained")
         return figure.add_subplot(projection=self.crs)
 
-    def apply(self, ax: GeoAxes, *, labels: bool = True, extent: bool = True) -> None:
+    def apply(self, ax: GeoAxes, *, labels: bool = True, extent: bool = True, provinces: bool = False) -> None:
         if extent:
             self._set_extent(ax)
         across = 360 if self.box is None else max(self.box[1] - self.box[0], self.box[3] - self.box[2])
         coasts = coastlines("10m" if across < 25 else "50m" if across < 120 else "110m")
         lines = [(coasts, 0.7), (borders(), 0.5)] if across < 120 else [(coasts, 0.5)]
+        if provinces:
+            inner = _projected(ax, _near(province_borders(), self.box))
+            ax.add_collection(LineCollection(inner, zorder=3, colors="0.25", linewidths=0.3), autolim=False)
         for own, width in lines:
             drawn = _projected(ax, _near(own, self.box) if across < 120 else own)
             halo = [withStroke(linewidth=width + 1.2, foreground="white", alpha=0.2)]  # for the dark end of a scale
@@ -179,6 +184,17 @@ def _projected(ax: Any, lines: Sequence[Array]) -> list[Array]:
         for line in np.split(projected, np.union1d(np.cumsum([len(line) for line in lines]), jumps))
         if len(line) > 1
     ]
+
+
+def draw_outlines(ax: GeoAxes, polygons: Array) -> None:
+    """Of polygons in longitude and latitude, without the edges at which the date line cuts them."""
+    lines = []
+    for ring in shapely.get_rings(polygons_in(shapely.segmentize(polygons, 1.0))):
+        points = shapely.get_coordinates(ring)
+        on_edge = (np.abs(points[:, 0]) > 179.9999) | (np.abs(points[:, 1]) > 89.9999)
+        lines += np.split(points, np.flatnonzero(on_edge[1:] & on_edge[:-1]) + 1)
+    width = 0.6 if len(polygons) < 100 else 0.15
+    ax.add_collection(LineCollection(_projected(ax, lines), zorder=3, colors="0.15", linewidths=width), autolim=False)
 
 
 def frame_for(

@@ -14,14 +14,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from scipy.ndimage import distance_transform_edt
+from matplotlib.patheffects import withStroke
+from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.plotting.colours import Scale
-from geosph.plotting.frames import LAT_LON
-from geosph.plotting.scene import Hatch, Marks, Scene
+from geosph.plotting.frames import LAT_LON, draw_outlines
+from geosph.plotting.marks import Marks
+from geosph.plotting.scene import Hatch, Scene
 from geosph.plotting.text import literal, with_units
+from geosph.quantity import Kind, Quantity
 
 Style = Literal["filled", "contours"]
 
@@ -73,6 +76,16 @@ def _fill(ax: GeoAxes, values: Array, scale: Scale) -> None:
     ax.imshow(values, cmap, scale.norm, aspect=ax.get_aspect(), origin="lower", extent=extent, transform=ax.projection)
 
 
+def _isolines(ax: GeoAxes, pixels: Pixels, values: Array, scale: Scale, *, over_colours: bool) -> None:
+    look: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "linewidths": 1.1}
+    look = {"colors": "0.1", "linewidths": 0.45, "linestyles": "solid"} if over_colours else look
+    lines = Axes.contour(ax, pixels.x, pixels.y, values, scale.levels, zorder=4, **look)
+    for label in ax.clabel(lines, fontsize=7 if len(pixels.x) > 500 else 5, fmt="%g", colors="black"):
+        label.set_path_effects([withStroke(linewidth=1.6, foreground="white", alpha=0.75)])
+        across, up = ax.transLimits.transform(label.get_position())
+        label.set_visible(0.03 < across < 0.97 and 0.02 < up < 0.98)  # the frame would cut it
+
+
 def _hatch(ax: GeoAxes, pixels: Pixels, excess: Array, label: str) -> Patch:
     """Where `excess` is positive."""
     hatching = Axes.contourf(
@@ -101,13 +114,16 @@ def draw_field(
     values, entries = lattice.sample(scene, scene.field), []
     if style == "filled":
         _fill(ax, values, scale)
-    elif np.isfinite(values).any() and scale.ticks is None:
+    quantity = Quantity.of(scene.field)
+    if np.isfinite(values).any() and scale.ticks is None and (style == "contours" or quantity.has_isolines):
         # Isolines in the corners of a round map would be clipped, but their labels would not.
         seen = np.where(lattice.unseen(ax), np.nan, values)
-        look: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "linewidths": 1.1, "zorder": 4}
-        ax.clabel(
-            Axes.contour(ax, lattice.x, lattice.y, seen, scale.levels, **look), fontsize=7, fmt="%g", colors="black"
-        )
+        if quantity.kind is Kind.DIRECTION:  # every level lies in the jump at north
+            jumps = maximum_filter(np.nan_to_num(seen), 3) - minimum_filter(np.nan_to_num(seen), 3)
+            seen[jumps > scale.limits[1] / 2] = np.nan
+        _isolines(ax, lattice, seen, scale, over_colours=style == "filled")
+    if scene.outlines is not None:
+        draw_outlines(ax, scene.outlines)
     if scene.error is not None and hatch == "insignificant":
         excess = 1.96 * lattice.sample(scene, scene.error) - np.abs(values)
         entries.append(_hatch(ax, lattice, excess, "not significant at 5%"))

@@ -1,7 +1,7 @@
 """`plot_map`."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import cartopy.crs as ccrs
 import xarray as xr
@@ -12,7 +12,7 @@ from geosph.errors import GeosphError
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
 from geosph.plotting.frames import RegionOption, frame_for
-from geosph.plotting.scene import Field, Hatch, Marks, Scene, Stations
+from geosph.plotting.scene import Field, Hatch, Scene, Stations
 from geosph.plotting.winds import WindStyle, draw_wind, reference_speed
 from geosph.reconstruction.wind import Wind
 
@@ -36,24 +36,27 @@ def plot_map(
     log: bool | None = None,
     wind: Wind | xr.Dataset | None = None,
     wind_style: WindStyle = "arrows",
+    polygons: Any = None,
+    provinces: bool = False,
 ) -> GeoAxes:
     """Draw one slice of a field, and return the axes.
 
     Parameters
     ----------
     field
-        A gridded DataArray, a Dataset from `to_grid`, a Reconstruction, or a Wind, drawn over its speed.
+        A gridded DataArray, a Dataset from `to_grid`, a Reconstruction, or a Wind, drawn over its speed. Or means
+        by region, with their `polygons`.
     ax
         Cartopy axes to draw on. They keep their projection, and their extent if it has been set.
     stations
         A fit's `stations`, or observations; True for those of the Reconstruction drawn. They are coloured
-        on the field's scale, and exact and rejected ones are marked.
+        on the field's scale if it shows what they report, and exact and rejected ones are marked.
     projection
         "robinson", "platecarree", "orthographic", "north-polar", "south-polar" or a cartopy CRS.
     region
         (west, east, south, north) or "global". By default, the area that the data cover.
     style
-        "filled", or "contours" for labelled isolines.
+        "filled", or "contours" for labelled isolines alone. A filled pressure or height has isolines too.
     hatch
         Hatch where the standard error exceeds this value; True hatches about the least certain quarter.
         "insignificant" hatches where zero lies within the 95% interval, and is what True means for a trend.
@@ -63,8 +66,12 @@ def plot_map(
         A logarithmic scale. By default it is used for a positive field that spans several decades.
     wind, wind_style
         A Wind or its grid, drawn over the field as "arrows", "barbs" or "streamlines".
+    polygons
+        A GeoDataFrame or a file of polygons, drawn as outlines. Means from `area_mean` fill them.
+    provinces
+        Draw the borders of states and provinces.
     """
-    scene = Scene.of(field, stations, hatch, region, wind)
+    scene = Scene.of(field, stations, hatch, region, wind, polygons)
     if scene.slices:
         raise GeosphError(
             f"A map shows one slice, and the field has {scene.slices}. Select one, as with "
@@ -73,7 +80,7 @@ def plot_map(
     scene = scene.load()
     keep_extent = ax is not None and isinstance(region, str) and region == "auto" and not ax.get_autoscale_on()
     frame, ax = frame_for(ax, projection, region, scene.box())
-    frame.apply(ax, extent=not keep_extent)
+    frame.apply(ax, extent=not keep_extent, provinces=provinces)
     scale = choose_scale(
         scene.field, scene.values_in(frame.box), cmap=cmap, vmin=vmin, vmax=vmax, center=center, levels=levels, log=log
     )
@@ -81,7 +88,7 @@ def plot_map(
     if scene.wind is not None:
         entries += draw_wind(ax, scene, wind_style, reference_speed(scene))
     if scene.stations is not None:
-        entries = layers.draw_stations(ax, Marks.of(scene.stations, scene.field.name), scale) + entries
+        entries = layers.draw_stations(ax, scene.marks(scale.width), scale) + entries
     layers.add_legend(ax, entries)
     layers.set_title(ax, scene.title if title is None else title)
     if colorbar:

@@ -15,12 +15,16 @@ from geosph.intake.extents import Box, bounding_box, network_box
 from geosph.intake.grids import Grid, find_grid, has_grid
 from geosph.intake.interpolation import apply_weights
 from geosph.intake.roles import find_position, time_dim
-from geosph.intake.seasons import PERIOD, period_of
+from geosph.intake.seasons import PERIOD, period_of, with_true_period
 from geosph.intake.stations import conform
 from geosph.output.writing import Batch
 from geosph.plotting.frames import RegionOption, chosen_box
+from geosph.plotting.marks import Marks, in_units_of_field, positions_only
+from geosph.plotting.regions import painted
 from geosph.plotting.text import slice_title
+from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.exceedance import Exceedance
+from geosph.reconstruction.places.features import Features
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.reconstruction.sliced import Evaluable
 from geosph.reconstruction.wind import Wind
@@ -31,52 +35,30 @@ Stations = xr.Dataset | Reconstruction | Wind | bool | None
 
 
 @dataclass(frozen=True)
-class Marks:
-    """The stations that reported in one slice."""
-
-    lat: Array
-    lon: Array
-    values: Array | None
-    exact: Array
-    rejected: Array
-
-    @classmethod
-    def of(cls, stations: xr.Dataset, name: Any) -> "Marks":
-        column = name if name in stations else "observed" if "observed" in stations else None
-        names = [n for n in (column, "lat", "lon", "exact", "rejected") if n in stations.variables]
-        one = (
-            stations.reset_coords()[names]
-            .squeeze([d for d in stations[names].dims if d != "station" and stations.sizes[d] == 1])
-            .compute()
-        )
-        if set(one.dims) != {"station"}:
-            raise GeosphError(
-                f"The stations have {dict(one.sizes)}, and the field does not say which slice it is. "
-                "Select the same slice of both."
-            )
-        one = one.isel(
-            station=np.isfinite(one["lat"].values + one["lon"].values + (one[column].values if column else 0))
-        )
-        exact, rejected = (
-            one[flag].values == 1 if flag in one else np.zeros(one.sizes["station"], bool)
-            for flag in ("exact", "rejected")
-        )
-        return cls(one["lat"].values, one["lon"].values, one[column].values if column else None, exact, rejected)
-
-
-@dataclass(frozen=True)
 class Scene:
     field: xr.DataArray
     error: xr.DataArray | None
     stations: xr.Dataset | None
     known_box: Box | None = None
     wind: xr.Dataset | None = None
+    outlines: Array | None = None
 
     @classmethod
     def of(
-        cls, data: Field, stations: Stations, hatch: Hatch, region: RegionOption, wind: Wind | xr.Dataset | None = None
+        cls,
+        data: Field,
+        stations: Stations,
+        hatch: Hatch,
+        region: RegionOption,
+        wind: Wind | xr.Dataset | None = None,
+        polygons: Any = None,
     ) -> "Scene":
-        box = None
+        box, features = None, None if polygons is None else Features.of(polygons)
+        outlines = None if features is None else features.on_the_globe(each_counts=False)
+        if isinstance(data, xr.Dataset | xr.DataArray) and "region" in data.dims and not has_grid(data):
+            if features is None or outlines is None:
+                raise GeosphError("Means by region are drawn on their polygons. Pass those as polygons=.")
+            data, box = painted(data, features, outlines)
         if isinstance(data, Evaluable):
             box = data._network_box()
             stations = (
@@ -95,6 +77,7 @@ class Scene:
         if isinstance(data, xr.Dataset):
             data = without_repeats(data)
             data = data.set_coords([name for name, v in data.data_vars.items() if not v.ndim])
+        data = with_true_period(data)  # type: ignore[type-var]
         if (dim := time_dim(data)) and PERIOD not in data[dim].attrs:
             period = period_of(data if isinstance(data, xr.Dataset) else data.coords.to_dataset(), dim)
             data = data.assign_coords({dim: data[dim].assign_attrs({PERIOD: period}).variable}) if period else data
@@ -104,7 +87,8 @@ class Scene:
             raise GeosphError(
                 "Hatching needs the standard error. Pass the whole Dataset from to_grid(uncertainty=True)."
             )
-        return cls(field, error, marked, box, _components(wind))
+        marked = None if marked is None else in_units_of_field(marked, field)
+        return cls(field, error, marked, box, _components(wind), outlines)
 
     @cached_property
     def grid(self) -> Grid:
@@ -156,7 +140,9 @@ class Scene:
             raise GeosphError(
                 "The wind has several slices, and the field does not say which it is. Select one of each."
             )
-        return Scene(grids["field"].rename(self.field.name), grids.get("error"), stations, self.known_box, wind)
+        return Scene(
+            grids["field"].rename(self.field.name), grids.get("error"), stations, self.known_box, wind, self.outlines
+        )
 
     def isel(self, index: dict[Any, Any]) -> "Scene":
         """Of a scene that is loaded, and whose stations and wind therefore have the field's slices."""
@@ -165,7 +151,9 @@ class Scene:
             return None if other is None else other.isel(index, missing_dims="ignore")
 
         error = None if self.error is None else self.error.isel(index)
-        return Scene(self.field.isel(index), error, selected(self.stations), self.known_box, selected(self.wind))
+        return Scene(
+            self.field.isel(index), error, selected(self.stations), self.known_box, selected(self.wind), self.outlines
+        )
 
     @property
     def title(self) -> str:
@@ -204,6 +192,22 @@ class Scene:
 
     def sample(self, field: xr.DataArray, lat: Array, lon: Array) -> Array:
         """One slice of `field` at any places, NaN off the grid."""
+        quantity = Quantity.of(field)
+        if quantity.kind is Kind.DIRECTION:  # as a vector, since halfway from 359° to 1° is not 180°
+            unit = 1.0 if (quantity.units or "").casefold().startswith("rad") else np.pi / 180
+            east, north = (
+                self._interpolated(field.copy(data=part(field.values * unit)), lat, lon) for part in (np.sin, np.cos)
+            )
+            return np.arctan2(east, north) % (2 * np.pi) / unit
+        return self._interpolated(field, lat, lon)
+
+    def marks(self, width: float) -> Marks:
+        """Of a single slice, whose colour scale has this width."""
+        assert self.stations is not None
+        marks = Marks.of(self.stations, self.field.name)
+        return marks.beside(self.sample(self.field, marks.lat.astype(float), marks.lon.astype(float)), width)
+
+    def _interpolated(self, field: xr.DataArray, lat: Array, lon: Array) -> Array:
         values = field.transpose(*self.spatial_dims).values
         if self.grid.places.regular or self.grid.projection:
             return apply_weights(self.grid.weights(lat, lon), values.ravel())
@@ -238,6 +242,11 @@ def _components(wind: xr.Dataset | None) -> xr.Dataset | None:
 
 def _speed(wind: xr.Dataset) -> xr.Dataset:
     attrs = {"long_name": "wind speed", "standard_name": "wind_speed", "units": wind["u"].attrs.get("units", "")}
+    if (eastward := Quantity.of(wind["u"])).kind is Kind.DIFFERENCE:
+        attrs = {
+            "long_name": f"magnitude of the {eastward.long_name.replace('eastward ', '')}",
+            "units": attrs["units"],
+        }
     added = {"speed": ((wind["u"] ** 2 + wind["v"] ** 2) ** 0.5).drop_attrs(deep=False).assign_attrs(attrs)}
     if "u_std" in wind and "v_std" in wind:
         added["speed_std"] = ((wind["u_std"] ** 2 + wind["v_std"] ** 2) / 2) ** 0.5
@@ -249,15 +258,16 @@ def _station_data(stations: Stations) -> xr.Dataset | None:
         raise GeosphError("A grid does not hold its stations. Pass stations=fitted.stations, or plot the fit itself.")
     if stations is None or stations is False:
         return None
-    if isinstance(stations, Reconstruction) and stations._field.steps:  # where they are, but not their values
+    if isinstance(stations, Reconstruction | Wind) and stations._field.steps:  # where they are, but not their values
         data = stations._field.fit.reports
-        return data[["exact"]].any(
-            [dim for dim in data["exact"].dims if dim not in stations.sizes and dim != "station"]
-        )
+        data = data.isel(component=0, drop=True) if "component" in data.dims else data
+        return positions_only(data, data["observed"].notnull())
     marked = stations.stations if isinstance(stations, Reconstruction | Wind) else conform(stations)
     if "component" in marked.dims:
         speeds = (marked["observed"] ** 2).sum("component", skipna=False) ** 0.5
-        marked = marked.isel(component=0, drop=True).assign(observed=speeds)
+        marked = marked.isel(component=0, drop=True).assign(
+            observed=speeds.drop_attrs(deep=False).assign_attrs(units=marked["observed"].attrs.get("units", ""))
+        )
     return marked
 
 

@@ -20,7 +20,7 @@ from geosph.output.destinations import check_destination
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
 from geosph.plotting.frames import Frame, RegionOption, chosen_box
-from geosph.plotting.scene import Field, Hatch, Marks, Scene, Stations
+from geosph.plotting.scene import Field, Hatch, Scene, Stations
 from geosph.plotting.text import literal
 from geosph.plotting.winds import WindStyle, draw_wind, reference_speed
 
@@ -42,9 +42,12 @@ class _Series:
         hatch: Hatch = False,
         wind: Any = None,
         wind_style: WindStyle = "arrows",
+        polygons: Any = None,
+        provinces: bool = False,
         **colours: Any,
     ) -> None:
-        scene = Scene.of(field, stations, hatch, region, wind)
+        scene = Scene.of(field, stations, hatch, region, wind, polygons)
+        self.provinces = provinces
         self.count = int(np.prod(list(scene.slices.values())))
         if self.count > most:
             raise GeosphError(
@@ -66,10 +69,7 @@ class _Series:
         if one.wind is not None:
             entries += draw_wind(ax, one, self._wind_style, reference_speed(self.scene), 18 if small else 30)
         if one.stations is not None:
-            entries = (
-                layers.draw_stations(ax, Marks.of(one.stations, one.field.name), self.scale, 0.3 if small else 1)
-                + entries
-            )
+            entries = layers.draw_stations(ax, one.marks(self.scale.width), self.scale, 0.3 if small else 1) + entries
         return entries
 
 
@@ -83,7 +83,7 @@ def plot_panels(field: Field, *, columns: int | None = None, title: str | None =
     axes, entries = [], []
     for i, one in enumerate(series):
         axes.append(ax := figure.add_subplot(rows, columns, i + 1, projection=series.frame.crs))
-        series.frame.apply(ax, labels=False)
+        series.frame.apply(ax, labels=False, provinces=series.provinces)
         entries += series.draw(ax, one, small=True)
         layers.set_title(ax, one.title, fontsize=10)
     series.scale.add_bar(axes)
@@ -114,7 +114,7 @@ def write_gif(
     figure, frames = ax.figure, list[Image.Image]()
     plt.close(figure)
     canvas = FigureCanvasAgg(figure)
-    series.frame.apply(ax)
+    series.frame.apply(ax, provinces=series.provinces)
     series.scale.add_bar([ax])
     palette = _palette(series.scale.cmap)
     for one in series:

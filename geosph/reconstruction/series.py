@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -15,7 +16,8 @@ from geosph.reconstruction.climate.operators import time_axis
 from geosph.reconstruction.climate.periods import Baseline
 from geosph.reconstruction.fields.derived import Increment
 from geosph.reconstruction.places.covariates import Covariates, given_covariates
-from geosph.reconstruction.places.masks import named_masks
+from geosph.reconstruction.places.masks import labelled_areas, named_masks
+from geosph.reconstruction.places.nodes import density_of
 from geosph.reconstruction.places.targets import Auto, Region, is_auto
 from geosph.reconstruction.products import areas, results
 from geosph.reconstruction.sliced import Sliced
@@ -118,25 +120,66 @@ class Climate(Sliced):
         region: Region | Auto | None = None,
         uncertainty: bool = False,
         covariates: Covariates | None = None,
+        weights: Any = None,
     ) -> xr.Dataset:
-        """The mean over an area, weighted by area, with `<name>_std` on request.
+        """The mean over an area, or over each of many.
 
-        `mask` is "land", "sea", a boolean DataArray, or anything with `__geo_interface__`. A dict of them gives a
-        dimension `region`. With a `region` too, the area is what lies in both.
+        Parameters
+        ----------
+        mask
+            One area: "land", "sea", a boolean DataArray, or anything with `__geo_interface__`. Or several, along a
+            dimension `region`: a GeoDataFrame, labelled by its index; a shapefile, GeoPackage or GeoJSON file; a
+            DataArray of numbered regions, as regionmask makes them; or a dict of single areas.
+        region
+            (west, east, south, north), or "auto" for the network's extent. With a mask, the area is what lies in both.
+        uncertainty
+            Add `<name>_std`, the standard error of each mean.
+        covariates
+            As for `to_grid`: numbers, or gridded DataArrays.
+        weights
+            A gridded DataArray or its file, such as the number of people or the crop area in each cell. It counts as a
+            density if its units are per area, or its name says density or fraction. By default, area alone counts.
+
+        Returns
+        -------
+        Dataset
+            Along the slices and `region`. Features and numbered regions have their size as a coordinate `region_area`.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> fitted = geosph.fit(geosph.open_observations(geosph.sample_path("ships")), "tas")
+        >>> dict(fitted.area_mean(mask={"land": "land", "sea": "sea"}).sizes)["region"]
+        2
         """
-        field, several = self._field, named_masks(mask)
-        given = given_covariates(covariates, field.covariates)
-        box = self._network_box() if is_auto(region) else region
-        if region is None and any(isinstance(own, str | None) for own in (several or {0: mask}).values()):
-            results.warn_if_regional(field, "the mean")
-        parts = [areas.area_mean(field, own, box, given, uncertainty) for own in (several or {0: mask}).values()]  # type: ignore[arg-type]
-        mean, error = (
-            xr.Variable.concat(own, "region") if several and own[0] is not None else own[0]
-            for own in zip(*parts, strict=True)
+        field, given = self._field, given_covariates(covariates, self._field.covariates)
+        box: Any = self._network_box() if is_auto(region) else region
+        density, coords = None if weights is None else density_of(weights), {}
+        if not (several := named_masks(mask)) and (labelled := labelled_areas(mask)):
+            (mean, error), sizes = areas.means_by_area(field, labelled, box, density, given, uncertainty)
+            coords["region"] = ("region", labelled.labels, {"long_name": "area"})
+            coords["region_area"] = ("region", sizes, {"long_name": "size of the area", "units": "km2"})
+        else:
+            masks = list((several or {0: mask}).values())
+            if (
+                region is None
+                and weights is None
+                and any(own is None or (isinstance(own, str) and own in ("land", "sea")) for own in masks)
+            ):
+                results.warn_if_regional(field, "the mean")
+            means, errors = zip(
+                *(areas.area_mean(field, own, box, given, uncertainty, density) for own in masks), strict=True
+            )
+            mean, error = (
+                xr.Variable.concat(own, "region") if several and own[0] is not None else own[0]
+                for own in (means, errors)
+            )
+            coords |= {"region": ("region", list(several), {"long_name": "area"})} if several else {}  # type: ignore[dict-item]
+        described = partial(
+            Quantity.area_mean, weighted_by=None if weights is None else getattr(weights, "name", None) or "a grid"
         )
-        result = results.labelled(field, results.variables(field, mean, error, Quantity.area_mean))
-        result = result.assign_coords(region=("region", list(several), {"long_name": "area"})) if several else result
-        return self._settled(result.transpose(*self.sizes, ...), mask, covariates)
+        result = results.labelled(field, results.variables(field, mean, error, described)).assign_coords(coords)
+        return self._settled(result.transpose(*self.sizes, ...), mask, covariates, weights)
 
 
 Resampled = TypeVar("Resampled", bound=Climate)

@@ -55,11 +55,15 @@ def open_grid(source: PathLike) -> xr.Dataset:
     return traced(grid, [str(path.absolute())])
 
 
+def is_json(path: Path) -> bool:
+    return _starts_with(path, b"{")
+
+
 def opened(given: Any) -> Any:
     """A path as its grid or its GeoJSON, and anything else as it is."""
     if not isinstance(given, str | os.PathLike):
         return given
-    if not _starts_with(path := expand(given)[0], b"{"):
+    if not is_json(path := expand(given)[0]):
         return open_grid(path)
     try:
         return json.loads(path.read_bytes())

@@ -138,6 +138,7 @@ class Binning:
         phases = pd.Series((stamps - firsts[slots]) / lengths[slots]).groupby(slots)
         gaps = np.fmax(phases.diff().groupby(slots).max(), 1 - phases.max() + phases.min()).to_numpy()
         step = np.median(np.diff(stamps)) / lengths
+        step = step if self._period[0] else np.maximum(step, gaps.min())  # days that all have the same hours are alike
         if len(short := np.flatnonzero(gaps - step > _LACKING)):
             notes.warn(
                 f"{counted(len(short), 'period')} of {self.freq} {'has' if len(short) == 1 else 'have'} incomplete "

@@ -9,10 +9,10 @@ import numpy as np
 
 from geosph.errors import GeosphError
 from geosph.quantity import Quantity
-from geosph.reconstruction.fields.averaging import difference
+from geosph.reconstruction.fields.averaging import difference, weighted_sum
 from geosph.reconstruction.fields.derived import FixedCovariates
 from geosph.reconstruction.fields.field import Derived, Field
-from geosph.reconstruction.formulas import Formula, contract
+from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.terms.persistence import lasting_source
 from geosph.reconstruction.terms.term import Query, Term
@@ -73,7 +73,7 @@ class Departures(Derived):
         """A percentage over an area is the area's total over its normal total, so a desert counts for little."""
         if not self.relative:
             return super().mean(request, weights, dims)
-        values, normal = (_total(own, weights, dims) for own in self.values_and_normal(request))
+        values, normal = (weighted_sum(own, weights, request.target, dims) for own in self.values_and_normal(request))
         return self.finished(100 * values / normal.where(normal > 0))
 
     def variance(self, request: Request) -> Variance:
@@ -81,7 +81,7 @@ class Departures(Derived):
 
     def mean_variance(self, request: Request, weights: Formula) -> Variance:
         if self.relative:
-            normal = _total(self.values_and_normal(request)[1], weights, request.target.dims)
+            normal = weighted_sum(self.values_and_normal(request)[1], weights, request.target, request.target.dims)
             variance = self.source_mean_variance(request, weights)
             return self._finished(self.of_difference(variance).scaled(100 / normal.where(normal > 0)))
         weights = (weights * self._factor(request)).where(weights != 0, 0) if self.standardized else weights
@@ -112,10 +112,6 @@ class Departures(Derived):
 
     def _finished(self, variance: Variance) -> Variance:
         return variance.changed(self.finished, self.finished(Formula.of(variance.total)), self.finished)
-
-
-def _total(values: Formula, weights: Formula, dims: Sequence[Any]) -> Formula:
-    return contract(values.where(weights != 0, 0), weights, *dims)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from geosph.labels import value_label
 from geosph.reconstruction.climate.departures import Departures, FromField, FromGrid
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.fields.winds import is_wind
-from geosph.reconstruction.terms.background import Background, gridded_field
+from geosph.reconstruction.terms.background import gridded_field, matched_to_slices
 from geosph.transformations import Link
 
 _WHAT = "The climatology"
@@ -103,4 +103,4 @@ def from_grid(source: Field, given: Any, **kind: bool) -> Departures:
         rows = _rows_by_season(source, field[dim].reset_coords(drop=True)) if field.sizes[dim] > 1 else np.array(0)
         field = field.drop_vars([name for name, coord in field.coords.items() if dim in coord.dims])
         field = field.isel({dim: xr.Variable([time_dim(slices)] * rows.ndim, rows)})
-    return FromGrid(source, Background.matched(field, slices, source.quantity, Link(), _WHAT), **kind)
+    return FromGrid(source, matched_to_slices(field, slices, source.quantity, Link(), _WHAT), **kind)

@@ -14,7 +14,7 @@ from geosph.core.harmonics.analysis import analyse_grid, gauss_grid
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.quantity import Quantity
-from geosph.reconstruction.fields.averaging import weighted_mean
+from geosph.reconstruction.fields.averaging import from_sum, summable, weighted_sum
 from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.formulas import Arrays, Formula, by_slices
 from geosph.reconstruction.parts import Part
@@ -106,7 +106,8 @@ class Field(Part, ABC):
 
     def mean(self, request: Request, weights: Formula, dims: Sequence[Any]) -> Formula:
         """Over these dimensions of the target, along which the weights sum to 1."""
-        return weighted_mean(self.quantity, self.values(request), weights, dims)
+        values = summable(self.quantity, self.values(request))
+        return from_sum(self.quantity, weighted_sum(values, weights, request.target, dims))
 
     def chance_above(self, request: Request, threshold: Any) -> Formula:
         deviation = np.maximum(np.sqrt(self.variance(request).total), 1e-150)

@@ -1,35 +1,64 @@
-"""`mask=`: the land, the sea, a boolean field, or a polygon."""
+"""`mask=`: the land, the sea, a boolean field or polygons; or several areas, each with its label."""
 
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import shapely
 import xarray as xr
 
 from geosph.bundled import is_land
-from geosph.core.sphere import Array, typical_spacing
-from geosph.errors import GeosphError, listing
-from geosph.intake.decoding import decoded_array
+from geosph.core.sphere import Array, wrap_longitude
+from geosph.errors import GeosphError, warn
 from geosph.intake.extents import Box, bounding_box
-from geosph.intake.grids import field_named, find_grid, has_grid
-from geosph.observations.files.gridded import opened
+from geosph.intake.grids import find_grid, has_grid
+from geosph.intake.polygons import box_polygon
+from geosph.reconstruction.places.cell_values import CellValues, as_field
+from geosph.reconstruction.places.features import Features, has_polygons, is_polygon_file
 
 _KINDS = "'land', 'sea', a boolean DataArray, or a polygon with __geo_interface__"
 
 
 @dataclass(frozen=True)
 class Mask:
-    """`inside` takes latitudes and longitudes to booleans. `box` holds all of them, or is None for the globe."""
+    """`inside` takes latitudes and longitudes to booleans. `box` holds all of them, or is None for the globe.
+
+    It may be made from a `polygon`, or from `cells`.
+    """
 
     inside: Callable[[Array, Array], Array]
     box: Box | None = None
+    polygon: Any = None
+    cells: CellValues | None = None
+
+
+@dataclass(frozen=True)
+class Areas:
+    """Each is a polygon in longitude and latitude, less what `within` rules out.
+
+    `within` takes places, and the number of the area of each, to booleans. It may go by the `cells` of a grid.
+    """
+
+    polygons: Array
+    labels: Array | None = None
+    within: Callable[[Array, Array, Array], Array] | None = None
+    cells: CellValues | None = None
+    is_everywhere: bool = False
+
+    @classmethod
+    def of_one(cls, mask: Mask | None) -> "Areas":
+        if mask is None or mask.polygon is not None:
+            return cls(np.array([box_polygon(None) if mask is None else mask.polygon], object))
+        return cls(
+            np.array([box_polygon(mask.box)], object), None, lambda lat, lon, _: mask.inside(lat, lon), mask.cells
+        )
 
 
 def named_masks(given: Any) -> dict[Any, Any] | None:
     """The several masks of a dict, or of a DataArray with one dimension more than its grid. None for a single one."""
-    if isinstance(given, Mapping) and "type" not in given:
+    if isinstance(given, Mapping) and "type" not in given and not isinstance(given, xr.Dataset):
         if not given:
             raise GeosphError("The dict of masks is empty. Give at least one, or leave it out.")
         return dict(given)
@@ -40,73 +69,64 @@ def named_masks(given: Any) -> dict[Any, Any] | None:
     return None
 
 
+def labelled_areas(given: Any) -> Areas | None:
+    """The features of a table or a file of polygons, or the regions of a field of numbers. None for any other mask."""
+    if isinstance(given, Features | pd.DataFrame) or is_polygon_file(given):
+        features = Features.of(given)
+        if len(features.shapes) == 1 and is_polygon_file(given):
+            return None
+        return Areas(features.on_the_globe(), features.labels)
+    field = None if has_polygons(given) else as_field(given, "mask", "The mask")
+    if not isinstance(field, xr.DataArray) or named_masks(field):
+        return None
+    cells = CellValues.of(field, "The mask")
+    numbers = np.unique(cells.values[np.isfinite(cells.values)])
+    if (numbers % 1).any():
+        return None
+    if not set(numbers) <= {0, 1}:
+        return _numbered(cells, numbers.astype(int), field.attrs)
+    if 0 in numbers and np.isnan(cells.values).any():
+        if "flag_values" in field.attrs or field.attrs.get("standard_name") == "region":
+            return _numbered(cells, numbers.astype(int), field.attrs)
+        warn(
+            "The mask holds 0, 1 and NaN, and 0 was taken for outside. If it numbers two regions, give it the "
+            "attribute standard_name='region'. If not, pass mask == 1."
+        )
+    return None
+
+
+def _box_of(cells: CellValues, lat: Array, lon: Array) -> Box | None:
+    """Around some of its cells."""
+    reach = 0.5 if cells.grid.places.regular else 3 / np.cos(np.radians(min(np.abs(lat).max(initial=0), 88)))
+    return bounding_box(lat, lon, pad=cells.spacing.max() * reach)
+
+
+def _numbered(cells: CellValues, numbers: Array, attrs: Mapping[Any, Any]) -> Areas:
+    names = dict(zip(np.ravel(attrs.get("flag_values", ())), str(attrs.get("flag_meanings", "")).split(), strict=False))
+    labels = np.array([names[number] for number in numbers], object) if set(numbers) <= set(names) else numbers
+    lat, lon = cells.grid.places.flat()
+    members = pd.Series(cells.values).groupby(cells.values).indices
+    boxes = [box_polygon(_box_of(cells, lat[members[number]], lon[members[number]])) for number in numbers]
+    return Areas(np.array(boxes, object), labels, lambda lat, lon, area: cells.at(lat, lon) == numbers[area], cells)
+
+
 def as_mask(given: Any) -> Mask:
+    """As one area."""
     if isinstance(given, str) and given in ("land", "sea"):
         return Mask(lambda lat, lon: is_land(lat, lon) == (given == "land"))
-    if isinstance(given, os.PathLike) or (isinstance(given, str) and os.path.exists(given)):
-        given = opened(given)
-    if isinstance(given, xr.Dataset):
-        given = field_named(given, "mask", "The mask")
-    if isinstance(given, xr.DataArray):
-        return _of_field(decoded_array(given))
-    if getattr(given, "crs", None) is not None:
-        given = given.to_crs(4326)
-    shape = getattr(given, "__geo_interface__", given)
-    if not (isinstance(shape, Mapping) and "type" in shape):
+    if isinstance(given, Features) or has_polygons(given):
+        return _of_polygon(Features.of(given).union())
+    if not isinstance(field := as_field(given, "mask", "The mask"), xr.DataArray):
         raise GeosphError(f"A mask must be {_KINDS}, not {given!r:.60}.")
-    return _of_polygons(shape)
-
-
-def _of_field(field: xr.DataArray) -> Mask:
-    grid = find_grid(field, "The mask")
-    field = field.squeeze([dim for dim in field.dims if dim not in grid.dims and field.sizes[dim] == 1])
-    if further := [dim for dim in field.dims if dim not in grid.dims]:
-        raise GeosphError(f"The mask also varies along {listing(further)}. Select one.")
-    cells = np.nan_to_num(field.transpose(*grid.dims).values.astype(float)).ravel()
-    if not np.isin(cells, (0, 1)).all():
+    cells = CellValues.of(field, "The mask")
+    if not np.isin(np.nan_to_num(cells.values), (0, 1)).all():
         raise GeosphError(
             "The mask holds other values than true and false. Compare it with something, as in mask > 0.5."
         )
-    lat, lon = grid.places.flat()
-    spacing = np.degrees(typical_spacing(grid.places.points[np.isfinite(lat)]))
-    if grid.places.regular:
-        spacing = max(np.abs(np.diff(axis)).min(initial=180) for axis in (grid.places.lat, grid.places.lon))
-
-    def inside(at_lat: Array, at_lon: Array) -> Array:
-        """Each place belongs to its nearest cell."""
-        weights = grid.weights(at_lat, at_lon)
-        return (weights.sum(axis=1) >= 0.5) & (cells[weights.argmax(axis=1)] == 1)
-
-    return Mask(
-        inside, bounding_box(lat[cells == 1], lon[cells == 1], pad=spacing * (0.5 if grid.places.regular else 3))
-    )
+    lat, lon = (angles[cells.values == 1] for angles in cells.grid.places.flat())
+    return Mask(lambda lat, lon: cells.at(lat, lon) == 1, _box_of(cells, lat, lon), cells=cells)
 
 
-def _geometries(shape: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    if shape["type"] == "Feature":
-        return _geometries(shape["geometry"]) if shape["geometry"] else []
-    parts = shape.get("features", shape.get("geometries"))
-    return [shape] if parts is None else [geometry for part in parts for geometry in _geometries(part)]
-
-
-def _of_polygons(shape: Mapping[str, Any]) -> Mask:
-    import shapely
-
-    try:
-        area = shapely.union_all(shapely.make_valid([shapely.geometry.shape(part) for part in _geometries(shape)]))
-    except (KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
-        raise GeosphError(f"The mask is no valid GeoJSON geometry ({error}). Give {_KINDS}.") from None
-    if not area.area:
-        raise GeosphError("The mask is empty: it has no polygon with any area. Give one that has.")
-    west, south, east, north = area.bounds
-    if max(-south, north) > 90.001 or max(-west, east) > 540:
-        raise GeosphError("The mask's corners are no longitudes and latitudes. Convert it, as with to_crs(4326).")
+def _of_polygon(area: Any) -> Mask:
     shapely.prepare(area)
-
-    def inside(lat: Array, lon: Array) -> Array:
-        return np.any(
-            [shapely.intersects_xy(area, (lon + 180) % 360 - 180 + turn, lat) for turn in (-360, 0, 360)], axis=0
-        )
-
-    lon, lat = shapely.get_coordinates(shapely.segmentize(area, 1.0)).T
-    return Mask(inside, bounding_box(lat.clip(-90, 90), lon))
+    return Mask(lambda lat, lon: shapely.intersects_xy(area, wrap_longitude(lon), lat), polygon=area)

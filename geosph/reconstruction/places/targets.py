@@ -38,10 +38,17 @@ class Target(Places):
     # The name of the grid mapping among the coordinates, and which cells lie on the Earth if some do not.
     mapping: str | None = None
     placed: Array | None = None
+    # For a list of points that stand for several areas: the number of each one's area, in order and from 0 on.
+    regions: Array | None = None
 
     @property
     def sizes(self) -> dict[Any, int]:
         return dict(zip(self.dims, self.shape, strict=True))
+
+    @property
+    def region_sizes(self) -> dict[Any, int]:
+        """The dimension that is left of it in a mean."""
+        return {} if self.regions is None else {"region": int(self.regions[-1]) + 1}
 
 
 def _axis(role: str, dim: Any, values: Array) -> xr.Variable:

@@ -2,28 +2,38 @@
 
 import uuid
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import shapely
 import xarray as xr
 
 from geosph.core.harmonics.analysis import gauss_grid
-from geosph.errors import GeosphError
+from geosph.core.sphere import Array
+from geosph.errors import GeosphError, listing, warn
+from geosph.intake.polygons import box_polygon
 from geosph.parallel import warn_once
+from geosph.reconstruction.fields.averaging import on_places, total
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.formulas import Formula
-from geosph.reconstruction.places.masks import as_mask
+from geosph.reconstruction.places.cell_values import CellValues
+from geosph.reconstruction.places.masks import Areas, Mask, as_mask
+from geosph.reconstruction.places.nodes import nodes_of
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Region, Target, check_region
+from geosph.reconstruction.products.describing import finest_scale_km
+
+# Means, and their standard errors if those are wanted.
+Means = tuple[xr.Variable, xr.Variable | None]
 
 # About this many cells cover a region, and the globe has four times as many under a mask.
 _CELLS = 64_800
 
 
-def _quadrature(field: Field, mask: Any, region: Region | None) -> tuple[Target, xr.Variable]:
-    """Cells, and the share of the area that each stands for."""
-    area = None if mask is None else as_mask(mask)
+def _quadrature(field: Field, area: Mask | None, region: Region | None) -> tuple[Target, xr.Variable]:
+    """A grid, and the share of the area that each of its cells stands for."""
     box = check_region(region) if region is not None else area.box if area else None
     if box is None and area is None:  # exact for the field's degree
         places, rings = gauss_grid(max(179, field.degree // 2 + 1, 359 * bool(field.covariates)))
@@ -47,7 +57,8 @@ def _quadrature(field: Field, mask: Any, region: Region | None) -> tuple[Target,
 def shares_of(field: Field, request: Request, weights: xr.Variable, dims: Sequence[Any]) -> Formula:
     """Weights that sum to 1 along `dims`, spread over the places where there is a field."""
     covered = Formula.of(weights) * field.coverage(request)
-    return covered / Formula(partial(_tell_of_holes, uuid.uuid4().hex), (covered.sum(dims),))
+    sums = Formula(partial(_tell_of_holes, uuid.uuid4().hex), (total(covered, request.target, dims),))
+    return covered / on_places(sums, request.target)
 
 
 def _tell_of_holes(job: str, covered: xr.Variable) -> xr.Variable:
@@ -61,15 +72,60 @@ def _tell_of_holes(job: str, covered: xr.Variable) -> xr.Variable:
     return covered
 
 
-def area_mean(
-    field: Field, mask: Any, region: Region | None, covariates: Any, uncertainty: bool
-) -> tuple[xr.Variable, xr.Variable | None]:
-    """The mean, which conserves totals under a transform, and its standard error if that is wanted."""
-    target, weights = _quadrature(field, mask, region)
+def _means(field: Field, target: Target, weights: xr.Variable, covariates: Any, uncertainty: bool) -> Means:
     request, slices = Request(target, covariates, "mean"), field.slices.variable
     shares = shares_of(field, request, weights, target.dims)
     mean = field.mean(request, shares, target.dims).lazy(slices)
     if not uncertainty:
         return mean, None
     # The shares add up to NaN where there is no field at all.
-    return mean, np.sqrt(field.mean_variance(request, shares).total * shares.sum(target.dims)).lazy(slices)
+    return mean, np.sqrt(field.mean_variance(request, shares).total * total(shares, target, target.dims)).lazy(slices)
+
+
+def means_by_area(
+    field: Field, areas: Areas, region: Region | None, density: CellValues | None, covariates: Any, uncertainty: bool
+) -> tuple[Means, Array]:
+    """Along `region`, all from one evaluation of the field; and the size of each area in km²."""
+    is_empty = shapely.is_empty(areas.polygons)
+    if region is not None:
+        areas = replace(
+            areas, polygons=shapely.intersection(shapely.make_valid(areas.polygons), box_polygon(check_region(region)))
+        )
+    nodes = nodes_of(areas, density, finest_scale_km(field))
+    present, regions = np.unique(nodes.area, return_inverse=True)
+    where = " and ".join(["in that region"] * (region is not None) + ["where the weights are"] * bool(density))
+    if not len(present):
+        raise GeosphError(f"The mask is empty {where}. Give one that covers some area.".replace(" .", "."))
+    is_present = np.isin(np.arange(len(is_empty)), present)
+    if areas.labels is not None and (lost := ~is_present & ~is_empty).any():
+        warn(f"Nothing is left of {listing(areas.labels[lost])} {where}, so the mean there is NaN.")
+
+    target = Target(nodes.lat, nodes.lon, dims=("point",), coords={}, regions=regions)
+    weights = xr.Variable("point", nodes.weight / np.bincount(regions, nodes.weight)[regions])
+    mean, error = _means(field, target, weights, covariates, uncertainty)
+
+    def for_all(values: xr.Variable) -> xr.Variable:
+        if is_present.all():
+            return values
+        return values.isel(region=np.maximum(is_present.cumsum() - 1, 0)).where(xr.Variable("region", is_present))
+
+    return (for_all(mean), None if error is None else for_all(error)), nodes.sizes
+
+
+def area_mean(
+    field: Field,
+    mask: Any,
+    region: Region | None,
+    covariates: Any,
+    uncertainty: bool,
+    density: CellValues | None = None,
+) -> Means:
+    """Over one area. It conserves totals under a transform."""
+    area = None if mask is None else as_mask(mask)
+    if density is None and (area is None or area.polygon is None):
+        return _means(field, *_quadrature(field, area, region), covariates, uncertainty)
+    whole = Areas.of_one(area)
+    if density and mask is None and region is None:  # where there are weights, and not the globe
+        whole = Areas(np.array([box_polygon(density.extent())], object), is_everywhere=True)
+    mean, error = means_by_area(field, whole, region, density, covariates, uncertainty)[0]
+    return mean.isel(region=0), None if error is None else error.isel(region=0)

@@ -56,28 +56,6 @@ class Background(Term, kind="background"):
         coords = {name: bare(field[name].variable) for name in names}
         return cls(bare(field.variable), xr.Dataset(coords=coords), link, repeats_yearly)
 
-    @classmethod
-    def matched(
-        cls, field: xr.DataArray, slices: xr.DataArray, quantity: Quantity, link: Link, what: str
-    ) -> "Background":
-        """With a field for each of the slices, in the quantity's units."""
-        grid, (factor, shift) = find_grid(field, what), Quantity.of(field).conversion_to(quantity, what)
-        is_cycle = bool(set(CYCLES) & set(field.indexes))
-        dated = (coord.dtype.kind == "M" for coord in field.coords.values() if coord.ndim)
-        has_times = time_dim(field) is not None or any(dated)
-
-        field, kept = for_slices(field, slices, what), (*slices.dims, *grid.dims)
-        field = field.squeeze([dim for dim, size in field.sizes.items() if size == 1 and dim not in kept], drop=True)
-        if further := [dim for dim in field.dims if dim not in kept]:
-            raise GeosphError(f"{what} also varies along {listing(further)}, and the reports do not. Select one field.")
-        field = field.transpose(*kept, missing_dims="ignore")
-        if (factor, shift) != (1, 0):
-            field = field.astype(float) * factor + shift
-        if link.transform == "log":
-            field = field.where(field > 0)
-        field.attrs = {"long_name": "background"} | ({"units": spelled(quantity.units)} if quantity.units else {})
-        return cls.of(field, grid, link, repeats_yearly=is_cycle or not has_times)
-
     @property
     def is_prior(self) -> bool:
         return True
@@ -114,3 +92,25 @@ class Background(Term, kind="background"):
     def coverage(self, query: Query) -> Any:
         grid = find_grid(self.grid, "The background")
         return np.isfinite(interpolated(self.cells, grid, grid.weights(*query.target.flat()), query.target))
+
+
+def matched_to_slices(
+    field: xr.DataArray, slices: xr.DataArray, quantity: Quantity, link: Link, what: str
+) -> Background:
+    """With a field for each of the slices, in the quantity's units."""
+    grid, (factor, shift) = find_grid(field, what), Quantity.of(field).conversion_to(quantity, what)
+    is_cycle = bool(set(CYCLES) & set(field.indexes))
+    dated = (coord.dtype.kind == "M" for coord in field.coords.values() if coord.ndim)
+    has_times = time_dim(field) is not None or any(dated)
+
+    field, kept = for_slices(field, slices, what), (*slices.dims, *grid.dims)
+    field = field.squeeze([dim for dim, size in field.sizes.items() if size == 1 and dim not in kept], drop=True)
+    if further := [dim for dim in field.dims if dim not in kept]:
+        raise GeosphError(f"{what} also varies along {listing(further)}, and the reports do not. Select one field.")
+    field = field.transpose(*kept, missing_dims="ignore")
+    if (factor, shift) != (1, 0):
+        field = field.astype(float) * factor + shift
+    if link.transform == "log":
+        field = field.where(field > 0)
+    field.attrs = {"long_name": "background"} | ({"units": spelled(quantity.units)} if quantity.units else {})
+    return Background.of(field, grid, link, repeats_yearly=is_cycle or not has_times)

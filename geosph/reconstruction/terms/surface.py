@@ -93,7 +93,9 @@ class Surface(Term, kind="surface"):
 
     def mean_variance(self, query: Query, weights: Formula) -> Variance:
         inputs = self._reports | {"shares": self._alike_for_components(weights).ordered(query.target.dims)}
-        relative = self._on_target(synthesis.mean_variance, query, inputs, self._components, most=64)
+        relative = self._on_target(
+            synthesis.mean_variance, query, inputs, self._components | query.target.region_sizes, most=64
+        )
         # An area has places near stations and far from them.
         return self._with_memory(query, relative, lambda near: relative / 2)
 

@@ -17,13 +17,15 @@ from geosph.core.harmonics.analysis import add_polynomials
 from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.vectors import wind_values
 from geosph.core.memory import batches
+from geosph.core.network import Network
 from geosph.core.slices import same_rows
 from geosph.core.solvers.draws import draw_errors, prior_size, wave_values
-from geosph.core.solvers.means import MeanVariance, WindMeanVariance
 from geosph.core.solvers.method import Method, solve_slices
+from geosph.core.solvers.regions import regional_variances
 from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.reconstruction.formulas import Arrays, runs_alike
+from geosph.reconstruction.places.targets import Target
 from geosph.reconstruction.terms.sites import SiteBlock
 
 # The arrays of a surface that have a number for each site.
@@ -158,17 +160,22 @@ def variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
     return variances
 
 
-def mean_variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
-    """Of Σ shares × values over the places, as (slice, component), in units of the noise variance."""
+def mean_variance(recipe: Recipe, places: Target, arrays: Arrays) -> Array:
+    """Of Σ shares × values over each region's places, as (slice, component, region), in units of the noise variance."""
     method, wanted, (lat, lon) = replace(recipe.method, reject=False), recipe.wanted(arrays), places.flat()
     shares, used, exact = np.nan_to_num(_flat(arrays["shares"])), _flat(arrays["used"]), _flat(arrays["exact"])
-    variances = np.tile(np.where(used.any(axis=1), 0.0, np.nan)[:, None], method.components)
+    regions = np.zeros(places.size, int) if places.regions is None else places.regions
+    variances = np.tile(np.where(used.any(axis=1), 0.0, np.nan)[:, None, None], (method.components, regions[-1] + 1))
     for run, which, network in recipe.sites(arrays).runs(used, *wanted):
         if (inside := shares[run].any(axis=0)).any():
-            kind = WindMeanVariance if method.wind else MeanVariance
-            of_area = kind(method, lat[inside], lon[inside], _columns(wanted, run.start, places.size)[inside])
-            found = of_area(network, used[run][:, which], exact[run][:, which], shares[run][:, inside])
-            variances[run] = found.reshape(len(found), -1)
+            present, numbers = np.unique(regions[inside], return_inverse=True)
+            nodes = Network(
+                lat[inside], lon[inside], np.ones(len(numbers)), _columns(wanted, run.start, places.size)[inside]
+            )
+            masks = used[run][:, which], exact[run][:, which]
+            variances[run, :, present] = regional_variances(
+                method, network, *masks, nodes, numbers, shares[run][:, inside]
+            )
     return variances
 
 

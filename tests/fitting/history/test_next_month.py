@@ -24,7 +24,7 @@ def warming(freq="MS", slices=74, per_year=12):
     [
         (warming(), {}, False),
         (warming() + 273, {"transform": "log", "covariates": ["elevation"], "exact": ["s9"]}, False),
-        (warming().drop_attrs(), {"bounds": (0, None)}, True),
+        (warming().assign(tas=lambda obs: obs.tas.drop_attrs().assign_attrs(units="K")), {"bounds": (0, None)}, True),
         (warming("10D", 222, 36.5), {}, False),
         (warming("YS", 14, 1).expand_dims(level=[1, 2], axis=1), {}, False),
     ],

@@ -98,6 +98,7 @@ def test_trajectories(read):
 
 
 @pytest.mark.parametrize("form", ["orthogonal", "incomplete"])
+@pytest.mark.filterwarnings("ignore:.*incomplete reports")
 def test_other_calendars(read, form):
     variables = FORMS[form] | {"t": (*FORMS[form]["t"][:2], TIME | {"calendar": "360_day"})}
     assert [time.day for time in read(variables).time.values] == [28, 29, 30]

@@ -148,6 +148,7 @@ def test_local_days(zone):
     assert (list(obs.time.dt.day), list(obs.rain[:, 0]), obs.rain.cell_methods) == ([2, 3], [24, 24], "time: sum")
 
 
+@pytest.mark.filterwarnings("ignore:.*incomplete reports")
 def test_a_day_that_ends_at_nine_and_a_total_that_is_short():
     with pytest.warns(GeosphWarning, match="1 of 'rain'"):
         obs = open_observations(
