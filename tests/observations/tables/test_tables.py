@@ -164,7 +164,8 @@ def test_ragged_times_ask_for_freq_and_are_binned():
         open_observations(table)
     assert list(open_observations(table, freq="1h").time.values) == [np.datetime64("2020-01-02")]
     assert list(open_observations(table, freq="1D").t.count("station")) == [120, 120]
-    assert open_observations(table, freq="MS").sizes["time"] == 1
+    with pytest.warns(GeosphWarning, match="incomplete reports"):
+        assert open_observations(table, freq="MS").sizes["time"] == 1
     assert open_observations(table, freq="exact").sizes["time"] == 240
 
 
