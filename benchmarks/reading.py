@@ -30,6 +30,15 @@ def write_gsod(folder, stations=356):
         pd.DataFrame(table).to_csv(folder / f"{i}.csv", index=False, quoting=1)
 
 
+def write_with_facts(folder, stations=300):
+    """Ten years of days in each, under the station's id and position."""
+    rng, days = np.random.default_rng(0), pd.date_range("2011", "2020-12-31").strftime("%Y-%m-%d")
+    for i in range(stations):
+        table = pd.DataFrame({"date": days, **{name: rng.uniform(0, 30, len(days)) for name in ("tx", "tn", "rr")}})
+        facts = f"Station: S{i}\nLatitude: {i / 5}\nLongitude: {i / 3:.3f}\nElevation: {i} m\n"
+        (folder / f"{i}.txt").write_text(facts + table.round(1).to_csv(index=False))
+
+
 def write_ghcn(path, stations=27_000, years=52):
     """Records that start between 1850 and 1970, with a twentieth of their months missing."""
     rng = np.random.default_rng(0)
@@ -47,13 +56,21 @@ def seconds(work):
     return time.perf_counter() - started
 
 
+def beside_pandas(what, folder, pattern, skiprows=0):
+    ours, bare = [], []
+    for _ in range(5):
+        ours.append(seconds(lambda: geosph.open_observations(folder / pattern)))
+        bare.append(seconds(lambda: [pd.read_csv(path, skiprows=skiprows) for path in folder.glob(pattern)]))
+    print(f"{what}: {np.median(ours):.2f} s, {np.median(ours) / np.median(bare):.1f} times a pandas.read_csv loop")
+
+
 def main():
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         write_gsod(folder)
-        ours = min(seconds(lambda: geosph.open_observations(folder / "*.csv")) for _ in range(2))
-        bare = min(seconds(lambda: [pd.read_csv(path) for path in folder.glob("*.csv")]) for _ in range(2))
-        print(f"356 GSOD files: {ours:.2f} s, {ours / bare:.1f} times a pandas.read_csv loop")
+        beside_pandas("356 GSOD files", folder, "*.csv")
+        write_with_facts(folder)
+        beside_pandas("300 files with facts above ten years of days", folder, "*.txt", skiprows=4)
         write_ghcn(folder / "ghcnm.dat")
         program = "import sys, geosph; print(int(geosph.open_observations(sys.argv[1]).TAVG.count()), 'reports')"
         took = seconds(lambda: subprocess.run([sys.executable, "-c", program, folder / "ghcnm.dat"], check=True))

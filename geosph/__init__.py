@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from geosph.fitting.validation import cross_validate
     from geosph.fitting.wind import fit_wind
     from geosph.observations.opening import open_observations
+    from geosph.observations.station_lists import open_stations
     from geosph.output.rasters import write_geotiff
     from geosph.output.tables import write_csv
     from geosph.output.writing import write_netcdf, write_zarr
@@ -39,6 +40,7 @@ _HOMES = {
     "load_reconstruction": "reconstruction.loading",
     "mark_exact": "fitting.exact.marking",
     "open_observations": "observations.opening",
+    "open_stations": "observations.station_lists",
     "plot_diagnostics": "plotting.fit_checks",
     "plot_map": "plotting.maps",
     "plot_panels": "plotting.series",
@@ -69,6 +71,7 @@ __all__ = [
     "load_reconstruction",
     "mark_exact",
     "open_observations",
+    "open_stations",
     "plot_diagnostics",
     "plot_map",
     "plot_panels",

@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Iterable
@@ -52,7 +53,8 @@ def suggestion(wanted: object, known: Iterable[object]) -> str:
 def option(name: str, value: object) -> str:
     """A keyword as it is typed in Python and on the command line, for messages."""
     flag = "--" + name.replace("_", "-")
-    return f"{name}={value!r} ({flag} {value})"
+    typed = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    return f"{name}={value!r} ({flag} {shlex.quote(typed)})"
 
 
 def warn_unused(names: Iterable[str], reason: str) -> None:

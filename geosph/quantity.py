@@ -7,7 +7,7 @@ from enum import Enum, auto
 from typing import Any
 
 from geosph.caching import cached_property
-from geosph.units import conversion, derived_units, spelled, units_of
+from geosph.units import conversion, derived_units, has_offset, spelled, split_scale, units_of
 
 # The attributes of reports that still hold for a field made from them.
 _KEPT_ATTRS = ("standard_name", "long_name", "units", "units_metadata", "cell_methods", "comment", "positive")
@@ -94,6 +94,12 @@ class Quantity:
         """For another variable in the same units."""
         return {"units": self.units} if self.units else {}
 
+    @property
+    def error_attr(self) -> dict[str, str]:
+        """For a standard error. Plain °C and °F stay, as people write them; any other offset goes."""
+        is_plain = not has_offset(self.units) or spelled(self.units) in ("degC", "degF")
+        return self.units_attr if is_plain else self.difference_attr()
+
     def difference_attr(self, *, power: int = 1, per: str = "") -> dict[str, str]:
         """For a difference in it, perhaps squared or per something: that of two temperatures in °C is in K."""
         return derived_units(self.units, power=power, per=per)
@@ -118,21 +124,27 @@ class Quantity:
         if self._is_direction:
             return Kind.DIRECTION
         kind = next((kind for kind, pattern in _SUBJECTS.items() if _says(self._subject, pattern)), Kind.PLAIN)
-        return Kind.PLAIN if kind is Kind.AMOUNT and spelled(self.units) in _NO_AMOUNT_UNITS else kind
+        is_no_amount = spelled(split_scale(self.units)[1]) in _NO_AMOUNT_UNITS
+        return Kind.PLAIN if kind is Kind.AMOUNT and is_no_amount else kind
+
+    @property
+    def _bare_name(self) -> str:
+        """In words, without the units in its brackets."""
+        return words_of(re.sub(rf"[(\[]{re.escape(self.units or '')}[)\]]", "", self.name))
 
     @property
     def _is_direction(self) -> bool:
         if "standard_name" in self.attrs:
             return self._subject.endswith(("from direction", "to direction"))
-        named = re.fullmatch(f"(?:{_DIRECTION}){_NAME_ENDING}", words_of(self.name))
-        is_angle = re.fullmatch(_ANGLE_UNITS, (self.units or "deg").casefold())
+        named = re.fullmatch(f"(?:{_DIRECTION}){_NAME_ENDING}", self._bare_name)
+        is_angle = re.fullmatch(_ANGLE_UNITS, split_scale(self.units or "deg")[1].casefold())
         return bool(is_angle and (named or _says(words_of(self.long_name), "wind direction")))
 
     @property
     def is_wind_speed(self) -> bool:
         if "standard_name" in self.attrs:
             return self._subject == "wind speed"
-        return bool(re.fullmatch(f"(?:{_SPEED}){_NAME_ENDING}", words_of(self.name)))
+        return bool(re.fullmatch(f"(?:{_SPEED}){_NAME_ENDING}", self._bare_name))
 
     @property
     def concerns_precipitation(self) -> bool:
@@ -148,7 +160,7 @@ class Quantity:
     def lacks_true_zero(self) -> bool:
         """Whether a ratio of two of its values means nothing."""
         is_temperature = _says(self._subject, "temperature|tas|tmax|tmin|tavg|temp") and spelled(self.units) != "K"
-        return self.kind in (Kind.SIGNED, Kind.DIFFERENCE) or spelled(self.units) in ("degC", "degF") or is_temperature
+        return self.kind in (Kind.SIGNED, Kind.DIFFERENCE) or has_offset(self.units) or is_temperature
 
     @property
     def has_isolines(self) -> bool:

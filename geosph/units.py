@@ -1,19 +1,17 @@
 """What units a quantity carries, how they are spelled, and the way to others."""
 
 import re
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from geosph.errors import GeosphError
 
-# UDUNITS drops the offset from "0.1 degC".
-_TENTHS_CELSIUS = "0.1 K @ 2731.5"
 # Spellings in station files that UDUNITS rejects or, like "mb" (millibarn) and "C" (coulomb), mistakes.
 _SPELLINGS = {
-    "degC": r"[°º]? ?c|deg(?:rees?)?[ _.]?c(?:elsius)?|celsius",
+    "degC": r"[°º]? ?c|(?:deg(?:rees?)?|grad(?:en|er|os|i)?|degrés?)[ _.]?c(?:elsius)?|celsius",
     "degF": r"[°º]? ?f|deg(?:rees?)?[ _.]?f(?:ahrenheit)?|fahrenheit",
-    _TENTHS_CELSIUS: r"0\.1 ?(?:degc|[°º]c)",
     "K": r"deg(?:rees?)?[ _.]?k|[°º]k",
     "hPa": r"hpa|mbs?",
     "degree": r"[°º]|degt?|degrees?[ _]true",
@@ -38,14 +36,57 @@ _PINT_SYMBOLS = {
     "kilogram": "kg",
     "second": "s",
 }
-_DIFFERENCES = {"degC": "K", "degF": "degR", _TENTHS_CELSIUS: "0.1 K"}
+# Each scale of temperature as that of its differences, and where its zero lies on that.
+_ORIGINS = {"degC": ("K", 273.15), "degF": ("degR", 459.67)}
+_NUMBER = r"\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
+_SCALES_IN_WORDS = {"10s": 10.0, "tens": 10.0, "tenths": 0.1, "zehntel": 0.1, "hundredths": 0.01}
 _METRES = {r"m|met(?:er|re)s?": 1.0, r"km|kilomet(?:er|re)s?": 1000.0, r"ft|feet|foot": 0.3048}
 
 
-def spelled(units: object) -> str:
-    """As UDUNITS reads them as meant."""
+def split_scale(units: object) -> tuple[float, str]:
+    """(0.1, 'mm') for '0.1 mm', '1/10 mm', 'tenths of mm' or 'mm x 10'."""
     text = str(units or "").strip()
-    return next((right for right, wrong in _SPELLINGS.items() if re.fullmatch(wrong, text.casefold())), text)
+    if match := re.fullmatch(rf"({'|'.join(_SCALES_IN_WORDS)})(?: of(?: an?)?)? (.+)", text, re.IGNORECASE):
+        return _SCALES_IN_WORDS[match[1].casefold()], match[2]
+    if match := re.fullmatch(r"1/(10+) ?([^\d\s].*)", text):
+        return 1 / float(match[1]), match[2]
+    if match := re.fullmatch(r"(.*[^\d\s*])(?: [x×] ?| ?\* ?)(10+)", text):
+        return 1 / float(match[2]), match[1]
+    match = re.fullmatch(rf"({_NUMBER}|0,\d+)[ *]?((?![eE][-+]?\d)(?:[^\W\d]|[°º%]).*)", text)
+    scale = float(match[1].replace(",", ".")) if match else 0.0
+    return (scale, match[2]) if match and 0 < scale < np.inf else (1.0, text)
+
+
+def spelled(units: object) -> str:
+    """As UDUNITS reads them as meant. It would drop the offset from '0.1 degC'."""
+    scale, text = split_scale(units)
+    text = next((right for right, wrong in _SPELLINGS.items() if re.fullmatch(wrong, text.casefold())), text)
+    if scale == 1:
+        return text
+    if text in _ORIGINS:
+        difference, origin = _ORIGINS[text]
+        text = f"{difference} @ {origin / scale:.10g}"
+    return f"{scale:.10g} {text}"
+
+
+def _split_origin(units: object) -> tuple[str, float]:
+    """The units of a difference, and where the zero lies in those: ('K', 273.15) for 'degC' or 'K @ 273.15'."""
+    text = spelled(units)
+    if match := re.fullmatch(rf"(.+?)\s*(?:@| from | ref | after )\s*([-+]?{_NUMBER})", text):
+        difference, origin = _split_origin(match[1])
+        return difference, origin + float(match[2])
+    return _ORIGINS.get(text, (text, 0.0))
+
+
+def has_offset(units: object) -> bool:
+    """Whether their zero is arbitrary, as that of °C is."""
+    return _split_origin(units)[1] != 0
+
+
+def degrees_per(units: object) -> float:
+    """The factor that takes an angle to degrees."""
+    scale, text = split_scale(units)
+    return scale * (180 / np.pi if text.casefold() in ("rad", "radian", "radians") else 1)
 
 
 def is_quantity(array: Any) -> bool:
@@ -69,8 +110,8 @@ def _wraps_quantity(labelled: Any) -> bool:
 
 
 def _metres(units: str) -> float | None:
-    key = spelled(units).casefold()
-    return next((factor for pattern, factor in _METRES.items() if re.fullmatch(pattern, key)), None)
+    scale, key = split_scale(spelled(units).casefold())
+    return next((scale * factor for pattern, factor in _METRES.items() if re.fullmatch(pattern, key)), None)
 
 
 def is_length(units: str | None) -> bool:
@@ -102,28 +143,55 @@ def in_degrees(angles: Any, units: str | None, name: object) -> Any:
     return -angles if backward and key != "degrees" else angles
 
 
+@cache
+def _registry() -> Any:
+    """One of our own: importing that of cf-xarray would replace the registry of the user's program."""
+    import pint  # slow to import, and seldom needed
+
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
+    for definition in ("ppb = 1e-9 = ppbv", "ppmv = 1e-6", "psu = 1e-3 = PSU", "okta = 0.125", "@alias hour = h"):
+        registry.define(definition)
+    return registry
+
+
+def _in_base_units(difference: str) -> Any:
+    """One such unit, as a pint Quantity."""
+    text = re.sub(r"\b[A-Za-z]{4,}\b", lambda word: word[0].lower() if word[0].istitle() else word[0], difference)
+    text = re.sub(r"(?:°|\bdeg_?|\bdegrees?_)([CF])\b", lambda scale: _ORIGINS[f"deg{scale[1]}"][0], text)
+    text = re.sub(r"(?<=[A-Za-z)])(?<!\d[eE])(?=-?\d)", "**", text.replace("^", "**").replace("%", "percent"))
+    text = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", text)
+    if re.search(r"\*\*[-+( ]*(?:\d{2}|[\d.]+[eE) ]*\*\*)|[\d)] *\*\* *[^-\d]", text):
+        raise ValueError("no unit has such a power")
+    return _registry().Quantity(1.0 * _registry().parse_expression(text)).to_base_units()
+
+
+def _factor(source: str, wanted: str) -> float | None:
+    try:
+        ratio, water = _in_base_units(source) / _in_base_units(wanted), _in_base_units("1000 kg m-3")
+    except Exception:  # pint's parser raises whatever Python's tokenizer and arithmetic do
+        return None
+    # Precipitation is given as a depth or as a mass for each area.
+    ratios = [own for own in (ratio, ratio / water, ratio * water) if own.dimensionless]
+    return float(f"{ratios[0].magnitude:.15g}") if ratios and 0 < ratios[0].magnitude < np.inf else None
+
+
 def conversion(source: str | None, wanted: str | None, what: str) -> tuple[float, float]:
     """(factor, shift) from one unit to another. Where either is unknown, they are taken to be the same."""
     if not source or not wanted or spelled(source) == spelled(wanted):
         return 1.0, 0.0
-    from cf_units import Unit  # slow to import, and seldom needed
-
-    try:
-        one, other, water = Unit(spelled(source)), Unit(spelled(wanted)), Unit("1000 kg m-3")
-        # Precipitation is given as a depth or as a mass for each area.
-        one = next(unit for unit in (one, one / water, one * water) if unit.is_convertible(other))
-    except (ValueError, StopIteration):
+    (one, origin), (other, other_origin) = _split_origin(source), _split_origin(wanted)
+    (scale, base), (other_scale, other_base) = split_scale(one), split_scale(other)
+    factor = scale / other_scale if base == other_base else _factor(one, other)
+    if factor is None:
         raise GeosphError(
             f"{what} is in {source!r}, which cannot be converted to {wanted!r}. Convert it, or correct its units."
-        ) from None
-    shift = float(one.convert(0.0, other))
-    return float(one.convert(1e6, other) - shift) / 1e6, shift
+        )
+    return factor, round(factor * origin - other_origin, 10)
 
 
 def derived_units(given: str | None, *, power: int = 1, per: str = "") -> dict[str, str]:
     """The units attribute of a difference in these units, squared or per something, or none if there are none."""
-    if not (units := spelled(given)):
+    if not (units := _split_origin(given)[0]):
         return {}
-    units = _DIFFERENCES.get(units, units)
     base = units if units.isalpha() or (power == 1 and not per) else f"({units})"
     return {"units": f"{base}{power if power != 1 else ''} {per}".strip()}

@@ -19,7 +19,7 @@ LAYERS = {
         observations output reconstruction fitting plotting cli""",
     "core": """compiling arrays sphere memory linalg network slices nodes persistence rasterising harmonics covariance
         systems screening tuning solvers paper""",
-    "observations": "notes options files values reports tables datasets archives texts opening",
+    "observations": "notes options files values reports tables datasets archives texts items station_lists opening",
     "reconstruction": """formulas parts places terms fields climate products saving sliced series exceedance
         reconstruction wind loading""",
 }

@@ -11,13 +11,27 @@ from geosph.cli.console import progress
 from geosph.cli.options import Keywords
 from geosph.cli.selection import only_variable, selected
 from geosph.errors import GeosphError, warn_unused
+from geosph.observations.station_lists import for_a_list
 from geosph.reconstruction.saving.storage import is_fit
 
 
 def observations(sources: Sequence[str], reading: Keywords, select: Sequence[str]) -> xr.Dataset:
+    own = {key.removeprefix("stations_"): value for key, value in reading.items() if key.startswith("stations_")}
+    keywords = {key.removeprefix("input_"): value for key, value in reading.items() if not key.startswith("stations_")}
     with progress("Reading"):
-        obs = geosph.open_observations(sources, **{key.removeprefix("input_"): v for key, v in reading.items()})
+        if own:
+            keywords["stations"] = _station_list(keywords.get("stations"), own)
+        obs = geosph.open_observations(sources, **keywords)
     return obs.isel(selected(obs, select))
+
+
+def _station_list(path: Path | None, keywords: Keywords) -> Any:
+    if path is None:
+        raise GeosphError(f"--stations-{next(iter(keywords)).replace('_', '-')} needs a list: give --stations.")
+    try:
+        return geosph.open_stations(path, **keywords)
+    except GeosphError as error:
+        raise GeosphError(for_a_list(str(error))) from None
 
 
 def exact_option(exact: Path | None = None, fekete: int | None = None, antipodal: bool = False) -> Any:

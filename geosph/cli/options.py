@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from geosph.observations.options import STATION_LIST_OPTIONS
+
 Keywords = dict[str, Any]
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 PATH = click.Path(path_type=Path)
@@ -73,16 +75,39 @@ def _flag(name: str, text: str) -> Decorator:
 
 
 _NAME_OR_NONE = _converted(lambda text: False if text == "none" else text, "a name")
+_TIME = _converted(lambda text: False if text == "none" else text.split(",") if "," in text else text, "a name")
+_NAMES = _converted(_names, "NAME,NAME or NAME:WIDTH,NAME:WIDTH")
 _REGION = _converted(lambda text: text if text == "auto" else _region(text), "'auto' or WEST,EAST,SOUTH,NORTH")
+
+
+def _of_the_station_list(keyword: str) -> Decorator:
+    """Hidden, since the help of --stations describes them all."""
+    settings: dict[str, Keywords] = {
+        "station_id": {"callback": _NAME_OR_NONE},
+        "elevation": {"callback": _NAME_OR_NONE},
+        "header": {"type": click.IntRange(1)},
+        "missing": {"multiple": True},
+        "max_gib": {"type": float},
+        "names": {"callback": _NAMES},
+    }
+    return click.option(f"--stations-{keyword.replace('_', '-')}", hidden=True, **settings.get(keyword, {}))
+
 
 reading = _group(
     "reading",
     {
-        "stations": click.option("--stations", type=PATH, help="Table of positions to join by id."),
+        "stations": click.option(
+            "--stations",
+            type=PATH,
+            help="Table of positions to join by id. Its own options are --stations-names and the like.",
+        ),
+        **{f"stations_{keyword}": _of_the_station_list(keyword) for keyword in STATION_LIST_OPTIONS},
         "freq": click.option("--freq", help="Bin report times: 1h, 1D, MS, ...; 'exact' keeps them all."),
         "lat": click.option("--lat", metavar="NAME", help="Latitude column or variable."),
         "lon": click.option("--lon", metavar="NAME", help="Longitude column or variable."),
-        "time": click.option("--time", metavar="NAME", callback=_NAME_OR_NONE, help="Time column, or 'none'."),
+        "time": click.option(
+            "--time", metavar="NAME", callback=_TIME, help="Time column, its parts as YEAR,MONTH,DAY, or 'none'."
+        ),
         "station_id": click.option(
             "--station-id", metavar="NAME", callback=_NAME_OR_NONE, help="Id column, or 'none'."
         ),
@@ -100,7 +125,7 @@ reading = _group(
         "max_gib": click.option("--max-gib", type=float, help="Largest table to read.  [default: 4]"),
         "names": click.option(
             "--names",
-            callback=_converted(_names, "NAME,NAME or NAME:WIDTH,NAME:WIDTH"),
+            callback=_NAMES,
             help="Columns of a table with no header: id,lat,lon,t or id:11,year:4.",
         ),
         "input_crs": click.option("--input-crs", metavar="CRS", help="Projection of the stations' x and y."),
@@ -109,6 +134,9 @@ reading = _group(
         "totals": click.option("--totals", multiple=True, metavar="NAME", help="Add up within --freq, as for rain."),
         "keep_flagged": _flag("--keep-flagged", "Keep what failed an archive's quality checks."),
         "convert": _flag("--convert", "An archive's °F, knots, inches and tenths to metric units."),
+        "path_pattern": click.option("--path-pattern", help="What the files' names hold: '{station}_{}.csv'."),
+        "clock": click.option("--clock", help="What the times are written in: Europe/Berlin, -05:00 or solar."),
+        "along": click.option("--along", multiple=True, metavar="NAME", help="A column to make a dimension of."),
     },
 )
 

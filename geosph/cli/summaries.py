@@ -40,15 +40,25 @@ def of_fit(fitted: Sliced, diagnostics: xr.Dataset) -> Rows:
     }
 
 
+def _stations(obs: xr.Dataset) -> tuple[int, bool]:
+    """How many there are, and whether any moves. In a packed table the columns are not the stations."""
+    if "station_id" not in obs.coords or obs["station_id"].ndim < 2:
+        return obs.sizes["station"], obs["lat"].ndim > 1
+    visits = obs.reset_coords()[["station_id", "lat", "lon"]].to_dataframe()[["station_id", "lat", "lon"]]
+    visits = visits[visits["station_id"] != ""].dropna().drop_duplicates()
+    return visits["station_id"].nunique(), bool(visits["station_id"].duplicated().any())
+
+
 def of_observations(obs: xr.Dataset) -> Rows:
-    times = obs["time"].values
+    times = obs["time"].values if "time" in obs.dims else [None]
+    count, moving = _stations(obs)
     span = (
         f", {value_label(times[0])}" + f" to {value_label(times[-1])}" * (len(times) > 1)
         if "time" in obs.coords
         else " (no time given)"
     )
     rows = {
-        "Stations": f"{obs.sizes['station']:,}" + ", moving" * (obs["lat"].ndim > 1),
+        "Stations": f"{count:,}" + ", moving" * moving,
         "Slices": f"{len(times):,}{span}",
         **{
             str(dim).capitalize(): f"{size:,}"

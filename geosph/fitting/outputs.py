@@ -98,9 +98,12 @@ def _reports(series: Series, variables: dict[str, xr.Variable]) -> xr.Dataset:
     variables["observed"] = xr.Variable(
         observed.dims, observed.data, {"long_name": "reported value", "quantity": Quantity.of(observed).long_name}
     )
-    for name in ("observed", "fitted", "filled", "residual_rms", "exact_miss"):
+    spread = Quantity.of(observed).error_attr
+    for name in ("observed", "fitted", "filled"):
         variables[name].attrs |= units
-    variables["noise_std"].attrs |= {"comment": f"after the {transform} transform"} if transform else units
+    for name in ("residual_rms", "exact_miss"):
+        variables[name].attrs |= spread
+    variables["noise_std"].attrs |= {"comment": f"after the {transform} transform"} if transform else spread
     variables["status"].attrs |= {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name.lower() for status in Status),

@@ -1,64 +1,85 @@
 """What a column or variable is for, judged by its name."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Literal
 
 from geosph.errors import GeosphError, listing, option, suggestion
+from geosph.units import split_scale
 
 # For each role, patterns from the most to the least telling. They match names reduced by `_key`.
-_SITE = "(?:station|stations|stn|sta|stat|site)"
-_CODE = "(?:id|identifier|code|number|no|nr|num)"
+_SITE = "(?:station|stations|stn|sta|stat|site|estacion|estacao|stazione|stasjons?|stacj[ai]|stanice|poste)"
+_CODE = "(?:id|identifier|code|number|no|nr|num|nummer|numero|kennung|codigo|codice|kod|indicatif|indicativo)"
+_OF = "(?:de|dela|da|della|di|du|der|van|of|ofthe)?"
+_NAME = "(?:name|naam|namn|navn|nom|nombre|nome|nazwa)"
+_GEOGRAPHIC = "(?:geo|geogr|geogra(?:ph|f)ische)?"
 _PATTERNS = {
-    "lat": [f"{_SITE}?(?:lat|latitude|lats|latitud|breite|geobreite)", "(?:obs|geo|gps|y)lat(?:itude)?"],
+    "lat": [
+        f"{_SITE}?(?:lat|latitude|lats|latitud|latitudine)|{_GEOGRAPHIC}(?:breite|breitengrad|breedte|breedtegraad)"
+        "|breddegrad|breddgrad|szerokosc(?:geograficzna)?|zemepisnasirka|leveysaste",
+        "(?:obs|geo|gps|y)lat(?:itude)?",
+    ],
     "lon": [
-        f"{_SITE}?(?:lon|long|lng|longitude|lons|longitud|laenge|länge|geolaenge)",
+        f"{_SITE}?(?:lon|long|lng|longitude|lons|longitud|longitudine)|{_GEOGRAPHIC}(?:lae?nge|lae?ngengrad|lengte)"
+        "|lengtegraad|l(?:e|ae)ngdegrad|langdgrad|dlugosc(?:geograficzna)?|zemepisnadelka|pituusaste",
         "(?:obs|geo|gps|x)lon(?:gitude)?",
     ],
     "station_id": [
-        f"(?:wmo|wigos)?{_SITE}{_CODE}",
+        f"(?:wmo|wigos)?{_SITE}{_CODE}|{_CODE}{_OF}{_SITE}",
         f"(?:wmo)?{_SITE}",
         f"(?:wmo|wigos|ghcn|platform|ship|buoy|trajectory){_CODE}?|stid|sid",
         f"icao{_CODE}?|callsign",
         "id|ident|identifier",
-        f"(?:climate|gauge|sensor|location|monitor|aws|coop|{_SITE}[a-z]+){_CODE}",
-        f"{_SITE}name",
-        "name",
+        f"(?:climate|gauge|sensor|location|monitor|aws|coop|{_SITE}[a-z]+){_CODE}|indicati(?:f|vo)|kennung",
+        f"{_SITE}{_NAME}|{_NAME}{_OF}{_SITE}",
+        _NAME,
     ],
     "elevation": [
-        f"(?:{_SITE}|surface|ground)?(?:elev|elevation)|{_SITE}(?:height|alt|altitude|hoehe)",
-        "alt|altitude",
-        "height|hght",
+        f"(?:{_SITE}|surface|ground)?(?:elev|elevation|elevacion|elevacao)|{_SITE}(?:height|alt|altitude|hoe?he)"
+        "|(?:see|meeres)hoe?he|moh|nadmorskavyska",
+        "alt|alti|altitude|altitud|altitudine|quota",
+        "height|hght|hoe?he|hoogte|hojde?|hoyde|altura|wysokosc|korkeus",
     ],
     "time": [
         "datetime|timestamp|(?:obs|observation|valid|report)(?:time|datetime)|time(?:obs|observation)|yyyymmddhh",
         "(?:obs|observation|report)?date|dateobs|datum|messdatum(?:beginn)?|yyyymm|yyyymmdd|yearmonth|dtg",
-        "time|times|valid|period",
+        "time|times|valid|period|fecha|dato",
     ],
     "x": ["x|easting|east|xcoord(?:inate)?|utm(?:x|e|easting)|rechtswert|rdx"],
     "y": ["y|northing|north|ycoord(?:inate)?|utm(?:y|n|northing)|hochwert|rdy"],
     "element": ["(?:element|elem|parameter|param|variable|var|datatype|quantity|pollutant)(?:id|name|code)?"],
     "value": ["(?:data|obs|observation|observed|result)?(?:value|val)|wert|measurement|result|reading"],
-    "units": ["units?|uom|einheit"],
-    "clock": ["time|hhmm|timeofday"],
-    "year": ["year|yyyy|yr|yy|jahr"],
-    "month": ["month|mon|mo|monat", "mm"],
-    "day": ["day|dd|dy|tag"],
+    "units": ["units?|uom|einheit|unite|unidade?|unita|eenheid|enhet"],
+    "clock": ["time|hhmm|timeofday|uhrzeit|zeit|tid|tijd"],
+    "year": ["year|yyyy|yr|yy|jahr|annee|ano|anno|jaar|rok|vuosi"],
+    "month": ["month|mon|mo|monat|mois|mes|mese|maand|manad|maned|miesiac|mesic", "mm"],
+    "day": ["day|dd|dy|tag|jour|dia|giorno|dag|dzien"],
     "day_of_year": ["doy|dayofyear|yday"],
-    "hour": ["hour|hh|hr|stunde"],
+    "hour": ["hour|hh|hr|stunde|heure|hora|ora|uur|godzina"],
     "minute": ["minute|minutes", "min|mn|mi|mm"],
     "second": ["second|seconds|sec|ss"],
+    "zone": ["timezone|tz|utcoffset|zeitzone|fuseauhoraire|zonahoraria|fusoorario|tijdzone|tidszone?"],
+    "level": ["[a-z]*(?:level|lev|depth|layer|member|tiefe|niveau|profondeur|profundidad)|pres|pressure|z"],
+    "flag": [r"\w*(?:flags?|attributes|quality|qualit(?:at|e|a|aet)|kvalitet|calidad|qc)\d*|(?:qc|qf|qn|flag)\w*"],
 }
 _SUFFIXES = r"(?:[\W_]+(?:deg|degrees?|degn|dege|dec|decimal|dd|n|e|north|east|m|masl|meters|metres|ft|feet|utc|gmt))+"
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 _UNIT_SUFFIX = re.compile(r"_(degC|degF|K|hPa|Pa|mm|m|ft|feet)$")
 
 
+def without_accents(text: str) -> str:
+    if text.isascii():
+        return text
+    parted = unicodedata.normalize("NFD", text.replace("ø", "o").replace("æ", "ae").replace("ł", "l"))
+    return "".join(letter for letter in parted if not unicodedata.combining(letter))
+
+
 @lru_cache(maxsize=4096)
 def _key(name: str) -> str:
     bare = re.sub(_SUFFIXES + r"\W*$", "", _BRACKETS.sub("", name.strip()).casefold())
-    return re.sub(r"[\W_]+", "", bare)
+    return re.sub(r"[\W_]+", "", without_accents(bare))
 
 
 @lru_cache(maxsize=4096)
@@ -71,10 +92,20 @@ def _ranks(name: str) -> dict[str, int]:
     return ranks
 
 
+def rank(name: str, role: str) -> int | None:
+    """How well a name fits a role: 0 is best, and None is not at all."""
+    return _ranks(name).get(role)
+
+
+def is_vague(name: str, role: str) -> bool:
+    """Whether it fits only as a station's name does for its id, or as a height does for its elevation."""
+    return _ranks(name).get(role, -1) >= {"station_id": 6, "elevation": 2}[role]
+
+
 def ranked(names: Iterable[str], role: str) -> list[list[str]]:
     """The names that fit a role, in groups that fit it equally well, the best first."""
     ranks = {name: _ranks(name)[role] for name in names if role in _ranks(name)}
-    return [[name for name in ranks if ranks[name] == rank] for rank in sorted(set(ranks.values()))]
+    return [[name for name in ranks if ranks[name] == own] for own in sorted(set(ranks.values()))]
 
 
 def candidates(names: Iterable[str], role: str) -> list[str]:
@@ -86,7 +117,7 @@ def count_roles(names: list[str], given: Mapping[str, object]) -> int:
     """How much a row of a table looks like its header. Flags such as X and Y are common in the other rows."""
     roles = {role for name in names if re.search("[^-+.,\\d]", name) for role in _ranks(name)}
     placed = 2 * ({"x", "y"} <= roles)
-    roles -= {"x", "y", "element", "value", "units"}
+    roles -= {"x", "y", "element", "value", "units", "zone", "level", "flag"}
     return len(roles) + placed + 2 * sum(name in names for name in given.values())
 
 
@@ -118,5 +149,7 @@ def looks_like_units(text: str) -> bool:
     known = (
         r"[°º].*|deg.*|celsius|kelvin|fahrenheit|[ckf%]|percent|[hk]?pa|mb|mbar|[mck]?m|met(?:er|re)s?|ft|feet|in"
         r"|inch(?:es)?|kts?|knots|mph|utc|(?:[mck]?m|k?g|w|kg m-2)\s*[/ ]\s*[a-z]+[-^0-9 s]*|\w+ since .*"
+        r"|grad(?:en|er|os|i)? ?c(?:elsius)?|km/?h|mps|m s-1|(?:in|mm) ?hg|pp[mb]v?|[µμu]g\s*[/ ]\s*m[-^3³]+|k @ [\d.]+"
+        r"|[mk]?j\s*[/ ]\s*c?m[-^2²]+|hours|oktas?"
     )
-    return bool(re.fullmatch(known, text.strip(" ()[]").casefold()))
+    return bool(re.fullmatch(known, split_scale(text.strip(" ()[]"))[1].casefold()))

@@ -25,6 +25,8 @@ def source_files(*given: Any) -> list[str]:
             for part in (item, *(item.variables if isinstance(item, xr.Dataset) else item.coords).values()):
                 found += [*part.encoding.get("sources", ()), part.encoding.get("source")]
             found += _files_behind(item)
+        elif isinstance(item, pd.DataFrame):
+            found += item.attrs.get("sources", ())
         elif isinstance(item, Mapping):
             found += source_files(*item.values())
     return sorted({path for path in found if isinstance(path, str)})

@@ -10,7 +10,7 @@ import xarray as xr
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, warn
 from geosph.quantity import words_of
-from geosph.units import conversion, units_of
+from geosph.units import conversion, degrees_per, units_of
 
 METRES_A_SECOND = "m s-1"
 # On a direction whose reports were averaged as vectors: the speed that weighted them, and the length of their mean.
@@ -35,8 +35,7 @@ def in_metres_a_second(wind: xr.DataArray) -> xr.DataArray:
 
 def bearings(direction: Any, attrs: Mapping[Any, Any]) -> Any:
     """Degrees from which the wind blows; NaN for a code such as 990, which means variable."""
-    units = str(attrs.get("units", "")).casefold()
-    degrees = np.degrees(direction) if units in ("rad", "radian", "radians") else direction
+    degrees = direction * degrees_per(attrs.get("units"))
     degrees = degrees.where(abs(degrees) <= 360.001)
     return (degrees + 180) % 360 if str(attrs.get("standard_name", "")).endswith("to_direction") else degrees
 

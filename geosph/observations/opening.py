@@ -8,33 +8,24 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
-from geosph.errors import warn_unused
-from geosph.intake.decoding import decoded
-from geosph.intake.roles import find_time
 from geosph.intake.sources import source_files, traced
 from geosph.intake.stations import with_lasting_exact
-from geosph.intake.time_axis import with_durations
-from geosph.observations.datasets.geometries import find_roles, read_geometry
-from geosph.observations.datasets.platforms import on_one_platform, with_true_positions
 from geosph.observations.files import contents
 from geosph.observations.files.contents import PathLike
-from geosph.observations.files.netcdf import LAZY_BYTES, damage_named, lazily, open_raw
+from geosph.observations.items import Item, read_items, warn_of_unused, without_markers
 from geosph.observations.notes import Notes
 from geosph.observations.options import DEFAULT_MAX_GIB, ReadOptions, Role
 from geosph.observations.reports.binning import Binning
 from geosph.observations.reports.elements import by_element
 from geosph.observations.reports.joining import join_stations
 from geosph.observations.reports.layout import lay_out
-from geosph.observations.reports.record import Reports, check_same_units, concatenate, is_text
-from geosph.observations.tables import features
-from geosph.observations.tables.dialect import parse_table
-from geosph.observations.tables.reading import from_frame, table_reports
-from geosph.observations.texts import read_texts
+from geosph.observations.reports.levels import with_axes
+from geosph.observations.reports.record import Reports, concatenate, differing_units
+from geosph.observations.reports.zones import in_utc
+from geosph.observations.station_lists import listed_stations
 from geosph.observations.values.markers import UNDECLARED, without_guessed
-from geosph.parallel import report
 
 Source: TypeAlias = PathLike | Iterable[PathLike] | pd.DataFrame | xr.Dataset
-Item: TypeAlias = Path | pd.DataFrame | xr.Dataset
 
 
 def open_observations(
@@ -44,7 +35,7 @@ def open_observations(
     freq: str | None = None,
     lat: str | None = None,
     lon: str | None = None,
-    time: Role = None,
+    time: Role | Sequence[str] = None,
     station_id: Role = None,
     elevation: Role = None,
     time_format: str | None = None,
@@ -63,6 +54,9 @@ def open_observations(
     totals: Sequence[str] = (),
     keep_flagged: bool = False,
     convert: bool = False,
+    path_pattern: str | None = None,
+    clock: str | None = None,
+    along: str | Sequence[str] = (),
 ) -> xr.Dataset:
     """Read station reports into a Dataset on (time, station), with NaN where nothing was reported.
 
@@ -70,9 +64,11 @@ def open_observations(
     ----------
     source
         A path, several paths or a glob (text table, xlsx, Parquet, GeoJSON, NetCDF, Zarr), a DataFrame, a GeoDataFrame
-        or a Dataset. The files of GHCN, GSOD, ISD, DWD and KNMI are recognised.
+        or a Dataset. A tar or zip of text files is read whole. The files of GHCN, GSOD, ISD, DWD and KNMI are
+        recognised.
     stations
-        A table of positions and other station facts, joined by id.
+        A table of positions and other station facts, joined by id. `open_stations` reads one that needs options
+        of its own.
     freq
         Bin report times: below a day ("1h") to the nearest step, otherwise ("1D", "MS", "YS") to the
         start of the period. A station's reports in one bin are averaged, and winds as vectors.
@@ -83,7 +79,8 @@ def open_observations(
     totals
         Variables that are added up in each bin, as rain is. A total that lacks some of its reports is missing.
     lat, lon, time, station_id, elevation
-        The column or variable with that role. False says that there is no time, id or elevation.
+        The column or variable with that role. False says that there is no time, id or elevation. `time` may list the
+        columns that make it up, from the year or the date on.
     time_format
         A strptime format, or CF units such as "days since 1900-01-01".
     dayfirst
@@ -102,6 +99,13 @@ def open_observations(
     keep_flagged, convert
         For an archive: keep the reports that failed its quality checks; and give °F, knots, inches and tenths as
         degC, m s-1, mm and whole units.
+    path_pattern
+        What the files' names hold, as in "{station}_{}.csv". Each named field becomes a column.
+    clock
+        The clock that a table's times are written in, if it is not UTC: a zone such as "Europe/Berlin", an offset
+        such as "-05:00", or "solar" for the zone of each longitude.
+    along
+        Columns, such as a depth or a member, that become further dimensions.
 
     Returns
     -------
@@ -115,18 +119,20 @@ def open_observations(
     >>> float(open_observations(table).lon.sel(station="01001"))
     -8.7
     """
+    column, parts = (time, ()) if time is None or isinstance(time, str | bool) else (None, tuple(time))
     options = ReadOptions(
-        lat, lon, time, station_id, elevation, time_format, dayfirst, delimiter, decimal, encoding, header, sheet,
+        lat, lon, column, station_id, elevation, time_format, dayfirst, delimiter, decimal, encoding, header, sheet,
         [missing] if isinstance(missing, str | int | float) else missing, max_gib, names, crs, keep_flagged, convert,
+        path_pattern, clock, parts,
     )  # fmt: skip
     binning, notes = Binning(freq, timezone, day_ends, [totals] if isinstance(totals, str) else totals), Notes()
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
     items: list[Item] = [source] if isinstance(source, pd.DataFrame | xr.Dataset) else [*contents.expand(source)]
     lists = _station_lists(stations, items)
-    obs = _open(items, lists, options, binning, notes)
+    obs = _open(items, lists, options, binning, [along] if isinstance(along, str) else along, notes)
     notes.tell()
-    _warn_of_unused(options, [*items, *lists], notes)
+    warn_of_unused(options, [*items, *lists], notes)
     obs.encoding = {"notes": notes.lines}
     return traced(with_lasting_exact(obs), source_files(*items, *lists))
 
@@ -140,12 +146,14 @@ def _station_lists(stations: PathLike | pd.DataFrame | None, items: Sequence[Ite
     return [path for path in beside if path.exists() and path not in paths]
 
 
-def _open(items: list[Item], lists: list[Item], options: ReadOptions, binning: Binning, notes: Notes) -> xr.Dataset:
-    listed = _read_stations(lists, options, notes)
+def _open(
+    items: list[Item], lists: list[Item], options: ReadOptions, binning: Binning, along: Sequence[str], notes: Notes
+) -> xr.Dataset:
+    listed = listed_stations(lists, options, notes)
     ids = frozenset(key for part in listed if "station" in part.rows for key in part.rows["station"].cat.categories)
     options = replace(options, two_tables=bool(listed), listed=ids)
     own = Notes()
-    parts = _read(items, options, own, as_reports=binning.bins or bool(listed))
+    parts = read_items(items, options, own, as_reports=binning.bins or bool(listed or along))
     if (obs := _join_in_time([part for part in parts if isinstance(part, xr.Dataset)], len(parts))) is not None:
         notes.take(own)
         for name, variable in obs.variables.items():
@@ -153,126 +161,31 @@ def _open(items: list[Item], lists: list[Item], options: ReadOptions, binning: B
                 variable.data = without_guessed(str(name), variable.values, notes)
         return obs
     if not all(isinstance(part, Reports) for part in parts):
-        parts = _read(items, options, own := Notes(), as_reports=True)
+        parts = read_items(items, options, own := Notes(), as_reports=True)
     notes.take(own)
     tables = [part for part in parts if isinstance(part, Reports)]
-    if not all(part.lists_stations for part in tables):  # a glob can catch the list of stations too
-        listed += [part for part in tables if part.lists_stations]
-        tables = [part for part in tables if not part.lists_stations]
+    is_list = [_lists_stations(part, tables) for part in tables]
+    if not all(is_list):  # a glob or an archive can hold the list of stations too
+        listed += [part for part, own in zip(tables, is_list, strict=True) if own]
+        tables = [part for part, own in zip(tables, is_list, strict=True) if not own]
     with contents.naming(items[0] if len(items) == 1 else None):
         reports = concatenate(tables, notes)
-        reports = _searched(reports if reports.axes else by_element(reports, notes), notes)
         del parts, tables
-        reports = join_stations(reports, _searched(concatenate(listed, notes), notes), notes) if listed else reports
-        return lay_out(reports, binning, notes)
-
-
-def _searched(reports: Reports, notes: Notes) -> Reports:
-    """Without the markers that its sources do not declare."""
-    columns = dict(reports.rows.items())
-    for name, attrs in reports.attrs.items():
-        if attrs.pop(UNDECLARED, None) and name in columns and not is_text(columns[name]):
-            columns[name] = without_guessed(name, columns[name].to_numpy(), notes)
-    return replace(reports, rows=pd.DataFrame(columns, reports.rows.index, copy=False))
-
-
-def _kind(item: Item) -> str:
-    with contents.naming(item):
-        return (
-            contents.kind_of(item)
-            if isinstance(item, Path)
-            else "Dataset"
-            if isinstance(item, xr.Dataset)
-            else "DataFrame"
+        reports = (
+            with_axes(reports, along, notes) if reports.axes else by_element(with_axes(reports, along, notes), notes)
         )
+        reports = without_markers(reports, notes)
+        reports = (
+            join_stations(reports, without_markers(concatenate(listed, notes), notes), notes) if listed else reports
+        )
+        return lay_out(in_utc(reports, notes), binning, notes)
 
 
-def _warn_of_unused(options: ReadOptions, items: Sequence[Item], notes: Notes) -> None:
-    kinds = set(map(_kind, items))
-    applies_to = {
-        "delimiter": {"text"},
-        "encoding": {"text"},
-        "header": {"text", "xlsx"},
-        "names": {"text", "xlsx"},
-        "sheet": {"xlsx"},
-        "decimal": {"text", "xlsx", "parquet", "DataFrame"},
-    }
-    unused = [name for name, own in applies_to.items() if getattr(options, name) is not None and not own & kinds]
-    warn_unused(unused, f"the source is {' and '.join(sorted(kinds))}")
-    if options.time is False:
-        warn_unused([n for n in ("time_format", "dayfirst") if getattr(options, n) is not None], "there is no time")
-    if not notes.archives:
-        warn_unused([n for n in ("keep_flagged", "convert") if getattr(options, n)], "the source is no known archive")
-
-
-def _read_stations(items: list[Item], options: ReadOptions, notes: Notes) -> list[Reports]:
-    own = replace(
-        options, time=False, delimiter=None, decimal=None, header=None, sheet=None, names=None, two_tables=True
-    )
-    parts = _read(items, own, own_notes := Notes(), as_reports=True)
-    notes.take(own_notes, "Stations table: ")
-    return [part for part in parts if isinstance(part, Reports)]
-
-
-def _read(items: list[Item], options: ReadOptions, notes: Notes, *, as_reports: bool) -> list[xr.Dataset | Reports]:
-    kinds = [_kind(item) for item in items]
-    texts = [item for item, kind in zip(items, kinds, strict=True) if isinstance(item, Path) and kind == "text"]
-    parts: list[xr.Dataset | Reports] = [*read_texts(texts, options, notes)] if texts else []
-    for item, kind in zip(items, kinds, strict=True):
-        if kind != "text":
-            with contents.naming(item):
-                parts.append(_read_one(item, kind, options, notes, as_reports))
-            if len(items) > 1:
-                report("Reading files", len(parts), len(items) - len(texts))
-    return parts
-
-
-def _read_one(item: Any, kind: str, options: ReadOptions, notes: Notes, as_reports: bool) -> xr.Dataset | Reports:
-    if kind == "xlsx":
-        table = parse_table(contents.read_workbook(item, options), replace(options, delimiter="\t"), notes)
-        return table_reports(table, options, notes)
-    if kind in ("parquet", "DataFrame"):
-        frame = contents.read_parquet(item, options) if kind == "parquet" else item
-        if features.has_geometry(frame):
-            frame, options = features.from_geodataframe(frame, options), replace(options, crs=None)
-        return table_reports(from_frame(frame), options, notes)
-    if kind == "Dataset":
-        ds = decoded(item, tell=notes.warn)
-    else:
-        with damage_named(item):
-            ds = decoded(_chunked_or_loaded(item, options), tell=notes.warn)
-    ds, added = with_true_positions(with_durations(_unstacked(ds)), options, notes)
-    options = replace(options, lat=added.get("lat", options.lat), lon=added.get("lon", options.lon))
-    ds = on_one_platform(ds, options)
-    return read_geometry(ds, find_roles(ds, options), options, notes, as_reports=as_reports)
-
-
-def _unstacked(ds: xr.Dataset) -> xr.Dataset:
-    """With times apart from what they were stacked with."""
-    stacked = [dim for dim, index in ds.indexes.items() if dim in ds.dims and index.nlevels > 1]
-    return (
-        ds.unstack([dim for dim in stacked if "time" in ds.indexes[dim].names and dim != "station"]) if stacked else ds
-    )
-
-
-def _chunked_or_loaded(path: Path, options: ReadOptions) -> xr.Dataset:
-    """A large file that is laid out by time stays on disk."""
-    raw = open_raw(path)
-    time = find_time(raw, options.roles) if raw.nbytes > LAZY_BYTES else None
-    if time and raw[time].ndim == 1:
-        (dim,) = raw[time].dims
-        tables = [
-            name
-            for name, v in raw.data_vars.items()
-            if dim in v.dims and v.ndim > 1 and name != raw[time].attrs.get("bounds") and v.dtype.kind in "iuf"
-        ]
-        slices = max(1, min(512, int(32e6 * raw.sizes[dim] / max(v.nbytes for v in raw.variables.values()))))
-        if tables:
-            for name in set(raw.variables) - set(tables):
-                raw.variables[name].load()
-            return raw.assign({name: lazily(raw[name].variable, {dim: slices}, path) for name in tables})
-    with raw:
-        return raw.load()
+def _lists_stations(part: Reports, parts: Sequence[Reports]) -> bool:
+    """An archive's list; or ids and positions with no time, beside series that have ids and no positions."""
+    if part.lists_stations or "time" in part.rows or not {"station", "lat", "lon"} <= set(part.rows):
+        return part.lists_stations
+    return any({"station", "time"} <= set(other.rows) and "lat" not in other.rows for other in parts)
 
 
 def _join_in_time(parts: list[xr.Dataset], expected: int) -> xr.Dataset | None:
@@ -281,7 +194,8 @@ def _join_in_time(parts: list[xr.Dataset], expected: int) -> xr.Dataset | None:
         return None
     if len(parts) == 1:
         return parts[0]
-    check_same_units([{str(name): v.attrs for name, v in part.data_vars.items()} for part in parts])
+    if differing_units([{str(name): v.attrs for name, v in part.data_vars.items()} for part in parts]):
+        return None
     if not all("time" in part.coords and part["time"].dtype == parts[0]["time"].dtype for part in parts):
         return None
     try:

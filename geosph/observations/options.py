@@ -7,6 +7,11 @@ from typing import Any, Literal
 from geosph.errors import GeosphError
 
 DEFAULT_MAX_GIB = 4.0
+# The keywords of `open_stations`. The command line has each as --stations-<keyword>.
+STATION_LIST_OPTIONS = (
+    "lat", "lon", "station_id", "elevation", "delimiter", "decimal", "encoding", "header", "sheet", "missing",
+    "max_gib", "names", "crs", "path_pattern",
+)  # fmt: skip
 
 # A name, False for "there is none", or None for "work it out".
 Role = str | Literal[False] | None
@@ -34,6 +39,10 @@ class ReadOptions:
     crs: Any = None
     keep_flagged: bool = False
     convert: bool = False
+    path_pattern: str | None = None
+    clock: str | None = None
+    # The columns that make up the time, from the coarsest on, if the user named several.
+    time_parts: tuple[str, ...] = ()
     # Whether there is a table of stations too, and its ids.
     two_tables: bool = False
     listed: frozenset[str] = frozenset()

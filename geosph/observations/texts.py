@@ -1,4 +1,4 @@
-"""Text files to reports. Those that start alike are read as one, which is quicker and shows more of each column."""
+"""Text files to reports. Those with one header are read as one, which is quicker and shows more of each column."""
 
 import re
 from collections.abc import Sequence
@@ -9,65 +9,115 @@ from geosph.errors import GeosphError
 from geosph.observations.archives import recognise
 from geosph.observations.archives.archive import Archive
 from geosph.observations.files import contents
+from geosph.observations.files.bundles import texts_in
+from geosph.observations.files.path_pattern import fields_of
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.record import Reports
 from geosph.observations.tables import features
-from geosph.observations.tables.dialect import find_dialect, parse_table
+from geosph.observations.tables.dialect import Dialect, find_dialect
+from geosph.observations.tables.facts import facts_in
+from geosph.observations.tables.lines import without_notes
+from geosph.observations.tables.parsing import parse_table
+from geosph.observations.tables.per_file import FileFacts
 from geosph.observations.tables.reading import from_frame, table_reports
 from geosph.parallel import report
 
 # No more than this is parsed at once.
 _BATCH_BYTES = 2**28
+# How far into a file the header of a batch is looked for.
+_ABOVE_BYTES = 2**16
 
 
-def read_text(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
-    if archive := None if options.names else recognise(text):
-        notes.add(f"Recognised as {archive.name}.")
-        notes.archives.add(archive.name)
-        return replace(archive.read(text, options, notes), lists_stations=archive.lists_stations)
-    if features.is_json(text):
-        notes.add("Recognised as GeoJSON.")
-        return table_reports(from_frame(features.from_geojson(text, options)), replace(options, crs=None), notes)
-    return table_reports(parse_table(text, options, notes), options, notes)
+@dataclass(frozen=True)
+class _File:
+    path: Path
+    text: bytes
+    rows_start: int
 
 
 @dataclass
 class _Batch:
-    """Files of one archive, or of none, that have the same lines before their rows."""
+    """Files of one archive, or tables of one dialect. `head` is what comes just before the rows of each."""
 
     archive: Archive | None
-    head: bytes | None
-    paths: list[Path] = field(default_factory=list)
-    pieces: list[bytes] = field(default_factory=list)
+    dialect: Dialect | None
+    head: bytes
+    files: list[_File] = field(default_factory=list)
+    facts: list[FileFacts] = field(default_factory=list)
     size: int = 0
+    lines: int = 0
 
-    def takes(self, archive: Archive | None, text: bytes) -> bool:
-        return (
-            self.head is not None
-            and archive is self.archive
-            and self.size < _BATCH_BYTES
-            and text.startswith(self.head)
-        )
+    @classmethod
+    def starting_with(cls, archive: Archive | None, text: bytes, options: ReadOptions, notes: Notes) -> "_Batch":
+        if archive:
+            return cls(archive, None, text[: archive.rows_start(text)])
+        dialect = find_dialect(text, options, notes)
+        return cls(None, dialect, text[dialect.offset_in(text, dialect.above) : dialect.offset_in(text)])
 
-    def add(self, path: Path, text: bytes) -> None:
-        self.pieces += [b"\n"] * (bool(self.pieces) and not self.pieces[-1].endswith(b"\n"))
-        self.pieces.append(text[len(self.head or b"") :] if self.paths else text)
-        self.paths.append(path)
+    def head_in(self, text: bytes, options: ReadOptions) -> int:
+        """Where it starts, or -1. The lines above a table's header may differ from file to file."""
+        if self.dialect and options.names:
+            own = find_dialect(text, options, Notes())
+            start = own.offset_in(text, own.above)
+            fits = own.delimiter == self.dialect.delimiter and text[start : own.offset_in(text)] == self.head
+            return start if fits else -1
+        if text.startswith(self.head):
+            return 0
+        return -1 if self.archive or (start := text.find(b"\n" + self.head, 0, _ABOVE_BYTES)) < 0 else start + 1
+
+    def add(self, path: Path, text: bytes, options: ReadOptions, notes: Notes) -> None:
+        start = self.head_in(text, options)
+        rows_start = start + len(self.head)
+        if self.dialect:
+            text = without_notes(text, rows_start, self.dialect.delimiter, notes)
+            stated = facts_in(text[:start].decode().split("\n"), options, notes) if start else {}
+            self.facts.append(FileFacts(self.lines + 1, stated, fields_of(path, options.path_pattern)))
+            self.lines += text.count(b"\n", rows_start if self.files else 0) + (not text.endswith(b"\n"))
+        self.files.append(_File(path, text, rows_start))
         self.size += len(text)
 
+    def _joined(self) -> bytes:
+        pieces: list[bytes | memoryview] = [self.files[0].text]
+        for before, file in zip(self.files, self.files[1:], strict=False):
+            pieces += [b"\n"] * (not before.text.endswith(b"\n")) + [memoryview(file.text)[file.rows_start :]]
+        return b"".join(pieces)
+
+    def _reports(self, options: ReadOptions, notes: Notes) -> Reports:
+        if self.archive:
+            notes.add(f"Recognised as {self.archive.name}.")
+            notes.archives.add(self.archive.name)
+            reports = self.archive.read(self._joined(), replace(options, clock=None), notes)
+            return replace(reports, lists_stations=self.archive.lists_stations)
+        return table_reports(parse_table(self._joined(), options, notes, self.dialect), options, notes, self.facts)
+
     def read(self, options: ReadOptions, notes: Notes) -> list[Reports]:
-        own, text, self.pieces = Notes(), b"".join(self.pieces), []
+        own = Notes()
         try:
-            with contents.naming(self.paths[0]):
-                reports = read_text(text, options, own)
+            with contents.naming(self.files[0].path):
+                reports = self._reports(options, own)
         except GeosphError:
-            if len(self.paths) == 1:
+            if len(self.files) == 1:
                 raise
             # One by one, they either can be read, or show which file and line is at fault.
-            return [part for path in self.paths for part in read_texts([path], options, notes)]
+            return [read_text(file.path, file.text, options, notes) for file in self.files]
         notes.take(own)
+        self.files = []
         return [reports]
+
+
+def read_text(path: Path, text: bytes, options: ReadOptions, notes: Notes) -> Reports:
+    """One file on its own."""
+    with contents.naming(path):
+        archive = None if options.names else recognise(text)
+        if not archive and features.is_json(text):
+            notes.add("Recognised as GeoJSON.")
+            facts = [FileFacts(in_name=fields_of(path, options.path_pattern))]
+            table = from_frame(features.from_geojson(text, options))
+            return table_reports(table, replace(options, crs=None), notes, facts)
+        batch = _Batch.starting_with(archive, text, options, notes)
+        batch.add(path, text, options, notes)
+    return batch.read(options, notes)[0]
 
 
 def _ends_whole(text: bytes) -> bool:
@@ -76,23 +126,28 @@ def _ends_whole(text: bytes) -> bool:
     return not lines[-1] or len(re.findall(rb"[,;|]|\s+", lines[-1])) >= len(re.findall(rb"[,;|]|\s+", lines[0]))
 
 
-def _head(archive: Archive | None, text: bytes, options: ReadOptions) -> bytes | None:
-    if features.is_json(text) or (archive and archive.lists_stations):
+def _batch_for(text: bytes, batches: list[_Batch], options: ReadOptions, notes: Notes) -> _Batch | None:
+    """One of the recent `batches`, or a new one at their end. None for a file that must be read on its own."""
+    archive = None if options.names else recognise(text)
+    if (archive and archive.lists_stations) or features.is_json(text) or not _ends_whole(text):
         return None
-    return text[: archive.rows_start(text) if archive else find_dialect(text, options, Notes()).offset_in(text)]
+    for batch in batches[:-50:-1]:
+        if batch.archive is archive and batch.size < _BATCH_BYTES and batch.head_in(text, options) >= 0:
+            return batch
+    batches.append(_Batch.starting_with(archive, text, options, notes))
+    return batches[-1]
 
 
 def read_texts(paths: Sequence[Path], options: ReadOptions, notes: Notes) -> list[Reports]:
     batches: list[_Batch] = []
-    for done, path in enumerate(paths, 1):
-        with contents.naming(path):
-            text = contents.read_text(path, options, notes)
-            archive, joinable = None if options.names else recognise(text), len(paths) > 1 and _ends_whole(text)
-            batch = next((batch for batch in batches[:-50:-1] if joinable and batch.takes(archive, text)), None)
-            if batch is None:
-                batches.append(batch := _Batch(archive, _head(archive, text, options) if joinable else None))
-        batch.add(path, text)
+    singles = []
+    for done, container in enumerate(paths, 1):
+        for path, text in texts_in(container, options, notes):
+            with contents.naming(path):
+                if batch := _batch_for(text, batches, options, notes):
+                    batch.add(path, text, options, notes)
+                else:
+                    singles.append(read_text(path, text, options, notes))
         if len(paths) > 1:
             report("Reading files", done, len(paths))
-    del text
-    return [reports for batch in batches for reports in batch.read(options, notes)]
+    return [*(reports for batch in batches for reports in batch.read(options, notes)), *singles]

@@ -17,7 +17,7 @@ from geosph.output.atomic import explaining
 
 @pytest.mark.parametrize("lazy_bytes", [0, 1e9])
 def test_files_can_be_written_and_read_from_several_threads(fitted, obs, tmp_path, monkeypatch, lazy_bytes):
-    monkeypatch.setattr("geosph.observations.opening.LAZY_BYTES", lazy_bytes)
+    monkeypatch.setattr("geosph.observations.items.LAZY_BYTES", lazy_bytes)
     gc.collect()  # files that other tests left open with xarray itself
     grid = fitted.to_grid(30)
     geosph.write_netcdf(obs, tmp_path / "obs.nc")

@@ -12,7 +12,8 @@ from geosph.core.sphere import Array
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.binning import Binning
-from geosph.observations.reports.record import Reports, is_text
+from geosph.observations.reports.record import CODES, Reports, is_text
+from geosph.observations.reports.totals import ENDING
 from geosph.observations.values.markers import given_markers, without
 from geosph.units import conversion
 
@@ -35,7 +36,10 @@ class Archive:
 
 
 class Quantity(NamedTuple):
-    """The stored numbers over `per` are in `units`. `method` is what was done over the report's period."""
+    """The stored numbers over `per` are in `units`. `method` is what was done over the report's period.
+
+    A value is of so many `seconds` before its time, if its archive says that.
+    """
 
     long_name: str
     units: str
@@ -43,6 +47,8 @@ class Quantity(NamedTuple):
     method: str = ""
     per: int = 1
     missing: tuple[float, ...] = ()
+    seconds: int = 0
+    holds_codes: bool = False
 
 
 def temperature(long_name: str, method: str = "", units: str = "degC", **more: Any) -> Quantity:
@@ -72,6 +78,14 @@ def snow_depth(units: str, **more: Any) -> Quantity:
     return Quantity("snow depth", units, "surface_snow_thickness", **more)
 
 
+def codes(long_name: str) -> Quantity:
+    return Quantity(long_name, "", holds_codes=True)
+
+
+def cloud_cover(**more: Any) -> Quantity:
+    return Quantity("cloud cover in eighths", "0.125", **more)
+
+
 # 990 is a variable wind.
 DIRECTION = Quantity("wind direction", "degree", "wind_from_direction", missing=(990, 999))
 HUMIDITY = Quantity("relative humidity", "%", "relative_humidity")
@@ -99,7 +113,12 @@ def described(reports: Reports, quantities: Mapping[str, Quantity], options: Rea
         if options.convert and (metric := _METRIC.get(units, units.removeprefix("0.1 "))) != units:
             factor, shift = conversion(units, metric, name)
             values, units = (values * factor + shift).round(8), metric
-        attrs = {"long_name": quantity.long_name, "units": units, "standard_name": quantity.standard_name}
+        attrs: dict[str, Any] = {
+            "long_name": quantity.long_name,
+            "units": units,
+            "standard_name": quantity.standard_name,
+        }
+        attrs |= {ENDING: quantity.seconds, CODES: quantity.holds_codes}
         attrs["cell_methods"] = f"time: {quantity.method}" if quantity.method and period else ""
         columns[name], reports.attrs[name] = values, {key: text for key, text in attrs.items() if text}
     reports.rows = pd.DataFrame(columns, reports.rows.index, copy=False)

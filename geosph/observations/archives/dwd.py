@@ -3,11 +3,15 @@
 import re
 from dataclasses import replace
 
+import numpy as np
+
 from geosph.observations.archives.archive import (
     DIRECTION,
     HUMIDITY,
     Archive,
     Quantity,
+    cloud_cover,
+    codes,
     described,
     gust,
     precipitation,
@@ -20,7 +24,7 @@ from geosph.observations.archives.listed import NUMBER, listed_stations
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.record import Reports
-from geosph.observations.tables.dialect import parse_table
+from geosph.observations.tables.parsing import parse_table
 from geosph.observations.tables.reading import table_reports
 
 _KINDS = {
@@ -32,7 +36,22 @@ _KINDS = {
     "TGK": Quantity("minimum temperature at 5 cm", "degC", method="minimum"),
     "MO_TX JA_TX": temperature("mean daily maximum temperature", "mean"),
     "MO_TN JA_TN": temperature("mean daily minimum temperature", "mean"),
-    "RSK RS R1 RWS_10 MO_RR JA_RR": precipitation(),
+    "RSK RS MO_RR JA_RR": precipitation(),
+    "R1": precipitation(seconds=3600),
+    "RWS_10": precipitation(seconds=600),
+    "RWS_DAU_10": Quantity("duration of precipitation", "min", method="sum", seconds=600),
+    "SD_SO SD_LBERG": Quantity("sunshine", "min", "duration_of_sunshine", "sum", seconds=3600),
+    "SD_10": Quantity("sunshine", "h", "duration_of_sunshine", "sum", seconds=600),
+    "FG_LBERG": Quantity("global radiation", "J cm-2", method="sum", seconds=3600),
+    "FD_LBERG": Quantity("diffuse radiation", "J cm-2", method="sum", seconds=3600),
+    "GS_10": Quantity("global radiation", "J cm-2", method="sum", seconds=600),
+    "DS_10": Quantity("diffuse radiation", "J cm-2", method="sum", seconds=600),
+    # -1 is a sky that cannot be seen.
+    "V_N NM V_S1_NS V_S2_NS V_S3_NS V_S4_NS": cloud_cover(missing=(-1,)),
+    "RSKF RSF WRTR": codes("form of precipitation"),
+    "RS_IND RWS_IND_10": codes("whether precipitation fell"),
+    "WW": codes("present weather"),
+    "V_S1_CS V_S2_CS V_S3_CS V_S4_CS": codes("genus of cloud"),
     "FM F FF_10": wind_speed("mean"),
     "FX": gust(),
     "D DD_10": DIRECTION,
@@ -45,6 +64,8 @@ _KINDS = {
 }
 _QUANTITIES = {name: quantity for names, quantity in _KINDS.items() for name in names.split()}
 _MISSING = -999
+# Before then, values for ten minutes or less are stamped in Central European Time.
+_UTC_SINCE = np.datetime64("2000-01-01")
 _LINE = (
     rf"\s*0*(?P<station>\d+) +\d{{8}} +\d{{8}} +(?P<elevation>{NUMBER}) +(?P<lat>{NUMBER}) +(?P<lon>{NUMBER})"
     r" *(?P<name>\S+(?: \S+)*)?"
@@ -57,7 +78,13 @@ def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
     options = replace(
         options, time=time if options.time is None else options.time, missing=[_MISSING, *(options.missing or ())]
     )
+    stamp = str(table.cells[time].iloc[0]).strip() if time else ""
+    if re.fullmatch(r"\d{10}:\d\d", stamp) and not options.time_format:
+        options = replace(options, time_format="%Y%m%d%H:%M")
     reports = table_reports(table, options, notes)
+    if re.fullmatch(r"\d{12}", stamp) and options.time == time and (early := reports.rows["time"] < _UTC_SINCE).any():
+        reports.rows["time"] = reports.rows["time"].mask(early, reports.rows["time"] - np.timedelta64(1, "h"))
+        notes.add("Times before 2000 were moved from Central European Time to UTC.")
     # A day's rain runs from one morning to the next, so only months and years have one period for all.
     period = next(
         (freq for stem, freq in (("MO_", "MS"), ("JA_", "YS")) if any(n.startswith(stem) for n in table.cells)), ""

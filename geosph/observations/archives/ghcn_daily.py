@@ -22,7 +22,7 @@ from geosph.observations.archives.records import MISSING, Records, element_repor
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.record import Reports
-from geosph.observations.tables.dialect import parse_table
+from geosph.observations.tables.parsing import parse_table
 from geosph.observations.tables.reading import table_reports
 from geosph.observations.values.rows import at_row
 from geosph.observations.values.times import parse_times

@@ -18,7 +18,7 @@ from geosph.observations.archives.archive import (
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.record import Reports
-from geosph.observations.tables.dialect import parse_table
+from geosph.observations.tables.parsing import parse_table
 from geosph.observations.tables.reading import table_reports
 
 _QUANTITIES = {

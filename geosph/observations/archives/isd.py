@@ -23,7 +23,8 @@ from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.elements import row_keys
 from geosph.observations.reports.record import Reports, as_rows
-from geosph.observations.tables.dialect import parse_table
+from geosph.observations.reports.totals import overlapping
+from geosph.observations.tables.parsing import parse_table
 from geosph.observations.tables.reading import table_reports
 from geosph.observations.values.rows import at_cell
 
@@ -39,6 +40,8 @@ _FIELDS = {
 }
 # Suspect and erroneous.
 _FAILED = ("2", "3", "6", "7")
+# The conditions of an amount: impossible or inaccurate, and incomplete.
+_UNSOUND = ("1", "I")
 
 
 def _part(column: pd.Series, place: int) -> Array:
@@ -58,16 +61,26 @@ def _precipitation(cells: pd.DataFrame, options: ReadOptions, notes: Notes) -> d
     """A variable for each period. A group has the hours, the depth, a condition and the quality code."""
     found: dict[str, Array] = {}
     for column in (cells[name] for name in cells.columns if re.fullmatch(r"AA\d", name)):
-        hours, depth, failed = (
-            _values(column, 0, (0, 99)),
-            _values(column, 1, (9999,)),
-            np.isin(_part(column, 3), _FAILED),
-        )
+        hours, depth = _values(column, 0, (0, 99)), _values(column, 1, (9999,))
+        failed = np.isin(_part(column, 3), _FAILED) | np.isin(_part(column, 2), _UNSOUND)
         for period in np.unique(hours[np.isfinite(hours)]):
             name = f"PRCP_{period:.0f}H"
             own = without_failed(name, np.where(hours == period, depth, np.nan), failed, options, notes)
             found[name] = np.where(np.isnan(own), found.get(name, np.nan), own)
     return found
+
+
+def _whole_hours(rows: pd.DataFrame, notes: Notes) -> Array:
+    """A special report gives the rain since the last routine one as an hour's, and the next routine one repeats it."""
+    rain = rows["PRCP_1H"].to_numpy().copy()
+    known = np.flatnonzero(np.isfinite(rain) & rows["time"].notna().to_numpy())
+    if len(known) and rows["time"].dtype.kind == "M":
+        stations = rows["station"].cat.codes.to_numpy()[known]
+        partial = known[overlapping(stations, rows["time"].to_numpy()[known], rain[known], 3600)]
+        rain[partial] = np.nan
+        if len(partial):
+            notes.add("Running totals within an hour were left out of 'PRCP_1H': the routine report has all of it.")
+    return rain
 
 
 def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
@@ -94,7 +107,10 @@ def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
     if repeats := len(rows) - keys.max() - 1:
         notes.count("Of a station's reports at one instant, the first value was kept: {}.", repeats, "further reports")
         rows = rows.groupby(keys).first()
-    quantities |= {name: precipitation(per=10) for name in variables if name.startswith("PRCP_")}
+    for name in (name for name in variables if name.startswith("PRCP_")):
+        quantities[name] = precipitation(per=10, seconds=3600 * int(name[5:-1]))
+    if "PRCP_1H" in rows and {"station", "time"} <= set(rows):
+        rows["PRCP_1H"] = _whole_hours(rows, notes)
     return described(replace(reports, rows=rows), quantities, options)
 
 

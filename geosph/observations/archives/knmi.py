@@ -8,10 +8,13 @@ from geosph.observations.archives.archive import (
     HUMIDITY,
     Archive,
     Quantity,
+    cloud_cover,
+    codes,
     described,
     gust,
     precipitation,
     pressure,
+    snow_depth,
     temperature,
     wind_speed,
 )
@@ -20,7 +23,7 @@ from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.joining import join_stations
 from geosph.observations.reports.record import Reports
-from geosph.observations.tables.dialect import parse_table
+from geosph.observations.tables.parsing import parse_table
 from geosph.observations.tables.reading import table_reports
 from geosph.observations.values.numbers import TRACES
 
@@ -35,7 +38,7 @@ _KINDS = {
     "RHX": Quantity("highest hourly precipitation", "0.1 mm"),
     "EV24": Quantity("reference evapotranspiration", "0.1 mm"),
     "SQ": Quantity("sunshine", "0.1 h", "duration_of_sunshine", "sum"),
-    "DR": Quantity("duration of precipitation", "0.1 h"),
+    "DR": Quantity("duration of precipitation", "0.1 h", method="sum"),
     "Q": Quantity("global radiation", "J cm-2", method="sum"),
     "PG PX PN P": pressure(sea_level=True, units="0.1 hPa"),
     "FHVEC FF": wind_speed(units="0.1 m s-1"),
@@ -44,11 +47,19 @@ _KINDS = {
     "FXX FX": gust("0.1 m s-1"),
     "DDVEC DD": DIRECTION,
     "UG UX UN U": HUMIDITY,
-    "NG N": Quantity("cloud cover in eighths", "0.125", missing=(9,)),
+    "NG N": cloud_cover(missing=(9,)),
+    # 998 is a broken cover, and 999 is dunes.
+    "SX": snow_depth("cm", missing=(998, 999)),
+    "VV VVN VVX": codes("class of visibility"),
+    "WW": codes("present weather"),
+    "IX": codes("kind of weather report"),
+    "FHXH FHNH FXXH TNH TXH T10NH RHXH PXH PNH VVNH VVXH UXH UNH": codes("hour of the day's extreme"),
 }
 _QUANTITIES = {name: quantity for names, quantity in _KINDS.items() for name in names.split()}
-# In these, -1 is less than half a unit.
-_TRACES = ("RH", "RHX", "SQ")
+# In hourly files, these are of the hour that ends at the row's time.
+_HOURLY = _QUANTITIES | {name: _QUANTITIES[name]._replace(seconds=3600) for name in ("RH", "DR", "SQ", "Q", "FH", "FX")}
+# The code for less than half a unit.
+_TRACES = {"RH": -1, "RHX": -1, "SQ": -1, "SX": 997}
 _LINE = rf"#? *(?P<station>\d+):? +(?P<lon>{NUMBER}) +(?P<lat>{NUMBER}) +(?P<elevation>{NUMBER}) *(?P<name>.*)"
 _LIST_HEADER = rb"(?m)^#? *STN +LON\(east\) +LAT\(north\).*\n"
 
@@ -65,9 +76,10 @@ def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
     table.cells = table.cells[table.cells.iloc[:, 0] != "STN"]
     reports = table_reports(table, replace(options, time="YYYYMMDD" if options.time is None else options.time), notes)
     for name in (name for name in _TRACES if name in reports.rows and reports.rows[name].dtype.kind == "f"):
-        notes.count(TRACES, (reports.rows[name] == -1).sum(), f"in {name!r}")
-        reports.rows[name] = reports.rows[name].replace(-1, 0)
-    reports = described(reports, _QUANTITIES, options, "" if {"HH", "RD"} & set(table.cells) else "1D")
+        notes.count(TRACES, (reports.rows[name] == _TRACES[name]).sum(), f"in {name!r}")
+        reports.rows[name] = reports.rows[name].replace(_TRACES[name], 0)
+    quantities = _HOURLY if "HH" in table.cells else _QUANTITIES
+    reports = described(reports, quantities, options, "" if {"HH", "RD"} & set(table.cells) else "1D")
     return join_stations(reports, _read_list(head, options, notes), notes) if re.search(_LIST_HEADER, head) else reports
 
 

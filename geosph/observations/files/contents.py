@@ -12,7 +12,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any, Literal
 
@@ -32,7 +32,7 @@ _COMPRESSED: dict[bytes, Any] = {
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
-_ZIP = b"PK\x03\x04"
+ZIP = b"PK\x03\x04"
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -69,24 +69,15 @@ def kind_of(path: Path) -> Kind:
         start = file.read(4)
     if start in _NETCDF:
         return "netcdf"
-    return "parquet" if start == b"PAR1" else "xlsx" if start == _ZIP and not _zipped_table(path) else "text"
+    return "parquet" if start == b"PAR1" else "xlsx" if start == ZIP and _may_be_a_workbook(path) else "text"
 
 
-def _zipped_table(path: Path) -> str | None:
-    """The one table in a zip archive: its only file, or the product among DWD's descriptions."""
+def _may_be_a_workbook(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
-            names = [name for name in archive.namelist() if not name.endswith("/")]
+            return "[Content_Types].xml" in archive.namelist()
     except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
-        return None
-    names = [name for name in names if name.startswith("produkt_")] or names
-    return names[0] if len(names) == 1 else None
-
-
-@contextmanager
-def _open_zipped(path: Path, _: str) -> Iterator[IO[bytes]]:
-    with zipfile.ZipFile(path) as archive, archive.open(_zipped_table(path) or "") as member:
-        yield member
+        return True
 
 
 @contextmanager
@@ -108,25 +99,45 @@ def _check_size(size: int, options: ReadOptions) -> None:
         )
 
 
-def read_text(path: Path, options: ReadOptions, notes: Notes) -> bytes:
-    """The file unpacked and decoded, as UTF-8 with plain line ends."""
-    _check_size(path.stat().st_size, options)
-    with open(path, "rb") as file:
-        start = file.read(8)
-    openers = _COMPRESSED | {_ZIP: _open_zipped}
-    opener = next((value for magic, value in openers.items() if start.startswith(magic)), open)
+class Allowance:
+    """Counts the bytes that one file has unpacked to."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._options, self._used = options, 0
+
+    def use(self, size: int) -> None:
+        self._used += size
+        _check_size(self._used, self._options)
+
+    def give_back(self, size: int) -> None:
+        self._used -= size
+
+
+def decompressed(file: IO[bytes], allowance: Allowance) -> bytes:
+    """All of a file, through gzip, bzip2 or xz if it starts as theirs do."""
     try:
-        with opener(path, "rb") as file:
-            pieces = [file.read(2**16)]
-            size, encoding = len(pieces[0]), options.encoding or _marked_encoding(pieces[0])
-            while piece := file.read(min(2**24, 8 * size + 1)):
-                size += len(piece)
-                _check_size(size, options)
+        start = file.read(8)
+        file.seek(0)
+        opener = next((value for magic, value in _COMPRESSED.items() if start.startswith(magic)), nullcontext)
+        pieces, size = [], 0
+        with opener(file) as plain:
+            while piece := plain.read(min(2**24, 8 * size + 2**16)):
+                allowance.use(len(piece))
                 pieces.append(piece)
+                size += len(piece)
     except (EOFError, zlib.error, lzma.LZMAError, OSError, zipfile.BadZipFile, RuntimeError) as error:
         raise GeosphError(f"The compressed file is truncated or damaged ({error}). Fetch it again.") from None
-    raw = b"".join(pieces)
-    del pieces
+    return b"".join(pieces)
+
+
+def read_text(path: Path, options: ReadOptions, notes: Notes) -> bytes:
+    with open(path, "rb") as file:
+        return as_utf8(decompressed(file, Allowance(options)), options, notes)
+
+
+def as_utf8(raw: bytes, options: ReadOptions, notes: Notes) -> bytes:
+    """Decoded, and with plain line ends."""
+    encoding = options.encoding or _marked_encoding(raw[: 2**16])
     text = _to_utf8(raw, encoding, notes).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
     if b"\0" in text:
         raise GeosphError("The text has NUL bytes in it, as a damaged or unfinished copy does. Fetch it again.")
@@ -144,11 +155,12 @@ def _marked_encoding(start: bytes) -> str | None:
         if high.count(0) > 0.7 * len(high) and low.count(0) < 0.01 * len(low):
             return encoding
     if start.startswith(_NETCDF):
-        raise GeosphError("It is a compressed NetCDF file. Unpack it first.")
-    controls = sum(start.count(code) for code in (*range(9), *range(14, 26), 28, 29, 30, 31))
+        raise GeosphError("It is a compressed or archived NetCDF file. Unpack it first.")
+    controls = len(start) - len(start.translate(None, bytes([*range(9), *range(14, 26), 28, 29, 30, 31])))
     if controls > 0.01 * len(start):
         raise GeosphError(
-            "It is a binary file that is neither NetCDF, xlsx nor Parquet. Convert it to one of those or to CSV."
+            "It is a binary file that is neither NetCDF, xlsx nor Parquet. Convert it to one of those or to CSV, or "
+            "unpack it if it is an archive."
         )
     return None
 

@@ -15,6 +15,7 @@ from geosph.intake.periods import seconds, shifted
 from geosph.intake.time_axis import standard
 from geosph.labels import value_label
 from geosph.observations.notes import Notes
+from geosph.observations.values.clocks import zone_offsets
 
 KEEP_TIMES = "exact"
 # The column of reports with the seconds by which their own clock is ahead of UTC.
@@ -40,7 +41,7 @@ class Binning:
     totals: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        if (self.timezone or self.day_ends) and not (self.bins and self._by_calendar):
+        if (self.timezone or self.day_ends) and not (self.bins and self.by_calendar):
             raise GeosphError(f"timezone= and day_ends= say where a day ends, and need, say, {option('freq', '1D')}.")
         if self.totals and not self.bins:
             raise GeosphError(f"totals= adds up the reports of a bin, and needs, say, {option('freq', '1D')}.")
@@ -60,7 +61,7 @@ class Binning:
         return 0, pd.Timedelta(count, {"H": "h", "d": "D"}.get(match[2], match[2]))
 
     @property
-    def _by_calendar(self) -> bool:
+    def by_calendar(self) -> bool:
         months, step = self._period
         return bool(months or step >= _DAY)
 
@@ -101,7 +102,7 @@ class Binning:
                 raise GeosphError("timezone='local' needs times with an offset. Name the zone, or use 'solar'.")
             return written
         if self.timezone:
-            return _zone_offsets(times, self.timezone)
+            return zone_offsets(times, self.timezone)
         if written is None or times.dtype == object:
             return np.zeros(len(times))
         local = shifted(times, written)
@@ -118,20 +119,29 @@ class Binning:
         times = rows["time"].to_numpy() if "time" in rows else np.empty(0)
         if times.dtype.kind not in "MO":
             raise GeosphError("freq= needs report times that are dates, and this source has none. Leave it out.")
-        if not self._by_calendar:
-            shift = np.array(self._period[1].total_seconds() / 2)
-        else:  # a report at the very end of a day belongs to it
-            shift = self._ahead(rows, notes) + self._day_shift - bool(self.day_ends)
+        shift = self._shift(rows, notes)
         codes, distinct = pd.factorize(shifted(times, shift) if shift.any() else times, sort=True)
-        if self._by_calendar and not (shift.any() or self.timezone) and distinct.dtype != object:
+        if self.by_calendar and not (shift.any() or self.timezone) and distinct.dtype != object:
             self._warn_if_local_midnights(distinct, notes)
         slots, starts = pd.factorize(self._start(distinct), sort=True)
         self._warn_if_incomplete(distinct, slots, starts, notes)
         return slots[codes], starts if starts.dtype == object else standard(starts)
 
+    def starts_a_bin(self, rows: pd.DataFrame) -> Array:
+        """Which reports come at the very start of their bin."""
+        times = shifted(rows["time"].to_numpy(), self._shift(rows, Notes()))
+        codes, distinct = pd.factorize(times)
+        return np.asarray(self._start(distinct) == distinct)[codes]
+
+    def _shift(self, rows: pd.DataFrame, notes: Notes) -> Array:
+        """The seconds to add to each time, so that its bin is the one that starts at or before it."""
+        if not self.by_calendar:
+            return np.array(self._period[1].total_seconds() / 2)
+        return self._ahead(rows, notes) + self._day_shift - bool(self.day_ends)  # a day's very end belongs to it
+
     def _warn_if_incomplete(self, times: Array, slots: Array, starts: Array, notes: Notes) -> None:
         """Of days, months or years whose reports leave out a long stretch, and so a part of a cycle."""
-        if not self._by_calendar or len(times) < 2 * len(starts):
+        if not self.by_calendar or len(times) < 2 * len(starts):
             return
         stamps, firsts = seconds(times), seconds(starts)
         lengths = seconds(self._start(starts, 1)) - firsts
@@ -160,23 +170,10 @@ class Binning:
         lengths = pd.to_timedelta(edges[:, 1] - edges[:, 0]).total_seconds().to_numpy()
         if self.timezone in (None, "local", "solar"):
             return lengths
-        utc = [shifted(edge, -_zone_offsets(edge, str(self.timezone))) for edge in edges.T]
-        return lengths + _zone_offsets(utc[0], str(self.timezone)) - _zone_offsets(utc[1], str(self.timezone))
+        utc = [shifted(edge, -zone_offsets(edge, str(self.timezone))) for edge in edges.T]
+        return lengths + zone_offsets(utc[0], str(self.timezone)) - zone_offsets(utc[1], str(self.timezone))
 
     def bounds(self, times: Array) -> Array:
         """Of slices with these times, as (slice, 2), by the clock that they were binned by."""
         edges = np.c_[times, self._start(times, 1).astype(times.dtype)]
-        return shifted(edges, -self._day_shift if self._by_calendar else -self._period[1].total_seconds() / 2)
-
-
-def _zone_offsets(times: Array, zone: str) -> Array:
-    if match := re.fullmatch(r"(?:UTC|GMT)?([-+])(\d\d?):?(\d\d)?", zone.strip()):
-        return np.full(len(times), int(f"{match[1]}1") * (3600.0 * int(match[2]) + 60 * int(match[3] or 0)))
-    try:
-        index = pd.DatetimeIndex(times)
-        return (index.tz_localize("UTC").tz_convert(zone).tz_localize(None) - index).total_seconds().to_numpy()
-    except (KeyError, TypeError, ValueError):
-        raise GeosphError(
-            f"timezone={zone!r} cannot be applied. Give a zone such as 'Europe/Berlin' (real calendars only), an "
-            "offset such as '+09:00', 'local' for the times' own offsets, or 'solar'."
-        ) from None
+        return shifted(edges, -self._day_shift if self.by_calendar else -self._period[1].total_seconds() / 2)

@@ -1,16 +1,21 @@
 """A long table whose rows hold different quantities, as a variable for each."""
 
+import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from geosph.core.sphere import Array
-from geosph.errors import GeosphError, listing
-from geosph.intake.names import candidates
+from geosph.errors import listing
+from geosph.intake.names import candidates, looks_like_units, rank
 from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
+from geosph.observations.reports.axes import column_of
 from geosph.observations.reports.record import ROLES, Reports, is_text, variable_name
+from geosph.observations.values.markers import UNDECLARED, without_guessed
+from geosph.observations.values.stated_units import in_one_unit
 
 _MOST_ELEMENTS = 200
 # A column that is not named for it marks elements only if it tells at least this share of the rows from their repeats.
@@ -29,6 +34,7 @@ def row_keys(rows: pd.DataFrame, names: list[str]) -> Array:
 def _element_column(reports: Reports, roles: list[str]) -> str | None:
     rows, variables = reports.rows, reports.variables
     labels = [name for name in variables if is_text(rows[name]) or candidates([name], "element")]
+    labels = [name for name in labels if name not in _unit_columns(rows, labels) and rank(name, "flag") is None]
     labels = [name for name in labels if 1 < rows[name].nunique() <= _MOST_ELEMENTS]
     numeric = [name for name in variables if not is_text(rows[name]) and name not in labels]
     if not (labels and numeric):
@@ -61,16 +67,60 @@ def _varies(column: pd.Series, leaders: Array) -> bool:
     return bool((codes != codes[leaders]).any())
 
 
+def _unit_columns(rows: pd.DataFrame, names: list[str]) -> list[str]:
+    """Those that are named so, or that hold nothing but units. Single letters may be flags."""
+
+    def holds_units(name: str) -> bool:
+        words = rows[name].cat.categories
+        return 0 < len(words) <= _MOST_ELEMENTS and all(map(looks_like_units, words)) and max(map(len, words)) > 2
+
+    texts = [name for name in names if is_text(rows[name])]
+    return [name for name in texts if candidates(re.split(r"[\W_]+", name), "units") or holds_units(name)]
+
+
+def _in_its_units(name: str, column: pd.Series, stated: Any, attrs: dict[str, Any], notes: Notes) -> Array:
+    """`stated` has the units of each row. Those of the result go to `attrs`."""
+    values = column.to_numpy(float)
+    values = without_guessed(name, values, notes) if attrs.pop(UNDECLARED, None) else values
+    values, units = in_one_unit(name, values, as_text(stated), attrs.get("units"), notes)
+    attrs |= {"units": units} if units else {}
+    return values
+
+
+def _with_stated_units(reports: Reports, notes: Notes) -> Reports:
+    """A column of units is that of the variable in its name, or else of the value, or else of the column before it."""
+    rows, names = reports.rows, reports.variables
+    numeric = [name for name in names if not is_text(rows[name])]
+    for units in _unit_columns(rows, names):
+        named = sorted((name for name in numeric if name.casefold() in units.casefold()), key=len, reverse=True)
+        named = [name for name in named if re.search(rf"(?i)(?<![a-z]){re.escape(name)}(?![a-z])", units)]
+        before = [name for name in names[: names.index(units)][-1:] if name in numeric]
+        owners = named or candidates(numeric, "value") or (numeric if len(numeric) == 1 else [])
+        if not owners and rows[units].nunique() > 1:
+            owners = before
+            taken = f"It was taken for that of {before[0]!r}" if before else "Nothing was converted"
+            notes.warn(
+                f"The column {units!r} holds several units, {listing(rows[units].cat.categories)}, and does not say "
+                f"of what. {taken}: name it after its variable, as in 'tas_units'."
+            )
+        for name in owners[:1]:
+            attrs = reports.attrs.setdefault(name, {})
+            rows = rows.assign(**{name: _in_its_units(name, rows[name], rows[units], attrs, notes)})
+            if rows[units].nunique() > 1:  # it is no longer true
+                rows = rows.drop(columns=units)
+    return replace(reports, rows=rows)
+
+
 def by_element(reports: Reports, notes: Notes) -> Reports:
-    """Unchanged if no column tells quantities apart."""
-    roles = [name for name in ROLES if name in reports.rows and name != "elevation"]
+    """With a variable for each element, if a column tells them apart, in the units that a column gives."""
+    roles = [name for name in ROLES if name in reports.rows and name != "elevation"] + [*map(column_of, reports.axes)]
     if (label := _element_column(reports, roles)) is None:
-        return reports
+        return _with_stated_units(reports, notes)
     rows = reports.rows
     codes, elements = pd.factorize(as_text(rows[label]))
     target, first = spread_out(codes, row_keys(rows, roles), len(elements))
     others = [name for name in reports.variables if name != label]
-    numeric, units = [name for name in others if not is_text(rows[name])], candidates(others, "units")[:1]
+    numeric, units = [name for name in others if not is_text(rows[name])], _unit_columns(rows, others)[:1]
     main = candidates(numeric, "value")[:1] or (numeric if len(numeric) == 1 else [])
     words = all(element[:1].isalpha() for element in elements) and not set(elements) & set(rows)
     apart = [name for name in others if name in main or (name not in units and _varies(rows[name], first[target]))]
@@ -79,16 +129,12 @@ def by_element(reports: Reports, notes: Notes) -> Reports:
     for code, element in enumerate(elements):
         source = np.full(len(first), -1)
         source[target[codes == code]] = np.flatnonzero(codes == code)
-        stated = rows[units[0]][codes == code].dropna().unique() if units else []
-        if len(stated) > 1:
-            raise GeosphError(
-                f"The table gives {element!r} in different units, {listing(stated)}. Convert them to one."
-            )
         for name in apart:
             new = variable_name(element if [name] == main and words else f"{name}_{element}")
             columns[new] = pd.Series(rows[name].array.take(source, allow_fill=True), copy=False)
-            attrs[new] = reports.attrs.get(name, {}) | (
-                {"units": str(stated[0])} if len(stated) and [name] == main else {}
-            )
+            attrs[new] = dict(reports.attrs.get(name, {}))
+            if units and [name] == main:
+                stated = rows[units[0]].array.take(source, allow_fill=True)
+                columns[new] = _in_its_units(new, columns[new], stated, attrs[new], notes)
     notes.add(f"The column {label!r} tells the rows apart, so each of {listing(elements, 8)} became a variable.")
     return replace(reports, rows=pd.DataFrame(columns, copy=False), attrs=attrs)

@@ -16,8 +16,9 @@ from geosph.intake.winds import AVERAGED
 from geosph.observations.notes import Notes
 from geosph.observations.reports.axes import Folding, column_of
 from geosph.observations.reports.binning import KEEP_TIMES, UTC_OFFSET, Binning
-from geosph.observations.reports.record import ROLES, Reports, is_text, text_column
+from geosph.observations.reports.record import CODES, ROLES, Reports, is_text, text_column
 from geosph.observations.reports.repeats import Cells, merge_repeats
+from geosph.observations.reports.totals import ENDING, on_their_periods
 from geosph.observations.values.positions import report_unplaced, tidy_longitude, usable_positions
 
 # In a packed table, a station that reports in this share of the slices has its own column.
@@ -26,6 +27,7 @@ _OFTEN = 0.2
 
 def lay_out(reports: Reports, binning: Binning, notes: Notes) -> xr.Dataset:
     rows = _usable_rows(reports, notes)
+    rows = on_their_periods(reports, rows, binning, notes) if binning.bins else rows
     slot, times = binning.slices(rows, notes) if binning.bins else _number_slices(rows)
     station, ids = _number_stations(rows, reports.station_order)
     in_order = len(ids) == len(reports.rows) and np.array_equal(station, np.arange(len(ids)))
@@ -123,8 +125,9 @@ def _as_dataset(cells: Cells, slices: int, per_station: set[str], notes: Notes) 
     coords |= {name: (*place, COORDINATE_ATTRS[name]) for name, place in places.items()}
     variables = {}
     for name in (name for name in rows if name not in places):
-        dims, values = table.spread(rows[name], steady=is_text(rows[name]) or name in (*per_station, "exact"))
-        attrs = dict(cells.attrs.get(name, {}))
+        is_label = is_text(rows[name]) and not cells.attrs.get(name, {}).get(CODES)  # a flag is of one report
+        dims, values = table.spread(rows[name], steady=is_label or name in (*per_station, "exact"))
+        attrs = {key: value for key, value in cells.attrs.get(name, {}).items() if key not in (CODES, ENDING)}
         encoding = {key: attrs.pop(key) for key in (AVERAGED, "limits") if key in attrs}
         variables[name] = (dims, _as_flags(values) if name == "exact" else values, attrs, encoding)
     return xr.Dataset(variables, coords)

@@ -1,7 +1,7 @@
 """One row per report: what every reader produces before the rows are laid out by time and station."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,17 @@ from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
 from geosph.observations.reports.axes import Axis, column_of
 from geosph.observations.reports.binning import UTC_OFFSET
+from geosph.observations.values.markers import UNDECLARED, without_guessed
 from geosph.observations.values.numbers import count_strays, parse_numbers
+from geosph.observations.values.stated_units import converted
+from geosph.quantity import Quantity
+from geosph.units import spelled
 
 ROLES = ("station", "time", "lat", "lon", "elevation")
+# Among a variable's attributes while it is a column: its numbers are codes or flags, which have no mean.
+CODES = "_holds_codes"
+# The column of reports with the clock that their times are written in, until they are moved to UTC.
+CLOCK = "_clock"
 
 
 @dataclass
@@ -45,7 +53,7 @@ class Reports:
         return [
             name
             for name in self.rows
-            if name not in (*ROLES, UTC_OFFSET, *self.per_station, *map(column_of, self.axes))
+            if name not in (*ROLES, UTC_OFFSET, CLOCK, *self.per_station, *map(column_of, self.axes))
         ]
 
 
@@ -72,14 +80,31 @@ def as_rows(columns: Mapping[str, Any]) -> pd.DataFrame:
 
 def variable_name(name: str) -> str:
     """The source's own name, unless a coordinate has taken it."""
-    return f"{name}_column" if name in (*ROLES, "station_id", UTC_OFFSET) else name
+    return f"{name}_column" if name in (*ROLES, "station_id", UTC_OFFSET, CLOCK) else name
 
 
-def check_same_units(attrs: Sequence[dict[str, dict[str, Any]]]) -> None:
-    for name in {name for source in attrs for name in source}:
-        units = sorted({str(source[name]["units"]) for source in attrs if "units" in source.get(name, {})})
-        if len(units) > 1:
-            raise GeosphError(f"The files give {name!r} in different units, {listing(units)}. Convert them to one.")
+def differing_units(attrs: Sequence[dict[str, dict[str, Any]]]) -> dict[str, list[str]]:
+    """For each variable on whose units the sources disagree, those of each source that has it; '' for none."""
+    names = {name for source in attrs for name in source}
+    units = {name: [str(source[name].get("units", "")) for source in attrs if name in source] for name in names}
+    return {name: own for name, own in units.items() if len(set(map(spelled, set(own)))) > 1}
+
+
+def _in_the_same_units(parts: Sequence[Reports], notes: Notes) -> list[Reports]:
+    """Each variable in the units of the first part that gives any."""
+    parts = list(parts)
+    for name in differing_units([part.attrs for part in parts]).keys() - set(ROLES):
+        first = next(part.attrs[name] for part in parts if part.attrs.get(name, {}).get("units"))
+        for i, part in enumerate(parts):
+            if name in part.rows and not is_text(part.rows[name]):
+                attrs = part.attrs.get(name, {})
+                values = part.rows[name].to_numpy()
+                if attrs.get(UNDECLARED) and attrs.get("units", first["units"]) != first["units"]:
+                    values = without_guessed(name, values, notes)  # a converted marker would be none
+                values = converted(Quantity.named(name, first), values, str(attrs.get("units", "")), notes)
+                attrs = first | {key: attrs[key] for key in (UNDECLARED,) if key in attrs}
+                parts[i] = replace(part, rows=part.rows.assign(**{name: values}), attrs=part.attrs | {name: attrs})
+    return parts
 
 
 def _joined_column(name: str, parts: Sequence[pd.DataFrame], notes: Notes) -> Any:
@@ -101,7 +126,7 @@ def _joined_column(name: str, parts: Sequence[pd.DataFrame], notes: Notes) -> An
 def concatenate(parts: Sequence[Reports], notes: Notes) -> Reports:
     if len(parts) == 1:
         return parts[0]
-    check_same_units([part.attrs for part in parts])
+    parts = _in_the_same_units(parts, notes)
     for role in ("time", "station"):
         if len({role in part.rows for part in parts}) > 1:
             raise GeosphError(f"Some of the files have a {role} column and some do not. Open them separately.")
@@ -111,7 +136,9 @@ def concatenate(parts: Sequence[Reports], notes: Notes) -> Reports:
     periods, axes = [part.periods for part in parts], dict[str, Axis]()
     for name, axis in (item for part in parts for item in part.axes.items()):
         axes[name] = axes[name].joined(axis) if name in axes else axis
-    check_same_units([{name: axis.labels.attrs for name, axis in part.axes.items()} for part in parts])
+    for name, units in differing_units([{n: axis.labels.attrs for n, axis in p.axes.items()} for p in parts]).items():
+        if len(stated := set(units) - {""}) > 1:
+            raise GeosphError(f"The files give {name!r} in different units, {listing(stated)}. Convert them to one.")
     return Reports(
         pd.DataFrame({name: _joined_column(name, tables, notes) for name in names}, copy=False),
         {name: attrs for part in parts for name, attrs in part.attrs.items()},

@@ -14,8 +14,11 @@ from geosph.intake.winds import AVERAGED, RESULTANT, bearings
 from geosph.observations.notes import Notes
 from geosph.observations.reports.binning import Binning
 from geosph.observations.reports.elements import row_keys
-from geosph.observations.reports.record import is_text
+from geosph.observations.reports.levels import telling_column, what_to_do_with
+from geosph.observations.reports.record import CODES, is_text
+from geosph.observations.reports.totals import added_up
 from geosph.quantity import Kind, Quantity
+from geosph.units import degrees_per
 
 _PLACING = ("time", "lat", "lon", "elevation", "exact")
 
@@ -34,7 +37,8 @@ class Cells:
 def merge_repeats(cells: Cells, binning: Binning, seconds: Array | None, notes: Notes) -> Cells:
     """One report for each station and slice. `seconds` is the length of each slice, if times were binned."""
     rows, count = cells.rows, len(cells.ids)
-    numeric = [name for name in rows if not is_text(rows[name]) and name not in _PLACING]
+    codes = [name for name in rows if cells.attrs.get(name, {}).get(CODES)]
+    numeric = [name for name in rows if not is_text(rows[name]) and name not in (*_PLACING, *codes)]
     if unknown := [name for name in binning.totals if name not in numeric]:
         raise GeosphError(f"totals= names {listing(unknown)}, which the source lacks.{suggestion(unknown[0], numeric)}")
     cell = cells.slot.astype(np.int64) * count + cells.station
@@ -42,14 +46,13 @@ def merge_repeats(cells: Cells, binning: Binning, seconds: Array | None, notes: 
     if not repeated.any():
         return cells
     own = rows[repeated].assign(_cell=cell[repeated], _station=cells.station[repeated]).reset_index(drop=True)
-    if binning.freq is None:
-        _refuse_if_most_differ(own, numeric, len(rows))
+    _check_repeats(own, numeric, len(rows), binning, notes)
     own["_version"] = _versions(own, numeric)
     keys = row_keys(own, ["_cell", "lat", "lon", "_version"])
     merged, attrs = _combined(own, keys, numeric, cells.attrs, binning, notes), dict(cells.attrs)
     slot, station = np.divmod(merged["_cell"].to_numpy(), count)
-    if binning.totals and seconds is not None:
-        _add_up(merged, own, keys, binning, seconds[slot], notes)
+    for name in binning.totals if seconds is not None else ():
+        merged[name] = added_up(name, own, keys, np.asarray(seconds)[slot], attrs.get(name, {}), notes)
     rest = rows[~repeated]
     for name in numeric:
         if Quantity.named(name, attrs.get(name, {})).kind is Kind.DIRECTION and len(merged) < len(own):
@@ -100,34 +103,23 @@ def _is_amount(name: str, attrs: dict[str, Any]) -> bool:
     return Quantity.named(name, attrs).kind is Kind.AMOUNT or "time: sum" in str(attrs.get("cell_methods"))
 
 
-def _refuse_if_most_differ(rows: pd.DataFrame, numeric: list[str], total: int) -> None:
-    if len(rows) <= max(50, total / 2):
+def _check_repeats(rows: pd.DataFrame, numeric: list[str], total: int, binning: Binning, notes: Notes) -> None:
+    """Where many reports share their station and their very time, a column has been missed."""
+    keys = row_keys(rows, [name for name in ("_cell", "time", "lat", "lon") if name in rows])
+    if len(rows) - keys.max() - 1 < total / 4:
         return
-    groups = rows[numeric].groupby(row_keys(rows, ["_cell", "lat", "lon"]))
-    if groups.size()[(groups.min() < groups.max()).any(axis=1)].sum() > max(50, total / 2):
+    label = telling_column(rows, keys, [name for name in rows if name not in (*_PLACING, "_cell", "_station")])
+    groups = rows[numeric].groupby(keys)
+    differing = groups.size()[(groups.min() < groups.max()).any(axis=1)].sum()
+    if binning.freq is None and differing > max(50, total / 2):
+        remedy = what_to_do_with(label) if label else "Name the time with time= (--time), if a column holds it."
         raise GeosphError(
             "Most reports share their station and time with another that has other values, so a column such as the "
-            "time, the level or the element was not recognised. Name the time with time=, select one level or "
-            f"element first, or have them averaged with {option('freq', 'exact')}."
+            f"time, the level or the element was not recognised. {remedy} To have them averaged, use "
+            f"{option('freq', 'exact')}."
         )
-
-
-def _add_up(
-    merged: pd.DataFrame, rows: pd.DataFrame, keys: Array, binning: Binning, seconds: Array, notes: Notes
-) -> None:
-    """A total counts only if it is whole, by its station's usual time between reports."""
-    stations = rows["_station"].to_numpy()
-    for name in binning.totals:
-        reported = rows[name].notna().to_numpy()
-        once = pd.DataFrame({"key": keys, "station": stations, "time": rows["time"], "amount": rows[name]})[reported]
-        once = once.groupby(["station", "time", "key"], as_index=False)["amount"].mean()
-        gaps = pd.to_timedelta(once["time"].diff()).dt.total_seconds().where(once["station"].diff() == 0)
-        gaps = gaps.where(gaps > 0)  # a station's levels share their times
-        step = gaps.groupby(once["station"]).median().reindex(merged["_station"]).fillna(gaps.median()).to_numpy()
-        sums = once.groupby("key")["amount"].agg(["sum", "count"]).reindex(merged.index)
-        short = sums["count"].to_numpy() < seconds / step - 0.2
-        merged[name] = sums["sum"].mask(short)
-        notes.count("Totals that lack some of their reports were left out: {}.", short.sum(), f"of {name!r}")
+    if label and differing:
+        notes.warn(f"Many reports share their station and time. {what_to_do_with(label)}")
 
 
 def _with_method(attrs: dict[str, Any], method: str) -> dict[str, Any]:
@@ -154,14 +146,13 @@ def _as_vectors(
 ) -> dict[str, pd.Series]:
     """Set the direction of the mean vector, and add its length. Returns that length for the `rest`, never merged."""
     own, speed = attrs.get(name, {}), _speed_of(name, rows, attrs)
-    in_radians = str(own.get("units", "")).casefold().startswith("rad")
     angle = np.radians(bearings(xr.DataArray(rows[name].to_numpy()), {"units": own.get("units", "")}).values)
     weight = rows[speed].to_numpy() if speed else np.ones(len(rows))
     vectors = np.where(weight == 0, 0, weight * np.exp(1j * angle))
     parts = pd.DataFrame({"north": vectors.real, "east": np.where(np.isnan(vectors), np.nan, vectors.imag)})
     mean = parts.groupby(keys).mean()
     bearing = 360 - (-np.degrees(np.arctan2(mean["east"], mean["north"])).round(9)) % 360
-    bearing = np.radians(bearing) if in_radians else bearing
+    bearing = bearing / degrees_per(own.get("units"))
     merged[name] = merged[name].where(np.bincount(keys) == 1, bearing)
     if not speed:
         attrs[name] = own | {RESULTANT: "unit vectors"}

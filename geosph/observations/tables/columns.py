@@ -1,20 +1,26 @@
 """Which column of a table holds the position, the station and the elevation: by its name, and by what it holds."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, option, warn_unused
-from geosph.intake.names import candidates, choose, ranked
+from geosph.intake.names import candidates, choose, is_vague, rank, ranked
 from geosph.intake.projections import as_projection
+from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.elements import row_keys
-from geosph.observations.tables.dialect import Table
+from geosph.observations.tables.parsing import Table
 from geosph.observations.values.markers import find_markers, given_markers, without
+from geosph.observations.values.marks import read_numbers
 from geosph.observations.values.numbers import parse_numbers
 from geosph.observations.values.positions import parse_degrees, tidy_elevation
 from geosph.units import is_length, metres_per
+
+_OTHER_ROLES = ("station_id", "lat", "lon", "x", "y", "elevation", "element", "value", "flag", "zone")
 
 
 def one_of(role: str, cells: pd.DataFrame, options: ReadOptions, found: list[str] | None = None) -> str | None:
@@ -84,27 +90,66 @@ def _names_stations(column: pd.Series, places: Array, times: Array | None) -> bo
     return bool(row_keys(keys, ["id", "time"]).max() + 1 > visits / 2)
 
 
+def _holds_codes(column: pd.Series, places: Array) -> bool:
+    """One for each place. Plain numbers may be a measure of the site, unless they are long and all of one length."""
+    if column.dtype.kind not in "iO" or not places.max() or column.nunique() != places.max() + 1:
+        return False
+    codes = [str(code) for code in column.dropna().unique()]
+    if all(code.isdigit() for code in codes):
+        is_padded = any(code.startswith("0") and len(code) > 2 for code in codes)
+        is_long = len(set(map(len, codes))) == 1 and len(codes[0]) > 4 and len(column) >= 2 * len(codes)
+        looks_right = is_padded or is_long
+    else:
+        looks_right = all(re.fullmatch(r"(?=.*\d)\d*[A-Z][A-Z\d_-]*|[A-Z]{3,4}", code) for code in codes)
+    pairs = pd.DataFrame({"code": column.array, "place": places})
+    return looks_right and row_keys(pairs, ["code", "place"]).max() == places.max()
+
+
+def _listed_column(cells: pd.DataFrame, options: ReadOptions) -> str | None:
+    """The column that holds the ids of the list of stations, if those with the name of an id do not."""
+    listed = {key.lstrip("0") for key in options.listed}
+
+    def share(name: str) -> float:
+        words = as_text(pd.Series(cells[name].dropna().unique()[:200]))
+        return float(np.mean([word.lstrip("0") in listed for word in words] or 0))
+
+    if any(share(name) for name in candidates(cells.columns, "station_id")):
+        return None
+    shares = {name: share(name) for name in cells.columns if cells[name].dtype.kind in "iO"}
+    fitting = [name for name in shares if shares[name] > 0.5]
+    return fitting[0] if len(fitting) == 1 else None
+
+
 def station_column(cells: pd.DataFrame, rows: dict[str, Array], options: ReadOptions, notes: Notes) -> str | None:
-    """The best name whose column does name the stations. `rows` has the positions and the times."""
-    groups = ranked([name for name in cells.columns if name not in options.roles.values()], "station_id")
-    if "station_id" in options.roles or "lat" not in rows or not groups:
+    """The column that does name the stations; a code comes before a name. `rows` has the positions and the times."""
+    if "station_id" in options.roles:
         return one_of("station_id", cells, options)
+    if "lat" not in rows:
+        return (_listed_column(cells, options) if options.listed else None) or one_of("station_id", cells, options)
+    names = [name for name in cells.columns if name not in options.roles.values()]
+    groups = ranked(names, "station_id")
     places = row_keys(pd.DataFrame({name: rows[name] for name in ("lat", "lon")}), ["lat", "lon"])
-    for group in groups:
-        if fitting := [name for name in group if _names_stations(cells[name], places, rows.get("time"))]:
-            return one_of("station_id", cells, options, fitting)
+    fitting = ([name for name in group if _names_stations(cells[name], places, rows.get("time"))] for group in groups)
+    best = next(filter(None, fitting), [])
+    if not best or is_vague(best[0], "station_id"):
+        unknown = [name for name in names if not any(rank(name, role) is not None for role in _OTHER_ROLES)]
+        best = [name for name in unknown if _holds_codes(cells[name], places)][:1] or best
+    if best or not groups:
+        return one_of("station_id", cells, options, best)
     if cells[groups[0][0]].nunique() <= places.max() and cells[groups[0][0]].notna().any():
         return one_of("station_id", cells, options)
     notes.add(f"{groups[0][0]!r} does not name the stations, so they are known by their positions.")
     return None
 
 
-def read_elevation(table: Table, name: str, stations: Array | None, options: ReadOptions) -> Array | None:
+def read_elevation(table: Table, name: str, stations: Array | None, options: ReadOptions, notes: Notes) -> Array | None:
     """In metres. None if it holds no numbers, or is a mere height that changes from report to report."""
-    column = table.cells[name]
-    heights = parse_numbers(column, table.decimal, options.decimal)[0]
-    doubtful = name.casefold() in ("height", "hght") and "elevation" not in options.roles
+    column, own = table.cells[name], Notes()
+    words = [str(word) for word in options.missing or ()]
+    heights = read_numbers(column, table.units_of(name) or "m", own, table.decimal, options.decimal, words)
+    doubtful = is_vague(name, "elevation") and "elevation" not in options.roles
     if heights is None or (doubtful and stations is not None and column.groupby(stations).nunique().mean() > 1.5):
         return None
-    heights = without(heights, [9999, -9999, *given_markers(options.missing, heights.dtype)])
-    return tidy_elevation(heights * metres_per(table.units_of(name), name))
+    notes.take(own)
+    values = without(heights.values, [9999, -9999, *given_markers(options.missing, heights.values.dtype)])
+    return tidy_elevation(values * metres_per(heights.units, name))

@@ -1,50 +1,24 @@
-"""From text to a table of cells: the delimiter, the header, a units row and the decimal mark."""
+"""How a text table is laid out: its delimiter, its header and its row of units."""
 
-import csv
-import io
 import re
-import warnings
 from collections import Counter
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import pandas as pd
-
 from geosph.errors import GeosphError, option
-from geosph.intake.names import candidates, count_roles, looks_like_units, ranked, units_in_name
+from geosph.intake.names import candidates, count_roles, looks_like_units
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
-from geosph.observations.tables.fixed_width import by_alignment, by_widths
-from geosph.observations.values.numbers import MISSING_WORDS, decimal_mark, is_number
-from geosph.observations.values.rows import LINE, at_row
+from geosph.observations.tables.lines import is_row, is_value, split
+from geosph.observations.values.numbers import MISSING_WORDS, is_number
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "whitespace"}
-_TEXT_ROLES = ("station_id", "time", "clock")
 _HEADER_SEARCH = 500
+_MOST_FACTS = 80
+_DATE = re.compile(r"\d{4}[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|(?:18|19|20)\d\d[01]\d[0-3]\d")
 _NAME_THEM = (
     "Name its columns in order, as in names=['id', 'lat', 'lon', 'tas'] (--names id,lat,lon,tas), with their widths "
     "if they run together: names={'id': 11, 'year': 4} (--names id:11,year:4)."
 )
-
-
-@dataclass
-class Table:
-    """Cells under distinct column names, indexed by line if they were text. `decimal` is the mark plainly used."""
-
-    cells: pd.DataFrame
-    units: dict[str, str] = field(default_factory=dict)
-    decimal: str | None = None
-
-    def units_of(self, name: str) -> str | None:
-        return self.units.get(name) or units_in_name(name)
-
-
-def split(line: str, delimiter: str) -> list[str]:
-    line = line.replace("\t", " ").strip() if delimiter == " " else line
-    try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
-    except csv.Error:
-        return [line]
 
 
 def distinct(names: list[str]) -> list[str]:
@@ -102,7 +76,45 @@ def _find_header(lines: list[str], options: ReadOptions) -> tuple[int, str]:
             f"The table has no header, or no delimiter. {_NAME_THEM} Or say how the file is laid out: "
             f"{option('delimiter', ';')}, {option('header', 1)}."
         )
-    return choice
+    return choice if options.header else _table_below(lines, *choice, options) or choice
+
+
+def _names_a_time(cells: list[str], options: ReadOptions) -> bool:
+    return bool(candidates(cells, "time") or candidates(cells, "year") or options.time in cells)
+
+
+def _table_below(lines: list[str], first: int, own: str, options: ReadOptions) -> tuple[int, str] | None:
+    """The header of a series further down, which shows that the line `first` is only one of its station's facts."""
+    heading = _header_cells(lines[first], own)
+    if _names_a_time(heading, options) and not any(map(is_value, heading)):
+        return None
+    for i in range(first + 1, min(len(lines), first + _MOST_FACTS)):
+        for delimiter in _delimiters(options) if not re.match(r"\s*\d", lines[i]) else ():
+            cells = _header_cells(lines[i], delimiter)
+            if len(cells) < 2 or not cells[0] or any(map(is_value, cells)) or cells == heading:
+                continue
+            below = [split(row, delimiter) for row in lines[i + 1 : i + 6] if is_row(row)]
+            below = below[1:] if below and _is_units_row(below[0], cells) else below
+            if not below or not any(map(is_value, below[0])) or not len(cells) - 2 <= len(below[0]) <= len(cells) + 1:
+                continue
+            is_dated = len(below) > 1 and all(any(map(_DATE.match, row[:3])) for row in below[:2])
+            is_new = delimiter != own or any(re.search(r"\d", line) for line in lines[first:i])
+            if (_names_a_time(cells, options) and (is_new or not _is_units_row(cells, heading))) or (
+                is_dated and is_new
+            ):
+                return i, delimiter
+    return None
+
+
+def _units_by_place(header: str, names: list[str], line: str) -> list[str] | None:
+    """For a row between spaces in which some columns have no units: each goes to the one name that it stands under."""
+    spans, units = [match.span() for match in re.finditer(r"[^\s#]+", header)], [""] * len(names)
+    for match in re.finditer(r"[^\s#]+", line) if len(spans) == len(names) else ():
+        under = [i for i, (start, end) in enumerate(spans) if start < match.end() and match.start() < end]
+        if len(under) != 1 or units[under[0]]:
+            return None
+        units[under[0]] = match[0]
+    return units if any(units) else None
 
 
 def _is_units_row(cells: list[str], names: list[str]) -> bool:
@@ -117,54 +129,54 @@ def _is_units_row(cells: list[str], names: list[str]) -> bool:
 
 @dataclass(frozen=True)
 class Dialect:
-    """`start` lines come before the first row."""
+    """`start` lines come before the first row, and `above` of them before the header."""
 
     names: list[str]
     delimiter: str
     start: int
+    above: int
     units: dict[str, str] = field(default_factory=dict)
     header: str | None = None
 
-    def offset_in(self, text: bytes) -> int:
+    def offset_in(self, text: bytes, lines: int | None = None) -> int:
+        """Of the first row, or of what follows so many lines."""
         offset = 0
-        for _ in range(self.start):
+        for _ in range(self.start if lines is None else lines):
             offset = text.find(b"\n", offset) + 1 or len(text)
         return offset
 
 
-def _first_lines(text: bytes) -> list[str]:
+def first_lines(text: bytes) -> list[str]:
     return text[: 2**21].decode(errors="ignore").split("\n", 4 * _HEADER_SEARCH)[: 4 * _HEADER_SEARCH]
-
-
-def _is_row(line: str) -> bool:
-    return bool(line.strip()) and not line.startswith("#")
 
 
 def _named_by_user(lines: list[str], options: ReadOptions) -> Dialect:
     """With the delimiter that gives as many cells as there are names. `header` is the last line to skip."""
     names, start = distinct([str(name) for name in options.names or ()]), options.header or 0
-    rows = [line for line in lines[start : start + 50] if _is_row(line)]
+    rows = [line for line in lines[start : start + 50] if is_row(line)]
     if rows and count_roles(split(re.sub("[,;|]", " ", rows[0]), " "), {}) >= 2:  # a header that the names replace
         start, rows = lines.index(rows[0], start) + 1, rows[1:]
+    while rows and lines[start].startswith("# "):
+        start += 1
     fitting = [
         mark
         for mark in _delimiters(options)
-        if rows and all(len(split(row, mark)) >= max(2, len(names)) for row in rows)
+        if rows and all(len(split(row, mark)) >= max(2, len(names)) for row in rows[: len(rows) // 2 + 1])
     ]
-    return Dialect(names, (fitting or _delimiters(options)[-1:])[0], start)
+    return Dialect(names, (fitting or _delimiters(options)[-1:])[0], start, start)
 
 
 def _is_data(names: list[str], line: str, lines: list[str], delimiter: str) -> bool:
     """Whether a line with no known name has its numbers where the next row has."""
     numbers = [is_number(cell) for cell in split(line, delimiter)]
-    below = next(([is_number(cell) for cell in split(row, delimiter)] for row in lines if _is_row(row)), numbers)
+    below = next(([is_number(cell) for cell in split(row, delimiter)] for row in lines if is_row(row)), numbers)
     return all(is_number(name) for name in names[1:]) or (
         any(numbers) and numbers[: len(below)] == below[: len(numbers)]
     )
 
 
 def find_dialect(text: bytes, options: ReadOptions, notes: Notes) -> Dialect:
-    lines = _first_lines(text)
+    lines = first_lines(text)
     if options.names:
         return _named_by_user(lines, options)
     header, delimiter = _find_header(lines, options)
@@ -178,107 +190,12 @@ def find_dialect(text: bytes, options: ReadOptions, notes: Notes) -> Dialect:
             start = i + 1
         elif not units and _is_units_row(cells := split(line.lstrip("#"), delimiter), names):
             if delimiter == " " and len(cells) != len(names):
+                cells = _units_by_place(lines[header], names, line) or []
+            if not cells:
                 notes.warn(f"The units on line {i + 1} do not line up with the columns, and were left out.")
             else:
                 units = {name: cell.strip("()[] ") for name, cell in zip(names, cells, strict=False) if cell}
             start = i + 1
         elif not line.startswith("#"):
             break
-    return Dialect(names, delimiter, start, units, lines[header].replace("#", " "))
-
-
-def parse_table(text: bytes, options: ReadOptions, notes: Notes) -> Table:
-    dialect = find_dialect(text, options, notes)
-    names, offset = dialect.names, dialect.offset_in(text)
-    if not re.compile(rb"(?m)^(?!# ).*[^\s,;|]").search(text, offset):
-        raise GeosphError("The table has a header but no rows. Check that it was copied or downloaded whole.")
-    if isinstance(options.names, Mapping):
-        return Table(by_widths(text[offset:], dialect.start, list(options.names.values())).set_axis(names, axis=1))
-    sample = [split(line, dialect.delimiter) for line in _first_lines(text)[dialect.start :] if _is_row(line)]
-    place = [names.index(name) for role in ("lat", "lon") for name in candidates(names, role)]
-    decimal = options.decimal or decimal_mark(
-        {cell for row in sample for cell in row}, {row[i] for row in sample for i in place if i < len(row)}
-    )
-    as_text = {name for role in _TEXT_ROLES for group in ranked(names, role) for name in group}
-    as_text = (as_text | set(map(str, options.roles.values()))) - {options.lat, options.lon, options.elevation}
-    spare = max([len(names), *map(len, sample)]) - len(names) + 1
-    if (cells := _aligned_cells(text, dialect)) is not None:
-        notes.add("The columns have fixed widths, and were read by their alignment.")
-    else:
-        cells = _read_cells(text, dialect, [name in as_text for name in names], spare, decimal)
-    return Table(cells.set_axis(names, axis=1), dialect.units, decimal)
-
-
-def _aligned_cells(text: bytes, dialect: Dialect) -> pd.DataFrame | None:
-    """For a table whose columns line up, and have blank cells or spaces that would shift them if they were split."""
-    body, count = text[dialect.offset_in(text) :], len(dialect.names)
-    if dialect.delimiter != " " or b'"' in body or not body.endswith(b"\n"):
-        return None
-    first = by_alignment(b"\n".join(body.split(b"\n", 2000)[:2000]), dialect.start, count, dialect.header)
-    if first is None or not any((first[i].isna() | first[i].str.contains(" ")).any() for i in first):
-        return None
-    return by_alignment(body, dialect.start, count, dialect.header)
-
-
-def _without_comments(body: bytes, dialect: Dialect) -> bytes:
-    """A full row whose id starts with # is no comment."""
-
-    def unless_comment(match: re.Match[bytes]) -> bytes:
-        is_row = match[0][1:2].isalnum() and len(split(match[0].decode(), dialect.delimiter)) == len(dialect.names)
-        return match[0] if is_row else b""
-
-    return re.sub(rb"(?m)^#.*", unless_comment, body) if body.startswith(b"#") or b"\n#" in body else body
-
-
-def _read_cells(text: bytes, dialect: Dialect, as_text: list[bool], spare: int, decimal: str | None) -> pd.DataFrame:
-    """Spare columns catch rows that are wider than the header."""
-    body, delimiter, width = (
-        _without_comments(text[dialect.offset_in(text) :], dialect),
-        dialect.delimiter,
-        len(as_text),
-    )
-    last = body[body.rfind(b"\n") + 1 :].decode()
-    if last.strip() and len(split(last, delimiter)) < width and re.search(r"\d", last):
-        line = text.count(b"\n") + 1
-        raise GeosphError(
-            f"Line {line}, the last, stops short of the {width} columns ({last[:60]!r}): the file looks truncated. "
-            "Fetch it again, or delete that line."
-        )
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            cells = pd.read_csv(
-                io.BytesIO(body),
-                sep=r"\s+" if delimiter == " " else delimiter,
-                header=None,
-                names=range(width + spare),
-                index_col=False,
-                dtype={i: object for i in range(width) if as_text[i]},
-                keep_default_na=False,
-                na_values=[""],
-                skipinitialspace=True,
-                skip_blank_lines=False,
-                decimal=decimal if decimal and decimal != delimiter else ".",
-            )
-    except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
-        cause = str(error).split("error: ")[-1].strip()
-        cause = re.sub(r"(line|row) (\d+)", lambda m: f"line {int(m[2]) + dialect.start + (m[1] == 'row')}", cause)
-        raise GeosphError(f"The rows do not fit the header ({cause}). {_ROW_REMEDY}") from None
-    cells.index = pd.RangeIndex(dialect.start + 1, dialect.start + 1 + len(cells), name=LINE)
-    filled = cells.notna().to_numpy()
-    if not filled.any():
-        raise GeosphError("The table has a header but no rows. Check that it was copied or downloaded whole.")
-    misfit = filled[:, width:].any(axis=1)
-    if delimiter == " ":  # a blank cell would shift its neighbours into the wrong columns
-        misfit |= ~filled[:, width - 1] & filled[:, 1]
-    if misfit.any():
-        row = " ".join(map(str, cells[misfit].iloc[0].dropna()))
-        raise at_row(cells, misfit, f"{row[:80]!r} does not have the header's {width} columns. {_ROW_REMEDY}")
-    return cells.iloc[:, :width] if filled.any(axis=1).all() else cells.iloc[filled.any(axis=1), :width]
-
-
-_ROW_REMEDY = (
-    "Put quotes around cells that contain the delimiter, write NA for blank cells between spaces, or name the "
-    f"delimiter: {option('delimiter', ';')}. A fixed-width table is read by names= with widths (--names id:11,year:4)."
-)
+    return Dialect(names, delimiter, start, header, units, lines[header].replace("#", " "))

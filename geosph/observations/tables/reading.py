@@ -1,24 +1,29 @@
 """From a table of cells to reports."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from geosph.errors import GeosphError
-from geosph.intake.names import candidates, ranked
+from geosph.intake.names import candidates, rank, ranked
 from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.binning import UTC_OFFSET
-from geosph.observations.reports.record import Reports, as_rows, variable_name
+from geosph.observations.reports.record import CLOCK, CODES, Reports, as_rows, variable_name
 from geosph.observations.tables import columns, wide
-from geosph.observations.tables.dialect import Table, distinct
+from geosph.observations.tables.dialect import distinct
+from geosph.observations.tables.parsing import Table
+from geosph.observations.tables.per_file import ZONE_COLUMN, FileFacts, with_facts
 from geosph.observations.tables.time_columns import read_times
 from geosph.observations.values.markers import UNDECLARED, given_markers, without
-from geosph.observations.values.numbers import count_strays, parse_numbers, split_flags
+from geosph.observations.values.marks import read_numbers
+from geosph.observations.values.numbers import parse_numbers, split_flags
 
+_MOST_FLAGS = 40
 _UNIT_TAG = re.compile(r'(.+?)\s*\[units?="?([^"\]]*)"?\]')
 
 
@@ -62,8 +67,10 @@ def _only_present(options: ReadOptions, table: Table) -> ReadOptions:
     return replace(options, **dict.fromkeys(absent))  # type: ignore[arg-type]
 
 
-def table_reports(table: Table, options: ReadOptions, notes: Notes) -> Reports:
+def table_reports(table: Table, options: ReadOptions, notes: Notes, facts: Sequence[FileFacts] = ()) -> Reports:
     table = _tidied(table, options, notes)
+    cells, options = with_facts(table.cells, facts, options, notes)
+    table = replace(table, cells=cells)
     options = _only_present(options, table) if options.two_tables else options
     place, height = columns.position_columns(table.cells, options), columns.one_of("elevation", table.cells, options)
     ids = [options.station_id] if options.station_id in table.cells else candidates(table.cells.columns, "station_id")
@@ -73,37 +80,56 @@ def table_reports(table: Table, options: ReadOptions, notes: Notes) -> Reports:
 
     rows: dict[str, Any] = {} if times.values is None else {"time": times.values}
     rows |= {} if times.offsets is None else {UTC_OFFSET: times.offsets}
+    rows |= {} if times.clocks is None else {CLOCK: times.clocks}
     rows |= columns.read_positions(table, place, options, notes) if place else {}
     roles = dict(zip(("lat", "lon"), place, strict=True)) if place and "lat" in rows else {}
     if station := columns.station_column(table.cells.drop(columns=times.used), rows, options, notes):
         roles["station_id"], rows["station"] = station, as_text(table.cells[station])
-    if height and (metres := columns.read_elevation(table, height, rows.get("station"), options)) is not None:
+    if height and (metres := columns.read_elevation(table, height, rows.get("station"), options, notes)) is not None:
         roles["elevation"], rows["elevation"] = height, metres
     notes.add("Columns: " + ", ".join(f"{role} = {name!r}" for role, name in roles.items()) + ".")
 
-    attrs = {}
+    attrs: dict[str, dict[str, Any]] = {}
     for name in (name for name in table.cells.columns if name not in (*times.used, *roles.values())):
-        rows |= _variables(table, name, options, notes)
-        attrs[variable_name(name)] = {"units": units} if (units := table.units_of(name)) else {}
-        attrs[variable_name(name)] |= {UNDECLARED: "yes"} if options.missing is None else {}
+        if not (name == ZONE_COLUMN or (name.startswith("column_") and table.cells[name].isna().all())):
+            own, attrs[variable_name(name)] = _variables(table, name, options, notes)
+            rows |= own
+            attrs |= {flags: {CODES: True} for flags in list(own)[1:]}
     return Reports(as_rows(rows), attrs, (roles.get("lat", "lat"), roles.get("lon", "lon")))
 
 
-def _variables(table: Table, name: str, options: ReadOptions, notes: Notes) -> dict[str, Any]:
-    """A column as numbers or as text; or as both, if each cell is a number and its flag."""
-    column, flags = table.cells[name], {}
-    if name.startswith("column_") and column.isna().all():
-        return {}
+def _holds_flags(column: pd.Series) -> bool:
+    """Few short codes under the name of a flag; or single characters, several of them letters, under any name."""
+    is_named = rank(str(column.name), "flag") is not None
+    if not (is_named or column.dtype.kind == "O") or len(distinct := column.dropna().unique()) > _MOST_FLAGS:
+        return False
+    codes = [str(code).strip().removesuffix(".0") for code in distinct]
+    if is_named:
+        return not any(re.fullmatch(r"[-+]?\d*[.,]\d+", code) for code in codes)
+    return all(len(code) == 1 for code in codes) and sum(code.isalpha() and code not in "MT" for code in codes) > 1
+
+
+def _variables(table: Table, name: str, options: ReadOptions, notes: Notes) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A column as numbers or as text, or as both if its numbers carry flags; and its attributes."""
+    column, units, flags = table.cells[name], table.units_of(name), {}
+    if _holds_flags(column):
+        values, strays = parse_numbers(column, given_mark=".")
+        if values is None or len(strays):
+            return {variable_name(name): as_text(column)}, {CODES: True}
+        return {variable_name(name): without(values, given_markers(options.missing, values.dtype))}, {CODES: True}
     if table.decimal != "," and options.decimal is None and (parts := split_flags(column)):
         column, flags = parts[0], {f"{name}_flag": as_text(parts[1])}
         notes.count(
             "Cells such as +0213,1 were read as a number and a flag, with no scale: {}.", len(column), f"in {name!r}"
         )
     words = [str(word) for word in options.missing or ()]
-    values, strays = (
-        (None, None) if column.dtype.kind in "Mm" else parse_numbers(column, table.decimal, options.decimal, words)
+    read = (
+        None if column.dtype.kind in "Mm" else read_numbers(column, units, notes, table.decimal, options.decimal, words)
     )
-    if values is None or strays is None:
-        return {variable_name(name): as_text(column)}
-    count_strays(name, values, strays, notes)
-    return {variable_name(name): without(values, given_markers(options.missing, values.dtype))} | flags
+    attrs = {UNDECLARED: "yes"} if options.missing is None else {}
+    attrs |= {"units": units} if (units := read.units if read else units) else {}
+    if read is None:
+        return {variable_name(name): as_text(column)}, attrs
+    if read.marks is not None:
+        flags[f"{name}_mark_flag" if f"{name}_flag" in table.cells else f"{name}_flag"] = read.marks
+    return {variable_name(name): without(read.values, given_markers(options.missing, read.values.dtype))} | flags, attrs

@@ -8,15 +8,16 @@ import pandas as pd
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, option
-from geosph.intake.names import candidates, choose, ranked
+from geosph.intake.names import candidates, choose, rank, ranked
 from geosph.intake.time_axis import standard
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.elements import row_keys
 from geosph.observations.tables import wide
-from geosph.observations.tables.dialect import Table
-from geosph.observations.values.numbers import parse_numbers
-from geosph.observations.values.times import MONTHS, from_parts, parse_times, time_of_day, utc_offsets
+from geosph.observations.tables.parsing import Table
+from geosph.observations.tables.time_parts import NEXT, finest_part, further_part, part_values, refined
+from geosph.observations.values.clocks import LOCAL, clock_named_in, clock_stated_as
+from geosph.observations.values.times import from_parts, parse_times, says_utc, time_of_day, utc_offsets
 
 _DATE = (
     r"(?:1[5-9]|2[01])\d\d[-/.](?:0?[1-9]|1[0-2])(?:[-/.]\d\d?(?:[T ].*)?)?|\d\d?[-/.]\d\d?[-/.](?:1[5-9]|2[01])\d\d.*"
@@ -32,6 +33,10 @@ class Times:
     values: Array | None = None
     used: list[str] = field(default_factory=list)
     offsets: Array | None = None
+    # The finest part that the times have, if they were made of parts.
+    finest: str | None = None
+    # What each is written in, unless that is UTC.
+    clocks: Array | None = None
 
 
 def _holds_dates(column: pd.Series) -> bool:
@@ -94,9 +99,7 @@ def _time_parts(names: list[str]) -> dict[str, str]:
 
 
 def _part_values(column: pd.Series) -> Array:
-    if not pd.api.types.is_numeric_dtype(column):
-        column = column.map(lambda cell: MONTHS.get(str(cell).strip().casefold(), cell))
-    values = parse_numbers(column)[0]
+    values = part_values(column)
     if values is None:
         raise GeosphError(f"Column {column.name!r} holds no numbers. Name the time column: {option('time', 'COLUMN')}.")
     return values
@@ -104,7 +107,7 @@ def _part_values(column: pd.Series) -> Array:
 
 def _from_columns(cells: pd.DataFrame, parts: dict[str, str]) -> Times:
     numbers = {role: _part_values(cells[column]) for role, column in parts.items()}
-    return Times(cells, from_parts(numbers, cells.index), list(parts.values()))
+    return Times(cells, from_parts(numbers, cells.index), list(parts.values()), finest=list(parts)[-1])
 
 
 def _from_months(cells: pd.DataFrame, groups: wide.Groups, year: str | None, notes: Notes) -> Times:
@@ -113,7 +116,9 @@ def _from_months(cells: pd.DataFrame, groups: wide.Groups, year: str | None, not
     notes.add(f"Twelve month columns became {listing(groups)}.")
     if year is None:
         return Times(cells, month)
-    return Times(cells, from_parts({"year": _part_values(cells[year]), "month": month}, cells.index), [year])
+    return Times(
+        cells, from_parts({"year": _part_values(cells[year]), "month": month}, cells.index), [year], finest="month"
+    )
 
 
 def _add_clock(times: Times, clock: str, names: list[str]) -> None:
@@ -130,6 +135,7 @@ def _add_clock(times: Times, clock: str, names: list[str]) -> None:
         offsets = offsets + (60 * _part_values(cells[minute])).astype("m8[s]")
         times.used.append(minute)
     times.values, times.offsets = standard(dates + offsets), utc_offsets(cells[clock])
+    times.finest = "minute" if (offsets.astype(int) % 3600)[~np.isnat(offsets)].any() else "hour"
 
 
 def _find(table: Table, names: list[str], stations: list[str], options: ReadOptions, notes: Notes) -> Times:
@@ -164,15 +170,86 @@ def _find(table: Table, names: list[str], stations: list[str], options: ReadOpti
     return times
 
 
+def _finest(times: Times) -> str:
+    if times.values is None or times.values.dtype.kind != "M" or not times.used:
+        return "second"
+    return times.finest or finest_part(times.cells[times.used[0]], times.values)
+
+
+def _refine(times: Times, name: str, part: str) -> None:
+    assert times.values is not None
+    times.values = refined(times.values, times.cells[name], part)
+    has_minutes = part == "hour" and finest_part(times.cells[name], times.values) in ("minute", "second")
+    times.used, times.finest = [*times.used, name], "minute" if has_minutes else part
+
+
+def _from_listed_parts(cells: pd.DataFrame, options: ReadOptions) -> Times:
+    first, *others = (str(choose("time", list(cells.columns), {"time": name})) for name in options.time_parts)
+    times = Times(cells, parse_times(cells[first], options), [first])
+    for name in others:
+        if not (parts := NEXT[_finest(times)]):
+            raise GeosphError(f"{name!r} cannot add to {listing(times.used)}. List the time's parts from the year on.")
+        counts_days = len(parts) > 1 and np.nanmax(_part_values(cells[name]), initial=0) > 12
+        _refine(times, name, parts[int(counts_days)])
+    return times
+
+
+def _add_unnamed_parts(times: Times, names: list[str], stations: list[str], notes: Notes) -> None:
+    """While many rows share a station and a time, and a column tells them apart as the next part would."""
+    guessed = []
+    while NEXT[finest := _finest(times)]:
+        keys = row_keys(times.cells[stations].assign(_time=times.values), [*stations, "_time"])
+        unused = [name for name in names if name not in times.used and name in times.cells]
+        if 2 * keys.max() >= len(keys) or not (found := further_part(times.cells, unused, keys, finest)):
+            break
+        _refine(times, *found)
+        guessed += [f"{found[0]!r} counts as {found[1].partition('_')[0]}s do"] * (rank(*found) is None)
+    if guessed:
+        notes.warn(
+            f"{', and '.join(guessed)}, and was taken for a part of the time. Confirm that with "
+            f"{option('time', times.used)}; or, if it is a level or a member, name the time without it and use along=."
+        )
+
+
+def _clocks(table: Table, times: Times, names: list[str], options: ReadOptions, notes: Notes) -> Array | None:
+    """As the user says, or a column of zones, or the names and units of the time's columns. A date has no clock."""
+    cells, values = times.cells, times.values
+    if values is None or values.dtype.kind != "M":
+        return None
+    zones = next(iter(candidates([name for name in names if name in cells], "zone")), None)
+    named = next(filter(None, (clock_named_in(f"{name} {table.units.get(name, '')}") for name in times.used)), None)
+    if not (options.clock or zones or named):
+        return None
+    is_dates = (values == values.astype("M8[D]"))[~np.isnat(values)].all() and not any(
+        ":" in str(cells[name].iloc[0]) and cells[name].dtype.kind != "M" for name in times.used
+    )
+    if is_dates or times.offsets is not None or any(says_utc(cells[name]) for name in times.used):
+        if options.clock:
+            notes.warn("clock= has no effect on dates, or on times that give their own zone. Leave it out.")
+        return None
+    if options.clock or not zones or named not in (None, LOCAL):
+        return np.full(len(cells), options.clock or named, object)
+    codes, stated = pd.factorize(cells[zones].to_numpy(object))
+    return np.array([*(clock_stated_as(str(zone).strip()) or LOCAL for zone in stated), named or ""], object)[codes]
+
+
 def read_times(table: Table, names: list[str], stations: list[str], options: ReadOptions, notes: Notes) -> Times:
     """From among the columns `names`. The columns `stations` tell one station from another."""
     if options.time is False:
         return Times(table.cells)
-    times = _find(table, names, stations, options, notes)
+    if options.time_parts:
+        times = _from_listed_parts(table.cells, options)
+    else:
+        times = _find(table, names, stations, options, notes)
+    if not (options.time or options.time_parts):
+        _add_unnamed_parts(times, names, stations, notes)
+    times.clocks = _clocks(table, times, names, options, notes)
     if times.used:
         notes.add(f"Time from {listing(times.used, 6)}.")
     unused = [name for name in names if name not in times.used and name in times.cells]
-    if not options.time and (dated := [name for name in unused if _holds_dates(times.cells[name])]):
+    if not (options.time or options.time_parts) and (
+        dated := [name for name in unused if _holds_dates(times.cells[name])]
+    ):
         notes.warn(
             f"{listing(dated)} looks like a time, and is not used as one. To use it: {option('time', dated[0])}."
         )

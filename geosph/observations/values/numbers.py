@@ -58,6 +58,8 @@ def _column_mark(words: list[str], column: pd.Series, table_mark: str | None, gi
     unclear = [word for word in words if re.fullmatch(r"[-+]?\d{1,3}[.,]\d{3}", word) and not _plain_mark(word)]
     if len(marks) == 1:
         return marks.pop() or "."
+    if table_mark and any(re.fullmatch(r"[-+]?\d{1,3}", word) for word in words):  # 88 and 1,204 are whole numbers
+        return table_mark
     mark = table_mark or "."
     if doubtful := [word for word in unclear if mark not in word]:
         raise at_cell(

@@ -12,6 +12,7 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError, option
 from geosph.intake.time_axis import decode_offsets, standard
 from geosph.observations.options import ReadOptions
+from geosph.observations.values.clocks import with_offset_for_zone
 from geosph.observations.values.numbers import MISSING_WORDS, parse_numbers
 from geosph.observations.values.rows import at_cell, at_row
 
@@ -47,6 +48,7 @@ def _day_comes_first(words: list[str], name: object, options: ReadOptions) -> bo
 
 def _to_iso(word: str, dayfirst: bool) -> str:
     """An ISO 8601 spelling, or '' where the word is no time."""
+    word = with_offset_for_zone(word)
     if match := re.search(r"[A-Za-z]{3,}", word):
         month = MONTHS.get(match[0].casefold())
         rest = f"{word[: match.start()]} {word[match.end() :]}"
@@ -170,13 +172,21 @@ def from_parts(parts: Mapping[str, Array], index: pd.Index) -> Array:
     return standard(times)
 
 
+def says_utc(column: pd.Series) -> bool:
+    """Whether its times are marked as being in UTC, or in any zone."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        return True
+    words = [str(cell).strip() for cell in column.head(100).dropna()]
+    return any(word.endswith(("Z", "UTC", "GMT")) or _OFFSET.search(word) for word in words)
+
+
 def utc_offsets(column: pd.Series) -> Array | None:
     """The seconds by which each time's own clock is ahead of UTC, if any time says that it is."""
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         offsets = (column.dt.tz_localize(None) - column.dt.tz_convert(None)).dt.total_seconds().fillna(0).to_numpy()
     elif column.dtype.kind == "O":
         codes, cells = pd.factorize(column.to_numpy(object))
-        found = (_OFFSET.search(str(cell).strip()) for cell in cells)
+        found = (_OFFSET.search(with_offset_for_zone(str(cell).strip())) for cell in cells)
         seconds = [int(f"{m[1]}1") * (3600 * int(m[2]) + 60 * int(m[3] or 0)) if m else 0 for m in found]
         offsets = np.array([*seconds, 0], float)[codes]
     else:

@@ -47,7 +47,7 @@ def with_error(quantity: Quantity, values: xr.Variable, error: xr.Variable | Non
     name, standard_name = quantity.name, quantity.attrs.get("standard_name", " ")
     variables = {name: xr.Variable(values.dims, values.data, dict(quantity.attrs))}
     if error is not None:
-        attrs = {"long_name": f"standard error of {quantity.long_name}", **quantity.units_attr}
+        attrs = {"long_name": f"standard error of {quantity.long_name}", **quantity.error_attr}
         if " " not in standard_name:
             attrs["standard_name"] = f"{standard_name} standard_error"
         variables[name].attrs["ancillary_variables"] = f"{name}_std"

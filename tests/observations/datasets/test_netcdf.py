@@ -108,7 +108,7 @@ def test_other_calendars(read, form):
 
 
 def test_a_large_file_opens_lazily(read, monkeypatch):
-    monkeypatch.setattr("geosph.observations.opening.LAZY_BYTES", 0)
+    monkeypatch.setattr("geosph.observations.items.LAZY_BYTES", 0)
     obs = read(FORMS["packed"])
     assert obs.tas.chunks
     np.testing.assert_array_equal(obs.tas, TABLE)
@@ -191,7 +191,7 @@ def test_time_bounds_are_kept(read, form):
 
 
 def test_a_lazy_file_can_be_opened_again_and_again(obs, tmp_path, monkeypatch):
-    monkeypatch.setattr("geosph.observations.opening.LAZY_BYTES", 0)
+    monkeypatch.setattr("geosph.observations.items.LAZY_BYTES", 0)
     obs.to_netcdf(tmp_path / "obs.nc")
     opened = [open_observations(tmp_path / "obs.nc")]
     for _ in range(30):

@@ -52,6 +52,7 @@ def test_an_axis_goes_all_the_way_through(names, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Merged")
+@pytest.mark.filterwarnings("ignore:The table starts at midnight")
 def test_binning_keeps_levels_apart():
     obs = along("level")
     found = geosph.open_observations(obs, freq="1D", totals=["flat"])

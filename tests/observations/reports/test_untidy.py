@@ -143,6 +143,7 @@ def test_local_midnights_keep_their_dates():
 
 
 @pytest.mark.parametrize("zone", ["Asia/Tokyo", "+09:00", "solar"])
+@pytest.mark.filterwarnings("ignore:The table starts at midnight")
 def test_local_days(zone):
     obs = open_observations(hourly("2020-01-01 15:00", 48, rain=1.0), freq="1D", timezone=zone, totals="rain")
     assert (list(obs.time.dt.day), list(obs.rain[:, 0]), obs.rain.cell_methods) == ([2, 3], [24, 24], "time: sum")
@@ -158,6 +159,7 @@ def test_a_day_that_ends_at_nine_and_a_total_that_is_short():
     assert list(obs.time_bnds.values[0]) == [np.datetime64("2020-01-01T09"), np.datetime64("2020-01-02T09")]
 
 
+@pytest.mark.filterwarnings("ignore:The table starts at midnight")
 def test_a_day_on_which_the_clocks_change_is_whole():
     obs = open_observations(
         hourly("2021-03-27 23:00", 23, rain=1.0), freq="1D", timezone="Europe/Berlin", totals="rain"

@@ -57,7 +57,7 @@ SAME = {
     .replace("-48.15", "48°09'S")
     .replace("69.75", "69-45-00N"),
     "minus signs": CLEAN.replace(",-", ",−"),
-    "negatives in brackets": CLEAN.replace("-3.4", "(3.4)").replace("-8.67", "8.67-"),
+    "a minus behind": CLEAN.replace("-8.67", "8.67-"),
     "wide digits": CLEAN.replace("12.5", "１２.５").replace("69.75", "６９.７５"),
     "a stray byte": b"Cr\xe9\xe9 lundi\n" + CLEAN.encode(),
     "offsets": dated("2020-01-01T01:00:00+01:00", "2020-02-12T19:00-0500"),

@@ -1,0 +1,72 @@
+"""What holds for all the rows of a file, from its name or the lines above its table, as further columns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geosph.errors import listing
+from geosph.intake.names import candidates, is_vague, rank
+from geosph.observations.notes import Notes
+from geosph.observations.options import ReadOptions
+from geosph.observations.reports.elements import row_keys
+
+ZONE_COLUMN = "time zone (above the table)"
+_COLUMNS = {"station_id": "station", "lat": "lat", "lon": "lon", "elevation": "elevation", "zone": ZONE_COLUMN}
+
+
+@dataclass(frozen=True)
+class FileFacts:
+    """For the rows from `first_row` on: the facts above the table by role, and the fields of the file's name."""
+
+    first_row: int = 0
+    stated: dict[str, str] = field(default_factory=dict)
+    in_name: dict[str, str] = field(default_factory=dict)
+
+
+def with_facts(
+    cells: pd.DataFrame, files: Sequence[FileFacts], options: ReadOptions, notes: Notes
+) -> tuple[pd.DataFrame, ReadOptions]:
+    """The options name the new columns, so that those have their roles for certain."""
+    if not any(file.stated or file.in_name for file in files):
+        return cells, options
+    file_of_row = np.searchsorted([file.first_row for file in files[1:]], cells.index, side="right")
+
+    def column(facts: list[str | None]) -> pd.Series:
+        return pd.Series(np.array(facts, object)[file_of_row], cells.index, dtype=object)
+
+    added, roles = {}, dict[str, Any]()
+    for name in files[0].in_name:
+        added[name] = column([file.in_name[name] for file in files])
+        roles |= {role: name for role in ("station_id", "lat", "lon", "elevation") if rank(name, role) is not None}
+    stated = [role for role in _COLUMNS if role not in roles and any(role in file.stated for file in files)]
+    stated = [role for role in stated if _is_lacking(role, cells, options)]
+    if set(stated) - {"zone"} and not _one_station_in_each(cells, file_of_row):
+        notes.add("The lines above the table describe one station, and were left out, as it holds several.")
+        stated = ["zone"] * ("zone" in stated)
+    for role in stated:
+        name = str(options.roles.get(role) or _COLUMNS[role])
+        added[name] = column([file.stated.get(role) for file in files])
+        roles |= {role: name} if role != "zone" else {}
+    if stated:
+        notes.add(f"From the lines above the table: {listing(stated)}.")
+    cells = cells.rename(columns={name: f"{name}_column" for name in added}).assign(**added)
+    return cells, replace(options, **{role: name for role, name in roles.items() if role not in options.roles})
+
+
+def _is_lacking(role: str, cells: pd.DataFrame, options: ReadOptions) -> bool:
+    """The table's own columns, and a list of stations, come first."""
+    if role in options.roles:
+        return bool(options.roles[role]) and options.roles[role] not in cells
+    if options.listed and role in ("lat", "lon", "elevation"):
+        return False
+    own = candidates(cells.columns, role)
+    return not own or (role == "elevation" and is_vague(own[0], role))
+
+
+def _one_station_in_each(cells: pd.DataFrame, file_of_row: np.ndarray) -> bool:
+    names = [name for role in ("station_id", "lat", "lon") for name in candidates(cells.columns, role)]
+    keys = row_keys(cells[names].assign(_file=file_of_row), [*names, "_file"])
+    return bool(keys.max() + 1 == len(np.unique(file_of_row)))
