@@ -20,4 +20,4 @@ _ARCHIVES = (
 
 def recognise(text: bytes) -> Archive | None:
     start = text[: 2**15]
-    return next((archive for archive in _ARCHIVES if archive.signature.search(start)), None)
+    return next((archive for archive in _ARCHIVES if archive.matches(start)), None)

@@ -29,6 +29,13 @@ class Archive:
     signature: re.Pattern[bytes]
     read: Callable[[bytes, ReadOptions, Notes], Reports]
     lists_stations: bool = False
+    # A part of the signature that is quick to look for.
+    word: bytes = b""
+
+    def matches(self, start: bytes) -> bool:
+        if self.signature.pattern.startswith(rb"\A"):
+            return bool(self.signature.match(start))
+        return self.word in start and bool(self.signature.search(start))
 
     def rows_start(self, text: bytes) -> int:
         match = self.signature.search(text[: 2**15])

@@ -26,7 +26,7 @@ from geosph.observations.reports.record import Reports, as_rows
 from geosph.observations.reports.totals import overlapping
 from geosph.observations.tables.parsing import parse_table
 from geosph.observations.tables.reading import table_reports
-from geosph.observations.values.rows import at_cell
+from geosph.observations.values.rows import at_cell, factorized
 
 # For each variable: its column, the places of its value and its quality code in the group, and what it is.
 _FIELDS = {
@@ -45,7 +45,7 @@ _UNSOUND = ("1", "I")
 
 
 def _part(column: pd.Series, place: int) -> Array:
-    codes, cells = pd.factorize(column.to_numpy(object))
+    codes, cells = factorized(column)
     groups = [str(cell).split(",") for cell in cells]
     if short := [cell for cell, group in zip(cells, groups, strict=True) if len(group) <= place]:
         raise at_cell(column, short[0], f"{short[0]!r} in {column.name!r} lacks a part. Fetch the file again.")

@@ -83,5 +83,5 @@ def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
     return join_stations(reports, _read_list(head, options, notes), notes) if re.search(_LIST_HEADER, head) else reports
 
 
-TABLE = Archive("KNMI's station data", re.compile(rb"(?m)^(?P<header>#? *STN, *YYYYMMDD,.*\n)"), _read)
-LIST = Archive("KNMI's list of stations", re.compile(_LIST_HEADER), _read_list, True)
+TABLE = Archive("KNMI's station data", re.compile(rb"(?m)^(?P<header>#? *STN, *YYYYMMDD,.*\n)"), _read, word=b"STN")
+LIST = Archive("KNMI's list of stations", re.compile(_LIST_HEADER), _read_list, True, word=b"STN")

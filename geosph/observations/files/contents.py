@@ -137,7 +137,7 @@ def read_text(path: Path, options: ReadOptions, notes: Notes) -> bytes:
 
 def as_utf8(raw: bytes, options: ReadOptions, notes: Notes) -> bytes:
     """Decoded, and with plain line ends."""
-    encoding = options.encoding or _marked_encoding(raw[: 2**16])
+    encoding = options.encoding or _marked_encoding(raw[: 2**13])
     text = _to_utf8(raw, encoding, notes).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
     if b"\0" in text:
         raise GeosphError("The text has NUL bytes in it, as a damaged or unfinished copy does. Fetch it again.")

@@ -85,7 +85,7 @@ def _without_comments(body: bytes, dialect: Dialect) -> bytes:
         is_whole = match[0][1:2].isalnum() and len(split(match[0].decode(), dialect.delimiter)) == len(dialect.names)
         return match[0] if is_whole else b""
 
-    return re.sub(rb"(?m)^#.*", unless_comment, body) if body.startswith(b"#") or b"\n#" in body else body
+    return re.sub(rb"(?m)^#.*", unless_comment, body) if b"#" in body else body
 
 
 def _read_cells(text: bytes, dialect: Dialect, as_text: list[bool], spare: int, decimal: str | None) -> pd.DataFrame:
@@ -124,6 +124,9 @@ def _read_cells(text: bytes, dialect: Dialect, as_text: list[bool], spare: int, 
         cause = re.sub(r"(line|row) (\d+)", lambda m: f"line {int(m[2]) + dialect.start + (m[1] == 'row')}", cause)
         raise GeosphError(f"The rows do not fit the header ({cause}). {_ROW_REMEDY}") from None
     cells.index = pd.RangeIndex(dialect.start + 1, dialect.start + 1 + len(cells), name=LINE)
+    for i in (i for i in range(width) if as_text[i]):  # they are looked through several times
+        codes, words = pd.factorize(cells[i].to_numpy())
+        cells[i] = pd.Categorical.from_codes(codes, pd.Index(words, object))
     filled = cells.notna().to_numpy()
     if not filled.any():
         raise GeosphError("The table has a header but no rows. Check that it was copied or downloaded whole.")

@@ -12,6 +12,7 @@ from geosph.intake.names import candidates, is_vague, rank
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.elements import row_keys
+from geosph.observations.reports.record import text_column
 
 ZONE_COLUMN = "time zone (above the table)"
 _COLUMNS = {"station_id": "station", "lat": "lat", "lon": "lon", "elevation": "elevation", "zone": ZONE_COLUMN}
@@ -35,7 +36,7 @@ def with_facts(
     file_of_row = np.searchsorted([file.first_row for file in files[1:]], cells.index, side="right")
 
     def column(facts: list[str | None]) -> pd.Series:
-        return pd.Series(np.array(facts, object)[file_of_row], cells.index, dtype=object)
+        return pd.Series(text_column(np.array(facts, object), file_of_row), cells.index)
 
     added, roles = {}, dict[str, Any]()
     for name in files[0].in_name:
@@ -68,5 +69,7 @@ def _is_lacking(role: str, cells: pd.DataFrame, options: ReadOptions) -> bool:
 
 def _one_station_in_each(cells: pd.DataFrame, file_of_row: np.ndarray) -> bool:
     names = [name for role in ("station_id", "lat", "lon") for name in candidates(cells.columns, role)]
+    if not names:
+        return True
     keys = row_keys(cells[names].assign(_file=file_of_row), [*names, "_file"])
     return bool(keys.max() + 1 == len(np.unique(file_of_row)))

@@ -13,7 +13,7 @@ from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.binning import UTC_OFFSET
-from geosph.observations.reports.record import CLOCK, CODES, Reports, as_rows, variable_name
+from geosph.observations.reports.record import CLOCK, CODES, Reports, as_rows, text_column, variable_name
 from geosph.observations.tables import columns, wide
 from geosph.observations.tables.dialect import distinct
 from geosph.observations.tables.parsing import Table
@@ -22,6 +22,7 @@ from geosph.observations.tables.time_columns import read_times
 from geosph.observations.values.markers import UNDECLARED, given_markers, without
 from geosph.observations.values.marks import read_numbers
 from geosph.observations.values.numbers import parse_numbers, split_flags
+from geosph.observations.values.rows import factorized
 
 _MOST_FLAGS = 40
 _UNIT_TAG = re.compile(r'(.+?)\s*\[units?="?([^"\]]*)"?\]')
@@ -84,7 +85,7 @@ def table_reports(table: Table, options: ReadOptions, notes: Notes, facts: Seque
     rows |= columns.read_positions(table, place, options, notes) if place else {}
     roles = dict(zip(("lat", "lon"), place, strict=True)) if place and "lat" in rows else {}
     if station := columns.station_column(table.cells.drop(columns=times.used), rows, options, notes):
-        roles["station_id"], rows["station"] = station, as_text(table.cells[station])
+        roles["station_id"], rows["station"] = station, _as_ids(table.cells[station])
     if height and (metres := columns.read_elevation(table, height, rows.get("station"), options, notes)) is not None:
         roles["elevation"], rows["elevation"] = height, metres
     notes.add("Columns: " + ", ".join(f"{role} = {name!r}" for role, name in roles.items()) + ".")
@@ -94,8 +95,13 @@ def table_reports(table: Table, options: ReadOptions, notes: Notes, facts: Seque
         if not (name == ZONE_COLUMN or (name.startswith("column_") and table.cells[name].isna().all())):
             own, attrs[variable_name(name)] = _variables(table, name, options, notes)
             rows |= own
-            attrs |= {flags: {CODES: True} for flags in list(own)[1:]}
+            attrs |= {flags: {CODES: True} for flags in list(own)[1:] if (own[flags] == "").any()}
     return Reports(as_rows(rows), attrs, (roles.get("lat", "lat"), roles.get("lon", "lon")))
+
+
+def _as_ids(column: pd.Series) -> pd.Categorical:
+    codes, cells = factorized(column)
+    return text_column(as_text(cells), codes)
 
 
 def _holds_flags(column: pd.Series) -> bool:

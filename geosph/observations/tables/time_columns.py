@@ -194,12 +194,18 @@ def _from_listed_parts(cells: pd.DataFrame, options: ReadOptions) -> Times:
     return times
 
 
+def _may_count(times: Times, name: str) -> bool:
+    if name in times.used or name not in times.cells:
+        return False
+    first = times.cells[name].head(500)
+    return first.dtype.kind != "f" or bool(first.notna().any() and not (first % 1).any())
+
+
 def _add_unnamed_parts(times: Times, names: list[str], stations: list[str], notes: Notes) -> None:
     """While many rows share a station and a time, and a column tells them apart as the next part would."""
     guessed = []
-    while NEXT[finest := _finest(times)]:
+    while (unused := [name for name in names if _may_count(times, name)]) and NEXT[finest := _finest(times)]:
         keys = row_keys(times.cells[stations].assign(_time=times.values), [*stations, "_time"])
-        unused = [name for name in names if name not in times.used and name in times.cells]
         if 2 * keys.max() >= len(keys) or not (found := further_part(times.cells, unused, keys, finest)):
             break
         _refine(times, *found)

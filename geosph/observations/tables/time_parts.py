@@ -11,7 +11,7 @@ from geosph.intake.names import rank
 from geosph.intake.time_axis import standard
 from geosph.observations.reports.elements import row_keys
 from geosph.observations.values.numbers import parse_numbers
-from geosph.observations.values.rows import at_row
+from geosph.observations.values.rows import at_row, factorized
 from geosph.observations.values.times import MONTHS, time_of_day
 
 # What can follow each part.
@@ -32,7 +32,7 @@ _COMPLETE = 0.8
 
 def part_values(column: pd.Series) -> Array | None:
     if not pd.api.types.is_numeric_dtype(column):
-        codes, cells = pd.factorize(column.to_numpy(object))
+        codes, cells = factorized(column)
         cells = np.array([*(MONTHS.get(str(cell).strip().casefold(), cell) for cell in cells), None], object)
         column = pd.Series(cells[codes], column.index, name=column.name, dtype=object)
     return parse_numbers(column, given_mark=".")[0]

@@ -11,6 +11,7 @@ from geosph.core.sphere import Array
 from geosph.intake.names import looks_like_units
 from geosph.observations.notes import Notes
 from geosph.observations.values.numbers import MISSING_WORDS, count_strays, is_number, parse_numbers
+from geosph.observations.values.rows import factorized
 from geosph.observations.values.stated_units import in_one_unit
 from geosph.quantity import Kind, Quantity
 from geosph.units import spelled
@@ -64,7 +65,7 @@ def read_numbers(
     """None if the column holds words. `stated` are the units in its header. The others go to `parse_numbers`."""
     if pd.api.types.is_numeric_dtype(column):
         return Numbers(column.to_numpy(float, na_value=np.nan), stated)
-    name, (codes, cells) = str(column.name), pd.factorize(column.to_numpy(object))
+    name, (codes, cells) = str(column.name), factorized(column)
     words = [cell.strip() if isinstance(cell, str) else str(cell) for cell in cells]
     signed = any(re.match(r"[(\[]?[-−][.\d]", word) for word in words)
     brackets_are_marks = signed or Quantity.named(name, {"units": stated}).kind in _NEVER_NEGATIVE

@@ -10,7 +10,7 @@ import pandas as pd
 from geosph.core.sphere import Array
 from geosph.errors import option
 from geosph.observations.notes import Notes
-from geosph.observations.values.rows import at_cell
+from geosph.observations.values.rows import at_cell, factorized
 
 MISSING_WORDS = frozenset(
     {"", "NA", "N/A", "#N/A", "NAN", "<NA>", "NULL", "NONE", "M", "MM", "MISSING", "-", "--", "---", ".", "?", "///"}
@@ -93,7 +93,7 @@ def parse_numbers(
     """A column as floats, or None if it is mostly words; and how often each stray word occurs. A trace is 0."""
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float, na_value=np.nan), pd.Series(dtype=int)
-    codes, cells = pd.factorize(column.to_numpy(object))
+    codes, cells = factorized(column)
     values = np.full(len(cells) + 1, np.nan)  # the last entry serves code -1, an empty cell
     ready = np.array([isinstance(cell, int | float | np.number) for cell in cells], bool)
     values[:-1][ready] = cells[ready]

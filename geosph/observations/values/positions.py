@@ -11,7 +11,7 @@ from geosph.intake.decoding import plausible_heights
 from geosph.observations.notes import Notes
 from geosph.observations.values.markers import find_markers
 from geosph.observations.values.numbers import plain_number
-from geosph.observations.values.rows import at_cell
+from geosph.observations.values.rows import at_cell, factorized
 from geosph.units import in_degrees
 
 _PART = r"(\d+(?:\.\d*)?)"
@@ -46,7 +46,7 @@ def parse_degrees(column: pd.Series, hemispheres: str, units: str | None = None)
     if pd.api.types.is_numeric_dtype(column):
         values = column.to_numpy(float, na_value=np.nan)
     else:
-        codes, cells = pd.factorize(column.to_numpy(object))
+        codes, cells = factorized(column)
         values = np.array([*(_angle(cell, hemispheres, column) for cell in cells), np.nan])[codes]
     return in_degrees(values, units, column.name)
 

@@ -14,7 +14,7 @@ from geosph.intake.time_axis import decode_offsets, standard
 from geosph.observations.options import ReadOptions
 from geosph.observations.values.clocks import with_offset_for_zone
 from geosph.observations.values.numbers import MISSING_WORDS, parse_numbers
-from geosph.observations.values.rows import at_cell, at_row
+from geosph.observations.values.rows import at_cell, at_row, factorized
 
 MONTHS = {
     name.casefold(): i for names in (calendar.month_name, calendar.month_abbr) for i, name in enumerate(names) if i
@@ -96,7 +96,7 @@ def parse_times(column: pd.Series, options: ReadOptions, units: str | None = Non
     pattern = options.time_format or (units if units and " since " in units else None)
     if pattern and " since " in pattern and (numbers := parse_numbers(column)[0]) is not None:
         return decode_offsets(numbers, pattern)
-    codes, cells = pd.factorize(column.to_numpy(object))
+    codes, cells = factorized(column)
     if len(cells) and isinstance(cells[0], cftime.datetime):
         return column.to_numpy(object)
     words = pd.Series([str(cell).strip() for cell in cells], dtype=object)
@@ -133,7 +133,7 @@ def parse_times(column: pd.Series, options: ReadOptions, units: str | None = Non
 
 def time_of_day(column: pd.Series) -> Array | None:
     """Offsets from midnight for cells such as 06:30, 630 or 6; None if the column holds anything else."""
-    codes, cells = pd.factorize(column.to_numpy(object))
+    codes, cells = factorized(column)
     words = [re.sub(r"^(\d+)\.0*$", r"\1", str(cell).strip()) for cell in cells]
     if any(word.isdigit() and len(word) > 2 for word in words):
         words = [word.zfill(4) for word in words]
@@ -185,7 +185,7 @@ def utc_offsets(column: pd.Series) -> Array | None:
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         offsets = (column.dt.tz_localize(None) - column.dt.tz_convert(None)).dt.total_seconds().fillna(0).to_numpy()
     elif column.dtype.kind == "O":
-        codes, cells = pd.factorize(column.to_numpy(object))
+        codes, cells = factorized(column)
         found = (_OFFSET.search(with_offset_for_zone(str(cell).strip())) for cell in cells)
         seconds = [int(f"{m[1]}1") * (3600 * int(m[2]) + 60 * int(m[3] or 0)) if m else 0 for m in found]
         offsets = np.array([*seconds, 0], float)[codes]
