@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from geosph.output.rasters import write_geotiff
     from geosph.output.tables import write_csv
     from geosph.output.writing import write_netcdf, write_zarr
+    from geosph.plotting.breaks import plot_breaks
     from geosph.plotting.curves import plot_series, plot_station
     from geosph.plotting.fit_checks import plot_diagnostics, plot_residuals
     from geosph.plotting.maps import plot_map
@@ -41,6 +42,7 @@ _HOMES = {
     "mark_exact": "fitting.exact.marking",
     "open_observations": "observations.opening",
     "open_stations": "observations.station_lists",
+    "plot_breaks": "plotting.breaks",
     "plot_diagnostics": "plotting.fit_checks",
     "plot_map": "plotting.maps",
     "plot_panels": "plotting.series",
@@ -72,6 +74,7 @@ __all__ = [
     "mark_exact",
     "open_observations",
     "open_stations",
+    "plot_breaks",
     "plot_diagnostics",
     "plot_map",
     "plot_panels",

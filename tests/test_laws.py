@@ -25,12 +25,19 @@ OPTIONS = (
     "noleap",
     "levels",
 )
-STATIONS, MONTHS, DRAWS = 30, 36, 8
+# Options that need a longer record, or another option, each with all the rest in two halves.
+FURTHER = (
+    ("breaks", "history", "background", "weights", "exact", "sqrt", "noleap"),
+    ("breaks", "history", "covariate", "town", "levels"),
+)
+STATIONS, DRAWS = 30, 8
 SLOPE = 2.0
 
 
 def draw(seed):
     """Seeds come in pairs with opposite choices, so that each option is on in half of the draws."""
+    if seed >= DRAWS:
+        return FURTHER[seed - DRAWS]
     on = np.random.default_rng([82, seed // 2]).random(len(OPTIONS)) < 0.5
     chosen = [name for name, own in zip(OPTIONS, on, strict=True) if own != seed % 2]
     return tuple(name for name in chosen if not (name == "sqrt" and "log" in chosen))
@@ -45,16 +52,18 @@ class World:
     def __post_init__(self):
         self.chosen, rng = draw(self.seed), np.random.default_rng(self.seed)
         self.size = 0.1 if "town" in self.chosen else 10
+        months = 72 if "breaks" in self.chosen else 36
         east, north, inland = rng.uniform(-1, 1, (3, STATIONS))
-        cycle = 3 * np.cos(np.arange(MONTHS) * np.pi / 6)[:, None]
-        anomalies = rng.normal(size=(MONTHS, 3)) @ [np.ones(STATIONS), np.sin(2 * east), north**2]
+        cycle = 3 * np.cos(np.arange(months) * np.pi / 6)[:, None]
+        anomalies = rng.normal(size=(months, 3)) @ [np.ones(STATIONS), np.sin(2 * east), north**2]
         values = 20 + cycle + anomalies + SLOPE * inland * ("covariate" in self.chosen)
         values += rng.normal(0, 0.3, values.shape)
         values[rng.random(values.shape) < 0.07] = np.nan
         values[5, 8] = 55
+        values[:40, [1, 12]] += 2 * ("breaks" in self.chosen)
         obs = dataset(-30 + self.size * north, 179 + self.size * east, values).drop_attrs()
         calendar = {"calendar": "noleap", "use_cftime": True} if "noleap" in self.chosen else {}
-        obs = obs.assign_coords(time=xr.date_range("1999", periods=MONTHS, freq="MS", **calendar))
+        obs = obs.assign_coords(time=xr.date_range("1999", periods=months, freq="MS", **calendar))
         obs = obs.assign(weight=("station", rng.uniform(0.5, 2, STATIONS)), inland=0 * obs.tas + inland)
         if "levels" in self.chosen:
             obs["tas"] = obs.tas + xr.DataArray([0, 2], {"level": [850, 700]})
@@ -68,6 +77,7 @@ class World:
         lat, lon = np.arange(-60.0, 1, 5), np.arange(150.0, 211, 5)
         options = {
             "history": {"history": True},
+            "breaks": {"breaks": True},
             "background": {
                 "background": factor * xr.DataArray(17 + np.add.outer(lat, lon) / 50, {"lat": lat, "lon": lon})
             },
@@ -165,6 +175,8 @@ def the_world_is_recovered(world, folder):
     assert stations.rejected.isel(time=5).sel(station="s8").all()
     if "exact" in world.chosen:
         assert abs(stations.residual.sel(station=["s1", "s2"])).max() < 1e-6
+    if "breaks" in world.chosen:
+        assert set(world.fitted.breaks["station"]) == {"s1", "s12"}
     if "covariate" in world.chosen:
         ends = world.fitted.at(lat=[-30, -30], lon=[179, 179], covariates={"inland": np.array([-0.5, 0.5])})
         assert_allclose(ends.tas.diff("point").mean(), SLOPE, rtol=0.2)
@@ -182,7 +194,7 @@ LAWS = (
 )
 
 
-@pytest.mark.parametrize("seed", range(DRAWS), ids=lambda seed: "-".join(draw(seed)))
+@pytest.mark.parametrize("seed", range(DRAWS + len(FURTHER)), ids=lambda seed: "-".join(draw(seed)))
 def test_every_law_holds(seed, tmp_path):
     world = World(seed)
     for law in LAWS:

@@ -37,6 +37,8 @@ def main() -> None:
 @options.resume
 @click.option("--save", type=options.PATH, help="Keep the fit, for 'geosph grid' and 'geosph plot'.")
 @click.option("--rejected", type=options.PATH, help="CSV of the rejected reports.")
+@options.break_list
+@options.adjusted
 @options.select
 @options.exact
 @options.fitting
@@ -46,7 +48,8 @@ def main() -> None:
 @options.reading
 def fit(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
     """Fit station reports, and write a grid, a map or the fit itself."""
-    if not any(arguments[name] for name in ("output", "map_path", "area_mean", "series", "save", "rejected")):
+    outputs = ("output", "map_path", "area_mean", "area_map", "series", "save", "rejected", "break_list", "adjusted")
+    if not any(arguments[name] for name in outputs):
         raise click.UsageError(
             "Nothing would be written. Give --output, --map, --area-mean, --series, --save or --rejected."
         )
@@ -64,13 +67,17 @@ def fit(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
 @options.area_map
 @options.series
 @options.resume
+@options.break_list
+@options.adjusted
 @options.select
 @options.deriving
 @options.gridding
 @options.cluster
 def grid(path: Path, cluster: Keywords, **arguments: Any) -> None:
     """Grid a saved fit without fitting again."""
-    if not any(arguments[name] for name in ("output", "map_path", "area_mean", "series")):
+    if not any(
+        arguments[name] for name in ("output", "map_path", "area_mean", "area_map", "series", "break_list", "adjusted")
+    ):
         raise click.UsageError("Nothing would be written. Give --output, --map, --area-mean or --series.")
     with plain_speaking(), running_on(**cluster):
         from geosph.cli import fields
@@ -82,11 +89,18 @@ def grid(path: Path, cluster: Keywords, **arguments: Any) -> None:
 @click.argument("path", metavar="FILE", type=options.PATH)
 @click.option("--output", "-o", type=options.PATH, required=True, help="Picture to write; .gif animates the slices.")
 @click.option(
-    "--kind", type=click.Choice(["map", "panels", "residuals", "diagnostics"]), default="map", show_default=True
+    "--kind",
+    type=click.Choice(["map", "panels", "residuals", "diagnostics", "breaks"]),
+    default="map",
+    show_default=True,
 )
 @options.variable
 @options.select
-@click.option("--station", metavar="ID", help="Draw this station's reports against its normal.")
+@click.option(
+    "--station",
+    metavar="ID",
+    help="Draw this station's reports against its normal, or with --kind breaks against its neighbours.",
+)
 @options.deriving
 @options.drawing
 def plot(path: Path, **arguments: Any) -> None:

@@ -176,6 +176,8 @@ fitting = _group(
         ),
         "history": _flag("--history", "Learn each station's normals and errors. For any long series."),
         "history_from": click.option("--history-from", type=PATH, metavar="FIT", help="Use a saved fit's history."),
+        "breaks": _flag("--breaks", "With --history: find the steps in each station's record, and remove them."),
+        "known_breaks": click.option("--known-breaks", type=PATH, help="CSV of station and time, for --breaks."),
         "bounds": click.option(
             "--bounds",
             metavar="LOW,HIGH",
@@ -315,3 +317,6 @@ drawing = _group(
         "fps": click.option("--fps", type=float, help="Frames a second in a GIF.  [default: 3]"),
     },
 )
+
+break_list = click.option("--break-list", type=PATH, help="CSV of the breaks that were found.")
+adjusted = click.option("--adjusted", type=PATH, help="The reports as given and at their last level: CSV or NetCDF.")

@@ -17,7 +17,7 @@ from geosph.output.journal import fingerprint, store_to_resume
 from geosph.output.rasters import geotiff_in
 from geosph.output.rejections import RejectionTable
 from geosph.output.streaming import Progress
-from geosph.output.tables import csv_in
+from geosph.output.tables import csv_in, frame_in
 from geosph.output.writing import Batch
 from geosph.reconstruction.places.features import Features, is_polygon_file
 from geosph.reconstruction.places.targets import check_region
@@ -43,6 +43,8 @@ class Outputs:
     series: Path | None = None
     save: Path | None = None
     rejected: Path | None = None
+    break_list: Path | None = None
+    adjusted: Path | None = None
     resume: bool = False
 
     def __post_init__(self) -> None:
@@ -67,11 +69,8 @@ class Outputs:
 
     @property
     def paths(self) -> list[Path]:
-        return list(
-            filter(
-                None, (self.output, self.map_path, self.area_mean, self.area_map, self.series, self.save, self.rejected)
-            )
-        )
+        of_fields = (self.output, self.map_path, self.area_mean, self.area_map, self.series)
+        return list(filter(None, (*of_fields, self.save, self.rejected, self.break_list, self.adjusted)))
 
     @cached_property
     def _run(self) -> dict[str, str]:
@@ -88,11 +87,25 @@ class Outputs:
                 fitted._save_in(batch, self.save)
             if self.rejected:
                 RejectionTable(fitted.stations).write_in(batch, self.rejected)
+            if self.break_list or self.adjusted:
+                self._breaks(batch, fitted)
             if self.map_path:
                 self._map(batch, shown, grid, self.map_path)
             if self._has_means:
                 self._means(batch, shown)
         return diagnostics
+
+    def _breaks(self, batch: Batch, fitted: Any) -> None:
+        if fitted._field.fit.breaks is None:
+            raise GeosphError("--break-list and --adjusted need a fit that was made with --history and --breaks.")
+        if self.break_list:
+            frame_in(batch, fitted.breaks, self.break_list)
+        if self.adjusted:
+            reports = fitted.stations[["observed", "adjusted", "rejected", "tested"]]
+            if self.adjusted.suffix.lower() == ".csv":
+                csv_in(batch, reports, self.adjusted)
+            else:
+                batch.netcdf(reports, self.adjusted)
 
     def _grid_options(self, shown: Any) -> Keywords:
         options = {"covariates" if name == "covariate_file" else name: own for name, own in self.gridding.items()}

@@ -52,6 +52,7 @@ def _check_drawing(drawing: Keywords, kind: str) -> None:
         "gif": {"columns"},
         "residuals": {"columns", "fps", "style", "hatch", "stations", "wind", "wind_style", "polygons", "provinces"},
         "station": set(drawing) - {"title"},
+        "breaks": set(drawing) - {"title"},
         "diagnostics": set(drawing) - {"title"},
     }
     if given := sorted(unused[kind] & set(drawing)):
@@ -91,7 +92,9 @@ def plot(
     deriving: Keywords,
     drawing: Keywords,
 ) -> None:
-    kind = "station" if station else kind
+    if kind == "breaks" and not station:
+        raise GeosphError("--kind breaks draws one station. Name it with --station.")
+    kind = "station" if station and kind != "breaks" else kind
     animated = output.suffix.lower() == ".gif" and kind in ("map", "panels")
     _check_drawing(drawing, "gif" if animated else kind)
     path = expand(path)[0]
@@ -102,12 +105,12 @@ def plot(
     if is_fit(path):
         data = _saved_fit(path, variable, select, deriving)
         first = dict.fromkeys(data.sizes, 0)
-        if kind in ("residuals", "diagnostics", "station") and isinstance(data, geosph.Wind):
+        if kind in ("residuals", "diagnostics", "station", "breaks") and isinstance(data, geosph.Wind):
             raise GeosphError("That picture is for the fit of a scalar. Draw a wind as a map, with --stations.")
         if "trend" in deriving and not deriving.keys() & {"members", "quantity", "above", "below"}:
             drawing.setdefault("hatch", True)
         one, data = probability(data.isel(first), deriving), probability(data, deriving)
-    elif kind in ("residuals", "diagnostics", "station") or drawing.get("stations") or deriving:
+    elif kind in ("residuals", "diagnostics", "station", "breaks") or drawing.get("stations") or deriving:
         raise GeosphError(f"{path} is a grid, which holds no stations. Plot the file from 'geosph fit --save' instead.")
     else:
         data = _grid(path, variable, select)
@@ -121,6 +124,7 @@ def plot(
             "panels": lambda: geosph.plot_panels(data, **drawing),
             "residuals": lambda: geosph.plot_residuals(one, **drawing).figure,
             "diagnostics": lambda: geosph.plot_diagnostics(data, **drawing),
+            "breaks": lambda: geosph.plot_breaks(data, str(station), **drawing),
             "station": lambda: geosph.plot_station(data, str(station), **drawing).figure,
         }
         with Batch(inputs) as batch:

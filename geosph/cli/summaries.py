@@ -35,6 +35,8 @@ def of_fit(fitted: Sliced, diagnostics: xr.Dataset) -> Rows:
         "Reports": f"{total['n_used']:,} used, {total['n_rejected']:,} rejected"
         + also("n_repeated", "repeated another")
         + also("n_missing_covariate", "lacked a covariate"),
+        "Breaks": (breaks := fitted._field.fit.breaks) is not None
+        and f"{len(breaks):,} found, at {counted(breaks['station'].nunique(), 'station')}",
         "Exact": total["n_exact"] + total["n_exact_missing"] and f"{total['n_exact']:,} reports matched{doubts}{miss}",
         "Residual": any_fit and f"{float(diagnostics['residual_rms'].median()):.3g}{units} RMS in the median slice",
     }

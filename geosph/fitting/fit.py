@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.fitting.exact.marking import Exact
-from geosph.fitting.options import Bounds, Degree, Options, SmoothingOption
+from geosph.fitting.options import Bounds, Degree, KnownBreaks, Options, SmoothingOption
 from geosph.fitting.preparing import prepare
 from geosph.intake.sources import source_files
 from geosph.reconstruction.reconstruction import Reconstruction
@@ -28,6 +28,7 @@ def fit(
     history: bool | xr.Dataset = False,
     bounds: Bounds = "auto",
     background: xr.DataArray | None = None,
+    breaks: bool | KnownBreaks = False,
 ) -> Reconstruction:
     """Fit a spherical polynomial p to each slice of a variable, lazily.
 
@@ -65,6 +66,9 @@ def fit(
     background
         A forecast, reanalysis or climatology on any grid, with or without time. The result follows the stations where
         they are, and returns to the background where they are not.
+    breaks
+        With `history=True`, find the steps in each station's record by its neighbours, and fit the reports at their
+        last level. A DataFrame or CSV file with the columns `station` and `time` adds dates of known changes.
 
     Examples
     --------
@@ -85,6 +89,7 @@ def fit(
         history=history,
         bounds=bounds,
         background=background,
+        breaks=breaks,
     )
-    sources = source_files(obs, exact, weights, getattr(exact, "include", None), history, background)
+    sources = source_files(obs, exact, weights, getattr(exact, "include", None), history, background, breaks)
     return Reconstruction(prepare(obs, variable, options).fit(), sources)

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from os import PathLike
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geosph.core.covariance.prior import Smoothing
@@ -16,6 +18,7 @@ from geosph.transformations import TRANSFORMS, Transform
 Degree = int | Literal["auto"]
 Bounds = tuple[float | None, float | None] | Literal["auto"] | None
 SmoothingOption = float | Smoothing | Literal["auto"]
+KnownBreaks: TypeAlias = pd.DataFrame | str | PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,6 +33,7 @@ class Options:
     history: bool | xr.Dataset = False
     bounds: Bounds = "auto"
     background: xr.DataArray | xr.Dataset | None = None
+    breaks: bool | KnownBreaks = False
 
     def __post_init__(self) -> None:
         if self.degree != "auto":
@@ -48,6 +52,13 @@ class Options:
             raise GeosphError(
                 f"history must be True, False or a fit's own history, not a {type(self.history).__name__}."
             )
+        if not isinstance(self.breaks, bool | np.bool_ | pd.DataFrame | str | PathLike):
+            raise GeosphError(f"breaks must be True, False or a table of stations and dates, not {self.breaks!r}.")
+        if self.has_breaks and (isinstance(self.history, xr.Dataset) or not self.history):
+            raise GeosphError(
+                "Breaks are found in each station's departures from its normals, which are then learned at its last "
+                "level. Fit the whole record with history=True (--history), or leave breaks out."
+            )
         if self.has_history and smoothing == 0:
             raise GeosphError("smoothing=0 is the paper's operator alone, which has no history. Leave one of them out.")
 
@@ -58,6 +69,10 @@ class Options:
     @property
     def has_history(self) -> bool:
         return isinstance(self.history, xr.Dataset) or bool(self.history)
+
+    @property
+    def has_breaks(self) -> bool:
+        return not isinstance(self.breaks, bool | np.bool_) or bool(self.breaks)
 
     @property
     def reject(self) -> bool:

@@ -8,6 +8,7 @@ import xarray as xr
 from geosph.errors import warn
 from geosph.fitting.background import background_for, with_background
 from geosph.fitting.bounds import with_bounds
+from geosph.fitting.breaks.adjusting import without_breaks
 from geosph.fitting.choosing import Chooser
 from geosph.fitting.drift import warn_if_drifting
 from geosph.fitting.exact.marking import Antipodal, ExactSet, settle_exact
@@ -17,6 +18,7 @@ from geosph.fitting.options import Options
 from geosph.fitting.running import fit_series, known_block
 from geosph.fitting.series import Series, set_up
 from geosph.intake.roles import time_dim
+from geosph.intake.seasons import Clock
 from geosph.intake.stations import conform
 from geosph.intake.time_axis import time_bounds
 from geosph.quantity import Kind, Quantity
@@ -30,7 +32,7 @@ from geosph.transformations import Link
 class Prepared:
     """Checked reports with their exact set, before anything is learned from them.
 
-    The series is that of the reports less the `given` terms.
+    The series is that of the reports less the `given` terms, and less the terms `of_stations`.
     """
 
     series: Series
@@ -38,6 +40,7 @@ class Prepared:
     options: Options
     time_bounds: dict[str, xr.Variable]
     given: tuple[Term, ...] = ()
+    of_stations: tuple[Term, ...] = ()
 
     @classmethod
     def of(cls, series: Series, exact: ExactSet, options: Options, obs: xr.Dataset) -> "Prepared":
@@ -47,7 +50,10 @@ class Prepared:
             prepared = replace(prepared, series=with_background(series, background), given=(background,))
         axis = series.observed.indexes.get(time_dim(series.observed))
         if options.has_history and axis is not None and not axis.is_monotonic_increasing:
-            return prepared.isel({axis.name: axis.argsort()})
+            prepared = prepared.isel({axis.name: axis.argsort()})
+        if options.has_breaks:
+            series, steps = without_breaks(prepared.series, options, exact.ever)
+            prepared = replace(prepared, series=series, of_stations=(steps,))
         return prepared
 
     def fit(self) -> Fitted:
@@ -61,7 +67,12 @@ class Prepared:
         given = self.options.history
         if isinstance(given, xr.Dataset):
             return given
-        return history_of(self.series, self.options, fewest) if given else None
+        if not given:
+            return None
+        history = history_of(self.series, self.options, fewest)
+        for breaks in (term.breaks for term in self.of_stations if term.breaks is not None and len(term.breaks)):
+            history.attrs["level_since"] = Clock.of(xr.DataArray(breaks["time"].to_numpy(), dims="time")).years.max()
+        return history
 
     def fit_with(self, history: xr.Dataset | None, *, on_trial: bool = False) -> tuple[Fit, Series, xr.Variable]:
         """The fit; and the series as its surface sees it, with the level of its noise."""
@@ -77,14 +88,15 @@ class Prepared:
             (*self.given, surface), link, quantity, method, self.exact.ids, reports.assign_coords(self.time_bounds)
         )
         fit = applied.joined(fit) if applied else fit
-        if not (link.transform == "sqrt" and method.smoothing):  # nothing else needs them
+        fit = replace(fit, terms=(*fit.terms, *self.of_stations))
+        if not ((link.transform == "sqrt" and method.smoothing) or self.of_stations):  # nothing else needs them
             fit = replace(fit, reports=fit.reports.drop_vars("leave_one_out_residual"))
         return fit, series, surface.noise.level
 
     def isel(self, indexers: dict) -> "Prepared":
         bounds = {name: edges.isel(indexers) for name, edges in self.time_bounds.items()}
-        given = tuple(term.isel(indexers) for term in self.given)
-        return replace(self, series=self.series.isel(indexers), time_bounds=bounds, given=given)
+        given, own = (tuple(term.isel(indexers) for term in terms) for terms in (self.given, self.of_stations))
+        return replace(self, series=self.series.isel(indexers), time_bounds=bounds, given=given, of_stations=own)
 
 
 def _warn_if_direction(quantity: Quantity) -> None:

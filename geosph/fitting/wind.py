@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NoReturn
 
 import numpy as np
 import xarray as xr
@@ -108,11 +108,20 @@ def fit_wind(
     return Wind(prepared.fit(), source_files(obs, exact, weights, history, background))
 
 
+def refuse_breaks() -> NoReturn:
+    raise GeosphError(
+        "A new mast scales and turns a wind, which a step in u or v does not describe. Fit the speed with breaks, and "
+        "then the wind from its adjusted reports."
+    )
+
+
 def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Prepared:
     if options.transform or options.bounds not in (None, "auto"):
         raise GeosphError(
             "A wind's components have either sign, so it takes no transform and no bounds. Leave them out."
         )
+    if options.has_breaks:
+        refuse_breaks()
     names, weights, covariates = names.found_in(obs), options.weights, options.covariate_names
     obs = conform(
         obs, [*filter(None, vars(names).values()), *covariates, *([weights] if isinstance(weights, str) else [])]

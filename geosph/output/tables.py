@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geosph.intake.projections import is_grid_mapping
@@ -27,6 +28,11 @@ def csv_in(batch: Batch, data: xr.Dataset | xr.DataArray, path: str | PathLike[s
     ds = batch.collect(as_dataset(data), "table")
     batch.finally_run(lambda: _write(ds, target, temporary))
     return ds
+
+
+def frame_in(batch: Batch, table: pd.DataFrame, path: str | PathLike[str]) -> None:
+    """A table without its index."""
+    csv_in(batch, xr.Dataset({name: ("row", column.to_numpy()) for name, column in table.items()}), path)
 
 
 def as_cell(value: Any) -> str:

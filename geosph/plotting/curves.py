@@ -31,14 +31,14 @@ def _along_time(data: xr.Dataset, what: str) -> tuple[xr.Dataset, Any, Array]:
     return data, dim, Clock.of(axis).years if axis.dtype == object and is_time(axis.variable) else axis.values
 
 
-def _finish(ax: Axes, x: Array, label: str, title: str | None) -> Axes:
+def finish(ax: Axes, x: Array, label: str, title: str | None, *, legend: bool = True) -> Axes:
     if x.dtype.kind == "M":
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.set_ylabel(label, **literal(label))
     ax.margins(x=0.01)
     ax.grid(color="0.9", linewidth=0.6)
     ax.set_axisbelow(True)
-    if 0 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LEGEND:
+    if legend and 0 < len(ax.get_legend_handles_labels()[1]) <= _MOST_LEGEND:
         for text in ax.legend(frameon=False, fontsize=8, ncols=5, loc="upper center", bbox_to_anchor=(0.5, -0.1)).texts:
             text.set(**literal(text.get_text()))
     set_title(ax, title or "")
@@ -70,18 +70,22 @@ def plot_series(means: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, tit
     quantity = Quantity.of(data[name])
     if quantity.kind is Kind.DIFFERENCE:
         ax.axhline(0, color="0.4", linewidth=0.6)
-    return _finish(ax, x, label_of(quantity), title)
+    return finish(ax, x, label_of(quantity), title)
 
 
-def plot_station(fitted: Reconstruction, station: str, *, ax: Axes | None = None, title: str | None = None) -> Axes:
-    """One station's reports against its normal, with the filled and the rejected ones marked."""
-    stations = fitted.stations
+def one_station(fitted: Reconstruction, stations: xr.Dataset, station: str) -> tuple[xr.Dataset, Array]:
+    """Its columns of the fit's table along time alone, and what stands for those times on an axis."""
     if str(station) not in stations.indexes["station"]:
         raise GeosphError(f"There is no station {station!r}.{suggestion(station, stations.indexes['station'])}")
     one, dim, x = _along_time(stations.sel(station=str(station)).compute(), "A plot of a station")
     if one["observed"].squeeze().dims != (dim,):
         raise GeosphError(f"The fit has the slices {dict(fitted.sizes)}. Select all but time, with sel or isel.")
-    one, ax = one.squeeze(), ax or _new_axes()
+    return one.squeeze(), x
+
+
+def plot_station(fitted: Reconstruction, station: str, *, ax: Axes | None = None, title: str | None = None) -> Axes:
+    """One station's reports against its normal, with the filled and the rejected ones marked."""
+    (one, x), ax = one_station(fitted, fitted.stations, station), ax or _new_axes()
     observed, rejected = one["observed"].values, one["rejected"].values
     kept, size = np.isfinite(observed) & ~rejected, float(np.clip(3000 / len(x), 2, 16))
     curve = "normal" if "normal" in one else "fitted"
@@ -99,4 +103,4 @@ def plot_station(fitted: Reconstruction, station: str, *, ax: Axes | None = None
     )
     ax.scatter(x[rejected], observed[rejected], label="rejected", zorder=4, **REJECTED).set_sizes([70])
     label = label_of(fitted._field.quantity)
-    return _finish(ax, x, label, f"Station {station}" if title is None else title)
+    return finish(ax, x, label, f"Station {station}" if title is None else title)

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -41,9 +42,24 @@ class Reconstruction(Climate):
         """Per station and slice: observed, fitted, residual (observed − fitted), filled, exact, rejected and suspect.
 
         `filled` is the report where it was kept, and otherwise the best estimate for that station. With a history there
-        is also `normal`, and `fitted` is the station's own normal plus the field's anomaly.
+        is also `normal`, and `fitted` is the station's own normal plus the field's anomaly. With `breaks`,
+        `adjusted` is the report at the station's last level, and `tested` says whether it could be tested.
         """
         return self._traced(results.station_table(self._field))
+
+    @property
+    def breaks(self) -> pd.DataFrame:
+        """The steps that `fit(breaks=True)` found in the whole record: station, time, size and size_std.
+
+        `time` is the first slice at the new level. `size` is the new level less the old or, for rain and all else with
+        a true zero, the new over the old; `attrs["kind"]` says which. `cycle_amplitude` is that of its yearly cycle.
+        """
+        if (table := self._field.fit.breaks) is None:
+            raise GeosphError("This fit has not looked for breaks. Make one with fit(..., history=True, breaks=True).")
+        labels = self._field.fit.reports.coords
+        for dim in (dim for dim in table.columns[: table.columns.get_loc("station")] if dim in labels):
+            table = table[table[dim].isin(np.ravel(labels[dim].values))]
+        return table.reset_index(drop=True)
 
     def to_grid(
         self,

@@ -45,6 +45,11 @@ class AppliedHistory:
         order = ["sub-daily", "daily", "monthly", "yearly"]
         if borrowed and cadence and order.index(cadence) < order.index(seasons.cadence):
             raise GeosphError(f"The history is of {seasons.cadence} data, and these are {cadence}. Learn a new one.")
+        if borrowed and Clock.of(axis).years.min() < history.attrs.get("level_since", -np.inf):
+            warn(
+                "The history's normals are at each station's last level, and these slices reach back before its last "
+                "breaks. Give it the adjusted reports, or fit the whole record with history=True and breaks=True."
+            )
         self._weights = seasons.weights(axis)
         self.normal = normal or FittedNormals.of(
             self._history, series.layout, self._stored("normal_smoothing") or "auto"

@@ -78,7 +78,7 @@ def _alike_for_components(history: xr.Dataset) -> xr.Dataset:
     return history.assign({name: history[name].copy(data=new) for name, new in both.items()})
 
 
-def _sites(series: Series, found: sums.Sums) -> tuple[Places, Array]:
+def station_sites(series: Series, found: sums.Sums) -> tuple[Places, Array]:
     """Where each station is, and which stay within a few tens of kilometres of there."""
     lat, lon, counts = series.arrays["lat"], series.arrays["lon"], found["counts"].sum(axis=1)
     if lat.ndim == 1:
@@ -115,7 +115,7 @@ def _learn_level(
     found = summed(series, partial(sums.survey, weights=weights, names=series.layout.covariates), "Histories, stations")
     if not (totals := found["counts"].sum(axis=1)).any():
         series.refuse_as_empty()
-    places, settled = _sites(series, found)
+    places, settled = station_sites(series, found)
     settled = _fixed(settled, totals, fewest)
     censored = found["on a bound"] > _CENSORED * totals.sum()
     if settled.any():

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.core.breaks.neighbours import clear_steps
+from geosph.core.sphere import unit_vectors
 from geosph.errors import GeosphError, warn
 from geosph.intake.seasons import Clock, Seasons
 from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, as_dates
@@ -22,7 +24,11 @@ from geosph.reconstruction.climate.references import from_field, from_grid
 from geosph.reconstruction.climate.resampling import Resampled
 from geosph.reconstruction.climate.trends import Trend
 from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.winds import is_wind
+
+# A trend draws a warning if so many stations, and this share of them, have a clear step.
+_FEWEST_STEPPING, _MANY_STEPPING = 4, 0.1
 
 
 def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.ndarray, Seasons]:
@@ -88,6 +94,25 @@ def climatology(source: Field, baseline: Baseline | None) -> Climatology:
     return Climatology(source, _baseline(source, baseline, "A climatology")[0])
 
 
+def _warn_of_steps(fit: Fit) -> None:
+    """The yearly means that a history keeps are enough to see the plainest breaks."""
+    history = fit.history
+    if history is None or fit.breaks is not None or fit.outside_record or "yearly_anomaly" not in history:
+        return
+    yearly = history["yearly_anomaly"].isel(dict.fromkeys(history["yearly_anomaly"].dims[2:-1], 0))
+    yearly = yearly.mean("season").where(yearly.count("season") >= 0.7 * yearly.sizes["season"])
+    placed = (history["lat"].notnull() & yearly.notnull().any("year")).values
+    if fit.method.wind or placed.sum() < _FEWEST_STEPPING:
+        return
+    points = unit_vectors(history["lat"].values[placed], history["lon"].values[placed])
+    stepping, tested = clear_steps(points, yearly.values[:, placed].astype(float))
+    if stepping >= max(_FEWEST_STEPPING, _MANY_STEPPING * tested):
+        warn(
+            f"{stepping:,} of {tested:,} stations show a clear step against their neighbours, as a move or a new "
+            "instrument leaves. Such steps bias a trend. Remove them: fit(..., history=True, breaks=True) (--breaks)."
+        )
+
+
 def trend(source: Field) -> Trend:
     axis = time_axis(source, "A trend")
     if as_dates(axis) is None and not (axis.dtype.kind in "iuf" and axis.min() >= 1000 and axis.max() <= 3000):
@@ -104,6 +129,7 @@ def trend(source: Field) -> Trend:
             f"The record, {span_of(axis)}, is shorter than a year, so its trend cannot be told from the cycle of the "
             "seasons, and says nothing of a decade."
         )
+    _warn_of_steps(source.fit)
     if source.quantity.kind is Kind.DIRECTION:  # its turn from the normal has no jump at north
         source = Anomalies(source, np.arange(axis.size))
     return Trend(source, np.arange(axis.size))

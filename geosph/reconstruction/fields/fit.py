@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geosph.caching import cached_property
@@ -45,6 +46,10 @@ class Fit(Part, kind="fit"):
     @property
     def history(self) -> xr.Dataset | None:
         return next((term.history for term in self.terms if term.history is not None), None)
+
+    @property
+    def breaks(self) -> pd.DataFrame | None:
+        return next((term.breaks for term in self.terms if term.breaks is not None), None)
 
     @property
     def outside_record(self) -> str | None:

@@ -99,14 +99,16 @@ def station_table(field: Field) -> xr.Dataset:
         step = field.steps[0].description
         raise GeosphError(f"The stations belong to the fitted field, and this one is derived: {step}.")
     fit, units = field.fit, field.quantity.units_attr
-    observed, fitted = fit.reports["observed"].variable, fit.reports["fitted"].variable
-    added = {"residual": xr.Variable(fitted.dims, (observed - fitted).data, {"long_name": "observed minus fitted"})}
+    table, added = fit.reports[["observed", "fitted", "filled", "exact", "rejected", "suspect"]], {}
     for term in fit.terms:
+        table = term.as_reported(table)
         for name, latent in term.at_stations(field.slices.variable).items():
             added[name] = latent.copy(data=fit.link.median(latent.data if fit.is_lazy else latent.values))
+    residual = table.variables["observed"] - table.variables["fitted"]
+    added = {"residual": xr.Variable(residual.dims, residual.data, {"long_name": "observed minus fitted"})} | added
     for variable in added.values():
         variable.attrs |= units
-    return fit.reports.assign(added)[["observed", "fitted", *added, "filled", "exact", "rejected", "suspect"]]
+    return table.assign(added)[["observed", "fitted", *added, *list(table.data_vars)[2:]]]
 
 
 def box_of_network(field: Field) -> Box | None:

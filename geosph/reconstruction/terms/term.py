@@ -1,6 +1,6 @@
 """The interface of a term.
 
-link(report) = background + normals + scale × surface + noise
+link(report) = background + normals + scale × surface + steps + noise
 """
 
 from abc import ABC, abstractmethod
@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import pandas as pd
 import xarray as xr
 
 from geosph.core.covariance.wind import Scalar
@@ -94,6 +95,11 @@ class Term(Part, ABC):
         return None
 
     @property
+    def breaks(self) -> pd.DataFrame | None:
+        """The steps that it has taken from the stations' records."""
+        return None
+
+    @property
     def outside_record(self) -> str | None:
         """The span of the record that it was learned from, if those were other slices than the fit's."""
         return None
@@ -110,6 +116,10 @@ class Term(Part, ABC):
     def at_stations(self, slices: xr.Variable) -> dict[str, xr.Variable]:
         """Its columns in the table of stations, before the link is undone."""
         return {}
+
+    def as_reported(self, table: xr.Dataset) -> xr.Dataset:
+        """The table of stations, with whatever it took from the reports before they were fitted put back."""
+        return table
 
     def taken_from(self, reports: Formula, query: Query, stations: Any) -> Formula:
         """What it leaves of these stations' reports for the terms after it. The query's points are those stations."""

@@ -1,0 +1,139 @@
+"""What a search has found: each step with its yearly cycle and its error, and what that error does to a record."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from geosph.core.breaks.search import Search
+from geosph.core.sphere import Array
+
+DRAWS, MODES = 32, 6
+# A step's date is unsure too, and one that was just large enough to be found is likely to be smaller.
+_WIDENING = 1.35
+# The draws are widened, and so again is what so many stations share, which is harder to see still. All these factors
+# are set so that 95% intervals cover in made-up networks.
+_DRAWS_WIDENING, _SHARING = 2.0, 24
+# So many breaks are thought to exist for each that is found.
+_ALL_BREAKS = 1.5
+# A cycle is kept on its own evidence as far as its χ² exceeds this, and needs so many reports on both sides.
+_PLAIN_CYCLE, _CYCLE_REPORTS = 12.0, 24
+
+
+@dataclass(frozen=True)
+class Found:
+    """By break, in the order of station and time. `cycle` has the cosine and the sine of the year's angle.
+
+    `doubt` (station, mode, draw) holds draws of the error of each station's adjustments, along `modes`.
+    """
+
+    station: Array
+    period: Array
+    size: Array
+    size_std: Array
+    cycle: Array
+    doubt: Array
+
+    @classmethod
+    def nothing(cls, stations: int) -> "Found":
+        none = np.empty(0, int)
+        return cls(none, none, np.empty(0), np.empty(0), np.empty((0, 2)), np.zeros((stations, MODES, DRAWS)))
+
+
+def modes(periods: int) -> Array:
+    """(period, mode): the slowest cosines, which hold nearly all of a sum of steps. Each has a mean square of 1."""
+    along, waves = (np.arange(periods) + 0.5) / periods, np.arange(1, MODES + 1)
+    return np.sqrt(2) * np.cos(np.pi * np.outer(along, waves)) * (waves < periods)
+
+
+def year_waves(phases: Array) -> Array:
+    return np.c_[np.cos(2 * np.pi * phases), np.sin(2 * np.pi * phases)]
+
+
+def estimates(search: Search) -> Found:
+    records, firsts = search.records, search.firsts
+    if not len(runs := np.flatnonzero(search.is_break[firsts])):
+        return Found.nothing(records.seen.shape[1])
+    station, period = records.station[firsts[runs]], records.period[firsts[runs]]
+    size = search.levels[firsts[runs]] - search.levels[firsts[runs - 1]]
+    masses = np.add.reduceat(search.weights, firsts)
+    alone = search.long_run[station] * (1 / masses[runs] + 1 / masses[runs - 1])
+    rng, squares, doubt = np.random.default_rng(0), np.zeros(len(runs)), []
+    for errors in _drawn_errors(search, size, rng):
+        of_runs = np.add.reduceat(errors * search.weights, firsts) / masses
+        squares += (of_runs[runs] - of_runs[runs - 1]) ** 2 / DRAWS
+        doubt.append(_along_modes(search, errors))
+    # So few draws are rough, and what the neighbours add is much the same share for all breaks.
+    together = alone * np.maximum(np.sqrt(squares / alone * np.mean(squares / alone)), 1)
+    return Found(
+        station,
+        period,
+        size,
+        _WIDENING * np.sqrt(together),
+        _cycles(search, runs),
+        _with_shared(search, np.stack(doubt, axis=-1)),
+    )
+
+
+def _with_shared(search: Search, doubt: Array) -> Array:
+    points = search.problem.network.keys
+    near = KDTree(points).query(points, k=np.arange(1, min(_SHARING, len(points)) + 1))[1]
+    return doubt + sum(doubt[column] for column in near.T) / near.shape[1]
+
+
+def _drawn_errors(search: Search, sizes: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """What might be left in each report: steps too small to be found, and what they and the noise do to the others."""
+    records, firsts, count = search.records, search.firsts, len(search.records)
+    lengths = np.diff(firsts, append=count)
+    before = np.cumsum(search.weights) - search.weights
+    before -= np.repeat(before[firsts], lengths)
+    whole = np.repeat(np.add.reduceat(search.weights, firsts), lengths)
+    long_run = search.long_run[records.station]
+    # The square of a step at each report, times this, is its share of the penalty.
+    plainness = before * (1 - before / whole) / (search.penalty * long_run) * search.problem.tested[records.station]
+    for _ in range(DRAWS):
+        places = rng.integers(count, size=round(_ALL_BREAKS * len(sizes)))
+        steps = rng.normal(sizes.mean(), np.sqrt(np.mean(sizes**2)), len(places)) / np.sqrt(_ALL_BREAKS)
+        missed = np.cumsum(np.bincount(places, steps * (steps**2 * plainness[places] < 1), count))
+        missed -= np.repeat(missed[np.minimum(records.starts[:-1], count - 1)], np.diff(records.starts))
+        noise = np.sqrt(long_run) * (2.0 * rng.integers(2, size=count, dtype=bool) - 1)
+        levels = search.factor.solve(search.design.T @ (search.matrix @ missed + noise))
+        yield missed - np.repeat(levels, lengths)
+
+
+def _along_modes(search: Search, errors: Array) -> Array:
+    """(station, mode). A station's first and last error go on to the ends of the record."""
+    records, (periods, stations) = search.records, search.records.seen.shape
+    after = np.cumsum(modes(periods)[::-1], axis=0)[::-1] / periods
+    jumps = np.flatnonzero((np.diff(errors) != 0) & (np.diff(records.station) == 0)) + 1
+    along = np.zeros((stations, MODES))
+    np.add.at(
+        along, records.station[jumps], after[records.period[jumps]] * (errors[jumps] - errors[jumps - 1])[:, None]
+    )
+    return _DRAWS_WIDENING * along
+
+
+def _cycles(search: Search, runs: Array) -> Array:
+    """The change of each station's yearly cycle at each break, drawn toward none as far as the data leave it open."""
+    records, firsts, seasons = search.records, search.firsts, search.problem.seasons
+    if len(np.unique(seasons)) < 12 or not len(runs):
+        return np.zeros((len(runs), 2))
+    waves, pulls = year_waves((seasons[records.period] + 0.5) / 12), search.matrix.T @ search.white
+    products = search.weights[:, None, None] * waves[:, :, None] * waves[:, None]
+    covariance = np.linalg.pinv(np.add.reduceat(products, firsts), hermitian=True)
+    of_runs = np.einsum("rij,rj->ri", covariance, np.add.reduceat(pulls[:, None] * waves, firsts))
+    changes, counts = of_runs[runs] - of_runs[runs - 1], np.diff(firsts, append=len(records))
+    noise = (
+        np.einsum("rii->r", covariance[runs] + covariance[runs - 1])
+        / 2
+        * search.long_run[records.station[firsts[runs]]]
+    )
+    is_long = np.minimum(counts[runs], counts[runs - 1]) >= _CYCLE_REPORTS
+    squares = (changes**2).sum(axis=1) / noise
+    # What the network's breaks have in common, beyond two standard errors of chance.
+    excess = np.minimum(squares[is_long], 2 * _PLAIN_CYCLE) / 2 - 1
+    is_common = len(excess) > 8 and excess.mean() > 2 / np.sqrt(len(excess))
+    usual = excess.mean() / np.mean(1 / noise[is_long]) if is_common else 0
+    shares = np.maximum(usual / (usual + noise), 1 - (_PLAIN_CYCLE / np.maximum(squares, 1)) ** 2)
+    return changes * (shares * is_long)[:, None]

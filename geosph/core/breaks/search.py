@@ -1,0 +1,203 @@
+"""Finding the breaks of a network: each station against its neighbours, and then all steps together.
+
+The steps are estimated jointly by generalised least squares, after Caussinus and Mestre (2004), so that a bias which
+many stations share does not pass for climate.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.sparse import csc_array, diags_array
+from scipy.sparse.linalg import splu
+
+from geosph.core.breaks.segmenting import sweep
+from geosph.core.breaks.whitening import Records, column_squares, largest_around, whitening
+from geosph.core.covariance.kernel import Kernel
+from geosph.core.network import Network
+from geosph.core.screening.residuals import robust_scale
+from geosph.core.sphere import Array
+
+# A break must take so many long-run variances from the sum of squares. At first that is a guess, and then it is twice
+# the logarithm of the odds against a break, as they have proved in this network.
+_FIRST_PENALTY, _PENALTIES, _KNOWN_PENALTY = 16.0, (11.5, 22.0), 4.0
+# The passes start with the plainest breaks, whose echoes at the neighbours would otherwise be taken for breaks too.
+_PASSES = (7, 3.5, 2, 1.3, 1, 1, 1)
+_GROSS, _GROSS_ROUNDS, _RUNNING = 5.0, 5, 13
+# A station's own variance and memory count as much as the network's once it has so many reports.
+_OWN_VARIANCE, _OWN_MEMORY = 12.0, 1000.0
+FEWEST_IN_A_PERIOD = 4
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`anomalies` and `is_known` are (period, station), and `covariates` a list of such.
+
+    `seasons` numbers each period's month. Only stations that are `tested` get breaks, `shortest` reports apart.
+    """
+
+    anomalies: Array
+    seasons: Array
+    network: Network
+    kernel: Kernel
+    covariates: list[Array]
+    tested: Array
+    is_known: Array
+    shortest: int
+
+
+class Search:
+    """What is left of the reports is anomalies − levels − cycles, and `white` is U times that. All are by report."""
+
+    def __init__(self, problem: Problem, anomalies: Array, noise: Array) -> None:
+        self.problem = problem
+        seen = np.isfinite(anomalies)
+        self.records = Records(seen & (seen.sum(axis=1, keepdims=True) >= FEWEST_IN_A_PERIOD))
+        carriers = problem.kernel.station_features(problem.network).carriers
+        self.matrix = whitening(self.records, problem.kernel, carriers, noise)
+        self.weights, self.values = column_squares(self.matrix), self.records.of(anomalies)
+        self.white, self._seasons = self.matrix @ self.values, problem.seasons[self.records.period]
+        self.levels, self.cycles = np.zeros((2, len(self.records)))
+        self.is_break, self._noise = np.zeros(len(self.records), bool), noise
+        self._is_next = np.diff(self.records.station) == 0
+        self.variances = np.zeros(len(noise))
+        for _ in range(2):
+            self._sweep(np.ones(len(self.records)))
+
+    @classmethod
+    def run(cls, problem: Problem) -> "Search":
+        first = cls(problem, problem.anomalies, problem.kernel.smoothing.penalty / problem.network.weights)
+        search = cls(problem, *first._cleaned())
+        search._equalise()
+        search._find()
+        return search
+
+    @property
+    def residuals(self) -> Array:
+        """Each report less what its neighbours predict."""
+        return self.matrix.T @ self.white / self.weights
+
+    def _sweep(self, costs: Array) -> None:
+        self._take_out_covariates()
+        order = np.argsort(-self._plainest_steps(), kind="stable")
+        parts = self.matrix.data, self.matrix.indices.astype(np.int64), self.matrix.indptr.astype(np.int64)
+        given = self.weights, self._seasons, costs, self.variances, self.problem.shortest
+        sweep(order, self.records.starts, parts, self.white, *given, self.is_break, self.levels, self.cycles)
+
+    def _take_out_covariates(self) -> None:
+        """Each has a slope of its own in every period."""
+        period = self.records.period
+        for covariate in self.problem.covariates:
+            values = self.records.of(covariate)
+            means = np.bincount(period, values) / np.maximum(np.bincount(period), 1)
+            column = self.matrix @ (values - means[period])
+            slopes = np.bincount(period, column * self.white) / np.maximum(np.bincount(period, column**2), 1e-300)
+            self.white -= slopes[period] * column
+
+    def _plainest_steps(self) -> Array:
+        """For each station, what its best single break would gain."""
+        records, pulls = self.records, self.matrix.T @ self.white
+        masses, totals = records.by_station(self.weights)[records.station], records.by_station(pulls)[records.station]
+        before = np.repeat(records.starts[:-1], np.diff(records.starts))
+        sums, shares = (np.cumsum(own) - np.r_[0, np.cumsum(own)][before] for own in (pulls, self.weights / masses))
+        gains = (sums - shares * totals) ** 2 / masses / np.maximum(shares * (1 - shares), 0.01)
+        plainest = np.zeros(len(self.variances))
+        np.maximum.at(plainest, records.station, gains)
+        return plainest / np.where(self.variances > 0, self.variances, np.inf)
+
+    def _halved_squares(self, scores: Array, lag: int) -> tuple[Array, Array]:
+        """Of the changes over so many reports of a station, which a step hardly touches; and where they start."""
+        own = np.flatnonzero(self.records.station[lag:] == self.records.station[: max(len(scores) - lag, 0)])
+        return (scores[own + lag] - scores[own]) ** 2 / 2, own
+
+    def _variogram(self, scores: Array, lags: tuple[int, ...]) -> Array:
+        """For each station, drawn toward the network's."""
+        squares, own = map(np.concatenate, zip(*(self._halved_squares(scores, lag) for lag in lags), strict=True))
+        stations, count = self.records.station[own], len(self.variances)
+        usual, counts = (
+            max(float(np.mean(squares)), 1e-300) if len(own) else 1.0,
+            np.bincount(stations, minlength=count),
+        )
+        prior, variances = _OWN_VARIANCE * len(lags), np.full(count, np.inf)
+        for _ in range(2):  # the second time without what is far beyond the station's own
+            totals = np.bincount(stations, np.minimum(squares, 10 * variances[stations]), count)
+            variances = (totals + prior * usual) / (counts + prior)
+            usual = max(float(np.median(variances[counts > 0])), 1e-300) if len(own) else usual
+        return variances
+
+    def _cleaned(self) -> tuple[Array, Array]:
+        """The anomalies without gross errors and with better normals, and each station's noise."""
+        is_gross = np.zeros(len(self.records), bool)
+        for _ in range(_GROSS_ROUNDS):
+            residuals = self.residuals
+            errors = residuals - median_filter(residuals, _RUNNING)
+            scores = errors * np.sqrt(self.weights)
+            usual = max(robust_scale(scores), 1e-150)
+            limited = np.minimum(scores**2, 25 * usual**2)
+            own = np.sqrt(self.records.by_station(limited) / np.maximum(np.diff(self.records.starts), 1))
+            sizes = np.abs(scores) / np.maximum(own, usual / 2)[self.records.station]
+            if not len(worst := largest_around(self.matrix, sizes, _GROSS)):
+                break
+            is_gross[worst] = True
+            self.white -= self.matrix[:, worst] @ errors[worst]
+        self._sweep(np.ones(len(self.records)))
+        variances = self._variogram(self.residuals * np.sqrt(self.weights), (1, 2))
+        spread = self.records.by_station(1 / self.weights) / np.maximum(np.diff(self.records.starts), 1)
+        noise = self._noise + (variances / np.median(variances) - 1) * spread
+        anomalies = self.records.table(np.where(is_gross, np.nan, self.values - self.cycles))
+        return anomalies, np.clip(noise, 0.3 * self._noise, 100 * self._noise + spread)
+
+    def _equalise(self) -> None:
+        """Scale U's rows to a variance of 1 in every place and season, and measure each station's long-run variance."""
+        records, usual = self.records, self._variogram(self.white, (1, 2))
+        squares, own = self._halved_squares(self.white, 1)
+        ratios = np.minimum(squares / usual[records.station[own]], 10)
+        cells, size = 12 * records.station + self._seasons, 12 * len(usual)
+        sums, counts = (
+            sum(np.bincount(cells[own + end], weights, size).reshape(-1, 12) for end in (0, 1))
+            for weights in (ratios, np.ones(len(own)))
+        )
+        sums, counts = (sum(np.roll(table, months, axis=1) for months in (-1, 0, 1)) for table in (sums, counts))
+        variances = usual[:, None] * (sums + 4 * _OWN_VARIANCE) / (counts + 4 * _OWN_VARIANCE)
+        scales = 1 / np.sqrt(variances.ravel()[cells])
+        self.matrix.data *= scales[self.matrix.indices]
+        self.white, self.weights = self.white * scales, column_squares(self.matrix)
+        self._sweep(np.ones(len(records)))
+
+        scores, counts = self.residuals * np.sqrt(self.weights), np.diff(records.starts)
+        near, far = self._variogram(scores, (1,)), self._variogram(scores, (3, 4, 5))
+        memory = np.clip(1 - near / far, 0, 0.8)
+        memory = (counts * memory + _OWN_MEMORY * np.median(memory[counts > 0])) / (counts + _OWN_MEMORY)
+        self.long_run = np.maximum(near, far) * (1 + memory) / (1 - memory)
+
+    def _find(self) -> None:
+        records, penalty = self.records, _FIRST_PENALTY
+        self.variances = np.where(self.problem.tested, self.long_run, 0)
+        # A date in a gap goes to the next report.
+        passed = records.of(np.cumsum(self.problem.is_known, axis=0))
+        is_known = np.r_[False, (np.diff(passed) > 0) & self._is_next]
+        for factor in _PASSES:
+            unknown = np.where(is_known, _KNOWN_PENALTY, penalty)
+            self._sweep(factor * unknown * self.variances[records.station])
+            self._solve_jointly()
+            if factor == 1:
+                others = (self.is_break & ~is_known).sum() - 1  # no break may vouch for itself
+                odds = self.problem.tested[records.station].sum() / max(others, 0.2)
+                penalty = float(np.clip(2 * np.log(max(odds, 1)), *_PENALTIES))
+        self.penalty = penalty
+
+    def _solve_jointly(self) -> None:
+        """The columns of a run are next to one another and share no row, so joining them costs nothing."""
+        self.firsts = np.flatnonzero(self.is_break | np.r_[True, ~self._is_next])
+        ends = self.matrix.indptr[np.r_[self.firsts, len(self.records)]]
+        self.design = csc_array((self.matrix.data, self.matrix.indices, ends), (len(self.records), len(self.firsts)))
+        normal = self.design.T @ self.design
+        self.factor = splu(
+            (normal + diags_array(1e-6 * normal.diagonal())).tocsc(),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            options={"SymmetricMode": True},
+        )
+        changes = self.factor.solve(self.design.T @ self.white)
+        self.white -= self.design @ changes
+        self.levels += np.repeat(changes, np.diff(self.firsts, append=len(self.records)))

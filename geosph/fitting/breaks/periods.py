@@ -1,0 +1,111 @@
+"""A series as anomalies by month, or by slice if its slices are no shorter. Breaks are looked for in those."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.sparse import csr_array
+
+from geosph.core.sphere import Array
+from geosph.fitting.block import Block
+from geosph.fitting.history.passes import Sums, summed
+from geosph.fitting.series import Series
+from geosph.intake.seasons import Clock, Seasons
+
+# A month counts if it has this share of the station's usual number of reports.
+_FULL = 0.7
+# An amount below this share of the station's mean says little about a factor.
+_DRY = 0.05
+# So many robust deviations from its station's usual value make a value wild.
+_WILD = 8.0
+
+
+@dataclass(frozen=True)
+class Periods:
+    """`number` gives each slice's period. `seasons` are the periods' months, from 0 on."""
+
+    number: Array
+    seasons: Array
+    by_slice: bool
+    years: float
+
+    @classmethod
+    def of(cls, axis: xr.DataArray) -> "Periods":
+        clock = Clock.of(axis)
+        months = 12 * np.floor(clock.years).astype(int) + (12 * clock.months).astype(int)
+        distinct, number = np.unique(months, return_inverse=True)
+        seasons = distinct % 12 * (clock.cadence != "yearly")
+        return cls(number, seasons, len(distinct) == len(months), float(np.ptp(clock.years)))
+
+    def nearest_start(self, slices: Array) -> Array:
+        """For each of these slices, the period that starts nearest to it."""
+        starts = np.searchsorted(self.number, np.arange(len(self) + 1))
+        own = self.number[slices]
+        return own + (2 * slices > starts[own] + starts[own + 1])
+
+    def __len__(self) -> int:
+        return len(self.seasons)
+
+
+def _reports(block: Block, as_factor: bool) -> Array:
+    """A rain gauge's absurd values would swamp its month."""
+    return np.where(block.used & ~(block.absurd if as_factor else np.False_), block.values, np.nan)
+
+
+def _normals(block: Block, weights: Array, as_factor: bool) -> Sums:
+    values, seasons = _reports(block, as_factor), weights[block.numbers]
+    products = (seasons[:, :, None] * seasons[:, None]).reshape(len(seasons), -1)
+    return {"gram": np.isfinite(values).T @ products, "sums": np.nan_to_num(values).T @ seasons}
+
+
+def _totals(block: Block, periods: Periods, weights: Array, normals: Array, as_factor: bool) -> Sums:
+    values, count = _reports(block, as_factor), len(block.values)
+    seen, expected = np.isfinite(values), weights[block.numbers] @ normals.T
+    adding = csr_array((np.ones(count), (periods.number[block.numbers], np.arange(count))), (len(periods), count))
+    columns: dict[Any, Any] = {"count": 1.0, "values": values, "expected": expected} | dict(enumerate(block.covariates))
+    return {str(name): adding @ csr_array(np.where(seen, np.nan_to_num(own), 0.0)) for name, own in columns.items()}
+
+
+def period_anomalies(series: Series, periods: Periods, seasons: Seasons, as_factor: bool) -> tuple[Array, list[Array]]:
+    """(period, station) for a series along time alone, and the means of its covariates. A factor goes by logarithms."""
+    weights = seasons.weights(series.observed[series.dims[0]])
+    normals = np.zeros((len(series.layout.ids), len(seasons)))
+    if not periods.by_slice:  # so that missing days and hours do not shift a month
+        found = summed(series, partial(_normals, weights=weights, as_factor=as_factor), "Breaks, normals")
+        gram = found["gram"].reshape(-1, len(seasons), len(seasons)) + 1e-6 * np.eye(len(seasons))
+        normals = np.linalg.solve(gram, found["sums"][..., None])[..., 0]
+    work = partial(_totals, periods=periods, weights=weights, normals=normals, as_factor=as_factor)
+    totals = {name: total.toarray() for name, total in summed(series, work, "Breaks, monthly means").items()}
+    counts = np.ma.masked_equal(totals["count"], 0)
+    counts = np.ma.masked_less(counts / _usual_counts(counts), _FULL) * _usual_counts(counts)
+    means = {name: (total / counts).filled(np.nan) for name, total in totals.items()}
+    values = means["values"] - means["expected"]
+    if as_factor:
+        least = _DRY * np.ma.masked_invalid(means["values"]).mean(axis=0).filled(np.inf)
+        values = np.log(np.where(means["values"] > np.maximum(least, 0), means["values"], np.nan))
+    return _less_seasons(values, periods.seasons), [means[str(i)] for i in range(len(series.covariates))]
+
+
+def _usual_counts(counts: np.ma.MaskedArray) -> Array:
+    """Those of the year before and the year after, whichever is lower, as a station may come to report more often."""
+    padded = np.pad(counts.filled(0), [(12, 12), (0, 0)])
+    most = np.lib.stride_tricks.sliding_window_view(padded, 13, axis=0).max(axis=-1)
+    return np.maximum(np.minimum(most[:-12], most[12:]), 1)
+
+
+def _less_seasons(values: Array, seasons: Array) -> Array:
+    """Less each station's mean for the season, and without wild values. A season with one report tells nothing."""
+    table = np.ma.masked_invalid(values)
+    departures = np.ma.masked_all(table.shape)
+    for season in np.unique(seasons):
+        departures[seasons == season] = table[seasons == season] - np.ma.median(table[seasons == season], axis=0)
+    spread = np.ma.median(abs(departures), axis=0).filled(0) / 0.67
+    # A large step leaves half a record far from the median, and the other half near it.
+    spread = np.maximum(spread, np.quantile(abs(departures).filled(0), 0.98, axis=0) / 2)
+    table = np.ma.masked_where(abs(departures).filled(0) > _WILD * np.where(spread > 0, spread, np.inf), table)
+    for season in np.unique(seasons):
+        own = table[seasons == season]
+        table[seasons == season] = own - np.ma.masked_where(own.count(axis=0) < 2, own.mean(axis=0))
+    return table.filled(np.nan)
