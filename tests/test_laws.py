@@ -29,6 +29,8 @@ OPTIONS = (
 FURTHER = (
     ("breaks", "history", "background", "weights", "exact", "sqrt", "noleap"),
     ("breaks", "history", "covariate", "town", "levels"),
+    ("time_scale", "history", "background", "weights", "exact", "log", "noleap"),
+    ("time_scale", "covariate", "bounds", "town", "levels"),
 )
 STATIONS, DRAWS = 30, 8
 SLOPE = 2.0
@@ -78,6 +80,7 @@ class World:
         options = {
             "history": {"history": True},
             "breaks": {"breaks": True},
+            "time_scale": {"time_scale": "auto"},
             "background": {
                 "background": factor * xr.DataArray(17 + np.add.outer(lat, lon) / 50, {"lat": lat, "lon": lon})
             },

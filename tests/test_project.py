@@ -18,7 +18,7 @@ LAYERS = {
     "": """_version caching errors extras labels units quantity transformations core parallel bundled intake
         observations output reconstruction fitting plotting cli""",
     "core": """compiling arrays sphere memory linalg network slices nodes persistence rasterising harmonics covariance
-        systems screening tuning solvers breaks paper""",
+        systems screening tuning solvers borrowing breaks paper""",
     "observations": "notes options files values reports tables datasets archives texts items station_lists opening",
     "reconstruction": """formulas parts places terms fields climate products saving sliced series exceedance
         reconstruction wind loading""",
@@ -40,6 +40,7 @@ def run(arguments, folder):
         ("series_on_a_cluster.py", "mslp.zarr", "2000-12-01"),
         ("gallery.py", "seasons.gif", ""),
         ("warming_curve.py", "warming.png", "K a decade"),
+        ("ocean_floats.py", "floats.png", "with a time scale"),
         ("reproduce_paper.py --quick", "paper_error_by_r.png", "least squares on X_N"),
     ],
 )

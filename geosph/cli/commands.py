@@ -126,7 +126,10 @@ def inspect(sources: tuple[str, ...], reading: Keywords) -> None:
 @_sources
 @options.variable
 @click.option(
-    "--method", type=click.Choice(["leave-one-out", "folds", "blocks"]), default="leave-one-out", show_default=True
+    "--method",
+    type=click.Choice(["leave-one-out", "folds", "blocks", "platforms"]),
+    default="leave-one-out",
+    show_default=True,
 )
 @click.option("--folds", type=int, default=5, show_default=True)
 @click.option("--block-km", type=float, default=1000, show_default=True)

@@ -178,6 +178,9 @@ fitting = _group(
         "history_from": click.option("--history-from", type=PATH, metavar="FIT", help="Use a saved fit's history."),
         "breaks": _flag("--breaks", "With --history: find the steps in each station's record, and remove them."),
         "known_breaks": click.option("--known-breaks", type=PATH, help="CSV of station and time, for --breaks."),
+        "time_scale": click.option(
+            "--time-scale", metavar="auto|36h", help="Let each slice learn from those around it: floats, ships."
+        ),
         "bounds": click.option(
             "--bounds",
             metavar="LOW,HIGH",

@@ -86,6 +86,7 @@ class Status(IntEnum):
     TOO_FEW_REPORTS = 1
     RANK_DEFICIENT = 2
     INEXACT = 3
+    UNBRIDGED = 4  # with a time scale: no report lies within it
 
 
 # The arrays of `Fits` that hold the field.
@@ -136,6 +137,9 @@ class Fits:
             condition=np.full(slices, np.nan),
             status=np.full(slices, Status.TOO_FEW_REPORTS, np.int8),
         )
+
+    def only(self, i: int) -> "Fits":
+        return Fits(*(getattr(self, field.name)[i : i + 1] for field in fields(self)))
 
     def put(self, slices: Array, other: "Fits", stations: Array | None = None, active: Array | None = None) -> None:
         """Take over the fits of some slices, whose columns stand for `stations` wherever they are `active`."""

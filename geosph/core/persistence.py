@@ -172,6 +172,16 @@ def learn_shares(scores: Array, timeline: Timeline, noise_share: float, *, may_l
     return shares
 
 
+def exponential_shares(timeline: Timeline, scale: float) -> Array:
+    """Those whose correlation comes nearest to exp(−lag / scale)."""
+    lags = np.unique(np.geomspace(1, max(timeline.positions.max(), 1), 24).astype(int))
+    shapes = np.zeros((timeline.components, len(lags) + 1))
+    shapes[CONSTANT], shapes[_FIRST_SMOOTH:, 0] = 1, 1
+    shapes[_FIRST_SMOOTH:NEW, 1:] = [_correlation(lags, width) for width in timeline.widths]
+    shares = nnls(shapes.T, np.exp(-np.r_[0, lags] / scale))[0]
+    return shares / shares.sum()
+
+
 def unknown_shares(timeline: Timeline) -> Array:
     """Where nothing can be learned, all of an error may be new in each slice, and all of it may last."""
     shares = np.zeros(timeline.components)

@@ -188,13 +188,8 @@ class Block:
         north = stations >= len(self.ids) // 2 if self.layout.wind else None
         return Network(lat, lon, weights, covariates, rest[count] if len(rest) > count else None, north)
 
-    def groups(self, *, with_gaps: bool = False) -> Iterator[tuple[Network, Array, Array, Array]]:
-        """(network, slices, station of each site, which slice has which site), for stations that change.
-
-        A few relocations make a few more sites in one network. Ships make a network for every slice. `with_gaps`
-        takes in the sites that do not report, so that they are estimated.
-        """
-        wanted = np.broadcast_to(self.sound, self.used.shape) if with_gaps else self.used
+    def sites(self, wanted: Array) -> tuple[Network, Array, Array]:
+        """The distinct sites of the `wanted` (slice, station): their network, stations, and each cell's or -1."""
         slices, stations = np.nonzero(wanted)
         site = stations
         for column in self._columns:
@@ -205,11 +200,24 @@ class Block:
         if self.layout.wind:  # all eastward sites first, and the northward ones in the same order
             order = np.lexsort((slices[first], stations[first]))
             first, site = first[order], np.argsort(order)[site]
-        if len(self.values) > 1 and len(first) <= 2 * wanted.sum(axis=1).max():
-            active = np.zeros((len(self.values), len(first)), bool)
-            active[slices, site] = True
-            yield (self.network(slices[first], stations[first]), np.arange(len(self.values)), stations[first], active)
-            return
+        numbers = np.full(wanted.shape, -1)
+        numbers[wanted] = site
+        return self.network(slices[first], stations[first]), stations[first], numbers
+
+    def groups(self, *, with_gaps: bool = False) -> Iterator[tuple[Network, Array, Array, Array]]:
+        """(network, slices, station of each site, which slice has which site), for stations that change.
+
+        A few relocations make a few more sites in one network. Ships make a network for every slice. `with_gaps`
+        takes in the sites that do not report, so that they are estimated.
+        """
+        wanted = np.broadcast_to(self.sound, self.used.shape) if with_gaps else self.used
+        if len(self.values) > 1:
+            network, stations, site = self.sites(wanted)
+            if len(network) <= 2 * wanted.sum(axis=1).max():
+                active = np.zeros((len(self.values), len(network)), bool)
+                active[np.nonzero(wanted)[0], site[wanted]] = True
+                yield network, np.arange(len(self.values)), stations, active
+                return
         for i, used in enumerate(wanted):
             which = np.flatnonzero(used)
             yield self.network(i, which), np.array([i]), which, np.ones((1, len(which)), bool)

@@ -105,7 +105,7 @@ class Chooser:
             chosen = smoothing if isinstance(smoothing, Smoothing) else Smoothing(penalty=float(smoothing))
             if chosen.divergent and not layout.wind:
                 raise GeosphError("This smoothing is that of a wind. Pass it to fit_wind, or use smoothing='auto'.")
-            chosen = replace(chosen.for_wind() if layout.wind else chosen, centred=layout.centred)
+            chosen = replace(chosen.for_wind() if layout.wind else chosen, centred=layout.centred, time=None)
             chosen = self._with_degree(chosen, given, exact)
             if layout.wind and layout.covariates and not isinstance(smoothing, Smoothing):
                 chosen = replace(chosen, slopes=unit_slopes(self.samples))

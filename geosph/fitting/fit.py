@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.fitting.exact.marking import Exact
-from geosph.fitting.options import Bounds, Degree, KnownBreaks, Options, SmoothingOption
+from geosph.fitting.options import Bounds, Degree, KnownBreaks, Options, SmoothingOption, TimeScale
 from geosph.fitting.preparing import prepare
 from geosph.intake.sources import source_files
 from geosph.reconstruction.reconstruction import Reconstruction
@@ -29,6 +29,7 @@ def fit(
     bounds: Bounds = "auto",
     background: xr.DataArray | None = None,
     breaks: bool | KnownBreaks = False,
+    time_scale: TimeScale = None,
 ) -> Reconstruction:
     """Fit a spherical polynomial p to each slice of a variable, lazily.
 
@@ -69,6 +70,9 @@ def fit(
     breaks
         With `history=True`, find the steps in each station's record by its neighbours, and fit the reports at their
         last level. A DataFrame or CSV file with the columns `station` and `time` adds dates of known changes.
+    time_scale
+        "auto", or a duration such as "36h", lets each slice learn from the reports of the slices around it. Use it for
+        floats, ships, and stations that report at different hours.
 
     Examples
     --------
@@ -90,6 +94,7 @@ def fit(
         bounds=bounds,
         background=background,
         breaks=breaks,
+        time_scale=time_scale,
     )
     sources = source_files(obs, exact, weights, getattr(exact, "include", None), history, background, breaks)
     return Reconstruction(prepare(obs, variable, options).fit(), sources)

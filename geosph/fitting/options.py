@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from os import PathLike
 from typing import Any, Literal, TypeAlias
 
@@ -18,6 +19,7 @@ from geosph.transformations import TRANSFORMS, Transform
 Degree = int | Literal["auto"]
 Bounds = tuple[float | None, float | None] | Literal["auto"] | None
 SmoothingOption = float | Smoothing | Literal["auto"]
+TimeScale = str | float | timedelta | np.timedelta64 | None
 KnownBreaks: TypeAlias = pd.DataFrame | str | PathLike[str]
 
 
@@ -34,6 +36,7 @@ class Options:
     bounds: Bounds = "auto"
     background: xr.DataArray | xr.Dataset | None = None
     breaks: bool | KnownBreaks = False
+    time_scale: TimeScale = None
 
     def __post_init__(self) -> None:
         if self.degree != "auto":
@@ -58,6 +61,11 @@ class Options:
             raise GeosphError(
                 "Breaks are found in each station's departures from its normals, which are then learned at its last "
                 "level. Fit the whole record with history=True (--history), or leave breaks out."
+            )
+        if self.time_scale is not None and smoothing == 0:
+            raise GeosphError(
+                "smoothing=0 is the paper's operator, which has no covariance, in space or in time. Leave out "
+                "either it or time_scale."
             )
         if self.has_history and smoothing == 0:
             raise GeosphError("smoothing=0 is the paper's operator alone, which has no history. Leave one of them out.")

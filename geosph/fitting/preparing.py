@@ -5,13 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from geosph.core.covariance.prior import Smoothing
 from geosph.errors import warn
 from geosph.fitting.background import background_for, with_background
+from geosph.fitting.borrowing.choosing import TimeChooser, Timed
+from geosph.fitting.borrowing.running import fit_in_time
+from geosph.fitting.borrowing.timing import scale_of, times_of, warn_if_mostly_absent
 from geosph.fitting.bounds import with_bounds
 from geosph.fitting.breaks.adjusting import without_breaks
 from geosph.fitting.choosing import Chooser
 from geosph.fitting.drift import warn_if_drifting
 from geosph.fitting.exact.marking import Antipodal, ExactSet, settle_exact
+from geosph.fitting.history.applying import AppliedHistory
 from geosph.fitting.history.record import history_of
 from geosph.fitting.history.skill import best_choice
 from geosph.fitting.options import Options
@@ -44,12 +49,16 @@ class Prepared:
 
     @classmethod
     def of(cls, series: Series, exact: ExactSet, options: Options, obs: xr.Dataset) -> "Prepared":
+        if options.time_scale is not None:
+            times_of(series)
+            scale_of(options.time_scale, series)
         prepared = cls(series, exact, options, time_bounds(obs, time_dim(series.observed)))
         if options.background is not None:
             background = background_for(series, options.background, obs)
             prepared = replace(prepared, series=with_background(series, background), given=(background,))
         axis = series.observed.indexes.get(time_dim(series.observed))
-        if options.has_history and axis is not None and not axis.is_monotonic_increasing:
+        needs_order = options.has_history or options.time_scale is not None
+        if needs_order and axis is not None and not axis.is_monotonic_increasing:
             prepared = prepared.isel({axis.name: axis.argsort()})
         if options.has_breaks:
             series, steps = without_breaks(prepared.series, options, exact.ever)
@@ -61,6 +70,8 @@ class Prepared:
         is_read = self.series.in_memory or self.options.smoothing == "auto"
         if is_read and not (self.options.has_history or self.series.layout.wind):
             warn_if_drifting(self.series)
+        if is_read and self.options.time_scale is None and self.options.smoothing != 0:
+            warn_if_mostly_absent(self.series)
         return Fitted(self.fit_with(self.learn_history(), on_trial=self.options.history is True)[0])
 
     def learn_history(self, *, fewest: int = 2) -> xr.Dataset | None:
@@ -76,13 +87,17 @@ class Prepared:
 
     def fit_with(self, history: xr.Dataset | None, *, on_trial: bool = False) -> tuple[Fit, Series, xr.Variable]:
         """The fit; and the series as its surface sees it, with the level of its noise."""
-        series, options, applied = self.series, self.options, None
-        if history is None:
+        options, timed = self.options, None
+        if options.time_scale is not None:
+            applied, series, timed = self.in_time(history, on_trial=on_trial)
+            method = timed.settings.method
+        elif history is None:
+            applied, series = None, self.series
             method = Chooser(series).method(options.degree, options.smoothing, options.reject, self.exact.ever)
         else:
-            choice = best_choice(history, series, options, self.exact.ever, on_trial=on_trial)
+            choice = best_choice(history, self.series, options, self.exact.ever, on_trial=on_trial)
             applied, series, method = choice.applied, choice.applied.series, choice.method
-        reports, surface = fit_series(series, method)
+        reports, surface = fit_in_time(series, timed) if timed else fit_series(series, method)
         link, quantity = series.layout.link, Quantity.of(series.observed)
         fit = Fit(
             (*self.given, surface), link, quantity, method, self.exact.ids, reports.assign_coords(self.time_bounds)
@@ -92,6 +107,17 @@ class Prepared:
         if not ((link.transform == "sqrt" and method.smoothing) or self.of_stations):  # nothing else needs them
             fit = replace(fit, reports=fit.reports.drop_vars("leave_one_out_residual"))
         return fit, series, surface.noise.level
+
+    def in_time(self, history: xr.Dataset | None, *, on_trial: bool) -> tuple[AppliedHistory | None, Series, Timed]:
+        """For a fit with a time scale: its history, what its surface is fitted to, and how."""
+        options, applied = self.options, None
+        if history is not None:
+            applied = best_choice(history, self.series, options, self.exact.ever, on_trial=on_trial).applied
+        series = applied.series if applied else self.series
+        smoothing = applied.smoothing(options.smoothing) if applied else options.smoothing
+        if options.smoothing == "auto" and isinstance(smoothing, Smoothing) and not smoothing.time:
+            smoothing = "auto"  # that of a history which was learned without a time scale
+        return applied, series, TimeChooser(series, options).timed(smoothing, self.exact.ever)
 
     def isel(self, indexers: dict) -> "Prepared":
         bounds = {name: edges.isel(indexers) for name, edges in self.time_bounds.items()}

@@ -64,7 +64,7 @@ def fit_block(shared: tuple[Plan, Solver | None], numbers: Array, *arrays: Array
     for topic, message in (found | alerts.about_fits(fits, block, plan.method.degree)).items():
         if not plan.said & {topic, alerts.EVERY_TOPIC}:
             warn_once(plan.token, topic, message)
-    outputs = _outputs(block, fits)
+    outputs = outputs_for(block, fits)
     return {name: outputs[name].reshape(numbers.shape + shape) for name, shape in plan.output_shapes.items()}
 
 
@@ -89,7 +89,7 @@ def _solve_shared(block: Block, solver: Solver, stations: Array, data: Array) ->
     return solve_slices(solver, data, block.exact_sites(solver.network, np.arange(len(data)), stations, data))
 
 
-def _outputs(block: Block, fits: Fits) -> dict[str, Array]:
+def outputs_for(block: Block, fits: Fits) -> dict[str, Array]:
     estimate = block.restored(fits.fitted)
     fitted = np.where(block.used, estimate, np.nan)
     exact, kept = block.exact & block.used, block.used & ~fits.rejected

@@ -18,6 +18,9 @@ from geosph.core.solvers.withholding import leave_one_out, withhold_folds
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vectors
 from geosph.errors import GeosphError, listing, warn_unused
 from geosph.fitting.block import Block
+from geosph.fitting.borrowing.choosing import Timed
+from geosph.fitting.borrowing.timing import has_platforms, platforms_in
+from geosph.fitting.borrowing.validation import withhold
 from geosph.fitting.history.record import checked_seasons
 from geosph.fitting.options import Options
 from geosph.fitting.preparing import Prepared, prepare
@@ -30,7 +33,7 @@ from geosph.reconstruction.fields.fitted import Fitted
 
 # At most this share of a record is kept from any one history.
 _KEPT_FROM_HISTORY = 0.2
-METHODS = ("leave-one-out", "folds", "blocks")
+METHODS = ("leave-one-out", "folds", "blocks", "platforms")
 _SCORES = {
     "bias": "mean of predicted minus observed",
     "mae": "mean absolute error",
@@ -43,7 +46,7 @@ def cross_validate(
     obs: xr.Dataset,
     variable: str | None = None,
     *,
-    method: Literal["leave-one-out", "folds", "blocks"] = "leave-one-out",
+    method: Literal["leave-one-out", "folds", "blocks", "platforms"] = "leave-one-out",
     folds: int = 5,
     block_km: float = 1000.0,
     seed: int = 0,
@@ -63,7 +66,9 @@ def cross_validate(
     ----------
     method
         Withhold one station at a time, random folds of stations, or random folds of areas `block_km`
-        across. Blocks show the error far from stations, which the other two hardly see.
+        across. Blocks show the error far from stations, which the other two hardly see. With a `time_scale`, the
+        first two leave a platform's reports at other times in, which flatters the score. "platforms" withholds whole
+        platforms, and "blocks" whole areas, at all times.
     max_slices
         Score this many slices, spread along the first dimension. None scores them all.
 
@@ -79,7 +84,7 @@ def cross_validate(
     if folds < 2 or not 20 <= block_km <= 10_000 or (max_slices is not None and max_slices < 1):
         raise GeosphError("Give at least 2 folds, a block_km from 20 to 10,000, and a max_slices of at least 1.")
     changed = {"folds": folds != 5, "block_km": block_km != 1000, "seed": seed != 0}
-    ignored = {"leave-one-out": changed, "folds": ["block_km"], "blocks": []}[method]
+    ignored = {"leave-one-out": changed, "folds": ["block_km"], "blocks": [], "platforms": ["block_km"]}[method]
     warn_unused([name for name in ignored if changed[name]], f"the method is {method!r}")
     wind = WindNames(**{name: options.pop(name) for name in vars(WindNames()) if name in options})
     if variable is not None and wind != WindNames():
@@ -162,6 +167,10 @@ def _errors(fit: Fit, series: Series, noise_level: xr.Variable, scheme: Scheme) 
         for i in range(len(noise))
     ]
     parts, count = dask.compute(tasks, data["n_rejected"].data)
+    return _as_dataset(data, parts, count)
+
+
+def _as_dataset(data: xr.Dataset, parts: Any, count: Array) -> xr.Dataset:
     parts = np.moveaxis(parts, 1, 0).reshape(3, *data["rejected"].shape)
     variables = {
         name: (data["rejected"].dims, part) for name, part in zip(("error", "inside", "free"), parts, strict=True)
@@ -169,10 +178,51 @@ def _errors(fit: Fit, series: Series, noise_level: xr.Variable, scheme: Scheme) 
     return xr.Dataset(variables | {"n_rejected": (data["status"].dims, count)}, data["rejected"].coords)
 
 
+def _predict_in_time(series: Series, number: int, timed: Timed, scheme: Scheme) -> Array:
+    """As `_predict`, for the slice with this flat number."""
+    time, level = divmod(number, levels := series.count // series.shape[0])
+    run = np.arange(max(time - timed.settings.lags, 0), min(time + timed.settings.lags + 1, series.shape[0]))
+    block, centre, platforms = series.take(run * levels + level), time - run[0], platforms_in(series, run)
+
+    def dealing(network: Network, site: Array) -> Array:
+        if scheme.method == "blocks":
+            return _folds(network, scheme.folds, scheme.block_km, scheme.seed)[site]
+        folds = (np.random.default_rng(scheme.seed).permutation(platforms.max() + 1) % scheme.folds)[platforms]
+        return folds if scheme.method == "platforms" else np.where(run[:, None] == time, folds, -1)
+
+    with blas_threads(alone=False):
+        error, variance = withhold(
+            block, timed.times[run], centre, timed, None if scheme.method == "leave-one-out" else dealing
+        )
+    missed = block.restored(block.data + error)[centre] - block.values[centre]
+    return np.array([missed, np.where(np.isnan(error), np.nan, np.abs(error) <= 1.96 * np.sqrt(variance)), missed])
+
+
+def _errors_in_time(prepared: Prepared, scheme: Scheme, max_slices: int | None) -> tuple[Fit, xr.Dataset]:
+    """A slice needs those around it, so here a history is learned from all of them."""
+    series, size = prepared.series, prepared.series.shape[0]
+    if scheme.method == "platforms" and series.in_memory and not has_platforms(series):
+        raise GeosphError(
+            "No platform reports twice, so there are no ids to withhold them by. Read the reports with their ids "
+            "(station_id=), or use method='blocks'."
+        )
+    _, series, timed = prepared.in_time(history := prepared.learn_history(), on_trial=False)
+    scored = np.sort(spread_slices(size, max(1, max_slices * size // series.count) if max_slices else size))
+    tuned = replace(prepared.options, smoothing=timed.settings.method.kernel.smoothing, history=bool(history))
+    fit = replace(prepared, options=tuned).fit_with(history)[0].isel({series.dims[0]: scored})
+    numbers = np.arange(series.count).reshape(series.shape)[scored].ravel()
+    parts = [_predict_in_time(series, int(number), timed, scheme) for number in numbers]
+    return replace(fit, exact_ids=()), _as_dataset(fit.reports, parts, fit.reports["n_rejected"].values)
+
+
 def score(prepared: Prepared, scheme: Scheme, max_slices: int | None) -> xr.Dataset:
     rounds = []
-    for fit, series, noise_level in _fits_to_score(prepared, max_slices):
-        rounds.append(_errors(fit, series, noise_level, scheme))
+    if prepared.options.time_scale is not None:
+        fit, errors = _errors_in_time(prepared, scheme, max_slices)
+        rounds.append(errors)
+    else:
+        for fit, series, noise_level in _fits_to_score(prepared, max_slices):
+            rounds.append(_errors(fit, series, noise_level, scheme))
     dim, units = prepared.series.observed.dims[0], fit.quantity.units_attr
     done = rounds[0] if len(rounds) == 1 else xr.concat(rounds, dim, coords="minimal", compat="override").sortby(dim)
     error, inside, free = done["error"], done["inside"], done["free"]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from geosph.errors import GeosphError
 from geosph.fitting.exact.marking import Exact, settle_exact
-from geosph.fitting.options import Degree, Options, SmoothingOption
+from geosph.fitting.options import Degree, Options, SmoothingOption, TimeScale
 from geosph.fitting.preparing import Prepared
 from geosph.fitting.running import known_block
 from geosph.fitting.series import Series, numeric_variable, set_up
@@ -68,6 +68,7 @@ def fit_wind(
     covariates: Sequence[str] = (),
     history: bool | xr.Dataset = False,
     background: xr.Dataset | None = None,
+    time_scale: TimeScale = None,
 ) -> Wind:
     """Fit one vector field v = k × ∇ψ + ∇χ to each slice of a wind, lazily. The other options are those of `fit`.
 
@@ -82,6 +83,9 @@ def fit_wind(
         Each adds a change of u and of v for a unit of it, which is the same at all places of a slice.
     background
         A gridded Dataset with the eastward and the northward wind.
+    time_scale
+        "auto", or a duration such as "36h", lets each slice learn from the reports of the slices around it. Use it for
+        floats, ships, and stations that report at different hours.
 
     The result is in metres a second. Knots and other units are converted, and a wind with none is taken to be in m/s.
 
@@ -103,6 +107,7 @@ def fit_wind(
         history=history,
         background=background,
         bounds=None,
+        time_scale=time_scale,
     )
     prepared = prepare_wind(obs, WindNames(u, v, speed, direction), options)
     return Wind(prepared.fit(), source_files(obs, exact, weights, history, background))

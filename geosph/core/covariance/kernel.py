@@ -125,7 +125,7 @@ class Kernel:
     def variance_ratios(self, smoothing: Smoothing) -> tuple[Array, Array]:
         """Of another smoothing over its own: for each offset, and for each pattern."""
         of_offsets, of_patterns = (
-            np.array([part.variance_in(smoothing) / part.variance for part in parts])
+            np.array([part.variance_in(smoothing) / (part.variance or 1) for part in parts])
             for parts in (self.slope_parts, self.pattern_parts)
         )
         return of_offsets, np.repeat(of_patterns, [part.count for part in self.pattern_parts])

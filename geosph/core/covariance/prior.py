@@ -48,6 +48,9 @@ class Smoothing:
         For a wind, the variance, κ and ν of its divergent part. `kappa` and `nu` are then those of its rotational part.
     height
         In closed form: which covariate is the elevation, and how many kilometres across count as one upward.
+    time
+        With `time_scale`: that scale, in days unless the times are mere numbers; the variance of a slice's level; and
+        the share of a site's noise that lingers as the field does.
     """
 
     penalty: float
@@ -63,6 +66,7 @@ class Smoothing:
     centred: bool = False
     divergent: tuple[float, float, float] | None = None
     height: tuple[int, float] | None = None
+    time: tuple[float, float, float] | None = None
 
     def __post_init__(self) -> None:
         parts = [self.zonal, self.terrain, self.coast, self.kappa, self.nu, self.twin_km, *(self.divergent or ())]
@@ -73,13 +77,17 @@ class Smoothing:
             raise GeosphError(f"The closed form needs nu above 1 and kappa above 0: {self}.")
         if self.height and not (self.closed_form and self.height[1] > 0 and not self.slope_degree(SLOPE_DEGREE)):
             raise GeosphError(f"Height needs a positive stretch, the closed form, and no slopes that vary: {self}.")
+        if self.time and not (0 < self.time[0] < np.inf and 0 <= self.time[1] < np.inf and 0 <= self.time[2] <= 1):
+            raise GeosphError(
+                f"The time scale must be positive, the level's variance not negative, and the share at most 1: {self}."
+            )
         if self.degree is not None:
             check_degree(self.degree)
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Smoothing":
         """From the attribute `geosph_smoothing` of a grid, once `json.loads` has read it."""
-        optional = {name: tuple(stored[name]) for name in ("divergent", "height") if stored.get(name)}
+        optional = {name: tuple(stored[name]) for name in ("divergent", "height", "time") if stored.get(name)}
         return cls(**{**stored, "slopes": tuple(map(tuple, stored["slopes"])), **optional})
 
     def polynomial(self) -> "Smoothing":

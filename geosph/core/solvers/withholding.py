@@ -16,7 +16,7 @@ from geosph.core.systems.station_space import invert_system
 _EXACT_STATIONS = 4000
 
 
-def _variance_at(method: Method, wanted: Network, given: Network, exact: Array) -> Array:
+def variance_at(method: Method, wanted: Network, given: Network, exact: Array) -> Array:
     variance = FieldVariance(method, Places(wanted.lat, wanted.lon), wanted.covariates)(given, exact)
     return variance if wanted.north is None else np.choose(wanted.north.astype(int), variance.reshape(2, -1))
 
@@ -29,7 +29,7 @@ def withhold_folds(method: Method, network: Network, values: Array, exact: Array
     for out, fitted in zip(withheld, fits.fitted, strict=True):
         if np.isfinite(fitted).all():
             error[out] = fitted[out] - values[out]
-            variance[out] = _variance_at(method, network[out], network[~out], exact[~out]) + 1 / network.weights[out]
+            variance[out] = variance_at(method, network[out], network[~out], exact[~out]) + 1 / network.weights[out]
     return error, variance
 
 
@@ -56,7 +56,7 @@ def leave_one_out(method: Method, network: Network, values: Array, exact: Array)
         )
     elif method.smoothing is None:
         fitted = solve_slices(method.solver(network), values[None], exact[None]).fitted[0]
-        freedom = np.maximum(1 - network.weights * _variance_at(method, network, network, exact), 1e-12)
+        freedom = np.maximum(1 - network.weights * variance_at(method, network, network, exact), 1e-12)
         error, variance = (fitted - values) / freedom, 1 / (network.weights * freedom)
     else:
         kernel, penalty = method.kernel, method.smoothing.penalty

@@ -31,6 +31,13 @@ def _ranks(codes: Array) -> Array:
     return ranks
 
 
+def coarse_to_fine(points: Array) -> Array:
+    """An order in which the first so many are spread over all."""
+    codes = _morton_codes(np.ascontiguousarray(points))
+    order = np.argsort(codes, kind="stable")
+    return order[np.argsort(_ranks(codes[order]))]
+
+
 @compiled
 def _fill_boxes(boxes: Array, points: Array, ranks: Array) -> None:
     """A binary heap over runs of sorted points: each node's two corners, lowest rank and first point."""

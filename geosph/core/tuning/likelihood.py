@@ -4,20 +4,19 @@ It is a product of each sampled report's density given its nearest earlier neigh
 slice are always in the sample, and see the large scales. The others see the spectrum's tail and the noise.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from geosph.core.covariance.kernel import Features
+from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.pairs import Tables
+from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
 from geosph.core.sphere import Array
 from geosph.core.systems.vecchia import NEIGHBOURS, factorise_rows, row_members
-
-Mover = Callable[[Array, Array], Array]
 
 _COARSE = 250
 
@@ -52,12 +51,13 @@ class Likelihood:
         self._carriers = np.vstack([features.carriers for features, _, _ in slices])[needed]
         self._weights = np.concatenate([network.weights for _, network, _ in slices])[needed]
         self._covariates = np.vstack([network.covariates for _, network, _ in slices])[needed]
-        self._columns = np.vstack([_columns(features, values) for features, _, values in slices])[needed]
+        self._columns = np.vstack([columns_of(features, values) for features, _, values in slices])[needed]
         self._free = slices[0][0].trend.shape[1]
         self._counts = np.array([len(own) for own in rows])
         self._runs = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._counts]))]
 
-    def whiten(self, tables: Tables, offset_variances: Array, penalty: float, moved: Mover) -> Whitened:
+    def whiten(self, tables: Tables, offset_variances: Array, smoothing: Smoothing) -> Whitened:
+        penalty, moved = smoothing.penalty, Kernel(smoothing, 0).moved
         carriers, entries = self._carriers.copy(), np.empty(self._members.shape)
         carriers[:, :3] = moved(carriers[:, :3], self._covariates)
         if not tables.directed:
@@ -98,7 +98,7 @@ class Likelihood:
         return 2 * means @ means.T + spreads @ spreads.T
 
 
-def _columns(features: Features, values: Array) -> Array:
+def columns_of(features: Features, values: Array) -> Array:
     """With the trend taken out of the others, which changes nothing but the rounding."""
     trend = np.linalg.qr(features.trend)[0]
     others = np.c_[features.patterns, values]

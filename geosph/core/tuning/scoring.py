@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.pairs import Tables
 from geosph.core.covariance.prior import Smoothing
@@ -37,12 +36,12 @@ class Scoring:
         # These scale only patterns, so they can be moved without factorising again.
         self._of_patterns = [part.name for part in family.kernel.pattern_parts]
         self.logs: Logs = {name: belief.centre for name, belief in self._beliefs.items()}
+        self._least = np.inf
 
     def _whiten(self, logs: Logs) -> Whitened:
         smoothing = self._family.smoothing(logs)
         shape = replace(self._family.candidate, kappa=smoothing.kappa, nu=smoothing.nu, divergent=smoothing.divergent)
-        offsets, moved = self._family.kernel.variance_ratios(smoothing)[0], Kernel(smoothing, 0).moved
-        return self._likelihood.whiten(_tables(shape), offsets, smoothing.penalty, moved)
+        return self._likelihood.whiten(_tables(shape), self._family.kernel.variance_ratios(smoothing)[0], smoothing)
 
     def _patterns(self, logs: Logs) -> Array:
         return self._family.kernel.variance_ratios(self._family.smoothing(logs))[1]
@@ -103,6 +102,8 @@ class Scoring:
     @property
     def deviance(self) -> float:
         """At the best parameters, with the price of each optional part that is still among them."""
+        if not np.isfinite(self._least):
+            return np.inf
         optional = sum(part.is_optional and part.name in self.logs for part in self._family.parts)
         return self._likelihood.deviance(self._white, self._patterns(self.logs)) + _EVIDENCE * optional
 

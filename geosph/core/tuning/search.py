@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -44,51 +45,74 @@ class Scope:
     elevation: int | None = None  # the covariate that may enter the distance
 
 
+class Search:
+    """The families of penalties that suit the network of `samples`."""
+
+    def __init__(self, samples: Sequence[Sample], scope: Scope) -> None:
+        self._samples, self._scope = samples, scope
+        self._fullest = max((network for network, _ in samples), key=len)
+        points, self._spacing = unit_vectors(self._fullest.lat, self._fullest.lon), network_spacing(samples)
+        self.twins, self._weight = twin_distance(points), float(np.median(self._fullest.weights))
+        ceiling = max(scope.lowest, min(scope.highest, degree_for_spacing(self._spacing)))
+        self.ceiling = ceiling if scope.degree is None else scope.degree
+        self._radius = max(float(np.sqrt(points.var(axis=0).sum())), self._spacing / 2, 1e-7)
+        self._wind = self._fullest.north is not None
+
+    def untuned(self) -> Smoothing:
+        scope, nu = self._scope, 2.0 if self._wind else 1.5
+        shape: dict[str, Any] = {"kappa": 1 / self._radius, "nu": nu, "closed_form": True} if scope.closed_form else {}
+        untuned = Smoothing(
+            penalty=_UNTUNED_PENALTY * self._weight, degree=self.ceiling, centred=scope.centred, **shape
+        )
+        return untuned.for_wind() if self._wind else untuned
+
+    def families(self, samples: Sequence[Sample] | None = None) -> list[tuple[Family, float]]:
+        """Each with what it must gain in deviance: the usual one, and perhaps one with height."""
+        scope, wide = self._scope, self._radius > _NARROWEST
+        candidate = Smoothing(
+            penalty=1,
+            zonal=1,
+            terrain=float(scope.terrain and wide),
+            slopes=unit_slopes(samples or self._samples),
+            degree=self.ceiling,
+            coast=float(scope.coast and wide and self.ceiling >= 2 * SLOPE_DEGREE),
+            closed_form=scope.closed_form,
+            centred=scope.centred,
+            divergent=(1, 4, 2) if self._wind else None,
+        )
+        family = Family(candidate, self.ceiling, min(self._spacing, 1), self._radius, self._weight)
+        if scope.elevation is None or scope.degree is not None or len(self._fullest) > _MOST_WITH_HEIGHT:
+            return [(family, 0)]
+        with_height = replace(candidate, closed_form=True, slopes=(), coast=0.0, height=(scope.elevation, 1.0))
+        return [(family, 0), (replace(family, candidate=with_height), _FOR_LOSING_HARMONICS * (not scope.closed_form))]
+
+    def finished(self, smoothing: Smoothing) -> Smoothing:
+        """With the distance of twins, and the least degree that it needs."""
+        smoothing = replace(smoothing, twin_km=float(f"{self.twins * EARTH_RADIUS_KM:.2g}"))
+        if self._scope.degree is not None or smoothing.closed_form:
+            return smoothing
+        return replace(smoothing, degree=max(self._scope.lowest, needed_degree(smoothing, self.ceiling, self._weight)))
+
+
 def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper: Mapper = map) -> Smoothing:
     """The penalty for slices such as `samples`.
 
     Tuning treats every station as noisy, so it does not depend on the exact set. With `reject`, it is
     repeated without the gross errors that the first result finds. `mapper` may run work in parallel.
     """
-    fullest = max((network for network, _ in samples), key=len)
-    points, spacing = unit_vectors(fullest.lat, fullest.lon), network_spacing(samples)
-    twins, weight = twin_distance(points), float(np.median(fullest.weights))
-    ceiling = max(scope.lowest, min(scope.highest, degree_for_spacing(spacing)))
-    ceiling = ceiling if scope.degree is None else scope.degree
-    radius = max(float(np.sqrt(points.var(axis=0).sum())), spacing / 2, 1e-7)
-    wind = fullest.north is not None
-    samples = [sample for sample in (_one_per_place(s, twins) for s in samples) if _is_informative(sample)]
-    if not samples or not ceiling:
-        shape = {"kappa": 1 / radius, "nu": 2.0 if wind else 1.5, "closed_form": True} if scope.closed_form else {}
-        untuned = Smoothing(penalty=_UNTUNED_PENALTY * weight, degree=ceiling, centred=scope.centred, **shape)  # type: ignore[arg-type]
-        return untuned.for_wind() if wind else untuned
-
-    wide = radius > _NARROWEST
-    candidate = Smoothing(
-        penalty=1,
-        zonal=1,
-        terrain=float(scope.terrain and wide),
-        slopes=unit_slopes(samples),
-        degree=ceiling,
-        coast=float(scope.coast and wide and ceiling >= 2 * SLOPE_DEGREE),
-        closed_form=scope.closed_form,
-        centred=scope.centred,
-        divergent=(1, 4, 2) if wind else None,
-    )
-    family = Family(candidate, ceiling, min(spacing, 1), radius, weight)
+    search = Search(samples, scope)
+    samples = [sample for sample in (_one_per_place(s, search.twins) for s in samples) if _is_informative(sample)]
+    if not samples or not search.ceiling:
+        return search.untuned()
+    (family, _), *rivals = search.families(samples)
     scoring, kept = _most_likely(samples, family, reject, mapper)
-    if scope.elevation is not None and scope.degree is None and len(fullest) <= _MOST_WITH_HEIGHT:
-        flat = replace(candidate, closed_form=True, slopes=(), coast=0.0)
-        with_height = replace(family, candidate=replace(flat, height=(scope.elevation, 1.0)))
-        rival = Scoring(with_height, mapper)
-        rival.run(_likelihood(samples, _features_of(samples, kernel_for(flat, ceiling)), kept), tolerance=1.0)
-        if rival.deviance < scoring.deviance - _FOR_LOSING_HARMONICS * (not scope.closed_form):
-            scoring, family = rival, with_height
+    for other, price in rivals:
+        rival, flat = Scoring(other, mapper), kernel_for(replace(other.candidate, height=None), search.ceiling)
+        rival.run(_likelihood(samples, features_of(samples, flat), kept), tolerance=1.0)
+        if rival.deviance < scoring.deviance - price:
+            scoring, family = rival, other
     # Four digits hide the rounding differences between one BLAS setting and another.
-    smoothing = replace(family.smoothing(scoring.logs, digits=4), twin_km=float(f"{twins * EARTH_RADIUS_KM:.2g}"))
-    if scope.degree is not None or smoothing.closed_form:
-        return smoothing
-    return replace(smoothing, degree=max(scope.lowest, needed_degree(smoothing, ceiling, weight)))
+    return search.finished(family.smoothing(scoring.logs, digits=4))
 
 
 def unit_slopes(samples: Sequence[Sample]) -> tuple[tuple[float, float], ...]:
@@ -106,7 +130,7 @@ def _most_likely(
     samples: Sequence[Sample], family: Family, reject: bool, mapper: Mapper
 ) -> tuple[Scoring, list[Array]]:
     """With the reports of each sample that are no gross errors."""
-    scoring, features = Scoring(family, mapper), _features_of(samples, family.kernel)
+    scoring, features = Scoring(family, mapper), features_of(samples, family.kernel)
 
     def screened(i: int) -> Array:
         network, values = samples[i]
@@ -125,7 +149,7 @@ def _most_likely(
     return scoring, kept
 
 
-def _features_of(samples: Sequence[Sample], kernel: Kernel) -> list[Features]:
+def features_of(samples: Sequence[Sample], kernel: Kernel) -> list[Features]:
     """From one transform for all slices."""
     networks = [network for network, _ in samples]
     if kernel.smoothing.divergent:

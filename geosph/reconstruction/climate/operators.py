@@ -44,11 +44,14 @@ def is_fitted(status: xr.Variable) -> xr.Variable:
 
 
 def has_reports(source: Field) -> Array:
-    """For each time, whether any of its slices has enough. This runs no fit, but it reads lazy reports."""
+    """For each time, whether any of its slices has enough.
+
+    This reads lazy reports, but runs a fit only if its slices borrow.
+    """
 
     def by_count(fit: Fit) -> Field:
         status, observed = fit.reports["status"], fit.reports["observed"]
-        if status.chunks:
+        if status.chunks and not fit.borrowed_from:
             count = observed.count([dim for dim in observed.dims if dim not in status.dims]).variable.compute()
             is_few = (count < fit.method.fewest_reports(0)).set_dims(dict(status.sizes))
             status = status.copy(data=np.where(is_few, Status.TOO_FEW_REPORTS, Status.OK))

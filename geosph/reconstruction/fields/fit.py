@@ -15,6 +15,7 @@ from geosph.quantity import Quantity
 from geosph.reconstruction.fields.residual_series import learn_persistence
 from geosph.reconstruction.parts import Part
 from geosph.reconstruction.terms.persistence import Memory, Persistence
+from geosph.reconstruction.terms.sites import Sites
 from geosph.reconstruction.terms.term import Term
 from geosph.transformations import Link
 
@@ -54,6 +55,10 @@ class Fit(Part, kind="fit"):
     @property
     def outside_record(self) -> str | None:
         return next(filter(None, (term.outside_record for term in self.terms)), None)
+
+    @property
+    def borrowed_from(self) -> Sites | None:
+        return next(filter(None, (term.borrowed_from for term in self.terms)), None)
 
     @property
     def has_given_terms(self) -> bool:

@@ -144,7 +144,10 @@ class Fitted(Field, kind="fitted"):
         if not (isinstance(distance_km, int | float | np.number) and distance_km > 0):
             raise GeosphError(f"max_distance_km must be a positive number, not {distance_km!r}.")
         chord = 2 * np.sin(min(distance_km / EARTH_RADIUS_KM, np.pi) / 2) * (1 + 1e-12)
-        inputs = {name: self.fit.reports[name].variable for name in ("lat", "lon", "fitted", "rejected")}
+        reports, sites = self.fit.reports.variables, self.fit.borrowed_from
+        kept = sites.used if sites else np.isfinite(Formula.of(reports["fitted"])) & ~Formula.of(reports["rejected"])
+        lat, lon = (sites.lat, sites.lon) if sites else (reports["lat"], reports["lon"])
+        inputs: dict[str, Any] = {"lat": lat, "lon": lon, "kept": kept}
         return by_slices(partial(_near_stations, target, chord), self.slices.variable, inputs, target.sizes)
 
     def _query(self, request: Request) -> Query:
@@ -193,7 +196,7 @@ def _spread_over(target: Target, values: Formula) -> Formula:
 def _near_stations(target: Target, chord: float, arrays: Arrays) -> Array:
     """1 within the chord of a station whose report was kept, and 0 elsewhere."""
     lat, lon = arrays["lat"], arrays["lon"]
-    kept: Any = (np.isfinite(arrays["fitted"]) & ~arrays["rejected"]).reshape(len(lat), -1, lat.shape[1]).any(axis=1)
+    kept: Any = arrays["kept"].reshape(len(lat), -1, lat.shape[1]).any(axis=1)
     near = np.empty((len(kept), target.size))
     for run in runs_alike(len(kept), kept, lat, lon):
         tree = KDTree(unit_vectors(lat[run.start], lon[run.start])[kept[run.start]])

@@ -12,7 +12,7 @@ import xarray as xr
 from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
-from geosph.core.persistence import Timeline, learn_shares, unknown_shares
+from geosph.core.persistence import CONSTANT, NEW, Timeline, exponential_shares, learn_shares, unknown_shares
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.subnetworks import choose_subnetworks, gross_errors, leave_one_out_scores, without_outliers
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude, unit_vectors
@@ -31,6 +31,8 @@ _FEWEST_STATIONS, _MOST_LEVELS, _SURVEYED_TIMES = 6, 3, 48
 # So many subnetworks of each kind are taken, times the slices of each; but no more than the most.
 _SLICES_IN_ALL, _MOST_SUBNETWORKS = 3000, 6
 _SAME_SITE_KM = 50.0
+# Near reports, the error of a fit that borrows lasts for about so many slices.
+_NEAR_MEMORY = 2.0
 # For a fit with no penalty, whose errors are all of the stations' noise.
 _STAND_IN = Smoothing(penalty=0.01, degree=60)
 
@@ -140,6 +142,20 @@ def _pooled(found: list[tuple[Array, Array, Array]], timeline: Timeline, may_las
 
 
 def learn_persistence(terms: Sequence[Term], link: Link, reports: xr.Dataset) -> Persistence:
+    """Where slices borrow, no error is new: it lasts until the next report, and far from any as the field does."""
+    learned = _from_residuals(terms, link, reports)
+    if not (memory := max(term.memory_in_slices for term in terms)):
+        return learned
+    timeline, shares = learned.timeline, learned.shares.values.copy()
+    if not learned.is_learned:
+        shares[:, CONSTANT] = 0
+    for own, slices in zip(shares, (min(memory, _NEAR_MEMORY), memory), strict=True):
+        new, own[NEW] = own[NEW], 0
+        own += new * exponential_shares(timeline, slices)
+    return Persistence.of(timeline, shares, learned.near_variance if learned.is_learned else 0.5, learned.levels, True)
+
+
+def _from_residuals(terms: Sequence[Term], link: Link, reports: xr.Dataset) -> Persistence:
     status, timeline = reports["status"], _timeline(reports["status"])
     times, dim = len(timeline.positions), time_dim(status)
     levels = max(status.size // times, 1)

@@ -29,7 +29,7 @@ def _amounts(fit: Fit) -> Formula:
 
 def any_wet(fit: Fit) -> Any:
     """0 for a slice in which no station is wet. Terms that are fitted apart do not cancel there by themselves."""
-    if not has_showers(fit) or fit.has_given_terms:
+    if not has_showers(fit) or fit.has_given_terms or fit.borrowed_from:
         return 1
     return _amounts(fit).sum(["station"]) > 0
 

@@ -33,7 +33,7 @@ def variance_share(reports: xr.Dataset, root: Formula) -> Formula:
         size = _up_to(mean(column("observed") - predicted**2) / (mean(residual**2) + 1e-200), _LARGEST_FACTOR)
     spread = mean((predicted - mean(predicted)) ** 2) ** 0.5 + 1e-100
     usual = np.maximum(mean(_up_to(predicted / spread, 1)), 1 / count)
-    return _up_to(root / spread, 1) * size / usual
+    return Formula.of(_up_to(root / spread, 1) * size / usual).where(column("used").sum(["station"]) > 0, 1)
 
 
 def _up_to(values: Formula, most: float) -> Any:

@@ -120,6 +120,18 @@ class Scaled(Wrapping, kind="scaled"):
     def fitted_to(self) -> Any:
         return self.inner.fitted_to
 
+    @property
+    def borrowed_from(self) -> Any:
+        return self.inner.borrowed_from
+
+    @property
+    def memory_in_slices(self) -> float:
+        return self.inner.memory_in_slices
+
+    @property
+    def notes(self) -> dict[str, str]:
+        return self.inner.notes
+
     def taken_from(self, reports: Formula, query: Query, stations: Any) -> Formula:
         return reports / self._scale(query)
 

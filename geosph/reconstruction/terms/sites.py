@@ -44,7 +44,9 @@ class Noise(Part, kind="noise"):
 def _median_weight(arrays: Arrays) -> Array:
     rows = zip(arrays["weight"], arrays["used"], strict=True)
     reported = (np.broadcast_to(weights, used.shape)[used & (weights > 0)] for weights, used in rows)
-    return np.array([np.median(weights) if len(weights) else 1.0 for weights in reported])
+    everyone = arrays["weight"][arrays["weight"] > 0]
+    usual = np.median(everyone) if len(everyone) else 1.0  # for a slice that has only the reports of others
+    return np.array([np.median(weights) if len(weights) else usual for weights in reported])
 
 
 @dataclass(frozen=True, eq=False)

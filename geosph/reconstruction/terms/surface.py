@@ -111,10 +111,7 @@ class Surface(Term, kind="surface"):
         return Variance(variance, sources)
 
     def noise_variance(self, query: Query) -> Formula:
-        smoothing, sites = self.method.smoothing, self.sites
-        work = partial(synthesis.beside_exact, (smoothing and smoothing.twin_km) or _SAME_PLACE_KM, query.target)
-        inputs = {"lat": sites.lat, "lon": sites.lon, "exact": sites.exact}
-        return self.noise.typical_variance(sites.used) * by_slices(work, self.number, inputs, query.target.sizes)
+        return self.noise.typical_variance(self.sites.used) * share_of_noise(self.method, self.sites, self.noise, query)
 
     def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Term:
         sizes, slices = self._sizes_of_errors(), {"member": count, **self.number.sizes}
@@ -185,6 +182,13 @@ class Surface(Term, kind="surface"):
             sizes |= {name: {"station": self.sites.used.sizes["station"]} for name in synthesis.BY_SITE}
             sizes |= {"trend": {"trend_term": 1 + count}, "waves": {"wave": 2 * WAVES}}
         return sizes
+
+
+def share_of_noise(method: Method, sites: Sites, noise: Noise, query: Query) -> Formula:
+    """That a report on the target has: none at an exact station."""
+    radius_km = (method.smoothing and method.smoothing.twin_km) or _SAME_PLACE_KM
+    inputs = {"lat": sites.lat, "lon": sites.lon, "exact": sites.exact}
+    return by_slices(partial(synthesis.beside_exact, radius_km, query.target), noise.level, inputs, query.target.sizes)
 
 
 class WindSurface(Surface, kind="wind"):

@@ -90,6 +90,16 @@ class Term(Part, ABC):
         return None
 
     @property
+    def borrowed_from(self) -> Sites | None:
+        """The sites of the reports that a slice draws on, if those of other slices are among them."""
+        return None
+
+    @property
+    def memory_in_slices(self) -> float:
+        """The time scale of its covariance, or 0."""
+        return 0
+
+    @property
     def history(self) -> xr.Dataset | None:
         """What was learned of the stations for it."""
         return None

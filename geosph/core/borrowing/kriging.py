@@ -1,0 +1,193 @@
+"""The field at a patch of sites, from a few hundred reports around it in space and time.
+
+    cov(x at s, y at t) = (k(x, y) + level) × exp(−|s − t| / T) + patterns(x) · patterns(y)
+
+The patterns and the trend last. Only if something is `expected` of the field, by a history or a background, do they
+fade too, so that far from any report it returns to that. A share of a site's noise is its own weather, and fades as the
+field does. It enters the estimates at that site, so that a station's gaps are filled with it.
+"""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from geosph.caching import cached_property
+from geosph.core.borrowing.window import Reports
+from geosph.core.compiling import compiled
+from geosph.core.covariance.kernel import Features, Kernel
+from geosph.core.covariance.pairs import Tables, covariances
+from geosph.core.linalg import cholesky, invert_from_factor, pseudo_inverse
+from geosph.core.screening.rounds import wild_values
+from geosph.core.screening.verdict import judge
+from geosph.core.sphere import Array
+
+# Where a field is expected, each covariate's slope has this deviation for one deviation of the covariate.
+_SLOPE = 0.5
+
+
+@dataclass(frozen=True)
+class Sites:
+    """One row for each site, or for each component of one: `row` numbers those, and `component` is 0 for a scalar."""
+
+    features: Features
+    component: Array
+    row: Array
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, which: Any) -> Any:
+        return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    @staticmethod
+    def labels(sites: Array, components: int) -> tuple[Array, Array]:
+        component = np.repeat(np.arange(components), len(sites))
+        return component, components * np.tile(sites, components) + component
+
+
+@dataclass(frozen=True)
+class Given(Sites):
+    """The same for reports."""
+
+    time: Array
+    noise: Array
+    values: Array
+
+    @classmethod
+    def of(cls, reports: Reports, features: Features, noise: Array) -> "Given":
+        components = len(reports.values)
+        labels = cls.labels(reports.site, components)
+        return cls(features, *labels, np.tile(reports.time, components), noise, reports.values.ravel())
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        return np.unique(self.time, return_inverse=True)
+
+    def among(
+        self, tables: Tables, carriers: Array, time: tuple[float, float, float], noise: Array, onto: Array | None = None
+    ) -> Array:
+        """The lower triangle of their covariance with this noise. What fades with the field may be added `onto`."""
+        matrix, (times, number) = covariances(tables, carriers, carriers, onto=onto, lower=True), self._moments
+        fading = np.exp(-np.abs(times[:, None] - times) / time[0])
+        _fade(matrix, fading, number, self.component, self.row, noise, time[1], time[2])
+        return matrix
+
+
+@compiled
+def _fade(
+    matrix: Array, fading: Array, number: Array, component: Array, row: Array, noise: Array, level: float, share: float
+) -> None:
+    for i in range(len(matrix)):
+        for j in range(i):
+            of_site = share * noise[i] * (row[i] == row[j])
+            matrix[i, j] = (matrix[i, j] + level * (component[i] == component[j]) + of_site) * fading[
+                number[i], number[j]
+            ]
+        matrix[i, i] = (matrix[i, i] + level) * (1 + 1e-11) + noise[i]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`mean` and `variance` are (time, site), and the rest by report. Variances are for a kernel of variance 1."""
+
+    mean: Array
+    variance: Array
+    is_gross: Array
+    residual: Array
+    certainty: Array
+
+    @property
+    def squares(self) -> Array:
+        """Their mean is the field's variance."""
+        return (self.residual**2 * self.certainty)[~self.is_gross]
+
+
+class _Precision:
+    """Q of the reports, in the form that the screening takes."""
+
+    centred = True  # no report's scale is narrowed for lying far from the others
+
+    def __init__(self, inverse: Array, trend: Array) -> None:
+        self.inverse, weighted = inverse, inverse @ trend
+        moments = trend.T @ weighted
+        self.of_trend = pseudo_inverse(moments) if len(moments) > 1 else 1 / moments
+        self.gain = weighted @ self.of_trend
+        self._matrix = inverse - self.gain @ weighted.T
+        self.diagonal = self._matrix.diagonal()
+
+    def times(self, vector: Array) -> Array:
+        return self._matrix @ vector
+
+    def rows(self, which: Array, columns: Array | slice = slice(None)) -> Array:
+        return self._matrix[which][:, columns]
+
+    def blocks(self, groups: Array) -> Array:
+        return self._matrix[groups[:, :, None], groups[:, None]]
+
+
+class Kriging:
+    def __init__(self, kernel: Kernel, *, expected: bool, threshold: float | None) -> None:
+        assert kernel.smoothing.time
+        self._kernel, self._time = kernel, kernel.smoothing.time
+        self._expected, self._threshold = expected, threshold
+
+    def __call__(self, given: Given, wanted: Sites, times: Array) -> Estimate:
+        is_gross, (residual, certainty) = np.zeros(len(given), bool), np.zeros((2, len(given)))
+        if self._threshold and len(given):
+            is_gross = wild_values(given.values)
+        estimate = self._estimate(given[~is_gross] if is_gross.any() else given, wanted, times, self._threshold)
+        residual[~is_gross], certainty[~is_gross] = estimate.residual, estimate.certainty
+        is_gross[~is_gross] = estimate.is_gross
+        if estimate.is_gross.any():
+            estimate = self._estimate(given[~is_gross], wanted, times, None)
+        return Estimate(estimate.mean, estimate.variance, is_gross, residual, certainty)
+
+    def _with_trend(self, given: Features, wanted: Features) -> tuple[Features, Features]:
+        """Covariates are standardised over these reports. What is expected has no free trend, but further patterns."""
+        first = int(self._kernel.has_constant)
+        columns = (given if len(given) else wanted).trend[:, first:]
+        spread = columns.std(axis=0)
+        centre, spread = columns.mean(axis=0), np.where(spread > 1e-9, spread, np.inf)
+
+        def changed(own: Features) -> Features:
+            slopes = (own.trend[:, first:] - centre) / spread
+            if self._expected:
+                return Features(own.carriers, np.hstack([own.patterns, _SLOPE * slopes]), own.trend[:, :0])
+            return replace(own, trend=np.hstack([own.trend[:, :first], slopes]))
+
+        return changed(given), changed(wanted)
+
+    def _estimate(self, given: Given, wanted: Sites, times: Array, threshold: float | None) -> Estimate:
+        (known, there), tables = self._with_trend(given.features, wanted.features), self._kernel.tables
+        scale, level, share = self._time
+        prior = np.tile(self._kernel.variance(there) + level, (len(times), 1))
+        if not len(given):
+            return Estimate(0 * prior, prior, np.zeros(0, bool), np.empty(0), np.empty(0))
+        among, toward = known.patterns @ known.patterns.T.copy(), there.patterns @ known.patterns.T
+        fading = covariances(tables, there.carriers, known.carriers) + level * (
+            wanted.component[:, None] == given.component
+        )
+        if self._expected:
+            among, fading, toward = (
+                given.among(tables, known.carriers, self._time, given.noise, among),
+                fading + toward,
+                0 * toward,
+            )
+        else:
+            among += given.among(tables, known.carriers, self._time, given.noise)
+        precision = _Precision(invert_from_factor(cholesky(among)), known.trend)
+
+        # About a typical value, a large constant costs no digits.
+        usual = float(given.values.mean()) if self._kernel.has_constant and not self._expected else 0.0
+        values = given.values - usual
+        verdict = judge(precision, known.points, values, None, threshold)  # type: ignore[arg-type]
+        left, alpha = np.exp(-np.abs(given.time - times[:, None]) / scale), precision.times(values)
+        toward = toward + fading * left[:, None]
+        of_sites = (left * (share * given.noise * alpha)) @ (given.row[:, None] == wanted.row)
+        mean = usual + toward @ alpha + there.trend @ (values @ precision.gain) + of_sites
+        pulls = (toward.reshape(-1, len(given)) @ precision.inverse).reshape(toward.shape)
+        unmet = there.trend - pulls @ known.trend
+        variance = prior - np.einsum("tsr,tsr->ts", pulls, toward) + (unmet @ precision.of_trend * unmet).sum(axis=-1)
+        certainty = np.maximum(verdict.residuals.diagonal, 0)
+        return Estimate(mean, np.maximum(variance, 1e-12 * prior), verdict.gross, verdict.residuals.errors(), certainty)

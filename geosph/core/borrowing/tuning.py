@@ -1,0 +1,175 @@
+"""The covariance in space and in time together, by the likelihood of small sets of reports that lie close in both."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import expit
+
+from geosph.core.borrowing.kriging import Given, Kriging
+from geosph.core.borrowing.window import MOST_LAG, Reports, Surroundings, Window
+from geosph.core.covariance.kernel import Kernel
+from geosph.core.covariance.kinds import kernel_for
+from geosph.core.covariance.pairs import Tables
+from geosph.core.covariance.parts import Belief
+from geosph.core.covariance.prior import Smoothing
+from geosph.core.linalg import cholesky, solve_factor
+from geosph.core.screening.rounds import THRESHOLD, wild_values
+from geosph.core.slices import spread_slices
+from geosph.core.sphere import Array
+from geosph.core.systems.neighbours import coarse_to_fine
+from geosph.core.tuning.likelihood import Likelihood, Whitened, columns_of
+from geosph.core.tuning.parameters import Family
+from geosph.core.tuning.scoring import Mapper, Scoring
+from geosph.core.tuning.search import features_of
+
+# A window, and the number of the slice in its middle.
+Centred = tuple[Window, int]
+
+_SETS, _SET_SIZE, _SITES_A_SET = 16, 128, 28
+_FEWEST_REPORTS = 12
+# The time scale is first taken for so many steps.
+_FIRST_SCALE = 8.0
+# What changes between a site's reports looks like white noise to the likelihood, but is not white at the shorter lags
+# that a gap has. So the white share is raised to this power, which leaves one near 1 as it is.
+_OF_WHITE = 2.5
+
+
+@dataclass(frozen=True)
+class InTime(Family):
+    """With a time scale, unless that is `given`, and the variance of a slice's level. Slices are `step` apart.
+
+    Where the `space_is_given`, the candidate is kept as it is in all else.
+    """
+
+    step: float = 1.0
+    given: float | None = None
+    sites_repeat: bool = True
+    space_is_given: bool = False
+
+    @classmethod
+    def of(cls, family: Family, step: float, given: float | None, sites_repeat: bool) -> "InTime":
+        return cls(
+            family.candidate, family.degree, family.spacing, family.radius, family.weight, step, given, sites_repeat
+        )
+
+    def beliefs(self) -> dict[str, Belief]:
+        beliefs = {} if self.space_is_given else super().beliefs()
+        if self.given is None:
+            beliefs["time scale"] = Belief(np.log(_FIRST_SCALE), 0.05, np.log(0.1), np.log(3000))
+        if self.sites_repeat:
+            beliefs["lingering"] = Belief(-0.5, 0.1, -6, 4)
+        # A centred field has its level in its spectrum.
+        return beliefs | ({} if self.candidate.centred else {"level": Belief(-1.0, 0.1, -8, 8)})
+
+    def smoothing(self, logs: dict[str, float], digits: int = 17) -> Smoothing:
+        """Rounded, it is the final one."""
+        is_final = digits < 17
+        scale = self.given or float(f"{self.step * np.exp(logs['time scale']):.{digits}g}")
+        level = float(f"{np.exp(logs.get('level', -np.inf)):.{digits}g}")
+        white = expit(-logs.get("lingering", -np.inf)) ** (_OF_WHITE if is_final else 1)
+        lingering = float(f"{1 - white:.{digits}g}")
+        return replace(
+            self.candidate if self.space_is_given else super().smoothing(logs, digits), time=(scale, level, lingering)
+        )
+
+
+class _Likelihood(Likelihood):
+    """Each set has a variance and a trend of its own, and is taken to be independent of the rest."""
+
+    def __init__(self, sets: Sequence[Given], covariates: Sequence[Array], penalty: float) -> None:
+        self._sets, self._all_covariates, self._penalty = sets, covariates, penalty
+        self._all_columns = [columns_of(own.features, own.values) for own in sets]
+        self._free, self._counts = sets[0].features.trend.shape[1], np.array([len(own) for own in sets])
+        self._runs = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._counts]))]
+
+    def whiten(self, tables: Tables, offset_variances: Array, smoothing: Smoothing) -> Whitened:
+        assert smoothing.time
+        moved, logs, columns = Kernel(smoothing, 0).moved, [], []
+        for own, covariates, own_columns in zip(self._sets, self._all_covariates, self._all_columns, strict=True):
+            carriers = own.features.carriers.copy()
+            carriers[:, :3] = moved(carriers[:, :3], covariates)
+            if not tables.directed:
+                carriers[:, 3:] *= np.sqrt(offset_variances)
+            matrix = own.among(tables, carriers, smoothing.time, own.noise * smoothing.penalty / self._penalty)
+            matrix.reshape(-1)[:: len(own) + 1] += 1e-8 * (1 + smoothing.time[1])
+            factor = cholesky(matrix)
+            logs.append(2 * np.log(factor.diagonal()))
+            columns.append(solve_factor(factor, own_columns))
+        return Whitened(np.concatenate(logs), np.vstack(columns), np.array([own.T @ own for own in columns]))
+
+
+def _sets_in(window: Window, centre: int, count: int, step: float) -> list[Reports]:
+    """Patches such as a fit will solve; and, of a large network, one set that is spread over all of it."""
+    reports = window.around(range(centre, centre + 1), MOST_LAG)
+    if len(reports) < _FEWEST_REPORTS:
+        return []
+    size, sites = _SET_SIZE // window.components, reports.sites(window.points, max(200, 8 * int(reports.is_own.sum())))
+    points, surroundings = window.points[sites], Surroundings(window.points, reports, 4 * _FIRST_SCALE * step, size)
+    if len(sites) <= 2 * _SITES_A_SET:
+        return [reports[surroundings.of(points)]]
+    spread = sites[coarse_to_fine(points)[: size // 2]]
+    sets = [reports[np.flatnonzero(np.isin(reports.site, spread))[:size]]]
+    for middle in points[spread_slices(len(sites), count - 1)]:
+        sets.append(reports[surroundings.of(points[np.argsort(-(points @ middle), kind="stable")[:_SITES_A_SET]])])
+    return sets
+
+
+class Evidence:
+    """The sets that the tuning looks at."""
+
+    def __init__(self, windows: Sequence[Centred], step: float) -> None:
+        count = max(2, _SETS // len(windows))
+        self._sets = [(window, own) for window, centre in windows for own in _sets_in(window, centre, count, step)]
+        self._sets = [self._sets[i] for i in np.sort(spread_slices(len(self._sets), _SETS))]
+        self._networks = [window.network[window.of_components(own.site)] for window, own in self._sets]
+        self.sites_repeat = any(len(np.unique(own.site)) < 0.9 * len(own) for _, own in self._sets)
+        self._kept = [np.ones(own.values.size, bool) for _, own in self._sets]
+
+    def _given(self, smoothing: Smoothing) -> list[Given]:
+        """Without what was left out."""
+        kernel, networks = kernel_for(smoothing, smoothing.degree or 0), self._networks
+        features = features_of([(network, np.empty(0)) for network in networks], kernel) if networks else []
+        sets = zip(self._sets, networks, features, self._kept, strict=True)
+        return [Given.of(own, f, smoothing.penalty / network.weights)[kept] for (_, own), network, f, kept in sets]
+
+    def without_wild_values(self) -> None:
+        self._kept = [~wild_values(own.values.ravel()) for _, own in self._sets]
+
+    def judged(self, smoothing: Smoothing, *, expected: bool, reject: bool) -> float:
+        """The field's usual variance. With `reject`, gross errors are left out from now on."""
+        kernel = kernel_for(smoothing, smoothing.degree or 0)
+        kriging, variances = Kriging(kernel, expected=expected, threshold=THRESHOLD if reject else None), []
+        for kept, given in zip(self._kept, self._given(smoothing), strict=True):
+            estimate = kriging(given, given[:1], np.zeros(1))
+            kept[kept] = ~estimate.is_gross
+            variances.append(estimate.squares.mean())
+        return float(np.mean(variances or 0))
+
+    def likelihood(self, candidate: Smoothing) -> Likelihood | None:
+        """None if no set has anything to tell."""
+        flat = replace(candidate, height=None)
+        sets = [
+            (given, network.covariates[kept])
+            for given, network, kept in zip(self._given(flat), self._networks, self._kept, strict=True)
+            if np.ptp(given.values) > 0 and _has_full_rank(given.features.trend)
+        ]
+        return _Likelihood(*zip(*sets, strict=True), candidate.penalty) if sets else None  # type: ignore[call-arg, arg-type]
+
+
+def _has_full_rank(trend: Array) -> bool:
+    return not trend.size or bool(np.linalg.matrix_rank(trend, rtol=1e-8) == trend.shape[1])
+
+
+def most_likely(family: InTime, evidence: Evidence, *, expected: bool, reject: bool, mapper: Mapper) -> Scoring:
+    scoring = Scoring(family, mapper)
+    for is_last in (False, True)[not reject :]:
+        if (likelihood := evidence.likelihood(family.candidate)) is None or not scoring.logs:
+            return scoring
+        scoring.run(likelihood, tolerance=1.5 if is_last else 5.0)
+        if not is_last:
+            evidence.judged(family.smoothing(scoring.logs), expected=expected, reject=True)
+    if not family.space_is_given:
+        scoring.prune()
+    return scoring

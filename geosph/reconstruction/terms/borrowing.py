@@ -1,0 +1,75 @@
+"""The surface of a fit with a time scale."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from geosph.core.solvers.method import Method
+from geosph.reconstruction.formulas import Formula
+from geosph.reconstruction.places.requests import Request
+from geosph.reconstruction.terms.sites import Noise, Sites
+from geosph.reconstruction.terms.surface import share_of_noise
+from geosph.reconstruction.terms.term import Query, Wrapping
+from geosph.reconstruction.terms.variance import Variance
+
+
+@dataclass(frozen=True, eq=False)
+class Borrowing(Wrapping, kind="borrowing"):
+    """The inner term goes through estimates at the `sites` of a slice and of the slices around it.
+
+    `reported` and `noise` are those of the slice's own reports. Slices are usually `step` apart: in days if they are
+    `dated`, as the time scale is.
+    """
+
+    method: Method
+    sites: Sites
+    reported: Sites
+    noise: Noise
+    step: float
+    dated: bool
+
+    @property
+    def _scale(self) -> float:
+        assert self.method.kernel.smoothing.time
+        return self.method.kernel.smoothing.time[0]
+
+    @property
+    def is_polynomial(self) -> bool:
+        return self.inner.is_polynomial
+
+    @property
+    def has_potentials(self) -> bool:
+        return self.inner.has_potentials
+
+    @property
+    def fitted_to(self) -> tuple[Method, Sites, Noise]:
+        return self.method, self.reported, self.noise
+
+    @property
+    def borrowed_from(self) -> Sites:
+        return self.sites
+
+    @property
+    def memory_in_slices(self) -> float:
+        return self._scale / self.step
+
+    @property
+    def notes(self) -> dict[str, str]:
+        size, unit = (24 * self._scale, "hours") if self._scale < 2 else (self._scale, "days")
+        return {"time_scale": f"{size:.3g} {unit}" if self.dated else f"{self._scale:.3g}"}
+
+    def values(self, query: Query) -> Any:
+        return self.inner.values(query)
+
+    def harmonics(self, request: Request) -> Formula | None:
+        return self.inner.harmonics(request)
+
+    def variance(self, query: Query) -> Variance:
+        return self.inner.variance(query)
+
+    def mean_variance(self, query: Query, weights: Formula) -> Variance:
+        return self.inner.mean_variance(query, weights)
+
+    def noise_variance(self, query: Query) -> Formula:
+        return self.noise.typical_variance(self.reported.used) * share_of_noise(
+            self.method, self.reported, self.noise, query
+        )
