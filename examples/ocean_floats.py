@@ -5,6 +5,7 @@ Usage: python examples/ocean_floats.py
 
 import warnings
 
+import cartopy.crs as ccrs
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -34,11 +35,13 @@ with warnings.catch_warnings(action="ignore", category=geosph.GeosphWarning):  #
     fits = {"on its own": geosph.fit(floats, "temperature").isel(time=20).compute()}
 fits["with a time scale"] = geosph.fit(floats, "temperature", time_scale="auto").isel(time=20).compute()
 
-figure = plt.figure(figsize=(11, 4.4), layout="constrained")
-for (name, fitted), half in zip(fits.items(), figure.subfigures(1, 2), strict=True):
+figure, axes = plt.subplots(
+    1, 2, figsize=(11, 4.4), layout="constrained", subplot_kw={"projection": ccrs.PlateCarree()}
+)
+for (name, fitted), ax in zip(fits.items(), axes, strict=True):
     grid = fitted.to_grid(0.5, region=REGION)
     truth = temperature(*(axis.values for axis in xr.broadcast(grid["lat"], grid["lon"])), 20)
     title = f"One day {name}: error {float(((grid['temperature'] - truth) ** 2).mean()) ** 0.5:.2f} K"
-    geosph.plot_map(grid, ax=half.add_subplot(), stations=fitted.stations, title=title, vmin=14, vmax=28)
+    geosph.plot_map(grid, ax=ax, stations=fitted.stations, title=title, vmin=14, vmax=28)
     print(title)
 figure.savefig("floats.png", dpi=130)

@@ -116,3 +116,10 @@ def test_only_their_makers_know_the_kinds_of_term():
     kinds = re.compile(r"geosph\.reconstruction\.terms\.\w+\.(Surface|WindSurface|Background|Normals|Scaled|Draw)$")
     knowing = {path for path in files_of(ROOT / "geosph") if any(map(kinds.match, imports_of(path)))}
     assert {path.relative_to(ROOT / "geosph").parts[0] for path in knowing if path.stem != "migration"} == {"fitting"}
+
+
+def test_a_program_that_only_loads_knows_every_kind_of_part(tmp_path):
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "geosph").rglob("*.py"))
+    code = "from geosph.reconstruction import loading, saving; print(list(saving.encoding._kinds()))"
+    known = ast.literal_eval(run(["-c", code], tmp_path))
+    assert set(re.findall(r'(?m)^class .*kind="([^"]+)"', sources)) <= set(known)

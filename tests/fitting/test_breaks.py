@@ -119,7 +119,7 @@ def test_a_break_in_rain_is_a_factor(transform):
     obs = network(months(15), noise=0.15)
     rain = (60 * np.exp(0.6 * obs.tas)).where(obs.tas > -2, 0.1 * (transform == "log"))
     rain = (rain * xr.where(from_on(obs, "s2", "1998-01"), 1.5, 1)).drop_attrs(deep=False).assign_attrs(units="mm")
-    fitted = homogenised(obs.assign(precipitation=rain), "precipitation", transform=transform)
+    fitted = homogenised(obs.assign(precipitation=rain), "precipitation", transform=transform, bounds=(0, None))
     assert (list(fitted.breaks["station"]), fitted.breaks.attrs["kind"]) == (["s2"], "factor")
     assert_allclose(fitted.breaks["size"], 1.5, rtol=0.05)
     own = fitted.stations.isel(station=2, time=slice(80))

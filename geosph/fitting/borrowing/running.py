@@ -125,4 +125,4 @@ def fit_in_time(series: Series, timed: Timed) -> tuple[xr.Dataset, Borrowing]:
     places = outputs.get("site_lat", reported.lat), outputs.get("site_lon", reported.lon)
     sites = Sites(*places, outputs["site_used"], outputs["site_exact"], covariates)
     inner = replace(surface, sites=sites, noise=Noise(noise.level, outputs["site_weight"]))
-    return reports, Borrowing(inner, method, sites, reported, noise, usual_step(timed.times), has_dates(series))
+    return reports, Borrowing(inner, method, reported, noise, usual_step(timed.times), has_dates(series))

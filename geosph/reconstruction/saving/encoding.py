@@ -4,7 +4,9 @@ Each part is an object with its `kind` and its fields. The reports keep their na
 dimensions other than the slices', are named after the term, as in `normals_surface_alpha`.
 """
 
+import pkgutil
 from dataclasses import fields
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ import xarray as xr
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.solvers.method import Method
 from geosph.quantity import Quantity
+from geosph.reconstruction import terms
 from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.parts import Part
 from geosph.reconstruction.terms.term import Term
@@ -68,6 +71,13 @@ class Encoder:
         return {"kind": "array", "name": stored, "dims": dict(zip(dims, array.dims, strict=True))}
 
 
+def _kinds() -> dict[str, Any]:
+    """A term is known once its module is imported, and a program that only loads a fit has made none."""
+    for module in pkgutil.iter_modules(terms.__path__, f"{terms.__name__}."):
+        import_module(module.name)
+    return _SETTINGS | Part.KINDS
+
+
 def decode(stored: Any, data: xr.Dataset) -> Any:
     if isinstance(stored, list):
         return tuple(decode(item, data) for item in stored)
@@ -90,6 +100,6 @@ def decode(stored: Any, data: xr.Dataset) -> Any:
             return np.array(stored["values"], int)
         case "number":
             return float(stored["text"])
-    if (make := (_SETTINGS | Part.KINDS).get(stored["kind"])) is None:
+    if (make := (_SETTINGS | Part.KINDS).get(stored["kind"]) or _kinds().get(stored["kind"])) is None:
         raise ValueError(f"it has a part {stored['kind']!r}, which needs a newer geosph")
     return make(**{name: decode(item, data) for name, item in stored.items() if name != "kind"})

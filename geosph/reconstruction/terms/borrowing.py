@@ -14,14 +14,13 @@ from geosph.reconstruction.terms.variance import Variance
 
 @dataclass(frozen=True, eq=False)
 class Borrowing(Wrapping, kind="borrowing"):
-    """The inner term goes through estimates at the `sites` of a slice and of the slices around it.
+    """The inner term goes through estimates at the sites of a slice and of the slices around it.
 
     `reported` and `noise` are those of the slice's own reports. Slices are usually `step` apart: in days if they are
     `dated`, as the time scale is.
     """
 
     method: Method
-    sites: Sites
     reported: Sites
     noise: Noise
     step: float
@@ -46,7 +45,8 @@ class Borrowing(Wrapping, kind="borrowing"):
 
     @property
     def borrowed_from(self) -> Sites:
-        return self.sites
+        assert self.inner.fitted_to
+        return self.inner.fitted_to[1]
 
     @property
     def memory_in_slices(self) -> float:

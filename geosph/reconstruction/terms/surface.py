@@ -248,6 +248,10 @@ class Draw(Wrapping, kind="draw"):
     def is_polynomial(self) -> bool:
         return self.inner.is_polynomial
 
+    @property
+    def fitted_to(self) -> tuple[Method, Sites, Noise] | None:
+        return self.inner.fitted_to
+
     def values(self, query: Query) -> Any:
         return self.inner.values(query)
 

@@ -47,6 +47,7 @@ def test_such_a_history_is_saved_and_used_again(tmp_path):
 
 
 @pytest.mark.parametrize("strays", [0, 60_000], ids=["a column each", "packed"])
+@pytest.mark.filterwarnings("ignore:A slice has typically")
 def test_reports_with_no_id_count_as_platforms(strays):
     """Each is a station of its own to the reader, which packs the table if they are very many."""
     table = land_and_sea(25, 30).to_dataframe().reset_index()
