@@ -4,7 +4,7 @@
 
 The patterns and the trend last. Only if something is `expected` of the field, by a history or a background, do they
 fade too, so that far from any report it returns to that. A share of a site's noise is its own weather, and fades as the
-field does. It enters the estimates at that site, so that a station's gaps are filled with it.
+field does. It enters the estimates at that site while it does not report, so that its gaps are filled with it.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -184,7 +184,9 @@ class Kriging:
         verdict = judge(precision, known.points, values, None, threshold)  # type: ignore[arg-type]
         left, alpha = np.exp(-np.abs(given.time - times[:, None]) / scale), precision.times(values)
         toward = toward + fading * left[:, None]
-        of_sites = (left * (share * given.noise * alpha)) @ (given.row[:, None] == wanted.row)
+        is_there = given.row[:, None] == wanted.row
+        in_a_gap = (left == 1) * 1.0 @ is_there == 0
+        of_sites = (left * (share * given.noise * alpha)) @ is_there * in_a_gap
         mean = usual + toward @ alpha + there.trend @ (values @ precision.gain) + of_sites
         pulls = (toward.reshape(-1, len(given)) @ precision.inverse).reshape(toward.shape)
         unmet = there.trend - pulls @ known.trend

@@ -88,7 +88,12 @@ def _outputs(series: Series, plan: Plan) -> dict[str, xr.Variable]:
         )
         for name, shape in graph.output_shapes(series, plan.method).items()
     }
-    wanted |= {"site_used": (of_sites, bool), "site_exact": (of_sites, bool), "site_weight": (slots, float)}
+    wanted |= {
+        "site_used": (of_sites, bool),
+        "site_exact": (of_sites, bool),
+        "site_weight": (slots, float),
+        "site_level": ({}, float),
+    }
     moving = () if plan.steady else ("lat", "lon", *(f"covariate_{k}" for k in range(len(series.covariates))))
     wanted |= {f"site_{name}": (slots, float) for name in moving}
     index, outputs = tuple(f"slice{i}" for i in range(len(series.dims))), {}
@@ -115,7 +120,7 @@ def fit_in_time(series: Series, timed: Timed) -> tuple[xr.Dataset, Borrowing]:
         warn(message)
     outputs = _outputs(series, plan_for(series, timed, frozenset(found)))
     reports, surface = assemble(series, method, {name: own.data for name, own in outputs.items()})
-    reported, noise = surface.sites, surface.noise
+    reported, noise = surface.sites, replace(surface.noise, level=outputs["site_level"])
     covariates = {
         name: xr.Variable(own.dims, own.data, given.attrs)
         if (own := outputs.get(f"site_covariate_{k}")) is not None
@@ -124,5 +129,5 @@ def fit_in_time(series: Series, timed: Timed) -> tuple[xr.Dataset, Borrowing]:
     }
     places = outputs.get("site_lat", reported.lat), outputs.get("site_lon", reported.lon)
     sites = Sites(*places, outputs["site_used"], outputs["site_exact"], covariates)
-    inner = replace(surface, sites=sites, noise=Noise(noise.level, outputs["site_weight"]))
+    inner = replace(surface, sites=sites, noise=Noise(outputs["site_level"], outputs["site_weight"]))
     return reports, Borrowing(inner, method, reported, noise, usual_step(timed.times), has_dates(series))

@@ -127,13 +127,21 @@ class _Slices:
         reports.leave_one_out_residual[i, columns] = borrowed.residual[:, own].ravel()
         return is_marked, is_exact, data
 
+    def _carried_share(self) -> Array:
+        """Of the noise at a slice's sites, what the field holds already, as it was carried into their gaps."""
+        assert self._plan.method.kernel.smoothing.time
+        in_gaps = 1 - self._block.used.sum(axis=1) / np.maximum(self.used.sum(axis=1), 1)
+        return self._plan.method.kernel.smoothing.time[2] * np.clip(1.5 * in_gaps, 0, 1)
+
     def outputs(self) -> dict[str, Array]:
         block, network, reports = self._block, self._window.network, self.reports
         reports.fitted = self.fields.fitted[:, self._both(np.arange(len(block.layout.ids)), self._plan.slots)]
         reports.rejected |= block.absurd & ~block.exact
         reports.suspect |= block.absurd & block.exact
+        level = reports.noise_std
+        reports.noise_std = level * np.sqrt(1 - self._carried_share())
         outputs = outputs_for(block, reports) | {name: getattr(self.fields, name) for name in FIELD_ARRAYS}
-        outputs |= {"site_used": self.used, "site_exact": self.exact, "site_weight": self.weights}
+        outputs |= {"site_level": level, "site_used": self.used, "site_exact": self.exact, "site_weight": self.weights}
         if not self._plan.steady:
             columns = {
                 "lat": network.lat,
