@@ -59,8 +59,7 @@ def fit_block(shared: tuple[Plan, Solver | None], numbers: Array, *arrays: Array
     dense = plan.method.smoothing is None or 4000 < reports <= DENSE_STATIONS
     with room_for(plan.method.work_bytes(reports)), blas_threads(alone=plan.blocks == 1 and dense):
         fits = _solve(block, plan, solver)
-    fits.rejected |= block.absurd & ~block.exact
-    fits.suspect |= block.absurd & block.exact
+    mark_absurd(block, fits)
     for topic, message in (found | alerts.about_fits(fits, block, plan.method.degree)).items():
         if not plan.said & {topic, alerts.EVERY_TOPIC}:
             warn_once(plan.token, topic, message)
@@ -87,6 +86,12 @@ def _solve(block: Block, plan: Plan, solver: Solver | None) -> Fits:
 
 def _solve_shared(block: Block, solver: Solver, stations: Array, data: Array) -> Fits:
     return solve_slices(solver, data, block.exact_sites(solver.network, np.arange(len(data)), stations, data))
+
+
+def mark_absurd(block: Block, fits: Fits) -> None:
+    """No solver has seen those reports, unless they are exact."""
+    fits.rejected |= block.absurd & ~block.exact
+    fits.suspect |= block.absurd & block.exact
 
 
 def outputs_for(block: Block, fits: Fits) -> dict[str, Array]:

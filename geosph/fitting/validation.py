@@ -113,6 +113,11 @@ class Scheme:
         return withhold_folds(method, network, values, exact, np.where(stay, -1, fold))
 
 
+def _times_to_score(series: Series, max_slices: int | None) -> Array:
+    size = series.shape[0]
+    return np.sort(spread_slices(size, max(1, max_slices * size // series.count) if max_slices else size))
+
+
 def _fits_to_score(prepared: Prepared, max_slices: int | None) -> Iterator[tuple[Fit, Series, xr.Variable]]:
     """A history is learned without the slices that are scored with it, in several rounds if they are many."""
     observed = prepared.series.observed
@@ -120,7 +125,7 @@ def _fits_to_score(prepared: Prepared, max_slices: int | None) -> Iterator[tuple
         yield prepared.fit_with(prepared.learn_history())
         return
     dim, size = observed.dims[0], observed.shape[0]
-    scored = np.sort(spread_slices(size, max(1, max_slices * size // prepared.series.count) if max_slices else size))
+    scored = _times_to_score(prepared.series, max_slices)
     if prepared.options.history is not True:
         fit, series, noise = prepared.fit_with(prepared.learn_history())
         yield fit.isel({dim: scored}), series.isel({dim: scored}), noise.isel({dim: scored})
@@ -200,14 +205,14 @@ def _predict_in_time(series: Series, number: int, timed: Timed, scheme: Scheme) 
 
 def _errors_in_time(prepared: Prepared, scheme: Scheme, max_slices: int | None) -> tuple[Fit, xr.Dataset]:
     """A slice needs those around it, so here a history is learned from all of them."""
-    series, size = prepared.series, prepared.series.shape[0]
+    series = prepared.series
     if scheme.method == "platforms" and series.in_memory and not has_platforms(series):
         raise GeosphError(
             "No platform reports twice, so there are no ids to withhold them by. Read the reports with their ids "
             "(station_id=), or use method='blocks'."
         )
     _, series, timed = prepared.in_time(history := prepared.learn_history(), on_trial=False)
-    scored = np.sort(spread_slices(size, max(1, max_slices * size // series.count) if max_slices else size))
+    scored = _times_to_score(series, max_slices)
     tuned = replace(prepared.options, smoothing=timed.settings.method.kernel.smoothing, history=bool(history))
     fit = replace(prepared, options=tuned).fit_with(history)[0].isel({series.dims[0]: scored})
     numbers = np.arange(series.count).reshape(series.shape)[scored].ravel()

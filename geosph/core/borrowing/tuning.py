@@ -9,7 +9,6 @@ from scipy.special import expit
 
 from geosph.core.borrowing.kriging import Given, Kriging
 from geosph.core.borrowing.window import MOST_LAG, Reports, Surroundings, Window
-from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.pairs import Tables
 from geosph.core.covariance.parts import Belief
@@ -19,7 +18,7 @@ from geosph.core.screening.rounds import THRESHOLD, wild_values
 from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import coarse_to_fine
-from geosph.core.tuning.likelihood import Likelihood, Whitened, columns_of
+from geosph.core.tuning.likelihood import Likelihood, Whitened, carriers_under, columns_of
 from geosph.core.tuning.parameters import Family
 from geosph.core.tuning.scoring import Mapper, Scoring
 from geosph.core.tuning.search import features_of
@@ -86,12 +85,9 @@ class _Likelihood(Likelihood):
 
     def whiten(self, tables: Tables, offset_variances: Array, smoothing: Smoothing) -> Whitened:
         assert smoothing.time
-        moved, logs, columns = Kernel(smoothing, 0).moved, [], []
+        logs, columns = [], []
         for own, covariates, own_columns in zip(self._sets, self._all_covariates, self._all_columns, strict=True):
-            carriers = own.features.carriers.copy()
-            carriers[:, :3] = moved(carriers[:, :3], covariates)
-            if not tables.directed:
-                carriers[:, 3:] *= np.sqrt(offset_variances)
+            carriers = carriers_under(smoothing, own.features.carriers, covariates, offset_variances)
             matrix = own.among(tables, carriers, smoothing.time, own.noise * smoothing.penalty / self._penalty)
             matrix.reshape(-1)[:: len(own) + 1] += 1e-8 * (1 + smoothing.time[1])
             factor = cholesky(matrix)

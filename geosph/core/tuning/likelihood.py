@@ -57,11 +57,8 @@ class Likelihood:
         self._runs = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._counts]))]
 
     def whiten(self, tables: Tables, offset_variances: Array, smoothing: Smoothing) -> Whitened:
-        penalty, moved = smoothing.penalty, Kernel(smoothing, 0).moved
-        carriers, entries = self._carriers.copy(), np.empty(self._members.shape)
-        carriers[:, :3] = moved(carriers[:, :3], self._covariates)
-        if not tables.directed:
-            carriers[:, 3:] *= np.sqrt(offset_variances)
+        carriers = carriers_under(smoothing, self._carriers, self._covariates, offset_variances)
+        penalty, entries = smoothing.penalty, np.empty(self._members.shape)
         factorise_rows(entries, np.arange(len(entries)), self._members, carriers, penalty / self._weights, tables)
         starts = np.arange(0, entries.size + 1, NEIGHBOURS + 1)
         root = csr_array((entries.ravel(), self._members.ravel().clip(0), starts), shape=(len(entries), len(carriers)))
@@ -96,6 +93,15 @@ class Likelihood:
         for run in self._runs:
             spreads[:, run] -= spreads[:, run].mean(axis=1, keepdims=True)
         return 2 * means @ means.T + spreads @ spreads.T
+
+
+def carriers_under(smoothing: Smoothing, carriers: Array, covariates: Array, offset_variances: Array) -> Array:
+    """From those at unit variance and on the sphere. A wind's hold directions, and no offsets."""
+    carriers = carriers.copy()
+    carriers[:, :3] = Kernel(smoothing, 0).moved(carriers[:, :3], covariates)
+    if not smoothing.divergent:
+        carriers[:, 3:] *= np.sqrt(offset_variances)
+    return carriers
 
 
 def columns_of(features: Features, values: Array) -> Array:

@@ -21,6 +21,7 @@ from geosph.fitting.running import known_block
 from geosph.fitting.series import Series
 from geosph.reconstruction.terms.borrowing import Borrowing
 from geosph.reconstruction.terms.sites import Noise, Sites
+from geosph.reconstruction.terms.synthesis import BY_SITE
 
 _FEWEST_SLICES, _MOST_SLICES, _CELLS_A_BLOCK = 4, 64, 2**20
 
@@ -83,7 +84,7 @@ def _outputs(series: Series, plan: Plan) -> dict[str, xr.Variable]:
     of_sites = {dim: series.observed.sizes[dim] for dim in series.site_dims} | slots
     wanted: dict[str, tuple[dict[Any, int], type]] = {
         name: (
-            of_sites if name in ("alpha", "bump") else dict(zip(dims_of(OUTPUTS[name], series), shape, strict=True)),
+            of_sites if name in BY_SITE else dict(zip(dims_of(OUTPUTS[name], series), shape, strict=True)),
             OUTPUTS[name].dtype,
         )
         for name, shape in graph.output_shapes(series, plan.method).items()
@@ -105,20 +106,14 @@ def _outputs(series: Series, plan: Plan) -> dict[str, xr.Variable]:
     return outputs
 
 
-def plan_for(series: Series, timed: Timed, said: frozenset[str] = frozenset()) -> Plan:
-    slots = len(series.layout.ids) + (0 if timed.steady else timed.settings.capacity)
-    return Plan(
-        uuid.uuid4().hex, series.layout, tuple(series.arrays), timed, timed.steady, slots, prod(series.shape[1:]), said
-    )
-
-
 def fit_in_time(series: Series, timed: Timed) -> tuple[xr.Dataset, Borrowing]:
     """The table of reports and the term, both lazy. `series` is sorted in time."""
     method = timed.settings.method
     found = alerts.about_data(known_block(series), method, whole=True) if series.in_memory else {}
     for message in (message for topic, message in found.items() if topic != "few"):
         warn(message)
-    outputs = _outputs(series, plan_for(series, timed, frozenset(found)))
+    plan = Plan(uuid.uuid4().hex, series.layout, tuple(series.arrays), timed, prod(series.shape[1:]), frozenset(found))
+    outputs = _outputs(series, plan)
     reports, surface = assemble(series, method, {name: own.data for name, own in outputs.items()})
     reported, noise = surface.sites, replace(surface.noise, level=outputs["site_level"])
     covariates = {

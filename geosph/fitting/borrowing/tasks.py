@@ -15,7 +15,7 @@ from geosph.fitting import alerts
 from geosph.fitting.block import Block, Layout
 from geosph.fitting.borrowing.choosing import Timed
 from geosph.fitting.borrowing.windows import window_of
-from geosph.fitting.tasks import outputs_for
+from geosph.fitting.tasks import mark_absurd, outputs_for
 from geosph.parallel import blas_threads, room_for, warn_once
 
 _DIRECT_SITES = 2000
@@ -29,14 +29,20 @@ class Plan:
     layout: Layout
     array_names: tuple[str, ...]
     timed: Timed
-    steady: bool
-    slots: int
     levels: int
     said: frozenset[str]
 
     @property
     def method(self) -> Method:
         return self.timed.settings.method
+
+    @property
+    def steady(self) -> bool:
+        return self.timed.steady
+
+    @property
+    def slots(self) -> int:
+        return len(self.layout.ids) + (0 if self.steady else self.timed.settings.capacity)
 
 
 def through(timed: Timed, network: Network, sites: int) -> PenalisedSolver:
@@ -136,8 +142,7 @@ class _Slices:
     def outputs(self) -> dict[str, Array]:
         block, network, reports = self._block, self._window.network, self.reports
         reports.fitted = self.fields.fitted[:, self._both(np.arange(len(block.layout.ids)), self._plan.slots)]
-        reports.rejected |= block.absurd & ~block.exact
-        reports.suspect |= block.absurd & block.exact
+        mark_absurd(block, reports)
         level = reports.noise_std
         reports.noise_std = level * np.sqrt(1 - self._carried_share())
         outputs = outputs_for(block, reports) | {name: getattr(self.fields, name) for name in FIELD_ARRAYS}

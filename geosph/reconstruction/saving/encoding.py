@@ -5,7 +5,10 @@ dimensions other than the slices', are named after the term, as in `normals_surf
 """
 
 import pkgutil
+from collections import ChainMap
+from collections.abc import Mapping
 from dataclasses import fields
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -71,11 +74,12 @@ class Encoder:
         return {"kind": "array", "name": stored, "dims": dict(zip(dims, array.dims, strict=True))}
 
 
-def _kinds() -> dict[str, Any]:
+@cache
+def _kinds() -> Mapping[str, Any]:
     """A term is known once its module is imported, and a program that only loads a fit has made none."""
     for module in pkgutil.iter_modules(terms.__path__, f"{terms.__name__}."):
         import_module(module.name)
-    return _SETTINGS | Part.KINDS
+    return ChainMap(Part.KINDS, _SETTINGS)
 
 
 def decode(stored: Any, data: xr.Dataset) -> Any:
@@ -100,6 +104,6 @@ def decode(stored: Any, data: xr.Dataset) -> Any:
             return np.array(stored["values"], int)
         case "number":
             return float(stored["text"])
-    if (make := (_SETTINGS | Part.KINDS).get(stored["kind"]) or _kinds().get(stored["kind"])) is None:
+    if (make := _kinds().get(stored["kind"])) is None:
         raise ValueError(f"it has a part {stored['kind']!r}, which needs a newer geosph")
     return make(**{name: decode(item, data) for name, item in stored.items() if name != "kind"})
