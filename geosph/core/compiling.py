@@ -1,15 +1,18 @@
 """numba, for the loops that BLAS cannot do. They are compiled once and kept on disk."""
 
 import hashlib
+import logging
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.core.cgutils import alloca_once
+from numba.extending import intrinsic
 
 from geosph._version import __version__
 
@@ -27,6 +30,12 @@ def _source_digest() -> str:
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()
+
+
+@cache
+def _announce(remark: str) -> None:
+    """Once in each process. It is no warning, since nothing is wrong."""
+    logging.getLogger("geosph").warning("geosph is compiling its inner loops, which takes a few seconds. %s", remark)
 
 
 class _CacheFiles(IndexDataCacheFile):
@@ -58,35 +67,65 @@ class _Cache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            if (code := super().load_overload(sig, target_context)) is not None:
+                return code
         except Exception:
             with suppress(OSError):
                 self.flush()
-            return None
+        _announce("They are kept for later runs.")
+        return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with suppress(Exception):
             super().save_overload(sig, data)
 
 
-def _compile(function: Callable[..., Any], *, nogil: bool) -> Any:
-    dispatcher: Any = numba.njit(nogil=nogil, **_OPTIONS)(function)
-    with suppress(RuntimeError, OSError):  # there is no folder to keep it in
+class _NoCache(NullCache):
+    def load_overload(self, sig: Any, target_context: Any) -> None:
+        _announce("To keep them for later runs, set NUMBA_CACHE_DIR to a folder that you can write to.")
+
+
+def compiled(function: Callable[..., Any] | None = None, *, brief: bool = False, allocates: bool = False) -> Any:
+    """A loop that Python calls. Other threads run meanwhile, unless it is too `brief` for one of them to wake.
+
+    Unless it `allocates`, it makes and returns no array. numba then counts no references, and compiles far sooner.
+    """
+    if function is None:
+        return partial(compiled, brief=brief, allocates=allocates)
+    options: dict[str, Any] = _OPTIONS | {"nogil": not brief, "_nrt": allocates}
+    dispatcher: Any = numba.njit(**options)(function)
+    try:
         dispatcher._cache = _Cache(function)
+    except (RuntimeError, OSError):  # there is no folder to keep it in
+        dispatcher._cache = _NoCache()
     return dispatcher
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """It lets other threads run meanwhile."""
-    return _compile(function, nogil=True)
+def inner(function: Callable[..., Any] | None = None, *, allocates: bool = False) -> Any:
+    """A loop that only compiled ones call. With no way in from Python, it compiles in half the time."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": allocates}
+    return numba.njit(**options)(function) if function else numba.njit(**options)
 
 
-def brief(function: Callable[..., Any]) -> Any:
-    """For a loop that is over sooner than another thread could wake."""
-    return _compile(function, nogil=False)
+def _primitive(definition: Callable[..., Any]) -> Any:
+    """An operation for compiled loops. Its definition takes types, and gives a signature and what writes its code."""
+    return intrinsic(prefer_literal=True)(definition)  # type: ignore[call-overload]
 
 
-def inner(function: Callable[..., Any]) -> Any:
-    """For a loop that only compiled ones call. With no way in from Python, it compiles in half the time."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+@_primitive
+def bits_of(_: Any, number: Any) -> Any:
+    """In a compiled loop, the integer with the bits of a float. Among positive floats, it keeps their order."""
+    return numba.int64(numba.float64), lambda context, builder, signature, given: builder.bitcast(
+        given[0], context.get_value_type(numba.int64)
+    )
+
+
+@_primitive
+def local_floats(_: Any, count: Any) -> Any:
+    """In a compiled loop, room for a constant number of floats.
+
+    No array can overlap it, so it may be kept in registers.
+    """
+    return numba.types.CPointer(numba.float64)(count), lambda context, builder, signature, given: alloca_once(
+        builder, context.get_value_type(numba.float64), count.literal_value
+    )

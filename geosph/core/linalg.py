@@ -22,9 +22,9 @@ _ABOVE = ~np.tri(64, dtype=bool)
 
 
 @cache
-def routine(name: str) -> Any:
-    """It takes the address of each argument, from Python or from a compiled loop."""
-    module: Any = cython_blas if name in ("dgemm", "dtrsm", "dtrsv", "dtrmm") else cython_lapack
+def _routine(name: str) -> Any:
+    """It takes the address of each argument."""
+    module: Any = cython_blas if name in ("dtrsm", "dtrsv", "dtrmm") else cython_lapack
     capsule = module.__pyx_capi__[name]
     signature = _capsule_name(capsule)
     prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))
@@ -47,7 +47,7 @@ def _in_place(name: str, matrix: Array, *flags: bytes) -> Array:
     if matrix.shape != (size, size):
         raise TypeError("LAPACK needs a square matrix")
     if size:
-        routine(name)(b"U", *flags, _integer(size), _address(matrix), _integer(size), ctypes.byref(info))
+        _routine(name)(b"U", *flags, _integer(size), _address(matrix), _integer(size), ctypes.byref(info))
     if info.value or not np.isfinite(matrix.diagonal()).all():
         raise np.linalg.LinAlgError("matrix is not positive definite")
     return matrix
@@ -79,7 +79,7 @@ def clear_upper(matrix: Array) -> Array:
     """Set what lies above the diagonal to zero."""
     if (size := len(matrix)) > 1:
         zero, rest = ctypes.byref(ctypes.c_double(0)), _integer(size - 1)
-        routine("dlaset")(b"L", rest, rest, zero, zero, _address(matrix) + matrix.itemsize, _integer(size))
+        _routine("dlaset")(b"L", rest, rest, zero, zero, _address(matrix) + matrix.itemsize, _integer(size))
     return matrix
 
 
@@ -102,10 +102,10 @@ def _triangular(name: str, factor: Array, columns: Array, transpose: bool) -> Ar
         return columns
     matrix, width = (_address(factor), _integer(size), _address(columns)), _integer(columns.size // size)
     if name == "dtrsm" and columns.size == size:
-        routine("dtrsv")(b"U", b"N" if transpose else b"T", b"N", _integer(size), *matrix, width)
+        _routine("dtrsv")(b"U", b"N" if transpose else b"T", b"N", _integer(size), *matrix, width)
     else:
         flags, one = (b"R", b"U", b"T" if transpose else b"N", b"N"), ctypes.byref(ctypes.c_double(1))
-        routine(name)(*flags, width, _integer(size), one, *matrix, width)
+        _routine(name)(*flags, width, _integer(size), one, *matrix, width)
     return columns
 
 

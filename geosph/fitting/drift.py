@@ -22,6 +22,8 @@ _FEWEST_SLICES, _SAMPLED_SLICES = 12, 48
 _FEWEST_MONTHS = 24
 # The field's RMS shift from which to warn, as a share of the usual difference between neighbours.
 _BIASED = 0.15
+# No station's offset counts for more than this many of those differences.
+_LARGEST_OFFSET = 5
 
 
 def _coming_or_going(reported: Array) -> Array:
@@ -57,14 +59,17 @@ def warn_if_drifting(series: Series) -> None:
         return
 
     distances, near = KDTree(points).query(points, k=7)
+    areas = np.minimum(distances[:, 4], 10 * typical_spacing(points)) ** 2
+    if _LARGEST_OFFSET**2 * areas[changed].sum() <= _BIASED**2 * areas.sum():
+        return
     around = np.ma.masked_invalid(data[:, near[:, 1:]]).mean(axis=2)
     departures = np.ma.masked_invalid(data) - around
     offsets = np.ma.median(departures, axis=0).filled(0)
     # What a median of so few departures would be by chance is no offset.
     scatter = np.ma.median(abs(departures - offsets), axis=0).filled(0)
     lasting = np.maximum(offsets**2 - 3.5 * scatter**2 / np.maximum(departures.count(axis=0), 1), 0)
-    usual, areas = 1.48 * np.ma.median(abs(departures)), np.minimum(distances[:, 4], 10 * typical_spacing(points)) ** 2
-    shift = np.sqrt((np.minimum(lasting, (5 * usual) ** 2) * areas)[changed].sum() / areas.sum())
+    usual = 1.48 * np.ma.median(abs(departures))
+    shift = np.sqrt((np.minimum(lasting, (_LARGEST_OFFSET * usual) ** 2) * areas)[changed].sum() / areas.sum())
     if shift > _BIASED * usual:
         warn(
             f"{changed.sum():,} of {len(changed):,} stations open or close during this series. Each slice is fitted on "

@@ -25,7 +25,7 @@ def _slices_a_task(method: Method, stations: int) -> tuple[int, int]:
     if stations <= DENSE_STATIONS:
         return 6, 64
     # A tree evaluates its kernels once for all slices, where transforms share little.
-    return (4, 32) if method.closed_form else (1, 4)
+    return (4, 32) if method.closed_form else (1, 8)
 
 
 def block_chunks(series: Series, method: Method) -> Chunks:

@@ -9,13 +9,13 @@ from geosph.core.sphere import Array
 _PLACES = 160
 
 
-@inner
+@inner(allocates=True)
 def _gain(sums: Array, weights: Array, start: int, stop: int) -> float:
     """What one level takes from the sum of squares of this run. Both arrays are cumulative."""
     return (sums[stop] - sums[start]) ** 2 / (weights[stop] - weights[start])
 
 
-@inner
+@inner(allocates=True)
 def _divide(sums: Array, weights: Array, costs: Array, is_break: Array, shortest: int) -> None:
     """Overwrite `is_break`, which marks the first report of each new level. A break there has that cost."""
     count, usual = len(costs), costs.max()
@@ -37,7 +37,7 @@ def _divide(sums: Array, weights: Array, costs: Array, is_break: Array, shortest
         is_break[places[j]], j = True, before[j]
 
 
-@inner
+@inner(allocates=True)
 def _date(sums: Array, weights: Array, costs: Array, is_break: Array, shortest: int, variance: float) -> None:
     """Move each break to the median of its chances, between the breaks on either side. A known date stays."""
     count, start, chances = len(costs), 0, np.empty(len(costs))
@@ -63,7 +63,7 @@ def _date(sums: Array, weights: Array, costs: Array, is_break: Array, shortest: 
         is_break[now], is_break[start] = False, True
 
 
-@compiled
+@compiled(allocates=True)
 def sweep(
     order: Array,
     starts: Array,

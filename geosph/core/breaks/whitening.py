@@ -71,7 +71,7 @@ def whitening(records: Records, kernel: Kernel, carriers: Array, noise: Array) -
         if not len(which := np.flatnonzero(records.seen[periods[0]])):
             continue
         own = np.arange(len(which), dtype=np.int32)[:, None]
-        members = np.hstack([earlier_neighbours(carriers[which, :3], _NEIGHBOURS), own])
+        members = np.hstack([earlier_neighbours(carriers[which, :3], own[:, 0], _NEIGHBOURS), own])
         block = np.empty(members.shape)
         factorise_rows(block, np.arange(len(which)), members, carriers[which], noise[which], tables)
         reports = numbers[np.ix_(which, periods)].T

@@ -47,19 +47,16 @@ def zonal_columns(degree: int) -> Array:
 
 
 @compiled
-def _climb(sectoral: Array, sine: Array, order: int, degree: int) -> Array:
-    """From l = m up to `degree`, by the three-term recurrence."""
-    table, previous = np.empty((degree - order + 1, len(sine))), np.inf
-    for i in range(len(sine)):
-        table[0, i] = sectoral[i]
+def _climb(table: Array, sine: Array, order: int) -> None:
+    """From the table's first row, for l = m, up to its last, by the three-term recurrence."""
+    previous = np.inf
     for step in range(1, len(table)):
         ell = order + step
-        gain = np.sqrt((4.0 * ell**2 - 1) / (ell**2 - order**2))
-        row, last, before, back = table[step], table[step - 1], table[max(step - 2, 0)], 1 / previous
+        gain = np.sqrt((4.0 * ell * ell - 1) / (ell * ell - order * order))
+        row, last, before, back = table[step], table[step - 1], table[step - 1 - (step > 1)], 1 / previous
         for i in range(len(sine)):
             row[i] = gain * (sine[i] * last[i] - back * before[i])
         previous = gain
-    return table
 
 
 def legendre(lat: Array, degree: int, highest_order: int | None = None) -> Iterator[Array]:
@@ -71,7 +68,10 @@ def legendre(lat: Array, degree: int, highest_order: int | None = None) -> Itera
         if order:
             sectoral = sectoral * cosine * np.sqrt(3 if order == 1 else 1 + 0.5 / order)
             sectoral[sectoral < 1e-280] = 0  # subnormal numbers are slow, and these never grow back
-        yield _climb(sectoral, sine, order, degree)
+        table = np.empty((degree - order + 1, len(sine)))
+        table[0] = sectoral
+        _climb(table, sine, order)
+        yield table
 
 
 def waves(angle: Array, highest: int) -> Array:

@@ -15,7 +15,7 @@ from geosph.core.sphere import Array
 def gram_matrix(lat: Array, lon: Array, weights: Array, degree: int) -> Array:
     """VᵀWV for non-negative weights, in the usual order of coefficients."""
     # The weights move onto rings such that every such product sums as it does over the points.
-    moments = scattering(lat, lon, 2 * degree, to_rounding=True).adjoint(weights[None])[:, :, 0]
+    moments = scattering(lat, lon, 2 * degree).adjoint(weights[None])[:, :, 0]
     cosine, sine = moments[:, 0] / 2, moments[:, 1] / 2
     tables = list(legendre(node_latitudes(2 * degree + 1), degree))
 
@@ -30,7 +30,8 @@ def gram_matrix(lat: Array, lon: Array, weights: Array, degree: int) -> Array:
             products = np.where(is_sine, cosine[gap] - cosine[total], sine[total] + sign * sine[gap])
         else:
             products = np.where(is_sine, sine[total] - sign * sine[gap], cosine[gap] + cosine[total])
-        products.take(own_order + degree, axis=0, out=weighted, mode="clip")
-        weighted *= stacked
+        for k in range(degree + 1):
+            of_degree = slice(k**2, (k + 1) ** 2)
+            np.multiply(stacked[of_degree], products[degree - k : degree + k + 1], out=weighted[of_degree])
         gram[zonal_columns(degree)[m:] + (-m if of_sine else m)] = tables[m] @ weighted.T
     return gram

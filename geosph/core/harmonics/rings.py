@@ -3,7 +3,7 @@
 Ring series are arrays (order m, cosine or sine, slice, ring).
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -37,32 +37,46 @@ class Rings:
             return _cached_tables(self._lat.tobytes(), self.degree)
         return self._kept or legendre(self._lat, self.degree)
 
+    def _blocks(self, by_order: Array) -> Iterator[list[tuple[Array, Array]]]:
+        """For each order and each parity of l − m: the coefficients (cosine or sine, slice, l), and their table."""
+        start = 0
+        for table in self._tables():
+            halves = []
+            for half in table[::2], table[1::2]:
+                block = by_order[:, start : (start := start + 2 * len(half))]
+                halves.append((block.reshape(len(block), 2, len(half)).swapaxes(0, 1), half))
+            yield halves
+
     def synthesise(self, coefficients: Array) -> Array:
         """Ring series of polynomials (slice, coefficient)."""
-        slices, centres = len(coefficients), zonal_columns(self.degree)
-        series = np.empty((self.degree + 1, 2 * slices, len(self._ring)))
+        series = np.empty((self.degree + 1, 2, len(coefficients), len(self._ring)))
         where = self._ring + len(self._lat) * self._south
-        for m, table in enumerate(self._tables()):
-            pair = np.concatenate([coefficients[:, centres[m:] + m], coefficients[:, centres[m:] - m]])
-            even, odd = pair[:, ::2].copy() @ table[::2], pair[:, 1::2].copy() @ table[1::2]
-            np.concatenate([even + odd, even - odd], axis=1).take(where, axis=1, out=series[m], mode="clip")
-        series[0, slices:] = 0
-        return series.reshape(self.degree + 1, 2, slices, len(self._ring))
+        for m, halves in enumerate(self._blocks(coefficients.take(_by_order(self.degree)[0], axis=1))):
+            even, odd = (block @ table for block, table in halves)
+            np.concatenate([even + odd, even - odd], axis=2).take(where, axis=2, out=series[m], mode="clip")
+        series[0, 1] = 0
+        return series
 
     def adjoint(self, series: Array) -> Array:
         """The transpose of `synthesise`. The rings must be distinct."""
-        slices, centres, count = series.shape[2], zonal_columns(self.degree), len(self._lat)
-        coefficients = np.empty((slices, (self.degree + 1) ** 2))
+        (columns, back), count = _by_order(self.degree), len(self._lat)
+        by_order, both = np.empty((series.shape[2], len(columns))), np.zeros((2, series.shape[2], 2 * count))
         where = self._ring + count * self._south
-        halves = np.zeros((2 * slices, 2 * count))
-        for m, table in enumerate(self._tables()):
-            halves[:, where] = series[m].reshape(2 * slices, -1)
-            north, south = halves[:, :count], halves[:, count:]
-            pair = np.empty((2 * slices, len(table)))
-            pair[:, ::2], pair[:, 1::2] = (north + south) @ table[::2].T, (north - south) @ table[1::2].T
-            coefficients[:, centres[m:] - m] = pair[slices:]
-            coefficients[:, centres[m:] + m] = pair[:slices]
-        return coefficients
+        for m, halves in enumerate(self._blocks(by_order)):
+            both[..., where] = series[m]
+            north, south = both[..., :count], both[..., count:]
+            for (block, table), folded in zip(halves, (north + south, north - south), strict=True):
+                np.matmul(folded, table.T, out=block)
+        return by_order.take(back, axis=1)
+
+
+@lru_cache(maxsize=4)
+def _by_order(degree: int) -> tuple[Array, Array]:
+    """The coefficients sorted by m, the parity of l − m, cosine or sine, and l; and the way back."""
+    centres = zonal_columns(degree)
+    orders = [centres[m + odd :: 2] + sign * m for m in range(degree + 1) for odd in (0, 1) for sign in (1, -1)]
+    columns = np.concatenate(orders)
+    return columns, np.unique(columns, return_index=True)[1]  # order 0 stands twice, and first as a cosine
 
 
 def node_latitudes(count: int) -> Array:

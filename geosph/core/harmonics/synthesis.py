@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from geosph.core.arrays import numbers
 from geosph.core.harmonics.basis import degree_of, harmonic_rows, waves
 from geosph.core.harmonics.nufft import NonuniformFFT
-from geosph.core.harmonics.panels import Panels, bands_for
 from geosph.core.harmonics.rings import Rings, by_parity, colatitude_series, node_latitudes
 from geosph.core.memory import WORK_ENTRIES, batches
 from geosph.core.sphere import Array, positions
@@ -61,15 +60,9 @@ class DirectSums:
         return by_parity(moments, *colatitude_series(self._degree + 1))
 
 
-def scattering(
-    lat: Array, lon: Array, degree: int, *, to_rounding: bool = False
-) -> DirectSums | NonuniformFFT | Panels:
-    """The cheapest way between the node rings and these points. `to_rounding` rules out the FFT's 1e-13."""
-    if degree >= 20 and len(lat) > 20_000 + 40 * bands_for(degree) ** 2:
-        return Panels(lat, lon, degree)
-    if degree >= 64 and len(lat) > 3 * degree and not to_rounding:
-        return NonuniformFFT(lat, lon, degree)
-    return DirectSums(lat, lon, degree)
+def scattering(lat: Array, lon: Array, degree: int) -> DirectSums | NonuniformFFT:
+    """The cheaper way between the node rings and these points."""
+    return (NonuniformFFT if degree >= 20 and len(lat) > 3 * degree else DirectSums)(lat, lon, degree)
 
 
 class Vandermonde:

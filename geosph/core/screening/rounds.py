@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from geosph.caching import cached_property
-from geosph.core.compiling import brief
+from geosph.core.compiling import compiled
 from geosph.core.screening.buddies import confirmed
 from geosph.core.screening.residuals import Residuals, robust_scale
 from geosph.core.sphere import Array
@@ -49,13 +49,13 @@ class Neighbourhood:
         return nearest_of_all(self._points, which, count)
 
 
-@brief
+@compiled(brief=True)
 def _sizes(scores: Array, alpha: Array, diagonal: Array, negligible: float) -> None:
     for i in range(len(scores)):
         scores[i] = abs(alpha[i]) / np.sqrt(diagonal[i]) if diagonal[i] > negligible else 0.0
 
 
-@brief
+@compiled(brief=True)
 def _worst(scores: Array, alpha: Array, diagonal: Array, floor: float, limit: float, strictness: Array) -> int:
     """The station with the highest score beyond its limit, or -1. Errors below the floor lose their score."""
     worst, highest = -1, 0.0
@@ -67,21 +67,22 @@ def _worst(scores: Array, alpha: Array, diagonal: Array, floor: float, limit: fl
     return worst
 
 
-@brief
+@compiled(brief=True)
 def _set_aside(station: int, row: Array, losses: Array, alpha: Array, diagonal: Array) -> None:
     """One more step of a Cholesky factor of Q, whose rows are `losses`. The last of them is filled in."""
     loss, root = losses[-1], np.sqrt(diagonal[station])
     pull = alpha[station] / root
     for i in range(len(row)):
         loss[i] = row[i]
-    for earlier in losses[:-1]:
+    for step in range(len(losses) - 1):
+        earlier = losses[step]
         share = earlier[station]
         for i in range(len(row)):
             loss[i] -= share * earlier[i]
     for i in range(len(row)):
         loss[i] /= root
         alpha[i] -= pull * loss[i]
-        diagonal[i] -= loss[i] ** 2
+        diagonal[i] -= loss[i] * loss[i]
     alpha[station] = diagonal[station] = 0
 
 

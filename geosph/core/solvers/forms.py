@@ -21,7 +21,7 @@ from geosph.core.systems.station_space import solve_directly
 DENSE_STATIONS = 8000
 _LARGEST_UNION = 9500
 # Shares of the field's own standard error.
-DENSE_TOLERANCE, TOLERANCE = 1e-7, 3e-4
+DENSE_TOLERANCE, TOLERANCE = 1e-7, 3e-3
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class IterativeForm(Form):
             alpha[rows], left[rows] = solve_iteratively(self._product, len(self.network), equations, TOLERANCE)
         if len(rows := np.flatnonzero(dense & ~(left < 10 * DENSE_TOLERANCE))):
             alpha[rows] = DirectForm(self.expansion).solve(slices[rows]).alpha
-        alpha[~dense & ~(left < 100 * TOLERANCE)] = np.nan
+        alpha[~dense & ~(left < 10 * TOLERANCE)] = np.nan
         return Solution(alpha)
 
     def _product(self, alpha: Array) -> Array:

@@ -9,16 +9,17 @@ from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.vectors import from_wind_rows, wind_values
-from geosph.core.linalg import cholesky, solve_factor
 from geosph.core.memory import batches
 from geosph.core.network import Network
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import Array, one_per_place
 from geosph.core.systems.explained import explained
-from geosph.core.systems.patches import Patches, conditioning_blocks
+from geosph.core.systems.patches import Patches
+from geosph.core.systems.vecchia import NEIGHBOURS, factorise_rows, row_members
 
 _CORE, _HALO, _BACKGROUND = 64, 80, 3000
+_SAMPLED = 600
 
 
 class FieldVariance:
@@ -76,8 +77,7 @@ class FieldVariance:
         variance, scale = self._prior.copy(), np.ones(stations.patterns.shape[1])
         if kernel.shapes and len(patches) > 1:
             # The whole network knows the effect of a shape, such as the terrain, far better than any one patch would.
-            for column in range(-len(kernel.shapes), 0):
-                scale[column] = _shape_deviation(kernel, stations, column, penalty / network.weights)
+            scale[-len(kernel.shapes) :] = _shape_deviations(kernel, stations, penalty / network.weights)
             variance -= targets.patterns**2 @ (1 - scale**2)
             stations, targets = (replace(own, patterns=own.patterns * scale) for own in (stations, targets))
         members, wanted = zip(
@@ -93,12 +93,10 @@ class FieldVariance:
         return np.maximum(variance, 0) / penalty
 
 
-def _shape_deviation(kernel: Kernel, stations: Features, column: int, noise: Array) -> float:
-    """The posterior over the prior standard deviation of one pattern, judged from a sample of stations."""
-    rest, information, seen = replace(stations, patterns=np.delete(stations.patterns, column, axis=1)), 0.0, 0
-    for which, given in conditioning_blocks(stations.points, coarse=100, cluster=40, given=30, budget=900):
-        white = solve_factor(cholesky(kernel.among(rest[which], noise[which])), stations.patterns[which, column])[
-            given:
-        ]
-        information, seen = information + white @ white, seen + len(white)
-    return float((1 + information * len(stations) / seen) ** -0.5)
+def _shape_deviations(kernel: Kernel, stations: Features, noise: Array) -> Array:
+    """The posterior over the prior standard deviation of each shape's weight, judged from a sample of stations."""
+    sample = np.arange(0, len(stations), 1 + len(stations) // _SAMPLED)
+    members, entries = row_members(stations.points, sample), np.empty((len(sample), NEIGHBOURS + 1))
+    factorise_rows(entries, np.arange(len(sample)), members, stations.carriers, noise, kernel.tables)
+    white = np.einsum("rm,rms->rs", entries * (members >= 0), kernel.of_shapes(stations.patterns)[members])
+    return (1 + len(stations) * np.mean(white**2, axis=0)) ** -0.5

@@ -1,138 +1,120 @@
 """What each patch of stations explains of the variance at its own targets.
 
-All patches are worked through in one compiled call, since a thread that came back to Python for each small matrix would
-spend its time waiting for the others.
+With L the Cholesky factor of a patch's covariance, P its patterns and H its trend, one triangular system
+
+    ⎡  I           ⎤ ⎡ p ⎤   ⎡ p ⎤      p: the target's patterns
+    ⎢ −P    L      ⎥ ⎢ w ⎥ = ⎢ k ⎥      k: its covariance with the stations, as far as that depends on distance
+    ⎣  0  HᵀL⁻ᵀ  I ⎦ ⎣ r ⎦   ⎣ h ⎦      h: its trend
+
+gives |w|², which the stations explain, and r, the part of the trend that they do not stand for. All patches are worked
+through in one compiled call, since a thread that came back to Python for each would mostly wait for the others.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from geosph.core.compiling import compiled, inner
+from geosph.core.compiling import compiled, inner, local_floats
 from geosph.core.covariance.kernel import Features, Kernel
-from geosph.core.covariance.pairs import Tables, add_covariances
-from geosph.core.linalg import routine
+from geosph.core.covariance.pairs import Tables, add_measured, measure_from_one
 from geosph.core.sphere import Array
 
-# So many targets at a time stay in the cache.
-_RUN = 256
-_LETTERS = np.frombuffer(b"UNTR", np.uint8)
+# Targets are solved for side by side, so that the innermost loops run over them as vector instructions.
+_LANES = 32
 
 
 @inner
-def _rows_of(table: Array, which: Array) -> Array:
-    rows = np.empty((len(which), table.shape[1]))
-    for i in range(len(which)):
-        for k in range(table.shape[1]):
-            rows[i, k] = table[which[i], k]
-    return rows
+def _factorise(system: Array, own: Array, stations: tuple, tables: Tables, local: Array, work: Array) -> bool:
+    """Fill the rows of the stations and of the trend, with reciprocals for pivots. False if the patch is singular."""
+    (carriers, patterns, trend, noise), size = stations, len(own)
+    lead = patterns.shape[1]
+    for i in range(size):
+        for k in range(carriers.shape[1]):
+            local[k, i] = carriers[own[i], k]
+    for i in range(size + trend.shape[1]):
+        row, is_station = system[i, lead:], i < size
+        for k in range(lead):
+            system[i, k] = -patterns[own[i], k] if is_station else 0.0
+        for j in range(len(row)):
+            row[j] = 0.0 if is_station or j >= size else trend[own[j], i - size]
+        if is_station:
+            measure_from_one(work, carriers[own[i]], local, i + 1, tables.directed)
+            add_measured(row, work, i + 1, tables)
+            row[i] += noise[own[i]]
+        for j in range(i + 1 if is_station else size):
+            other, total = system[j, lead:], row[j]
+            for k in range(lead):
+                total += system[i, k] * system[j, k]
+            for k in range(j):
+                total -= row[k] * other[k]
+            if j == i and not total > 0:
+                return False
+            row[j] = 1 / np.sqrt(total) if j == i else total * other[j]
+        if not is_station:
+            row[i] = 1.0
+    return True
 
 
 @inner
-def _columns_of(table: Array, which: Array) -> Array:
-    columns = np.empty((table.shape[1], len(which)))
-    for i in range(len(which)):
-        for k in range(table.shape[1]):
-            columns[k, i] = table[which[i], k]
-    return columns
-
-
-@inner
-def _between(
-    a: tuple, rows: Array, b: tuple, columns: Array, tables: Tables, lower: bool, dgemm: Any, letters: Array
-) -> Array:
-    """The covariances of some of `a` with some of `b`, each given as (carriers, patterns, trend)."""
-    matrix, left, right = np.zeros((len(rows), len(columns))), _rows_of(a[1], rows), _columns_of(b[1], columns)
-    sizes, one = np.array([len(columns), len(rows), len(right), max(1, len(right))]), np.ones(1)
-    width, plain = sizes.ctypes, letters[1:].ctypes
-    dgemm(
-        plain,
-        plain,
-        width,
-        sizes[1:].ctypes,
-        sizes[2:].ctypes,
-        one.ctypes,
-        right.ctypes,
-        width,
-        left.ctypes,
-        sizes[3:].ctypes,
-        one.ctypes,
-        matrix.ctypes,
-        width,
-    )
-    add_covariances(matrix, _rows_of(a[0], rows), _columns_of(b[0], columns), tables, lower)
-    return matrix
-
-
-@inner
-def _whiten(root: Array, columns: Array, dtrmm: Any, letters: Array) -> None:
-    """Overwrite B with LB, as `linalg.multiply_lower` does."""
-    sizes, one, plain = (
-        np.array([max(1, columns.shape[1]), len(root), columns.shape[1]]),
-        np.ones(1),
-        letters[1:].ctypes,
-    )
-    dtrmm(
-        letters[3:].ctypes,
-        letters.ctypes,
-        plain,
-        plain,
-        sizes[2:].ctypes,
-        sizes[1:].ctypes,
-        one.ctypes,
-        root.ctypes,
-        sizes[1:].ctypes,
-        columns.ctypes,
-        sizes.ctypes,
-    )
+def _substitute(system: Array, columns: Array, lead: int, count: int) -> None:
+    """Solve in place for (unknown, lane), two rows at a time so that each load serves both."""
+    first, second = local_floats(_LANES), local_floats(_LANES)
+    for i in range(0, count, 2):
+        upper, lower, at = system[i], system[i + 1], lead + i
+        for lane in range(_LANES):
+            first[lane], second[lane] = columns[at, lane], columns[at + 1, lane]
+        for k in range(np.uint64(at)):
+            for lane in range(_LANES):
+                first[lane] -= upper[k] * columns[k, lane]
+                second[lane] -= lower[k] * columns[k, lane]
+        pivot, coupling, next_pivot = upper[at], lower[at], lower[at + 1]
+        for lane in range(_LANES):
+            columns[at, lane] = first[lane] * pivot
+            columns[at + 1, lane] = (second[lane] - coupling * first[lane] * pivot) * next_pivot
 
 
 @compiled
-def _explain(
-    stations: tuple,
-    noise: Array,
-    targets: tuple,
-    patches: tuple,
-    tables: Tables,
-    lapack: tuple,
-    letters: Array,
-    out: tuple,
-) -> None:
-    """Fills `out`: each target's |L⁻¹k|² and HᵀK⁻¹k, each patch's HᵀK⁻¹H, and whether its K is singular."""
-    (members, member_starts, wanted, wanted_starts), (squares, pulls, grams, singular) = patches, out
-    dgemm, dpotrf, dtrtri, dtrmm = lapack
-    for p in range(len(grams)):
-        own = members[member_starts[p] : member_starts[p + 1]]
-        root, size = (
-            _between(stations, own, stations, own, tables, np.bool_(True), dgemm, letters),
-            np.array([len(own), 0]),
-        )
-        for i in range(len(own)):
-            root[i, i] += noise[own[i]]
-        dpotrf(letters.ctypes, size.ctypes, root.ctypes, size.ctypes, size[1:].ctypes)
-        if size[1]:
-            singular[p] = True
+def _explain(stations: tuple, targets: tuple, patches: tuple, tables: Tables, scratch: tuple, out: tuple) -> None:
+    """Fills `out`: each target's |w|² and r, each patch's HᵀK⁻¹H, and whether its K is singular."""
+    (members, member_starts, wanted, wanted_starts), (squares, rests, grams, singular) = patches, out
+    (system, columns, local, work), (carriers, patterns, trend) = scratch, targets
+    lead, terms = patterns.shape[1], trend.shape[1]
+    for patch in range(len(grams)):
+        own, last = members[member_starts[patch] : member_starts[patch + 1]], wanted_starts[patch + 1] - 1
+        size = len(own)
+        if not _factorise(system, own, stations, tables, local, work):
+            singular[patch] = True
             continue
-        dtrtri(letters.ctypes, letters[1:].ctypes, size.ctypes, root.ctypes, size.ctypes, size[1:].ctypes)
-        trend = _rows_of(stations[2], own)
-        _whiten(root, trend, dtrmm, letters)
-        for i in range(len(own)):
-            for k in range(trend.shape[1]):
-                for m in range(trend.shape[1]):
-                    grams[p, k, m] += trend[i, k] * trend[i, m]
-        for start in range(wanted_starts[p], wanted_starts[p + 1], _RUN):
-            run = wanted[start : min(start + _RUN, wanted_starts[p + 1])]
-            white = _between(stations, own, targets, run, tables, np.bool_(False), dgemm, letters)
-            _whiten(root, white, dtrmm, letters)
-            for i in range(len(own)):
-                row, sums = white[i], squares[start:]
-                for j in range(len(run)):
-                    sums[j] += row[j] * row[j]
-                for k in range(trend.shape[1]):
-                    sums = pulls[k, start:]
-                    for j in range(len(run)):
-                        sums[j] += trend[i, k] * row[j]
+        for k in range(terms):
+            for m in range(terms):
+                for j in range(lead, lead + size):
+                    grams[patch, k, m] += system[size + k, j] * system[size + m, j]
+        for start in range(wanted_starts[patch], last + 1, _LANES):
+            for lane in range(_LANES):
+                target = wanted[start + lane if start + lane < last else last]
+                for k in range(carriers.shape[1]):
+                    local[k, lane] = carriers[target, k]
+                for k in range(lead):
+                    columns[k, lane] = patterns[target, k]
+                for k in range(terms):
+                    columns[lead + size + k, lane] = trend[target, k]
+            for i in range(size):
+                row = columns[lead + i]
+                for lane in range(_LANES):
+                    row[lane] = 0
+                measure_from_one(work, stations[0][own[i]], local, row.size, tables.directed)
+                add_measured(row, work, row.size, tables)
+            _substitute(system, columns, lead, size + terms)
+            sums = local_floats(_LANES)
+            for lane in range(_LANES):
+                sums[lane] = 0
+            for i in range(lead, lead + size):
+                for lane in range(_LANES):
+                    sums[lane] += columns[i, lane] * columns[i, lane]
+            for lane in range(_LANES if start + _LANES <= last else last + 1 - start):
+                squares[start + lane] = sums[lane]
+                for k in range(terms):
+                    rests[start + lane, k] = columns[lead + size + k, lane]
 
 
 def _flat(groups: Sequence[Array]) -> tuple[Array, Array]:
@@ -153,27 +135,18 @@ def explained(
 ) -> Array:
     """For the targets `wanted`, end to end: what their patch takes off the prior variance, less what its trend adds."""
     patches, terms = (*_flat(members), *_flat(wanted)), stations.trend.shape[1]
-    squares, pulls, grams = (
-        np.zeros(len(patches[2])),
-        np.zeros((terms, len(patches[2]))),
-        np.zeros((len(members), terms, terms)),
-    )
-    lapack = tuple(routine(name) for name in ("dgemm", "dpotrf", "dtrtri", "dtrmm"))
-    singular = np.zeros(len(members), bool)
-    _explain(
-        _arrays(stations),
-        noise,
-        _arrays(targets),
-        patches,
-        kernel.tables,
-        lapack,
-        _LETTERS,
-        (squares, pulls, grams, singular),
-    )
+    squares, rests = np.zeros(len(patches[2])), np.zeros((len(patches[2]), terms))
+    grams, singular = np.zeros((len(members), terms, terms)), np.zeros(len(members), bool)
+    rows = max(_LANES, *map(len, members)) + terms + 1
+    unknowns = stations.patterns.shape[1] + rows
+    system, columns = np.zeros((rows, unknowns)), np.zeros((unknowns, _LANES))
+    scratch = system, columns, np.empty((stations.carriers.shape[1], rows)), np.empty((3, rows))
+    given, results = (*_arrays(stations), noise), (squares, rests, grams, singular)
+    _explain(given, _arrays(targets), patches, kernel.tables, scratch, results)
     # The pseudo-inverse lets a patch of stations that share one elevation go on without that column.
     spread = np.linalg.pinv(grams, rtol=1e-13, hermitian=True) if terms else grams
-    rest, counts = targets.trend[patches[2]] - pulls.T, np.diff(patches[3])
-    result = squares - np.einsum("ti,tij,tj->t", rest, np.repeat(spread, counts, axis=0), rest)
+    counts = np.diff(patches[3])
+    result = squares - np.einsum("ti,tij,tj->t", rests, np.repeat(spread, counts, axis=0), rests)
     if singular.any():  # exact stations closer than the kernel table can tell apart
         again = [[groups[p] for p in np.flatnonzero(singular).tolist()] for groups in (members, wanted)]
         if (noise >= (more := 1e-8 * kernel.variance(stations))).all():

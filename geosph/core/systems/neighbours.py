@@ -6,7 +6,7 @@ in any series.
 
 import numpy as np
 
-from geosph.core.compiling import compiled
+from geosph.core.compiling import bits_of, compiled, inner
 from geosph.core.sphere import Array
 
 _BITS, _LEAF = 21, 16
@@ -38,33 +38,38 @@ def coarse_to_fine(points: Array) -> Array:
     return order[np.argsort(_ranks(codes[order]))]
 
 
-@compiled
-def _fill_boxes(boxes: Array, points: Array, ranks: Array) -> None:
+def _boxes(axes: Array, ranks: Array) -> Array:
     """A binary heap over runs of sorted points: each node's two corners, lowest rank and first point."""
-    leaves = len(boxes) // 2
-    for i in range(len(points)):
-        box = boxes[leaves + i // _LEAF]
-        for axis in range(3):
-            box[axis], box[3 + axis] = min(box[axis], points[i, axis]), max(box[3 + axis], points[i, axis])
-        box[6], box[7] = min(box[6], ranks[i]), min(box[7], i)
-    for node in range(leaves - 1, 0, -1):
-        for k in range(8):
-            left, right = boxes[2 * node, k], boxes[2 * node + 1, k]
-            boxes[node, k] = max(left, right) if 3 <= k < 6 else min(left, right)
+    firsts = np.arange(0, len(ranks), _LEAF)
+    leaves = 1 << (len(firsts) - 1).bit_length()
+    boxes = np.full((2 * leaves, 8), np.inf)
+    lowest = [np.minimum.reduceat(own, firsts) for own in (*axes, *-axes, ranks)]
+    boxes[leaves : leaves + len(firsts)] = np.column_stack([*lowest, firsts])
+    while leaves > 1:
+        np.minimum(boxes[leaves : 2 * leaves : 2], boxes[leaves + 1 : 2 * leaves : 2], out=boxes[leaves // 2 : leaves])
+        leaves //= 2
+    boxes[:, 3:6] *= -1
+    return boxes
+
+
+@inner
+def _outside(place: float, low: float, high: float) -> float:
+    gap = low - place if low - place > place - high else place - high
+    return gap * gap if gap > 0 else 0.0
 
 
 @compiled
-def _search(axes: Array, ranks: Array, boxes: Array, wanted: Array, count: int) -> Array:
+def _search(axes: Array, ranks: Array, boxes: Array, wanted: Array, found: Array, work: Array) -> None:
     """From each wanted point's own leaf upward, passing over every box that is too far or holds only later points."""
-    leaves, found = len(boxes) // 2, np.empty((len(wanted), count), np.int32)
+    leaves, count = len(boxes) // 2, found.shape[1]
     # A key is a squared distance with the point's number in its last bits, so that one sorted row holds both.
-    best, before, stack = np.empty(count + 1, np.int64), np.empty(count + 1, np.int64), np.empty(128, np.int64)
-    squares, numbers = np.empty(_LEAF), len(boxes) // 2 * _LEAF - 1
-    keys, worst = squares.view(np.int64), best.view(np.float64)[count:]
-    xs, ys, zs = axes[0], axes[1], axes[2]
-    for row, i in enumerate(wanted):
-        x, y, z, rank = xs[i], ys[i], zs[i], ranks[i]
-        best[0], best[1:] = 0, _FAR
+    best, before, stack, keys, numbers = work[0], work[1], work[2], work[3], leaves * _LEAF - 1
+    for row in range(len(wanted)):
+        i = wanted[row]
+        x, y, z, rank = axes[0, i], axes[1, i], axes[2, i], ranks[i]
+        best[0] = 0
+        for k in range(count):
+            best[k + 1] = _FAR
         node, depth = leaves + i // _LEAF, 0
         while node >> depth > 1:
             depth += 1
@@ -74,66 +79,65 @@ def _search(axes: Array, ranks: Array, boxes: Array, wanted: Array, count: int) 
         while top:
             top -= 1
             node = stack[top]
-            if boxes[node, 6] >= rank:
+            box = boxes[node]
+            if box[6] >= rank:
                 continue
-            dx = max(boxes[node, 0] - x, x - boxes[node, 3], 0.0)
-            dy = max(boxes[node, 1] - y, y - boxes[node, 4], 0.0)
-            dz = max(boxes[node, 2] - z, z - boxes[node, 5], 0.0)
-            if dx * dx + dy * dy + dz * dz >= worst[0]:
+            square = _outside(x, box[0], box[3]) + _outside(y, box[1], box[4]) + _outside(z, box[2], box[5])
+            if bits_of(square) >= best[count]:
                 continue
             if node < leaves:
-                after = boxes[node, 7] > i  # the half that is nearer in order goes on top
+                after = box[7] > i  # the half that is nearer in order goes on top
                 stack[top], stack[top + 1], top = 2 * node + after, 2 * node + 1 - after, top + 2
                 continue
             first = (node - leaves) * _LEAF
-            size = min(_LEAF, len(ranks) - first)
-            leaf_x, leaf_y, leaf_z, leaf_ranks = xs[first:], ys[first:], zs[first:], ranks[first:]
+            size = _LEAF if first + _LEAF < len(ranks) else len(ranks) - first
+            leaf_x, leaf_y, leaf_z, leaf_ranks = axes[0, first:], axes[1, first:], axes[2, first:], ranks[first:]
             for j in range(size):
-                square = (leaf_x[j] - x) ** 2 + (leaf_y[j] - y) ** 2 + (leaf_z[j] - z) ** 2
-                squares[j] = square if leaf_ranks[j] < rank else 16.0
+                dx, dy, dz = leaf_x[j] - x, leaf_y[j] - y, leaf_z[j] - z
+                keys[j] = bits_of(dx * dx + dy * dy + dz * dz if leaf_ranks[j] < rank else 16.0)
             for j in range(size):
                 key = keys[j] & ~numbers | first + j
                 if key < best[count]:  # an insertion with no branch, which runs as vector instructions
                     for k in range(count):
-                        before[k] = best[k]
+                        before[k] = best[k] if best[k] > key else key
                     for k in range(count):
-                        best[k + 1] = min(best[k + 1], max(before[k], key))
+                        best[k + 1] = before[k] if before[k] < best[k + 1] else best[k + 1]
         for k in range(count):
             found[row, k] = best[k + 1] & numbers if best[k + 1] < _FAR else -1
-    return found
 
 
-def earlier_neighbours(points: Array, count: int) -> Array:
-    """(point, neighbour), nearest first, with -1 where a point has fewer."""
+def earlier_neighbours(points: Array, which: Array, count: int) -> Array:
+    """For some of the points, as (point, neighbour): nearest first, with -1 where a point has fewer."""
     codes = _morton_codes(np.ascontiguousarray(points))
     order = np.argsort(codes, kind="stable").astype(np.int32)
     ranks, neighbours = _ranks(codes[order]), np.empty((len(points), count), np.int32)
+    is_wanted = np.zeros(len(points), bool)
+    is_wanted[which] = True
     # The later two thirds at a time, so that an early point need not look through all the later ones.
     while len(order):
         early = ranks < (len(order) // 3 if len(order) > 200 else 0)
-        leaves, in_order = 1 << ((len(order) - 1) // _LEAF).bit_length(), points[order]
-        boxes = np.full((2 * leaves, 8), np.inf)
-        boxes[:, 3:6] = -np.inf
-        _fill_boxes(boxes, in_order, ranks)
-        found = _search(in_order.T.copy(), ranks, boxes, np.flatnonzero(~early), count)
-        neighbours[order[~early]] = np.append(order, np.int32(-1))[found]
+        axes, wanted = points[order].T.copy(), np.flatnonzero(~early & is_wanted[order])
+        found, work = np.empty((len(wanted), count), np.int32), np.empty((4, max(count + 1, 128)), np.int64)
+        _search(axes, ranks, _boxes(axes, ranks), wanted, found, work)
+        neighbours[order[wanted]] = np.append(order, np.int32(-1))[found]
         order, ranks = order[early], ranks[early]
-    return neighbours
+    return neighbours[which]
 
 
 @compiled
-def _try_all(coordinates: Array, which: Array, found: Array) -> None:
-    (xs, ys, zs), count = (coordinates[0], coordinates[1], coordinates[2]), found.shape[1]
-    squares, best = np.empty(len(xs)), np.empty(count)
+def _try_all(axes: Array, which: Array, found: Array, squares: Array, best: Array) -> None:
+    size, count = axes.shape[1], found.shape[1]
     for i in range(len(which)):
-        x, y, z = xs[which[i]], ys[which[i]], zs[which[i]]
-        for j in range(len(xs)):
-            squares[j] = (xs[j] - x) ** 2 + (ys[j] - y) ** 2 + (zs[j] - z) ** 2
-        best[:] = np.inf
-        for step in range(len(xs)):  # from just before its own place in the list, where near ones often stand
-            j = step + max(which[i] - count, 0)
-            j -= len(xs) * (j >= len(xs))
-            if squares[j] < best[-1]:
+        x, y, z = axes[0, which[i]], axes[1, which[i]], axes[2, which[i]]
+        for j in range(size):
+            dx, dy, dz = axes[0, j] - x, axes[1, j] - y, axes[2, j] - z
+            squares[j] = dx * dx + dy * dy + dz * dz
+        for place in range(count):
+            best[place] = np.inf
+        start = which[i] - count if which[i] > count else 0  # just before its own place, where near ones often stand
+        for step in range(start, start + size):
+            j = step - size * (step >= size)
+            if squares[j] < best[count - 1]:
                 place = count - 1
                 while place and best[place - 1] > squares[j]:
                     best[place], found[i, place] = best[place - 1], found[i, place - 1]
@@ -144,5 +148,5 @@ def _try_all(coordinates: Array, which: Array, found: Array) -> None:
 def nearest_of_all(points: Array, which: Array, count: int) -> Array:
     """For a few of the points, that many of the nearest, in order."""
     found = np.empty((len(which), count), np.int64)
-    _try_all(np.ascontiguousarray(points.T), which.astype(np.int64), found)
+    _try_all(np.ascontiguousarray(points.T), which.astype(np.int64), found, np.empty(len(points)), np.empty(count))
     return found

@@ -50,7 +50,7 @@ def split(points: Array, size: int) -> list[Array]:
     return [group for group in np.split(order, starts[1:-1])[::-1] if len(group)]
 
 
-@compiled
+@compiled(allocates=True)
 def _nearest(points: Array, centres: Array) -> Array:
     """Of the centres, to each point. With the few that there are, trying them all is quicker than a tree."""
     owner, run = np.zeros(len(points), np.int64), 512
@@ -66,43 +66,6 @@ def _nearest(points: Array, centres: Array) -> Array:
                 own[j] = c if square < best[j] else own[j]
                 best[j] = min(square, best[j])
     return owner
-
-
-def conditioning_blocks(
-    points: Array, *, coarse: int, cluster: int, given: int, budget: int
-) -> list[tuple[Array, int]]:
-    """The factors of a block Vecchia approximation: their points, and how many at the front are only given.
-
-    The first is a thinned, network-wide set. Each other is a cluster, given the most telling points before
-    it. Only an evenly spread sample of the clusters is returned, to about `budget` points in all.
-    """
-    sizes = reach(points)
-    order = np.argsort(-sizes, kind="stable")
-    first, rest = np.split(order, [len(points) if len(points) <= 2 * coarse else coarse])
-    clusters = [rest[group] for group in split(points[rest], cluster)]
-    share = min(1, (budget - len(first)) / max(1, len(rest)))
-    chosen = set(np.linspace(0, len(clusters) - 1, max(1, round(len(clusters) * share))).round().astype(int))
-    factors, earlier, tree = [(first, 0)], np.zeros(len(points), bool), KDTree(points)
-    for i in np.random.default_rng(0).permutation(len(clusters)):
-        own = points[clusters[i]]
-        if i in chosen:
-            near = tree.query(own.mean(axis=0), min(len(points), 3 * (cluster + given)))[1]
-            near = np.r_[first, near[earlier[near]]]
-            telling = near[_most_telling(own, points[near], sizes[near] ** 0.4, given)]
-            factors.append((np.r_[telling, clusters[i]], len(telling)))
-        earlier[clusters[i]] = True
-    return factors
-
-
-def _most_telling(own: Array, others: Array, sizes: Array, count: int) -> Array:
-    """The `count` others that are nearest to any of `own`, for their size."""
-    kept = np.arange(len(others))
-    if len(others) > 4 * count:  # the distance to one point brackets that to the nearest, which rules most out
-        centre = own[(own @ own.mean(axis=0)).argmax()][None]
-        apart, radius = cdist(centre, others)[0], cdist(centre, own).max()
-        kept = kept[(apart - radius) / sizes <= np.partition(apart / sizes, count)[count]]
-    distance = np.sqrt(np.maximum(2 - 2 * (own @ others[kept].T).max(axis=0), 0))
-    return kept[np.argsort(distance / sizes[kept])[:count]]
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from geosph.core.covariance.pairs import Tables
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
 from geosph.core.sphere import Array
+from geosph.core.systems.neighbours import earlier_neighbours
 from geosph.core.systems.vecchia import NEIGHBOURS, factorise_rows, row_members
 
 _COARSE = 250
@@ -31,12 +32,12 @@ class Whitened:
 
 
 def _sampled_rows(points: Array, budget: int) -> Array:
-    members = row_members(points)
-    if len(members) <= budget:
-        return members
-    apart = np.linalg.norm(points - points[members[:, 0]], axis=1) + 2 * (members[:, 0] < 0)
+    if len(points) <= budget:
+        return row_members(points)
+    nearest = earlier_neighbours(points, np.arange(len(points)), 1)[:, 0]
+    apart = np.linalg.norm(points - points[nearest], axis=1) + 2 * (nearest < 0)
     coarse, fine = np.split(np.argsort(-apart, kind="stable"), [min(_COARSE, budget // 3)])
-    return members[np.r_[coarse, fine[np.linspace(0, len(fine) - 1, budget - len(coarse)).astype(int)]]]
+    return row_members(points, np.r_[coarse, fine[np.linspace(0, len(fine) - 1, budget - len(coarse)).astype(int)]])
 
 
 class Likelihood:

@@ -7,7 +7,6 @@ from geosph.core import basis, evaluate, evaluate_grid, linalg
 from geosph.core.harmonics.basis import degrees_and_orders
 from geosph.core.harmonics.gram import gram_matrix
 from geosph.core.harmonics.nufft import NonuniformFFT
-from geosph.core.harmonics.panels import Panels
 from geosph.core.harmonics.rings import Rings, node_latitudes
 from geosph.core.harmonics.synthesis import DirectSums
 
@@ -31,7 +30,7 @@ def test_basis_is_orthonormal():
     np.testing.assert_allclose(matrix.T * np.repeat(weights, 32) * np.pi / 16 @ matrix, np.eye(256), atol=1e-13)
 
 
-@pytest.mark.parametrize("route", [DirectSums, NonuniformFFT, Panels])
+@pytest.mark.parametrize("route", [DirectSums, NonuniformFFT])
 @pytest.mark.parametrize("degree", [1, 8, 45])
 def test_every_route_equals_the_matrix(route, degree):
     rng, (lat, lon) = np.random.default_rng(degree), np.c_[EDGES, scattered(4500)]
