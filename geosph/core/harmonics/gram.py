@@ -7,16 +7,36 @@ depends on the points only through their Fourier moments up to that degree.
 import numpy as np
 
 from geosph.core.harmonics.basis import degrees_and_orders, legendre, zonal_columns
-from geosph.core.harmonics.rings import node_latitudes
+from geosph.core.harmonics.rings import Rings, node_latitudes
 from geosph.core.harmonics.synthesis import scattering
 from geosph.core.sphere import Array
 
 
+def _moments(lat: Array, lon: Array, weights: Array, degree: int) -> Array:
+    """(order, cosine or sine, ring): the weights, moved onto rings so that every product sums as over the points."""
+    return scattering(lat, lon, 2 * degree).adjoint(weights[None])[:, :, 0]
+
+
+class GramProduct:
+    """Takes c to VᵀWVc in O(degree³) operations, as a weighted sum over a grid."""
+
+    def __init__(self, lat: Array, lon: Array, weights: Array, degree: int) -> None:
+        count = 4 * degree + 2
+        angles = np.outer(np.arange(2 * degree + 1), np.arange(count)) % count * (2 * np.pi / count)
+        waves, moments = np.stack([np.cos(angles), np.sin(angles)], axis=1), _moments(lat, lon, weights, degree)
+        moments[1:] *= 2
+        self._weights = np.tensordot(moments, waves, ([0, 1], [0, 1])) / count
+        self._waves, self._rings = waves[: degree + 1].reshape(-1, count), Rings(node_latitudes(2 * degree + 1), degree)
+
+    def __call__(self, coefficients: Array) -> Array:
+        series = self._rings.synthesise(coefficients.reshape(1, -1))
+        weighted = series.reshape(len(self._waves), -1).T @ self._waves * self._weights
+        return self._rings.adjoint((self._waves @ weighted.T).reshape(series.shape))[0]
+
+
 def gram_matrix(lat: Array, lon: Array, weights: Array, degree: int) -> Array:
     """VᵀWV for non-negative weights, in the usual order of coefficients."""
-    # The weights move onto rings such that every such product sums as it does over the points.
-    moments = scattering(lat, lon, 2 * degree).adjoint(weights[None])[:, :, 0]
-    cosine, sine = moments[:, 0] / 2, moments[:, 1] / 2
+    cosine, sine = _moments(lat, lon, weights, degree).swapaxes(0, 1) / 2
     tables = list(legendre(node_latitudes(2 * degree + 1), degree))
 
     ell, own_order = degrees_and_orders(degree)

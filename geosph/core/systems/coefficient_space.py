@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from geosph.caching import cached_property
 from geosph.core.linalg import (
     cholesky,
     clear_upper,
@@ -61,13 +62,19 @@ class CoefficientSystem:
         many_gaps: bool = False,
     ) -> None:
         self.columns, self.weights, self.penalty, self.gram_scale = columns, weights, penalty, gram_scale
-        self._factor, self.condition = self._factorise()
+        self._even = columns.even_gram(weights) if penalty is None and not gram_scale else None
+        self.condition = self._even.condition if self._even else self._factorised[1]
         self._hat = None
         if many_gaps and self.condition < _DOWNDATE:
             whitened = self._whiten(slice(None))
             self._hat = whitened.T @ whitened
 
-    def _factorise(self) -> tuple[Array, float]:
+    @property
+    def _factor(self) -> Array:
+        return self._factorised[0]
+
+    @cached_property
+    def _factorised(self) -> tuple[Array, float]:
         if self.gram_scale:
             return np.empty((0, 0)), 1.0
         if self.penalty is None and np.count_nonzero(self.weights) < self.columns.size:
@@ -120,6 +127,8 @@ class CoefficientSystem:
         return solve_factor(self._factor, columns, overwrite=True)
 
     def _inverse_gram(self, rows: Array) -> Array:
+        if self._even:
+            return self._even.solve(rows)
         return rows / self.gram_scale if self.gram_scale else solve_cholesky(self._factor, rows.T).T
 
     def _without(self, present: Array) -> "CoefficientSystem":

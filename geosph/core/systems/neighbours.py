@@ -25,6 +25,7 @@ def _morton_codes(points: Array) -> Array:
 def _ranks(codes: Array) -> Array:
     """First the points that open the largest cells, and among equals a scrambled order."""
     opened = np.frexp((codes ^ np.r_[-1, codes[:-1]]).astype(np.uint64).astype(float))[1].astype(np.int64)
+    opened = opened[np.searchsorted(codes, codes)]  # both components of a wind stand side by side
     scrambled = (codes.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(24)).astype(np.int64)
     ranks = np.empty(len(codes), np.int32)
     ranks[np.argsort((-opened << 40) + scrambled, kind="stable")] = np.arange(len(codes))

@@ -1,14 +1,16 @@
+import warnings
+
 import numpy as np
 import pytest
 from support import scattered, scipy_basis
 
 from geosph import GeosphError
-from geosph.core import basis, evaluate, evaluate_grid, linalg
+from geosph.core import Operator, basis, evaluate, evaluate_grid, linalg
 from geosph.core.harmonics.basis import degrees_and_orders
-from geosph.core.harmonics.gram import gram_matrix
+from geosph.core.harmonics.gram import GramProduct, gram_matrix
 from geosph.core.harmonics.nufft import NonuniformFFT
 from geosph.core.harmonics.rings import Rings, node_latitudes
-from geosph.core.harmonics.synthesis import DirectSums
+from geosph.core.harmonics.synthesis import DirectSums, Vandermonde
 
 EDGES = np.array([90, -90, 0, 0, 89.999]), np.array([0, 77, 180, -180, 360])
 
@@ -82,3 +84,22 @@ def test_cholesky_routines_equal_numpys(size):
 def test_bad_arguments(lat, degree, words):
     with pytest.raises(GeosphError, match=words):
         basis(lat=lat, lon=[0], degree=degree)
+
+
+def test_the_gram_product_is_that_of_the_matrix():
+    (lat, lon), rng = scattered(900), np.random.default_rng(2)
+    weights, coefficients, matrix = rng.random(900), rng.normal(size=23**2), basis(lat=lat, lon=lon, degree=22)
+    expected = matrix.T @ (weights * (matrix @ coefficients))
+    np.testing.assert_allclose(GramProduct(lat, lon, weights, 22)(coefficients), expected, atol=1e-11)
+
+
+@pytest.mark.parametrize("lowest", [-90, -78])
+def test_very_many_points_give_the_least_squares_fit_whether_or_not_they_cover_the_sphere(lowest):
+    (lat, lon), rng = scattered(56_000), np.random.default_rng(3)
+    lat, lon = lat[lat > lowest], lon[lat > lowest]
+    values = rng.normal(size=(2, len(lat)))
+    values[1, :50] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        coefficients = Operator(lat=lat, lon=lon, degree=40)(values)
+    residuals = np.nan_to_num(values - evaluate(coefficients, lat=lat, lon=lon))
+    assert np.abs(Vandermonde(lat, lon, 40).adjoint(residuals)).max() < 1e-8
