@@ -3,6 +3,7 @@
 Usage: python benchmarks/time_scale.py
 """
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -27,6 +28,15 @@ def seconds(obs, **options):
     return np.median([timed(lambda: geosph.fit(obs, "f", **options).compute()) for _ in range(3)])
 
 
+def peak(obs):
+    """What the work allocates, beside the reports themselves."""
+    tracemalloc.start()
+    geosph.fit(obs.chunk(time=100), "f", time_scale="auto").area_mean(region="auto").compute()
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return most
+
+
 def main():
     warnings.simplefilter("ignore", geosph.GeosphWarning)
     rng = np.random.default_rng(0)
@@ -40,6 +50,8 @@ def main():
         obs = reports(stations, slices, every, drift, rng)
         ours = seconds(obs, time_scale="auto")
         print(f"{what}, {slices:,} slices: {ours:.1f} s, {ours / seconds(obs):.1f} plain fits", flush=True)
+    short, long = (peak(reports(200, slices, 3, 0, rng)) for slices in (300, 3000))
+    print(f"Peak memory of an area mean from 3,000 slices, over that from 300: {long / short:.2f}")
 
 
 if __name__ == "__main__":

@@ -18,12 +18,16 @@ from geosph.core.sphere import Array
 from geosph.core.systems.patches import split
 from geosph.core.systems.precision import Precision
 
-# So many sites share one solve, which takes so many reports. A small network is one patch.
-_PATCH, _ONE_PATCH, _GIVEN = 32, 64, 180
+# So many sites share one solve. A small network is one patch.
+_PATCH, _ONE_PATCH = 48, 64
+# A solve takes the group's own reports in its patch, of which there are so many at most, and so many others.
+_OWN, _AROUND = 150, 200
 _FEWEST_SITES = 8
 _MOST_IN_A_GROUP = 8
 # Weights are matched until the variances are right within this logarithm, in the root mean square.
 _MATCHED, _MOST_ROUNDS, _MOST_NOISE = 0.25, 5, 1e4
+# Slices whose variances differ by less than this logarithm share the ratio of noise to variance.
+_ALIKE = 0.4
 
 
 @dataclass(frozen=True)
@@ -48,10 +52,10 @@ class Settings:
 
 
 def group_size(reports: float, sites: int, capacity: int) -> int:
-    """For slices with so many reports each. A group's own take up a third of a solve, and half of the sites."""
+    """For slices with so many reports each. A group's own take up half of the sites at most."""
     in_a_patch = reports * (1 if sites <= _ONE_PATCH else _PATCH / sites)
     most = _MOST_IN_A_GROUP if sites < capacity else capacity / (2 * reports)
-    return int(np.clip(min(_GIVEN / 3 / in_a_patch, most), 1, _MOST_IN_A_GROUP))
+    return int(np.clip(min(_OWN / in_a_patch, most), 1, _MOST_IN_A_GROUP))
 
 
 @dataclass(frozen=True)
@@ -107,9 +111,9 @@ class Borrower:
         )
         mean, variance = np.empty((2, len(group), components, len(sites)))
         of_own, squares = np.zeros((3, components, own)), []
-        surroundings = Surroundings(window.points, reports, settings.scale, _GIVEN)
-        for patch in [np.arange(len(sites))] if len(sites) <= _ONE_PATCH else split(points, _PATCH):
-            near = surroundings.of(points[patch])
+        surroundings = Surroundings(window.points, reports, settings.scale)
+        for patch in [np.arange(len(sites))] if len(sites) <= _ONE_PATCH else split(points, _PATCH, fewest=True):
+            near = surroundings.of(points[patch], own * len(patch) // len(sites) + _AROUND)
             rows = window.of_components(reports.site[near])
             wanted = Sites(self._features[window.of_components(sites[patch])], *Sites.labels(sites[patch], components))
             found = self._kriging(Given.of(reports[near], self._features[rows], self._noise[rows]), wanted, times)
@@ -137,16 +141,22 @@ class Borrower:
 
     def _weights_for(self, sites: Array, variances: Array) -> Array:
         """Those with which a fit to these sites alone has the variance at each. A wind's components share theirs."""
-        features, weights = self._features[self._window.of_components(sites)], np.empty(variances[:, 0].shape)
-        factors, precision = np.full(len(sites), 1.5), None
-        for i, variance in enumerate(variances):  # each slice starts where the one before has ended
+        features, usual = self._features[self._window.of_components(sites)], variances.mean(axis=1)
+        factors, precision = np.full(usual.shape, 1.5), None
+        matched: list[int] = []
+        for i, variance in enumerate(variances):
+            if matched:  # start from the slice that is most alike, and stay there if it is alike enough
+                unlike = np.mean(np.log(usual[matched] / usual[i]) ** 2, axis=1)
+                factors[i] = factors[matched[unlike.argmin()]]
+                if unlike.min() < _ALIKE**2:
+                    continue
             for _ in range(_MOST_ROUNDS):
-                noise = np.tile(np.minimum(factors * variance.mean(axis=0), _MOST_NOISE), len(variance))
+                noise = np.tile(np.minimum(factors[i] * usual[i], _MOST_NOISE), len(variance))
                 precision = Precision(self._kernel, features, noise, precision)
                 reached = np.maximum(noise - noise**2 * precision.diagonal, 1e-3 * variance.ravel())
                 misses = np.log(variance / reached.reshape(variance.shape)).mean(axis=0)
-                factors = np.clip(factors * np.exp(1.4 * misses), 1, _MOST_NOISE)
+                factors[i] = np.clip(factors[i] * np.exp(1.4 * misses), 1, _MOST_NOISE)
                 if np.mean(misses**2) < _MATCHED**2:
                     break
-            weights[i] = self._kernel.smoothing.penalty / np.minimum(factors * variance.mean(axis=0), _MOST_NOISE)
-        return weights
+            matched.append(i)
+        return self._kernel.smoothing.penalty / np.minimum(factors * usual, _MOST_NOISE)

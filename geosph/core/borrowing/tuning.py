@@ -63,15 +63,19 @@ class InTime(Family):
         return beliefs | ({} if self.candidate.centred else {"level": Belief(-1.0, 0.1, -8, 8)})
 
     def smoothing(self, logs: dict[str, float], digits: int = 17) -> Smoothing:
-        """Rounded, it is the final one."""
-        is_final = digits < 17
         scale = self.given or float(f"{self.step * np.exp(logs['time scale']):.{digits}g}")
         level = float(f"{np.exp(logs.get('level', -np.inf)):.{digits}g}")
-        white = expit(-logs.get("lingering", -np.inf)) ** (_OF_WHITE if is_final else 1)
-        lingering = float(f"{1 - white:.{digits}g}")
+        lingering = float(expit(logs.get("lingering", -np.inf)))
         return replace(
             self.candidate if self.space_is_given else super().smoothing(logs, digits), time=(scale, level, lingering)
         )
+
+    def final(self, logs: dict[str, float]) -> Smoothing:
+        """Rounded, and with the share of the noise that lingers over the short lags of a gap."""
+        smoothing = self.smoothing(logs, digits=4)
+        assert smoothing.time
+        scale, level, lingering = smoothing.time
+        return replace(smoothing, time=(scale, level, float(f"{1 - (1 - lingering) ** _OF_WHITE:.4g}")))
 
 
 class _Likelihood(Likelihood):
@@ -102,13 +106,15 @@ def _sets_in(window: Window, centre: int, count: int, step: float) -> list[Repor
     if len(reports) < _FEWEST_REPORTS:
         return []
     size, sites = _SET_SIZE // window.components, reports.sites(window.points, max(200, 8 * int(reports.is_own.sum())))
-    points, surroundings = window.points[sites], Surroundings(window.points, reports, 4 * _FIRST_SCALE * step, size)
+    points, surroundings = window.points[sites], Surroundings(window.points, reports, 4 * _FIRST_SCALE * step)
     if len(sites) <= 2 * _SITES_A_SET:
-        return [reports[surroundings.of(points)]]
+        return [reports[surroundings.of(points, size)]]
     spread = sites[coarse_to_fine(points)[: size // 2]]
     sets = [reports[np.flatnonzero(np.isin(reports.site, spread))[:size]]]
     for middle in points[spread_slices(len(sites), count - 1)]:
-        sets.append(reports[surroundings.of(points[np.argsort(-(points @ middle), kind="stable")[:_SITES_A_SET]])])
+        sets.append(
+            reports[surroundings.of(points[np.argsort(-(points @ middle), kind="stable")[:_SITES_A_SET]], size)]
+        )
     return sets
 
 

@@ -119,8 +119,8 @@ class Reports:
 class Surroundings:
     """Picks the reports that tell most about a patch of sites."""
 
-    def __init__(self, points: Array, reports: Reports, scale: float, count: int) -> None:
-        self._points, self._count = points[reports.site], count
+    def __init__(self, points: Array, reports: Reports, scale: float) -> None:
+        self._points = points[reports.site]
         self._of_lag = _SPACINGS_A_SCALE * reports.lag / scale
         self._is_own = reports.is_own
 
@@ -128,17 +128,20 @@ class Surroundings:
     def _tree(self) -> KDTree:
         return KDTree(self._points, balanced_tree=False)
 
-    def of(self, patch: Array) -> Array:
-        """`patch` holds unit vectors. The group's own reports at those places are always among the result."""
-        if len(self._points) <= self._count:
+    def of(self, patch: Array, count: int) -> Array:
+        """About `count` reports, for a patch of unit vectors.
+
+        The group's own reports at those places are among them.
+        """
+        if len(self._points) <= count:
             return np.arange(len(self._points))
-        centre, wide = patch.mean(axis=0), 5 * self._count
+        centre, wide = patch.mean(axis=0), 5 * count
         near = np.arange(len(self._points)) if len(self._points) <= 4 * wide else self._nearest(centre, patch, wide)
         apart = np.sqrt(np.maximum(2 - 2 * (self._points[near] @ patch.T).max(axis=1), 0))
         spacing = 3 * np.sqrt(patch.var(axis=0).sum() / len(patch)) + 1e-9
         is_needed = self._is_own[near] & (apart < 1e-7)
         ranks = (apart / spacing + self._of_lag[near] - is_needed).round(4)
-        return np.sort(near[np.argsort(ranks, kind="stable")[: max(self._count, 2 * is_needed.sum())]])
+        return np.sort(near[np.argsort(ranks, kind="stable")[: max(count, int(1.5 * is_needed.sum()))]])
 
     def _nearest(self, centre: Array, patch: Array, count: int) -> Array:
         radius = max(self._tree.query(centre, k=[count])[0][0], np.linalg.norm(patch - centre, axis=1).max())

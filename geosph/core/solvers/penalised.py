@@ -15,7 +15,7 @@ from geosph.core.screening.verdict import judge
 from geosph.core.slices import missed, same_rows
 from geosph.core.solvers.forms import DENSE_STATIONS, CoefficientForm, DirectForm, IterativeForm, Screened, Solution
 from geosph.core.sphere import EARTH_RADIUS_KM, Array
-from geosph.core.systems.precision import Precision
+from geosph.core.systems.precision import Precision, trend_directions
 from geosph.core.systems.station_space import solve_semidefinite
 
 FormName = Literal["direct", "iterative", "coefficients"]
@@ -27,7 +27,8 @@ _DIRECT_REPORTS = 600
 class PenalisedSolver:
     """What the slices of one network share.
 
-    `in_stations` leaves the field in station form. `form` overrides the choice by cost.
+    `in_stations` leaves the field in station form. `form` overrides the choice by cost. Without `residuals`, the
+    leave-one-out residuals and the noise are not found, and nothing can be rejected.
     """
 
     def __init__(
@@ -39,7 +40,9 @@ class PenalisedSolver:
         in_stations: bool = False,
         form: FormName | None = None,
         threshold: float = THRESHOLD,
+        residuals: bool = True,
     ) -> None:
+        self._residuals = residuals
         self.network, self.kernel, self.reject, self._form = network, kernel, reject, form
         self.threshold = threshold if reject else None
         self.sizes = None if in_stations else ((kernel.degree + 1) ** 2, len(kernel.slope_spectrum))
@@ -97,17 +100,18 @@ class PenalisedSolver:
         for group in same_rows(seen):
             which = np.flatnonzero(seen[group[0]])
             features = self.features[which]
-            precision = Precision(self.kernel, features, self.noise[which])
-            if precision.trend.shape[1] < features.trend.shape[1] or len(which) < 2:
-                fits.status[group] = Status.RANK_DEFICIENT
+            is_determined = len(which) > 1 and trend_directions(features.trend).shape == features.trend.shape
+            fits.status[group] = Status.OK if is_determined else Status.RANK_DEFICIENT
+            if not (is_determined and self._residuals):
                 continue
+            precision = Precision(self.kernel, features, self.noise[which])
             elevation = None if self.network.elevation is None else self.network.elevation[which]
             for i in group:
                 verdict = judge(precision, features.points, values[i, which], elevation, self.threshold)
                 fits.rejected[i, which] = verdict.gross & ~exact[i, which]
                 fits.suspect[i, which] = verdict.gross & exact[i, which]
                 fits.leave_one_out_residual[i, which] = verdict.residuals.errors()
-                fits.noise_std[i], fits.status[i] = np.sqrt(self.kernel.smoothing.penalty * verdict.variance), Status.OK
+                fits.noise_std[i] = np.sqrt(self.kernel.smoothing.penalty * verdict.variance)
                 precisions[i] = precision if self.form(len(which)) == "iterative" else None
         for i, (again, first) in enumerate(repeats):
             fits.repeated[i, again], fits.rejected[i, again] = True, fits.rejected[i, first]

@@ -35,8 +35,11 @@ def reach(points: Array) -> Array:
     return sizes
 
 
-def split(points: Array, size: int) -> list[Array]:
-    """Indices in compact groups of at most `size`, by halving along the widest direction, all groups at once."""
+def split(points: Array, size: int, *, fewest: bool = False) -> list[Array]:
+    """Indices in compact groups of at most `size`, by cuts across the widest direction, all groups at once.
+
+    Each cut halves its group, unless the groups are to be the `fewest` that will do.
+    """
     places = np.arange(len(points))
     order, starts = places, np.array([0, len(points)])
     ranks = np.array([np.unique(axis, return_inverse=True)[1] for axis in points.T])  # integers sort faster
@@ -46,7 +49,8 @@ def split(points: Array, size: int) -> list[Array]:
         # Along each large group's widest axis, with ties and small groups left as they are; then group by group.
         along = np.argsort(ranks[widest[group], order] * large[group] * len(points) + places)
         order = order[along[np.argsort(group[along].astype(np.min_scalar_type(len(counts))), kind="stable")]]
-        starts = np.union1d(starts, (starts[:-1] + (counts + 1) // 2)[large])
+        parts = -(-counts // size) if fewest else 2
+        starts = np.union1d(starts, (starts[:-1] - (-counts * (parts // 2) // parts))[large])
     return [group for group in np.split(order, starts[1:-1])[::-1] if len(group)]
 
 

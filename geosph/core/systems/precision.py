@@ -17,6 +17,12 @@ from geosph.core.systems.vecchia import SparseInverse
 EXACT_REPORTS = 400
 
 
+def trend_directions(trend: Array) -> Array:
+    """Orthonormal columns that span the trend. Stations that share one elevation so go on without that column."""
+    directions, sizes, _ = np.linalg.svd(trend, full_matrices=False)
+    return directions[:, sizes > 1e-8 * sizes.max(initial=0)]
+
+
 class _DenseInverse:
     def __init__(self, kernel: Kernel, features: Features, noise: Array) -> None:
         self.centred = kernel.smoothing.centred
@@ -51,9 +57,7 @@ class Precision:
         else:
             earlier = before.inverse if before and isinstance(before.inverse, SparseInverse) else None
             self.inverse = SparseInverse(kernel.tables, features.carriers, noise, earlier)
-        # Orthonormal columns for the trend let stations that share one elevation go on without that column.
-        directions, sizes, _ = np.linalg.svd(features.trend, full_matrices=False)
-        self.trend = directions[:, sizes > 1e-8 * sizes.max(initial=0)]
+        self.trend = trend_directions(features.trend)
         patterns = features.patterns[:, features.patterns.any(axis=0)]
         columns = np.hstack([self.trend, patterns - self.trend @ (self.trend.T @ patterns)])
         weighted = self.inverse.times(columns)

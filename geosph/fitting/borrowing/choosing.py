@@ -107,7 +107,7 @@ class TimeChooser(Chooser):
         """With its deviance."""
         with blas_threads(alone=False), ThreadPoolExecutor(min(CPU_COUNT, 6)) as pool:
             scoring = most_likely(family, self._evidence, expected=self._expected, reject=self._reject, mapper=pool.map)
-        return family.smoothing(scoring.logs, digits=4), scoring.deviance
+        return family.final(scoring.logs), scoring.deviance
 
     def _tuned(self, scope: Scope, reject: bool) -> Smoothing:
         search = Search(self.samples, scope)

@@ -8,7 +8,7 @@ from geosph.core.borrowing.estimates import Borrowed, Borrower
 from geosph.core.borrowing.window import Window
 from geosph.core.network import FIELD_ARRAYS, Fits, Network, Status
 from geosph.core.solvers.method import Method, solve_slices
-from geosph.core.solvers.penalised import PenalisedSolver
+from geosph.core.solvers.penalised import FormName, PenalisedSolver
 from geosph.core.sphere import Array
 from geosph.errors import counted
 from geosph.fitting import alerts
@@ -50,8 +50,9 @@ def through(timed: Timed, network: Network, sites: int) -> PenalisedSolver:
     method, network = timed.settings.method, replace(network, weights=np.full(len(network), timed.weight))
     # The slices of a group share one factorisation, and with so little noise iterations would be many.
     is_small = sites <= _DIRECT_SITES and (method.closed_form or sites < (method.degree + 1) ** 2)
+    form: FormName | None = "direct" if is_small else None
     return PenalisedSolver(
-        network, method.kernel, reject=False, in_stations=method.in_stations, form="direct" if is_small else None
+        network, method.kernel, reject=False, in_stations=method.in_stations, form=form, residuals=False
     )
 
 
@@ -79,20 +80,7 @@ class _Slices:
         sites = np.arange(len(window.points)) if self._plan.steady else borrowed.sites
         place = np.full(len(window.points), -1)
         place[sites] = np.arange(len(sites))
-        values: Array = np.full((len(rows), self._components, len(sites)), np.nan)
-        values[..., place[borrowed.sites]] = borrowed.mean
-        values, exact, weights = (
-            values.reshape(len(rows), -1),
-            np.zeros((len(rows), values[0].size), bool),
-            np.ones((len(rows), len(sites))),
-        )
-        weights[:, place[borrowed.sites]] = borrowed.weights
-        for k, i in enumerate(rows):
-            own = np.flatnonzero(borrowed.own.slice == first + i)
-            is_marked, is_exact, data = self._judged(i, borrowed, own)
-            columns = self._both(place[borrowed.own.site[own]], len(sites))
-            values[k, columns[is_marked]], exact[k, columns] = data[is_marked], is_exact
-            weights[k, place[borrowed.own.site[own[is_marked[: len(own)]]]]] = self._plan.timed.weight
+        values, exact, weights = self._estimates(first, borrowed, place)
         solver = self._shared or through(
             self._plan.timed, window.network[window.of_components(sites)], borrowed.mean[0].size
         )
@@ -106,6 +94,21 @@ class _Slices:
             self.used[i, columns], self.exact[i, columns] = np.isfinite(values[k] + solved.fitted[k]), exact[k]
         self.reports.noise_std[rows] = np.sqrt(self._plan.method.kernel.smoothing.penalty * borrowed.variance)
         self.reports.status[rows] = np.where(solved.status == Status.OK, borrowed.status, solved.status)
+
+    def _estimates(self, first: int, borrowed: Borrowed, place: Array) -> tuple[Array, Array, Array]:
+        """What the fit goes through, its exact marks and its weights. `place` gives each site's column, or -1."""
+        count, sites = len(borrowed.slices), place.max() + 1
+        values, weights = np.full((count, self._components * sites), np.nan), np.ones((count, sites))
+        values[:, self._both(place[borrowed.sites], sites)] = borrowed.mean.reshape(count, -1)
+        weights[:, place[borrowed.sites]] = borrowed.weights
+        exact = np.zeros(values.shape, bool)
+        for k, number in enumerate(borrowed.slices):
+            own = np.flatnonzero(borrowed.own.slice == number)
+            is_marked, is_exact, data = self._judged(number - first, borrowed, own)
+            columns = self._both(place[borrowed.own.site[own]], sites)
+            values[k, columns[is_marked]], exact[k, columns] = data[is_marked], is_exact
+            weights[k, place[borrowed.own.site[own[is_marked[: len(own)]]]]] = self._plan.timed.weight
+        return values, exact, weights
 
     def _slots(self, borrowed: Borrowed, sites: Array, number: int) -> Array:
         """A slice's own sites are in their stations' slots, and the others after those."""

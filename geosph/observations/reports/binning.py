@@ -15,7 +15,7 @@ from geosph.intake.periods import seconds, shifted
 from geosph.intake.time_axis import standard
 from geosph.labels import value_label
 from geosph.observations.notes import Notes
-from geosph.observations.values.clocks import zone_offsets
+from geosph.observations.values.clocks import solar_offsets, zone_offsets
 
 KEEP_TIMES = "exact"
 # The column of reports with the seconds by which their own clock is ahead of UTC.
@@ -96,7 +96,7 @@ class Binning:
         """The seconds by which the clock that counts is ahead of UTC."""
         times, written = rows["time"].to_numpy(), rows[UTC_OFFSET].fillna(0).to_numpy() if UTC_OFFSET in rows else None
         if self.timezone == "solar":
-            return 3600 * np.round(rows["lon"].to_numpy() / 15)
+            return solar_offsets(rows["lon"].to_numpy())
         if self.timezone == "local":
             if written is None:
                 raise GeosphError("timezone='local' needs times with an offset. Name the zone, or use 'solar'.")

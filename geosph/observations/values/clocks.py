@@ -69,8 +69,8 @@ def with_offset_for_zone(time: str) -> str:
 
 
 def solar_offsets(lon: Array) -> Array:
-    """The seconds by which the nautical time zone of each longitude is ahead of UTC."""
-    return 3600 * np.round(((lon + 180) % 360 - 180) / 15)
+    """The seconds by which the nautical time zone of each longitude is ahead of UTC. 180° counts as east."""
+    return 3600 * np.round((180 - (180 - lon) % 360) / 15)
 
 
 def zone_offsets(times: Array, zone: str, keyword: str = "timezone", *, are_local: bool = False) -> Array:
