@@ -1,19 +1,26 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-lowest
+.PHONY: demo test lint docs test-lowest
 
 demo: .venv/package
 	$(BIN)/geosph demo --output out
 
 # Two test processes fill two cores, and BLAS threads on top of them would only spin.
 test: .venv/test-tools
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --cov
 
 lint: .venv/test-tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python docs/check_docstrings.py
+
+# The manual, as build/html/index.html.
+docs: .venv/test-tools
+	rm -rf build/docs build/examples build/html
+	mkdir -p build && cp -R docs examples build
+	$(BIN)/sphinx-build --fail-on-warning --quiet build/docs build/html
 
 # The tests, with the lowest version of each dependency that pyproject.toml allows.
 test-lowest: | $(BIN)/pip

@@ -1,6 +1,8 @@
-"""Made-up floats that surface every ten days, mapped for one day: on its own, and with a time scale.
+"""
+Ocean floats
+============
 
-Usage: python examples/ocean_floats.py
+Made-up floats that surface every ten days, mapped for one day: on its own, and with a time scale.
 """
 
 import warnings

@@ -1,8 +1,11 @@
-"""Every experiment of Dell'Accio, Nudo, Pérez and Piñar (arXiv:2605.13124), section 6.
+"""
+The paper's experiments
+=======================
 
-Usage: python examples/reproduce_paper.py [--quick]
+Every experiment of Dell'Accio, Nudo, Pérez and Piñar (arXiv:2605.13124), section 6. It prints the errors and writes
+three figures.
 
-Prints the errors and writes three figures. --quick stops at n = 30.
+Usage: ``python examples/reproduce_paper.py [--quick]``, where ``--quick`` stops at n = 30.
 """
 
 import sys

@@ -1,6 +1,10 @@
-"""A series fitted on a dask cluster, whose workers write the Zarr store themselves.
+"""
+A series on a cluster
+=====================
 
-Usage: python examples/series_on_a_cluster.py [SCHEDULER_ADDRESS]
+A series fitted on a dask cluster, whose workers write the Zarr store themselves.
+
+Usage: ``python examples/series_on_a_cluster.py [SCHEDULER_ADDRESS]``
 """
 
 import sys

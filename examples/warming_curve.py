@@ -1,6 +1,8 @@
-"""From station reports to a warming curve, a map of the trend, and one station's record.
+"""
+A warming curve with a known truth
+==================================
 
-Usage: python examples/warming_curve.py
+From station reports to a warming curve, a map of the trend, and one station's record.
 
 The reports are made up, so that the truth is known: a warming world with weather, seen by 300 of the bundled SYNOP
 stations, of which the high ones open late. For real reports, start from open_observations instead.

@@ -1,6 +1,8 @@
-"""Surface temperature from 7,900 SYNOP reports, with elevation, error bars and gross errors removed.
+"""
+A weather map
+=============
 
-Usage: python examples/weather_field.py
+Surface temperature from 7,900 SYNOP reports, with elevation, error bars and gross errors removed.
 """
 
 import geosph

@@ -19,9 +19,23 @@ _SAMPLES = {"synop": "synop.csv.gz", "radiosondes": "radiosondes.csv.gz", "ships
 def sample_path(name: str) -> Path:
     """The path of a bundled sample, for `open_observations`.
 
-    "synop" has `tas` and `mslp` from 7,900 surface stations at one time, "radiosondes" has `z500`, `t500`,
-    `speed250` and `direction250` from 400 soundings, and "ships" has twelve months of `tas` and `mslp` in 1,500 ocean
-    boxes.
+    Parameters
+    ----------
+    name : {"synop", "radiosondes", "ships"}
+        "synop" has `tas` and `mslp` from 7,900 surface stations at one time. "radiosondes" has `z500`, `t500`,
+        `speed250` and `direction250` from 400 soundings. "ships" has twelve months of `tas` and `mslp` in 1,500 ocean
+        boxes.
+
+    Returns
+    -------
+    Path
+        A file inside the installed package.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> list(geosph.open_observations(geosph.sample_path("ships")))
+    ['tas', 'mslp']
     """
     if name not in _SAMPLES:
         raise GeosphError(f"There is no sample {name!r}. Choose from {listing(_SAMPLES)}.")

@@ -1,20 +1,10 @@
 import socket
 
-import matplotlib
-import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 from support import SMOOTHING, record, series
 
 import geosph
-
-matplotlib.use("agg")
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture

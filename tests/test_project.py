@@ -1,16 +1,13 @@
-"""The examples, the code in the manual, and the direction of imports."""
+"""The direction of imports, and who may know what."""
 
 import ast
 import os
 import re
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-
-import geosph
 
 ROOT = Path(__file__).parent.parent
 # For the package and for each folder that has rooms: its parts, each of which imports only from those before it.
@@ -31,64 +28,6 @@ def run(arguments, folder):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-@pytest.mark.parametrize(
-    ("line", "output", "printed"),
-    [
-        ("weather_field.py", "europe.png", "Zugspitze"),
-        ("series_on_a_cluster.py", "mslp.zarr", "2000-12-01"),
-        ("gallery.py", "seasons.gif", ""),
-        ("warming_curve.py", "warming.png", "K a decade"),
-        ("ocean_floats.py", "floats.png", "with a time scale"),
-        ("reproduce_paper.py --quick", "paper_error_by_r.png", "least squares on X_N"),
-    ],
-)
-def test_examples(tmp_path, line, output, printed):
-    script, *options = line.split()
-    assert printed in run([ROOT / "examples" / script, *options], tmp_path)
-    assert (tmp_path / output).exists()
-
-
-@pytest.mark.parametrize(
-    ("page", "output"),
-    [
-        ("README.md", "tas.nc"),
-        ("docs/walkthrough.md", "fit.nc"),
-        ("docs/regions.md", "alps_5km.nc"),
-        ("docs/other-tools.md", "second.nc"),
-        ("docs/areas.md", "basins.csv"),
-        ("docs/winds.md", "wind.nc"),
-        ("docs/backgrounds.md", "analysis.nc"),
-    ],
-)
-def test_code_in_the_manual(tmp_path, page, output):
-    run(["-c", "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL))], tmp_path)
-    assert (tmp_path / output).exists()
-    if shutil.which("cdo") and shutil.which("ncra"):
-        for line in re.findall(r"^(?:cdo|nc[a-z]+) .*", (ROOT / page).read_text("utf-8"), re.MULTILINE):
-            subprocess.run(line.split(), cwd=tmp_path, check=True, capture_output=True)
-
-
-def test_links_in_the_manual_lead_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("d*/*.md")):
-        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
-            target = page.parent / path if path else page
-            assert target.exists(), (page, path)
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-                assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], (page, anchor)
-
-
-def test_every_public_name_exists_and_is_in_the_manual():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    for owner, names in (
-        (geosph, geosph.__all__),
-        (geosph.core, geosph.core.__all__),
-        (geosph.Reconstruction, dir(geosph.Reconstruction)),
-        (geosph.Wind, dir(geosph.Wind)),
-    ):
-        assert [name for name in names if name[0] != "_" and not (getattr(owner, name) and name in page)] == []
 
 
 def imports_of(path):

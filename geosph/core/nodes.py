@@ -23,7 +23,20 @@ def xu_nodes(n: int) -> Nodes:
     For even n it is unisolvent at degree n in theory, but numerically singular there from n = 20 on.
     At degree n/2 its condition number is about 4. The latitudes are this project's choice.
 
-    >>> xu_nodes(2).lat[::3]
+    Parameters
+    ----------
+    n : int
+        The grid has n + 1 latitudes.
+
+    Returns
+    -------
+    Nodes
+        A named tuple of `lat` and `lon`, in degrees.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> core.xu_nodes(2).lat[::3]
     array([ 45.,   0., -45.])
     """
     if n < 0:
@@ -34,7 +47,24 @@ def xu_nodes(n: int) -> Nodes:
 
 
 def fibonacci_nodes(count: int) -> Nodes:
-    """`count` nearly evenly spread points on a golden-angle spiral."""
+    """Nearly evenly spread points, on a golden-angle spiral.
+
+    Parameters
+    ----------
+    count : int
+        Their number.
+
+    Returns
+    -------
+    Nodes
+        A named tuple of `lat` and `lon`, in degrees.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> core.fibonacci_nodes(2).lat.round()
+    array([ 30., -30.])
+    """
     if count < 1:
         raise GeosphError(f"count must be 1 or more, not {count}.")
     i = np.arange(count)
@@ -43,14 +73,48 @@ def fibonacci_nodes(count: int) -> Nodes:
 
 
 def antipodal_partners(*, lat: ArrayLike, lon: ArrayLike) -> Array:
-    """For each node, the index of the node opposite it, or -1."""
+    """For each node, the node opposite it.
+
+    Parameters
+    ----------
+    lat, lon : array_like
+        The nodes, in degrees.
+
+    Returns
+    -------
+    ndarray of int
+        Its index, or -1 if there is none.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> core.antipodal_partners(lat=[90, 0, -90], lon=[0, 0, 0]).tolist()
+    [2, -1, 0]
+    """
     points = unit_vectors(*positions(lat, lon))
     distance, index = KDTree(points).query(-points, distance_upper_bound=SAME_PLACE)
     return np.where(np.isfinite(distance), index, -1)
 
 
 def antipodal_completion(*, lat: ArrayLike, lon: ArrayLike) -> Nodes:
-    """X ∪ −X: the nodes, followed by those antipodes that are not yet among them."""
+    """The nodes, followed by those of their antipodes that are not yet among them.
+
+    Parameters
+    ----------
+    lat, lon : array_like
+        The nodes, in degrees.
+
+    Returns
+    -------
+    Nodes
+        A named tuple of `lat` and `lon`, in degrees.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> core.antipodal_completion(lat=[30], lon=[10])
+    Nodes(lat=array([ 30., -30.]), lon=array([  10., -170.]))
+    """
     lat, lon = positions(lat, lon)
     alone = antipodal_partners(lat=lat, lon=lon) < 0
     return Nodes(np.r_[lat, -lat[alone]], np.r_[lon, wrap_longitude(lon[alone] + 180)])

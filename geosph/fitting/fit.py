@@ -31,7 +31,10 @@ def fit(
     breaks: bool | KnownBreaks = False,
     time_scale: TimeScale = None,
 ) -> Reconstruction:
-    """Fit a spherical polynomial p to each slice of a variable, lazily.
+    """Fit a field to each slice of a variable, lazily.
+
+    The field is a spherical polynomial p, plus slopes β times the covariates h. With c the coefficients of p, s their
+    prior variances, f the reports and w their weights, it solves::
 
         minimise  Σ w_i (p(x_i) + h_iᵀβ − f_i)² + λ Σ c_lm²/s_lm,  with equality at the exact stations
 
@@ -39,40 +42,52 @@ def fit(
 
     Parameters
     ----------
-    obs
-        From `open_observations`, or any Dataset with lat and lon along a station dimension. Every other
-        dimension is sliced like time.
-    exact
-        Station ids, the `Path` of a file of ids, a boolean array over station or (time, station),
-        `Fekete(m)` or `Antipodal()`. None uses the Dataset's variable `exact`, if it has one.
-    degree
+    obs : Dataset
+        From `open_observations`, or any Dataset with lat and lon along a station dimension. Every other dimension is
+        sliced like time.
+    variable : str
+        The name of the variable to fit.
+    exact : list of str, Path, array of bool, Fekete or Antipodal, optional
+        The stations that the field must match: their ids, the `Path` of a file of ids, a boolean array over station or
+        (time, station), ``Fekete(m)`` or ``Antipodal()``. None uses the Dataset's variable `exact`, if it has one.
+    degree : int or "auto"
         Degree r resolves features down to 20,000/r km.
-    smoothing
-        "auto" tunes the penalty. 0 is the paper's operator: no penalty, no screening. A positive number
-        is λ, the ratio of noise to field variance. Another fit's `smoothing` repeats its choice.
-    weights
+    smoothing : float, Smoothing or "auto"
+        "auto" tunes the penalty. 0 is the paper's operator: no penalty, no screening. A positive number is λ, the ratio
+        of noise to field variance. Another fit's `smoothing` repeats its choice.
+    weights : str or array_like, optional
         A variable's name or an array: inverse noise variances, up to a factor. 0 leaves a report out.
-    covariates
+    covariates : list of str
         Per-station variables h, such as "elevation", fitted along with p.
-    outliers
+    outliers : {"auto", "keep"}
         "auto" rejects reports that their neighbours contradict; "keep" uses them all.
-    transform
+    transform : {"sqrt", "log"}, optional
         "sqrt" or "log" fits the transformed values, so that the field is never negative.
-    history
+    history : bool or Dataset
         True learns each station's normals, noise and errors from the whole series, in a few passes that are made now.
         Use it for any series whose stations come and go. Another fit's `history` is applied to these slices instead.
-    bounds
+    bounds : tuple, "auto" or None
         (low, high), with None for an open end, keeps the field within them. "auto" recognises rain, humidity and their
         kind from the metadata and the values, and says so. Reports that come in spikes are rejected only if absurd.
-    background
+    background : DataArray, optional
         A forecast, reanalysis or climatology on any grid, with or without time. The result follows the stations where
         they are, and returns to the background where they are not.
-    breaks
+    breaks : bool, DataFrame or path
         With `history=True`, find the steps in each station's record by its neighbours, and fit the reports at their
         last level. A DataFrame or CSV file with the columns `station` and `time` adds dates of known changes.
-    time_scale
+    time_scale : str or timedelta, optional
         "auto", or a duration such as "36h", lets each slice learn from the reports of the slices around it. Use it for
         floats, ships, and stations that report at different hours.
+
+    Returns
+    -------
+    Reconstruction
+        The fitted field. Evaluate it with `to_grid` or `at`, and check it with `diagnostics` and `stations`.
+
+    See Also
+    --------
+    fit_wind : The same for a vector.
+    cross_validate : How well such a fit predicts withheld reports.
 
     Examples
     --------

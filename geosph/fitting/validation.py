@@ -64,13 +64,25 @@ def cross_validate(
 
     Parameters
     ----------
-    method
-        Withhold one station at a time, random folds of stations, or random folds of areas `block_km`
-        across. Blocks show the error far from stations, which the other two hardly see. With a `time_scale`, the
-        first two leave a platform's reports at other times in, which flatters the score. "platforms" withholds whole
-        platforms, and "blocks" whole areas, at all times.
-    max_slices
+    obs : Dataset
+        The reports, as for `fit`.
+    variable : str, optional
+        The variable to score. Leave it out for a wind.
+    method : {"leave-one-out", "folds", "blocks", "platforms"}
+        Withhold one station at a time, random folds of stations, or random folds of areas `block_km` across. Blocks
+        show the error far from stations, which the other two hardly see. With a `time_scale`, the first two leave a
+        platform's reports at other times in, which flatters the score. "platforms" withholds whole platforms, and
+        "blocks" whole areas, at all times.
+    folds : int
+        The number of groups that are withheld in turn, by every method but "leave-one-out".
+    block_km : float
+        The width of the areas that "blocks" withholds.
+    seed : int
+        For the random division into folds.
+    max_slices : int or None
         Score this many slices, spread along the first dimension. None scores them all.
+    **options
+        Those of `fit` or `fit_wind`.
 
     Returns
     -------
@@ -78,6 +90,14 @@ def cross_validate(
         `bias`, `mae`, `rmse`, `coverage` (of the 95% interval), `count`, `n_rejected` and each report's
         `error` and whether it lies `inside` the interval. With exact stations, also `mae_without_exact`,
         `rmse_without_exact` and `exact_cost`, the relative rise in RMSE that they cause.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> scores = geosph.cross_validate(sondes, "z500")
+    >>> round(float(scores["coverage"]), 1)
+    0.9
     """
     if method not in METHODS:
         raise GeosphError(f"method must be one of {listing(METHODS)}, not {method!r}.")

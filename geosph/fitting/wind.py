@@ -70,24 +70,44 @@ def fit_wind(
     background: xr.Dataset | None = None,
     time_scale: TimeScale = None,
 ) -> Wind:
-    """Fit one vector field v = k × ∇ψ + ∇χ to each slice of a wind, lazily. The other options are those of `fit`.
+    """Fit one vector field to each slice of a wind, lazily.
+
+    The wind is v = k × ∇ψ + ∇χ, with a streamfunction ψ and a velocity potential χ, and so is smooth across the poles.
 
     Parameters
     ----------
-    u, v
+    obs : Dataset
+        From `open_observations`, or any Dataset with lat and lon along a station dimension.
+    u, v : str, optional
         The variables with the eastward and the northward component.
-    speed, direction
+    speed, direction : str, optional
         Or those with the speed, and with the direction from which the wind blows, clockwise from north. A calm is zero
         whatever its direction. A variable wind, such as VRB or 990, is left out.
-    covariates
+    exact : list of str, Path, array of bool, Fekete or Antipodal, optional
+        The stations at which both components are matched, as for `fit`.
+    degree : int or "auto"
+        Of ψ and χ. Degree r resolves features down to 20,000/r km.
+    smoothing : float, Smoothing or "auto"
+        "auto" tunes the penalty, and 0 has none. A positive number is the ratio of noise to field variance. Another
+        wind's `smoothing` repeats its choice.
+    weights : str or array_like, optional
+        A variable's name or an array: inverse noise variances, up to a factor. 0 leaves a report out.
+    outliers : {"auto", "keep"}
+        "auto" rejects reports that their neighbours contradict, both components together.
+    covariates : list of str
         Each adds a change of u and of v for a unit of it, which is the same at all places of a slice.
-    background
+    history : bool or Dataset
+        True learns each station's normals and noise from the whole series. Another wind's `history` is applied instead.
+    background : Dataset, optional
         A gridded Dataset with the eastward and the northward wind.
-    time_scale
+    time_scale : str or timedelta, optional
         "auto", or a duration such as "36h", lets each slice learn from the reports of the slices around it. Use it for
         floats, ships, and stations that report at different hours.
 
-    The result is in metres a second. Knots and other units are converted, and a wind with none is taken to be in m/s.
+    Returns
+    -------
+    Wind
+        In metres a second. Knots and other units are converted, and a wind with none is taken to be in m/s.
 
     Examples
     --------

@@ -60,51 +60,66 @@ def open_observations(
 ) -> xr.Dataset:
     """Read station reports into a Dataset on (time, station), with NaN where nothing was reported.
 
+    Most files need no option. One that is ambiguous raises an error that names the option which settles it.
+
     Parameters
     ----------
-    source
+    source : path, list of paths, DataFrame or Dataset
         A path, several paths or a glob (text table, xlsx, Parquet, GeoJSON, NetCDF, Zarr), a DataFrame, a GeoDataFrame
         or a Dataset. A tar or zip of text files is read whole. The files of GHCN, GSOD, ISD, DWD and KNMI are
         recognised.
-    stations
-        A table of positions and other station facts, joined by id. `open_stations` reads one that needs options
-        of its own.
-    freq
-        Bin report times: below a day ("1h") to the nearest step, otherwise ("1D", "MS", "YS") to the
-        start of the period. A station's reports in one bin are averaged, and winds as vectors.
-        "exact" keeps every time.
-    timezone, day_ends
-        The clock by which days and months are binned: a zone such as "Europe/Berlin", an offset such as "+09:00",
-        "local" for each time's own offset, or "solar". With "09:00", a day ends then, and has the date of its end.
-    totals
-        Variables that are added up in each bin, as rain is. A total that lacks some of its reports is missing.
-    lat, lon, time, station_id, elevation
-        The column or variable with that role. False says that there is no time, id or elevation. `time` may list the
-        columns that make it up, from the year or the date on.
-    time_format
+    stations : path or DataFrame, optional
+        A table of positions and other station facts, joined by id. `open_stations` reads one that needs options of its
+        own.
+    freq : str, optional
+        Bin report times: below a day ("1h") to the nearest step, otherwise ("1D", "MS", "YS") to the start of the
+        period. A station's reports in one bin are averaged, and winds as vectors. "exact" keeps every time.
+    lat, lon : str, optional
+        The columns or variables with the positions, if their names are not recognised.
+    time : str, list of str or False, optional
+        The column or variable with the time, or the columns that make it up, from the year or the date on. False says
+        that there is none.
+    station_id, elevation : str or False, optional
+        The column or variable with that role. False says that there is none.
+    time_format : str, optional
         A strptime format, or CF units such as "days since 1900-01-01".
-    dayfirst
+    dayfirst : bool, optional
         Whether 01/02/2020 is in February. Needed only when no date shows it.
-    delimiter, decimal, encoding, header, sheet
-        The delimiter (a character, "tab" or "whitespace"), the decimal mark, the text encoding, the
-        number of the header line counted from 1, and the sheet of a workbook.
-    missing
+    delimiter : str, optional
+        A character, "tab" or "whitespace".
+    decimal : {".", ","}, optional
+        The decimal mark.
+    encoding : str, optional
+        That of the text, such as "cp1250".
+    header : int, optional
+        The number of the header's line, counted from 1.
+    sheet : str, optional
+        The sheet of a workbook.
+    missing : list of str or float, optional
         Numbers or words that mark a missing value. Stops the search for markers such as -9999.
-    max_gib
+    max_gib : float
         Tables larger than this, once unpacked, are refused.
-    names
+    names : list of str or dict, optional
         The columns of a table that has no header, in order; or a dict of their widths.
-    crs
+    crs : str or CRS, optional
         The projection of positions that are x and y, such as "EPSG:27700".
-    keep_flagged, convert
-        For an archive: keep the reports that failed its quality checks; and give °F, knots, inches and tenths as
-        degC, m s-1, mm and whole units.
-    path_pattern
+    timezone : str, optional
+        The clock by which days and months are binned: a zone such as "Europe/Berlin", an offset such as "+09:00",
+        "local" for each time's own offset, or "solar".
+    day_ends : str, optional
+        With "09:00", a day ends then, and has the date of its end.
+    totals : list of str
+        Variables that are added up in each bin, as rain is. A total that lacks some of its reports is missing.
+    keep_flagged : bool
+        Keep the reports that failed an archive's own quality checks.
+    convert : bool
+        Give an archive's °F, knots, inches and tenths as degC, m s-1, mm and whole units.
+    path_pattern : str, optional
         What the files' names hold, as in "{station}_{}.csv". Each named field becomes a column.
-    clock
-        The clock that a table's times are written in, if it is not UTC: a zone such as "Europe/Berlin", an offset
-        such as "-05:00", or "solar" for the zone of each longitude.
-    along
+    clock : str, optional
+        The clock that a table's times are written in, if it is not UTC: a zone such as "Europe/Berlin", an offset such
+        as "-05:00", or "solar" for the zone of each longitude.
+    along : str or list of str
         Columns, such as a depth or a member, that become further dimensions.
 
     Returns

@@ -45,22 +45,31 @@ def open_stations(
 
     Parameters
     ----------
-    source
+    source : path, list of paths or DataFrame
         A path, several paths, a glob or a DataFrame, in any form that `open_observations` reads.
-    lat, lon, station_id, elevation
-        The column with that role. False says that there is no id or elevation.
-    delimiter, decimal, encoding, header, sheet
-        The delimiter (a character, "tab" or "whitespace"), the decimal mark, the text encoding, the
-        number of the header line counted from 1, and the sheet of a workbook.
-    missing
+    lat, lon : str, optional
+        The columns with the positions, if their names are not recognised.
+    station_id, elevation : str or False, optional
+        The column with that role. False says that there is none.
+    delimiter : str, optional
+        A character, "tab" or "whitespace".
+    decimal : {".", ","}, optional
+        The decimal mark.
+    encoding : str, optional
+        That of the text, such as "cp1250".
+    header : int, optional
+        The number of the header's line, counted from 1.
+    sheet : str, optional
+        The sheet of a workbook.
+    missing : list of str or float, optional
         Numbers or words that mark a missing value.
-    max_gib
+    max_gib : float
         Tables larger than this, once unpacked, are refused.
-    names
+    names : list of str or dict, optional
         The columns of a table that has no header, in order; or a dict of their widths.
-    crs
+    crs : str or CRS, optional
         The projection of positions that are x and y, such as "EPSG:27700".
-    path_pattern
+    path_pattern : str, optional
         What the files' names hold, as in "{station}.txt".
 
     Returns

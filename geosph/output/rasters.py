@@ -22,7 +22,24 @@ from geosph.units import spelled
 
 
 def write_geotiff(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
-    """Like `write_netcdf`, with north up and a band for each variable and slice. The grid must be evenly spaced."""
+    """Write a grid as a GeoTIFF, with north up and a band for each variable and slice.
+
+    It needs the extra `geotiff`.
+
+    Parameters
+    ----------
+    data : Dataset or DataArray
+        An evenly spaced grid, in degrees or in a projection.
+    path : str or Path
+        Where to write. The file appears whole or not at all, and never replaces one that the data came from.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> fitted = geosph.fit(sondes, "z500")
+    >>> geosph.write_geotiff(fitted.to_grid(5.0), "z500.tif")
+    """
     with Batch() as batch:
         geotiff_in(batch, data, path)
 

@@ -17,7 +17,22 @@ from geosph.output.writing import Batch, as_dataset
 
 
 def write_csv(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
-    """Values at points, or area means, as a table with a row for each, atomically. A missing value is an empty cell."""
+    """Write values at points, or area means, as a table with a row for each.
+
+    Parameters
+    ----------
+    data : Dataset or DataArray
+        From `at` or `area_mean`. A missing value becomes an empty cell.
+    path : str or Path
+        Where to write. The file appears whole or not at all, and never replaces one that the data came from.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> fitted = geosph.fit(sondes, "z500")
+    >>> geosph.write_csv(fitted.at(lat=[47.4, 52.5], lon=[8.5, 13.4]), "cities.csv")
+    """
     with Batch() as batch:
         csv_in(batch, data, path)
 

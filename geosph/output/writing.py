@@ -36,17 +36,47 @@ from geosph.parallel import uninterrupted
 
 
 def write_netcdf(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
-    """Compute `data` chunk by chunk into a CF 1.10 NetCDF file, on any dask scheduler.
+    """Compute a result chunk by chunk into a CF 1.10 NetCDF file, on any dask scheduler.
 
-    The file appears whole or not at all: if the run fails or is killed, an earlier file stays as it was.
-    A file that the data were read from is never overwritten. Each variable's `encoding` is honoured, as in xarray.
+    If the run fails or is killed, an earlier file stays as it was.
+
+    Parameters
+    ----------
+    data : Dataset or DataArray
+        A grid, points or means, lazy or not. Each variable's `encoding` is honoured, as in xarray.
+    path : str or Path
+        Where to write. The file appears whole or not at all, and never replaces one that the data came from.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> fitted = geosph.fit(sondes, "z500")
+    >>> geosph.write_netcdf(fitted.to_grid(5.0), "z500.nc")
     """
     with Batch() as batch:
         batch.netcdf(data, path)
 
 
 def write_zarr(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
-    """Like `write_netcdf`, to a Zarr store. Workers write their own chunks, so all must see `path`."""
+    """Compute a result chunk by chunk into a Zarr store with CF metadata.
+
+    It needs the extra `zarr`.
+
+    Parameters
+    ----------
+    data : Dataset or DataArray
+        A grid, points or means, lazy or not.
+    path : str or Path
+        The store, which appears whole or not at all. Workers write their own chunks, so all must see it.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> fitted = geosph.fit(sondes, "z500")
+    >>> geosph.write_zarr(fitted.to_grid(5.0), "z500.zarr")
+    """
     with Batch() as batch:
         batch.zarr(data, path)
 

@@ -20,11 +20,11 @@ def plot_breaks(fitted: Reconstruction, station: str, *, title: str | None = Non
 
     Parameters
     ----------
-    fitted
+    fitted : Reconstruction
         From `fit(..., history=True, breaks=True)`, with time as its only slice dimension.
-    station
+    station : str
         The station's id.
-    title
+    title : str, optional
         In place of the station's id.
 
     Returns

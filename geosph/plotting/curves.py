@@ -50,13 +50,36 @@ def _new_axes() -> Axes:
 
 
 def plot_series(means: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, title: str | None = None) -> Axes:
-    """A result of `area_mean` against time: a line for each region or member, in its 95% band if it has an error."""
+    """Draw area means against time, each in its 95% band if it has an error.
+
+    Parameters
+    ----------
+    means : Dataset or DataArray
+        From `area_mean`. Each region or member gets a line.
+    ax : Axes, optional
+        Matplotlib axes to draw on.
+    title : str, optional
+        In place of the title that is made from the data.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+    >>> fitted = geosph.fit(ships, "tas", degree=20)
+    >>> ax = geosph.plot_series(fitted.area_mean(region=(-60, -20, 20, 55), uncertainty=True))
+    """
     data = means.to_dataset(name=means.name or "value") if isinstance(means, xr.DataArray) else means
     if not isinstance(data, xr.Dataset) or {"lat", "lon"} <= set(data.dims):
         raise GeosphError("plot_series draws values against time. Pass it a fit's area_mean(uncertainty=True).")
     name = main_variable(data)
     data, dim, x = _along_time(data.compute(), "A plot of a series")
     ax, others = ax or _new_axes(), [other for other in data[name].dims if other != dim]
+    last = tuple(data.sizes[other] - 1 for other in others)
     for index in np.ndindex(*(data.sizes[other] for other in others)):
         one = data.isel(dict(zip(others, index, strict=True)))
         label = ", ".join(
@@ -65,7 +88,7 @@ def plot_series(means: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, tit
         look: dict[str, Any] = {"color": "C0", "alpha": 0.4} if "member" in others else {"label": label}
         (line,) = ax.plot(x, one[name].values, linewidth=1, **look)
         if f"{name}_std" in one:
-            half, band = 1.96 * one[f"{name}_std"].values, "" if any(index) else "95% interval"
+            half, band = 1.96 * one[f"{name}_std"].values, "95% interval" if index == last else ""
             ax.fill_between(x, one[name] - half, one[name] + half, color=line.get_color(), alpha=0.25, lw=0, label=band)
     quantity = Quantity.of(data[name])
     if quantity.kind is Kind.DIFFERENCE:
@@ -84,7 +107,31 @@ def one_station(fitted: Reconstruction, stations: xr.Dataset, station: str) -> t
 
 
 def plot_station(fitted: Reconstruction, station: str, *, ax: Axes | None = None, title: str | None = None) -> Axes:
-    """One station's reports against its normal, with the filled and the rejected ones marked."""
+    """Draw one station's reports against time, with the filled and the rejected ones marked.
+
+    Parameters
+    ----------
+    fitted : Reconstruction
+        A series. The line is the station's normal if the fit has a history, and otherwise the field there.
+    station : str
+        The station's id.
+    ax : Axes, optional
+        Matplotlib axes to draw on.
+    title : str, optional
+        In place of the title that is made from the data.
+
+    Returns
+    -------
+    Axes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+    >>> fitted = geosph.fit(ships, "tas", degree=20)
+    >>> ax = geosph.plot_station(fitted, ships["station"].values[0])
+    """
     (one, x), ax = one_station(fitted, fitted.stations, station), ax or _new_axes()
     observed, rejected = one["observed"].values, one["rejected"].values
     kept, size = np.isfinite(observed) & ~rejected, float(np.clip(3000 / len(x), 2, 16))

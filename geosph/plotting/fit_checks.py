@@ -56,7 +56,35 @@ def plot_residuals(
     title: str | None = None,
     **colours: Any,
 ) -> GeoAxes:
-    """Observed minus fitted at the stations of one slice. The options are those of `plot_map`."""
+    """Map the reports less the fitted field, at the stations of one slice.
+
+    Parameters
+    ----------
+    fitted : Reconstruction
+        With one slice.
+    ax : GeoAxes, optional
+        Cartopy axes to draw on.
+    projection : str or Projection
+        As for `plot_map`.
+    region : tuple or str
+        (west, east, south, north) or "global". By default, the area that the stations cover.
+    title : str, optional
+        In place of the title that is made from the data.
+    **colours
+        `cmap`, `vmin`, `vmax` and the like, as for `plot_map`.
+
+    Returns
+    -------
+    GeoAxes
+        Those that were drawn on.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> fitted = geosph.fit(sondes, "z500")
+    >>> ax = geosph.plot_residuals(fitted, vmin=-20, vmax=20)
+    """
     stations = _one_slice(fitted.stations)
     marks = Marks.of(stations, "observed")
     frame, ax = frame_for(ax, projection, region, station_box(marks.lat, marks.lon))
@@ -69,7 +97,27 @@ def plot_residuals(
 
 
 def plot_diagnostics(fitted: Reconstruction, *, title: str | None = None) -> Figure:
-    """One sheet: the network's coverage, the residuals and the spectrum. A series is shown by its fullest slice."""
+    """Draw one sheet for judging a fit: the network's coverage, the residuals and the spectrum.
+
+    Parameters
+    ----------
+    fitted : Reconstruction
+        A series is shown by its fullest slice, and by its counts over time.
+    title : str, optional
+        In place of the title that is made from the data.
+
+    Returns
+    -------
+    Figure
+        The sheet.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> fitted = geosph.fit(sondes, "z500")
+    >>> geosph.plot_diagnostics(fitted).savefig("diagnostics.png")
+    """
     with Batch() as batch:
         counts = batch.collect(fitted.diagnostics)
     fullest = np.unravel_index(

@@ -39,37 +39,64 @@ def plot_map(
     polygons: Any = None,
     provinces: bool = False,
 ) -> GeoAxes:
-    """Draw one slice of a field, and return the axes.
+    """Draw one slice of a field on a map.
+
+    The projection, the region and the colours suit the data unless they are given. Coasts and borders are bundled.
 
     Parameters
     ----------
-    field
-        A gridded DataArray, a Dataset from `to_grid`, a Reconstruction, or a Wind, drawn over its speed. Or means
-        by region, with their `polygons`.
-    ax
+    field : DataArray, Dataset, Reconstruction or Wind
+        A gridded DataArray, a Dataset from `to_grid`, a Reconstruction, or a Wind, drawn over its speed. Or means by
+        region, with their `polygons`.
+    ax : GeoAxes, optional
         Cartopy axes to draw on. They keep their projection, and their extent if it has been set.
-    stations
-        A fit's `stations`, or observations; True for those of the Reconstruction drawn. They are coloured
-        on the field's scale if it shows what they report, and exact and rejected ones are marked.
-    projection
+    stations : Dataset, Reconstruction or bool, optional
+        A fit's `stations`, or observations; True for those of the Reconstruction drawn. They are coloured on the
+        field's scale if it shows what they report, and exact and rejected ones are marked.
+    projection : str or Projection
         "robinson", "platecarree", "orthographic", "north-polar", "south-polar" or a cartopy CRS.
-    region
+    region : tuple or str
         (west, east, south, north) or "global". By default, the area that the data cover.
-    style
+    style : {"filled", "contours"}
         "filled", or "contours" for labelled isolines alone. A filled pressure or height has isolines too.
-    hatch
-        Hatch where the standard error exceeds this value; True hatches about the least certain quarter.
-        "insignificant" hatches where zero lies within the 95% interval, and is what True means for a trend.
-    cmap, vmin, vmax, center, levels
-        The colour scale, as in xarray. Anomalies are centred on zero unless `center` is False.
-    log
+    hatch : bool, float or "insignificant"
+        Hatch where the standard error exceeds this value; True hatches about the least certain quarter. "insignificant"
+        hatches where zero lies within the 95% interval, and is what True means for a trend.
+    cmap : str or Colormap, optional
+        The colour map.
+    vmin, vmax : float, optional
+        The ends of the colour scale.
+    center : float or False, optional
+        The middle of a diverging scale. Anomalies are centred on zero unless this is False.
+    levels : int or list of float, optional
+        The steps of the colour scale and the isolines, or their number.
+    title : str, optional
+        In place of the title that is made from the data.
+    colorbar : bool
+        Whether to draw the colour bar.
+    log : bool, optional
         A logarithmic scale. By default it is used for a positive field that spans several decades.
-    wind, wind_style
-        A Wind or its grid, drawn over the field as "arrows", "barbs" or "streamlines".
-    polygons
+    wind : Wind or Dataset, optional
+        A wind or its grid, drawn over the field.
+    wind_style : {"arrows", "barbs", "streamlines"}
+        How the wind is drawn.
+    polygons : GeoDataFrame or path, optional
         A GeoDataFrame or a file of polygons, drawn as outlines. Means from `area_mean` fill them.
-    provinces
+    provinces : bool
         Draw the borders of states and provinces.
+
+    Returns
+    -------
+    GeoAxes
+        Those that were drawn on. Their `figure` can be saved.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> fitted = geosph.fit(sondes, "z500")
+    >>> ax = geosph.plot_map(fitted, projection="north-polar", stations=True)
+    >>> ax.figure.savefig("z500.png")
     """
     scene = Scene.of(field, stations, hatch, region, wind, polygons)
     if scene.slices:

@@ -74,7 +74,31 @@ class _Series:
 
 
 def plot_panels(field: Field, *, columns: int | None = None, title: str | None = None, **options: Any) -> Figure:
-    """A map for each slice, up to 36, with one colour bar. Other options are those of `plot_map`."""
+    """Draw a map for each slice, with one colour bar.
+
+    Parameters
+    ----------
+    field : DataArray, Dataset, Reconstruction or Wind
+        With up to 36 slices.
+    columns : int, optional
+        The number of maps in a row.
+    title : str, optional
+        Above all maps.
+    **options
+        Those of `plot_map`.
+
+    Returns
+    -------
+    Figure
+        The maps and their colour bar.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+    >>> fitted = geosph.fit(ships, "tas", degree=20)
+    >>> figure = geosph.plot_panels(fitted.isel(time=[0, 6]).to_grid(5.0, mask="sea"))
+    """
     series = _Series(field, MOST_PANELS, **options)
     shape = series.frame.height_over_width
     columns = min(series.count, columns or ceil(np.sqrt(series.count * shape * 1.3)))
@@ -105,7 +129,28 @@ def _palette(cmap: Colormap) -> Image.Image:
 def write_gif(
     field: Field, path: str | PathLike[str], *, fps: float = 3, title: str | None = None, **options: Any
 ) -> None:
-    """An animation of up to 600 slices on one colour scale. Other options are those of `plot_map`."""
+    """Write an animation with a frame for each slice, on one colour scale.
+
+    Parameters
+    ----------
+    field : DataArray, Dataset, Reconstruction or Wind
+        With up to 600 slices.
+    path : str or Path
+        Where to write. The file appears whole or not at all, and never replaces one that the data came from.
+    fps : float
+        Frames a second.
+    title : str, optional
+        Shown in every frame.
+    **options
+        Those of `plot_map`.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+    >>> fitted = geosph.fit(ships, "tas", degree=20)
+    >>> geosph.write_gif(fitted.isel(time=[0, 6]).to_grid(5.0, mask="sea"), "seasons.gif")
+    """
     if not fps > 0:
         raise GeosphError(f"fps must be positive, not {fps!r}.")
     series = _Series(field, MOST_FRAMES, **options)

@@ -24,12 +24,22 @@ from geosph.reconstruction.series import Climate
 class Reconstruction(Climate):
     """A fitted field, slice by slice. Made by `fit` or `load_reconstruction`.
 
-    Like a dask-backed Dataset, it is lazy, and each result that is computed runs the fits that it needs.
-    Call `compute()` or `persist()` first to fit once and use the fit many times.
+    Like a dask-backed Dataset, it is lazy, and each result that is computed runs the fits that it needs. Call `compute`
+    or `persist` first to fit once and use the fit many times.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+    >>> fitted = geosph.fit(ships, "tas", degree=20)
+    >>> july = fitted.compute().sel(time="2000-07-01")
+    >>> round(july.at(lat=30, lon=-40)["tas"].item())
+    25
     """
 
     @property
     def name(self) -> str:
+        """The name of the variable in the results."""
         return self._field.quantity.name
 
     @property
@@ -74,30 +84,45 @@ class Reconstruction(Climate):
         mask: Any = None,
         statistic: Statistic = "median",
     ) -> xr.Dataset:
-        """The field at the centres of grid cells, lazily, in float32 if the observations were.
+        """Evaluate the field at the centres of grid cells.
 
         Parameters
         ----------
-        resolution, region
-            Cell size in degrees, and (west, east, south, north) if not the globe. Across the date line,
-            as for (170, -170, ...), longitudes run on past 180. A region of "auto" is the network's own extent, and
-            a resolution of "auto" suits its spacing, over that extent unless a region is given.
-        like
+        resolution : float or "auto"
+            The size of a cell in degrees. "auto" suits the network's spacing, over its extent unless a region is given.
+        region : tuple or "auto", optional
+            (west, east, south, north), if not the globe. Across the date line, as for (170, -170, ...), longitudes run
+            on past 180. "auto" is the network's own extent.
+        like : Dataset, DataArray or path, optional
             A grid of your own instead, or its NetCDF or GeoTIFF file. The result keeps its coordinates and mapping.
-        crs
-            A projection, such as "EPSG:3035". The resolution and the region are then in its units, and default
-            to "auto".
-        covariates
-            For each covariate a number, an array of the grid's shape, or a gridded DataArray, which is
-            interpolated. Elevation defaults to the bundled orography.
-        uncertainty
-            Add `<name>_std`, the standard error of the field, which leaves out the station noise.
-        max_distance_km
+        crs : str or CRS, optional
+            A projection, such as "EPSG:3035". The resolution and the region are then in its units, and default to
+            "auto".
+        covariates : dict, optional
+            For each covariate a number, an array of the grid's shape, or a gridded DataArray, which is interpolated.
+            Elevation defaults to the bundled orography.
+        uncertainty : bool
+            Add ``<name>_std``, the standard error of the field, which leaves out the station noise.
+        max_distance_km : float, optional
             Blank the cells farther than this from every station used in the slice.
-        mask
-            Blank the cells outside "land", "sea", a boolean DataArray or a polygon.
-        statistic
+        mask : str, DataArray or polygons, optional
+            Blank the cells outside "land", "sea", a boolean DataArray or polygons.
+        statistic : {"median", "mean"}
             Under a transform, "mean" conserves totals, and takes as long as the uncertainty does.
+
+        Returns
+        -------
+        Dataset
+            Lazy, along the slices and the grid, with CF metadata. It is float32 if the observations were.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> grid = fitted.to_grid(2.0, region=(-20, 40, 30, 70), uncertainty=True)
+        >>> grid["z500_std"].shape
+        (1, 20, 30)
         """
         target = self._grid(resolution, region, like, crs, mask, max_distance_km)
         request = self._request(target, covariates, max_distance_km, statistic)
@@ -114,16 +139,66 @@ class Reconstruction(Climate):
         max_distance_km: float | None = None,
         statistic: Statistic = "median",
     ) -> xr.Dataset:
-        """The field at points, in float64. The options are those of `to_grid`.
+        """Evaluate the field at points.
 
-        A list of points is along a dimension `point`. DataArrays keep their labels, and their dimensions if they have
-        several. With a `time` for each point, each is taken at its own time, as along a track.
+        Parameters
+        ----------
+        lat, lon : array_like
+            In degrees. A list of points is along a dimension `point`. DataArrays keep their labels, and their
+            dimensions if they have several.
+        time : array_like, optional
+            A time for each point, as along a track. By default, every slice is evaluated at every point.
+        covariates : dict, optional
+            For each covariate a number, an array of the points' shape, or a gridded DataArray, which is interpolated.
+            Elevation defaults to the bundled orography.
+        uncertainty : bool
+            Add ``<name>_std``, the standard error of the field, which leaves out the station noise.
+        max_distance_km : float, optional
+            Blank the points farther than this from every station used in the slice.
+        statistic : {"median", "mean"}
+            Under a transform, "mean" conserves totals, and takes as long as the uncertainty does.
+
+        Returns
+        -------
+        Dataset
+            In float64, and lazy if the fit is.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> fitted.at(lat=[47.4, 52.5], lon=[8.5, 13.4])["z500"].dims
+        ('time', 'point')
         """
         evaluate = partial(results.field_variables, uncertainty=uncertainty)
         return self._at_points(evaluate, lat, lon, time, max_distance_km, covariates, statistic)
 
     def sample(self, n: int, *, seed: int) -> Self:
-        """`n` fields along a dimension `member`, each as likely as the fit, and each through the exact stations."""
+        """Draw fields that are each as likely as the fit, and each go through the exact stations.
+
+        Use them for the error of anything that has no error bar of its own, such as a maximum or an area above a limit.
+
+        Parameters
+        ----------
+        n : int
+            The number of members.
+        seed : int
+            The same seed gives the same members.
+
+        Returns
+        -------
+        Reconstruction
+            With a further dimension `member`.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> fitted.sample(5, seed=0).sizes["member"]
+        5
+        """
         if not (isinstance(n, int | np.integer) and isinstance(seed, int | np.integer) and n > 0 and seed >= 0):
             raise GeosphError(
                 f"Give a positive whole number of members, and a seed of 0 or more, not {n!r} and {seed!r}."
@@ -131,25 +206,119 @@ class Reconstruction(Climate):
         return self._with(self._field.rebuilt(lambda fit: Members.of(fit, int(n), int(seed))))
 
     def exceedance(self, threshold: float, *, below: bool = False) -> Exceedance:
-        """Its `at` and `to_grid` give the probability that a report there is above the threshold, or else `below`."""
+        """The probability that a report passes a threshold.
+
+        Parameters
+        ----------
+        threshold : float
+            In the units of the field, unless it is a DataArray or a pint quantity with units of its own.
+        below : bool
+            Give the chance of a report at or below the threshold, and not above it.
+
+        Returns
+        -------
+        Exceedance
+            Its `at` and `to_grid` give probabilities from 0 to 1.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> round(float(fitted.exceedance(5000).at(lat=10, lon=100)["z500"].squeeze()), 2)
+        1.0
+        """
         return Exceedance(self._field, self._sources, threshold, below)
 
     def global_mean(self, *, covariates: Covariates | None = None) -> xr.DataArray:
-        """The area mean: exact for a polynomial, and otherwise by quadrature."""
+        """The mean over the sphere: exact for a polynomial, and otherwise by quadrature.
+
+        Parameters
+        ----------
+        covariates : dict, optional
+            For each covariate a number or a gridded DataArray. Elevation defaults to the bundled orography.
+
+        Returns
+        -------
+        DataArray
+            Along the slices. For its error, use `area_mean`.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> round(float(fitted.global_mean().squeeze()), -2)
+        5600.0
+        """
         return self._settled(harmonics.global_mean(self._field, covariates), covariates)
 
     def zonal_mean(
         self, resolution: float = 1.0, *, lat: ArrayLike | None = None, covariates: Covariates | None = None
     ) -> xr.DataArray:
-        """The mean around each parallel, every `resolution` degrees or at `lat`. Exact as for `global_mean`."""
+        """The mean around each parallel: exact for a polynomial, and otherwise by quadrature.
+
+        Parameters
+        ----------
+        resolution : float
+            The degrees between parallels.
+        lat : array_like, optional
+            Latitudes of your own instead.
+        covariates : dict, optional
+            For each covariate a number or a gridded DataArray. Elevation defaults to the bundled orography.
+
+        Returns
+        -------
+        DataArray
+            Along the slices and `lat`.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> fitted.zonal_mean(30).lat.values
+        array([-75., -45., -15.,  15.,  45.,  75.])
+        """
         return self._settled(harmonics.zonal_mean(self._field, resolution, lat, covariates), covariates)
 
     def spectrum(self) -> xr.DataArray:
-        """Variance by degree. It sums to the field's area-weighted variance, so degree 0 has none."""
+        """The variance that each degree adds to the field.
+
+        Like `gradient`, `laplacian` and `truncate`, it needs a field with no transform, and with no covariates or fixed
+        ones.
+
+        Returns
+        -------
+        DataArray
+            Along the slices and `degree`. It sums to the field's area-weighted variance, so degree 0 has none.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> int(fitted.spectrum().squeeze().idxmax())  # low at both poles
+        2
+        """
         return self._traced(harmonics.spectrum(self._field))
 
     def laplacian(self) -> Self:
-        """∇² of the field, per square metre on an Earth of radius 6,371 km, named `<name>_laplacian`."""
+        """∇² of the field, per square metre on an Earth of radius 6,371 km.
+
+        Returns
+        -------
+        Reconstruction
+            Named ``<name>_laplacian``, with no error bars.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> fitted.truncate(20).laplacian().name
+        'z500_laplacian'
+        """
         return self._with(harmonics.laplacian(self._field))
 
     def gradient(
@@ -162,9 +331,33 @@ class Reconstruction(Climate):
         lat: ArrayLike | None = None,
         lon: ArrayLike | None = None,
     ) -> xr.Dataset:
-        """`<name>_eastward` and `<name>_northward`, per metre, on a grid as for `to_grid` or at points.
+        """The change of the field per metre toward east and toward north.
 
-        At a pole, east and north are those of the meridian given.
+        Parameters
+        ----------
+        resolution : float or "auto"
+            The size of a cell, in degrees or in the units of `crs`.
+        region : tuple or "auto", optional
+            (west, east, south, north), or "auto" for the network's extent. By default, the globe.
+        like : Dataset, DataArray or path, optional
+            A grid of your own instead.
+        crs : str or CRS, optional
+            A projection, such as "EPSG:3035".
+        lat, lon : array_like, optional
+            Points instead of a grid. At a pole, east and north are those of the meridian given.
+
+        Returns
+        -------
+        Dataset
+            ``<name>_eastward`` and ``<name>_northward``.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> bool(fitted.gradient(lat=40, lon=140)["z500_northward"] < 0)
+        True
         """
         harmonics.require_plain(self._field, "gradient")
         if (lat is None) != (lon is None):
@@ -186,11 +379,50 @@ class Reconstruction(Climate):
         return self._traced(results.labelled(self._field, variables, request), like, lat, lon)
 
     def truncate(self, degree: int) -> Self:
-        """The field without its degrees above `degree`. It no longer matches the exact stations."""
+        """The field without its small scales.
+
+        Parameters
+        ----------
+        degree : int
+            The highest degree to keep.
+
+        Returns
+        -------
+        Reconstruction
+            It no longer matches the exact stations, and has no error bars.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> fitted.truncate(6).degree
+        6
+        """
         return self._with(harmonics.truncated(self._field, degree))
 
     def fix_covariates(self, **values: float) -> Self:
-        """The field with each covariate held at one value: `elevation=0` reduces to sea level."""
+        """The field with each covariate held at one value.
+
+        Parameters
+        ----------
+        **values : float
+            One for each covariate. ``elevation=0`` reduces to sea level.
+
+        Returns
+        -------
+        Reconstruction
+            With no covariates, so that it has a spectrum and a gradient.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> known = sondes.dropna("station", subset=["elevation"])
+        >>> fitted = geosph.fit(known, "t500", covariates=["elevation"], degree=30)
+        >>> fitted.fix_covariates(elevation=0).spectrum().sizes["degree"]
+        31
+        """
         names = self._field.covariates
         if set(values) != set(names) or not names:
             raise GeosphError(
@@ -200,7 +432,21 @@ class Reconstruction(Climate):
         return self._with(self._field.rebuilt(lambda fit: FixedCovariates(Fitted(fit), held)))
 
     def to_pyshtools(self) -> Any:
-        """One slice as `pyshtools.SHCoeffs`, with normalization "ortho" and csphase 1."""
+        """One slice as the coefficients of pyshtools, which is an extra.
+
+        Returns
+        -------
+        pyshtools.SHCoeffs
+            With normalization "ortho" and csphase 1.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> fitted.truncate(6).to_pyshtools().lmax
+        6
+        """
         return harmonics.to_pyshtools(self._field)
 
     def __repr__(self) -> str:

@@ -38,13 +38,13 @@ class Climate(Sliced):
 
         Parameters
         ----------
-        baseline
+        baseline : tuple, Reconstruction or DataArray, optional
             The first and the last year or date of that mean, such as ("1961", "1990"). None is the whole record, which
             is the earlier one if the history came from another fit. Or an outside climatology: another fit's
             `climatology()`, or a DataArray on any grid, with a dimension `month`, `dayofyear` or a time of one year.
-        relative
+        relative : bool
             Give a percentage of that mean instead, as for rain.
-        standardized
+        standardized : bool
             Divide by the standard deviation over the baseline, for each season and place.
 
         Returns
@@ -55,7 +55,8 @@ class Climate(Sliced):
         Examples
         --------
         >>> import geosph
-        >>> fitted = geosph.fit(geosph.open_observations(geosph.sample_path("ships")), "tas")
+        >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+        >>> fitted = geosph.fit(ships, "tas", degree=20)
         >>> from_yearly_mean = fitted.anomalies(fitted.resample(time="YS").mean())
         >>> bool(from_yearly_mean.isel(time=0).at(lat=40, lon=-40)["tas"] < 0)
         True
@@ -75,20 +76,24 @@ class Climate(Sliced):
 
         Parameters
         ----------
-        indexer, **named
-            The time dimension and a frequency, as in xarray: `time="YS"` for years, "QS-DEC" for seasons, "YS-OCT" for
-            water years, "10YS" for decades.
-        min_coverage
+        indexer : dict, optional
+            The time dimension and a frequency, as in xarray: "YS" for years, "QS-DEC" for seasons, "YS-OCT" for water
+            years, "10YS" for decades.
+        min_coverage : float
             A period is NaN unless slices that have reports cover this share of it.
+        **named : str
+            The same as `indexer`, as a keyword: ``time="YS"``.
 
         Returns
         -------
         Resample
+            The groups.
 
         Examples
         --------
         >>> import geosph
-        >>> fitted = geosph.fit(geosph.open_observations(geosph.sample_path("ships")), "tas")
+        >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+        >>> fitted = geosph.fit(ships, "tas", degree=20)
         >>> fitted.resample(time="QS").mean().sizes["time"]
         4
         """
@@ -100,15 +105,71 @@ class Climate(Sliced):
         return Resample(self, next(iter(wanted.values())), min_coverage)
 
     def climatology(self, baseline: Baseline | None = None) -> Self:
-        """The mean by season over (first, last), or over the whole record, under the dates of its first year."""
+        """The mean of the field for each season.
+
+        Parameters
+        ----------
+        baseline : tuple, optional
+            The first and the last year or date, such as ("1991", "2020"). By default, the whole record.
+
+        Returns
+        -------
+        Reconstruction or Wind
+            One slice for each season, under the dates of the baseline's first year.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> import xarray as xr
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes")).squeeze("time", drop=True)
+        >>> year = xr.DataArray(range(10), {"time": xr.date_range("2001", periods=10, freq="YS")})
+        >>> warming = sondes.assign(t500=sondes["t500"] + 0.02 * year)
+        >>> geosph.fit(warming, "t500").climatology(("2001", "2005")).sizes["time"]
+        1
+        """
         return self._with(checks.climatology(self._field, baseline))
 
     def trend(self) -> Self:
-        """The change per decade, by least squares beside the seasons. Its error allows for autocorrelation."""
+        """The linear change per decade, by least squares beside a mean for each season.
+
+        Its error allows for autocorrelation, and for the error of the field. Select a period first, with `sel`.
+
+        Returns
+        -------
+        Reconstruction or Wind
+            Without the time dimension.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> import xarray as xr
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes")).squeeze("time", drop=True)
+        >>> year = xr.DataArray(range(10), {"time": xr.date_range("2001", periods=10, freq="YS")})
+        >>> warming = sondes.assign(t500=sondes["t500"] + 0.02 * year)
+        >>> trend = geosph.fit(warming, "t500").trend()
+        >>> round(float(trend.at(lat=50, lon=10)["t500"].squeeze()), 2)
+        0.2
+        """
         return self._with(checks.trend(self._field))
 
     def increment(self) -> Self:
-        """What the stations add to the background."""
+        """What the stations add to the background.
+
+        Returns
+        -------
+        Reconstruction or Wind
+            The field less the `background` that it was fitted with.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> too_low = fitted.to_grid(2.0)["z500"] - 30
+        >>> added = geosph.fit(sondes, "z500", background=too_low).increment()
+        >>> round(float(added.at(lat=50, lon=10)["z500"].squeeze()), -1)
+        30.0
+        """
         if not self._field.fit.has_given_terms or any(isinstance(step, Increment) for step in self._field.steps):
             raise GeosphError("This fit has no background, and so no increment. Give fit one as background=.")
         return self._with(self._field.rebuilt(Increment.of))
@@ -126,17 +187,17 @@ class Climate(Sliced):
 
         Parameters
         ----------
-        mask
+        mask : str, DataArray, GeoDataFrame, path or dict, optional
             One area: "land", "sea", a boolean DataArray, or anything with `__geo_interface__`. Or several, along a
             dimension `region`: a GeoDataFrame, labelled by its index; a shapefile, GeoPackage or GeoJSON file; a
             DataArray of numbered regions, as regionmask makes them; or a dict of single areas.
-        region
+        region : tuple or "auto", optional
             (west, east, south, north), or "auto" for the network's extent. With a mask, the area is what lies in both.
-        uncertainty
+        uncertainty : bool
             Add `<name>_std`, the standard error of each mean.
-        covariates
+        covariates : dict, optional
             As for `to_grid`: numbers, or gridded DataArrays.
-        weights
+        weights : DataArray or path, optional
             A gridded DataArray or its file, such as the number of people or the crop area in each cell. It counts as a
             density if its units are per area, or its name says density or fraction. By default, area alone counts.
 
@@ -148,8 +209,9 @@ class Climate(Sliced):
         Examples
         --------
         >>> import geosph
-        >>> fitted = geosph.fit(geosph.open_observations(geosph.sample_path("ships")), "tas")
-        >>> dict(fitted.area_mean(mask={"land": "land", "sea": "sea"}).sizes)["region"]
+        >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+        >>> fitted = geosph.fit(ships, "tas", degree=20)
+        >>> fitted.area_mean(mask={"land": "land", "sea": "sea"}).sizes["region"]
         2
         """
         field, given = self._field, given_covariates(covariates, self._field.covariates)
@@ -187,7 +249,16 @@ Resampled = TypeVar("Resampled", bound=Climate)
 
 @dataclass(frozen=True)
 class Resample(Generic[Resampled]):
-    """A series in groups of slices. Made by `resample`."""
+    """A series in groups of slices. Made by `resample`.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+    >>> fitted = geosph.fit(ships, "tas", degree=20)
+    >>> fitted.resample(time="QS")
+    <geosph.Resample to 'QS': take its mean() or sum()>
+    """
 
     _series: Resampled
     _freq: str
@@ -200,6 +271,14 @@ class Resample(Generic[Resampled]):
         -------
         Reconstruction or Wind
             Along the periods, with time bounds, cell methods and errors that allow for persistence.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+        >>> fitted = geosph.fit(ships, "tas", degree=20)
+        >>> fitted.resample(time="YS").mean().sizes["time"]
+        1
         """
         return self._series._with(checks.resampled(self._series._field, self._freq, self._min_coverage, "mean"))
 
@@ -210,6 +289,14 @@ class Resample(Generic[Resampled]):
         -------
         Reconstruction
             As for `mean`. With a `min_coverage` below 1, a total is that of the slices that are there.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+        >>> rain = ships.assign(precip=(ships["tas"] + 50).drop_attrs().assign_attrs(units="mm"))
+        >>> geosph.fit(rain, "precip", bounds=(0, None)).resample(time="QS").sum().sizes["time"]
+        4
         """
         return self._series._with(checks.resampled(self._series._field, self._freq, self._min_coverage, "sum"))
 

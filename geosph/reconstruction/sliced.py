@@ -138,7 +138,34 @@ class Sliced(Evaluable):
         drop: bool = False,
         **named: Any,
     ) -> Self:
-        """Slices by label, as in xarray."""
+        """Select slices by label, as in xarray.
+
+        Parameters
+        ----------
+        indexers : dict, optional
+            From a dimension to a label, a list of labels or a slice of them.
+        method : {"nearest", "pad", "backfill"}, optional
+            For labels that do not match exactly.
+        tolerance : optional
+            The largest distance of such a match.
+        drop : bool
+            Drop the coordinate of a dimension of which one label is taken.
+        **named
+            The same as `indexers`, as keywords.
+
+        Returns
+        -------
+        Reconstruction or Wind
+            Only the selected slices are fitted when it is computed.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+        >>> fitted = geosph.fit(ships, "tas", degree=20)
+        >>> fitted.sel(time=slice("2000-06", "2000-08")).sizes["time"]
+        3
+        """
         labels, slices = self._slices({**(indexers or {}), **named}), self._field.slices
         numbers = {
             dim: xr.DataArray(
@@ -153,26 +180,113 @@ class Sliced(Evaluable):
         return self._with(self._field.isel(found, drop))
 
     def isel(self, indexers: Mapping[Any, Any] | None = None, *, drop: bool = False, **named: Any) -> Self:
-        """Slices by position, as in xarray."""
+        """Select slices by position, as in xarray.
+
+        Parameters
+        ----------
+        indexers : dict, optional
+            From a dimension to a position, a list of positions or a slice.
+        drop : bool
+            Drop the coordinate of a dimension of which one position is taken.
+        **named
+            The same as `indexers`, as keywords.
+
+        Returns
+        -------
+        Reconstruction or Wind
+            Only the selected slices are fitted when it is computed.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+        >>> fitted = geosph.fit(ships, "tas", degree=20)
+        >>> fitted.isel(time=[0, 6]).sizes["time"]
+        2
+        """
         return self._with(self._field.isel(self._slices({**(indexers or {}), **named}), drop))
 
     def compute(self, **options: Any) -> Self:
-        """The same with every slice fitted and in memory. Options go to dask."""
+        """Fit every slice now, and keep the fits in memory.
+
+        Parameters
+        ----------
+        **options
+            For `dask.compute`, such as `scheduler`.
+
+        Returns
+        -------
+        Reconstruction or Wind
+            The same field. Its results no longer repeat the fits.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> fitted.compute().diagnostics["status"].item()
+        0
+        """
         needed = sum(array.nbytes for array in self._field.fit.lazy_arrays.values())
         require_memory(needed, "The computed fit", "Leave it lazy and write its results, or select a part of it.")
         return self._through(dask.compute, options)
 
     def persist(self, **options: Any) -> Self:
-        """Like `compute`, but on a cluster the results stay with the workers."""
+        """Start fitting every slice, and keep the fits where they are made.
+
+        Parameters
+        ----------
+        **options
+            For `dask.persist`, such as `scheduler`.
+
+        Returns
+        -------
+        Reconstruction or Wind
+            The same field. On a cluster its fits stay with the workers; without one this is `compute`.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> int(fitted.persist().diagnostics["status"].squeeze())
+        0
+        """
         return self._through(dask.persist, options)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the whole fit to NetCDF, atomically, for `load_reconstruction`."""
+        """Write the whole fit to NetCDF, for `load_reconstruction`.
+
+        Parameters
+        ----------
+        path : str or Path
+            Where to write. The file appears whole or not at all, and never replaces one that the data came from.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> fitted.save("fit.nc")
+        """
         with Batch() as batch:
             self._save_in(batch, path)
 
     def write_rejected(self, path: str | PathLike[str]) -> None:
-        """Write the rejected reports as CSV: slice, station, position, observed, fitted and residual."""
+        """Write the rejected reports as CSV: slice, station, position, observed, fitted and residual.
+
+        Parameters
+        ----------
+        path : str or Path
+            Where to write. The file appears whole or not at all, and never replaces one that the data came from.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+        >>> fitted = geosph.fit(sondes, "z500")
+        >>> fitted.write_rejected("rejected.csv")
+        """
         with Batch() as batch:
             RejectionTable(self.stations).write_in(batch, path)
 

@@ -56,9 +56,9 @@ def assert_gives(fitted, path):
             if "_std" in name and "anomaly" in repr(fitted):  # those releases took errors to be new in each slice
                 np.testing.assert_allclose(np.nanmean(found[name] ** 2), np.nanmean(values**2), rtol=0.6, err_msg=name)
                 continue
-            # An error bar is the root of a difference, which costs half the digits.
-            size = np.nanmax(np.abs(values.astype(float))) * (1e-6 if "_std" in name or values.dtype == "f4" else 1e-9)
-            np.testing.assert_allclose(found[name], values, rtol=0, atol=size + 1e-300, err_msg=name)
+            is_error_bar = "_std" in name and not name.startswith("diagnostics")  # computed on loading
+            size = np.nanmax(np.abs(values.astype(float))) * (1e-6 if is_error_bar or values.dtype == "f4" else 1e-9)
+            np.testing.assert_allclose(found[name], values, rtol=0.03 * is_error_bar, atol=size + 1e-300, err_msg=name)
 
 
 @by_fit

@@ -37,3 +37,22 @@ def test_a_history_finds_errors_of_five_deviations():
     rejected = geosph.fit(dated(LAT, LON, values + 1.8 * planted, "YS"), "tas", history=True).stations.rejected.values
     assert rejected[planted].mean() > 0.8
     assert rejected[~planted].mean() < 0.001
+
+
+def test_a_chain_of_large_errors_does_not_pass_for_a_storm():
+    """The middle one has two witnesses, but each is further out than it is, and has only that one."""
+    lat, lon = (axis.ravel() for axis in np.meshgrid(np.arange(28, 36, 0.5), np.arange(-92, -84, 0.5)))
+    chain = [np.argmin(np.hypot(lat - 31, lon - x)) for x in (-88.5, -88, -87.5)]
+    values = 2 * weather(2, 0.1)(lat, lon) + np.random.default_rng(0).normal(0, 0.3, (2, len(lat)))
+    values[1, chain] += [40, 25, 55]
+    assert geosph.fit(dated(lat, lon, values, "YS"), "tas").stations.rejected.values[1, chain].all()
+
+
+@pytest.mark.parametrize("years", [[1, 4, 9, 13], [2, 3, 5, 8, 11], [0, 1, 2, 12, 13]])
+def test_a_normal_is_that_of_the_good_reports_though_a_third_are_gross(years):
+    values = 6 + usual(14)
+    right = np.delete(values[:, 0], years).mean()
+    values[years, 0] += 55
+    fitted = geosph.fit(dated(LAT, LON, values, "YS"), "tas", history=True)
+    assert np.flatnonzero(fitted.stations.rejected.values[:, 0]).tolist() == years
+    assert fitted.history.normal.values[0, 0] == pytest.approx(right, abs=1)

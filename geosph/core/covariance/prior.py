@@ -21,36 +21,43 @@ class Smoothing:
 
     Variances are relative to that of the isotropic part of the field.
 
-    Attributes
+    Parameters
     ----------
-    penalty
+    penalty : float
         λ: the noise variance of a station of weight 1.
-    kappa, nu
+    kappa, nu : float
         The isotropic spectrum, (κ² + l(l+1))^−ν for each coefficient.
-    zonal
+    zonal : float
         Variance of a smooth pole-to-pole profile.
-    terrain
+    terrain : float
         Variance of the field's change per kilometre of the Earth's smoothed orography.
-    slopes
-        For each covariate, the value about which its slope acts and the variance of that slope in
-        space. Empty for slopes that are the same everywhere.
-    degree
+    slopes : tuple of (float, float)
+        For each covariate, the value about which its slope acts and the variance of that slope in space. Empty for
+        slopes that are the same everywhere.
+    degree : int, optional
         The degree at which this was tuned, used when `fit` is given no other.
-    coast
+    coast : float
         Variance of the contrast between land and sea, which changes from coast to coast.
-    closed_form
+    closed_form : bool
         Whether the spectrum goes on beyond `degree`, as a Matérn covariance of smoothness ν − 1 and range 6,371 km / κ.
-    twin_km
+    twin_km : float
         Stations this close that report much the same count as one.
-    centred
+    centred : bool
         Whether the field returns to zero far from stations, as an increment to a background does.
-    divergent
+    divergent : (float, float, float), optional
         For a wind, the variance, κ and ν of its divergent part. `kappa` and `nu` are then those of its rotational part.
-    height
+    height : (int, float), optional
         In closed form: which covariate is the elevation, and how many kilometres across count as one upward.
-    time
+    time : (float, float, float), optional
         With `time_scale`: that scale, in days unless the times are mere numbers; the variance of a slice's level; and
         the share of a site's noise that lingers as the field does.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> geosph.fit(sondes, "z500", smoothing=geosph.Smoothing(penalty=0.01, degree=40)).degree
+    40
     """
 
     penalty: float
@@ -86,12 +93,41 @@ class Smoothing:
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "Smoothing":
-        """From the attribute `geosph_smoothing` of a grid, once `json.loads` has read it."""
+        """The Smoothing that a file records.
+
+        Parameters
+        ----------
+        stored : dict
+            The parsed JSON of the attribute `geosph_smoothing`.
+
+        Returns
+        -------
+        Smoothing
+            To pass to `fit`.
+
+        Examples
+        --------
+        >>> from geosph import Smoothing
+        >>> Smoothing.from_json({"penalty": 0.1, "slopes": [[400.0, 1e-7]]}).slopes
+        ((400.0, 1e-07),)
+        """
         optional = {name: tuple(stored[name]) for name in ("divergent", "height", "time") if stored.get(name)}
         return cls(**{**stored, "slopes": tuple(map(tuple, stored["slopes"])), **optional})
 
     def polynomial(self) -> "Smoothing":
-        """The same for a finite degree. What the closed form has beyond the highest one counts as noise."""
+        """The same for a finite degree.
+
+        Returns
+        -------
+        Smoothing
+            In which what the closed form has beyond the highest degree counts as noise.
+
+        Examples
+        --------
+        >>> from geosph import Smoothing
+        >>> Smoothing(penalty=0.1, closed_form=True).polynomial().closed_form
+        False
+        """
         if not self.closed_form:
             return self
         share = float(matern_variances(self.kappa, self.nu, MAX_DEGREE)[1:].sum())
@@ -108,10 +144,40 @@ class Smoothing:
         )
 
     def for_wind(self) -> "Smoothing":
-        """With a divergent part, of a fifth of the variance if it had none."""
+        """The same for a wind.
+
+        Returns
+        -------
+        Smoothing
+            With a divergent part, of a fifth of the variance if it had none.
+
+        Examples
+        --------
+        >>> from geosph import Smoothing
+        >>> Smoothing(penalty=0.1).for_wind().divergent
+        (0.2, 4.0, 2.0)
+        """
         return self if self.divergent else replace(self, divergent=(0.2, self.kappa, self.nu))
 
     def slope_degree(self, degree: int) -> int:
+        """The degree of the slopes that vary in space.
+
+        Parameters
+        ----------
+        degree : int
+            That of the field.
+
+        Returns
+        -------
+        int
+            0 if every slope is the same everywhere.
+
+        Examples
+        --------
+        >>> from geosph import Smoothing
+        >>> Smoothing(penalty=0.1, slopes=((400.0, 1e-7),)).slope_degree(120)
+        24
+        """
         return min(SLOPE_DEGREE, degree) if self.coast or any(variance for _, variance in self.slopes) else 0
 
 

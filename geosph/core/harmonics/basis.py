@@ -100,11 +100,24 @@ def harmonic_rows(lat: Array, lon: Array, degree: int) -> Array:
 
 
 def basis(*, lat: ArrayLike, lon: ArrayLike, degree: int) -> Array:
-    """The Vandermonde matrix V of the real orthonormal harmonics, as (point, coefficient).
+    """The Vandermonde matrix V: every real orthonormal harmonic at every node.
 
-    Y_lm is column l² + l + m, and has no Condon–Shortley phase. Takes 8·N·(degree+1)² bytes.
+    Parameters
+    ----------
+    lat, lon : array_like
+        The nodes, in degrees.
+    degree : int
+        The degree r of the polynomials.
 
-    >>> basis(lat=[90, 0], lon=[0, 0], degree=1).round(3)
+    Returns
+    -------
+    ndarray
+        (node, coefficient), of 8·N·(degree+1)² bytes. Y_lm is column l² + l + m, and has no Condon–Shortley phase.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> core.basis(lat=[90, 0], lon=[0, 0], degree=1).round(3)
     array([[0.282, 0.   , 0.489, 0.   ],
            [0.282, 0.   , 0.   , 0.489]])
     """

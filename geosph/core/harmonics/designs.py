@@ -30,7 +30,24 @@ def is_design(lat: Array, lon: Array, strength: int) -> bool:
 def design_strength(*, lat: ArrayLike, lon: ArrayLike, tolerance: float = 1e-9) -> int:
     """The largest t for which the nodes are a spherical t-design.
 
-    >>> design_strength(lat=[90, -90, 0, 0, 0, 0], lon=[0, 0, 0, 90, 180, 270])
+    The mean over such nodes of any polynomial of degree t is its mean over the sphere.
+
+    Parameters
+    ----------
+    lat, lon : array_like
+        The nodes, in degrees.
+    tolerance : float
+        How far from zero the mean of a harmonic may be.
+
+    Returns
+    -------
+    int
+        0 if the nodes are no design.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> core.design_strength(lat=[90, -90, 0, 0, 0, 0], lon=[0, 0, 0, 90, 180, 270])  # an octahedron
     3
     """
     lat, lon = positions(lat, lon)

@@ -106,9 +106,24 @@ class Vandermonde:
 
 
 def evaluate(coefficients: ArrayLike, *, lat: ArrayLike, lon: ArrayLike) -> Array:
-    """Values of polynomials (..., coefficient) at points, as (..., point).
+    """Evaluate polynomials at points.
 
-    >>> evaluate([0, 0, 1, 0], lat=[90, 0], lon=[0, 0]).round(3)
+    Parameters
+    ----------
+    coefficients : array_like
+        (..., coefficient), in the order of `basis`.
+    lat, lon : array_like
+        The points, in degrees.
+
+    Returns
+    -------
+    ndarray
+        (..., point).
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> core.evaluate([0, 0, 1, 0], lat=[90, 0], lon=[0, 0]).round(3)
     array([0.489, 0.   ])
     """
     stack = numbers(coefficients, "coefficients")
@@ -117,7 +132,27 @@ def evaluate(coefficients: ArrayLike, *, lat: ArrayLike, lon: ArrayLike) -> Arra
 
 
 def evaluate_grid(coefficients: ArrayLike, *, lat: ArrayLike, lon: ArrayLike) -> Array:
-    """Values of polynomials (..., coefficient) on the product of two axes, as (..., lat, lon)."""
+    """Evaluate polynomials on the product of two axes.
+
+    Parameters
+    ----------
+    coefficients : array_like
+        (..., coefficient), in the order of `basis`.
+    lat, lon : array_like
+        The axes, in degrees.
+
+    Returns
+    -------
+    ndarray
+        (..., lat, lon).
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> core.evaluate_grid([0, 0, 1, 0], lat=[90, 0], lon=[0, 120, 240]).round(3)
+    array([[0.489, 0.489, 0.489],
+           [0.   , 0.   , 0.   ]])
+    """
     stack = numbers(coefficients, "coefficients")
     rings, meridians = positions(lat, np.zeros(np.shape(lat)))[0], positions(np.zeros(np.shape(lon)), lon)[1]
     values = on_grid(stack.reshape(-1, stack.shape[-1]), rings, meridians)

@@ -117,10 +117,27 @@ def prune_pairs(blocks: list[Array], chosen: list[int], count: int) -> list[int]
 
 
 def antipodal_points(*, lat: ArrayLike, lon: ArrayLike, degree: int) -> Array:
-    """Sorted indices of the interpolation set that Algorithm 1 picks for reconstruction degree `degree`.
+    """Choose the exact nodes of an antipodal set, by Algorithm 1 of the paper.
 
-    There are (m+1)² of them, for the largest odd m < degree that the nodes admit, or none if no such m
-    exists. The nodes must consist of antipodal pairs: see `antipodal_completion`.
+    Parameters
+    ----------
+    lat, lon : array_like
+        Nodes that all have their antipodes among them: see `antipodal_completion`.
+    degree : int
+        That of the reconstruction.
+
+    Returns
+    -------
+    ndarray of int
+        (m+1)² sorted indices, for the largest odd m below `degree` that the nodes admit; or none if there is no such m.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> lat, lon = core.fibonacci_nodes(200)
+    >>> lat, lon = core.antipodal_completion(lat=lat, lon=lon)
+    >>> len(core.antipodal_points(lat=lat, lon=lon, degree=4))
+    16
     """
     lat, lon = positions(lat, lon)
     pairs = antipodal_pairs(lat, lon)

@@ -26,10 +26,32 @@ _STATIONS, _PROBES = 8000, 500
 def validate_degree(
     functions: Sequence[Function], families: Iterable[Nodes], degrees: Iterable[int], *, probes: int = 10_000
 ) -> tuple[int, dict[int, float]]:
-    """Algorithm 2 of the paper: the best degree, and the summed uniform error E(r) of every candidate.
+    """Choose a degree by the errors on known functions, as in Algorithm 2 of the paper.
 
-    Each function takes Cartesian x, y, z. Each node set is completed antipodally and gets its exact nodes
-    from Algorithm 1. Errors are taken over `probes` Fibonacci points; a degree too high for a set scores infinity.
+    Parameters
+    ----------
+    functions : list of callable
+        Each takes Cartesian x, y and z.
+    families : iterable of Nodes
+        Node sets. Each is completed antipodally, and gets its exact nodes from `antipodal_points`.
+    degrees : iterable of int
+        The candidates.
+    probes : int
+        The number of Fibonacci points over which the largest error is taken.
+
+    Returns
+    -------
+    best : int
+        The degree with the least error.
+    errors : dict
+        The summed uniform error of each candidate. One that is too high for a set scores infinity.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> import numpy as np
+    >>> core.validate_degree([lambda x, y, z: np.exp(x * z)], [core.fibonacci_nodes(60)], [2, 6], probes=500)[0]
+    6
     """
     check = fibonacci_nodes(probes)
 

@@ -14,9 +14,22 @@ from geosph.errors import GeosphError
 
 
 def paper_degrees(count: int) -> tuple[int, int]:
-    """The paper's (m, r) for N = (n+1)² nodes: m = ⌊n/4⌋ + 1 and r = m + ⌊√(2m)⌋.
+    """The paper's rule for the degrees: m = ⌊n/4⌋ + 1 and r = m + ⌊√(2m)⌋.
 
-    >>> paper_degrees(51**2)
+    Parameters
+    ----------
+    count : int
+        The number of nodes, (n+1)².
+
+    Returns
+    -------
+    m, r : int
+        The degree of the interpolation, and that of the regression.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> core.paper_degrees(51**2)
     (13, 18)
     """
     if count < 16:
@@ -26,12 +39,32 @@ def paper_degrees(count: int) -> tuple[int, int]:
 
 
 def fekete_points(*, lat: ArrayLike, lon: ArrayLike, degree: int, include: ArrayLike = ()) -> Array:
-    """Sorted indices of (degree+1)² approximate Fekete points among the nodes.
+    """Choose approximate Fekete points among the nodes.
 
-    Each step takes the node whose row of V lies farthest from the span of those already taken, starting
-    with the indices in `include`. The harmonics are used as they are, orthonormal on the sphere: to
-    orthogonalise them on a clustered network first would draw the points into the clusters.
-    Takes 24·N·(degree+1)² bytes.
+    Each step takes the node whose row of the Vandermonde matrix lies farthest from the span of those already taken. The
+    harmonics are used as they are, orthonormal on the sphere: to orthogonalise them on a clustered network first would
+    draw the points into the clusters. It takes 24·N·(degree+1)² bytes.
+
+    Parameters
+    ----------
+    lat, lon : array_like
+        The nodes, in degrees.
+    degree : int
+        That of the interpolation.
+    include : array_like
+        Indices of nodes that are taken first.
+
+    Returns
+    -------
+    ndarray of int
+        (degree+1)² sorted indices.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> lat, lon = core.fibonacci_nodes(200)
+    >>> len(core.fekete_points(lat=lat, lon=lon, degree=3))
+    16
     """
     insisted = np.flatnonzero(exact_mask(include, lat))
     lat, lon = positions(lat, lon)

@@ -38,11 +38,29 @@ def _condition(values: Array) -> float:
 
 
 class KKT:
-    """The paper's system [[VᵀV, V_Mᵀ], [V_M, 0]] [c, γ] = [Vᵀf, f_M], for study. Fits never form it.
+    """The paper's linear system, for study. Fits never form it.
 
-    >>> lat, lon = fibonacci_nodes(50)
-    >>> KKT(lat=lat, lon=lon, degree=3, exact=[0, 10, 20]).inertia()
-    (16, 3, 0)
+    With V the Vandermonde matrix, V_M its rows at the M exact nodes, c the R coefficients and γ the multipliers::
+
+        ⎡ VᵀV  V_Mᵀ ⎤ ⎡ c ⎤   ⎡ Vᵀf ⎤
+        ⎣ V_M   0   ⎦ ⎣ γ ⎦ = ⎣ f_M ⎦
+
+    Parameters
+    ----------
+    lat, lon : array_like
+        The nodes, in degrees.
+    degree : int
+        The degree r of the polynomials.
+    exact : array_like
+        Indices or a boolean mask of the nodes to interpolate.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> lat, lon = core.fibonacci_nodes(200)
+    >>> system = core.KKT(lat=lat, lon=lon, degree=3, exact=[0, 50, 100])
+    >>> system.is_design
+    False
     """
 
     def __init__(self, *, lat: ArrayLike, lon: ArrayLike, degree: int, exact: ArrayLike = ()) -> None:
@@ -53,11 +71,42 @@ class KKT:
         self.is_design = is_design(self._lat, self._lon, 2 * degree)
 
     def matrix(self) -> Array:
+        """The matrix of the system.
+
+        Returns
+        -------
+        ndarray
+            Symmetric, with R + M rows.
+
+        Examples
+        --------
+        >>> from geosph import core
+        >>> lat, lon = core.fibonacci_nodes(200)
+        >>> system = core.KKT(lat=lat, lon=lon, degree=3, exact=[0, 50, 100])
+        >>> system.matrix().shape
+        (19, 19)
+        """
         zeros = np.zeros((len(self._constraints),) * 2)
         return np.block([[self._vandermonde.T @ self._vandermonde, self._constraints.T], [self._constraints, zeros]])
 
     def eigenvalues(self) -> Array:
-        """Ascending. On a 2r-design they are α = N/4π and (α ± √(α² + 4σ_j²))/2, for the σ_j of V_M."""
+        """The eigenvalues of the matrix.
+
+        On a 2r-design they are α = N/4π and (α ± √(α² + 4σ_j²))/2, for the singular values σ_j of V_M.
+
+        Returns
+        -------
+        ndarray
+            Ascending.
+
+        Examples
+        --------
+        >>> from geosph import core
+        >>> lat, lon = core.fibonacci_nodes(200)
+        >>> system = core.KKT(lat=lat, lon=lon, degree=3, exact=[0, 50, 100])
+        >>> int((system.eigenvalues() < 0).sum())
+        3
+        """
         count, size = self._constraints.shape
         if not self.is_design or count > size:
             return np.linalg.eigvalsh(self.matrix())
@@ -66,36 +115,140 @@ class KKT:
         return np.sort(np.r_[-(sigma**2) / upper, np.full(size - count, alpha), upper])
 
     def inertia(self) -> tuple[int, int, int]:
-        """The numbers of positive, negative and (to rounding) zero eigenvalues: (R, M, 0) at full rank."""
+        """Count the eigenvalues by their signs.
+
+        Returns
+        -------
+        tuple of int
+            The positive, the negative and (to rounding) the zero ones: (R, M, 0) at full rank.
+
+        Examples
+        --------
+        >>> from geosph import core
+        >>> lat, lon = core.fibonacci_nodes(200)
+        >>> system = core.KKT(lat=lat, lon=lon, degree=3, exact=[0, 50, 100])
+        >>> system.inertia()
+        (16, 3, 0)
+        """
         values = self.eigenvalues()
         zero = np.abs(values) <= 8 * np.finfo(float).eps * np.abs(values).max()
         return int((~zero & (values > 0)).sum()), int((~zero & (values < 0)).sum()), int(zero.sum())
 
     def condition(self) -> float:
+        """The condition number of the matrix.
+
+        Returns
+        -------
+        float
+            The largest eigenvalue over the smallest, by size.
+
+        Examples
+        --------
+        >>> from geosph import core
+        >>> lat, lon = core.fibonacci_nodes(200)
+        >>> system = core.KKT(lat=lat, lon=lon, degree=3, exact=[0, 50, 100])
+        >>> 100 < system.condition() < 1000
+        True
+        """
         return _condition(np.abs(self.eigenvalues()))
 
     def multipliers(self, values: ArrayLike) -> Array:
-        """γ for one vector of values, in the order of the nodes: how hard each exact node pulls on the fit."""
+        """How hard each exact node pulls on the fit.
+
+        Parameters
+        ----------
+        values : array_like
+            One for each node.
+
+        Returns
+        -------
+        ndarray
+            γ, in the order of the nodes.
+
+        Examples
+        --------
+        >>> from geosph import core
+        >>> lat, lon = core.fibonacci_nodes(200)
+        >>> system = core.KKT(lat=lat, lon=lon, degree=3, exact=[0, 50, 100])
+        >>> bool(abs(system.multipliers([1.0] * 200)).max() < 1e-10)  # a constant needs no pull
+        True
+        """
         operator = Operator(lat=self._lat, lon=self._lon, degree=self._degree, exact=self._exact)
         residual = np.nan_to_num(numbers(values, "values") - self._vandermonde @ operator(values))
         return np.linalg.lstsq(self._constraints.T, self._vandermonde.T @ residual)[0]
 
 
 def parity_singular_values(*, lat: ArrayLike, lon: ArrayLike, degree: int) -> tuple[Array, Array]:
-    """Singular values of the even and of the odd columns of V. On antipodal nodes, together they are V's."""
+    """The singular values of the Vandermonde matrix's columns of even degree, and of odd degree.
+
+    Parameters
+    ----------
+    lat, lon : array_like
+        The nodes, in degrees.
+    degree : int
+        The degree r of the polynomials.
+
+    Returns
+    -------
+    even, odd : ndarray
+        Descending. On antipodal nodes, together they are those of the whole matrix.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> lat, lon = core.fibonacci_nodes(200)
+    >>> [len(part) for part in core.parity_singular_values(lat=lat, lon=lon, degree=3)]
+    [6, 10]
+    """
     matrix, odd = _vandermonde(lat, lon, degree), degrees_and_orders(degree)[0] % 2 == 1
     return _singular_values(matrix[:, ~odd]), _singular_values(matrix[:, odd])
 
 
 def norming_constant(*, lat: ArrayLike, lon: ArrayLike, degree: int) -> float:
-    """α_r = σ_min(V)²/N: the largest α with mean p(x_i)² ≥ α‖p‖² for all p. It is 1/4π on a 2r-design."""
+    """The largest α for which the mean of p(x_i)² is at least α‖p‖², for every polynomial p.
+
+    Parameters
+    ----------
+    lat, lon : array_like
+        The nodes, in degrees.
+    degree : int
+        The degree r of the polynomials.
+
+    Returns
+    -------
+    float
+        σ_min(V)²/N. It is 1/4π on a 2r-design.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> lat, lon = core.fibonacci_nodes(200)
+    >>> round(core.norming_constant(lat=lat, lon=lon, degree=3), 2)
+    0.08
+    """
     return float(_singular_values(_vandermonde(lat, lon, degree))[-1] ** 2 / np.size(lat))
 
 
 def lebesgue_constant(*, lat: ArrayLike, lon: ArrayLike) -> float:
-    """max Σ|ℓ_j| for interpolation at (m+1)² nodes; infinite if they are not unisolvent.
+    """The most by which interpolation can magnify the values: max Σ ``|ℓ_j|``.
 
     The maximum is taken over 100 points per node (at least 20,000), so it is low by a percent or so.
+
+    Parameters
+    ----------
+    lat, lon : array_like
+        (m+1)² nodes, in degrees.
+
+    Returns
+    -------
+    float
+        Infinite if the nodes are not unisolvent.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> round(core.lebesgue_constant(lat=[90, -19.47, -19.47, -19.47], lon=[0, 0, 120, 240]), 1)
+    2.0
     """
     count = np.size(lat)
     if not count or isqrt(count) ** 2 != count:
@@ -164,10 +317,29 @@ class NetworkReport:
 
 
 def analyse(*, lat: ArrayLike, lon: ArrayLike, degree: int, exact: ArrayLike = ()) -> NetworkReport:
-    """Whether a network can carry a degree without smoothing. Takes one SVD of V.
+    """Find out whether a network can carry a degree without smoothing.
 
-    >>> lat, lon = fibonacci_nodes(500)
-    >>> analyse(lat=lat, lon=lon, degree=10).stable, analyse(lat=abs(lat), lon=lon, degree=10).stable
+    It takes one singular value decomposition of the Vandermonde matrix.
+
+    Parameters
+    ----------
+    lat, lon : array_like
+        The nodes, in degrees.
+    degree : int
+        The degree r of the polynomials.
+    exact : array_like
+        Indices or a boolean mask of the nodes to interpolate.
+
+    Returns
+    -------
+    NetworkReport
+        It prints as a summary. `stable` is the verdict.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> lat, lon = core.fibonacci_nodes(200)
+    >>> core.analyse(lat=lat, lon=lon, degree=8).stable, core.analyse(lat=abs(lat), lon=lon, degree=8).stable
     (True, False)
     """
     mask, (lat, lon) = exact_mask(exact, lat), positions(lat, lon)

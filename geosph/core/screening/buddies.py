@@ -1,7 +1,8 @@
 """The buddy check: reports that confirm one another are weather, however far they lie from the smooth field.
 
 A storm's departures fall off from its centre. Those of stations that share a fault, such as a code for a missing value
-or a wrong datum, are all alike, and so they confirm nothing.
+or a wrong datum, are all alike, and so they confirm nothing. Nor is a report the flank of a storm whose centre
+nothing confirms.
 """
 
 import numpy as np
@@ -29,4 +30,9 @@ def confirmed(suspects: Array, near: Array, points: Array, residuals: Array, sco
     witness &= distance > _SAME_PLACE * distance[:, -1:]
     deviation = size / np.maximum(np.abs(scores[suspects, None]), 1e-300)
     differs = np.abs(departures - size) > np.maximum(_ALIKE_SHARE * size, _ALIKE_DEVIATIONS * deviation)
-    return (witness.sum(axis=1) >= _FEWEST_WITNESSES) & (witness & differs).any(axis=1)
+
+    def agree(witness: Array) -> Array:
+        return (witness.sum(axis=1) >= _FEWEST_WITNESSES) & (witness & differs).any(axis=1)
+
+    is_false_centre = np.isin(buddies, suspects[~agree(witness)]) & (departures > size)
+    return agree(witness & ~is_false_centre)

@@ -39,13 +39,15 @@ class Operator:
 
     Parameters
     ----------
-    lat, lon
+    lat, lon : array_like
         The nodes, in degrees.
-    exact
+    degree : int
+        The degree r of the polynomials.
+    exact : array_like
         Indices or a boolean mask of the nodes to interpolate.
-    weights
+    weights : array_like
         Positive weights, 1 by default.
-    smoothing
+    smoothing : float or Smoothing
         0 for the paper's operator, a penalty λ, or a Smoothing, for example from `tune_smoothing`.
 
     Examples
@@ -89,7 +91,25 @@ class Operator:
         return "design" if self._solver.is_design else "antipodal" if self._solver.pairs else "general"
 
     def __call__(self, values: ArrayLike) -> Array:
-        """Coefficients (..., coefficient) for values (..., node), which may have NaN for gaps."""
+        """Fit values at the nodes.
+
+        Parameters
+        ----------
+        values : array_like
+            (..., node), with NaN for gaps.
+
+        Returns
+        -------
+        ndarray
+            (..., coefficient), for `evaluate`. A row that cannot be fitted is NaN, with a warning.
+
+        Examples
+        --------
+        >>> from geosph import core
+        >>> lat, lon = core.fibonacci_nodes(200)
+        >>> core.Operator(lat=lat, lon=lon, degree=3)([lat, lon]).shape
+        (2, 16)
+        """
         network = self._network
         rows = _rows(values, len(network), self._labels)
         exact = merge_coincident(
@@ -113,7 +133,31 @@ class Operator:
 def tune_smoothing(
     values: ArrayLike, *, lat: ArrayLike, lon: ArrayLike, degree: int | None = None, weights: ArrayLike = 1.0
 ) -> Smoothing:
-    """The most likely penalty, and a degree if none is given, for values (..., node). Uses up to six rows."""
+    """Find the most likely penalty for some values.
+
+    Parameters
+    ----------
+    values : array_like
+        (..., node), with NaN for gaps. Up to six rows are used.
+    lat, lon : array_like
+        The nodes, in degrees.
+    degree : int, optional
+        By default, one is chosen too.
+    weights : array_like
+        Inverse noise variances, up to a factor.
+
+    Returns
+    -------
+    Smoothing
+        For `Operator` or `fit`.
+
+    Examples
+    --------
+    >>> from geosph import core
+    >>> lat, lon = core.fibonacci_nodes(200)
+    >>> core.tune_smoothing(abs(lat), lat=lat, lon=lon, degree=20).degree
+    20
+    """
     network = _network(lat, lon, weights)
     rows = _rows(values, len(network), node_labels(lat))
     rows = rows[:: -(-len(rows) // 6)]

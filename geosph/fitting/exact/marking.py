@@ -25,9 +25,21 @@ from geosph.observations.files.contents import expand
 class Fekete:
     """Choose (m+1)² well-spread exact stations: approximate Fekete points of degree m.
 
-    With no m, the paper's rule gives one from the number of stations. The stations in `include`, given
-    as ids or as the `Path` of a file of them, come first. In a series with gaps, the choice is among the
-    stations that report most often.
+    In a series with gaps, the choice is among the stations that report most often.
+
+    Parameters
+    ----------
+    m : int, optional
+        By default, the paper's rule gives it from the number of stations.
+    include : list of str or Path
+        Stations that come first: their ids, or the path of a file of them.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> int(geosph.mark_exact(sondes, geosph.Fekete(3))["exact"].sum())
+    16
     """
 
     m: int | None = None
@@ -40,7 +52,24 @@ class Fekete:
 
 @dataclass(frozen=True)
 class Antipodal:
-    """Choose exact stations in antipodal pairs, by Algorithm 1 of the paper, for the fit's degree or this one."""
+    """Choose exact stations in antipodal pairs, by Algorithm 1 of the paper.
+
+    The network must have such pairs.
+
+    Parameters
+    ----------
+    degree : int, optional
+        The degree to choose them for. By default, the fit's.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> import xarray as xr
+    >>> lat, lon = geosph.core.antipodal_completion(**geosph.core.fibonacci_nodes(30)._asdict())
+    >>> network = xr.Dataset(coords={"lat": ("station", lat), "lon": ("station", lon)})
+    >>> int(geosph.mark_exact(network, geosph.Antipodal(4))["exact"].sum())
+    16
+    """
 
     degree: int | None = None
 
@@ -49,15 +78,27 @@ Exact = Fekete | Antipodal | xr.DataArray | Array | Iterable[Any] | str | os.Pat
 
 
 def mark_exact(obs: xr.Dataset, exact: Exact) -> xr.Dataset:
-    """The Dataset with a boolean variable `exact`, which `fit` uses unless told otherwise.
+    """Record in a Dataset which stations `fit` is to match exactly.
 
-    `exact` is a list of ids, the `Path` of a file that lists them, a boolean array over station or over
-    (time, station), or a selector: `Fekete(m)` or `Antipodal(degree)`. Over station alone, the variable is a
-    coordinate, which arithmetic and `where` leave alone.
+    Parameters
+    ----------
+    obs : Dataset
+        The reports.
+    exact : list of str, Path, array of bool, Fekete or Antipodal
+        Ids, the `Path` of a file that lists them, a boolean array over station or over (time, station), or a selector.
 
-    >>> obs = xr.Dataset(coords={"station": ["a", "b"], "lat": ("station", [0, 9]), "lon": ("station", [0, 9])})
-    >>> mark_exact(obs, ["b"]).exact.values
-    array([False,  True])
+    Returns
+    -------
+    Dataset
+        With a boolean variable `exact`. Over station alone it is a coordinate, which arithmetic and `where` leave
+        alone.
+
+    Examples
+    --------
+    >>> import geosph
+    >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
+    >>> bool(geosph.mark_exact(sondes, ["89009"])["exact"].sel(station="89009"))
+    True
     """
     obs = conform(obs)
     series = [v for name, v in obs.data_vars.items() if "station" in v.dims and v.dtype.kind == "f" and name != "exact"]

@@ -76,11 +76,11 @@ def alone(block: Block, estimates: Estimates, *, first: bool) -> Sums:
         else:
             limit = max(high - low, 1e-300) if high > low else np.inf
             weights[i, seen[i]] = np.minimum(1, limit / np.maximum(np.abs(row), 1e-300))
-    pulls = weights * residuals
+    # For the mean, a report's pull falls with its distance. So even a third of a season's may be gross errors.
     return {
-        "information": _information(weights, seasons),
-        "gradient": pulls.T @ seasons,
-        "squares": (pulls**2).T @ season_shares(seasons),
+        "information": _information(weights**2, seasons),
+        "gradient": (weights**2 * residuals).T @ seasons,
+        "squares": ((weights * residuals) ** 2).T @ season_shares(seasons),
     }
 
 
