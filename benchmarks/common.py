@@ -17,6 +17,11 @@ def timed(work):
     return time.perf_counter() - start
 
 
+def median_time(work):
+    """Of three runs. The first also pays for imports, and so is usually the slowest."""
+    return float(np.median([timed(work) for _ in range(3)]))
+
+
 def cartesian(lat, lon):
     lat, lon = np.radians(lat), np.radians(lon)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)

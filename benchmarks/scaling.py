@@ -30,7 +30,7 @@ main()
 FITTER = """
 import timeit, geosph
 obs = geosph.open_observations("in.nc")
-print(min(timeit.repeat(lambda: geosph.fit(obs, "f").to_grid().compute(), number=1, repeat=2)))
+print(sorted(timeit.repeat(lambda: geosph.fit(obs, "f").to_grid().compute(), number=1, repeat=3))[1])
 """
 
 

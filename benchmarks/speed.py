@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/speed.py [single] [series] [large] [terms] [operator] [million] [parity] [first]
 
-A peer that works slice by slice is timed on three slices, and scaled.
+Every time is the median of three. A peer that works slice by slice is timed on three slices, and scaled.
 """
 
 import os
@@ -11,12 +11,13 @@ import sys
 import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 
 import ducc0
 import numpy as np
 import pandas as pd
 import pyshtools
-from common import as_dataset, cartesian, land_network, reported, timed, uniform, weather
+from common import as_dataset, cartesian, land_network, median_time, reported, timed, uniform, weather
 from scipy.interpolate import RBFInterpolator
 
 import geosph
@@ -47,14 +48,14 @@ def ducc(degree):
 
 def report(label, ours, peers, lat, lon, values):
     for name, peer in peers.items():
-        seen = np.isfinite(values[:3])
-        each = [timed(lambda k=k, v=v, p=peer: p(lat[k], lon[k], v[k])) for k, v in zip(seen, values, strict=False)]
+        seen = np.isfinite(some := np.resize(values, (3, len(lat))))
+        each = [timed(lambda k=k, v=v, p=peer: p(lat[k], lon[k], v[k])) for k, v in zip(seen, some, strict=True)]
         theirs = np.median(each) * len(values)
         print(f"| {label} | {ours:.3g} s | {name}, {theirs:.3g} s | {theirs / ours:.3g} |", flush=True)
 
 
 def unsmoothed(lat, lon, values, degree):
-    return timed(lambda: geosph.fit(as_dataset(lat, lon, values), "f", degree=degree, smoothing=0).compute())
+    return median_time(lambda: geosph.fit(as_dataset(lat, lon, values), "f", degree=degree, smoothing=0).compute())
 
 
 def series():
@@ -65,23 +66,22 @@ def series():
         ("120 gappy slices of 3,000 stations to 1°", False),
         ("The same with uncertainty", True),
     ):
-        ours = timed(lambda u=uncertainty: geosph.fit(obs, "f").to_grid(uncertainty=u).compute())
+        ours = median_time(lambda u=uncertainty: geosph.fit(obs, "f").to_grid(uncertainty=u).compute())
         report(label, ours, {"SciPy RBF": rbf_to_grid}, lat, lon, values)
 
 
 def single():
-    """The quicker of two runs, so with the imports done."""
     for count in (400, 7800):
         lat, lon = land_network(count, rng)
         obs = as_dataset(lat, lon, values := reported(weather(lat, lon, 1, rng), 0, rng))
-        ours = min(timed(lambda o=obs: geosph.fit(o, "f").to_grid().compute()) for _ in range(2))
+        ours = median_time(lambda o=obs: geosph.fit(o, "f").to_grid().compute())
         report(f"One slice of {count:,} stations to 1°", ours, {"SciPy RBF": rbf_to_grid}, lat, lon, values)
 
 
 def large():
     lat, lon = land_network(27_585, rng)
     values = reported(weather(lat, lon, 60, rng), 0.25, rng)
-    ours = timed(lambda: geosph.fit(as_dataset(lat, lon, values), "f").to_grid().compute())
+    ours = median_time(lambda: geosph.fit(as_dataset(lat, lon, values), "f").to_grid().compute())
     peers = {"SciPy RBF with 30 neighbours": partial(rbf_to_grid, neighbors=30)}
     report("60 gappy slices of 27,585 stations to 1°", ours, peers, lat, lon, values)
 
@@ -100,20 +100,20 @@ def terms():
         "With a background": lambda: geosph.fit(obs, "f", background=guess),
         "With a history": lambda: geosph.fit(obs, "f", history=True),
     }
-    seconds = {name: min(timed(lambda f=fit: f().to_grid().compute()) for _ in range(2)) for name, fit in fits.items()}
+    seconds = {name: median_time(lambda f=fit: f().to_grid().compute()) for name, fit in fits.items()}
     for name, own in seconds.items():
         print(f"| {name} | {own:.1f} s | {own / seconds['A plain fit']:.1f} |", flush=True)
 
 
 def first():
-    """A whole process that fits 2,000 stations, before and after its loops are compiled."""
-    code = "import geosph; obs = geosph.open_observations(geosph.sample_path('synop')).thin(station=4)\n"
-    code += "geosph.fit(obs, 'tas').to_grid().compute()"
-    with tempfile.TemporaryDirectory() as folder:
-        run = partial(
-            subprocess.run, [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": folder}, check=True
-        )
-        print(f"The first process after installing: {timed(run):.1f} s; later ones: {timed(run):.1f} s")
+    """The README's example as a whole process, before and after the loops are compiled."""
+    readme = Path(__file__).parent.parent.joinpath("README.md").read_text("utf-8")
+    command, times = [sys.executable, "-c", readme.split("```python")[1].split("```")[0]], []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            run = partial(subprocess.run, command, cwd=folder, env=os.environ | {"NUMBA_CACHE_DIR": folder}, check=True)
+            times.append((timed(run), timed(run)))
+    print("The first process after installing: {:.1f} s; later ones: {:.1f} s".format(*np.median(times, axis=0)))
 
 
 def operator():
@@ -134,10 +134,7 @@ def parity():
     network, values = Network(lat, lon, np.ones(6000), np.empty((6000, 0))), rng.normal(size=(100, 6000))
     exact = np.tile(np.arange(6000) % 3000 % 30 == 0, (100, 1))
     split, whole = (
-        min(
-            timed(lambda s=s: solve_slices(UnpenalisedSolver(network, 45, structure=s), values, exact))
-            for _ in range(3)
-        )
+        median_time(lambda s=s: solve_slices(UnpenalisedSolver(network, 45, structure=s), values, exact))
         for s in (True, False)
     )
     print(

@@ -7,7 +7,7 @@ import tracemalloc
 import warnings
 
 import numpy as np
-from common import as_dataset, cartesian, timed
+from common import as_dataset, cartesian, median_time
 
 import geosph
 
@@ -25,7 +25,7 @@ def reports(stations, slices, every, drift, rng):
 
 
 def seconds(obs, **options):
-    return np.median([timed(lambda: geosph.fit(obs, "f", **options).compute()) for _ in range(3)])
+    return median_time(lambda: geosph.fit(obs, "f", **options).compute())
 
 
 def peak(obs):

@@ -58,6 +58,14 @@ def _pick(outputs: dict[str, Any], name: str) -> Any:
     return outputs[name]
 
 
+def picked(blocks: da.Array, name: str, sizes: dict[Any, int], dtype: Any, token: str) -> da.Array:
+    """One output, from blocks that each hold a dict of all. `sizes` are those of its dimensions beyond the slices."""
+    index = tuple(f"slice{i}" for i in range(blocks.ndim))
+    meta: Any = np.empty((0,) * (len(index) + len(sizes)), dtype)
+    arguments = blocks, index, name, None
+    return da.blockwise(_pick, (*index, *sizes), *arguments, new_axes=sizes, meta=meta, name=f"{name}-{token}")
+
+
 def build(series: Series, plan: Plan, chunks: Chunks) -> dict[str, da.Array]:
     """The outputs as lazy arrays. What is the same for all slices is in the graph once."""
     index = tuple(f"slice{i}" for i in range(len(chunks)))
@@ -88,8 +96,5 @@ def build(series: Series, plan: Plan, chunks: Chunks) -> dict[str, da.Array]:
     outputs = {}
     for name, shape in plan.output_shapes.items():
         sizes = dict(zip(dims_of(OUTPUTS[name], series), shape, strict=True))
-        meta: Any = np.empty((0,) * (len(index) + len(shape)), OUTPUTS[name].dtype)
-        outputs[name] = da.blockwise(
-            _pick, (*index, *sizes), blocks, index, name, None, new_axes=sizes, meta=meta, name=f"{name}-{plan.token}"
-        )
+        outputs[name] = picked(blocks, name, sizes, OUTPUTS[name].dtype, plan.token)
     return outputs

@@ -145,12 +145,35 @@ def fits_since_format_2():
     }
 
 
+def fits_since_format_3():
+    months = reports(14, 72)
+    months = months.assign_coords(lat=47 + months.lat / 60, lon=8 + months.lon / 60)
+    months["tas"] = months.tas - 0.99 * np.arange(72)[:, None] + np.outer(np.arange(72) > 40, np.arange(14) == 2) * 3
+    hours = reports(40, 9).assign_coords(time=xr.date_range("2020", periods=9, freq="h"))
+    hours["tas"] = hours.tas.where((np.arange(9)[:, None] + np.arange(40)) % 3 == 0)
+    drift = xr.DataArray(np.arange(9.0), dims="time")
+    floats = hours.assign_coords(lon=hours.lon + drift, lat=hours.lat + 0 * drift)
+    years = reports(30, 8).assign_coords(time=xr.date_range("2001", periods=8, freq="YS"))
+    winds = years.assign(u=years.tas.drop_attrs() / 9 - years.h, v=years.tas.drop_attrs() / 20)
+    hills = reports(80).assign_coords(lat=lambda own: 47 + own.lat / 90, lon=lambda own: 8 + own.lon / 90)
+    with_height = geosph.Smoothing(penalty=0.02, kappa=60, closed_form=True, degree=30, height=(0, 100.0))
+    homogenised = geosph.fit(months, "tas", history=True, breaks=True)
+    return {
+        "breaks": homogenised,
+        "yearly_anomalies": homogenised.anomalies().resample(time="YS").mean(),
+        "staggered": geosph.fit(hours, "tas", time_scale="auto", exact=["s0"]),
+        "floats": geosph.fit(floats, "tas", time_scale="6h"),
+        "wind_history": geosph.fit_wind(winds, u="u", v="v", history=True, degree=12),
+        "height": geosph.fit(hills, "tas", smoothing=with_height, covariates=["elevation"]),
+    }
+
+
 def record(folder):
     folder.mkdir(parents=True)
     interface = {"python": python_interface(), "commands": command_line()}
     lines = [f"{json.dumps(part)}: {json.dumps(names)}" for part, names in interface.items()]
     (folder / "interface.json").write_text("{" + ",\n".join(lines) + "}\n")
-    for name, fitted in (fits() | fits_since_format_2()).items():
+    for name, fitted in (fits() | fits_since_format_2() | fits_since_format_3()).items():
         fitted.save(folder / f"{name}.nc")
         expected = results(geosph.load_reconstruction(folder / f"{name}.nc"))
         np.savez_compressed(folder / f"{name}.npz", **{key: v.values for key, v in expected.items()})

@@ -45,16 +45,13 @@ def _with_halo(array: Any, runs: list[slice], further: int, name: str) -> da.Arr
     return da.concatenate([array[run].rechunk(chunks) for run in runs])
 
 
-def _pick(outputs: dict[str, Any], name: str, shape: tuple[int, ...]) -> Any:
-    return outputs[name].reshape(outputs[name].shape[:-1] + shape)
-
-
-def _blocks(series: Series, plan: Plan, sizes: tuple[int, ...]) -> da.Array:
+def _blocks(series: Series, plan: Plan, sizes: tuple[int, ...], shapes: dict[str, tuple[int, ...]]) -> da.Array:
     lags, ends, further = plan.timed.settings.lags, np.cumsum(sizes), len(series.dims) - 1
     runs = [slice(max(end - size - lags, 0), min(end + lags, ends[-1])) for size, end in zip(sizes, ends, strict=True)]
     is_own = [np.isin(np.r_[run], np.arange(end - size, end)) for run, size, end in zip(runs, sizes, ends, strict=True)]
     index, numbers = tuple(f"slice{i}" for i in range(1 + further)), np.arange(series.count).reshape(series.shape)
     arguments: list[Any] = [dask.delayed(plan, name=f"plan-{plan.token}", traverse=False), None]
+    arguments += [dask.delayed(shapes, name=f"shapes-{plan.token}", traverse=False), None]
     arguments += [_with_halo(numbers, runs, further, f"slices-{plan.token}"), index]
     arguments += [
         da.from_array(np.concatenate(is_own), (tuple(map(len, is_own)),), name=f"own-{plan.token}"),
@@ -80,7 +77,7 @@ def _blocks(series: Series, plan: Plan, sizes: tuple[int, ...]) -> da.Array:
 
 def _outputs(series: Series, plan: Plan) -> dict[str, xr.Variable]:
     """Those of any fit, with the field's own arrays along the slots; and where and how sure those are."""
-    blocks, slots = _blocks(series, plan, _time_chunks(series, plan)), {"station": plan.slots}
+    slots = {"station": plan.slots}
     of_sites = {dim: series.observed.sizes[dim] for dim in series.site_dims} | slots
     wanted: dict[str, tuple[dict[Any, int], type]] = {
         name: (
@@ -97,13 +94,12 @@ def _outputs(series: Series, plan: Plan) -> dict[str, xr.Variable]:
     }
     moving = () if plan.steady else ("lat", "lon", *(f"covariate_{k}" for k in range(len(series.covariates))))
     wanted |= {f"site_{name}": (slots, float) for name in moving}
-    index, outputs = tuple(f"slice{i}" for i in range(len(series.dims))), {}
-    for name, (sizes, kind) in wanted.items():
-        meta: Any = np.empty((0,) * (len(index) + len(sizes)), kind)
-        arguments = blocks, index, name, None, tuple(sizes.values()), None
-        data = da.blockwise(_pick, (*index, *sizes), *arguments, new_axes=sizes, meta=meta, name=f"{name}-{plan.token}")
-        outputs[name] = xr.Variable((*series.dims, *sizes), data)
-    return outputs
+    shapes = {name: tuple(sizes.values()) for name, (sizes, _) in wanted.items()}
+    blocks = _blocks(series, plan, _time_chunks(series, plan), shapes)
+    return {
+        name: xr.Variable((*series.dims, *sizes), graph.picked(blocks, name, sizes, dtype, plan.token))
+        for name, (sizes, dtype) in wanted.items()
+    }
 
 
 def fit_in_time(series: Series, timed: Timed) -> tuple[xr.Dataset, Borrowing]:

@@ -191,17 +191,18 @@ def _fit_level(plan: Plan, numbers: Array, is_own: Array, arrays: dict[str, Arra
     return outputs
 
 
-def fit_block(plan: Plan, numbers: Array, is_own: Array, *arrays: Array) -> dict[str, Array]:
-    """Every output for the slices that are the block's own, as (time, further dimensions..., all the rest)."""
+def fit_block(
+    plan: Plan, shapes: dict[str, tuple[int, ...]], numbers: Array, is_own: Array, *arrays: Array
+) -> dict[str, Array]:
+    """Every output for the slices that are the block's own, with `shapes` for one slice."""
     levels = []
     with room_for(plan.method.work_bytes(plan.timed.settings.capacity)), blas_threads(alone=False):
         for index in np.ndindex(*numbers.shape[1:]):
             where = (slice(None), *index)
             named = {name: a if a.ndim == 1 else a[where] for name, a in zip(plan.array_names, arrays, strict=True)}
             levels.append(_fit_level(plan, numbers[where], is_own, named))
-    shape = (int(is_own.sum()), *numbers.shape[1:], -1)
+    slices = (int(is_own.sum()), *numbers.shape[1:])
     return {
-        name: np.stack([level[name] for level in levels], axis=1).reshape(shape)
-        for name in levels[0]
-        if levels[0][name].size
+        name: np.stack([level[name] for level in levels], axis=1).reshape(slices + shape)
+        for name, shape in shapes.items()
     }
