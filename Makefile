@@ -17,7 +17,7 @@ lint: .venv/test-tools
 	$(BIN)/python docs/check_docstrings.py
 
 # The manual, as build/html/index.html.
-docs: .venv/test-tools
+docs: .venv/docs-tools
 	rm -rf build/docs build/examples build/html
 	mkdir -p build && cp -R docs examples build
 	$(BIN)/sphinx-build --fail-on-warning --quiet build/docs build/html
@@ -38,4 +38,8 @@ $(BIN)/pip:
 
 .venv/test-tools: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[test]"
+	touch $@
+
+.venv/docs-tools: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[docs]"
 	touch $@

@@ -197,6 +197,7 @@ LAWS = (
 )
 
 
+@pytest.mark.no_cover  # tracing would add a minute
 @pytest.mark.parametrize("seed", range(DRAWS + len(FURTHER)), ids=lambda seed: "-".join(draw(seed)))
 def test_every_law_holds(seed, tmp_path):
     world = World(seed)

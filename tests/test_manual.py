@@ -19,8 +19,8 @@ from geosph.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# Users see the warnings, and go on.
-pytestmark = pytest.mark.filterwarnings("ignore::geosph.GeosphWarning")
+# Users see the warnings, and go on. That a line has run here says too little to count as coverage.
+pytestmark = [pytest.mark.filterwarnings("ignore::geosph.GeosphWarning"), pytest.mark.no_cover]
 
 
 def blocks(page, language):

@@ -11,7 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from cartopy.crs import PlateCarree
 from click.testing import CliRunner
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 from support import city, series
 
 import geosph
@@ -228,3 +231,12 @@ def test_output_in_a_windows_code_page():
         env=os.environ | {"PYTHONIOENCODING": "cp1252"},
     )
     assert (done.returncode, b"1/4pi" in done.stdout) == (0, True)
+
+
+def test_a_map_marks_the_stations_and_shows_the_region_asked_for(monkeypatch):
+    drawn = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: (drawn.append(figure), Path(path).touch()))
+    run("fit obs.csv -v tas --exact ids.txt --degree 8 --resolution 10 --map a.png --save fit.nc")
+    assert any("exact" in text.get_text() for text in drawn[0].findobj(Text))
+    run("plot fit.nc -o b.png --select time=2020-01 --projection platecarree --region 10,50,-20,20")
+    np.testing.assert_allclose(drawn[1].axes[0].get_extent(PlateCarree()), [10, 50, -20, 20], atol=1)

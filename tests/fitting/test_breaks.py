@@ -101,7 +101,9 @@ def test_breaks_are_saved_selected_and_drawn(planted, tmp_path):
     loaded = geosph.load_reconstruction(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.breaks, fitted.breaks, check_dtype=False)
     assert_allclose(loaded.stations.adjusted, fitted.stations.adjusted[100:])
-    before, after = (ax.collections[0].get_offsets()[:, 1] for ax in geosph.plot_breaks(fitted, "s5").axes)
+    panels = geosph.plot_breaks(fitted, "s5").axes
+    assert panels[1].get_title() == "Adjusted"
+    before, after = (ax.collections[0].get_offsets()[:, 1] for ax in panels)
     assert_allclose(
         [before[116:].mean() - before[:116].mean(), after[116:].mean() - after[:116].mean()], [1.2, 0], atol=0.15
     )

@@ -7,6 +7,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
@@ -214,3 +215,28 @@ def test_a_cluster_gives_the_same_even_if_a_worker_dies(on_disk, tmp_path):
     assert marker.exists()
     np.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc").tas, on_disk[1], rtol=1e-11)
     np.testing.assert_allclose(xr.open_zarr(tmp_path / "out.zarr", consolidated=False).tas, on_disk[1], rtol=1e-11)
+
+
+def test_a_grid_is_stored_slice_by_slice_with_one_marker_and_units_that_udunits_reads(fitted, tmp_path):
+    grid = fitted.to_grid(2.0)
+    grid.tas.attrs["units"] = "C"
+    geosph.write_netcdf(grid, tmp_path / "a.nc")
+    with netCDF4.Dataset(tmp_path / "a.nc") as file:
+        assert file["tas"].chunking()[1:] == [90, 180]
+        assert file["tas"].units == "degC"
+        assert "missing_value" not in file["tas"].ncattrs()
+
+
+def test_numbered_points_keep_their_axis(fitted, tmp_path):
+    points = fitted.at(lat=[0, 1], lon=[2, 3]).assign_coords(point=[7, 9])
+    geosph.write_netcdf(points, tmp_path / "a.nc")
+    assert xr.load_dataset(tmp_path / "a.nc")["point"].values.tolist() == [7, 9]
+
+
+def test_the_link_that_an_input_was_read_through_is_not_replaced(obs, tmp_path):
+    obs.to_netcdf(tmp_path / "real.nc")
+    (tmp_path / "middle.nc").symlink_to("real.nc")
+    (tmp_path / "in.nc").symlink_to("middle.nc")
+    grid = geosph.fit(geosph.open_observations(tmp_path / "in.nc"), "tas", smoothing=0, degree=2).to_grid(30)
+    with pytest.raises(geosph.GeosphError, match="input"):
+        geosph.write_netcdf(grid, tmp_path / "middle.nc")

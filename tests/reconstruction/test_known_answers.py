@@ -1,10 +1,12 @@
 """Results whose right value is known from how the world was made. For an error bar, that is its coverage."""
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from numpy.testing import assert_allclose
-from support import dataset, scattered, weather
+from support import SMOOTHING, dataset, dated, scattered, series, wavy, weather
 
 import geosph
 
@@ -79,3 +81,52 @@ def test_a_gap_is_filled_from_the_residuals_on_either_side():
     alone = fitted.stations.normal.values + fitted.anomalies().at(lat=lat, lon=lon).tas.values
     errors = [(estimate - complete)[gaps].std() for estimate in (fitted.stations.filled.values, alone)]
     assert errors[0] < 0.75 * errors[1]
+
+
+def test_members_vary_with_the_slope_of_a_covariate():
+    """Far above all stations, nearly all of the error is that of the lapse rate."""
+    rng, (lat, lon) = np.random.default_rng(1), scattered(100)
+    height = rng.uniform(0, 300, 100)
+    obs = dataset(lat, lon, wavy(lat, lon) - 0.006 * height + rng.normal(0, 0.3, 100), elevation=height)
+    fitted = geosph.fit(obs, "tas", covariates=["elevation"], smoothing=SMOOTHING).compute()
+    summit = {"lat": 30, "lon": 85, "covariates": {"elevation": 20_000}}
+    spread = float(fitted.sample(150, seed=0).at(**summit).tas.std())
+    assert spread == pytest.approx(fitted.at(**summit, uncertainty=True).tas_std.item(), rel=0.2)
+
+
+def test_a_track_takes_each_point_at_its_own_time_and_height():
+    (lat, lon), height = scattered(60), np.random.default_rng(1).uniform(0, 2000, 60)
+    obs = dataset(lat, lon, np.arange(3.0)[:, None] - 0.01 * height, elevation=height)
+    obs = obs.assign_coords(time=np.array(["2020-01-01", "2020-01-02", "2020-01-03"], "M8[ns]"))
+    fitted = geosph.fit(obs, "tas", covariates=["elevation"], smoothing=0, degree=1)
+    track = {"lat": [0, 10], "lon": [5, 6], "covariates": {"elevation": [100, 1000]}}
+    np.testing.assert_allclose(fitted.at(**track, time=["2020-01-02T12:00", "2020-01-01T06:00"]).tas, [0.5, -9.75])
+
+
+def test_the_chance_of_passing_the_fitted_value_is_a_half_below_zero_too():
+    fitted = geosph.fit(series(slices=1) - 40, "tas", smoothing=SMOOTHING).compute()
+    there = fitted.at(lat=10, lon=20).tas.item()
+    assert there < 0
+    assert fitted.exceedance(there).at(lat=10, lon=20).tas.item() == pytest.approx(0.5)
+
+
+def test_a_table_of_one_feature_keeps_its_region_and_one_outside_the_box_is_named(fitted):
+    both = geopandas.GeoDataFrame(geometry=[shapely.box(0, 0, 20, 20), shapely.box(90, 0, 99, 9)], index=["a", "b"])
+    assert fitted.area_mean(mask=both.set_crs(4326)[:1]).region.values.tolist() == ["a"]
+    with pytest.warns(geosph.GeosphWarning, match="Nothing is left of 'b' in that region"):
+        means = fitted.area_mean(mask=both.set_crs(4326), region=(-30, 30, -30, 30))
+    assert means.tas.isnull().all("time").values.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("top", [1, 100])
+def test_many_values_at_the_top_show_a_bound(top):
+    lat, lon = scattered(300)
+    obs = dated(lat, lon, top * np.minimum(wavy(lat, lon) / 18, 1)[None].clip(0.05), name="x")
+    with pytest.warns(geosph.GeosphWarning, match=f"its many {top}s"):
+        assert geosph.fit(obs, "x", degree=20).to_grid(10).x.max() == top
+
+
+def test_a_warning_points_at_the_line_that_called():
+    with pytest.warns(geosph.GeosphWarning) as caught:
+        geosph.fit(series(slices=1), "tas", smoothing=SMOOTHING).gradient(5, lat=0, lon=0)
+    assert caught[0].filename == __file__

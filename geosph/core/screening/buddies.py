@@ -28,7 +28,8 @@ def confirmed(suspects: Array, near: Array, points: Array, residuals: Array, sco
     departures = residuals[buddies] * np.sign(residuals[suspects, None])
     witness = (departures > _SHARE * size) & (np.abs(scores[buddies]) > _SIGNIFICANT)
     witness &= distance > _SAME_PLACE * distance[:, -1:]
-    deviation = size / np.maximum(np.abs(scores[suspects, None]), 1e-300)
+    deviations = np.abs(residuals) / np.maximum(np.abs(scores), 1e-300)
+    deviation = np.hypot(deviations[suspects, None], deviations[buddies])  # of the difference
     differs = np.abs(departures - size) > np.maximum(_ALIKE_SHARE * size, _ALIKE_DEVIATIONS * deviation)
 
     def agree(witness: Array) -> Array:

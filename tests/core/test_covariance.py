@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+from support import SMOOTHING, plain_network, scattered
+
+from geosph import Smoothing
+from geosph.core.covariance.kinds import kernel_for
+from geosph.core.covariance.pairs import covariances
+from geosph.core.systems.explained import explained
+
+
+@pytest.mark.parametrize("scalar", ["vorticity", "divergence", "streamfunction"])
+def test_a_table_of_a_winds_scalar_is_smooth_between_its_knots(scalar):
+    """Its slopes are derived by hand, and a wrong one would show as a ripple."""
+    kernel = kernel_for(Smoothing(penalty=0.01, kappa=3, nu=3.5, closed_form=True).for_wind(), 30)
+    table, chords = kernel.scalar_table(scalar), np.linspace(0.3, 0.9, 4000)
+    values = covariances(table, np.zeros((1, 3)), np.outer(chords, [1, 0, 0]))[0]
+    smooth = np.polynomial.Chebyshev.fit(chords, values, 20)(chords)
+    assert np.abs(values - smooth).max() < 1e-7 * np.abs(values).max()
+
+
+def test_two_noiseless_stations_at_one_place_explain_what_one_does():
+    kernel, (lat, lon) = kernel_for(SMOOTHING, 20), scattered(30)
+    features = kernel.station_features(plain_network(lat, lon))
+    wanted, once, often = [np.arange(20, 30)], np.arange(20), np.r_[0:20, 0:20]
+    found = [explained(kernel, features, np.zeros(30), features, [members], wanted) for members in (once, often)]
+    np.testing.assert_allclose(found[1], found[0], rtol=1e-4)

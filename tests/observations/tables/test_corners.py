@@ -1,0 +1,37 @@
+"""Small tables that each turn on one rule."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import geosph
+
+
+def test_a_time_in_parts_down_to_the_minute(read):
+    obs = read("id,lat,lon,year,month,day,hour,minute,tas\nA,50,8,2020,3,1,6,30,1\nA,50,8,2020,3,1,18,0,2\n")
+    assert list(obs.indexes["time"]) == [pd.Timestamp("2020-03-01 06:30"), pd.Timestamp("2020-03-01 18:00")]
+
+
+def test_a_few_repeated_rows_among_many_are_averaged_and_not_taken_for_levels(read):
+    rows = [f"s{i},{i / 2},8,2020-01-01,1,{i}" for i in range(100)] + [
+        f"s{i},{i / 2},8,2020-01-01,2,9" for i in range(3)
+    ]
+    with pytest.warns(geosph.GeosphWarning, match="averaged|mean"):
+        obs = read("\n".join(["id,lat,lon,time,depth,tas", *rows]) + "\n")
+    assert obs.tas.sel(station="s1").item() == 5
+
+
+def test_a_file_that_lacks_a_column_leaves_it_missing(tmp_path):
+    (tmp_path / "a.csv").write_text("id,lat,lon,time,tas,mslp\nA,50,8,2020-01-01,1.5,1000.5\n")
+    (tmp_path / "b.csv").write_text("id,lat,lon,time,tas\nB,51,9,2020-01-01,2.5\n")
+    np.testing.assert_array_equal(geosph.open_observations(tmp_path / "*.csv").mslp, [[1000.5, np.nan]])
+
+
+def test_a_value_beyond_the_valid_range_is_masked_where_it_stands():
+    tas = (("time", "station"), [[1.0, 2, 3, 4, 500]], {"valid_range": [-90, 60]})
+    places = {"lat": ("station", np.arange(5.0) + 40), "lon": ("station", np.arange(5.0) + 10)}
+    with pytest.warns(geosph.GeosphWarning, match="outside its valid range"):
+        fitted = geosph.fit(xr.Dataset({"tas": tas}, places), "tas", smoothing=0, degree=0)
+    assert float(fitted.global_mean().squeeze()) == pytest.approx(2.5)
+    assert "tas" not in fitted.stations.coords
