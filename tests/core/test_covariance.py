@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from support import SMOOTHING, plain_network, scattered
+from support import SMOOTHING, plain_network, random_field, scattered
 
-from geosph import Smoothing
+from geosph.core import Smoothing, tune_smoothing
 from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.pairs import covariances
 from geosph.core.systems.explained import explained
@@ -24,3 +24,12 @@ def test_two_noiseless_stations_at_one_place_explain_what_one_does():
     wanted, once, often = [np.arange(20, 30)], np.arange(20), np.r_[0:20, 0:20]
     found = [explained(kernel, features, np.zeros(30), features, [members], wanted) for members in (once, often)]
     np.testing.assert_allclose(found[1], found[0], rtol=1e-4)
+
+
+@pytest.mark.parametrize(("size", "lowest", "highest"), [(0, 0, 2), (100, 10, 40)])
+def test_the_tuning_finds_how_strong_the_zonal_profile_is(size, lowest, highest):
+    lat, lon = scattered(300)
+    profile = size * np.cos(np.radians(lat)) ** 2
+    values = [random_field(seed)(lat, lon) / 3 + (-1) ** seed * profile for seed in range(6)]
+    noise = np.random.default_rng(1).normal(0, 0.3, (6, 300))
+    assert lowest < tune_smoothing(values + noise, lat=lat, lon=lon, degree=30).zonal < highest

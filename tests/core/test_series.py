@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from geosph.core.borrowing.window import Reports, Surroundings
 from geosph.core.breaks.neighbours import can_be_tested
 from geosph.core.persistence import Timeline
 from geosph.core.solvers.normals import persistence_weights
@@ -25,3 +26,13 @@ def test_a_station_is_tested_only_beside_others_that_vary_with_it_or_lie_near():
     changes = rng.normal(size=(200, 7))
     changes[:, :3] += 2 * rng.normal(size=(200, 1))
     assert can_be_tested(points, changes).tolist() == [True, True, True, False, True, True, True]
+
+
+@pytest.mark.parametrize("degrees", [10, 0.01])
+def test_a_patch_takes_its_own_past_before_a_far_station_at_any_scale(degrees):
+    lon = degrees * np.r_[0, 0.1, 0.2, 0.3, 2, 3, 4, 5]
+    points, site = unit_vectors(0 * lon, lon), np.r_[0:8, 0:8]
+    lag = np.repeat([0.0, 0.5], 8)
+    reports = Reports(site, site, (lag > 0) * 1, lag, lag, lag == 0, np.zeros((1, 16)))
+    assert Surroundings(points, reports, 1.0).of(points[:4], 8).tolist() == [0, 1, 2, 3, 8, 9, 10, 11]
+    assert Surroundings(points, reports, 0.001).of(points[:4], 8).tolist() == list(range(8))

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 from numpy.testing import assert_allclose
-from support import dataset, rms, xyz
+from support import dataset, dated, rms, scattered, wavy, xyz
 
 import geosph
 from geosph import GeosphError, GeosphWarning
@@ -154,3 +154,12 @@ def test_refusals_and_the_command_line(tmp_path):
     line = ["fit", str(tmp_path / "obs.nc"), "--time-scale", "18h", "--save", str(tmp_path / "fit.nc")]
     assert CliRunner().invoke(main, line, catch_exceptions=False).exit_code == 0
     assert "18 hours" in repr(geosph.load_reconstruction(tmp_path / "fit.nc"))
+
+
+def test_an_unsmoothed_fit_does_not_point_to_an_option_that_it_refuses():
+    lat, lon = scattered(120)
+    values = np.where((np.arange(24)[:, None] + np.arange(120)) % 4 == 0, wavy(lat, lon), np.nan)
+    obs = dated(lat, lon, values, "h")
+    assert (geosph.fit(obs, "tas", smoothing=0, degree=1).diagnostics.status == 0).all()
+    with pytest.warns(geosph.GeosphWarning, match="time_scale"):
+        geosph.fit(obs, "tas", smoothing=1, degree=1)

@@ -240,3 +240,23 @@ def test_the_link_that_an_input_was_read_through_is_not_replaced(obs, tmp_path):
     grid = geosph.fit(geosph.open_observations(tmp_path / "in.nc"), "tas", smoothing=0, degree=2).to_grid(30)
     with pytest.raises(geosph.GeosphError, match="input"):
         geosph.write_netcdf(grid, tmp_path / "middle.nc")
+
+
+def test_a_curved_grid_that_was_thinned_gets_cells_that_touch(tmp_path):
+    y, x = np.mgrid[:12, :12]
+    places = {"lat": (("y", "x"), 40 + y + 0.1 * x, {"standard_name": "latitude"})}
+    places["lon"] = (("y", "x"), 5 + x - 0.1 * y, {"standard_name": "longitude"})
+    geosph.write_netcdf(xr.Dataset({"f": (("y", "x"), 1.0 * x)}, places), tmp_path / "a.nc")
+    geosph.write_netcdf(xr.load_dataset(tmp_path / "a.nc").thin(2), tmp_path / "b.nc")
+    thinned = xr.load_dataset(tmp_path / "b.nc")
+    np.testing.assert_allclose(np.ptp(thinned[thinned.lat.bounds].values[3, 3]), 2.2, atol=0.05)
+
+
+def test_a_folder_that_holds_a_link_on_the_way_to_an_input_is_not_replaced(obs, tmp_path):
+    obs.to_netcdf(tmp_path / "real.nc")
+    obs.tas.to_zarr(tmp_path / "store.zarr")
+    (tmp_path / "store.zarr" / "middle.nc").symlink_to("../real.nc")
+    (tmp_path / "in.nc").symlink_to("store.zarr/middle.nc")
+    grid = geosph.fit(geosph.open_observations(tmp_path / "in.nc"), "tas", smoothing=0, degree=2).to_grid(30)
+    with pytest.raises(geosph.GeosphError, match="holds"):
+        geosph.write_zarr(grid, tmp_path / "store.zarr")

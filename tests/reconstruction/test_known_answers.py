@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+import xarray as xr
 from numpy.testing import assert_allclose
 from support import SMOOTHING, dataset, dated, scattered, series, wavy, weather
 
@@ -130,3 +131,23 @@ def test_a_warning_points_at_the_line_that_called():
     with pytest.warns(geosph.GeosphWarning) as caught:
         geosph.fit(series(slices=1), "tas", smoothing=SMOOTHING).gradient(5, lat=0, lon=0)
     assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(("units", "factor"), [("mm", 1), ("cm", 0.1), ("um", 1000), ("mm h-1", 1), ("mm day-1", 1)])
+def test_the_most_rain_that_is_believed_at_a_lone_gauge_is_one_depth_in_any_units(units, factor):
+    lat, lon = scattered(200)
+    rain = np.tile(np.random.default_rng(1).exponential(1, 200), (2, 1))
+    rain[:, 0] = 250, 350
+    obs = dated(lat, lon, factor * rain, name="rain")
+    obs.rain.attrs["units"] = units
+    fitted = geosph.fit(obs, "rain", bounds=(0, None), smoothing=SMOOTHING)
+    assert fitted.stations.rejected.values[:, 0].tolist() == [False, True]
+
+
+@pytest.mark.filterwarnings("ignore::geosph.GeosphWarning")
+def test_a_level_that_was_never_fitted_has_no_climatology():
+    obs = series(slices=24, gaps=0, stations=40)
+    levels = xr.concat([obs.tas, obs.tas * np.nan], "level").to_dataset()
+    normal = geosph.fit(levels, "tas", smoothing=SMOOTHING).climatology().at(lat=0, lon=0).tas
+    assert normal.isel(level=0).notnull().all()
+    assert normal.isel(level=1).isnull().all()

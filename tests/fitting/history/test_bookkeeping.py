@@ -27,8 +27,14 @@ def test_a_twin_gets_the_normals_of_the_station_that_it_repeats():
     obs["tas"] += 3 * np.random.default_rng(0).normal(size=(12, 1))
     twin = obs.isel(station=[0]).assign_coords(station=["twin"])
     history = geosph.fit(xr.concat([obs, twin], "station"), "tas", history=True).history
-    for name in ("normal", "noise"):
-        np.testing.assert_allclose(history[name].sel(station="twin"), history[name].sel(station="s0"), rtol=0.1)
+    np.testing.assert_allclose(history.normal.sel(station="twin"), history.normal.sel(station="s0"), atol=0.02)
+    np.testing.assert_allclose(history.noise.sel(station="twin"), history.noise.sel(station="s0"), rtol=0.05)
+
+
+def test_a_history_refuses_a_network_of_which_it_knows_no_station(months, climate):
+    strangers = months[0].isel(time=[0]).assign_coords(station=[f"x{i}" for i in range(70)])
+    with pytest.raises(geosph.GeosphError, match="knows none of these stations"):
+        geosph.fit(strangers, "tas", history=climate.history)
 
 
 def test_a_climatology_of_days_has_one_year_of_them():

@@ -4,8 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from archive_samples import GSOD
 
 import geosph
+from geosph.intake.decoding import decoded
+from geosph.observations.files.classic import expected_length
+from geosph.observations.reports.levels import telling_column
 
 
 def test_a_time_in_parts_down_to_the_minute(read):
@@ -34,4 +38,35 @@ def test_a_value_beyond_the_valid_range_is_masked_where_it_stands():
     with pytest.warns(geosph.GeosphWarning, match="outside its valid range"):
         fitted = geosph.fit(xr.Dataset({"tas": tas}, places), "tas", smoothing=0, degree=0)
     assert float(fitted.global_mean().squeeze()) == pytest.approx(2.5)
-    assert "tas" not in fitted.stations.coords
+    assert list(decoded(xr.Dataset({"tas": tas}, places), tell=lambda _: None)) == ["tas"]
+
+
+@pytest.mark.parametrize(("stations", "label"), [(10, "depth"), (200, None)])
+def test_a_column_tells_repeats_apart_only_where_they_are_many(stations, label):
+    keys = np.r_[np.arange(stations), np.arange(10)]
+    rows = pd.DataFrame({"depth": 10 * (np.arange(len(keys)) >= stations)})
+    assert telling_column(rows, keys, ["depth"]) == label
+
+
+def test_an_hour_that_is_written_with_decimals_is_still_found(read):
+    rows = [f"A,50,8,2020-01-0{day},{hour}.0,{day * hour % 7}.5" for day in (1, 2) for hour in range(24)]
+    with pytest.warns(geosph.GeosphWarning, match="counts as hours do"):
+        assert read("\n".join(["id,lat,lon,date,xq,tas", *rows]) + "\n").sizes["time"] == 48
+
+
+def test_the_marker_of_a_pressure_in_gsod(read):
+    text = (
+        GSOD.replace('"STP","STP_', '"SLP","SLP_')
+        .replace('"007.8"', '"1007.8"')
+        .replace('"999.9"," 0"', '"9999.9"," 0"')
+    )
+    obs = read(text.replace('"999.9","24"', '"1010.0","24"'), missing=[-1])
+    np.testing.assert_allclose(obs.SLP[:, 0], [1007.8, np.nan, 1010])
+
+
+@pytest.mark.parametrize("records", [2, 63])
+def test_a_classic_file_is_as_long_as_its_header_says(records, tmp_path):
+    data = xr.Dataset({"tas": (("time", "station"), np.ones((records, 5)))})
+    data.to_netcdf(tmp_path / "a.nc", format="NETCDF3_CLASSIC", unlimited_dims=["time"])
+    with open(tmp_path / "a.nc", "rb") as file:
+        assert expected_length(file) == (tmp_path / "a.nc").stat().st_size
