@@ -13,6 +13,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "nu
 html_theme, html_title, html_show_copyright = "furo", "geosph", False
 html_math_renderer = "mathml"
 default_role = "literal"
+templates_path = exclude_patterns = ["templates"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

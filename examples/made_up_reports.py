@@ -30,4 +30,4 @@ tas[300, 10] = 99.9
 attrs = {"standard_name": "air_temperature", "units": "degC"}
 reports = xr.Dataset({"tas": (("time", "station"), tas.round(1), attrs)}, {"time": time, **network.coords})
 reports.to_netcdf("reports.nc")
-reports["tas"].count("station").plot()
+reports["tas"].count("station").drop_attrs().rename("reports").plot()

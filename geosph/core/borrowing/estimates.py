@@ -23,6 +23,8 @@ _PATCH, _ONE_PATCH = 48, 64
 # A solve takes the group's own reports in its patch, of which there are so many at most, and so many others.
 _OWN, _AROUND = 150, 200
 _FEWEST_SITES = 8
+# In the variance, a residual counts as this many deviations at most.
+_WIDEST = 2.5
 _MOST_IN_A_GROUP = 8
 # Weights are matched until the variances are right within this logarithm, in the root mean square.
 _MATCHED, _MOST_ROUNDS, _MOST_NOISE = 0.25, 5, 1e4
@@ -75,6 +77,11 @@ class Borrowed:
     is_gross: Array
     residual: Array
     certainty: Array
+
+
+def _usual_square(squares: Array) -> float:
+    """Their mean. One wild station that is kept must not widen the error bars of all, in all slices that see it."""
+    return float(np.minimum(squares, _WIDEST**2 * squares.mean()).mean())
 
 
 class Borrower:
@@ -131,7 +138,7 @@ class Borrower:
             sites=sites,
             mean=mean,
             weights=self._weights_for(sites, variance),
-            variance=float(pooled.mean()) if len(pooled) >= _FEWEST_SITES else settings.variance,
+            variance=_usual_square(pooled) if len(pooled) >= _FEWEST_SITES else settings.variance,
             status=np.where(nearest <= settings.scale, Status.OK, Status.UNBRIDGED),
             own=reports[np.arange(own)],
             is_gross=of_own[0].any(axis=0),
