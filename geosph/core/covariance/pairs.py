@@ -49,9 +49,9 @@ def measure(work: Array, start: int, a: Array, b: Array, directed: bool) -> None
 
 
 @inner
-def measure_from_one(work: Array, a: Array, b: Array, count: int, directed: bool) -> None:
+def measure_from_one(work: Array, start: int, a: Array, b: Array, count: int, directed: bool) -> None:
     """The same from the one carrier `a`."""
-    squares, first, second = work[0], work[1], work[2]
+    squares, first, second = work[0, start:], work[1, start:], work[2, start:]
     x, y, z = a[0], a[1], a[2]
     for j in range(count):
         dx, dy, dz = b[0, j] - x, b[1, j] - y, b[2, j] - z
@@ -97,7 +97,7 @@ def add_covariances(matrix: Array, rows: Array, columns: Array, tables: Tables, 
     """`rows` is (point, carrier), and `columns` (carrier, point). `work` has three rows as long as the matrix's."""
     for i in range(len(matrix)):
         count = i + 1 if lower else matrix.shape[1]
-        measure_from_one(work, rows[i], columns, count, tables.directed)
+        measure_from_one(work, np.int64(0), rows[i], columns, count, tables.directed)
         add_measured(matrix[i], work, count, tables)
 
 

@@ -74,12 +74,14 @@ class FieldVariance:
         noise[exact] = kept_noise(kernel, network.keys[exact], noise[exact])
         noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
         patches = Patches(stations.points, _CORE, _HALO, _BACKGROUND)
-        variance, scale = self._prior.copy(), np.ones(stations.patterns.shape[1])
-        if kernel.shapes and len(patches) > 1:
+        variance = self._prior.copy()
+        if (count := len(kernel.shapes)) and len(patches) > 1:
             # The whole network knows the effect of a shape, such as the terrain, far better than any one patch would.
-            scale[-len(kernel.shapes) :] = _shape_deviations(kernel, stations, penalty / network.weights)
-            variance -= targets.patterns**2 @ (1 - scale**2)
-            stations, targets = (replace(own, patterns=own.patterns * scale) for own in (stations, targets))
+            scale = _shape_deviations(kernel, stations, penalty / network.weights)
+            variance -= kernel.of_shapes(targets.patterns) ** 2 @ (1 - scale**2)
+            stations, targets = (replace(own, patterns=own.patterns.copy()) for own in (stations, targets))
+            stations.patterns[:, -count:] *= scale
+            targets.patterns[:, -count:] *= scale
         members, wanted = zip(
             *((patches[i].stations, own) for i, own in enumerate(patches.divide(targets.points)) if len(own)),
             strict=True,

@@ -118,8 +118,12 @@ def _halos(points: Array, cores: list[Array], centres: Array, radii: Array, coun
     """For each disc, the other points that say most about it: those nearest to it, for the area they stand for."""
     sizes, owner = reach(points), np.empty(len(points), int)
     owner[np.concatenate(cores)] = np.repeat(np.arange(len(cores)), [len(core) for core in cores])
+    # Each disc tries all of the coarse points, and the nearest of the others.
     coarse, fine = np.split(np.argsort(-sizes, kind="stable"), [8 * count])
-    tree, most = KDTree(points[fine]), min(len(fine), max(map(len, cores)) + 2 * count)
+    tree, most = (
+        KDTree(points[fine], leafsize=64, balanced_tree=False),
+        min(len(fine), max(map(len, cores)) + 2 * count),
+    )
     worth = sizes**0.6
     for part in batches(len(cores), len(coarse) + most, 2**17):
         distance, near = cdist(centres[part], points[coarse]), np.tile(coarse, (part.stop - part.start, 1))
