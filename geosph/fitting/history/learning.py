@@ -24,7 +24,8 @@ from geosph.intake.seasons import Seasons
 # The noise and the scale are revised in the first passes, and the normals until they settle.
 _REVISING, _MOST_PASSES = 2, 10
 # The normals have settled when a step is this share of their own sampling variance. The next would be a fifth of it.
-_SETTLED = 0.05
+# Where the steps shrink faster than that, a larger one will do.
+_SETTLED, _NEARLY_SETTLED, _QUICKLY = 0.05, 0.12, 1 / 6
 # A station's noise is its own once it has many more reports than this.
 _SHRINKAGE = 12.0
 _LEAST_NOISE, _MOST_NOISE = 0.15, 100.0
@@ -89,17 +90,17 @@ class Learner:
     def learn(self, reject: bool) -> Learned:
         self._start()
         method, own_noise, coupling = self._tuned(reject), np.ones(len(self._counts)), None
-        revising = _REVISING if self._is_local else 0
+        revising, change = _REVISING if self._is_local else 0, 0.0
         for number in range(_MOST_PASSES):
             is_new = number < max(revising, 1)
             work = partial(sums.together, estimates=self._now, method=method, coupled=is_new)
             found = summed(self._series, work, f"Histories, pass {number + 1}")
             coupling, normals = found.get("coupling", coupling), self._now.normals
             variance = max(found["variance"][0] / max(found["variance"][1], 1), 1e-12)
-            change = self._improve_normals(found, coupling, variance)
+            before, change = change, self._improve_normals(found, coupling, variance)
             if number < revising:
                 own_noise = self._revise_noise(found, method, own_noise, variance, rescale=number == 0)
-            if number >= revising - 1 and change < _SETTLED:
+            if number >= revising - 1 and change < max(_SETTLED, min(_NEARLY_SETTLED, _QUICKLY * before)):
                 break
         if not self._is_local:
             variance *= self._scale_by_season()
