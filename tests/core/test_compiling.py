@@ -39,7 +39,9 @@ def result_and_hits(package, first=""):
     words = [sys.executable, "-B", "-c", first + SCRIPT]
     done = subprocess.run(words, cwd=package.parent, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    return tuple(map(int, done.stdout.split()))
+    result, hits = map(int, done.stdout.split())
+    assert done.stderr.count("geosph is compiling") == 1 - hits
+    return result, hits
 
 
 def test_code_is_reused_until_any_source_changes(package):
