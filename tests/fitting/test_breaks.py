@@ -201,6 +201,7 @@ def test_a_trend_of_raw_stations_with_steps_says_so():
         geosph.fit(with_many_breaks(obs, 0), "tas", history=True, outliers="keep").trend()
 
 
+@pytest.mark.no_cover
 def test_the_doubt_about_the_steps_makes_decades_cover():
     scores = []
     for seed in range(3):

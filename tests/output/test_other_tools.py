@@ -155,6 +155,7 @@ def one_file(obs, path):
     return fitted.compute().at(lat=15, lon=15).tas.values.ravel()
 
 
+@pytest.mark.no_cover
 def test_tasks_that_fill_a_cluster_can_fit_and_write(tmp_path):
     obs, paths = series(stations=40).assign_coords(time=np.arange(2001, 2006)), [tmp_path / "a.nc", tmp_path / "b.zarr"]
     with Client(n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None) as client:

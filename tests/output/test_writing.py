@@ -187,6 +187,7 @@ def on_disk(tmp_path):
 
 
 @pytest.mark.parametrize("scheduler", ["synchronous", "processes"])
+@pytest.mark.no_cover
 def test_netcdf_to_netcdf_on_local_schedulers(on_disk, tmp_path, scheduler):
     with dask.config.set(scheduler=scheduler, num_workers=2):
         geosph.write_netcdf(
@@ -195,6 +196,7 @@ def test_netcdf_to_netcdf_on_local_schedulers(on_disk, tmp_path, scheduler):
     np.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc").tas, on_disk[1], rtol=1e-11)
 
 
+@pytest.mark.no_cover
 def test_a_cluster_gives_the_same_even_if_a_worker_dies(on_disk, tmp_path):
     marker = tmp_path / "died"
 

@@ -83,6 +83,7 @@ def test_with_covariates_weights_a_transform_and_levels():
     assert abs(at_station.isel(point=0) - obs.tas.isel(station=39)).max() < 1e-6
 
 
+@pytest.mark.no_cover
 def test_neither_chunks_nor_a_cluster_change_it():
     obs = record(YEARS, 40)[0]
     expected = geosph.fit(obs, "tas", history=True).at(**PLACES).tas.values

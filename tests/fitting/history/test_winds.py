@@ -101,6 +101,7 @@ def test_vorticity_and_divergence_of_several_terms_are_those_of_their_sum(wind):
         assert rms((found - by_hand)[1:-1, 1:-1]) < 0.02 * rms(by_hand)
 
 
+@pytest.mark.no_cover
 def test_all_together_through_a_file_and_next_year(tmp_path):
     obs, options = reports(1.0, 2), {"background": background(), "covariates": ["elevation"]}
     fitted = geosph.fit_wind(obs.chunk(time=5), history=True, **options)

@@ -123,6 +123,7 @@ def long_series():
     ],
     ids=["grid", "anomalies", "chances", "reduced", "mean of anomalies", "mean of a masked grid"],
 )
+@pytest.mark.no_cover
 def test_a_long_series_is_gridded_a_few_blocks_at_a_time(long_series, computed, work, tmp_path, monkeypatch):
     for name in ("climate.anomalies._KEPT_BYTES", "climate.anomalies._KEPT_ERROR_BYTES"):
         monkeypatch.setattr(f"geosph.reconstruction.{name}", 0)
