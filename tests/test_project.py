@@ -14,8 +14,8 @@ ROOT = Path(__file__).parent.parent
 LAYERS = {
     "": """_version caching errors extras labels units quantity transformations core parallel bundled intake
         observations output reconstruction fitting plotting cli""",
-    "core": """compiling arrays sphere memory linalg network slices nodes persistence rasterising harmonics covariance
-        systems screening tuning solvers borrowing breaks paper""",
+    "core": """compiling arrays sphere lanes memory linalg network slices nodes persistence rasterising harmonics
+        covariance systems screening tuning solvers borrowing breaks paper""",
     "observations": "notes options files values reports tables datasets archives texts items station_lists opening",
     "reconstruction": """formulas parts places terms fields climate products saving sliced series exceedance
         reconstruction wind loading""",

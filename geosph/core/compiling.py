@@ -11,8 +11,6 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
-from numba.core.cgutils import alloca_once
-from numba.extending import intrinsic
 
 from geosph._version import __version__
 
@@ -102,30 +100,6 @@ def compiled(function: Callable[..., Any] | None = None, *, brief: bool = False,
 
 
 def inner(function: Callable[..., Any] | None = None, *, allocates: bool = False) -> Any:
-    """A loop that only compiled ones call. With no way in from Python, it compiles in half the time."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": allocates}
+    """A loop that only compiled ones call. It becomes a part of each, and has no way in from Python."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": allocates, "forceinline": True}
     return numba.njit(**options)(function) if function else numba.njit(**options)
-
-
-def _primitive(definition: Callable[..., Any]) -> Any:
-    """An operation for compiled loops. Its definition takes types, and gives a signature and what writes its code."""
-    return intrinsic(prefer_literal=True)(definition)  # type: ignore[call-overload]
-
-
-@_primitive
-def bits_of(_: Any, number: Any) -> Any:
-    """In a compiled loop, the integer with the bits of a float. Among positive floats, it keeps their order."""
-    return numba.int64(numba.float64), lambda context, builder, signature, given: builder.bitcast(
-        given[0], context.get_value_type(numba.int64)
-    )
-
-
-@_primitive
-def local_floats(_: Any, count: Any) -> Any:
-    """In a compiled loop, room for a constant number of floats.
-
-    No array can overlap it, so it may be kept in registers.
-    """
-    return numba.types.CPointer(numba.float64)(count), lambda context, builder, signature, given: alloca_once(
-        builder, context.get_value_type(numba.float64), count.literal_value
-    )

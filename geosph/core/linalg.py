@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+from geosph.core.compiling import compiled
 from geosph.core.sphere import Array
 
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
@@ -132,13 +133,16 @@ def pseudo_inverse(matrix: Array) -> Array:
     return (vectors / np.where(values > 1e-13 * values.max(initial=0), values, np.inf)) @ vectors.T
 
 
-def submatrix(matrix: Array, rows: Array, columns: Array, *, lower: bool = False) -> Array:
-    """matrix[np.ix_(rows, columns)], about twice as fast. With `lower`, only the lower triangle is sure to be set."""
-    result = (np.zeros if lower else np.empty)((len(rows), len(columns)))
-    flat = matrix.reshape(-1)
-    step = max(1, 2**15 // max(1, len(columns)))
-    for start in range(0, len(rows), step):
-        strip = slice(start, start + step)
-        width = strip.stop if lower else len(columns)
-        result[strip, :width] = flat.take(rows[strip, None] * matrix.shape[1] + columns[:width], mode="clip")
+@compiled
+def _take_lower(result: Array, matrix: Array, which: Array) -> None:
+    for i in range(len(which)):
+        row, source = result[i], matrix[which[i]]
+        for j in range(i + 1):
+            row[j] = source[which[j]]
+
+
+def lower_submatrix(matrix: Array, which: Array) -> Array:
+    """The lower triangle of matrix[np.ix_(which, which)], several times as fast."""
+    result = np.zeros((len(which), len(which)))
+    _take_lower(result, matrix, which.astype(np.uint64))
     return result

@@ -87,7 +87,8 @@ def place_labels(points: Array) -> Array:
 
 def one_per_place(points: Array, marked: Array) -> Array:
     """The mask `marked`, keeping only the first of any that coincide."""
-    which = np.flatnonzero(marked)
+    if len(which := np.flatnonzero(marked)) < 2:
+        return marked.copy()
     first = np.unique(place_labels(points[which]), return_index=True)[1]
     return np.isin(np.arange(len(marked)), which[first])
 

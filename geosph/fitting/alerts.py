@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from geosph.core.network import Fits, Status
 from geosph.core.screening.spikes import piles_up
 from geosph.core.solvers.method import Method, check_exact_count, close_pairs
 from geosph.core.solvers.unpenalised import SWINGING, swing_message
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude, unit_vectors
+from geosph.core.systems.neighbours import Neighbourhood
 from geosph.errors import counted, listing
 from geosph.fitting.block import Block
 
@@ -107,8 +107,8 @@ def _largest_cluster(block: Block, i: int, rejected: Array) -> Array:
     """Its stations, in one slice. A wind's northward components are the same stations again."""
     count = len(block.layout.ids)
     reported = np.flatnonzero(block.used[i, :count])
-    points, is_rejected = block.network(i, reported).keys, rejected[reported]
-    near = KDTree(points).query(points[is_rejected], k=min(_LINKED + 1, len(points)))[1]
+    points, is_rejected = block.network(i, reported).keys[:, :3], rejected[reported]
+    near = Neighbourhood(points).nearest(np.flatnonzero(is_rejected), _LINKED + 1)
     rows, columns = np.nonzero(is_rejected[near])
     links = coo_array((np.ones(len(rows)), (rows, is_rejected.cumsum()[near[rows, columns]] - 1)), (len(near),) * 2)
     labels = connected_components(links, directed=False)[1]

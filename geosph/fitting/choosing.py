@@ -35,6 +35,8 @@ from geosph.transformations import UNBOUNDED
 _SLICES = 6
 # A small network is tuned on more slices, up to about this many reports.
 _MOST_SLICES, _FEW_REPORTS = 40, 2000
+# With fewer reports, the threads of a tuning would mostly wait for one another.
+_REPORTS_FOR_THREADS = 1500
 # A long series of a large worldwide network is solved by transforms that each cost degree³, so it has a lower cap.
 _HEAVY_DEGREE, _HEAVY_REPORTS, _WORLDWIDE = 240, 15_000, 0.25
 
@@ -155,8 +157,9 @@ class Chooser:
         return Scope(None, lowest, highest, too_fine and not heavy, **terms)
 
     def _tuned(self, scope: Scope, reject: bool) -> Smoothing:
+        is_small = sum(len(values) for _, values in self.samples) < _REPORTS_FOR_THREADS
         with blas_threads(alone=False), ThreadPoolExecutor(min(CPU_COUNT, _SLICES)) as pool:
-            smoothing = tune(self.samples, scope, reject=reject, mapper=pool.map)
+            smoothing = tune(self.samples, scope, reject=reject, mapper=map if is_small else pool.map)
         finest = np.pi / max(1, smoothing.degree or 0)
         if scope.highest < MAX_AUTO_DEGREE and smoothing.degree == scope.highest and self._spacing < finest / 2.5:
             warn(

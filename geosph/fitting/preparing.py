@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.core.covariance.prior import Smoothing
+from geosph.core.solvers.method import Method
 from geosph.errors import warn
 from geosph.fitting.background import background_for, with_background
 from geosph.fitting.borrowing.choosing import TimeChooser, Timed
@@ -29,6 +30,8 @@ from geosph.intake.time_axis import time_bounds
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.fitted import Fitted
+from geosph.reconstruction.terms.borrowing import Borrowing
+from geosph.reconstruction.terms.surface import Surface
 from geosph.reconstruction.terms.term import Term
 from geosph.transformations import Link
 
@@ -87,26 +90,31 @@ class Prepared:
 
     def fit_with(self, history: xr.Dataset | None, *, on_trial: bool = False) -> tuple[Fit, Series, xr.Variable]:
         """The fit; and the series as its surface sees it, with the level of its noise."""
-        options, timed = self.options, None
+        options = self.options
+        surface: Surface | Borrowing
         if options.time_scale is not None:
             applied, series, timed = self.in_time(history, on_trial=on_trial)
-            method = timed.settings.method
+            method, (reports, surface) = timed.settings.method, fit_in_time(series, timed)
         elif history is None:
             applied, series = None, self.series
             method = Chooser(series).method(options.degree, options.smoothing, options.reject, self.exact.ever)
+            reports, surface = fit_series(series, method)
         else:
             choice = best_choice(history, self.series, options, self.exact.ever, on_trial=on_trial)
             applied, series, method = choice.applied, choice.applied.series, choice.method
-        reports, surface = fit_in_time(series, timed) if timed else fit_series(series, method)
-        link, quantity = series.layout.link, Quantity.of(series.observed)
-        fit = Fit(
-            (*self.given, surface), link, quantity, method, self.exact.ids, reports.assign_coords(self.time_bounds)
-        )
+            reports, surface = fit_series(series, method)
+        return self.joined(reports, surface, method, applied), series, surface.noise.level
+
+    def joined(self, reports: xr.Dataset, surface: Term, method: Method, applied: AppliedHistory | None) -> Fit:
+        """The fit of all terms, from that of the surface."""
+        link, quantity = self.series.layout.link, Quantity.of(self.series.observed)
+        reports = reports.assign_coords(self.time_bounds)
+        fit = Fit((*self.given, surface), link, quantity, method, self.exact.ids, reports)
         fit = applied.joined(fit) if applied else fit
         fit = replace(fit, terms=(*fit.terms, *self.of_stations))
         if not ((link.transform == "sqrt" and method.smoothing) or self.of_stations):  # nothing else needs them
             fit = replace(fit, reports=fit.reports.drop_vars("leave_one_out_residual"))
-        return fit, series, surface.noise.level
+        return fit
 
     def in_time(self, history: xr.Dataset | None, *, on_trial: bool) -> tuple[AppliedHistory | None, Series, Timed]:
         """For a fit with a time scale: its history, what its surface is fitted to, and how."""

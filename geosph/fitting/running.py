@@ -16,7 +16,7 @@ from geosph.fitting import alerts, graph
 from geosph.fitting.block import Block
 from geosph.fitting.outputs import assemble
 from geosph.fitting.series import Series
-from geosph.fitting.tasks import Plan, quick_to_factorise
+from geosph.fitting.tasks import Plan
 from geosph.parallel import blas_threads
 from geosph.reconstruction.terms.surface import Surface
 
@@ -24,7 +24,10 @@ from geosph.reconstruction.terms.surface import Surface
 def fit_series(series: Series, method: Method, quiet: Iterable[str] = ()) -> tuple[xr.Dataset, Surface]:
     """The table of reports and the surface, both lazy. `quiet` are topics on which nothing is to be said."""
     known = known_block(series)
-    network, stations, found = _check_ahead(series, known, method)
+    found = _check_ahead(series, known, method)
+    network, stations = _shared_network(series, known, method) if series.steady else (None, None)
+    if (solver := _quick_solver(network, method)) and solver.condition > SWINGING:
+        found["swing"] = alerts.swing_message(solver.condition, method.degree)
     for topic, message in found.items():
         if not {topic, alerts.EVERY_TOPIC} & set(quiet):
             warn(message)
@@ -41,6 +44,7 @@ def fit_series(series: Series, method: Method, quiet: Iterable[str] = ()) -> tup
         blocks=prod(map(len, chunks)),
         gappy=not (series.in_memory and stations is not None and known.used[:, stations].all()),
         said=frozenset((*found, *quiet)),
+        solver=solver,
     )
     return assemble(series, method, graph.build(series, plan, chunks))
 
@@ -58,30 +62,38 @@ def known_block(series: Series) -> Block:
     return Block(series.layout, None, known)
 
 
-def _check_ahead(series: Series, known: Block, method: Method) -> tuple[Network | None, Array | None, alerts.Alerts]:
-    """Refuse now what can be known now. Returns any shared network, its stations, and what is to be said."""
-    count = len(series.layout.covariates)
+def _check_ahead(series: Series, known: Block, method: Method) -> alerts.Alerts:
+    """Refuse now what can be known now. Returns what is to be said."""
     if method.smoothing is None:
-        require_room(len(series.layout.ids), method.degree, count)
+        require_room(len(series.layout.ids), method.degree, len(series.layout.covariates))
     found = alerts.about_data(known, method, whole=True) if series.in_memory else {}
     if series.in_memory and not known.used.any():
         if "background" in found:
             raise GeosphError("The background covers none of the stations. Check its area, and that it is not all NaN.")
         series.refuse_as_empty()
-    network = stations = None
-    if series.steady:
-        # An exact station counts even at zero weight, and a mask that changes may yet make it exact.
-        may_be_exact = known.placed[0] & (known.weights[0] == 0) & (series.arrays["exact"].ndim > 1)
-        # A station that never reports is still estimated, unless the paper's operator would be the slower for it.
-        stations = np.flatnonzero((known.sound if method.smoothing else known.used).any(axis=0) | may_be_exact)
-        network = known.network(0, stations)
-        network.check_covariates()
-        if series.in_memory and known.exact.any():
-            known.exact_sites(network, np.arange(series.count), stations, known.data[:, stations])
-        if quick_to_factorise(network, method):
-            with blas_threads(alone=False):
-                solver = UnpenalisedSolver(network, method.degree)
-            solver.require_full_rank()
-            if solver.condition > SWINGING:
-                found["swing"] = alerts.swing_message(solver.condition, method.degree)
-    return network, stations, found
+    return found
+
+
+def _shared_network(series: Series, known: Block, method: Method) -> tuple[Network, Array]:
+    """That of a series whose stations stay as they are, checked; and which stations it holds."""
+    # An exact station counts even at zero weight, and a mask that changes may yet make it exact.
+    may_be_exact = known.placed[0] & (known.weights[0] == 0) & (series.arrays["exact"].ndim > 1)
+    # A station that never reports is still estimated, unless the paper's operator would be the slower for it.
+    stations = np.flatnonzero((known.sound if method.smoothing else known.used).any(axis=0) | may_be_exact)
+    network = known.network(0, stations)
+    network.check_covariates()
+    if series.in_memory and known.exact.any():
+        known.exact_sites(network, np.arange(series.count), stations, known.data[:, stations])
+    return network, stations
+
+
+def _quick_solver(network: Network | None, method: Method) -> UnpenalisedSolver | None:
+    """For an unpenalised fit that is so small that it can be factorised now, to tell of its rank."""
+    if network is None or method.smoothing:
+        return None
+    if len(network) * method.fewest_reports(network.covariates.shape[1]) >= 2**24:
+        return None
+    with blas_threads(alone=False):  # idle BLAS threads would spin, and slow the tasks that follow
+        solver = UnpenalisedSolver(network, method.degree)
+    solver.require_full_rank()
+    return solver

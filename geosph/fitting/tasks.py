@@ -13,6 +13,8 @@ from geosph.fitting import alerts
 from geosph.fitting.block import Block, Layout
 from geosph.parallel import blas_threads, room_for, warn_once
 
+_LONG_SERIES = 64
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -29,22 +31,22 @@ class Plan:
     blocks: int
     gappy: bool
     said: frozenset[str]  # topics that were raised before the graph was built
+    solver: Solver | None = None  # of that network, if the checks made one
 
-
-def quick_to_factorise(network: Network, method: Method) -> bool:
-    """Whether this is an unpenalised fit so small that factorising it is a trifle beside solving a series."""
-    return method.smoothing is None and len(network) * method.fewest_reports(network.covariates.shape[1]) < 2**24
+    def __getstate__(self) -> dict[str, object]:
+        """Another process makes the solver again, which is quicker than sending it."""
+        return vars(self) | {"solver": None}
 
 
 def share(plan: Plan) -> tuple[Plan, Solver | None]:
     if plan.network is None or len(plan.network) < plan.method.fewest_reports(len(plan.layout.covariates)):
         return plan, None
-    many_gaps = plan.gappy and plan.slices >= 64
-    # Idle BLAS threads spin for a while, which slows the blocks that follow by more than a quick job gains.
-    with blas_threads(alone=many_gaps or not quick_to_factorise(plan.network, plan.method)):
-        solver = plan.method.solver(plan.network, many_gaps=many_gaps)
-    if isinstance(solver, UnpenalisedSolver):
-        solver.require_full_rank()
+    with blas_threads(alone=True):
+        solver = plan.solver or plan.method.solver(plan.network)
+        if isinstance(solver, UnpenalisedSolver):
+            solver.require_full_rank()
+            if plan.gappy and plan.slices >= _LONG_SERIES:
+                solver = solver.for_many_gaps()
     return plan, solver
 
 

@@ -19,6 +19,7 @@ from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vecto
 from geosph.errors import GeosphError, listing, warn_unused
 from geosph.fitting.block import Block
 from geosph.fitting.borrowing.choosing import Timed
+from geosph.fitting.borrowing.running import fit_in_time
 from geosph.fitting.borrowing.timing import has_platforms, platforms_in
 from geosph.fitting.borrowing.validation import withhold
 from geosph.fitting.history.record import checked_seasons
@@ -231,10 +232,9 @@ def _errors_in_time(prepared: Prepared, scheme: Scheme, max_slices: int | None) 
             "No platform reports twice, so there are no ids to withhold them by. Read the reports with their ids "
             "(station_id=), or use method='blocks'."
         )
-    _, series, timed = prepared.in_time(history := prepared.learn_history(), on_trial=False)
+    applied, series, timed = prepared.in_time(prepared.learn_history(), on_trial=False)
     scored = _times_to_score(series, max_slices)
-    tuned = replace(prepared.options, smoothing=timed.settings.method.kernel.smoothing, history=bool(history))
-    fit = replace(prepared, options=tuned).fit_with(history)[0].isel({series.dims[0]: scored})
+    fit = prepared.joined(*fit_in_time(series, timed), timed.settings.method, applied).isel({series.dims[0]: scored})
     numbers = np.arange(series.count).reshape(series.shape)[scored].ravel()
     parts = [_predict_in_time(series, int(number), timed, scheme) for number in numbers]
     return replace(fit, exact_ids=()), _as_dataset(fit.reports, parts, fit.reports["n_rejected"].values)

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from support import SMOOTHING, plain_network, random_field, scattered
+from support import SMOOTHING, plain_network, random_field, scattered, scipy_basis
 
 from geosph.core import Smoothing, tune_smoothing
 from geosph.core.covariance.kinds import kernel_for
+from geosph.core.covariance.matrix import KernelMatrix
 from geosph.core.covariance.pairs import covariances
-from geosph.core.systems.explained import explained
 
 
 @pytest.mark.parametrize("scalar", ["vorticity", "divergence", "streamfunction"])
@@ -18,12 +18,19 @@ def test_a_table_of_a_winds_scalar_is_smooth_between_its_knots(scalar):
     assert np.abs(values - smooth).max() < 1e-7 * np.abs(values).max()
 
 
-def test_two_noiseless_stations_at_one_place_explain_what_one_does():
-    kernel, (lat, lon) = kernel_for(SMOOTHING, 20), scattered(30)
-    features = kernel.station_features(plain_network(lat, lon))
-    wanted, once, often = [np.arange(20, 30)], np.arange(20), np.r_[0:20, 0:20]
-    found = [explained(kernel, features, np.zeros(30), features, [members], wanted) for members in (once, often)]
-    np.testing.assert_allclose(found[1], found[0], rtol=1e-4)
+@pytest.mark.parametrize("count", [1, 8, 13])
+def test_pairs_equal_the_sum_over_harmonics(count):
+    (lat, lon), kernel = scattered(30), kernel_for(SMOOTHING, 20)
+    features, harmonics = kernel.station_features(plain_network(lat, lon)), scipy_basis(lat, lon, 20)
+    expected = harmonics * kernel.spectrum @ harmonics[:count].T
+    np.testing.assert_allclose(kernel.between(features, features[:count]), expected, atol=1e-9)
+
+
+def test_a_matrix_in_strips_gives_the_product_of_the_whole():
+    kernel, rows = kernel_for(SMOOTHING, 20), np.random.default_rng(0).normal(size=(3, 600))
+    features = kernel.station_features(plain_network(*scattered(600)))
+    expected = rows @ kernel.between(features, features)
+    np.testing.assert_allclose(KernelMatrix(kernel, features).times(rows), expected, atol=1e-11)
 
 
 @pytest.mark.parametrize(("size", "lowest", "highest"), [(0, 0, 2), (100, 10, 40)])

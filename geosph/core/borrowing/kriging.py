@@ -126,6 +126,13 @@ class _Precision:
         return self._matrix[groups[:, :, None], groups[:, None]]
 
 
+def _carried_into_gaps(given: Given, wanted: Sites, times: Array, lingering: Array) -> Array:
+    """(time, site): the sum of what lingers (time, report) of a site's own weather, at times when it has no report."""
+    is_there = (given.row[:, None] == wanted.row).astype(float)
+    is_then = (given.time == times[:, None]).astype(float)
+    return np.where(is_then @ is_there > 0, 0, lingering @ is_there)
+
+
 class Kriging:
     def __init__(self, kernel: Kernel, *, expected: bool, threshold: float | None) -> None:
         assert kernel.smoothing.time
@@ -184,9 +191,7 @@ class Kriging:
         verdict = judge(precision, known.points, values, None, threshold)  # type: ignore[arg-type]
         left, alpha = np.exp(-np.abs(given.time - times[:, None]) / scale), precision.times(values)
         toward = toward + fading * left[:, None]
-        is_there = given.row[:, None] == wanted.row
-        in_a_gap = (left == 1) * 1.0 @ is_there == 0
-        of_sites = (left * (share * given.noise * alpha)) @ is_there * in_a_gap
+        of_sites = _carried_into_gaps(given, wanted, times, left * (share * given.noise * alpha))
         mean = usual + toward @ alpha + there.trend @ (values @ precision.gain) + of_sites
         pulls = (toward.reshape(-1, len(given)) @ precision.inverse).reshape(toward.shape)
         unmet = there.trend - pulls @ known.trend

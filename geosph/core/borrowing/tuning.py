@@ -18,9 +18,9 @@ from geosph.core.screening.rounds import THRESHOLD, wild_values
 from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import coarse_to_fine
-from geosph.core.tuning.likelihood import Likelihood, Whitened, carriers_under, columns_of
+from geosph.core.tuning.likelihood import Likelihood, Mapper, Whitened, carriers_under, columns_of
 from geosph.core.tuning.parameters import Family
-from geosph.core.tuning.scoring import Mapper, Scoring
+from geosph.core.tuning.scoring import Scoring
 from geosph.core.tuning.search import features_of
 
 # A window, and the number of the slice in its middle.

@@ -14,8 +14,7 @@ from geosph.core.covariance.kernel import Kernel
 from geosph.core.memory import require_memory
 from geosph.core.slices import same_rows
 from geosph.core.sphere import Array
-from geosph.core.systems.neighbours import earlier_neighbours
-from geosph.core.systems.vecchia import factorise_rows
+from geosph.core.systems.vecchia import factorise_rows, row_members
 
 _NEIGHBOURS = 15
 # A constant with this many times the field's variance stands for the free one of each period.
@@ -70,14 +69,13 @@ def whitening(records: Records, kernel: Kernel, carriers: Array, noise: Array) -
     for periods in same_rows(records.seen):
         if not len(which := np.flatnonzero(records.seen[periods[0]])):
             continue
-        own = np.arange(len(which), dtype=np.int32)[:, None]
-        members = np.hstack([earlier_neighbours(carriers[which, :3], own[:, 0], _NEIGHBOURS), own])
+        members = row_members(carriers[which, :3], count=_NEIGHBOURS)
         block = np.empty(members.shape)
         factorise_rows(block, np.arange(len(which)), members, carriers[which], noise[which], tables)
         reports = numbers[np.ix_(which, periods)].T
         entries[reports], columns[reports] = (
             np.where(members < 0, 0, block),
-            reports[:, np.where(members < 0, own, members)],
+            reports[:, np.where(members < 0, members[:, -1:], members)],
         )
     rows = csr_array((entries.ravel(), columns.ravel(), np.arange(0, entries.size + 1, size)), (len(records),) * 2)
     rows.eliminate_zeros()

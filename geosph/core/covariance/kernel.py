@@ -167,8 +167,12 @@ class Kernel:
         return matrix
 
     def variance(self, features: Features) -> Array:
-        at_zero, slopes = self.tables.pieces[:, 0, 0], (features.offsets**2).sum(axis=1)
-        return at_zero[0] + (features.patterns**2).sum(axis=1) + (0 if self.tables.directed else at_zero[-1] * slopes)
+        return self.variance_without_patterns(features) + (features.patterns**2).sum(axis=1)
+
+    def variance_without_patterns(self, features: Features) -> Array:
+        at_zero = self.tables.pieces[:, 0, 0]
+        of_slopes = 0 if self.tables.directed else at_zero[-1]
+        return at_zero[0] + of_slopes * (features.offsets**2).sum(axis=1)
 
     def variogram(self, chords: Array) -> Array:
         """Half the variance of the isotropic part's change over these distances."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -181,6 +182,7 @@ class Smoothing:
         return min(SLOPE_DEGREE, degree) if self.coast or any(variance for _, variance in self.slopes) else 0
 
 
+@lru_cache(maxsize=16)
 def isotropic_variances(kappa: float, nu: float, *, centred: bool = False) -> Array:
     """The variance at a point that each degree up to MAX_DEGREE adds. They sum to 1, without degree 0.
 
@@ -189,7 +191,9 @@ def isotropic_variances(kappa: float, nu: float, *, centred: bool = False) -> Ar
     ell = np.arange(1.0, MAX_DEGREE + 1)
     variances = (2 * ell + 1) * ((kappa**2 + ell * (ell + 1)) / (kappa**2 + 2)) ** -nu
     constant = (max(kappa, 1) ** 2 / (kappa**2 + 2)) ** -nu if centred else 0
-    return np.r_[constant, variances] / variances.sum()
+    shares = np.concatenate([[constant], variances]) / variances.sum()
+    shares.flags.writeable = False
+    return shares
 
 
 def per_coefficient(variances: Array) -> Array:

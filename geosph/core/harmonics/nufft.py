@@ -6,19 +6,19 @@ Magland and af Klinteberg. The grid runs on past both poles and past 360°, so t
 """
 
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import fft
 
-from geosph.core.compiling import compiled, local_floats
+from geosph.core.compiling import compiled, inner
 from geosph.core.harmonics.rings import colatitude_series
+from geosph.core.lanes import LANES, load, store
 from geosph.core.sphere import Array
 
 # The window covers this many nodes each way. On each, it is a polynomial with so many terms.
-_WIDTH, _TERMS = 16, 16
-# The weights of so many points at a time stay in the cache.
-_RUN = 256
+_WIDTH, _TERMS = 2 * LANES, 16
 
 
 def _oversampling(orders: int) -> float:
@@ -33,11 +33,11 @@ def _window(offset: Array, oversampling: float) -> Array:
 
 @cache
 def _pieces(oversampling: float) -> Array:
-    """(node, power): the window at each of its nodes, as a polynomial in the point's place from -1 to 1 in its cell."""
+    """(power, node): the window at each of its nodes, as a polynomial in the point's place from -1 to 1 in its cell."""
     places = chebyshev.chebpts1(2 * _TERMS)
     offsets = np.arange(_WIDTH) - _WIDTH / 2 + (1 - places[:, None]) / 2
     series = chebyshev.chebfit(places, _window(offsets, oversampling), _TERMS - 1)
-    return np.array([np.pad(own := chebyshev.cheb2poly(node), (0, _TERMS - len(own))) for node in series.T])
+    return np.column_stack([np.pad(own := chebyshev.cheb2poly(node), (0, _TERMS - len(own))) for node in series.T])
 
 
 def _cells(position: Array) -> tuple[Array, Array]:
@@ -46,40 +46,41 @@ def _cells(position: Array) -> tuple[Array, Array]:
     return whole.astype(np.int32) + (1 - _WIDTH // 2), 2 * (position - whole) - 1
 
 
+@inner
+def _weights(pieces: Array, place: float, first: int) -> Any:
+    """The window at the nodes from the `first` on, for a point at this place in its cell."""
+    weights = load(pieces, (_TERMS - 1, first))
+    for power in range(1, _TERMS):
+        weights = weights * place + load(pieces, (_TERMS - 1 - power, first))
+    return weights
+
+
 @compiled
 def _carry(
-    grid: Array, columns: int, values: Array, corners: Array, places: Array, pieces: Array, work: Array, to_grid: bool
+    grid: Array, columns: int, values: Array, corners: Array, places: Array, pieces: Array, down: Array, to_grid: bool
 ) -> None:
     """Add the flat grid to the values of the points, or those to the grid. `places` is (down or around, point)."""
-    down, around, line = work[:_WIDTH], work[_WIDTH:], local_floats(_WIDTH)
-    for start in range(0, len(values), _RUN):
-        count = _RUN if start + _RUN < len(values) else len(values) - start
-        for node in range(2 * _WIDTH):
-            place, weights, piece = places[node // _WIDTH, start:], work[node], pieces[node % _WIDTH]
-            for i in range(count):
-                weight = 0.0
-                for power in range(_TERMS):
-                    weight = weight * place[i] + piece[_TERMS - 1 - power]
-                weights[i] = weight
-        for i in range(count):
-            corner = corners[start + i]
-            if to_grid:
-                for b in range(_WIDTH):
-                    line[b] = around[b, i] * values[start + i]
-                for a in range(_WIDTH):
-                    weight = down[a, i]
-                    for b in range(_WIDTH):
-                        grid[np.uint64(corner + a * columns + b)] += weight * line[b]
-            else:
-                for b in range(_WIDTH):
-                    line[b] = 0
-                for a in range(_WIDTH):
-                    for b in range(_WIDTH):
-                        line[b] += down[a, i] * grid[np.uint64(corner + a * columns + b)]
-                total = 0.0
-                for b in range(_WIDTH):
-                    total += line[b] * around[b, i]
-                values[start + i] += total
+    for i in range(len(values)):
+        store(down, 0, _weights(pieces, places[0, i], 0))
+        store(down, LANES, _weights(pieces, places[0, i], LANES))
+        west, east = _weights(pieces, places[1, i], 0), _weights(pieces, places[1, i], LANES)
+        if to_grid:
+            west, east = west * values[i], east * values[i]
+            for ring in range(_WIDTH):
+                node = corners[i] + ring * columns
+                store(grid, node, load(grid, node) + down[ring] * west)
+                store(grid, node + LANES, load(grid, node + LANES) + down[ring] * east)
+        else:
+            of_west = of_east = 0.0 * west
+            for ring in range(_WIDTH):
+                node = corners[i] + ring * columns
+                of_west += down[ring] * load(grid, node)
+                of_east += down[ring] * load(grid, node + LANES)
+            store(down, 0, of_west * west + of_east * east)
+            total = 0.0
+            for lane in range(LANES):
+                total += down[lane]
+            values[i] += total
 
 
 @lru_cache(maxsize=4)
@@ -110,7 +111,7 @@ class NonuniformFFT:
         self._gain, self._even, self._odd = _to_fine_rings(self._orders, self._columns, first, stop)
 
     def _carry(self, grid: Array, values: Array, *, to_grid: bool) -> None:
-        work = np.empty((2 * _WIDTH, _RUN + 8))  # rows of a power of two would share a few lines of the cache
+        work = np.empty(_WIDTH)
         _carry(grid.reshape(-1), grid.shape[1], values, self._corners, self._places, self._pieces, work, to_grid)
 
     def synthesise(self, series: Array) -> Array:

@@ -22,7 +22,7 @@ def on_grid(coefficients: Array, lat: Array, lon: Array) -> Array:
     values = np.empty((len(coefficients), len(lat), len(lon)))
     for part in batches(len(values), len(around) * len(lat)):
         series = rings.synthesise(coefficients[part]).reshape(len(around), -1)
-        values[part] = (series.T @ around).reshape(values[part].shape)
+        np.matmul(series.T, around, out=values[part].reshape(series.shape[1], len(lon)))
     return values
 
 

@@ -28,8 +28,8 @@ def confirmed(suspects: Array, near: Array, points: Array, residuals: Array, sco
     departures = residuals[buddies] * np.sign(residuals[suspects, None])
     witness = (departures > _SHARE * size) & (np.abs(scores[buddies]) > _SIGNIFICANT)
     witness &= distance > _SAME_PLACE * distance[:, -1:]
-    deviations = np.abs(residuals) / np.maximum(np.abs(scores), 1e-300)
-    deviation = np.hypot(deviations[suspects, None], deviations[buddies])  # of the difference
+    own, theirs = (np.abs(residuals[i]) / np.maximum(np.abs(scores[i]), 1e-300) for i in (suspects[:, None], buddies))
+    deviation = np.hypot(own, theirs)  # of the difference
     differs = np.abs(departures - size) > np.maximum(_ALIKE_SHARE * size, _ALIKE_DEVIATIONS * deviation)
 
     def agree(witness: Array) -> Array:

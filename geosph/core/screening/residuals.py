@@ -20,13 +20,12 @@ def robust_scale(scores: Array) -> float:
 class Residuals:
     """Those of one slice under one model, at all of its stations or at the `part` of them.
 
-    If the model has a further unpenalised column, `extra` is its pull, and `effect` the column times its slope.
+    If the model has a further unpenalised column, `effect` is that column times its slope.
     """
 
     precision: Precision
     alpha: Array
     diagonal: Array
-    extra: Array | None = None
     effect: Array | None = None
     part: Array | None = None
 
@@ -35,20 +34,19 @@ class Residuals:
         pull = self.precision.times(column)
         if pull @ column <= 1e-9 * (self.diagonal @ column**2):
             return self
-        extra, slope = pull / np.sqrt(pull @ column), (column @ self.alpha) / (pull @ column)
-        return Residuals(self.precision, self.alpha - slope * pull, self.diagonal - extra**2, extra, slope * column)
+        precision = self.precision.less(pull[None] / np.sqrt(pull @ column))
+        slope = (column @ self.alpha) / (pull @ column)
+        return Residuals(precision, self.alpha - slope * pull, precision.diagonal, slope * column)
 
     def within(self, part: Array) -> "Residuals":
-        extra, effect = (None if array is None else array[part] for array in (self.extra, self.effect))
-        return Residuals(self.precision, self.alpha[part], self.diagonal[part], extra, effect, part)
+        effect = None if self.effect is None else self.effect[part]
+        return Residuals(self.precision, self.alpha[part], self.diagonal[part], effect, part)
 
     def rows(self, which: Array) -> Array:
-        rows = self.precision.rows(which) if self.part is None else self.precision.rows(self.part[which], self.part)
-        return rows if self.extra is None else rows - np.outer(self.extra[which], self.extra)
+        return self.precision.rows(which) if self.part is None else self.precision.rows(self.part[which], self.part)
 
     def blocks(self, groups: Array) -> Array:
-        blocks = self.precision.blocks(groups if self.part is None else self.part[groups])
-        return blocks if self.extra is None else blocks - self.extra[groups][:, :, None] * self.extra[groups][:, None]
+        return self.precision.blocks(groups if self.part is None else self.part[groups])
 
     @cached_property
     def strictness(self) -> Array:

@@ -6,22 +6,18 @@ neighbourhood, and restored unless it still stands out. So is one that its neigh
 """
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from geosph.caching import cached_property
 from geosph.core.compiling import compiled
 from geosph.core.screening.buddies import confirmed
 from geosph.core.screening.residuals import Residuals, robust_scale
 from geosph.core.sphere import Array
-from geosph.core.systems.neighbours import nearest_of_all
+from geosph.core.systems.neighbours import Neighbourhood
 
 THRESHOLD = 5.5
 # Anomalies in units of their local scale, from stations whose noise is known, have far lighter tails.
 STANDARDISED_THRESHOLD = 4.2
 _NEIGHBOURS = 16
 _CLUSTER = 8
-# For up to this many stations, trying all others is quicker than building a tree.
-_FEW = 200
 # Noise-free data leave tiny but heavy-tailed residuals. None below this share of the spread is gross.
 _SMALLEST_ERROR = 0.02
 
@@ -29,24 +25,6 @@ _SMALLEST_ERROR = 0.02
 def smallest_error(values: Array) -> float:
     low, high = np.quantile(values, [0.05, 0.95])
     return float(_SMALLEST_ERROR * (high - low) / 3 + 1e-9 * np.abs(values).max())
-
-
-class Neighbourhood:
-    """Builds its tree only if many stations stand out."""
-
-    def __init__(self, points: Array) -> None:
-        self._points = points
-
-    @cached_property
-    def _tree(self) -> KDTree:
-        return KDTree(self._points, leafsize=32, balanced_tree=False, compact_nodes=False)
-
-    def nearest(self, which: Array, count: int) -> Array:
-        """For some of the points, that many of the nearest, in order and so starting with their own place."""
-        count = min(count, len(self._points))
-        if len(which) > _FEW:
-            return self._tree.query(self._points[which], k=count)[1]
-        return nearest_of_all(self._points, which, count)
 
 
 @compiled(brief=True)
@@ -107,8 +85,9 @@ class _Sieve:
                 return np.union1d(self._aside, clusters).astype(int)
             if worst not in self._rows:  # the rows of those that may follow cost little more than its own
                 likely = np.argpartition(-scores, min(48, len(scores) - 1))[:48]
-                likely = np.union1d(likely[scores[likely] > 0.6 * limit * model.strictness[likely]], [worst])
-                self._rows.update(zip(likely.tolist(), model.rows(likely), strict=True))
+                likely = likely[scores[likely] > 0.6 * limit * model.strictness[likely]]
+                lacking = sorted({worst, *likely.tolist()} - self._rows.keys())
+                self._rows.update(zip(lacking, model.rows(np.array(lacking)), strict=True))
             _set_aside(worst, self._rows[worst], self._losses[: len(self._aside) + 1], self._alpha, self._diagonal)
             self._aside.append(worst)
         return np.array(self._aside, int)

@@ -6,22 +6,25 @@ import numpy as np
 
 from geosph.caching import cached_property
 from geosph.core.covariance.expansion import Expansion
+from geosph.core.covariance.matrix import KernelMatrix
 from geosph.core.harmonics.basis import harmonic_rows
-from geosph.core.linalg import mirror_lower
 from geosph.core.memory import require_memory
 from geosph.core.slices import same_rows, stretches
 from geosph.core.sphere import Array
 from geosph.core.systems.coefficient_space import CoefficientSystem
 from geosph.core.systems.columns import Columns
+from geosph.core.systems.grams import Gram
 from geosph.core.systems.iterative import Equations, solve_iteratively
 from geosph.core.systems.precision import Precision
 from geosph.core.systems.station_space import solve_directly
 
-# Up to this many reports K is held as a matrix, at 8·N² bytes, and iterations are cheap enough to run to the end.
+# Up to this many reports K is held as a matrix, and iterations are cheap enough to run on.
 DENSE_STATIONS = 8000
 _LARGEST_UNION = 9500
 # Shares of the field's own standard error.
-DENSE_TOLERANCE, TOLERANCE = 1e-7, 3e-3
+DENSE_TOLERANCE, TOLERANCE = 1e-5, 3e-3
+# So many rejected reports cost less to take out of a precision than it does to make again.
+_FEW_REJECTED = 100
 
 
 @dataclass(frozen=True)
@@ -79,9 +82,9 @@ class IterativeForm(Form):
         dense = slices.seen.sum(axis=1) <= DENSE_STATIONS
         for run, union in stretches(slices.seen[dense], _LARGEST_UNION):
             rows, stations = np.flatnonzero(dense)[run], np.flatnonzero(union)
-            matrix = mirror_lower(self.kernel.among(self.expansion.features[stations], np.zeros(len(stations))))
+            matrix = KernelMatrix(self.kernel, self.expansion.features[stations])
             equations = [self._equations(slices, i, union) for i in rows]
-            solved = solve_iteratively(matrix.__rmatmul__, len(stations), equations, DENSE_TOLERANCE)
+            solved = solve_iteratively(matrix.times, len(stations), equations, DENSE_TOLERANCE)
             alpha[np.ix_(rows, stations)], left[rows] = solved
         if len(rows := np.flatnonzero(~dense)):
             equations = [self._equations(slices, i, np.ones(len(self.network), bool)) for i in rows.tolist()]
@@ -98,11 +101,13 @@ class IterativeForm(Form):
         seen = slices.seen[i]
         values, noise, precision = slices.values[i, seen], slices.noise[i, seen], slices.precisions[i]
         used = np.isfinite(values)
-        if precision is None or not used.all() or slices.exact[i].any():
+        if precision is None or slices.exact[i].any() or (~used).sum() > _FEW_REJECTED:
             # To the preconditioner, a rejected station is one with an enormous noise.
             usual = np.median(self.kernel.smoothing.penalty / self.network.weights)
             allowed = np.where(used, np.maximum(noise, min(1e-6 * usual + 1e-12, usual)), 1e6)
             precision = Precision(self.kernel, self.expansion.features[seen], allowed, precision)
+        elif not used.all():
+            precision = precision.without(np.flatnonzero(~used))
         return Equations(np.flatnonzero(seen[among]), np.where(used, values, 0), noise, used, precision)
 
 
@@ -126,7 +131,7 @@ class CoefficientForm(Form):
             np.ones(extra.shape[1] - free),
         ]
         columns = Columns(network.lat, network.lon, kernel.degree, extra)
-        return CoefficientSystem(columns, network.weights, kernel.smoothing.penalty * penalty)
+        return CoefficientSystem(Gram(columns, network.weights, kernel.smoothing.penalty * penalty))
 
     def solve(self, slices: Screened) -> Solution:
         kernel, count = self.kernel, len(slices.values)

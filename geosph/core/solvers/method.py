@@ -76,9 +76,9 @@ class Method:
         matrix = 12.0 * reports**2 if reports <= DENSE_STATIONS else 0 if self.closed_form else 2 * self.degree**3
         return matrix + 8000 * reports
 
-    def solver(self, network: Network, *, many_gaps: bool = False) -> Solver:
+    def solver(self, network: Network) -> Solver:
         if self.smoothing is None:
-            return UnpenalisedSolver(network, self.degree, many_gaps=many_gaps)
+            return UnpenalisedSolver(network, self.degree)
         require_memory(self.work_bytes(len(network)), f"A fit to {len(network):,} stations", "Thin the network.")
         return PenalisedSolver(
             network,

@@ -27,8 +27,7 @@ _DIRECT_REPORTS = 600
 class PenalisedSolver:
     """What the slices of one network share.
 
-    `in_stations` leaves the field in station form. `form` overrides the choice by cost. Without `residuals`, the
-    leave-one-out residuals and the noise are not found, and nothing can be rejected.
+    `in_stations` leaves the field in station form. `form` overrides the choice by cost.
     """
 
     def __init__(
@@ -40,9 +39,7 @@ class PenalisedSolver:
         in_stations: bool = False,
         form: FormName | None = None,
         threshold: float = THRESHOLD,
-        residuals: bool = True,
     ) -> None:
-        self._residuals = residuals
         self.network, self.kernel, self.reject, self._form = network, kernel, reject, form
         self.threshold = threshold if reject else None
         self.sizes = None if in_stations else ((kernel.degree + 1) ** 2, len(kernel.slope_spectrum))
@@ -96,29 +93,36 @@ class PenalisedSolver:
         """All that is known of the slices before they are solved. Here even exact stations have their noise."""
         fits = Fits.blank(values.shape, self.network.covariates.shape[1], self.sizes)
         seen, fits.rejected, repeats = self.distinct_reports(values, exact)
-        precisions: list[Precision | None] = [None] * len(values)
+        precisions: dict[int, Precision] = {}
         for group in same_rows(seen):
             which = np.flatnonzero(seen[group[0]])
-            features = self.features[which]
-            is_determined = len(which) > 1 and trend_directions(features.trend).shape == features.trend.shape
+            trend = self.features.trend[which]
+            is_determined = len(which) > 1 and trend_directions(trend).shape == trend.shape
             fits.status[group] = Status.OK if is_determined else Status.RANK_DEFICIENT
-            if not (is_determined and self._residuals):
-                continue
-            precision = Precision(self.kernel, features, self.noise[which])
-            elevation = None if self.network.elevation is None else self.network.elevation[which]
-            for i in group:
-                verdict = judge(precision, features.points, values[i, which], elevation, self.threshold)
-                fits.rejected[i, which] = verdict.gross & ~exact[i, which]
-                fits.suspect[i, which] = verdict.gross & exact[i, which]
-                fits.leave_one_out_residual[i, which] = verdict.residuals.errors()
-                fits.noise_std[i] = np.sqrt(self.kernel.smoothing.penalty * verdict.variance)
-                precisions[i] = precision if self.form(len(which)) == "iterative" else None
+            if is_determined and (precision := self._judge(fits, group, which, values, exact)):
+                precisions |= dict.fromkeys(group.tolist(), precision)
         for i, (again, first) in enumerate(repeats):
             fits.repeated[i, again], fits.rejected[i, again] = True, fits.rejected[i, first]
         if self.network.north is not None:  # a wind is right or wrong as a whole
             fits.rejected |= fits.rejected[:, partners(self.network.north)]
         kept = np.where(seen & ~fits.rejected, values, np.nan)
-        return fits, Screened(kept, self.noise_with(exact), exact, seen, precisions)
+        return fits, Screened(kept, self.noise_with(exact), exact, seen, [*map(precisions.get, range(len(values)))])
+
+    def _judge(self, fits: Fits, slices: Array, which: Array, values: Array, exact: Array) -> Precision | None:
+        """Note the gross errors, residuals and noise of slices that have the same stations.
+
+        Returns their precision, if solving them will need it.
+        """
+        features = self.features[which]
+        precision = Precision(self.kernel, features, self.noise[which])
+        elevation = None if self.network.elevation is None else self.network.elevation[which]
+        for i in slices:
+            verdict = judge(precision, features.points, values[i, which], elevation, self.threshold)
+            fits.rejected[i, which] = verdict.gross & ~exact[i, which]
+            fits.suspect[i, which] = verdict.gross & exact[i, which]
+            fits.leave_one_out_residual[i, which] = verdict.residuals.errors()
+            fits.noise_std[i] = np.sqrt(self.kernel.smoothing.penalty * verdict.variance)
+        return precision if self.form(len(which)) == "iterative" else None
 
     def noise_with(self, exact: Array) -> Array:
         """(slice, station), once these stations are exact."""
@@ -187,3 +191,13 @@ class PenalisedSolver:
             else:
                 fits.alpha[rows] += alpha
                 fits.fitted[rows] = self.expansion.fitted(fits.alpha[rows], fits.trend[rows])
+
+
+class EstimateSolver(PenalisedSolver):
+    """For values that are estimates, and no reports. They have no gross errors, and tell nothing of the noise."""
+
+    def __init__(self, network: Network, kernel: Kernel, *, in_stations: bool, form: FormName | None) -> None:
+        super().__init__(network, kernel, reject=False, in_stations=in_stations, form=form)
+
+    def _judge(self, fits: Fits, slices: Array, which: Array, values: Array, exact: Array) -> None:
+        return None

@@ -1,5 +1,7 @@
 """The paper's operator for many slices on one network, using any symmetry that the network has."""
 
+from copy import copy
+
 import numpy as np
 
 from geosph.caching import cached_property
@@ -12,10 +14,13 @@ from geosph.core.nodes import antipodal_pairs
 from geosph.core.sphere import Array
 from geosph.core.systems.coefficient_space import CoefficientSystem, Solved
 from geosph.core.systems.columns import Columns, HeldColumns, parity_columns
+from geosph.core.systems.grams import Gram, ScaledGram, gram_of
 from geosph.errors import GeosphError, warn
 
 # cond(V) from which a fit to real data can swing far outside the data's range between stations.
 SWINGING = 50.0
+# Beyond so many stations, a matrix of all pairs takes too much memory.
+_MOST_FOR_MANY_GAPS = 7000
 
 
 def require_room(stations: int, degree: int, covariates: int) -> None:
@@ -43,25 +48,25 @@ def swing_message(condition: float, degree: int) -> str:
 class UnpenalisedSolver:
     """What the slices of one network share. `structure=False` ignores antipodal pairs and designs."""
 
-    def __init__(self, network: Network, degree: int, *, many_gaps: bool = False, structure: bool = True) -> None:
+    def __init__(self, network: Network, degree: int, *, structure: bool = True) -> None:
         self.network, self.degree, self.has_constant = network, degree, network.north is None
         self.sizes = ((degree + 1) ** 2 * (1 if self.has_constant else 2), 1)
         self.fewest = self.sizes[0] + (network.covariates.shape[1] if self.has_constant else -2)
         require_room(len(network), degree, network.covariates.shape[1])
-        self._many_gaps = many_gaps and len(network) <= 7000
         plain = structure and self.has_constant and not network.covariates.size
         lat, lon, weights = network.lat, network.lon, network.weights
         self.is_design = bool(plain and np.ptp(weights) == 0 and is_design(lat, lon, 2 * degree))
 
         self.pairs = None
-        if plain and degree and not self.is_design and not many_gaps and len(network) * self.fewest < 2**26:
+        if plain and degree and not self.is_design and len(network) * self.fewest < 2**26:
             # Pairs must be opposite to rounding, or the halves would solve a slightly different problem.
             pairs = antipodal_pairs(lat, lon, tolerance=1e-14)
             self.pairs = pairs if pairs and (weights[pairs[0]] == weights[pairs[1]]).all() else None
         if self.pairs:
             half, self._odd = self.pairs[0], degrees_and_orders(degree)[0] % 2 == 1
             self._halves = [
-                CoefficientSystem(d, weights[half]) for d in parity_columns(lat[half], lon[half], degree, self._odd)
+                CoefficientSystem(Gram(own, weights[half]))
+                for own in parity_columns(lat[half], lon[half], degree, self._odd)
             ]
             self.condition = max(system.condition for system in self._halves)
         else:
@@ -75,10 +80,16 @@ class UnpenalisedSolver:
                 40.0 * self.fewest * len(network), f"An unsmoothed wind at degree {self.degree}", "Lower it."
             )
             rows = HeldColumns(wind_rows(network.lat, network.lon, network.north, self.degree))
-            return CoefficientSystem(rows, network.weights, many_gaps=self._many_gaps)
+            return CoefficientSystem(Gram(rows, network.weights))
         columns = Columns(network.lat, network.lon, self.degree, network.trend(network.covariates)[:, 1:] * Y00)
-        scale = float(network.weights.sum() / (4 * np.pi)) if self.is_design else None
-        return CoefficientSystem(columns, network.weights, gram_scale=scale, many_gaps=self._many_gaps)
+        return CoefficientSystem((ScaledGram if self.is_design else gram_of)(columns, network.weights))
+
+    def for_many_gaps(self) -> "UnpenalisedSolver":
+        """The same for a long series whose gaps differ from slice to slice, and so break any symmetry."""
+        other = copy(self)
+        other.pairs = None
+        other.system = self.system.for_many_gaps() if len(self.network) <= _MOST_FOR_MANY_GAPS else self.system
+        return other
 
     def require_full_rank(self) -> None:
         if np.isinf(self.condition):

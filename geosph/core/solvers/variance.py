@@ -14,8 +14,8 @@ from geosph.core.network import Network
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import Array, one_per_place
-from geosph.core.systems.explained import explained
 from geosph.core.systems.patches import Patches
+from geosph.core.systems.posterior import PatchPosterior
 from geosph.core.systems.vecchia import NEIGHBOURS, factorise_rows, row_members
 
 _CORE, _HALO, _BACKGROUND = 64, 80, 3000
@@ -35,7 +35,7 @@ class FieldVariance:
         if method.smoothing:
             self._kernel = method.kernel
             self._features = self._kernel.features(places, covariates, covariates)
-            self._prior = self._kernel.variance(self._features)
+            self._prior = self._kernel.variance_without_patterns(self._features)
 
     def __call__(self, network: Network, exact: Array, stations: Features | None = None) -> Array:
         """`stations` are the network's features, trend aside, if the caller has them already."""
@@ -73,20 +73,12 @@ class FieldVariance:
         noise = penalty / network.weights
         noise[exact] = kept_noise(kernel, network.keys[exact], noise[exact])
         noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
-        patches = Patches(stations.points, _CORE, _HALO, _BACKGROUND)
-        variance = self._prior.copy()
-        if (count := len(kernel.shapes)) and len(patches) > 1:
+        patches, precisions = Patches(stations.points, _CORE, _HALO, _BACKGROUND), np.ones(stations.patterns.shape[1])
+        if kernel.shapes and len(patches) > 1:
             # The whole network knows the effect of a shape, such as the terrain, far better than any one patch would.
-            scale = _shape_deviations(kernel, stations, penalty / network.weights)
-            variance -= kernel.of_shapes(targets.patterns) ** 2 @ (1 - scale**2)
-            stations, targets = (replace(own, patterns=own.patterns.copy()) for own in (stations, targets))
-            stations.patterns[:, -count:] *= scale
-            targets.patterns[:, -count:] *= scale
-        members, wanted = zip(
-            *((patches[i].stations, own) for i, own in enumerate(patches.divide(targets.points)) if len(own)),
-            strict=True,
-        )
-        variance[np.concatenate(wanted)] -= explained(kernel, stations, noise, targets, members, wanted)
+            precisions[-len(kernel.shapes) :] = _shape_precisions(kernel, stations, penalty / network.weights)
+        pairs = [(patches[i].stations, own) for i, own in enumerate(patches.divide(targets.points)) if len(own)]
+        variance = PatchPosterior(kernel.tables, stations, precisions, targets, self._prior).variances(noise, pairs)
         if self._method.closed_form and len(exact):
             shapes = bumps(
                 kernel, network.keys[exact], penalty / network.weights[exact], self._places.keys(self._method.wind)
@@ -95,10 +87,10 @@ class FieldVariance:
         return np.maximum(variance, 0) / penalty
 
 
-def _shape_deviations(kernel: Kernel, stations: Features, noise: Array) -> Array:
-    """The posterior over the prior standard deviation of each shape's weight, judged from a sample of stations."""
+def _shape_precisions(kernel: Kernel, stations: Features, noise: Array) -> Array:
+    """The posterior precision of each shape's weight, judged from a sample of stations."""
     sample = np.arange(0, len(stations), 1 + len(stations) // _SAMPLED)
     members, entries = row_members(stations.points, sample), np.empty((len(sample), NEIGHBOURS + 1))
     factorise_rows(entries, np.arange(len(sample)), members, stations.carriers, noise, kernel.tables)
     white = np.einsum("rm,rms->rs", entries * (members >= 0), kernel.of_shapes(stations.patterns)[members])
-    return (1 + len(stations) * np.mean(white**2, axis=0)) ** -0.5
+    return 1 + len(stations) * np.mean(white**2, axis=0)

@@ -13,23 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from geosph.caching import cached_property
-from geosph.core.linalg import (
-    cholesky,
-    clear_upper,
-    invert_factor,
-    multiply_lower,
-    solve_cholesky,
-    solve_factor,
-    submatrix,
-)
-from geosph.core.memory import batches
+from geosph.core.linalg import cholesky, lower_submatrix, solve_cholesky, solve_factor
 from geosph.core.slices import missed, same_rows
 from geosph.core.sphere import Array
-from geosph.core.systems.columns import Columns, HeldColumns
+from geosph.core.systems.grams import NORMAL_EQUATIONS, SINGULAR, WELL_CONDITIONED, Gram, ScaledGram, gram_of
 
-# Limits on cond(A). Normal equations square it, and one step of refinement squares their error.
-_NO_REFINEMENT, _DOWNDATE, _NORMAL_EQUATIONS, SINGULAR = 30.0, 1e3, 1e5, 1e13
+# Up to this cond(A), normal equations need no step of refinement.
+_NO_REFINEMENT = 30.0
 
 
 @dataclass
@@ -46,95 +36,24 @@ class Solved:
 
 
 class CoefficientSystem:
-    """A factorised network. A weight of zero takes a station out of it.
+    """A factorised network. A weight of zero takes a station out of it. `hat` is all of H, if that is held."""
 
-    `gram_scale` says that G is that multiple of the identity, as on a spherical design, and so needs
-    no factorisation. `many_gaps` forms all of H once (8·N² bytes), which pays over a long gappy series.
-    """
+    def __init__(self, gram: Gram, hat: Array | None = None) -> None:
+        self._gram, self._hat, self.condition = gram, hat, gram.condition
+        self.columns, self.weights, self.penalty = gram.columns, gram.weights, gram.penalty
 
-    def __init__(
-        self,
-        columns: Columns | HeldColumns,
-        weights: Array,
-        penalty: Array | None = None,
-        *,
-        gram_scale: float | None = None,
-        many_gaps: bool = False,
-    ) -> None:
-        self.columns, self.weights, self.penalty, self.gram_scale = columns, weights, penalty, gram_scale
-        self._even = columns.even_gram(weights) if penalty is None and not gram_scale else None
-        self.condition = self._even.condition if self._even else self._factorised[1]
-        self._hat = None
-        if many_gaps and self.condition < _DOWNDATE:
-            whitened = self._whiten(slice(None))
-            self._hat = whitened.T @ whitened
-
-    @property
-    def _factor(self) -> Array:
-        return self._factorised[0]
-
-    @cached_property
-    def _factorised(self) -> tuple[Array, float]:
-        if self.gram_scale:
-            return np.empty((0, 0)), 1.0
-        if self.penalty is None and np.count_nonzero(self.weights) < self.columns.size:
-            return np.empty((0, 0)), np.inf
-        gram = self.columns.gram(self.weights)
-        if self.penalty is not None:
-            gram[np.diag_indices_from(gram)] += self.penalty
-        try:
-            factor = cholesky(gram)
-            if (condition := self._estimate_condition(factor)) < _NORMAL_EQUATIONS:
-                return factor, condition
-        except np.linalg.LinAlgError:
-            pass
-        factor = self._triangularise(np.empty((0, len(self.weights)))).T.copy()
-        return factor, self._estimate_condition(factor)
-
-    def _estimate_condition(self, factor: Array) -> float:
-        """cond(A) by a few power iterations, within a factor of about two."""
-        clear_upper(factor)
-        if not (np.abs(factor.diagonal()) > 1e-100).all():
-            return np.inf
-        # A penalty grades the columns, and Cholesky is blind to such scaling.
-        scale = 1.0 if self.penalty is None else np.sqrt(np.einsum("ij,ij->i", factor, factor))
-        large = small = np.random.default_rng(0).normal(size=len(factor))
-        with np.errstate(all="ignore"):
-            for _ in range(4):
-                large = factor @ (large / np.linalg.norm(large) / scale @ factor) / scale
-                small = solve_cholesky(factor, small / np.linalg.norm(small) * scale) * scale
-            condition = np.sqrt(np.linalg.norm(large) * np.linalg.norm(small))
-        return float(condition) if condition < SINGULAR else np.inf
-
-    def _triangularise(self, values: Array) -> Array:
-        """[R, Qᵀf] of the weighted problem, by QR over runs of stations."""
-        size, used = self.columns.size, np.flatnonzero(self.weights)
-        top = np.zeros((size, size + len(values)))
-        if self.penalty is not None:
-            top[np.diag_indices(size)] = np.sqrt(self.penalty)
-        for part in batches(len(used), size, max(2**23, 2 * size**2)):
-            rows = np.vstack([self.columns.transposed(used[part]), values[:, used[part]]])
-            stacked = np.vstack([(rows * np.sqrt(self.weights[used[part]])).T, top])
-            top = np.asarray(np.linalg.qr(stacked, mode="r"))[:size]
-        return top
+    def for_many_gaps(self) -> "CoefficientSystem":
+        """With all of H formed once, at 8·N² bytes, which pays over a long gappy series."""
+        if self.condition >= WELL_CONDITIONED:
+            return self
+        whitened = self._whiten(slice(None))
+        return CoefficientSystem(self._gram, whitened.T @ whitened)
 
     def _whiten(self, which: Array | slice) -> Array:
-        columns = self.columns.transposed(which)
-        if self.gram_scale:
-            return columns / np.sqrt(self.gram_scale)
-        if columns.shape[1] > len(columns) and self.condition < _DOWNDATE:
-            return multiply_lower(invert_factor(self._factor), np.ascontiguousarray(columns))
-        return solve_factor(self._factor, columns, overwrite=True)
-
-    def _inverse_gram(self, rows: Array) -> Array:
-        if self._even:
-            return self._even.solve(rows)
-        return rows / self.gram_scale if self.gram_scale else solve_cholesky(self._factor, rows.T).T
+        return self._gram.whiten(self.columns.transposed(which))
 
     def _without(self, present: Array) -> "CoefficientSystem":
-        if present[self.weights > 0].all():
-            return self
-        return CoefficientSystem(self.columns, self.weights * present, self.penalty)
+        return CoefficientSystem(gram_of(self.columns, self.weights * present, self.penalty))
 
     def solve(self, values: Array, exact: Array) -> Solved:
         """Fit (slice, station) values, with NaN for gaps. `exact` marks only values that are there."""
@@ -148,8 +67,8 @@ class CoefficientSystem:
             return result
 
         gaps = (~present & (self.weights > 0)).sum(axis=1)
-        most_gaps = 1.5 * self.columns.size + 200 if self.condition < _DOWNDATE else 0
-        quick = np.flatnonzero((gaps <= most_gaps) & (self.condition < _NORMAL_EQUATIONS))
+        most_gaps = 1.5 * self.columns.size + 200 if self.condition < WELL_CONDITIONED else 0
+        quick = np.flatnonzero((gaps <= most_gaps) & (self.condition < NORMAL_EQUATIONS))
         if len(quick) == count:
             result = self._solve_normal(data, present, exact)
         elif quick.size:
@@ -171,15 +90,16 @@ class CoefficientSystem:
 
         unknowns, usable = self._step(data, present, exact, 0.0)
         fitted = self.columns.forward(unknowns)
-        cheap = data.size * self.columns.size < 3e7
-        if cheap or self.gram_scale or self.condition > _NO_REFINEMENT or misses(fitted)[usable].any():
+        # A design is one only to the digits of its nodes.
+        always = data.size * self.columns.size < 3e7 or isinstance(self._gram, ScaledGram)
+        if always or self.condition > _NO_REFINEMENT or misses(fitted)[usable].any():
             pull = 0.0 if self.penalty is None else self.penalty * unknowns
             unknowns += self._step((data - fitted) * present, present, exact, pull)[0]
             fitted = self.columns.forward(unknowns)
         return Solved(unknowns, fitted, np.where(usable & ~misses(fitted), self.condition, np.inf))
 
     def _step(self, data: Array, present: Array, exact: Array, pull: Array | float) -> tuple[Array, Array]:
-        unknowns = self._inverse_gram(self.columns.adjoint(data * self.weights) - pull)
+        unknowns = self._gram.solve(self.columns.adjoint(data * self.weights) - pull)
         usable = np.ones(len(data), bool)
         absent = ~present & (self.weights > 0)
         if not (absent.any() or exact.any()):
@@ -195,7 +115,7 @@ class CoefficientSystem:
             gaps = np.flatnonzero(absent[group[0]])
             which = np.r_[gaps, np.flatnonzero(exact[group[0]])]
             if self._hat is not None:
-                hat = submatrix(self._hat, which, which, lower=True)
+                hat = lower_submatrix(self._hat, which)
             else:
                 rows = self._whiten(which).T if whitened is None else whitened[np.searchsorted(involved, which)]
                 hat = rows @ rows.T
@@ -203,7 +123,7 @@ class CoefficientSystem:
                 shifts[np.ix_(group, which)] = _shifts(hat, self.weights[gaps], misfit[np.ix_(group, which)].T).T
             except np.linalg.LinAlgError:
                 usable[group] = False
-        return unknowns + self._inverse_gram(self.columns.adjoint(shifts)), usable
+        return unknowns + self._gram.solve(self.columns.adjoint(shifts)), usable
 
     def _solve_orthogonal(self, data: Array, exact: Array) -> Solved:
         """The null-space method: eliminate the constraints, then least squares in what is left."""
@@ -212,7 +132,7 @@ class CoefficientSystem:
         pivots = np.abs(constraint.diagonal())
         if count > size or (count and pivots.min() < pivots.max() / SINGULAR):
             return Solved(np.array(np.nan), np.array(np.nan), np.array(np.inf))
-        top = self._triangularise(data)
+        top = self._gram.triangularise(data)
         fixed = rotation[:, :count] @ solve_triangular(constraint[:count], data[:, exact].T, trans="T")
         free = rotation[:, count:]
         q, r = np.linalg.qr(top[:, :size] @ free)
@@ -221,7 +141,7 @@ class CoefficientSystem:
 
     def covariance_root(self, exact: Array) -> Array:
         """F with FᵀF the covariance of the unknowns under noise of variance 1/w, `exact` stations aside."""
-        root = np.eye(self.columns.size) / np.sqrt(self.gram_scale) if self.gram_scale else invert_factor(self._factor)
+        root = self._gram.inverse_root()
         pinned = np.linalg.qr(self._whiten(exact))[0]
         return root - pinned @ (pinned.T @ root)
 
@@ -229,10 +149,10 @@ class CoefficientSystem:
 def _shifts(hat: Array, gap_weights: Array, misfit: Array) -> Array:
     """Solve [[H_aa − W⁻¹, H_ae], [H_ea, H_ee]] u = misfit, for gaps a and exact stations e.
 
-    Only the lower triangle of `hat` is read.
+    Only the lower triangle of `hat` is read, and it may be overwritten.
     """
     k = len(gap_weights)
-    projector = -hat[:k, :k]
+    projector = np.negative(hat, out=hat) if k == len(hat) else -hat[:k, :k]
     projector[np.diag_indices(k)] += 1 / gap_weights
     factor = cholesky(projector)
     if k and (factor.diagonal() ** 2 * gap_weights).min() < 0.02:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geosph.core.sphere import Array
-from geosph.core.systems.precision import Precision
+from geosph.core.systems.precision import Precision, without_directions
 
 _MOST_ITERATIONS = 300
 
@@ -35,8 +35,7 @@ class _Iteration:
 
     def _within(self, vector: Array) -> Array:
         """On the stations used, and with Hᵀα = 0."""
-        vector = vector * self.equations.used
-        return vector - self._trend @ (vector @ self._trend)
+        return without_directions(vector * self.equations.used, self._trend)
 
     def _precondition(self) -> Array:
         return self._within(self.equations.precision.times(self._residual))

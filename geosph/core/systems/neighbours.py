@@ -1,25 +1,34 @@
-"""For each point, its nearest among those that come before it in an order from coarse to fine.
+"""The nearest neighbours of points: among all others, or among those before them in an order from coarse to fine.
 
 The order and the neighbours depend only on the points that are there. A slice is therefore treated the same alone as
 in any series.
 """
 
+from typing import Any
+
 import numpy as np
 
-from geosph.core.compiling import bits_of, compiled, inner
+from geosph.core.compiling import compiled, inner
+from geosph.core.lanes import LANES, any_less, if_less, lane_rows, load, maximum, minimum, store, with_last_bits
 from geosph.core.sphere import Array
 
 _BITS, _LEAF = 21, 16
 # Each number up to 2047, with two zeros after each of its bits.
 _SPREAD = np.sum([(np.arange(2048) >> bit & 1) << 3 * bit for bit in range(11)], axis=0)
-_FAR = int(np.float64(8).view(np.int64))
+# Squared distances lie between these. A smaller number would be subnormal, which a processor may take for zero.
+_NEAR, _FAR = 1e-300, 8.0
+# Rows of the points as the search takes them, after their three coordinates; and columns of a box, after two corners.
+_RANK, _LOWEST_RANK, _FIRST = 3, 6, 7
+
+
+def interleaved(cells: Array) -> Array:
+    """The bits of three integers by turns, as a Morton code. Sorted by it, each cell of an octree lies in one piece."""
+    spread = _SPREAD[cells & 2047] | _SPREAD[cells >> 11] << 33
+    return spread[:, 0] | spread[:, 1] << 1 | spread[:, 2] << 2
 
 
 def _morton_codes(points: Array) -> Array:
-    """Sorted by these, the points of each cell of an octree lie together."""
-    cells = ((points + 1.013) * (2**_BITS / 2.03)).astype(np.int64)
-    spread = _SPREAD[cells & 2047] | _SPREAD[cells >> 11] << 33
-    return spread[:, 0] | spread[:, 1] << 1 | spread[:, 2] << 2
+    return interleaved(((points + 1.013) * (2**_BITS / 2.03)).astype(np.int64))
 
 
 def _ranks(codes: Array) -> Array:
@@ -34,44 +43,62 @@ def _ranks(codes: Array) -> Array:
 
 def coarse_to_fine(points: Array) -> Array:
     """An order in which the first so many are spread over all."""
-    codes = _morton_codes(np.ascontiguousarray(points))
+    codes = _morton_codes(points)
     order = np.argsort(codes, kind="stable")
     return order[np.argsort(_ranks(codes[order]))]
 
 
-def _boxes(axes: Array, ranks: Array) -> Array:
-    """A binary heap over runs of sorted points: each node's two corners, lowest rank and first point."""
-    firsts = np.arange(0, len(ranks), _LEAF)
+def _boxes(rows: Array) -> Array:
+    """A binary heap over runs of points: each node's low corner, negated high corner, lowest rank and first point."""
+    firsts = np.arange(0, rows.shape[1], _LEAF)
     leaves = 1 << (len(firsts) - 1).bit_length()
     boxes = np.full((2 * leaves, 8), np.inf)
-    lowest = [np.minimum.reduceat(own, firsts) for own in (*axes, *-axes, ranks)]
-    boxes[leaves : leaves + len(firsts)] = np.column_stack([*lowest, firsts])
+    of_leaves = boxes[leaves : leaves + len(firsts)]
+    of_leaves[:, [0, 1, 2, _LOWEST_RANK]] = np.minimum.reduceat(rows, firsts, axis=1).T
+    of_leaves[:, 3:6] = -np.maximum.reduceat(rows[:3], firsts, axis=1).T
+    of_leaves[:, _FIRST] = firsts
     while leaves > 1:
         np.minimum(boxes[leaves : 2 * leaves : 2], boxes[leaves + 1 : 2 * leaves : 2], out=boxes[leaves // 2 : leaves])
         leaves //= 2
-    boxes[:, 3:6] *= -1
     return boxes
 
 
 @inner
-def _outside(place: float, low: float, high: float) -> float:
-    gap = low - place if low - place > place - high else place - high
-    return gap * gap if gap > 0 else 0.0
+def _outside(place: Any, box: Array, axis: int) -> Any:
+    gap = maximum(maximum(box[axis] - place, place + box[3 + axis]), 0.0)
+    return gap * gap
+
+
+@inner
+def _insert(best: Array, key: Any) -> None:
+    """Into the sorted list of each lane, whose last entry drops out."""
+    k = len(best) - 1
+    held = load(best, k)
+    while k:
+        before = load(best, k - 1)
+        store(best, k, minimum(held, maximum(before, key)))
+        if not any_less(key, before):
+            return
+        held, k = before, k - 1
+    store(best, 0, minimum(held, key))
 
 
 @compiled
-def _search(axes: Array, ranks: Array, boxes: Array, wanted: Array, found: Array, work: Array) -> None:
-    """From each wanted point's own leaf upward, passing over every box that is too far or holds only later points."""
-    leaves, count = len(boxes) // 2, found.shape[1]
-    # A key is a squared distance with the point's number in its last bits, so that one sorted row holds both.
-    best, before, stack, keys, numbers = work[0], work[1], work[2], work[3], leaves * _LEAF - 1
-    for row in range(len(wanted)):
-        i = wanted[row]
-        x, y, z, rank = axes[0, i], axes[1, i], axes[2, i], ranks[i]
-        best[0] = 0
-        for k in range(count):
-            best[k + 1] = _FAR
-        node, depth = leaves + i // _LEAF, 0
+def _search(rows: Array, boxes: Array, wanted: Array, seeking: Array, found: Array, stack: Array) -> None:
+    """Each lane seeks for one point, from its own leaf upward. A box that can serve no lane is passed over.
+
+    `found` holds squared distances with the points' numbers in their last bits, so that one sorted list has both.
+    """
+    leaves = len(boxes) // 2
+    for group in range(len(found)):
+        best, last, middle = found[group], found.shape[1] - 1, wanted[group * LANES + LANES // 2]
+        x, y, z = (
+            load(seeking, (0, group * LANES)),
+            load(seeking, (1, group * LANES)),
+            load(seeking, (2, group * LANES)),
+        )
+        before = load(seeking, (_RANK, group * LANES))
+        node, depth = leaves + middle // _LEAF, 0
         while node >> depth > 1:
             depth += 1
         for level in range(depth):
@@ -81,35 +108,46 @@ def _search(axes: Array, ranks: Array, boxes: Array, wanted: Array, found: Array
             top -= 1
             node = stack[top]
             box = boxes[node]
-            if box[6] >= rank:
-                continue
-            square = _outside(x, box[0], box[3]) + _outside(y, box[1], box[4]) + _outside(z, box[2], box[5])
-            if bits_of(square) >= best[count]:
+            square = _outside(x, box, 0) + _outside(y, box, 1) + _outside(z, box, 2)
+            if not any_less(if_less(box[_LOWEST_RANK], before, square, _FAR), load(best, last)):
                 continue
             if node < leaves:
-                after = box[7] > i  # the half that is nearer in order goes on top
+                after = box[_FIRST] > middle  # the half that is nearer in order goes on top
                 stack[top], stack[top + 1], top = 2 * node + after, 2 * node + 1 - after, top + 2
                 continue
             first = (node - leaves) * _LEAF
-            size = _LEAF if first + _LEAF < len(ranks) else len(ranks) - first
-            leaf_x, leaf_y, leaf_z, leaf_ranks = axes[0, first:], axes[1, first:], axes[2, first:], ranks[first:]
-            for j in range(size):
-                dx, dy, dz = leaf_x[j] - x, leaf_y[j] - y, leaf_z[j] - z
-                keys[j] = bits_of(dx * dx + dy * dy + dz * dz if leaf_ranks[j] < rank else 16.0)
-            for j in range(size):
-                key = keys[j] & ~numbers | first + j
-                if key < best[count]:  # an insertion with no branch, which runs as vector instructions
-                    for k in range(count):
-                        before[k] = best[k] if best[k] > key else key
-                    for k in range(count):
-                        best[k + 1] = before[k] if before[k] < best[k + 1] else best[k + 1]
-        for k in range(count):
-            found[row, k] = best[k + 1] & numbers if best[k + 1] < _FAR else -1
+            for j in range(first, first + _LEAF if first + _LEAF < rows.shape[1] else rows.shape[1]):
+                dx, dy, dz = rows[0, j] - x, rows[1, j] - y, rows[2, j] - z
+                square = if_less(rows[_RANK, j], before, maximum(dx * dx + dy * dy + dz * dz, _NEAR), _FAR)
+                key = with_last_bits(square, leaves * _LEAF - 1, j)
+                if any_less(key, load(best, last)):
+                    _insert(best, key)
+
+
+class _Tree:
+    """Of points in the order of their Morton codes."""
+
+    def __init__(self, points: Array, ranks: Array) -> None:
+        self._rows = np.empty((4, len(points)))
+        self._rows[:3], self._rows[_RANK] = points.T, ranks
+        self._boxes = _boxes(self._rows)
+
+    def nearest(self, wanted: Array, count: int, *, earlier: bool) -> Array:
+        """(wanted, neighbour), nearest first, and -1 where there are no more. Sorted `wanted` are found soonest."""
+        in_whole_lanes = np.concatenate([wanted, wanted[-1:].repeat(-len(wanted) % LANES)])
+        seeking, found = self._rows.take(in_whole_lanes, axis=1), lane_rows(len(in_whole_lanes) // LANES, count)
+        if not earlier:
+            seeking[_RANK] = np.inf
+        found.fill(_FAR)
+        _search(self._rows, self._boxes, in_whole_lanes, seeking, found, np.empty(128, np.int64))
+        numbers = (found.view(np.int64) & (len(self._boxes) // 2 * _LEAF - 1)).astype(np.int32)
+        numbers[found >= _FAR] = -1
+        return numbers.swapaxes(1, 2).reshape(-1, count)[: len(wanted)]
 
 
 def earlier_neighbours(points: Array, which: Array, count: int) -> Array:
     """For some of the points, as (point, neighbour): nearest first, with -1 where a point has fewer."""
-    codes = _morton_codes(np.ascontiguousarray(points))
+    codes = _morton_codes(points)
     order = np.argsort(codes, kind="stable").astype(np.int32)
     ranks, neighbours = _ranks(codes[order]), np.empty((len(points), count), np.int32)
     is_wanted = np.zeros(len(points), bool)
@@ -117,37 +155,23 @@ def earlier_neighbours(points: Array, which: Array, count: int) -> Array:
     # The later two thirds at a time, so that an early point need not look through all the later ones.
     while len(order):
         early = ranks < (len(order) // 3 if len(order) > 200 else 0)
-        axes, wanted = points[order].T.copy(), np.flatnonzero(~early & is_wanted[order])
-        found, work = np.empty((len(wanted), count), np.int32), np.empty((4, max(count + 1, 128)), np.int64)
-        _search(axes, ranks, _boxes(axes, ranks), wanted, found, work)
-        neighbours[order[wanted]] = np.append(order, np.int32(-1))[found]
+        wanted = np.flatnonzero(~early & is_wanted[order])
+        found = _Tree(points[order], ranks).nearest(wanted, count, earlier=True)
+        neighbours[order[wanted]] = np.append(order, np.int32(-1)).take(found)
         order, ranks = order[early], ranks[early]
     return neighbours[which]
 
 
-@compiled
-def _try_all(axes: Array, which: Array, found: Array, squares: Array, best: Array) -> None:
-    size, count = axes.shape[1], found.shape[1]
-    for i in range(len(which)):
-        x, y, z = axes[0, which[i]], axes[1, which[i]], axes[2, which[i]]
-        for j in range(size):
-            dx, dy, dz = axes[0, j] - x, axes[1, j] - y, axes[2, j] - z
-            squares[j] = dx * dx + dy * dy + dz * dz
-        for place in range(count):
-            best[place] = np.inf
-        start = which[i] - count if which[i] > count else 0  # just before its own place, where near ones often stand
-        for step in range(start, start + size):
-            j = step - size * (step >= size)
-            if squares[j] < best[count - 1]:
-                place = count - 1
-                while place and best[place - 1] > squares[j]:
-                    best[place], found[i, place] = best[place - 1], found[i, place - 1]
-                    place -= 1
-                best[place], found[i, place] = squares[j], j
+class Neighbourhood:
+    """The nearest among all of the points."""
 
+    def __init__(self, points: Array) -> None:
+        self._order = np.argsort(_morton_codes(points))
+        self._tree = _Tree(points[self._order], np.zeros(len(points)))
+        self._place = np.empty(len(points), int)
+        self._place[self._order] = np.arange(len(points))
 
-def nearest_of_all(points: Array, which: Array, count: int) -> Array:
-    """For a few of the points, that many of the nearest, in order."""
-    found = np.empty((len(which), count), np.int64)
-    _try_all(np.ascontiguousarray(points.T), which.astype(np.int64), found, np.empty(len(points)), np.empty(count))
-    return found
+    def nearest(self, which: Array, count: int) -> Array:
+        """For some of the points, that many of the nearest, in order and so starting with their own place."""
+        wanted, back = np.unique(self._place[which], return_inverse=True)
+        return self._order[self._tree.nearest(wanted, min(count, len(self._order)), earlier=False)[back]]

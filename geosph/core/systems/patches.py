@@ -12,24 +12,23 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from geosph.core.compiling import compiled
+from geosph.core.lanes import LANES, if_less, lane_rows, load, minimum, store
 from geosph.core.memory import batches
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.sphere import Array, unit_vectors
+from geosph.core.systems.neighbours import interleaved
 
 _LEVELS = 16
 
 
 def reach(points: Array) -> Array:
     """For each point, the size of the largest cell of an octree in which it is the first."""
-    cells, paths = ((points.T + 1.01) * 2**_LEVELS).astype(np.int64), np.zeros(len(points), np.int64)
-    for bit in range(_LEVELS + 2):  # the shifted coordinates pass 2, and so have two bits before the point
-        x, y, z = cells >> bit & 1
-        paths |= (4 * x + 2 * y + z) << 3 * bit
+    paths = interleaved(((points[:, ::-1] + 1.01) * 2**_LEVELS).astype(np.int64))
     # Sorted by their paths from the root, the points of any cell lie side by side.
     firsts = np.argsort(paths)
     paths, sizes = paths[firsts], np.full(len(points), 2.0 ** -(_LEVELS + 1))
     for level in range(_LEVELS, 0, -1):
-        starts = np.flatnonzero(np.diff(paths, prepend=-1))
+        starts = np.flatnonzero(np.concatenate([[True], paths[1:] != paths[:-1]]))
         firsts, paths = np.minimum.reduceat(firsts, starts), paths[starts] >> 3
         sizes[firsts] = 2.0**-level
     return sizes
@@ -54,22 +53,24 @@ def split(points: Array, size: int, *, fewest: bool = False) -> list[Array]:
     return [group for group in np.split(order, starts[1:-1])[::-1] if len(group)]
 
 
-@compiled(allocates=True)
-def _nearest(points: Array, centres: Array) -> Array:
+@compiled
+def _find_nearest(owner: Array, points: Array, centres: Array, work: Array) -> None:
     """Of the centres, to each point. With the few that there are, trying them all is quicker than a tree."""
-    owner, run = np.zeros(len(points), np.int64), 512
-    x, y, z, best = np.empty(run), np.empty(run), np.empty(run), np.empty(run)
-    for start in range(0, len(points), run):
-        own = owner[start : start + run]
-        for j in range(len(own)):
-            x[j], y[j], z[j], best[j] = points[start + j, 0], points[start + j, 1], points[start + j, 2], np.inf
+    for start in range(0, len(points), LANES):
+        run = points[start : start + LANES]
+        for lane in range(len(run)):
+            for axis in range(3):
+                work[axis, lane] = run[lane, axis]
+        x, y, z = load(work, 0), load(work, 1), load(work, 2)
+        store(work, 3, np.inf)
+        least, nearest = load(work, 3), 0.0 * x
         for c in range(len(centres)):
-            a, b, d = centres[c, 0], centres[c, 1], centres[c, 2]
-            for j in range(len(own)):
-                square = (x[j] - a) ** 2 + (y[j] - b) ** 2 + (z[j] - d) ** 2
-                own[j] = c if square < best[j] else own[j]
-                best[j] = min(square, best[j])
-    return owner
+            dx, dy, dz = x - centres[c, 0], y - centres[c, 1], z - centres[c, 2]
+            square = dx * dx + dy * dy + dz * dz
+            least, nearest = minimum(square, least), if_less(square, least, c, nearest)
+        store(work, 3, nearest)
+        for lane in range(len(run)):
+            owner[start + lane] = work[3, lane]
 
 
 @dataclass(frozen=True)
@@ -105,13 +106,16 @@ class Patches:
     def divide(self, points: Array) -> list[Array]:
         """For each patch, the indices of the points that lie in its area."""
         count = len(self._centres)
-        owner = (
-            _nearest(np.ascontiguousarray(points), self._centres)
-            if count <= 1024
-            else KDTree(self._centres).query(points)[1]
+        owner = np.empty(len(points), np.int64)
+        if count <= 1024:
+            _find_nearest(owner, np.array(points, order="C", copy=None), self._centres, lane_rows(4))
+        else:
+            owner[:] = KDTree(self._centres).query(points)[1]
+        order, sizes = (
+            np.argsort(owner.astype(np.min_scalar_type(count)), kind="stable"),
+            np.bincount(owner, None, count),
         )
-        ends = np.cumsum(np.bincount(owner, minlength=count))
-        return np.split(np.argsort(owner.astype(np.min_scalar_type(count)), kind="stable"), ends[:-1])
+        return [order[end - size : end] for size, end in zip(sizes.tolist(), sizes.cumsum().tolist(), strict=True)]
 
 
 def _halos(points: Array, cores: list[Array], centres: Array, radii: Array, count: int) -> Iterator[Array]:

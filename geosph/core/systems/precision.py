@@ -4,6 +4,8 @@ It is exact for a small slice. For a larger one, the part of K that depends on d
 patterns and the trend are a correction of low rank. Screening, histories and the iterative solver all use this one Q.
 """
 
+from copy import copy
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -23,6 +25,11 @@ def trend_directions(trend: Array) -> Array:
     return directions[:, sizes > 1e-8 * sizes.max(initial=0)]
 
 
+def without_directions(columns: Array, directions: Array) -> Array:
+    """For orthonormal `directions`. Where there is only one, `dot` is several times as fast as @."""
+    return columns - directions.dot(directions.T.dot(columns))
+
+
 class _DenseInverse:
     def __init__(self, kernel: Kernel, features: Features, noise: Array) -> None:
         self.centred = kernel.smoothing.centred
@@ -36,8 +43,8 @@ class _DenseInverse:
     def diagonal(self) -> Array:
         return self._matrix.diagonal()
 
-    def rows(self, which: Array) -> Array:
-        return self._matrix[which]
+    def add_rows(self, which: Array, onto: Array) -> None:
+        onto += self._matrix[which]
 
     def blocks(self, groups: Array) -> Array:
         return self._matrix[groups[:, :, None], groups[:, None]]
@@ -47,7 +54,7 @@ class _DenseInverse:
 
 
 class Precision:
-    """Q = inverse − EEᵀ. `before` is that of the same stations with other noise, from which work can be saved."""
+    """Q = inverse − EᵀE. `before` is that of the same stations with other noise, from which work can be saved."""
 
     def __init__(self, kernel: Kernel, features: Features, noise: Array, before: "Precision | None" = None) -> None:
         self.centred = kernel.smoothing.centred
@@ -57,29 +64,41 @@ class Precision:
         else:
             earlier = before.inverse if before and isinstance(before.inverse, SparseInverse) else None
             self.inverse = SparseInverse(kernel.tables, features.carriers, noise, earlier)
-        self.trend = trend_directions(features.trend)
-        patterns = features.patterns[:, features.patterns.any(axis=0)]
-        columns = np.hstack([self.trend, patterns - self.trend @ (self.trend.T @ patterns)])
+        self.trend, patterns = trend_directions(features.trend), features.patterns
+        columns = np.hstack([self.trend, self.without_trend(patterns)])
         weighted = self.inverse.times(columns)
         moments = columns.T @ weighted
         moments[np.diag_indices_from(moments)] += np.arange(len(moments)) >= self.trend.shape[1]
-        self._low = weighted @ invert_factor(cholesky(moments)).T
+        self._low = invert_factor(cholesky(moments)) @ weighted.T
 
-    def without_trend(self, vector: Array) -> Array:
-        return vector - self.trend @ (vector @ self.trend)
+    def less(self, rows: Array) -> "Precision":
+        """Q − rowsᵀrows."""
+        other = copy(self)
+        other._low, other.diagonal = np.vstack([self._low, rows]), self.diagonal - np.einsum("ij,ij->j", rows, rows)
+        return other
+
+    def without(self, stations: Array) -> "Precision":
+        """That of the other stations, with zeros for these."""
+        rows = self.rows(stations)
+        return self.less(invert_factor(cholesky(rows.take(stations, axis=1))) @ rows)
+
+    def without_trend(self, columns: Array) -> Array:
+        return without_directions(columns, self.trend)
 
     def times(self, vector: Array) -> Array:
         vector = self.without_trend(vector)  # Q would take it out too, but at a cost in digits
-        return self.without_trend(self.inverse.times(vector) - self._low @ (vector @ self._low))
+        return self.without_trend(self.inverse.times(vector) - self._low @ vector @ self._low)
 
     @cached_property
     def diagonal(self) -> Array:
-        return self.inverse.diagonal() - np.einsum("ij,ij->i", self._low, self._low)
+        return self.inverse.diagonal() - np.einsum("ij,ij->j", self._low, self._low)
 
     def rows(self, which: Array, columns: Array | slice = slice(None)) -> Array:
-        return self.inverse.rows(which)[:, columns] - self._low[which] @ self._low[columns].T
+        rows = -self._low[:, which].T @ self._low
+        self.inverse.add_rows(which, rows)
+        return rows[:, columns]
 
     def blocks(self, groups: Array) -> Array:
         """The square block of each (group, station) row."""
-        low = self._low[groups]
+        low = self._low.T[groups]
         return self.inverse.blocks(groups) - low @ low.swapaxes(1, 2)

@@ -8,79 +8,74 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from geosph.caching import cached_property
-from geosph.core.compiling import compiled, inner, local_floats
-from geosph.core.covariance.pairs import Tables, add_measured, measure
+from geosph.core.compiling import compiled, inner
+from geosph.core.covariance.pairs import Tables, covariance
+from geosph.core.lanes import LANES, lane_rows, load, maximum, sqrt, store
 from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import earlier_neighbours
 
 NEIGHBOURS = 23
-# Rows are factorised side by side, so that the innermost loops run over them as vector instructions.
-_LANES = 32
 
 
 @inner
-def _last_rows_of_inverse_factors(systems: Array, rows: Array) -> None:
-    """Cholesky on packed triangles (entry, lane), with the reciprocal of each pivot in its place."""
-    size, total = len(rows), local_floats(_LANES)
-    for a in range(size):
-        row = a * (a + 1) // 2
-        for b in range(a + 1):
-            other = b * (b + 1) // 2
-            for lane in range(_LANES):
-                total[lane] = systems[row + b, lane]
+def _cholesky(matrix: Array) -> None:
+    """In place, on the lower triangle of (row, column, lane), with the reciprocal of each pivot in its place."""
+    for b in range(len(matrix)):
+        total = load(matrix, (b, b))
+        least = 1e-13 * total  # rounding can leave nothing of a determined station
+        for k in range(b):
+            total -= load(matrix, (b, k)) * load(matrix, (b, k))
+        pivot = 1.0 / sqrt(maximum(total, least))
+        store(matrix, (b, b), pivot)
+        for a in range(b + 1, len(matrix), 2):  # two rows at a time, so that neither waits for its last result
+            other = a + (a + 1 < len(matrix))
+            first, second = load(matrix, (a, b)), load(matrix, (other, b))
             for k in range(b):
-                for lane in range(_LANES):
-                    total[lane] -= systems[row + k, lane] * systems[other + k, lane]
-            if a == b:
-                for lane in range(_LANES):
-                    least = 1e-13 * systems[row + b, lane]  # rounding can leave nothing of a determined station
-                    systems[row + b, lane] = 1 / np.sqrt(total[lane] if total[lane] > least else least)
-            else:
-                for lane in range(_LANES):
-                    systems[row + b, lane] = total[lane] * systems[other + b, lane]
+                first -= load(matrix, (a, k)) * load(matrix, (b, k))
+                second -= load(matrix, (other, k)) * load(matrix, (b, k))
+            store(matrix, (a, b), first * pivot)
+            store(matrix, (other, b), second * pivot)
+
+
+@inner
+def _last_row_of_inverse(factor: Array, row: Array) -> None:
+    size = len(row)
     for a in range(size):
-        for lane in range(_LANES):
-            rows[a, lane] = a == size - 1
+        store(row, a, 1.0 if a == size - 1 else 0.0)
     for a in range(size - 1, -1, -1):
-        row = a * (a + 1) // 2
-        for lane in range(_LANES):
-            rows[a, lane] *= systems[row + a, lane]
+        entry = load(row, a) * load(factor, (a, a))
+        store(row, a, entry)
         for b in range(a):
-            for lane in range(_LANES):
-                rows[b, lane] -= systems[row + b, lane] * rows[a, lane]
+            store(row, b, load(row, b) - entry * load(factor, (a, b)))
 
 
 @compiled
 def _factorise(
     entries: Array, wanted: Array, members: Array, carriers: Array, noise: Array, tables: Tables, scratch: tuple
 ) -> None:
-    """Each lane gets the lower triangle of K + D among one row's members. One that is -1 has a row of the identity."""
-    (systems, flat, rows, local, work), size = scratch, members.shape[1]
-    for start in range(0, len(wanted), _LANES):
-        for lane in range(_LANES):
+    """Each lane gets K + D among one row's members. One that is -1 has a row of the identity."""
+    (matrix, local, row), size = scratch, members.shape[1]
+    for start in range(0, len(wanted), LANES):
+        for lane in range(LANES):
             own = members[wanted[start + lane]]
             for a in range(size):
-                rows[a, lane] = noise[own[a]]
+                row[a, lane] = noise[own[a]]
                 for k in range(carriers.shape[1]):
                     local[a, k, lane] = carriers[own[a], k]
         for a in range(size):
-            row = flat[a * (a + 1) // 2 * _LANES :]
             for b in range(a + 1):
-                measure(work, b * _LANES, local[a], local[b], tables.directed)
-            for j in range(a * _LANES):
-                row[j] = 0
-            for lane in range(_LANES):
-                row[a * _LANES + lane] = rows[a, lane]
-            add_measured(row, work, (a + 1) * _LANES, tables)
-        for lane in range(_LANES):
+                store(matrix, (a, b), covariance(local[a], local[b], tables))
+            store(matrix, (a, a), load(matrix, (a, a)) + load(row, a))
+        for lane in range(LANES):
             for a in range(size):
                 if members[wanted[start + lane], a] < 0:
                     for b in range(size):
-                        systems[a * (a + 1) // 2 + b if b < a else b * (b + 1) // 2 + a, lane] = a == b
-        _last_rows_of_inverse_factors(systems, rows)
-        for lane in range(_LANES):
+                        matrix[a, b, lane] = matrix[b, a, lane] = a == b
+        _cholesky(matrix)
+        _last_row_of_inverse(matrix, row)
+        for lane in range(LANES):
             for a in range(size):
-                entries[wanted[start + lane], a] = rows[a, lane]
+                entries[wanted[start + lane], a] = row[a, lane]
 
 
 def factorise_rows(
@@ -88,11 +83,9 @@ def factorise_rows(
 ) -> None:
     """Fill the `wanted` rows of U. Each row of `members` lists a station's neighbours, and then the station."""
     size = members.shape[1]
-    systems, rows = np.empty((size * (size + 1) // 2, _LANES)), np.empty((size, _LANES))
-    local, work = np.empty((size, carriers.shape[1], _LANES)), np.empty((3, size * _LANES))
-    in_whole_lanes = np.concatenate([wanted, wanted[-1:].repeat(-len(wanted) % _LANES)])
-    carriers = np.ascontiguousarray(carriers)
-    _factorise(entries, in_whole_lanes, members, carriers, noise, tables, (systems, systems.ravel(), rows, local, work))
+    scratch = lane_rows(size, size + 1), lane_rows(size, carriers.shape[1]), lane_rows(size)
+    in_whole_lanes = np.concatenate([wanted, wanted[-1:].repeat(-len(wanted) % LANES)])
+    _factorise(entries, in_whole_lanes, members, np.ascontiguousarray(carriers), noise, tables, scratch)
 
 
 @compiled
@@ -103,6 +96,19 @@ def _add_product(members: Array, entries: Array, vector: Array, result: Array) -
             white += entries[i, a] * vector[members[i, a]]
         for a in range(members.shape[1]):
             result[members[i, a]] += entries[i, a] * white
+
+
+@compiled
+def _add_products(members: Array, entries: Array, columns: Array, result: Array) -> None:
+    """The same for a whole number of lanes of columns."""
+    for i in range(len(members)):
+        for first in range(0, columns.shape[1], LANES):
+            white = entries[i, 0] * load(columns, (members[i, 0], first))
+            for a in range(1, members.shape[1]):
+                white += entries[i, a] * load(columns, (members[i, a], first))
+            for a in range(members.shape[1]):
+                place = members[i, a], first
+                store(result, place, load(result, place) + entries[i, a] * white)
 
 
 @compiled
@@ -133,10 +139,10 @@ def _blocks(blocks: Array, groups: Array, starts: Array, rows: Array, entries: A
                 column[rows[place]] = 0
 
 
-def row_members(points: Array, which: Array | None = None) -> Array:
+def row_members(points: Array, which: Array | None = None, count: int = NEIGHBOURS) -> Array:
     """For each station, or for some, its neighbours, with -1 for any that it lacks, and then the station itself."""
     which = np.arange(len(points)) if which is None else which
-    return np.hstack([earlier_neighbours(points, which, NEIGHBOURS), which[:, None]], dtype=np.int32)
+    return np.hstack([earlier_neighbours(points, which, count), which[:, None]], dtype=np.int32)
 
 
 class SparseInverse:
@@ -155,8 +161,10 @@ class SparseInverse:
 
     def times(self, columns: Array) -> Array:
         if columns.ndim > 1:
-            root = self.root()
-            return root.T @ (root @ columns)
+            padded, result = lane_rows(2, len(columns), -(-columns.shape[1] // LANES)).reshape(2, len(columns), -1)
+            padded[:, : columns.shape[1]] = columns
+            _add_products(self._members, self._entries, padded, result)
+            return result[:, : columns.shape[1]]
         result = np.zeros(len(columns))
         _add_product(self._members, self._entries, np.ascontiguousarray(columns), result)
         return result
@@ -164,12 +172,11 @@ class SparseInverse:
     def diagonal(self) -> Array:
         return np.bincount(self._members.ravel(), self._entries.ravel() ** 2, len(self._members))
 
-    def rows(self, which: Array) -> Array:
+    def add_rows(self, which: Array, onto: Array) -> None:
         """`which` are distinct."""
-        slots, result = np.full(len(self._members), -1), np.zeros((len(which), len(self._members)))
+        slots = np.full(len(self._members), -1)
         slots[which] = np.arange(len(which))
-        _rows(self._members, self._entries, slots, result)
-        return result
+        _rows(self._members, self._entries, slots, onto)
 
     @cached_property
     def _by_columns(self) -> tuple[Array, Array, Array]:

@@ -4,9 +4,10 @@ It is a product of each sampled report's density given its nearest earlier neigh
 slice are always in the sample, and see the large scales. The others see the spectrum's tail and the noise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,6 +19,9 @@ from geosph.core.network import Network
 from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import earlier_neighbours
 from geosph.core.systems.vecchia import NEIGHBOURS, factorise_rows, row_members
+
+# `map`, or one that works in parallel.
+Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 _COARSE = 250
 
@@ -43,8 +47,8 @@ def _sampled_rows(points: Array, budget: int) -> Array:
 class Likelihood:
     """Of slices given as (features at unit variance, network, values). Each has a variance of its own, profiled out."""
 
-    def __init__(self, slices: Sequence[tuple[Features, Network, Array]], budget: int) -> None:
-        rows = [_sampled_rows(features.points, budget // len(slices)) for features, _, _ in slices]
+    def __init__(self, slices: Sequence[tuple[Features, Network, Array]], budget: int, mapper: Mapper = map) -> None:
+        rows = list(mapper(lambda own: _sampled_rows(own[0].points, budget // len(slices)), slices))
         starts = np.cumsum([0, *(len(values) for _, _, values in slices)])
         members = np.vstack([np.where(own < 0, -1, own + start) for own, start in zip(rows, starts, strict=False)])
         needed = np.unique(members[members >= 0])

@@ -1,9 +1,7 @@
 """Maximising the likelihood by Fisher's scoring: Newton steps with the expected curvature."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -11,10 +9,9 @@ from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.pairs import Tables
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.sphere import Array
-from geosph.core.tuning.likelihood import Likelihood, Whitened
+from geosph.core.tuning.likelihood import Likelihood, Mapper, Whitened
 from geosph.core.tuning.parameters import Family
 
-Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 Logs = dict[str, float]
 
 _STEP, _LONGEST, _MOST_STEPS = 2e-3, 2.5, 25
@@ -37,14 +34,15 @@ class Scoring:
         self._of_patterns = [part.name for part in family.kernel.pattern_parts]
         self.logs: Logs = {name: belief.centre for name, belief in self._beliefs.items()}
         self._least = np.inf
+        self._smoothing_of = cache(lambda pairs: family.smoothing(dict(pairs)))
 
     def _whiten(self, logs: Logs) -> Whitened:
-        smoothing = self._family.smoothing(logs)
+        smoothing = self._smoothing_of(tuple(logs.items()))
         shape = replace(self._family.candidate, kappa=smoothing.kappa, nu=smoothing.nu, divergent=smoothing.divergent)
         return self._likelihood.whiten(_tables(shape), self._family.kernel.variance_ratios(smoothing)[0], smoothing)
 
     def _patterns(self, logs: Logs) -> Array:
-        return self._family.kernel.variance_ratios(self._family.smoothing(logs))[1]
+        return self._family.kernel.variance_ratios(self._smoothing_of(tuple(logs.items())))[1]
 
     def _cost(self, logs: Logs, white: Whitened) -> float:
         from_beliefs = sum(

@@ -17,9 +17,9 @@ from geosph.core.screening.verdict import judge
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.core.systems.precision import Precision
 from geosph.core.tuning.degrees import MAX_AUTO_DEGREE, Sample, degree_for_spacing, needed_degree, network_spacing
-from geosph.core.tuning.likelihood import Likelihood
+from geosph.core.tuning.likelihood import Likelihood, Mapper
 from geosph.core.tuning.parameters import Family
-from geosph.core.tuning.scoring import Mapper, Scoring
+from geosph.core.tuning.scoring import Scoring
 
 REPORTS_IN_ALL = 5000
 _UNTUNED_PENALTY = 0.01
@@ -108,7 +108,7 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
     scoring, kept = _most_likely(samples, family, reject, mapper)
     for other, price in rivals:
         rival, flat = Scoring(other, mapper), kernel_for(replace(other.candidate, height=None), search.ceiling)
-        rival.run(_likelihood(samples, features_of(samples, flat), kept), tolerance=1.0)
+        rival.run(_likelihood(samples, features_of(samples, flat), kept, mapper), tolerance=1.0)
         if rival.deviance < scoring.deviance - price:
             scoring, family = rival, other
     # Four digits hide the rounding differences between one BLAS setting and another.
@@ -121,9 +121,13 @@ def unit_slopes(samples: Sequence[Sample]) -> tuple[tuple[float, float], ...]:
     return tuple(zip(np.median(covariates, axis=0).tolist(), (covariates.var(axis=0) ** -1).tolist(), strict=True))
 
 
-def _likelihood(samples: Sequence[Sample], features: Sequence[Features], kept: Sequence[Array]) -> Likelihood:
+def _likelihood(
+    samples: Sequence[Sample], features: Sequence[Features], kept: Sequence[Array], mapper: Mapper
+) -> Likelihood:
     slices = zip(features, samples, kept, strict=True)
-    return Likelihood([(f[keep], network[keep], values[keep]) for f, (network, values), keep in slices], REPORTS_IN_ALL)
+    return Likelihood(
+        [(f[keep], network[keep], values[keep]) for f, (network, values), keep in slices], REPORTS_IN_ALL, mapper
+    )
 
 
 def _most_likely(
@@ -140,11 +144,11 @@ def _most_likely(
         return keep if np.ptp(values[keep]) > 0 else np.ones(len(values), bool)
 
     kept = list(mapper(_without_spikes, samples)) if reject else [np.ones(len(values), bool) for _, values in samples]
-    scoring.run(_likelihood(samples, features, kept), tolerance=3.0 if reject else 0.5)
+    scoring.run(_likelihood(samples, features, kept, mapper), tolerance=3.0 if reject else 0.5)
     if reject:
         smoothing = family.smoothing(scoring.logs)
         kept = list(mapper(screened, range(len(samples))))
-        scoring.run(_likelihood(samples, features, kept), tolerance=0.5)
+        scoring.run(_likelihood(samples, features, kept, mapper), tolerance=0.5)
     scoring.prune()
     return scoring, kept
 

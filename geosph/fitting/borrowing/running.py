@@ -45,13 +45,12 @@ def _with_halo(array: Any, runs: list[slice], further: int, name: str) -> da.Arr
     return da.concatenate([array[run].rechunk(chunks) for run in runs])
 
 
-def _blocks(series: Series, plan: Plan, sizes: tuple[int, ...], shapes: dict[str, tuple[int, ...]]) -> da.Array:
+def _blocks(series: Series, plan: Plan, sizes: tuple[int, ...]) -> da.Array:
     lags, ends, further = plan.timed.settings.lags, np.cumsum(sizes), len(series.dims) - 1
     runs = [slice(max(end - size - lags, 0), min(end + lags, ends[-1])) for size, end in zip(sizes, ends, strict=True)]
     is_own = [np.isin(np.r_[run], np.arange(end - size, end)) for run, size, end in zip(runs, sizes, ends, strict=True)]
     index, numbers = tuple(f"slice{i}" for i in range(1 + further)), np.arange(series.count).reshape(series.shape)
     arguments: list[Any] = [dask.delayed(plan, name=f"plan-{plan.token}", traverse=False), None]
-    arguments += [dask.delayed(shapes, name=f"shapes-{plan.token}", traverse=False), None]
     arguments += [_with_halo(numbers, runs, further, f"slices-{plan.token}"), index]
     arguments += [
         da.from_array(np.concatenate(is_own), (tuple(map(len, is_own)),), name=f"own-{plan.token}"),
@@ -95,7 +94,7 @@ def _outputs(series: Series, plan: Plan) -> dict[str, xr.Variable]:
     moving = () if plan.steady else ("lat", "lon", *(f"covariate_{k}" for k in range(len(series.covariates))))
     wanted |= {f"site_{name}": (slots, float) for name in moving}
     shapes = {name: tuple(sizes.values()) for name, (sizes, _) in wanted.items()}
-    blocks = _blocks(series, plan, _time_chunks(series, plan), shapes)
+    blocks = _blocks(series, replace(plan, output_shapes=shapes), _time_chunks(series, plan))
     return {
         name: xr.Variable((*series.dims, *sizes), graph.picked(blocks, name, sizes, dtype, plan.token))
         for name, (sizes, dtype) in wanted.items()

@@ -1,6 +1,6 @@
 """What runs inside dask for a fit with a time scale: one task for each block of slices, which gets a halo of others."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from geosph.core.borrowing.estimates import Borrowed, Borrower
 from geosph.core.borrowing.window import Window
 from geosph.core.network import FIELD_ARRAYS, Fits, Network, Status
 from geosph.core.solvers.method import Method, solve_slices
-from geosph.core.solvers.penalised import FormName, PenalisedSolver
+from geosph.core.solvers.penalised import EstimateSolver, FormName
 from geosph.core.sphere import Array
 from geosph.errors import counted
 from geosph.fitting import alerts
@@ -31,6 +31,7 @@ class Plan:
     timed: Timed
     levels: int
     said: frozenset[str]
+    output_shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)  # for one slice
 
     @property
     def method(self) -> Method:
@@ -45,15 +46,13 @@ class Plan:
         return len(self.layout.ids) + (0 if self.steady else self.timed.settings.capacity)
 
 
-def through(timed: Timed, network: Network, sites: int) -> PenalisedSolver:
+def through(timed: Timed, network: Network, sites: int) -> EstimateSolver:
     """The ordinary fit, which goes through estimates at so many sites of this network."""
     method, network = timed.settings.method, replace(network, weights=np.full(len(network), timed.weight))
     # The slices of a group share one factorisation, and with so little noise iterations would be many.
     is_small = sites <= _DIRECT_SITES and (method.closed_form or sites < (method.degree + 1) ** 2)
     form: FormName | None = "direct" if is_small else None
-    return PenalisedSolver(
-        network, method.kernel, reject=False, in_stations=method.in_stations, form=form, residuals=False
-    )
+    return EstimateSolver(network, method.kernel, in_stations=method.in_stations, form=form)
 
 
 class _Slices:
@@ -67,7 +66,7 @@ class _Slices:
         self.reports = Fits.blank(block.values.shape, covariates, plan.method.sizes)
         self.reports.status[~block.used.any(axis=1)] = Status.UNBRIDGED
         self.used, self.exact = np.zeros((2, *shape), bool)
-        self._shared: PenalisedSolver | None = None
+        self._shared: EstimateSolver | None = None
         self.site, self.weights = np.full((count, plan.slots), -1), np.ones((count, plan.slots))
 
     def _both(self, columns: Array, width: int) -> Array:
@@ -191,10 +190,8 @@ def _fit_level(plan: Plan, numbers: Array, is_own: Array, arrays: dict[str, Arra
     return outputs
 
 
-def fit_block(
-    plan: Plan, shapes: dict[str, tuple[int, ...]], numbers: Array, is_own: Array, *arrays: Array
-) -> dict[str, Array]:
-    """Every output for the slices that are the block's own, with `shapes` for one slice."""
+def fit_block(plan: Plan, numbers: Array, is_own: Array, *arrays: Array) -> dict[str, Array]:
+    """Every output for the slices that are the block's own."""
     levels = []
     with room_for(plan.method.work_bytes(plan.timed.settings.capacity)), blas_threads(alone=False):
         for index in np.ndindex(*numbers.shape[1:]):
@@ -204,5 +201,5 @@ def fit_block(
     slices = (int(is_own.sum()), *numbers.shape[1:])
     return {
         name: np.stack([level[name] for level in levels], axis=1).reshape(slices + shape)
-        for name, shape in shapes.items()
+        for name, shape in plan.output_shapes.items()
     }

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from geosph.caching import cached_property
 from geosph.core.harmonics.basis import Y00
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method
@@ -31,7 +32,13 @@ class Choice:
     """A history applied to its series, and how the anomalies are to be solved."""
 
     applied: AppliedHistory
-    method: Method
+    options: Options
+    exact: Array
+
+    @cached_property
+    def method(self) -> Method:
+        degree, smoothing = self.options.degree, self.applied.smoothing(self.options.smoothing)
+        return Chooser(self.applied.series).method(degree, smoothing, self.options.reject, self.exact)
 
 
 def _residuals(series: Series, method: Method) -> Array:
@@ -95,14 +102,9 @@ def uniform(history: xr.Dataset) -> xr.Dataset:
     return history.assign({name: history[name].copy(data=new) for name, new in changed.items()})
 
 
-def _chosen(applied: AppliedHistory, options: Options, exact: Array) -> Choice:
-    smoothing = applied.smoothing(options.smoothing)
-    return Choice(applied, Chooser(applied.series).method(options.degree, smoothing, options.reject, exact))
-
-
 def best_choice(history: xr.Dataset, series: Series, options: Options, exact: Array, *, on_trial: bool) -> Choice:
     """A history is `on_trial` only with the slices that it was learned from."""
-    choice = _chosen(AppliedHistory(history, series, borrowed=history is options.history), options, exact)
+    choice = Choice(AppliedHistory(history, series, borrowed=history is options.history), options, exact)
     if not on_trial or options.smoothing != "auto":
         return choice
     trial = Trial(series, options)
@@ -111,7 +113,7 @@ def best_choice(history: xr.Dataset, series: Series, options: Options, exact: Ar
     is_doubtful = ratio > _DOUBTFUL and (is_worse or series.layout.link.bounds != UNBOUNDED)
     if is_doubtful and history["noise"].std("station").max() > 1e-9 * history["noise"].max():
         applied = AppliedHistory(uniform(history), series, borrowed=False, normal=choice.applied.normal)
-        simpler = _chosen(applied, options, exact)
+        simpler = Choice(applied, options, exact)
         if (outcome := trial.compared(simpler))[0] < _BETTER * ratio:
             choice, (ratio, is_worse) = simpler, outcome
     if ratio > _WORSE and is_worse:

@@ -100,7 +100,9 @@ class _Coupling:
 
     def add(self, precision: Precision, stations: Array, slices: int) -> None:
         if self._dense is not None:
-            self._dense[np.ix_(stations, stations)] += slices * precision.inverse.rows(np.arange(len(stations)))
+            inverse = np.zeros((len(stations),) * 2)
+            precision.inverse.add_rows(np.arange(len(stations)), inverse)
+            self._dense[np.ix_(stations, stations)] += slices * inverse
             return
         root, shape = precision.inverse.root(), (len(stations), self._roots[0].shape[1])
         self._roots.append(csr_array((root.data * np.sqrt(slices), stations[root.indices], root.indptr), shape))

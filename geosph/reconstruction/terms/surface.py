@@ -87,7 +87,7 @@ class Surface(Term, kind="surface"):
 
     def variance(self, query: Query) -> Variance:
         # Each slice costs much, unless it shares the pattern of the one before.
-        most = max(16, 4000 // self.sites.used.sizes["station"]) if self.method.smoothing else 128
+        most = max(32, 4000 // self.sites.used.sizes["station"]) if self.method.smoothing else 128
         relative = self._on_target(synthesis.variance, query, self._reports, self._sizes(query), most=most)
         return self._with_memory(query, relative, lambda near: np.minimum(relative, near))
 

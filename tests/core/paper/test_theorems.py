@@ -9,7 +9,7 @@ from support import dgglse, scattered, scipy_basis, xyz
 
 from geosph import GeosphError, core
 from geosph.core.harmonics.basis import degrees_and_orders
-from geosph.core.systems import coefficient_space
+from geosph.core.systems import columns
 
 M, R = 3, 6
 ODD = degrees_and_orders(R)[0] % 2 == 1
@@ -170,7 +170,7 @@ def test_a_design_has_a_scalar_gram_matrix_and_is_not_factorised(design, monkeyp
     np.testing.assert_allclose(matrix.T @ matrix, 40 / (4 * np.pi) * np.eye(16), atol=1e-11)
     assert core.norming_constant(**design, degree=3) == pytest.approx(1 / (4 * np.pi))
     assert core.Operator(**design, degree=4).structure == "general"
-    monkeypatch.delattr(coefficient_space.Columns, "gram")
+    monkeypatch.delattr(columns.Columns, "gram")
     operator = core.Operator(**design, degree=3, exact=[0, 7, 20])
     assert operator.structure == "design"
     np.testing.assert_allclose(operator(values), dgglse(matrix, values, np.isin(np.arange(40), [0, 7, 20])), atol=1e-13)

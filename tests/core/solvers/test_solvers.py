@@ -9,7 +9,7 @@ from geosph.core import Operator, Smoothing, basis, evaluate, tune_smoothing
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.harmonics.places import Places
 from geosph.core.network import Network, Status
-from geosph.core.solvers import variance
+from geosph.core.solvers import forms, variance
 from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.penalised import PenalisedSolver
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
@@ -28,7 +28,8 @@ def problem(seed, count=400, slices=4, gaps=0.15):
 def test_unpenalised_equals_dgglse(seed, gaps, many_gaps):
     lat, lon, values, exact, weights = problem(seed, gaps=gaps)
     network = replace(plain_network(lat, lon), weights=weights)
-    fits = solve_slices(UnpenalisedSolver(network, 6, many_gaps=many_gaps), values, exact)
+    solver = UnpenalisedSolver(network, 6)
+    fits = solve_slices(solver.for_many_gaps() if many_gaps else solver, values, exact)
     for i, row in enumerate(values):
         np.testing.assert_allclose(
             fits.coefficients[i], dgglse(scipy_basis(lat, lon, 6), row, exact[i], weights), atol=1e-11
@@ -49,7 +50,8 @@ def test_ill_conditioned_networks_still_equal_dgglse(degree):
 
 
 @pytest.mark.parametrize(("form", "tolerance"), [("direct", 1e-8), ("coefficients", 1e-10), ("iterative", 1e-7)])
-def test_penalised_forms_equal_dgglse(form, tolerance):
+def test_penalised_forms_equal_dgglse(form, tolerance, monkeypatch):
+    monkeypatch.setattr(forms, "DENSE_TOLERANCE", 1e-7)
     lat, lon, values, exact, weights = problem(1)
     kernel, network = Kernel(SMOOTHING, 12), replace(plain_network(lat, lon), weights=weights)
     fits = solve_slices(PenalisedSolver(network, kernel, reject=False, form=form), values, exact)
@@ -57,6 +59,16 @@ def test_penalised_forms_equal_dgglse(form, tolerance):
     for i, row in enumerate(values):
         expected = dgglse(scipy_basis(lat, lon, 12), row, exact[i], weights, penalty)
         np.testing.assert_allclose(fits.coefficients[i], expected, atol=tolerance)
+
+
+def test_iterations_stop_far_inside_the_standard_error():
+    (lat, lon), kernel = scattered(1200), Kernel(SMOOTHING, 60)
+    values = random_field(0)(lat, lon) + np.random.default_rng(0).normal(size=(1, 1200))
+    values[0, :5] += 40
+    solvers = (PenalisedSolver(plain_network(lat, lon), kernel, reject=True, form=f) for f in ("direct", "iterative"))
+    direct, iterated = (solve_slices(solver, values, np.zeros(values.shape, bool)) for solver in solvers)
+    assert iterated.rejected[0, :5].all()
+    assert np.std(iterated.fitted - direct.fitted) < 2e-5 * direct.noise_std[0]
 
 
 @pytest.mark.parametrize(("form", "tolerance"), [("coefficients", 1e-7), ("iterative", 2e-2)])
