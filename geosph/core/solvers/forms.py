@@ -21,8 +21,8 @@ from geosph.core.systems.station_space import solve_directly
 # Up to this many reports K is held as a matrix, and iterations are cheap enough to run on.
 DENSE_STATIONS = 8000
 _LARGEST_UNION = 9500
-# Shares of the field's own standard error.
-DENSE_TOLERANCE, TOLERANCE = 1e-5, 3e-3
+# The error that iterations may leave, as a share of the noise; and the least variance of noise that counts for that.
+DENSE_TOLERANCE, TOLERANCE, _LEAST_NOISE = 1e-4, 3e-3, 1e-6
 # So many rejected reports cost less to take out of a precision than it does to make again.
 _FEW_REJECTED = 100
 
@@ -91,7 +91,7 @@ class IterativeForm(Form):
             alpha[rows], left[rows] = solve_iteratively(self._product, len(self.network), equations, TOLERANCE)
         if len(rows := np.flatnonzero(dense & ~(left < 10 * DENSE_TOLERANCE))):
             alpha[rows] = DirectForm(self.expansion).solve(slices[rows]).alpha
-        alpha[~dense & ~(left < 10 * TOLERANCE)] = np.nan
+        alpha[~dense & ~(left < 30 * TOLERANCE)] = np.nan
         return Solution(alpha)
 
     def _product(self, alpha: Array) -> Array:
@@ -100,15 +100,16 @@ class IterativeForm(Form):
     def _equations(self, slices: Screened, i: int, among: Array) -> Equations:
         seen = slices.seen[i]
         values, noise, precision = slices.values[i, seen], slices.noise[i, seen], slices.precisions[i]
-        used = np.isfinite(values)
+        used, usual_noise = np.isfinite(values), self.kernel.smoothing.penalty / self.network.weights
         if precision is None or slices.exact[i].any() or (~used).sum() > _FEW_REJECTED:
             # To the preconditioner, a rejected station is one with an enormous noise.
-            usual = np.median(self.kernel.smoothing.penalty / self.network.weights)
+            usual = np.median(usual_noise)
             allowed = np.where(used, np.maximum(noise, min(1e-6 * usual + 1e-12, usual)), 1e6)
             precision = Precision(self.kernel, self.expansion.features[seen], allowed, precision)
         elif not used.all():
             precision = precision.without(np.flatnonzero(~used))
-        return Equations(np.flatnonzero(seen[among]), np.where(used, values, 0), noise, used, precision)
+        usual_noise = np.maximum(usual_noise[seen], _LEAST_NOISE)
+        return Equations(np.flatnonzero(seen[among]), np.where(used, values, 0), noise, usual_noise, used, precision)
 
 
 class CoefficientForm(Form):

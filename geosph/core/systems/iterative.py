@@ -16,11 +16,15 @@ _MOST_ITERATIONS = 300
 
 @dataclass(frozen=True)
 class Equations:
-    """Those of one slice. `precision` is about (K + D)⁻¹ on its `stations`, of which only those `used` count."""
+    """Those of one slice. `precision` is about (K + D)⁻¹ on its `stations`, of which only those `used` count.
+
+    `usual_noise` is what each station would have if none were exact. The iterations' error is measured against it.
+    """
 
     stations: Array
     values: Array
     noise: Array
+    usual_noise: Array
     used: Array
     precision: Precision
 
@@ -32,6 +36,16 @@ class _Iteration:
         self._residual = self._within(equations.values)
         self.direction = self._precondition()
         self.first = self.size = float(self._residual @ self.direction)
+
+    @property
+    def error(self) -> float:
+        """A bound on the RMS error of the field at the stations, as a share of their noise.
+
+        `first` is about the count of reports times the field's variance. `size` alone would not do: the precision
+        hardly sees a residual that is smooth, and such a residual is an error of the field in full.
+        """
+        squares = max(abs(self.size), float(self._residual @ (self._residual / self.equations.usual_noise)))
+        return np.sqrt(squares / self.first) if self.first > 0 else 0.0
 
     def _within(self, vector: Array) -> Array:
         """On the stations used, and with Hᵀα = 0."""
@@ -54,10 +68,9 @@ class _Iteration:
 def solve_iteratively(
     product: Callable[[Array], Array], count: int, slices: Sequence[Equations], tolerance: float
 ) -> tuple[Array, Array]:
-    """α (slice, station) over all `count` stations, and what is left of each slice's first residual.
+    """α (slice, station) over all `count` stations, and each slice's error, as a share of its noise.
 
-    `product` takes α to Kα. Both the tolerance and what is left are in the norm of the likelihood, so the field is off
-    by about that share of its own standard error.
+    `product` takes α to Kα. A slice stops once its error is within the `tolerance`.
     """
     iterations = [_Iteration(equations) for equations in slices]
 
@@ -68,9 +81,8 @@ def solve_iteratively(
         return rows
 
     for _ in range(_MOST_ITERATIONS):
-        if not (active := [each for each in iterations if each.size > max(tolerance**2 * each.first, 0)]):
+        if not (active := [each for each in iterations if each.size > 0 and each.error > tolerance]):
             break
         for each, field in zip(active, product(spread(active, [each.direction for each in active])), strict=True):
             each.step(field[each.equations.stations])
-    left = np.array([np.sqrt(abs(each.size) / each.first) if each.first > 0 else 0 for each in iterations])
-    return spread(iterations, [each.alpha for each in iterations]), left
+    return spread(iterations, [each.alpha for each in iterations]), np.array([each.error for each in iterations])

@@ -61,14 +61,17 @@ def test_penalised_forms_equal_dgglse(form, tolerance, monkeypatch):
         np.testing.assert_allclose(fits.coefficients[i], expected, atol=tolerance)
 
 
-def test_iterations_stop_far_inside_the_standard_error():
-    (lat, lon), kernel = scattered(1200), Kernel(SMOOTHING, 60)
-    values = random_field(0)(lat, lon) + np.random.default_rng(0).normal(size=(1, 1200))
+@pytest.mark.parametrize("noise", [1, 0.05])
+@pytest.mark.parametrize(("held_as_matrix", "share"), [(8000, 1e-4), (0, 3e-3)])
+def test_iterations_end_far_inside_the_noise_however_small_that_is(noise, held_as_matrix, share, monkeypatch):
+    monkeypatch.setattr(forms, "DENSE_STATIONS", held_as_matrix)
+    (lat, lon), kernel = scattered(1200), Kernel(replace(SMOOTHING, penalty=(noise / 10) ** 2), 60)
+    values = random_field(0)(lat, lon) + np.random.default_rng(0).normal(0, noise, (1, 1200))
     values[0, :5] += 40
     solvers = (PenalisedSolver(plain_network(lat, lon), kernel, reject=True, form=f) for f in ("direct", "iterative"))
     direct, iterated = (solve_slices(solver, values, np.zeros(values.shape, bool)) for solver in solvers)
     assert iterated.rejected[0, :5].all()
-    assert np.std(iterated.fitted - direct.fitted) < 2e-5 * direct.noise_std[0]
+    assert np.std(iterated.fitted - direct.fitted) < share * noise
 
 
 @pytest.mark.parametrize(("form", "tolerance"), [("coefficients", 1e-7), ("iterative", 2e-2)])
