@@ -25,7 +25,7 @@ from geosph.reconstruction.wind import Wind
 
 _OF_AREAS = ("mask", "region", "covariate_file", "uncertainty", "label", "area_weights")
 # What these options make has no standard error.
-_NO_ERRORS = {"members", "quantity", "above", "below"}
+NO_ERRORS = {"members", "quantity", "above", "below"}
 
 
 @dataclass
@@ -140,7 +140,7 @@ class Outputs:
         plain = not shown._field.steps
         first = _first_full_slice(shown.stations["observed"]) if plain else dict.fromkeys(shown.sizes, 0)
         first = {dim: index for dim, index in first.items() if dim in shown.sizes}
-        errors = {"uncertainty": True} if "trend" in self.deriving and not self.deriving.keys() & _NO_ERRORS else {}
+        errors = {"uncertainty": True} if "trend" in self.deriving and not self.deriving.keys() & NO_ERRORS else {}
         box, options = shown._network_box(), self._grid_options(shown) | errors
         if box and not options.keys() & {"resolution", "like", "crs"}:
             region: Any = options.pop("region", "auto")
@@ -170,7 +170,7 @@ class Outputs:
             mask=mask,
             weights=self.gridding.get("area_weights"),
             region=region,
-            uncertainty=not self.deriving.keys() & _NO_ERRORS,
+            uncertainty=not self.deriving.keys() & NO_ERRORS,
             covariates=self.gridding.get("covariate_file"),
         )
         means = csv_in(batch, means, self.area_mean) if self.area_mean else batch.collect(means, "means")

@@ -14,6 +14,7 @@ import geosph
 from geosph.cli.arguments import derived, probability
 from geosph.cli.console import print_rows
 from geosph.cli.options import Keywords
+from geosph.cli.outputs import NO_ERRORS
 from geosph.cli.selection import selected
 from geosph.errors import GeosphError, listing, suggestion
 from geosph.intake.extents import Box
@@ -27,6 +28,9 @@ from geosph.plotting.scene import Scene
 from geosph.reconstruction.saving.storage import is_fit
 
 matplotlib.use("agg")
+
+# The kinds of picture that need the reports.
+_OF_STATIONS = ("residuals", "diagnostics", "station", "breaks")
 
 
 def picture_in(batch: Batch, path: Path, draw: Any) -> None:
@@ -105,12 +109,12 @@ def plot(
     if is_fit(path):
         data = _saved_fit(path, variable, select, deriving)
         first = dict.fromkeys(data.sizes, 0)
-        if kind in ("residuals", "diagnostics", "station", "breaks") and isinstance(data, geosph.Wind):
+        if kind in _OF_STATIONS and isinstance(data, geosph.Wind):
             raise GeosphError("That picture is for the fit of a scalar. Draw a wind as a map, with --stations.")
-        if "trend" in deriving and not deriving.keys() & {"members", "quantity", "above", "below"}:
+        if "trend" in deriving and not deriving.keys() & NO_ERRORS:
             drawing.setdefault("hatch", True)
         one, data = probability(data.isel(first), deriving), probability(data, deriving)
-    elif kind in ("residuals", "diagnostics", "station", "breaks") or drawing.get("stations") or deriving:
+    elif kind in _OF_STATIONS or drawing.get("stations") or deriving:
         raise GeosphError(f"{path} is a grid, which holds no stations. Plot the file from 'geosph fit --save' instead.")
     else:
         data = _grid(path, variable, select)

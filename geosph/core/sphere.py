@@ -17,6 +17,8 @@ Array = NDArray[Any]
 EARTH_RADIUS_KM = 6371.0
 # Six centimetres on the Earth: above the rounding of a position, below any real separation.
 SAME_PLACE = 1e-8
+# A station that moves farther than this is another station.
+SAME_SITE_KM = 50.0
 
 
 def unit_vectors(lat: Array, lon: Array) -> Array:

@@ -126,6 +126,11 @@ def as_dates(axis: xr.DataArray) -> Array | None:
     return axis.values if is_time(axis.variable) else None
 
 
+def has_dates_or_years(axis: xr.DataArray) -> bool:
+    """And not mere labels. Numbers count as years if they could be those of weather reports."""
+    return as_dates(axis) is not None or bool(axis.dtype.kind in "iuf" and axis.min() >= 1000 and axis.max() <= 3000)
+
+
 def calendar_of(dates: Array) -> str:
     return str(getattr(dates.flat[0], "calendar", "standard"))
 

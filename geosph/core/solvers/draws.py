@@ -83,7 +83,7 @@ def draw_errors(method: Method, network: Network, exact: Array, noise: Array, pr
     `noise` (draw, station) and `prior` (draw, `prior_size`) are standard normal numbers, and the noise is NaN where a
     station does not report. Each error is zero at the `exact` stations, and a polynomial unless the form is closed.
     """
-    exact = np.array([one_per_place(network.keys, row) if row.any() else row for row in exact])
+    exact = np.array([one_per_place(network.keys, row) for row in exact])
     reports, draw = np.where(exact, 0, noise / np.sqrt(network.weights)), {}
     if method.smoothing:
         draw, places = _from_prior(method, network.covariates.shape[1], prior), Places(network.lat, network.lon)

@@ -34,7 +34,7 @@ class MeanVariance:
         distinct: dict[bytes, int] = {}
         which = np.array([distinct.setdefault(row.tobytes(), len(distinct)) for row in shares])
         shares, rows = shares[np.unique(which, return_index=True)[1]], np.flatnonzero(used.any(axis=1))
-        exact = np.array([one_per_place(network.keys, row) if row.any() else row for row in exact & used])
+        exact = np.array([one_per_place(network.keys, row) for row in exact & used])
         variances, solve = np.full(len(used), np.nan), self._penalised if self._method.smoothing else self._unpenalised
         variances[rows] = solve(network, used[rows], exact[rows], shares, which[rows])
         return np.maximum(variances, 0)
@@ -83,7 +83,7 @@ class WindMeanVariance:
         """(slice, component)."""
         sampled = shares[:, self._sample]
         sampled = sampled * (shares.sum(axis=1) / np.maximum(sampled.sum(axis=1), 1e-300))[:, None]
-        exact = np.array([one_per_place(network.keys, row) if row.any() else row for row in exact & used])
+        exact = np.array([one_per_place(network.keys, row) for row in exact & used])
         variances, rows = np.full((len(used), 2), np.nan), np.flatnonzero(used.any(axis=1))
         solve = self._penalised if self._method.smoothing else self._unpenalised
         variances[rows] = solve(network, used[rows], exact[rows], sampled[rows])

@@ -13,8 +13,8 @@ from geosph.errors import GeosphError, option, warn
 from geosph.fitting.series import Series
 from geosph.intake.periods import seconds
 from geosph.intake.roles import time_dim
+from geosph.intake.time_axis import DAY
 
-_DAY = 86_400
 # A plain fit says so if a slice has less than this share of the platforms that report in so many slices around it.
 _PRESENT, _RUN, _RUNS = 0.45, 6, 4
 # From one month to the next, little is left to borrow.
@@ -38,7 +38,7 @@ def times_of(series: Series) -> Array:
         raise GeosphError("time_scale needs a date or a number for every slice. Correct or drop those that have none.")
     if axis.dtype.kind == "m":
         return axis / np.timedelta64(1, "D")
-    times = seconds(axis) / _DAY if has_dates(series) else axis.astype(float)
+    times = seconds(axis) / DAY if has_dates(series) else axis.astype(float)
     if not np.ptp(times):
         raise GeosphError("time_scale needs slices at different times, and these all have one. Leave it out.")
     return times

@@ -17,7 +17,7 @@ from geosph.fitting.history.record import checked_seasons
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
 from geosph.intake.seasons import Clock
-from geosph.intake.time_axis import as_dates
+from geosph.intake.time_axis import has_dates_or_years
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.climate.periods import span_of
 from geosph.reconstruction.formulas import Arrays, by_slices
@@ -51,7 +51,7 @@ def _is_never_negative(series: Series) -> bool:
 
 
 def _checked_periods(axis: xr.DataArray) -> Periods:
-    if as_dates(axis) is None and not (axis.dtype.kind in "iuf" and axis.min() >= 1000):
+    if not has_dates_or_years(axis):
         raise GeosphError("Breaks need dates or years along time, and these slices have mere labels. Give them dates.")
     periods = Periods.of(axis)
     if periods.years < _FEWEST_YEARS or len(periods) < _FEWEST_PERIODS:

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 from geosph.core.sphere import Array
 from geosph.fitting.block import Block
 from geosph.fitting.history.passes import Sums, summed
+from geosph.fitting.history.sums import information
 from geosph.fitting.series import Series
 from geosph.intake.seasons import Clock, Seasons
 
@@ -56,8 +57,7 @@ def _reports(block: Block, as_factor: bool) -> Array:
 
 def _normals(block: Block, weights: Array, as_factor: bool) -> Sums:
     values, seasons = _reports(block, as_factor), weights[block.numbers]
-    products = (seasons[:, :, None] * seasons[:, None]).reshape(len(seasons), -1)
-    return {"gram": np.isfinite(values).T @ products, "sums": np.nan_to_num(values).T @ seasons}
+    return {"gram": information(np.isfinite(values), seasons), "sums": np.nan_to_num(values).T @ seasons}
 
 
 def _totals(block: Block, periods: Periods, weights: Array, normals: Array, as_factor: bool) -> Sums:
@@ -74,7 +74,7 @@ def period_anomalies(series: Series, periods: Periods, seasons: Seasons, as_fact
     normals = np.zeros((len(series.layout.ids), len(seasons)))
     if not periods.by_slice:  # so that missing days and hours do not shift a month
         found = summed(series, partial(_normals, weights=weights, as_factor=as_factor), "Breaks, normals")
-        gram = found["gram"].reshape(-1, len(seasons), len(seasons)) + 1e-6 * np.eye(len(seasons))
+        gram = found["gram"] + 1e-6 * np.eye(len(seasons))
         normals = np.linalg.solve(gram, found["sums"][..., None])[..., 0]
     work = partial(_totals, periods=periods, weights=weights, normals=normals, as_factor=as_factor)
     totals = {name: total.toarray() for name, total in summed(series, work, "Breaks, monthly means").items()}

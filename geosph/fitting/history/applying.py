@@ -11,7 +11,7 @@ import xarray as xr
 from geosph.caching import cached_property
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.places import Places
-from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
+from geosph.core.sphere import EARTH_RADIUS_KM, SAME_SITE_KM, Array, unit_vectors
 from geosph.errors import GeosphError, listing, warn
 from geosph.fitting.background import warn_if_far_from_expected
 from geosph.fitting.history.anomalies import changing_part, standardised, usual_weight
@@ -24,9 +24,6 @@ from geosph.intake.roles import time_dim
 from geosph.intake.seasons import Clock, Seasons
 from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.terms.history import Normals, Scaled
-
-# A station that moves farther than this is another station.
-SAME_SITE_KM = 50.0
 
 
 class AppliedHistory:

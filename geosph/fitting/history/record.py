@@ -9,11 +9,10 @@ import xarray as xr
 
 from geosph.core.harmonics.places import Places
 from geosph.core.solvers.normals import SCALE_DEGREE
-from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude
+from geosph.core.sphere import EARTH_RADIUS_KM, SAME_SITE_KM, Array, latitude_and_longitude
 from geosph.errors import GeosphError, warn
 from geosph.fitting.history import sums
 from geosph.fitting.history.anomalies import changing_part, split_covariates, usual_weight
-from geosph.fitting.history.applying import SAME_SITE_KM
 from geosph.fitting.history.learning import Learned, Learner, Survey
 from geosph.fitting.history.passes import summed
 from geosph.fitting.history.platforms import with_platforms
@@ -21,7 +20,7 @@ from geosph.fitting.options import Options
 from geosph.fitting.series import Series
 from geosph.intake.roles import COORDINATE_ATTRS, time_dim
 from geosph.intake.seasons import Clock, Seasons
-from geosph.intake.time_axis import as_dates
+from geosph.intake.time_axis import has_dates_or_years
 from geosph.quantity import Quantity
 from geosph.reconstruction.climate.periods import span_of
 
@@ -56,7 +55,7 @@ def checked_seasons(series: Series, fewest: int) -> tuple[xr.DataArray, Seasons]
             f"The record, {span_of(axis)}, is too short for a history: it has {axis.size} slices, and needs {needed}, "
             "with every season twice. Fit a longer one, or pass the history of one."
         )
-    if as_dates(axis) is None and not (axis.dtype.kind in "iuf" and axis.min() >= 1000):
+    if not has_dates_or_years(axis):
         warn("The times are mere labels, so each station gets one normal for all seasons. Give dates if there are any.")
     return axis, seasons
 

@@ -44,7 +44,8 @@ def season_shares(seasons: Array) -> Array:
     return seasons**2 / (seasons**2).sum(axis=1, keepdims=True)
 
 
-def _information(weights: Array, seasons: Array) -> Array:
+def information(weights: Array, seasons: Array) -> Array:
+    """(station, season, season): the normal equations, from weights (slice, station)."""
     products = (seasons[:, :, None] * seasons[:, None]).reshape(len(seasons), -1)
     return (weights.T @ products).reshape(-1, seasons.shape[1], seasons.shape[1])
 
@@ -78,7 +79,7 @@ def alone(block: Block, estimates: Estimates, *, first: bool) -> Sums:
             weights[i, seen[i]] = np.minimum(1, limit / np.maximum(np.abs(row), 1e-300))
     # For the mean, a report's pull falls with its distance. So even a third of a season's may be gross errors.
     return {
-        "information": _information(weights**2, seasons),
+        "information": information(weights**2, seasons),
         "gradient": (weights**2 * residuals).T @ seasons,
         "squares": ((weights * residuals) ** 2).T @ season_shares(seasons),
     }
@@ -174,7 +175,7 @@ def together(block: Block, estimates: Estimates, method: Method, *, coupled: boo
     informative = kept & (variances > 0)[:, None]
     sums = {
         "gradient": (judged.errors * judged.certainty * kept).T @ seasons,
-        "information": _information(judged.certainty * np.where(kept, 1, _ANCHOR), seasons),
+        "information": information(judged.certainty * np.where(kept, 1, _ANCHOR), seasons),
         "kept": kept.T @ shares,
         "rejected": (np.isfinite(anomalies) & ~judged.kept & (judged.certainty > 0)).sum(axis=0),
         "scored": informative.T @ shares,

@@ -8,15 +8,15 @@ import pandas as pd
 from geosph.core.sphere import Array
 from geosph.errors import listing, option
 from geosph.intake.periods import seconds, shifted
+from geosph.intake.time_axis import DAY
 from geosph.observations.notes import Notes
 from geosph.observations.reports.binning import Binning
 from geosph.observations.reports.record import Reports, is_text
 
 # Among a variable's attributes while it is a column: each value is of the so many seconds that end at its time.
 ENDING = "_seconds_that_end_at_its_time"
-_DAY = 86_400
 # Stations keep to one minute of the hour for months on end, but not for ever.
-_STEADY_SECONDS = 30 * _DAY
+_STEADY_SECONDS = 30 * DAY
 # Two periods overlap if their ends are closer than this share of their length.
 _APART = 0.9
 
@@ -56,7 +56,7 @@ def on_their_periods(reports: Reports, rows: pd.DataFrame, binning: Binning, not
         return rows
     on_edge, stamps = binning.starts_a_bin(rows), seconds(rows["time"].to_numpy())
     steps = np.diff(np.unique(stamps))
-    if unknown and binning.by_calendar and len(steps) and np.median(steps) < _DAY / 2 + 1 and not on_edge.all():
+    if unknown and binning.by_calendar and len(steps) and np.median(steps) < DAY / 2 + 1 and not on_edge.all():
         if not on_edge[stamps.argmin()]:
             names += unknown
         elif (rows.loc[on_edge, unknown] > 0).any(axis=None):

@@ -12,7 +12,7 @@ from geosph.core.breaks.neighbours import clear_steps
 from geosph.core.sphere import unit_vectors
 from geosph.errors import GeosphError, warn
 from geosph.intake.seasons import Clock, Seasons
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, as_dates
+from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, has_dates_or_years
 from geosph.quantity import Kind
 from geosph.reconstruction.climate.anomalies import Anomalies
 from geosph.reconstruction.climate.climatology import Climatology
@@ -115,7 +115,7 @@ def _warn_of_steps(fit: Fit) -> None:
 
 def trend(source: Field) -> Trend:
     axis = time_axis(source, "A trend")
-    if as_dates(axis) is None and not (axis.dtype.kind in "iuf" and axis.min() >= 1000 and axis.max() <= 3000):
+    if not has_dates_or_years(axis):
         raise GeosphError("A trend per decade needs dates or years along time, and these slices have mere labels.")
     if (reported := has_reports(source)).any() and not reported.all():  # empty slices count for nothing
         source, axis = source.isel({axis.dims[0]: np.flatnonzero(reported)}), axis[reported]

@@ -74,8 +74,7 @@ class Regression:
     def __init__(self, source: Field, dim: Any, chosen: Array, design: Array) -> None:
         self._dim, self._chosen = dim, {dim: as_indexer(chosen)}
         self._slices = source.slices.variable.isel(self._chosen)
-        status = Formula.of(self._slices)
-        self._fitted = (status == int(Status.OK)) | (status == int(Status.INEXACT))
+        self._fitted = Formula(is_fitted, (self._slices,))
         self._design = xr.Variable((dim, "_term"), design[chosen])
         self.gram = self.sums(Formula.of(xr.Variable((dim, "_other"), design)))
 

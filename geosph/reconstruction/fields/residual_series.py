@@ -15,7 +15,7 @@ from geosph.core.network import Network
 from geosph.core.persistence import CONSTANT, NEW, Timeline, exponential_shares, learn_shares, unknown_shares
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.subnetworks import choose_subnetworks, gross_errors, leave_one_out_scores, without_outliers
-from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude, unit_vectors
+from geosph.core.sphere import EARTH_RADIUS_KM, SAME_SITE_KM, Array, latitude_and_longitude, unit_vectors
 from geosph.errors import GeosphError
 from geosph.intake.roles import time_dim
 from geosph.intake.seasons import Clock, Seasons
@@ -30,7 +30,6 @@ from geosph.transformations import Link
 _FEWEST_STATIONS, _MOST_LEVELS, _SURVEYED_TIMES = 6, 3, 48
 # So many subnetworks of each kind are taken, times the slices of each; but no more than the most.
 _SLICES_IN_ALL, _MOST_SUBNETWORKS = 3000, 6
-_SAME_SITE_KM = 50.0
 # Near reports, the error of a fit that borrows lasts for about so many slices.
 _NEAR_MEMORY = 2.0
 # For a fit with no penalty, whose errors are all of the stations' noise.
@@ -73,7 +72,7 @@ def _fixed_stations(reports: xr.Dataset, dim: str) -> tuple[Array, Array]:
     counts = known.sum(axis=0)
     mean = unit_vectors(lat.astype(float), lon.astype(float)).sum(axis=0, where=known[..., None])
     mean /= np.maximum(counts, 1)[:, None]
-    is_fixed = (1 - (mean**2).sum(axis=1) < (_SAME_SITE_KM / EARTH_RADIUS_KM) ** 2) & (counts > 2)
+    is_fixed = (1 - (mean**2).sum(axis=1) < (SAME_SITE_KM / EARTH_RADIUS_KM) ** 2) & (counts > 2)
     is_fixed &= counts >= np.median(counts[is_fixed]) / 2 if is_fixed.any() else False
     return np.flatnonzero(is_fixed), mean[is_fixed]
 

@@ -10,7 +10,7 @@ import xarray as xr
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, warn
 from geosph.intake.grids import has_grid
-from geosph.intake.time_axis import as_dates, calendar_of, in_calendar, standard
+from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, as_dates, calendar_of, in_calendar, standard
 from geosph.quantity import Kind
 from geosph.reconstruction.climate.operators import time_axis
 from geosph.reconstruction.climate.periods import span_of
@@ -58,7 +58,7 @@ def _neighbours(field: Field, axis: Array, times: Array) -> tuple[Array, Array, 
     """For each point, the slices before and after, and the share of the later one, which is NaN outside the record."""
     own, wanted = _seconds(axis, axis[0]), _seconds(times, axis[0])
     order = own.argsort()
-    edges = [v.values for name, v in field.bounds.items() if name != "climatology_bnds"]
+    edges = [v.values for name, v in field.bounds.items() if name != CLIMATOLOGY_BOUNDS]
     if edges and edges[0].dtype.kind == axis.dtype.kind:  # a slice stands for its whole period
         starts, ends = _seconds(edges[0][order], axis[0]).T
         inside = np.clip(np.searchsorted(starts, wanted, "right") - 1, 0, None)

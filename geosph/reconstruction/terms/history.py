@@ -74,9 +74,7 @@ class Normals(Wrapping, kind="normals"):
     def mean_variance(self, query: Query, weights: Formula) -> Variance:
         if query.changes_only:
             return Variance()
-        for dim in set(self._time_dims) & set(weights.sizes):
-            weights = Formula.of(weights.sum([dim]).lazy_sum(query.slices, dim)) / weights.sizes[dim]
-        return self._lasting(self.inner.mean_variance(query, weights), query)
+        return self._lasting(self.inner.mean_variance(query, query.averaged(weights, self._time_dims)), query)
 
     def noise_variance(self, query: Query) -> Any:
         """A station's normal differs from the field of normals around it."""

@@ -91,9 +91,7 @@ class Steps(Term, kind="steps"):
         return self._error(partial(_sizes_at_places, query.target), {}, query.target.sizes)
 
     def mean_variance(self, query: Query, weights: Formula) -> Variance:
-        for dim in set(self.modes.dims) & set(weights.sizes):
-            weights = Formula.of(weights.sum([dim]).lazy_sum(query.slices, dim)) / weights.sizes[dim]
-        shares = {"shares": weights.ordered(query.target.dims)}
+        shares = {"shares": query.averaged(weights, self.modes.dims).ordered(query.target.dims)}
         return self._error(partial(_sizes_of_means, query.target), shares, query.target.region_sizes)
 
     def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Self:

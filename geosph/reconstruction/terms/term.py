@@ -4,7 +4,7 @@ link(report) = background + normals + scale × surface + steps + noise
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -40,6 +40,12 @@ class Query:
 
     def of_all(self) -> "Query":
         return replace(self, changes_only=False)
+
+    def averaged(self, weights: Formula, dims: Iterable[Any]) -> Formula:
+        """Along those of these slice dimensions that the weights have."""
+        for dim in set(dims) & set(weights.sizes):
+            weights = Formula.of(weights.sum([dim]).lazy_sum(self.slices, dim)) / weights.sizes[dim]
+        return weights
 
 
 class Term(Part, ABC):
