@@ -19,6 +19,8 @@ from geosph.core.sphere import Array, unit_vectors
 from geosph.core.systems.neighbours import interleaved
 
 _LEVELS = 16
+# Among so many, a few hundred neighbours are found sooner by trying all than through a tree.
+_FEW_POINTS = 4000
 
 
 def reach(points: Array) -> Array:
@@ -118,23 +120,28 @@ class Patches:
         return [order[end - size : end] for size, end in zip(sizes.tolist(), sizes.cumsum().tolist(), strict=True)]
 
 
+def _nearest(points: Array, centres: Array, count: int) -> tuple[Array, Array]:
+    """For each centre, so many of the points, in any order; and their distances."""
+    if len(points) <= _FEW_POINTS:
+        distance = cdist(centres, points)
+        near = np.argpartition(distance, count - 1, axis=1)[:, :count]
+        return near, np.take_along_axis(distance, near, axis=1)
+    return KDTree(points, leafsize=64, balanced_tree=False).query(centres, np.arange(1, count + 1))[::-1]
+
+
 def _halos(points: Array, cores: list[Array], centres: Array, radii: Array, count: int) -> Iterator[Array]:
     """For each disc, the other points that say most about it: those nearest to it, for the area they stand for."""
     sizes, owner = reach(points), np.empty(len(points), int)
     owner[np.concatenate(cores)] = np.repeat(np.arange(len(cores)), [len(core) for core in cores])
     # Each disc tries all of the coarse points, and the nearest of the others.
     coarse, fine = np.split(np.argsort(-sizes, kind="stable"), [8 * count])
-    tree, most = (
-        KDTree(points[fine], leafsize=64, balanced_tree=False),
-        min(len(fine), max(map(len, cores)) + 2 * count),
-    )
+    close, apart = _nearest(points[fine], centres, min(len(fine), max(map(len, cores)) + 2 * count))
     worth = sizes**0.6
-    for part in batches(len(cores), len(coarse) + most, 2**17):
-        distance, near = cdist(centres[part], points[coarse]), np.tile(coarse, (part.stop - part.start, 1))
-        if most:
-            apart, close = tree.query(centres[part], np.arange(1, most + 1))
-            distance, near = np.hstack([distance, apart]), np.hstack([near, fine[close]])
+    for part in batches(len(cores), len(coarse) + close.shape[1], 2**17):
+        distance = np.hstack([cdist(centres[part], points[coarse]), apart[part]])
+        near = np.hstack([np.tile(coarse, (len(distance), 1)), fine[close[part]]])
         cost = np.maximum(distance - 0.7 * radii[part, None], 0.1 * distance) / worth[near]
         cost[owner[near] == np.arange(part.start, part.stop)[:, None]] = np.inf
-        for row, own, best in zip(near, cost, np.argpartition(cost, count, axis=1)[:, :count], strict=True):
-            yield row[best[np.isfinite(own[best])]]
+        best = np.argpartition(cost, count, axis=1)[:, :count]
+        chosen, is_other = np.take_along_axis(near, best, axis=1), np.take_along_axis(cost, best, axis=1) < np.inf
+        yield from map(np.compress, is_other, chosen)

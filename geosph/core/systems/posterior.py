@@ -138,6 +138,7 @@ def _solve_targets(wanted: Array, targets: tuple, origin: Array, size: int, room
     """For a patch of `size` stations."""
     (carriers, patterns, trend), unknowns = targets, room.unknowns
     width, first_of_trend = unknowns.shape[1], size + patterns.shape[1]
+    end = first_of_trend + trend.shape[1]
     for start in range(0, len(wanted), width):
         run = wanted[start : start + width]
         for lane in range(len(run)):
@@ -149,10 +150,12 @@ def _solve_targets(wanted: Array, targets: tuple, origin: Array, size: int, room
                 unknowns[first_of_trend + k, lane] = trend[run[lane], k]
         for i in range(size):
             store(unknowns, i, covariance(room.stations[i], room.targets, room.tables))
-        _substitute(room.system, unknowns, first_of_trend + trend.shape[1])
+        for i in range(end, end + _ROWS):  # left to themselves, these could sink into slow subnormal numbers
+            store(unknowns, i, 0.0)
+        _substitute(room.system, unknowns, end)
         # The small terms first, so that rounding keeps them.
         total = 0.0 * load(unknowns, 0)
-        for i in range(first_of_trend + trend.shape[1] - 1, -1, -1):
+        for i in range(end - 1, -1, -1):
             total += load(unknowns, i) * load(unknowns, i) * (1.0 if i >= size else -1.0)
         store(unknowns, 0, total)
         for lane in range(len(run)):
