@@ -8,6 +8,7 @@ import numpy as np
 
 from geosph.errors import GeosphError
 
+RADIANS = ("rad", "radian", "radians")
 # Spellings in station files that UDUNITS rejects or, like "mb" (millibarn) and "C" (coulomb), mistakes.
 _SPELLINGS = {
     "degC": r"[°º]? ?c|(?:deg(?:rees?)?|grad(?:en|er|os|i)?|degrés?)[ _.]?c(?:elsius)?|celsius",
@@ -86,7 +87,7 @@ def has_offset(units: object) -> bool:
 def degrees_per(units: object) -> float:
     """The factor that takes an angle to degrees."""
     scale, text = split_scale(units)
-    return scale * (180 / np.pi if text.casefold() in ("rad", "radian", "radians") else 1)
+    return scale * (180 / np.pi if text.casefold() in RADIANS else 1)
 
 
 def is_quantity(array: Any) -> bool:
@@ -135,7 +136,7 @@ def in_degrees(angles: Any, units: str | None, name: object) -> Any:
         raise GeosphError(
             f"The position {name!r} is in {units!r}, and so in a projection. Give latitude and longitude in degrees."
         )
-    if key in ("rad", "radian", "radians"):
+    if key in RADIANS:
         # Single precision can carry a pole a hair beyond 90°.
         degrees = np.degrees(angles.astype(float))
         return degrees - (degrees - 90 * np.sign(degrees)) * (abs(abs(degrees) - 90) < 1e-5)

@@ -11,7 +11,7 @@ import xarray as xr
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.intake.roles import Labelled, variables_of
-from geosph.units import in_degrees, is_length, metres_per, units_of
+from geosph.units import RADIANS, in_degrees, is_length, metres_per, units_of
 
 _MARKS = ("grid_mapping_name", "crs_wkt", "spatial_ref")
 
@@ -88,7 +88,7 @@ class Projection:
         values, units = axis.values.astype(float), units_of(axis)
         if self.crs.is_geographic:
             return in_degrees(values, units, axis.name)
-        if units in ("rad", "radian", "radians") and "perspective_point_height" in self.attrs:
+        if units in RADIANS and "perspective_point_height" in self.attrs:
             return values * float(self.attrs["perspective_point_height"])
         own = self.crs.axis_info[0].unit_conversion_factor
         factor = metres_per(units, axis.name) / own if is_length(units) else 1.0

@@ -16,6 +16,9 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError, suggestion
 from geosph.plotting.text import label_of, literal
 from geosph.quantity import Kind, Quantity
+from geosph.units import degrees_per
+
+Extend = Literal["neither", "min", "max", "both"]
 
 _CENTERS = {Kind.SIGNED: 0.0, Kind.DIFFERENCE: 0.0, Kind.PERCENT_OF_NORMAL: 100.0}
 # A positive field is drawn on a logarithmic scale if its middle four fifths span more than this factor.
@@ -27,7 +30,7 @@ class Scale:
     cmap: Colormap
     norm: Normalize
     levels: Array  # for isolines
-    extend: Literal["neither", "min", "max", "both"]
+    extend: Extend
     label: str
     # Values up to this are left blank, as dry.
     dry: float | None = None
@@ -83,9 +86,16 @@ def _gap_below(axes: Sequence[Any]) -> float:
     return float(np.clip((needed + figure.dpi / 10) / cell.height, 0.04, 0.5))
 
 
+def _pointed_ends(*, below: bool, above: bool) -> Extend:
+    """The ends of the colour bar beyond which there are values."""
+    if below:
+        return "both" if above else "min"
+    return "max" if above else "neither"
+
+
 def _compass(quantity: Quantity, cmap: str | Colormap | None, levels: int | None) -> Scale:
     """The whole circle, whatever part of it the field takes up."""
-    turn = 2 * np.pi if (quantity.units or "").casefold().startswith("rad") else 360.0
+    turn = 360 / degrees_per(quantity.units)
     colours, edges = _colours(cmap, quantity, diverging=False, amount=False), np.linspace(0, turn, (levels or 8) + 1)
     norm = BoundaryNorm(edges, colours.N) if levels else Normalize(0, turn)
     named = {turn * i / 4: f"{turn * i / 4:.3g}\n{point}" for i, point in enumerate("NESWN")}
@@ -98,7 +108,7 @@ def _percentages(quantity: Quantity, values: Array, cmap: str | Colormap | None,
     upper = upper[upper > 100]
     colours, half = _colours(cmap, quantity, diverging=True, amount=False), -(-(levels or 16) // 2)
     edges = np.r_[np.linspace(0, 100, half + 1), np.linspace(100, upper[-1], half + 1)[1:]]
-    extend: Any = ("neither", "max", "min", "both")[2 * int(values.min() < 0) + int(values.max() > upper[-1])]
+    extend = _pointed_ends(below=values.min() < 0, above=values.max() > upper[-1])
     norm = BoundaryNorm(edges, colours.N, extend=extend) if levels else TwoSlopeNorm(100, 0, upper[-1])
     named = {float(tick): f"{tick:g}" for tick in (0, 25, 50, 75, 100, *upper)}
     return Scale(colours, norm, edges, extend, label_of(quantity), named=named)
@@ -208,7 +218,7 @@ def choose_scale(
         edges = np.asarray(MaxNLocator(levels or 16, steps=steps).tick_values(low, high))
     low, high = (low, high) if levels is None else (edges[0], edges[-1])
     below, above = values.min() < low - 1e-6 * (high - low) and not amount, values.max() > high + 1e-6 * (high - low)
-    extend: Any = ("neither", "max", "min", "both")[2 * int(below) + int(above)]
+    extend = _pointed_ends(below=below, above=above)
     colours = _colours(cmap, quantity, diverging=center is not False, amount=amount)
     norm = (
         (LogNorm if log else Normalize)(low, high) if levels is None else BoundaryNorm(edges, colours.N, extend=extend)

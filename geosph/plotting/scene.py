@@ -28,6 +28,7 @@ from geosph.reconstruction.places.features import Features
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.reconstruction.sliced import Evaluable
 from geosph.reconstruction.wind import Wind
+from geosph.units import degrees_per
 
 Field = xr.DataArray | xr.Dataset | Reconstruction | Wind | Exceedance
 Hatch = bool | float | Literal["insignificant"]
@@ -194,7 +195,7 @@ class Scene:
         """One slice of `field` at any places, NaN off the grid."""
         quantity = Quantity.of(field)
         if quantity.kind is Kind.DIRECTION:  # as a vector, since halfway from 359° to 1° is not 180°
-            unit = 1.0 if (quantity.units or "").casefold().startswith("rad") else np.pi / 180
+            unit = np.radians(degrees_per(quantity.units))
             east, north = (
                 self._interpolated(field.copy(data=part(field.values * unit)), lat, lon) for part in (np.sin, np.cos)
             )

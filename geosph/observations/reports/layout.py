@@ -87,6 +87,13 @@ class _Table:
             self.ids = np.array([*cells.ids[regular], *free], object)
         self.width = int(self.column.max()) + 1
 
+    def require_memory(self, bytes_per_cell: float) -> None:
+        require_memory(
+            bytes_per_cell * self.slices * self.width,
+            f"A table of {self.slices:,} times by {self.width:,} stations",
+            f"Bin the times, as with {option('freq', '1D')}, or open less at once.",
+        )
+
     def spread(self, column: pd.Series, *, steady: bool) -> tuple[tuple[str, ...], Array]:
         """On (time, station), or on station alone if it may be `steady` and no station's value ever changes."""
         text = is_text(column)
@@ -97,8 +104,7 @@ class _Table:
         table = np.full(self.width, blank, values.dtype)
         table[self.column[known]] = values[known]
         if self.packed or not steady or (table[self.column[known]] != values[known]).any():
-            what, remedy = f"A table of {self.slices:,} times by {self.width:,} stations", option("freq", "1D")
-            require_memory(16.0 * self.slices * self.width, what, f"Bin the times, as with {remedy}, or open less.")
+            self.require_memory(16)
             table = np.full((self.slices, self.width), blank, values.dtype)
             table[self.slot[known], self.column[known]] = values[known]
         table = np.array([*column.cat.categories, ""], object)[table] if text else table
@@ -108,11 +114,7 @@ class _Table:
 def _as_dataset(cells: Cells, slices: int, per_station: set[str], notes: Notes) -> xr.Dataset:
     table, rows = _Table(cells, slices), cells.rows.drop(columns="time", errors="ignore")
     measured = sum(not is_text(rows[name]) for name in rows if name not in (*ROLES, *per_station))
-    require_memory(
-        8.0 * table.slices * table.width * measured,
-        f"A table of {table.slices:,} times by {table.width:,} stations",
-        f"Bin the times, as with {option('freq', '1D')}, or open less at once.",
-    )
+    table.require_memory(8 * measured)
     coords: dict[str, Any] = {"station": table.ids}
     if table.packed:
         coords["station_id"] = table.spread(pd.Series(text_column(cells.ids, cells.station)), steady=False)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geosph.errors import GeosphError
-from geosph.observations.values.rows import LINE, at_row
+from geosph.observations.values.rows import LINE, NO_ROWS, at_row
 
 
 def _lines(body: bytes, start: int) -> pd.Series:
@@ -15,7 +15,7 @@ def _lines(body: bytes, start: int) -> pd.Series:
     lines.index += start + 1
     lines = lines[(lines != "") & ~lines.str.startswith("#")]
     if lines.empty:
-        raise GeosphError("The table has no rows. Check that it was copied or downloaded whole.")
+        raise GeosphError(NO_ROWS)
     return lines
 
 

@@ -16,7 +16,7 @@ from geosph.observations.tables.dialect import Dialect, find_dialect, first_line
 from geosph.observations.tables.fixed_width import by_alignment, by_widths
 from geosph.observations.tables.lines import is_row, split, without_remarks
 from geosph.observations.values.numbers import decimal_mark
-from geosph.observations.values.rows import LINE, at_row
+from geosph.observations.values.rows import LINE, NO_ROWS, at_row
 
 _TEXT_ROLES = ("station_id", "time", "clock")
 _ROW_REMEDY = (
@@ -41,7 +41,7 @@ def parse_table(text: bytes, options: ReadOptions, notes: Notes, dialect: Dialec
     dialect = dialect or find_dialect(text, options, notes)
     names, offset = dialect.names, dialect.offset_in(text)
     if not re.compile(rb"(?m)^(?!# ).*[^\s,;|]").search(text, offset):
-        raise GeosphError("The table has a header but no rows. Check that it was copied or downloaded whole.")
+        raise GeosphError(NO_ROWS)
     if isinstance(options.names, Mapping):
         return Table(by_widths(text[offset:], dialect.start, list(options.names.values())).set_axis(names, axis=1))
     if dialect.delimiter == " ":
@@ -129,7 +129,7 @@ def _read_cells(text: bytes, dialect: Dialect, as_text: list[bool], spare: int, 
         cells[i] = pd.Categorical.from_codes(codes, pd.Index(words, object))
     filled = cells.notna().to_numpy()
     if not filled.any():
-        raise GeosphError("The table has a header but no rows. Check that it was copied or downloaded whole.")
+        raise GeosphError(NO_ROWS)
     misfit = filled[:, width:].any(axis=1)
     if delimiter == " ":  # a blank cell would shift its neighbours into the wrong columns
         misfit |= ~filled[:, width - 1] & filled[:, 1]

@@ -22,7 +22,7 @@ from geosph.observations.tables.time_columns import read_times
 from geosph.observations.values.markers import UNDECLARED, given_markers, without
 from geosph.observations.values.marks import read_numbers
 from geosph.observations.values.numbers import parse_numbers, split_flags
-from geosph.observations.values.rows import factorized
+from geosph.observations.values.rows import NO_ROWS, factorized
 
 _MOST_FLAGS = 40
 _UNIT_TAG = re.compile(r'(.+?)\s*\[units?="?([^"\]]*)"?\]')
@@ -30,7 +30,7 @@ _UNIT_TAG = re.compile(r'(.+?)\s*\[units?="?([^"\]]*)"?\]')
 
 def from_frame(frame: pd.DataFrame) -> Table:
     if frame.empty:
-        raise GeosphError("The table has no rows.")
+        raise GeosphError(NO_ROWS)
     if isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex) and frame.index.name is None:
         frame = frame if candidates(map(str, frame.columns), "time") else frame.rename_axis("time")
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
@@ -58,7 +58,7 @@ def _tidied(table: Table, options: ReadOptions, notes: Notes) -> Table:
         notes.add("Each station has a column. Their values became 'value'.")
         cells = long
     if cells.empty:
-        raise GeosphError("The table has no rows.")
+        raise GeosphError(NO_ROWS)
     return replace(table, cells=cells, units=table.units | units)
 
 

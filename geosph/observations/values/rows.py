@@ -10,6 +10,7 @@ from geosph.errors import GeosphError
 
 # The name of the index of a table that was read from text.
 LINE = "line"
+NO_ROWS = "The table has no rows. Check that it was copied or downloaded whole."
 
 
 def at_row(table: pd.DataFrame | pd.Series, wrong: Any, message: str) -> GeosphError:
