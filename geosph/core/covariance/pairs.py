@@ -26,29 +26,42 @@ class Tables(NamedTuple):
 
 
 @inner
-def covariance(a: Array, b: Array, tables: Tables) -> Any:
-    """In each lane. `b` is (carrier, lane), and `a` the same or one point."""
-    dx = load(b, 0) - load_or_repeat(a, 0)
-    dy = load(b, 1) - load_or_repeat(a, 1)
-    dz = load(b, 2) - load_or_repeat(a, 2)
+def _difference(a: Array, b: Array) -> tuple[Any, Any, Any]:
+    return load(b, 0) - load_or_repeat(a, 0), load(b, 1) - load_or_repeat(a, 1), load(b, 2) - load_or_repeat(a, 2)
+
+
+@inner
+def position_in_tables(a: Array, b: Array, tables: Tables) -> Any:
+    """Of the distance in each lane. `b` is (carrier, lane), and `a` the same or one point."""
+    dx, dy, dz = _difference(a, b)
     square = minimum(dx * dx + dy * dy + dz * dz, 4.0)
     if tables.bits:
-        position = maximum(octaves(square) - LOWEST_OCTAVE, 0.0) * (1 << tables.bits)
-    else:
-        position = (sqrt(square) + 2.0 - sqrt(4.0 - square)) * (0.25 * (tables.pieces.shape[1] - 1))
+        return maximum(octaves(square) - LOWEST_OCTAVE, 0.0) * (1 << tables.bits)
+    return (sqrt(square) + 2.0 - sqrt(4.0 - square)) * (0.25 * (tables.pieces.shape[1] - 1))
+
+
+@inner
+def covariance_at(position: Any, a: Array, b: Array, tables: Tables) -> Any:
+    """In each lane, given the `position_in_tables`."""
     value = piecewise_cubic(tables.pieces, 0, position)
     if len(tables.pieces) == 1:
         return value
 
-    products = 0.0 * square
+    products = 0.0 * position
     for k in range(3, 6 if tables.directed else len(b)):
         products += load_or_repeat(a, k) * load(b, k)
     second = piecewise_cubic(tables.pieces, 1, position)
     if not tables.directed:
         return value + products * second
+    dx, dy, dz = _difference(a, b)
     toward_b = load_or_repeat(a, 3) * dx + load_or_repeat(a, 4) * dy + load_or_repeat(a, 5) * dz
     from_a = load(b, 3) * dx + load(b, 4) * dy + load(b, 5) * dz
     return products * value - toward_b * from_a * second
+
+
+@inner
+def covariance(a: Array, b: Array, tables: Tables) -> Any:
+    return covariance_at(position_in_tables(a, b, tables), a, b, tables)
 
 
 @compiled

@@ -6,12 +6,15 @@ antipode. Near stations screen off far ones, so a patch tells nearly what the wh
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from geosph.core.compiling import compiled
+from geosph.core.compiling import compiled, inner
 from geosph.core.lanes import LANES, if_less, lane_rows, load, minimum, store
 from geosph.core.memory import batches
 from geosph.core.nodes import fibonacci_nodes
@@ -48,31 +51,50 @@ def split(points: Array, size: int, *, fewest: bool = False) -> list[Array]:
         own, group = points.take(order, axis=0), np.repeat(np.arange(len(counts)), counts)
         widest = (np.maximum.reduceat(own, starts[:-1]) - np.minimum.reduceat(own, starts[:-1])).argmax(axis=1)
         # Along each large group's widest axis, with ties and small groups left as they are; then group by group.
-        along = np.argsort(ranks[widest[group], order] * large[group] * len(points) + places)
+        along = np.sort(ranks[widest[group], order] * large[group] * len(points) + places) % len(points)
         order = order[along[np.argsort(group[along].astype(np.min_scalar_type(len(counts))), kind="stable")]]
         parts = -(-counts // size) if fewest else 2
         starts = np.union1d(starts, (starts[:-1] - (-counts * (parts // 2) // parts))[large])
-    return [group for group in np.split(order, starts[1:-1])[::-1] if len(group)]
+    return [order[start:end] for start, end in pairwise(starts.tolist()) if end > start][::-1]
+
+
+@inner
+def _squared_distances(points: Array, centre: Array) -> Any:
+    dx, dy, dz = load(points, 0) - centre[0], load(points, 1) - centre[1], load(points, 2) - centre[2]
+    return dx * dx + dy * dy + dz * dz
 
 
 @compiled
-def _find_nearest(owner: Array, points: Array, centres: Array, work: Array) -> None:
-    """Of the centres, to each point. With the few that there are, trying them all is quicker than a tree."""
+def _find_nearest(owner: Array, points: Array, centres: Array, apart: Array, work: Array) -> None:
+    """Of the centres, to each point. `apart` holds the squared distances between the centres.
+
+    A point's nearest is likely to be that of the point before, and no centre twice as far from that one can beat it.
+    """
+    guess = 0
     for start in range(0, len(points), LANES):
         run = points[start : start + LANES]
         for lane in range(len(run)):
             for axis in range(3):
                 work[axis, lane] = run[lane, axis]
-        x, y, z = load(work, 0), load(work, 1), load(work, 2)
+        store(work, 3, _squared_distances(work, centres[guess]))
+        limit = 1e-12
+        for lane in range(len(run)):
+            limit = max(limit, 4.001 * work[3, lane])
         store(work, 3, np.inf)
-        least, nearest = load(work, 3), 0.0 * x
+        store(work, 4, 0.0)
+        least, nearest, from_guess = load(work, 3), load(work, 4), apart[guess]
         for c in range(len(centres)):
-            dx, dy, dz = x - centres[c, 0], y - centres[c, 1], z - centres[c, 2]
-            square = dx * dx + dy * dy + dz * dz
-            least, nearest = minimum(square, least), if_less(square, least, c, nearest)
+            if from_guess[c] <= limit:
+                square = _squared_distances(work, centres[c])
+                least, nearest = minimum(square, least), if_less(square, least, c, nearest)
         store(work, 3, nearest)
         for lane in range(len(run)):
-            owner[start + lane] = work[3, lane]
+            owner[start + lane] = guess = int(work[3, lane])
+
+
+@cache
+def _even_points(count: int) -> Array:
+    return unit_vectors(*fibonacci_nodes(count))
 
 
 @dataclass(frozen=True)
@@ -85,7 +107,7 @@ class Patches:
     """The sphere divided among patches. `background` evenly spread points keep empty areas divided too."""
 
     def __init__(self, points: Array, core: int, halo: int, background: int = 0) -> None:
-        seeds = np.r_[points, unit_vectors(*fibonacci_nodes(background))] if background else points
+        seeds = np.r_[points, _even_points(background)] if background else points
         groups = split(seeds, core) if len(points) > 2 * (core + halo) else [np.arange(len(seeds))]
         counts, grouped = np.array([len(group) for group in groups]), seeds[np.concatenate(groups)]
         starts = np.cumsum(counts) - counts
@@ -110,7 +132,8 @@ class Patches:
         count = len(self._centres)
         owner = np.empty(len(points), np.int64)
         if count <= 1024:
-            _find_nearest(owner, np.array(points, order="C", copy=None), self._centres, lane_rows(4))
+            apart = cdist(self._centres, self._centres, "sqeuclidean")
+            _find_nearest(owner, np.array(points, order="C", copy=None), self._centres, apart, lane_rows(5))
         else:
             owner[:] = KDTree(self._centres).query(points)[1]
         order, sizes = (

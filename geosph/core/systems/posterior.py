@@ -17,7 +17,7 @@ import numpy as np
 
 from geosph.core.compiling import compiled, inner
 from geosph.core.covariance.kernel import Features
-from geosph.core.covariance.pairs import Tables, covariance
+from geosph.core.covariance.pairs import Tables, covariance_at, position_in_tables
 from geosph.core.lanes import LANES, lane_rows, load, store
 from geosph.core.sphere import Array
 
@@ -58,6 +58,16 @@ class _Room(NamedTuple):
 
 
 @inner
+def _fill_covariances(room: _Room, count: int) -> None:
+    """Of the first stations with the targets. In two loops, no look-up has to wait for its square roots."""
+    stations, targets, unknowns = room.stations, room.targets, room.unknowns
+    for i in range(count):
+        store(unknowns, i, position_in_tables(stations[i], targets, room.tables))
+    for i in range(count):
+        store(unknowns, i, covariance_at(load(unknowns, i), stations[i], targets, room.tables))
+
+
+@inner
 def _substitute(system: Array, unknowns: Array, count: int) -> None:
     """Solve in place for the first `count` of (unknown, lane). It may spoil a few more."""
     for i in range(0, count, _ROWS):
@@ -91,8 +101,7 @@ def _factorise(own: Array, noise: Array, room: _Room) -> bool:
         for i in range(start, stop):
             for k in range(len(room.targets)):
                 room.targets[k, i - start] = room.stations[i, k]
-        for i in range(stop):
-            store(unknowns, i, covariance(room.stations[i], room.targets, room.tables))
+        _fill_covariances(room, stop)
         _substitute(system, unknowns, start)
         for i in range(start, stop):
             lane = i - start
@@ -138,25 +147,27 @@ def _solve_targets(wanted: Array, targets: tuple, origin: Array, size: int, room
     """For a patch of `size` stations."""
     (carriers, patterns, trend), unknowns = targets, room.unknowns
     width, first_of_trend = unknowns.shape[1], size + patterns.shape[1]
-    end = first_of_trend + trend.shape[1]
+    of_patterns, of_trend, end = unknowns[size:], unknowns[first_of_trend:], first_of_trend + trend.shape[1]
     for start in range(0, len(wanted), width):
         run = wanted[start : start + width]
         for lane in range(len(run)):
+            target = np.uint64(run[lane])
             for k in range(carriers.shape[1]):
-                room.targets[k, lane] = carriers[run[lane], k] - origin[k] * (k < 3)
+                room.targets[k, lane] = carriers[target, k] - origin[k] * (k < 3)
             for k in range(patterns.shape[1]):
-                unknowns[size + k, lane] = patterns[run[lane], k]
+                of_patterns[k, lane] = patterns[target, k]
             for k in range(trend.shape[1]):
-                unknowns[first_of_trend + k, lane] = trend[run[lane], k]
-        for i in range(size):
-            store(unknowns, i, covariance(room.stations[i], room.targets, room.tables))
+                of_trend[k, lane] = trend[target, k]
+        _fill_covariances(room, size)
         for i in range(end, end + _ROWS):  # left to themselves, these could sink into slow subnormal numbers
             store(unknowns, i, 0.0)
         _substitute(room.system, unknowns, end)
         # The small terms first, so that rounding keeps them.
         total = 0.0 * load(unknowns, 0)
-        for i in range(end - 1, -1, -1):
-            total += load(unknowns, i) * load(unknowns, i) * (1.0 if i >= size else -1.0)
+        for i in range(end - 1, size - 1, -1):
+            total += load(unknowns, i) * load(unknowns, i)
+        for i in range(size - 1, -1, -1):
+            total -= load(unknowns, i) * load(unknowns, i)
         store(unknowns, 0, total)
         for lane in range(len(run)):
             variances[run[lane]] += unknowns[0, lane]

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
+from support import scattered
 
 from geosph.core.sphere import unit_vectors
-from geosph.core.systems.patches import reach, split
+from geosph.core.systems.patches import Patches, reach, split
 
 
 @pytest.fixture(params=[90, 1, 0.01], ids=["globe", "county", "street"])
@@ -29,3 +31,18 @@ def test_splitting_agrees_with_halving_one_group_at_a_time(points):
         return halve(high) + halve(low)
 
     assert [group.tolist() for group in split(points, 20)] == halve(np.arange(len(points)))
+
+
+@pytest.mark.parametrize("order", ["by rows", "shuffled"])
+def test_each_place_goes_to_the_nearest_patch(order):
+    patches = Patches(unit_vectors(*scattered(2000)), 30, 40)
+    lat, lon = np.meshgrid(np.arange(-88.0, 90, 3), np.arange(-179.0, 180, 2), indexing="ij")
+    places = unit_vectors(lat.ravel(), lon.ravel())[:-3]
+    if order == "shuffled":
+        places = np.random.default_rng(0).permutation(places)
+    places[::101] = np.nan  # these must not mislead the places beside them
+    owner = np.full(len(places), -1)
+    for i, own in enumerate(patches.divide(places)):
+        owner[own] = i
+    known = np.isfinite(places[:, 0])
+    np.testing.assert_array_equal(owner[known], cdist(places[known], patches._centres).argmin(axis=1))
