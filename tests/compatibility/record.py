@@ -157,7 +157,7 @@ def fits_since_format_3():
     winds = years.assign(u=years.tas.drop_attrs() / 9 - years.h, v=years.tas.drop_attrs() / 20)
     hills = reports(80).assign_coords(lat=lambda own: 47 + own.lat / 90, lon=lambda own: 8 + own.lon / 90)
     with_height = geosph.Smoothing(penalty=0.02, kappa=60, closed_form=True, degree=30, height=(0, 100.0))
-    homogenised = geosph.fit(months, "tas", history=True, breaks=True)
+    homogenised = geosph.fit(months, "tas", history=True, breaks=True, degree=60)
     return {
         "breaks": homogenised,
         "yearly_anomalies": homogenised.anomalies().resample(time="YS").mean(),

@@ -46,14 +46,14 @@ def test_every_flag_still_parses(release):
 
 
 def assert_gives(fitted, path):
-    found = record.results(fitted)
+    found, is_early = record.results(fitted), path.parent.name in ("0.1", "0.2")
     with np.load(path.with_suffix(".npz")) as expected:
         for name, values in expected.items():
-            if name == "mean_tas" and "transform" in repr(fitted):  # those releases averaged the median, and lost rain
+            if is_early and name == "mean_tas" and "transform" in repr(fitted):  # they averaged the median
                 np.testing.assert_array_equal(found[name], fitted.area_mean().tas)
                 assert (found[name] >= values * (1 - 1e-6)).all()
                 continue
-            if "_std" in name and "anomaly" in repr(fitted):  # those releases took errors to be new in each slice
+            if is_early and "_std" in name and "anomaly" in repr(fitted):  # they took errors to be new in each slice
                 np.testing.assert_allclose(np.nanmean(found[name] ** 2), np.nanmean(values**2), rtol=0.6, err_msg=name)
                 continue
             is_error_bar = "_std" in name and not name.startswith("diagnostics")  # computed on loading
