@@ -23,6 +23,8 @@ DENSE_STATIONS = 8000
 _LARGEST_UNION = 9500
 # The error that iterations may leave, as a share of the noise; and the least variance of noise that counts for that.
 DENSE_TOLERANCE, TOLERANCE, _LEAST_NOISE = 1e-4, 3e-3, 1e-6
+# The error that iterations may leave if they stall, as a share of the field's standard deviation.
+_STALLED = 0.02
 # So many rejected reports cost less to take out of a precision than it does to make again.
 _FEW_REJECTED = 100
 
@@ -91,8 +93,14 @@ class IterativeForm(Form):
             alpha[rows], left[rows] = solve_iteratively(self._product, len(self.network), equations, TOLERANCE)
         if len(rows := np.flatnonzero(dense & ~(left < 10 * DENSE_TOLERANCE))):
             alpha[rows] = DirectForm(self.expansion).solve(slices[rows]).alpha
-        alpha[~dense & ~(left < 30 * TOLERANCE)] = np.nan
+        alpha[~dense & ~(left < self._most_left)] = np.nan
         return Solution(alpha)
+
+    @property
+    def _most_left(self) -> float:
+        """With next to no noise the iterations stall. Their error then counts against the field, and not the noise."""
+        noise = max(float(np.median(self.kernel.smoothing.penalty / self.network.weights)), _LEAST_NOISE)
+        return max(30 * TOLERANCE, _STALLED / noise**0.5)
 
     def _product(self, alpha: Array) -> Array:
         return self.expansion.fitted(alpha, np.zeros((len(alpha), 1 + self.network.covariates.shape[1])))

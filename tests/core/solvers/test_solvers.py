@@ -14,6 +14,7 @@ from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.penalised import PenalisedSolver
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.solvers.withholding import leave_one_out
+from geosph.core.systems import iterative
 
 
 def problem(seed, count=400, slices=4, gaps=0.15):
@@ -72,6 +73,18 @@ def test_iterations_end_far_inside_the_noise_however_small_that_is(noise, held_a
     direct, iterated = (solve_slices(solver, values, np.zeros(values.shape, bool)) for solver in solvers)
     assert iterated.rejected[0, :5].all()
     assert np.std(iterated.fitted - direct.fitted) < share * noise
+
+
+@pytest.mark.parametrize(("steps", "status"), [(1, Status.RANK_DEFICIENT), (6, Status.OK)])
+def test_iterations_that_stall_for_want_of_noise_keep_a_field_that_is_close(steps, status, monkeypatch):
+    monkeypatch.setattr(forms, "DENSE_STATIONS", 0)
+    monkeypatch.setattr(iterative, "_MOST_ITERATIONS", steps)
+    (lat, lon), kernel = scattered(1200), Kernel(replace(SMOOTHING, penalty=1e-8), 40)
+    values = random_field(0, 20)(lat, lon)[None]
+    solver = PenalisedSolver(plain_network(lat, lon), kernel, reject=False, form="iterative")
+    fits = solve_slices(solver, values, np.zeros(values.shape, bool))
+    assert fits.status[0] == status
+    assert (np.std(fits.fitted - values) < 0.02 * values.std()) == (status == Status.OK)
 
 
 @pytest.mark.parametrize(("form", "tolerance"), [("coefficients", 1e-7), ("iterative", 2e-2)])
