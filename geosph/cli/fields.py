@@ -12,7 +12,7 @@ from geosph.cli.console import print_rows, progress
 from geosph.cli.options import Keywords
 from geosph.cli.outputs import Outputs
 from geosph.cli.selection import selected
-from geosph.intake.sources import source_files
+from geosph.conventions.sources import source_files
 
 
 def fit(

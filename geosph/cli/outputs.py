@@ -10,8 +10,8 @@ import xarray as xr
 from geosph.caching import cached_property
 from geosph.cli.arguments import probability
 from geosph.cli.options import Keywords
+from geosph.conventions.sources import source_files
 from geosph.errors import GeosphError, warn_unused
-from geosph.intake.sources import source_files
 from geosph.output.destinations import check_destination
 from geosph.output.journal import fingerprint, store_to_resume
 from geosph.output.rasters import geotiff_in
@@ -19,7 +19,7 @@ from geosph.output.rejections import RejectionTable
 from geosph.output.streaming import Progress
 from geosph.output.tables import csv_in, frame_in
 from geosph.output.writing import Batch
-from geosph.reconstruction.places.features import Features, is_polygon_file
+from geosph.reconstruction.places.features import FeatureTable, is_polygon_file
 from geosph.reconstruction.places.targets import check_region
 from geosph.reconstruction.wind import Wind
 
@@ -164,7 +164,7 @@ class Outputs:
                 raise GeosphError(
                     "--label and --area-map need one --mask that is a shapefile, a GeoPackage or GeoJSON."
                 )
-            mask = Features.of(mask)
+            mask = FeatureTable.of(mask)
             mask = mask.labelled_by(self.gridding["label"]) if "label" in self.gridding else mask
         means = shown.area_mean(
             mask=mask,

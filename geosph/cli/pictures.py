@@ -16,10 +16,10 @@ from geosph.cli.console import print_rows
 from geosph.cli.options import Keywords
 from geosph.cli.outputs import NO_ERRORS
 from geosph.cli.selection import selected
+from geosph.conventions.extents import Box
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import with_period
 from geosph.errors import GeosphError, listing, suggestion
-from geosph.intake.extents import Box
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import with_period
 from geosph.observations.files.contents import expand
 from geosph.observations.files.gridded import open_grid
 from geosph.output.atomic import explaining

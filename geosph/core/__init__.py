@@ -8,8 +8,8 @@ from geosph.core.nodes import antipodal_completion, antipodal_partners, fibonacc
 from geosph.core.paper.antipodal import antipodal_points
 from geosph.core.paper.degree_choice import validate_degree
 from geosph.core.paper.fekete import fekete_points, paper_degrees
+from geosph.core.paper.operator import Operator, tune_smoothing
 from geosph.core.paper.theory import KKT, analyse, lebesgue_constant, norming_constant, parity_singular_values
-from geosph.core.solvers.operator import Operator, tune_smoothing
 
 __all__ = [
     "KKT",

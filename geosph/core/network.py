@@ -41,19 +41,19 @@ class Network:
         spread = self.covariates.std(axis=0)
         return self.covariates.mean(axis=0), np.where(spread > 0, spread, 1)
 
-    def trend(self, covariates: Array) -> Array:
+    def drift(self, covariates: Array) -> Array:
         """The unpenalised columns H: a constant, and the covariates standardised over this network."""
         centre, spread = self._standard
         return np.c_[np.ones(len(covariates)), (covariates - centre) / spread]
 
-    def untrend(self, beta: Array) -> Array:
+    def in_covariate_units(self, beta: Array) -> Array:
         """From (slice, column of H) to the constant and the slopes in the covariates' own units."""
         centre, spread = self._standard
         slopes = beta[:, 1:] / spread
         return np.c_[beta[:, 0] - slopes @ centre, slopes]
 
     def check_covariates(self) -> None:
-        trend = self.trend(self.covariates)
+        trend = self.drift(self.covariates)
         if len(self) > trend.shape[1] > 1 and np.linalg.matrix_rank(trend, rtol=1e-8) < trend.shape[1]:
             raise GeosphError(
                 "A covariate has the same value at every station, or repeats another, so its effect cannot be "

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.grids import Grid, find_grid, sampled
+from geosph.conventions.interpolation import apply_weights
+from geosph.conventions.valid_time import with_periods
 from geosph.core.sphere import Array
 from geosph.errors import warn
 from geosph.fitting.series import Series
-from geosph.intake.grids import Grid, find_grid, sampled
-from geosph.intake.interpolation import apply_weights
-from geosph.intake.valid_time import with_periods
 from geosph.quantity import Quantity
 from geosph.reconstruction.terms.background import Background, gridded_field, matched_to_slices
 

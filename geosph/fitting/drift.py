@@ -10,12 +10,12 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import comb
 
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import Clock
 from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array, typical_spacing, unit_vectors
 from geosph.errors import warn
 from geosph.fitting.series import Series
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import Clock
 
 _FEWEST_SLICES, _SAMPLED_SLICES = 12, 48
 # In fewer months a seasonal station looks like one that opens, and there is neither a trend nor a history to be had.

@@ -6,10 +6,10 @@ from typing import Literal
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from geosph.conventions.sources import source_files
 from geosph.fitting.exact.marking import Exact
 from geosph.fitting.options import Bounds, Degree, KnownBreaks, Options, SmoothingOption, TimeScale
 from geosph.fitting.preparing import prepare
-from geosph.intake.sources import source_files
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.transformations import Transform
 

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.roles import COORDINATE_ATTRS
 from geosph.core.network import FIELD_ARRAYS, Status
 from geosph.core.solvers.method import Method
 from geosph.errors import GeosphError
 from geosph.fitting.series import Series
-from geosph.intake.roles import COORDINATE_ATTRS
 from geosph.quantity import Quantity
-from geosph.reconstruction.terms.sites import Noise, Sites
+from geosph.reconstruction.terms.stations import StationNoise, Stations
 from geosph.reconstruction.terms.surface import Surface, WindSurface
 
 
@@ -87,10 +87,10 @@ def assemble(series: Series, method: Method, outputs: Mapping[str, Any]) -> tupl
     }
     lat, lon, used, exact = (reports.variables[name] for name in ("lat", "lon", "used", "exact"))
     factor = series.variable("noise_factor") if "noise_factor" in series.arrays else None
-    noise = Noise(reports.variables["noise_std"], series.variable("weight"), factor)
+    noise = StationNoise(reports.variables["noise_std"], series.variable("weight"), factor)
     number = xr.Variable(series.dims, np.arange(series.count).reshape(series.shape))
     kind = WindSurface if method.wind else Surface
-    return reports, kind(method, arrays, Sites(lat, lon, used, exact, covariates), noise, number)
+    return reports, kind(method, arrays, Stations(lat, lon, used, exact, covariates), noise, number)
 
 
 def _reports(series: Series, variables: dict[str, xr.Variable]) -> xr.Dataset:

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import Clock
+from geosph.conventions.stations import conform
+from geosph.conventions.time_axis import time_bounds
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.solvers.method import Method
 from geosph.errors import warn
 from geosph.fitting.background import background_for, with_background
-from geosph.fitting.borrowing.choosing import TimeChooser, Timed
-from geosph.fitting.borrowing.running import fit_in_time
-from geosph.fitting.borrowing.timing import scale_of, times_of, warn_if_mostly_absent
 from geosph.fitting.bounds import with_bounds
 from geosph.fitting.breaks.adjusting import without_breaks
 from geosph.fitting.choosing import Chooser
@@ -23,14 +24,13 @@ from geosph.fitting.history.skill import best_choice
 from geosph.fitting.options import Options
 from geosph.fitting.running import fit_series, known_block
 from geosph.fitting.series import Series, set_up
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import Clock
-from geosph.intake.stations import conform
-from geosph.intake.time_axis import time_bounds
+from geosph.fitting.spacetime.choosing import TimeChooser, Timed
+from geosph.fitting.spacetime.running import fit_in_time
+from geosph.fitting.spacetime.timing import scale_of, times_of, warn_if_mostly_absent
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.fitted import Fitted
-from geosph.reconstruction.terms.borrowing import Borrowing
+from geosph.reconstruction.terms.spacetime import SpaceTimeSurface
 from geosph.reconstruction.terms.surface import Surface
 from geosph.reconstruction.terms.term import Term
 from geosph.transformations import Link
@@ -91,7 +91,7 @@ class Prepared:
     def fit_with(self, history: xr.Dataset | None, *, on_trial: bool = False) -> tuple[Fit, Series, xr.Variable]:
         """The fit; and the series as its surface sees it, with the level of its noise."""
         options = self.options
-        surface: Surface | Borrowing
+        surface: Surface | SpaceTimeSurface
         if options.time_scale is not None:
             applied, series, timed = self.in_time(history, on_trial=on_trial)
             method, (reports, surface) = timed.settings.method, fit_in_time(series, timed)

@@ -8,11 +8,11 @@ import dask
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.alignment import aligned
+from geosph.conventions.roles import time_dim
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, suggestion
 from geosph.fitting.block import Block, Layout
-from geosph.intake.alignment import aligned
-from geosph.intake.roles import time_dim
 from geosph.quantity import Quantity
 from geosph.transformations import Link
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from geosph.conventions.seasons import Clock
 from geosph.core.network import Network
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.screening.twins import first_of_twins, twin_distance
@@ -18,16 +19,15 @@ from geosph.core.solvers.withholding import leave_one_out, withhold_folds
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vectors
 from geosph.errors import GeosphError, listing, warn_unused
 from geosph.fitting.block import Block
-from geosph.fitting.borrowing.choosing import Timed
-from geosph.fitting.borrowing.running import fit_in_time
-from geosph.fitting.borrowing.timing import has_platforms, platforms_in
-from geosph.fitting.borrowing.validation import withhold
 from geosph.fitting.history.record import checked_seasons
 from geosph.fitting.options import Options
 from geosph.fitting.preparing import Prepared, prepare
 from geosph.fitting.series import Series
+from geosph.fitting.spacetime.choosing import Timed
+from geosph.fitting.spacetime.running import fit_in_time
+from geosph.fitting.spacetime.timing import has_platforms, platforms_in
+from geosph.fitting.spacetime.validation import withhold
 from geosph.fitting.wind import WindNames, prepare_wind
-from geosph.intake.seasons import Clock
 from geosph.parallel import blas_threads
 from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.fitted import Fitted

@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from geosph.conventions.sources import source_files
+from geosph.conventions.stations import conform
+from geosph.conventions.winds import METRES_A_SECOND, components, in_metres_a_second
 from geosph.errors import GeosphError
 from geosph.fitting.exact.marking import Exact, settle_exact
 from geosph.fitting.options import Degree, Options, SmoothingOption, TimeScale
 from geosph.fitting.preparing import Prepared
 from geosph.fitting.running import known_block
 from geosph.fitting.series import Series, numeric_variable, set_up
-from geosph.intake.sources import source_files
-from geosph.intake.stations import conform
-from geosph.intake.winds import METRES_A_SECOND, components, in_metres_a_second
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.terms.background import gridded_field
 from geosph.reconstruction.wind import Wind

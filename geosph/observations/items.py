@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.decoding import decoded
+from geosph.conventions.roles import find_time
+from geosph.conventions.time_axis import with_durations
 from geosph.errors import GeosphError, warn_unused
-from geosph.intake.decoding import decoded
-from geosph.intake.roles import find_time
-from geosph.intake.time_axis import with_durations
 from geosph.observations.datasets.geometries import find_roles, read_geometry
 from geosph.observations.datasets.platforms import on_one_platform, with_true_positions
 from geosph.observations.files import contents

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
-from geosph.intake.sources import source_files, traced
-from geosph.intake.stations import with_lasting_exact
+from geosph.conventions.sources import source_files, traced
+from geosph.conventions.stations import with_lasting_exact
 from geosph.observations.files import contents
 from geosph.observations.files.contents import PathLike
 from geosph.observations.items import Item, read_items, warn_of_unused, without_markers

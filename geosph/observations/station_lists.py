@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from geosph.conventions.sources import source_files
+from geosph.conventions.text import as_text
 from geosph.errors import GeosphError, listing
-from geosph.intake.sources import source_files
-from geosph.intake.text import as_text
 from geosph.observations.files import contents
 from geosph.observations.files.contents import PathLike
 from geosph.observations.items import Item, read_items, warn_of_unused, without_markers

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from geosph._version import __version__
+from geosph.conventions.projections import find_projection, is_grid_mapping, lat_lon
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import with_true_period
+from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, is_time
 from geosph.errors import warn
-from geosph.intake.projections import find_projection, is_grid_mapping, lat_lon
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import with_true_period
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, is_time
 from geosph.output.bounds import HORIZONTAL, with_cell_bounds
 from geosph.output.times import true_methods, with_linked_bounds
 from geosph.units import spelled

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.time_axis import is_time
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.time_axis import is_time
 from geosph.output.times import time_encodings
 
 # NCO finds missing values by comparing, which never finds a NaN.

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.grids import Grid, find_grid
+from geosph.conventions.projections import find_projection, lat_lon
+from geosph.conventions.sources import source_files
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
-from geosph.intake.grids import Grid, find_grid
-from geosph.intake.projections import find_projection, lat_lon
-from geosph.intake.sources import source_files
 from geosph.labels import slice_label
 from geosph.output.atomic import explaining
 from geosph.output.writing import Batch, as_dataset

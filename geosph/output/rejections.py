@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.sources import source_files
 from geosph.core.sphere import Array
-from geosph.intake.sources import source_files
 from geosph.output.atomic import explaining
 from geosph.output.tables import as_cell
 from geosph.output.writing import Batch

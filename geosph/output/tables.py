@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geosph.intake.projections import is_grid_mapping
-from geosph.intake.sources import source_files
+from geosph.conventions.projections import is_grid_mapping
+from geosph.conventions.sources import source_files
 from geosph.labels import value_label
 from geosph.output.atomic import explaining
 from geosph.output.writing import Batch, as_dataset

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import PERIOD
+from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, DAY, MONTH, REFERENCE_TIME, date_keys, is_time, time_bounds
 from geosph.core.sphere import Array
 from geosph.errors import warn
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import PERIOD
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, DAY, MONTH, REFERENCE_TIME, date_keys, is_time, time_bounds
 
 _STEPS = {"days": 86400, "hours": 3600, "minutes": 60}
 # A time that is nearer than this to a whole second, in nanoseconds, has only been through floating point.

@@ -18,14 +18,14 @@ from xarray.backends import DummyFileManager, NetCDF4DataStore
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from xarray.conventions import encode_cf_variable
 
+from geosph.conventions.cells import without_repeats
+from geosph.conventions.decoding import without_pint
+from geosph.conventions.roles import time_dim
+from geosph.conventions.sources import source_files
+from geosph.conventions.time_axis import as_dataset_with_bounds, with_standard_times
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
-from geosph.intake.cells import without_repeats
-from geosph.intake.decoding import without_pint
-from geosph.intake.roles import time_dim
-from geosph.intake.sources import source_files
-from geosph.intake.time_axis import as_dataset_with_bounds, with_standard_times
 from geosph.output.atomic import explaining, replacing
 from geosph.output.cf import to_cf
 from geosph.output.destinations import check_destination

@@ -8,11 +8,11 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import Clock
+from geosph.conventions.time_axis import is_time
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, suggestion
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import Clock
-from geosph.intake.time_axis import is_time
 from geosph.plotting.layers import REJECTED, set_title
 from geosph.plotting.scene import main_variable
 from geosph.plotting.text import label_of, literal

@@ -11,9 +11,9 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
+from geosph.conventions.extents import station_box
 from geosph.core.sphere import EARTH_RADIUS_KM, chord_to_angle, unit_vectors
 from geosph.errors import GeosphError
-from geosph.intake.extents import station_box
 from geosph.output.writing import Batch
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale

@@ -15,10 +15,10 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
 from geosph.bundled import borders, coastlines, province_borders
+from geosph.conventions.extents import Box
+from geosph.conventions.polygons import polygons_in
 from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, listing
-from geosph.intake.extents import Box
-from geosph.intake.polygons import polygons_in
 from geosph.reconstruction.places.targets import Region, check_region
 
 RegionOption = Region | Literal["auto", "global"]

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import PERIOD
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import PERIOD
 from geosph.quantity import Kind, Quantity
 
 # What may have been done to a field and not to the reports.

@@ -7,17 +7,17 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from geosph.conventions.extents import Box, bounding_box
+from geosph.conventions.polygons import polygons_in
+from geosph.conventions.roles import COORDINATE_ATTRS
 from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, listing
-from geosph.intake.extents import Box, bounding_box
-from geosph.intake.polygons import polygons_in
-from geosph.intake.roles import COORDINATE_ATTRS
-from geosph.reconstruction.places.features import Features
+from geosph.reconstruction.places.features import FeatureTable
 
 _CELLS = 1_500_000
 
 
-def _rows(labels: Array, features: Features) -> Array:
+def _rows(labels: Array, features: FeatureTable) -> Array:
     """The feature of each label: by the index, or else by any column that holds them all."""
     if np.array_equal(labels, features.labels):
         return np.arange(len(labels))
@@ -31,7 +31,7 @@ def _rows(labels: Array, features: Features) -> Array:
     )
 
 
-def painted(means: Any, features: Features, shapes: Array) -> tuple[Any, Box | None]:
+def painted(means: Any, features: FeatureTable, shapes: Array) -> tuple[Any, Box | None]:
     """With the box around the polygons. `shapes` are the features in longitude and latitude."""
     shapes = shapes[_rows(means["region"].values, features)]
     lon, lat = shapely.get_coordinates(shapely.segmentize(shapes, 1.0)).T

@@ -7,16 +7,16 @@ import numpy as np
 import xarray as xr
 
 from geosph.caching import cached_property
+from geosph.conventions.cells import without_repeats
+from geosph.conventions.decoding import decoded_array
+from geosph.conventions.extents import Box, bounding_box, network_box
+from geosph.conventions.grids import Grid, find_grid, has_grid
+from geosph.conventions.interpolation import apply_weights
+from geosph.conventions.roles import find_position, time_dim
+from geosph.conventions.seasons import PERIOD, period_of, with_true_period
+from geosph.conventions.stations import conform
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
-from geosph.intake.cells import without_repeats
-from geosph.intake.decoding import decoded_array
-from geosph.intake.extents import Box, bounding_box, network_box
-from geosph.intake.grids import Grid, find_grid, has_grid
-from geosph.intake.interpolation import apply_weights
-from geosph.intake.roles import find_position, time_dim
-from geosph.intake.seasons import PERIOD, period_of, with_true_period
-from geosph.intake.stations import conform
 from geosph.output.writing import Batch
 from geosph.plotting.frames import RegionOption, chosen_box
 from geosph.plotting.marks import Marks, in_units_of_field, positions_only
@@ -24,7 +24,7 @@ from geosph.plotting.regions import painted
 from geosph.plotting.text import slice_title
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.exceedance import Exceedance
-from geosph.reconstruction.places.features import Features
+from geosph.reconstruction.places.features import FeatureTable
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.reconstruction.sliced import Evaluable
 from geosph.reconstruction.wind import Wind
@@ -54,7 +54,7 @@ class Scene:
         wind: Wind | xr.Dataset | None = None,
         polygons: Any = None,
     ) -> "Scene":
-        box, features = None, None if polygons is None else Features.of(polygons)
+        box, features = None, None if polygons is None else FeatureTable.of(polygons)
         outlines = None if features is None else features.on_the_globe(each_counts=False)
         if isinstance(data, xr.Dataset | xr.DataArray) and "region" in data.dims and not has_grid(data):
             if features is None or outlines is None:

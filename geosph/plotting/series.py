@@ -13,8 +13,8 @@ from matplotlib.colors import Colormap, to_rgb
 from matplotlib.figure import Figure
 from PIL import Image
 
+from geosph.conventions.sources import source_files
 from geosph.errors import GeosphError
-from geosph.intake.sources import source_files
 from geosph.output.atomic import explaining, replacing
 from geosph.output.destinations import check_destination
 from geosph.plotting import layers

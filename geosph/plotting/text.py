@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib import font_manager
 from matplotlib.ft2font import FT2Font
 
-from geosph.intake.projections import is_grid_mapping
-from geosph.intake.seasons import PERIOD
-from geosph.intake.time_axis import is_time
+from geosph.conventions.projections import is_grid_mapping
+from geosph.conventions.seasons import PERIOD
+from geosph.conventions.time_axis import is_time
 from geosph.labels import period_label, slice_label
 from geosph.quantity import Quantity
 

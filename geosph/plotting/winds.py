@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from geosph.conventions.winds import in_metres_a_second
 from geosph.core.sphere import Array, east_and_north_vectors, latitude_and_longitude, unit_vectors
 from geosph.errors import GeosphError
-from geosph.intake.winds import in_metres_a_second
 from geosph.plotting.frames import LAT_LON
 from geosph.plotting.layers import Pixels
 from geosph.plotting.scene import Scene

@@ -8,8 +8,8 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.sources import source_files
 from geosph.errors import GeosphError
-from geosph.intake.sources import source_files
 from geosph.quantity import Quantity
 from geosph.reconstruction.climate import checks
 from geosph.reconstruction.climate.operators import time_axis

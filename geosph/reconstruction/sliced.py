@@ -9,12 +9,12 @@ import dask
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.extents import Box
+from geosph.conventions.sources import source_files, traced
+from geosph.conventions.time_axis import calendar_of, in_calendar
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.memory import require_memory
 from geosph.errors import GeosphError, listing
-from geosph.intake.extents import Box
-from geosph.intake.sources import source_files, traced
-from geosph.intake.time_axis import calendar_of, in_calendar
 from geosph.output.rejections import RejectionTable
 from geosph.output.writing import Batch
 from geosph.reconstruction.fields.field import Field

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from geosph.core.borrowing.window import Reports, Surroundings
 from geosph.core.breaks.neighbours import can_be_tested
+from geosph.core.normals import persistence_weights
 from geosph.core.persistence import Timeline
-from geosph.core.solvers.normals import persistence_weights
+from geosph.core.spacetime.window import NearbyReports, Surroundings
 from geosph.core.sphere import unit_vectors
 
 
@@ -33,6 +33,6 @@ def test_a_patch_takes_its_own_past_before_a_far_station_at_any_scale(degrees):
     lon = degrees * np.r_[0, 0.1, 0.2, 0.3, 2, 3, 4, 5]
     points, site = unit_vectors(0 * lon, lon), np.r_[0:8, 0:8]
     lag = np.repeat([0.0, 0.5], 8)
-    reports = Reports(site, site, (lag > 0) * 1, lag, lag, lag == 0, np.zeros((1, 16)))
+    reports = NearbyReports(site, site, (lag > 0) * 1, lag, lag, lag == 0, np.zeros((1, 16)))
     assert Surroundings(points, reports, 1.0).of(points[:4], 8).tolist() == [0, 1, 2, 3, 8, 9, 10, 11]
     assert Surroundings(points, reports, 0.001).of(points[:4], 8).tolist() == list(range(8))

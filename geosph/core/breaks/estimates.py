@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from geosph.core.breaks.search import Search
+from geosph.core.breaks.search import BreakSearch
 from geosph.core.sphere import Array
 
 DRAWS, MODES = 32, 6
@@ -51,7 +51,7 @@ def year_waves(phases: Array) -> Array:
     return np.c_[np.cos(2 * np.pi * phases), np.sin(2 * np.pi * phases)]
 
 
-def estimates(search: Search) -> Found:
+def estimates(search: BreakSearch) -> Found:
     records, firsts = search.records, search.firsts
     if not len(runs := np.flatnonzero(search.is_break[firsts])):
         return Found.nothing(records.seen.shape[1])
@@ -76,13 +76,13 @@ def estimates(search: Search) -> Found:
     )
 
 
-def _with_shared(search: Search, doubt: Array) -> Array:
+def _with_shared(search: BreakSearch, doubt: Array) -> Array:
     points = search.problem.network.keys
     near = KDTree(points).query(points, k=np.arange(1, min(_SHARING, len(points)) + 1))[1]
     return doubt + sum(doubt[column] for column in near.T) / near.shape[1]
 
 
-def _drawn_errors(search: Search, sizes: Array, rng: np.random.Generator) -> Iterator[Array]:
+def _drawn_errors(search: BreakSearch, sizes: Array, rng: np.random.Generator) -> Iterator[Array]:
     """What might be left in each report: steps too small to be found, and what they and the noise do to the others."""
     records, firsts, count = search.records, search.firsts, len(search.records)
     lengths = np.diff(firsts, append=count)
@@ -102,7 +102,7 @@ def _drawn_errors(search: Search, sizes: Array, rng: np.random.Generator) -> Ite
         yield missed - np.repeat(levels, lengths)
 
 
-def _along_modes(search: Search, errors: Array) -> Array:
+def _along_modes(search: BreakSearch, errors: Array) -> Array:
     """(station, mode). A station's first and last error go on to the ends of the record."""
     records, (periods, stations) = search.records, search.records.seen.shape
     after = np.cumsum(modes(periods)[::-1], axis=0)[::-1] / periods
@@ -114,12 +114,12 @@ def _along_modes(search: Search, errors: Array) -> Array:
     return _DRAWS_WIDENING * along
 
 
-def _cycles(search: Search, runs: Array) -> Array:
+def _cycles(search: BreakSearch, runs: Array) -> Array:
     """The change of each station's yearly cycle at each break, drawn toward none as far as the data leave it open."""
     records, firsts, seasons = search.records, search.firsts, search.problem.seasons
     if len(np.unique(seasons)) < 12 or not len(runs):
         return np.zeros((len(runs), 2))
-    waves, pulls = year_waves((seasons[records.period] + 0.5) / 12), search.matrix.T @ search.white
+    waves, pulls = year_waves((seasons[records.period] + 0.5) / 12), search.matrix.T @ search.whitened
     products = search.weights[:, None, None] * waves[:, :, None] * waves[:, None]
     covariance = np.linalg.pinv(np.add.reduceat(products, firsts), hermitian=True)
     of_runs = np.einsum("rij,rj->ri", covariance, np.add.reduceat(pulls[:, None] * waves, firsts))

@@ -46,17 +46,17 @@ class Problem:
     shortest: int
 
 
-class Search:
-    """What is left of the reports is anomalies − levels − cycles, and `white` is U times that. All are by report."""
+class BreakSearch:
+    """What is left of the reports is anomalies − levels − cycles, and `whitened` is U times that. All are by report."""
 
     def __init__(self, problem: Problem, anomalies: Array, noise: Array) -> None:
         self.problem = problem
         seen = np.isfinite(anomalies)
         self.records = Records(seen & (seen.sum(axis=1, keepdims=True) >= FEWEST_IN_A_PERIOD))
-        carriers = problem.kernel.station_features(problem.network).carriers
-        self.matrix = whitening(self.records, problem.kernel, carriers, noise)
+        inputs = problem.kernel.station_features(problem.network).inputs
+        self.matrix = whitening(self.records, problem.kernel, inputs, noise)
         self.weights, self.values = column_squares(self.matrix), self.records.of(anomalies)
-        self.white, self._seasons = self.matrix @ self.values, problem.seasons[self.records.period]
+        self.whitened, self._seasons = self.matrix @ self.values, problem.seasons[self.records.period]
         self.levels, self.cycles = np.zeros((2, len(self.records)))
         self.is_break, self._noise = np.zeros(len(self.records), bool), noise
         self._is_next = np.diff(self.records.station) == 0
@@ -65,7 +65,7 @@ class Search:
             self._sweep(np.ones(len(self.records)))
 
     @classmethod
-    def run(cls, problem: Problem) -> "Search":
+    def run(cls, problem: Problem) -> "BreakSearch":
         first = cls(problem, problem.anomalies, problem.kernel.smoothing.penalty / problem.network.weights)
         search = cls(problem, *first._cleaned())
         search._equalise()
@@ -75,14 +75,14 @@ class Search:
     @property
     def residuals(self) -> Array:
         """Each report less what its neighbours predict."""
-        return self.matrix.T @ self.white / self.weights
+        return self.matrix.T @ self.whitened / self.weights
 
     def _sweep(self, costs: Array) -> None:
         self._take_out_covariates()
         order = np.argsort(-self._plainest_steps(), kind="stable")
         parts = self.matrix.data, self.matrix.indices.astype(np.int64), self.matrix.indptr.astype(np.int64)
         given = self.weights, self._seasons, costs, self.variances, self.problem.shortest
-        sweep(order, self.records.starts, parts, self.white, *given, self.is_break, self.levels, self.cycles)
+        sweep(order, self.records.starts, parts, self.whitened, *given, self.is_break, self.levels, self.cycles)
 
     def _take_out_covariates(self) -> None:
         """Each has a slope of its own in every period."""
@@ -91,12 +91,12 @@ class Search:
             values = self.records.of(covariate)
             means = np.bincount(period, values) / np.maximum(np.bincount(period), 1)
             column = self.matrix @ (values - means[period])
-            slopes = np.bincount(period, column * self.white) / np.maximum(np.bincount(period, column**2), 1e-300)
-            self.white -= slopes[period] * column
+            slopes = np.bincount(period, column * self.whitened) / np.maximum(np.bincount(period, column**2), 1e-300)
+            self.whitened -= slopes[period] * column
 
     def _plainest_steps(self) -> Array:
         """For each station, what its best single break would gain."""
-        records, pulls = self.records, self.matrix.T @ self.white
+        records, pulls = self.records, self.matrix.T @ self.whitened
         masses, totals = records.by_station(self.weights)[records.station], records.by_station(pulls)[records.station]
         before = np.repeat(records.starts[:-1], np.diff(records.starts))
         sums, shares = (np.cumsum(own) - np.r_[0, np.cumsum(own)][before] for own in (pulls, self.weights / masses))
@@ -139,7 +139,7 @@ class Search:
             if not len(worst := largest_around(self.matrix, sizes, _GROSS)):
                 break
             is_gross[worst] = True
-            self.white -= self.matrix[:, worst] @ errors[worst]
+            self.whitened -= self.matrix[:, worst] @ errors[worst]
         self._sweep(np.ones(len(self.records)))
         variances = self._variogram(self.residuals * np.sqrt(self.weights), (1, 2))
         spread = self.records.by_station(1 / self.weights) / np.maximum(np.diff(self.records.starts), 1)
@@ -149,8 +149,8 @@ class Search:
 
     def _equalise(self) -> None:
         """Scale U's rows to a variance of 1 in every place and season, and measure each station's long-run variance."""
-        records, usual = self.records, self._variogram(self.white, (1, 2))
-        squares, own = self._halved_squares(self.white, 1)
+        records, usual = self.records, self._variogram(self.whitened, (1, 2))
+        squares, own = self._halved_squares(self.whitened, 1)
         ratios = np.minimum(squares / usual[records.station[own]], 10)
         cells, size = 12 * records.station + self._seasons, 12 * len(usual)
         sums, counts = (
@@ -161,7 +161,7 @@ class Search:
         variances = usual[:, None] * (sums + 4 * _OWN_VARIANCE) / (counts + 4 * _OWN_VARIANCE)
         scales = 1 / np.sqrt(variances.ravel()[cells])
         self.matrix.data *= scales[self.matrix.indices]
-        self.white, self.weights = self.white * scales, column_squares(self.matrix)
+        self.whitened, self.weights = self.whitened * scales, column_squares(self.matrix)
         self._sweep(np.ones(len(records)))
 
         scores, counts = self.residuals * np.sqrt(self.weights), np.diff(records.starts)
@@ -198,6 +198,6 @@ class Search:
             diag_pivot_thresh=0,
             options={"SymmetricMode": True},
         )
-        changes = self.factor.solve(self.design.T @ self.white)
-        self.white -= self.design @ changes
+        changes = self.factor.solve(self.design.T @ self.whitened)
+        self.whitened -= self.design @ changes
         self.levels += np.repeat(changes, np.diff(self.firsts, append=len(self.records)))

@@ -68,7 +68,7 @@ def sweep(
     order: Array,
     starts: Array,
     matrix: tuple[Array, Array, Array],
-    white: Array,
+    whitened: Array,
     weights: Array,
     seasons: Array,
     costs: Array,
@@ -80,7 +80,7 @@ def sweep(
 ) -> None:
     """Fit the `levels` and the seasonal `cycles` of one station after another, each against the others as they stand.
 
-    `matrix` is U by columns, and `white` is U times what is left of the reports. A station with a variance of 0 gets
+    `matrix` is U by columns, and `whitened` is U times what is left of the reports. A station with a variance of 0 gets
     no breaks. All arrays but `order`, `starts` and `variances` are by report.
     """
     entries, rows, columns = matrix
@@ -90,7 +90,7 @@ def sweep(
         residuals, sums, masses = np.zeros(count), np.zeros(count + 1), np.zeros(count + 1)
         for i in range(count):
             for k in range(columns[first + i], columns[first + i + 1]):
-                residuals[i] += entries[k] * white[rows[k]] / weights[first + i]
+                residuals[i] += entries[k] * whitened[rows[k]] / weights[first + i]
             sums[i + 1] = sums[i] + weights[first + i] * (residuals[i] + levels[first + i])
             masses[i + 1] = masses[i] + weights[first + i]
         if variances[station] > 0 and count >= 2 * shortest:
@@ -110,4 +110,4 @@ def sweep(
             seasonal = by_season[0, seasons[first + i]] / by_season[1, seasons[first + i]]
             cycles[first + i] += seasonal
             for k in range(columns[first + i], columns[first + i + 1]):
-                white[rows[k]] -= entries[k] * (changes[i] + seasonal)
+                whitened[rows[k]] -= entries[k] * (changes[i] + seasonal)

@@ -56,8 +56,8 @@ class Records:
         return np.bincount(self.station, values, self.seen.shape[1])
 
 
-def whitening(records: Records, kernel: Kernel, carriers: Array, noise: Array) -> csc_array:
-    """U, whose rows and columns are both the reports. `carriers` and `noise` are by station."""
+def whitening(records: Records, kernel: Kernel, inputs: Array, noise: Array) -> csc_array:
+    """U, whose rows and columns are both the reports. `inputs` and `noise` are by station."""
     size = _NEIGHBOURS + 1
     require_memory(40.0 * size * len(records), "The search for breaks", "Fit a region or a shorter record at a time.")
     pieces = kernel.tables.pieces.copy()
@@ -69,9 +69,9 @@ def whitening(records: Records, kernel: Kernel, carriers: Array, noise: Array) -
     for periods in same_rows(records.seen):
         if not len(which := np.flatnonzero(records.seen[periods[0]])):
             continue
-        members = row_members(carriers[which, :3], count=_NEIGHBOURS)
+        members = row_members(inputs[which, :3], count=_NEIGHBOURS)
         block = np.empty(members.shape)
-        factorise_rows(block, np.arange(len(which)), members, carriers[which], noise[which], tables)
+        factorise_rows(block, np.arange(len(which)), members, inputs[which], noise[which], tables)
         reports = numbers[np.ix_(which, periods)].T
         entries[reports], columns[reports] = (
             np.where(members < 0, 0, block),

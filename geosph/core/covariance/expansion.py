@@ -69,7 +69,9 @@ class Expansion:
         """p (slice, coefficient) and b (slice, covariate, coefficient). For a closed form, its projection."""
         kernel, (of_field, of_slopes) = self.kernel, self._vandermonde
         field = of_field.adjoint(alpha) * kernel.spectrum
-        varying = [of_slopes.adjoint(alpha * offset) * kernel.slope_spectrum for offset in self.features.offsets.T]
+        varying = [
+            of_slopes.adjoint(alpha * offset) * kernel.slope_spectrum for offset in self.features.slope_covariates.T
+        ]
         return kernel.polynomials(field, varying, alpha @ kernel.of_shapes(self.features.patterns), trend)
 
     def at_stations(self, field: Array, slopes: Array) -> Array:
@@ -119,8 +121,8 @@ class Expansion:
         def by_sums(alpha: Array, trend: Array) -> Array:
             parts = np.repeat(trend[:, :, None], places.size, axis=2)
             parts[:, 0] += sums(of_field, alpha) + alpha @ stations.patterns @ patterns.T
-            if stations.offsets.size:
-                weights = (alpha[:, None] * stations.offsets.T).reshape(-1, len(stations))
+            if stations.slope_covariates.size:
+                weights = (alpha[:, None] * stations.slope_covariates.T).reshape(-1, len(stations))
                 varying = sums(of_slopes, weights).reshape(len(alpha), -1, places.size)
                 for i, by_part in enumerate(factors):
                     for part, factor in by_part.items():

@@ -29,27 +29,27 @@ PARTS: tuple[type[Covariance], ...] = (Zonal, Terrain, CovariateSlope, Coast, He
 class Features:
     """Places as the kernel sees them.
 
-    `carriers` are as in `pairs`. Each of `patterns` has a coefficient of unit variance, and `trend` holds the
+    `inputs` are as in `pairs`. Each of `patterns` has a coefficient of unit variance, and `drift` holds the
     unpenalised columns: 1 and the covariates.
     """
 
-    carriers: Array
+    inputs: Array
     patterns: Array
-    trend: Array
+    drift: Array
 
     @property
     def points(self) -> Array:
-        return self.carriers[:, :3]
+        return self.inputs[:, :3]
 
     @property
-    def offsets(self) -> Array:
-        return self.carriers[:, 3:]
+    def slope_covariates(self) -> Array:
+        return self.inputs[:, 3:]
 
     def __len__(self) -> int:
-        return len(self.carriers)
+        return len(self.inputs)
 
     def __getitem__(self, which: Array | slice) -> "Features":
-        return Features(self.carriers[which], self.patterns[which], self.trend[which])
+        return Features(self.inputs[which], self.patterns[which], self.drift[which])
 
 
 class Kernel:
@@ -118,9 +118,9 @@ class Kernel:
     def scaled(self, features: Features, smoothing: Smoothing) -> Features:
         """From features of its own to those of the same parts with the variances of another smoothing."""
         of_offsets, of_patterns = self.variance_ratios(smoothing)
-        carriers = features.carriers.copy()
-        carriers[:, 3 : 3 + len(of_offsets)] *= np.sqrt(of_offsets)
-        return Features(carriers, features.patterns * np.sqrt(of_patterns), features.trend)
+        inputs = features.inputs.copy()
+        inputs[:, 3 : 3 + len(of_offsets)] *= np.sqrt(of_offsets)
+        return Features(inputs, features.patterns * np.sqrt(of_patterns), features.drift)
 
     def variance_ratios(self, smoothing: Smoothing) -> tuple[Array, Array]:
         """Of another smoothing over its own: for each offset, and for each pattern."""
@@ -142,27 +142,27 @@ class Kernel:
         return field, slopes
 
     def station_features(self, network: Network) -> Features:
-        return self.features(Places(network.lat, network.lon), network.covariates, self.trend(network))
+        return self.features(Places(network.lat, network.lon), network.covariates, self.drift(network))
 
     @property
     def has_constant(self) -> bool:
         """Whether the trend has a free constant."""
         return not self.smoothing.centred
 
-    def trend(self, network: Network, covariates: Array | None = None) -> Array:
+    def drift(self, network: Network, covariates: Array | None = None) -> Array:
         """H, at the stations or for other values of the covariates."""
-        return network.trend(network.covariates if covariates is None else covariates)[:, 1 - self.has_constant :]
+        return network.drift(network.covariates if covariates is None else covariates)[:, 1 - self.has_constant :]
 
-    def untrend(self, network: Network, beta: Array) -> Array:
-        return network.untrend(beta if self.has_constant else np.c_[np.zeros(len(beta)), beta])
+    def in_covariate_units(self, network: Network, beta: Array) -> Array:
+        return network.in_covariate_units(beta if self.has_constant else np.c_[np.zeros(len(beta)), beta])
 
     def between(self, a: Features, b: Features) -> Array:
-        return covariances(self.tables, a.carriers, b.carriers, onto=a.patterns @ b.patterns.T)
+        return covariances(self.tables, a.inputs, b.inputs, onto=a.patterns @ b.patterns.T)
 
     def among(self, features: Features, noise: Array) -> Array:
         """K + diag(noise), right in its lower triangle only."""
         matrix = features.patterns @ features.patterns.T.copy()
-        covariances(self.tables, features.carriers, features.carriers, onto=matrix, lower=True)
+        covariances(self.tables, features.inputs, features.inputs, onto=matrix, lower=True)
         matrix.reshape(-1)[:: len(features) + 1] += noise
         return matrix
 
@@ -172,12 +172,12 @@ class Kernel:
     def variance_without_patterns(self, features: Features) -> Array:
         at_zero = self.tables.pieces[:, 0, 0]
         of_slopes = 0 if self.tables.directed else at_zero[-1]
-        return at_zero[0] + of_slopes * (features.offsets**2).sum(axis=1)
+        return at_zero[0] + of_slopes * (features.slope_covariates**2).sum(axis=1)
 
     def variogram(self, chords: Array) -> Array:
         """Half the variance of the isotropic part's change over these distances."""
-        carriers = np.c_[np.r_[0, chords], np.zeros((len(chords) + 1, 2))]
-        values = covariances(Tables(self.tables.pieces[:1], self.tables.bits), carriers[:1], carriers)[0]
+        inputs = np.c_[np.r_[0, chords], np.zeros((len(chords) + 1, 2))]
+        values = covariances(Tables(self.tables.pieces[:1], self.tables.bits), inputs[:1], inputs)[0]
         return values[0] - values[1:]
 
 

@@ -11,9 +11,9 @@ class KernelMatrix:
     """Its lower triangle is kept, in strips of rows and without the patterns: about 4·N² bytes."""
 
     def __init__(self, kernel: Kernel, features: Features) -> None:
-        self._patterns, carriers = features.patterns, features.carriers
+        self._patterns, inputs = features.patterns, features.inputs
         runs = [slice(start, start + _STRIP) for start in range(0, len(features), _STRIP)]
-        self._strips = [(run, covariances(kernel.tables, carriers[run], carriers[: run.stop])) for run in runs]
+        self._strips = [(run, covariances(kernel.tables, inputs[run], inputs[: run.stop])) for run in runs]
 
     def times(self, rows: Array) -> Array:
         """Of (slice, station)."""

@@ -1,6 +1,6 @@
 """The covariance of pairs of points, in compiled loops.
 
-A point is a row of `carriers`: its unit vector, and then either its offsets or the direction in which it measures a
+A point is a row of `inputs`: its unit vector, and then either its offsets or the direction in which it measures a
 vector. With tables T0 and T1 of the distance, two points a and b have the covariance
 
     T0 + (offsets_a · offsets_b) T1           for a scalar,
@@ -32,7 +32,7 @@ def _difference(a: Array, b: Array) -> tuple[Any, Any, Any]:
 
 @inner
 def position_in_tables(a: Array, b: Array, tables: Tables) -> Any:
-    """Of the distance in each lane. `b` is (carrier, lane), and `a` the same or one point."""
+    """Of the distance in each lane. `b` is (input, lane), and `a` the same or one point."""
     dx, dy, dz = _difference(a, b)
     square = minimum(dx * dx + dy * dy + dz * dz, 4.0)
     if tables.bits:
@@ -66,7 +66,7 @@ def covariance(a: Array, b: Array, tables: Tables) -> Any:
 
 @compiled
 def _add_covariances(matrix: Array, rows: Array, columns: Array, tables: Tables, lower: bool, work: Array) -> None:
-    """`rows` is (point, carrier), and `columns` (run of points, carrier, lane). `work` has room for all of the runs."""
+    """`rows` is (point, input), and `columns` (run of points, input, lane). `work` has room for all of the runs."""
     for i in range(len(matrix)):
         row, count = matrix[i], i + 1 if lower else matrix.shape[1]
         for run in range(-(-count // LANES)):
@@ -76,7 +76,7 @@ def _add_covariances(matrix: Array, rows: Array, columns: Array, tables: Tables,
 
 
 def covariances(tables: Tables, a: Array, b: Array, *, onto: Array | None = None, lower: bool = False) -> Array:
-    """The matrix between two sets of carriers, or only its lower triangle; added `onto` another if that is given."""
+    """The matrix between two sets of inputs, or only its lower triangle; added `onto` another if that is given."""
     matrix = np.zeros((len(a), len(b))) if onto is None else onto
     padded = np.concatenate([b, np.zeros((-len(b) % LANES, b.shape[1]))])
     columns = padded.reshape(-1, LANES, b.shape[1]).swapaxes(1, 2).copy()

@@ -55,7 +55,7 @@ class _Cluster:
         return rows, weights.reshape(len(rows), -1)
 
 
-class _Tree:
+class _ClusterTree:
     """`points` holds the points as given, and then all grids. `gridded` lists children before their parents."""
 
     def __init__(self, points: Array) -> None:
@@ -104,8 +104,8 @@ class TreeSums:
     """Σ_i w_i T(x, x_i) from fixed sources to fixed targets, for any one table."""
 
     def __init__(self, sources: Array, targets: Array) -> None:
-        self._sources = _Tree(sources)
-        self._targets = self._sources if targets is sources else _Tree(targets)
+        self._sources = _ClusterTree(sources)
+        self._targets = self._sources if targets is sources else _ClusterTree(targets)
         self._lists = self._interactions()
 
     def _interactions(self) -> list[tuple[Array, list[Array]]]:

@@ -94,18 +94,18 @@ class WindKernel(Kernel):
     def needs_covariates(self) -> bool:
         return any(isinstance(part, WindSlope) for part in self.parts)
 
-    def trend(self, network: Network, covariates: Array | None = None) -> Array:
+    def drift(self, network: Network, covariates: Array | None = None) -> Array:
         """None: a wind's slopes are patterns."""
         return np.empty((len(network if covariates is None else covariates), 0))
 
-    def untrend(self, network: Network, beta: Array) -> Array:
+    def in_covariate_units(self, network: Network, beta: Array) -> Array:
         return np.zeros((len(beta), 1 + network.covariates.shape[1]))
 
     def directed(self, lat: Array, lon: Array, north: Array, covariates: Array) -> Features:
         slopes = [part.directed(covariates, north) for part in self.parts if isinstance(part, WindSlope)]
         patterns = np.hstack([self.zonal.eastward(lat) * ~north[:, None], *slopes])
-        carriers = np.hstack([Places(lat, lon).points, directions(lat, lon, north)[0]])
-        return Features(carriers, np.ascontiguousarray(patterns), np.empty((len(lat), 0)))
+        inputs = np.hstack([Places(lat, lon).points, directions(lat, lon, north)[0]])
+        return Features(inputs, np.ascontiguousarray(patterns), np.empty((len(lat), 0)))
 
     def features(self, places: Places, covariates: Array, trend: Array) -> Features:
         """All places eastward, and then all northward."""
@@ -138,7 +138,7 @@ class WindExpansion(Expansion):
     def _summed(self, alpha: Array, wanted: Features) -> Array:
         values = alpha @ self.features.patterns @ wanted.patterns.T
         for part in batches(len(wanted), len(self.features), 2**18):
-            values[:, part] += alpha @ covariances(self.kernel.tables, self.features.carriers, wanted.carriers[part])
+            values[:, part] += alpha @ covariances(self.kernel.tables, self.features.inputs, wanted.inputs[part])
         return values
 
     def fitted(self, alpha: Array, trend: Array) -> Array:

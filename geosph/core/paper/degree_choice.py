@@ -12,7 +12,7 @@ from geosph.core.harmonics.synthesis import evaluate
 from geosph.core.network import Network
 from geosph.core.nodes import Nodes, antipodal_completion, fibonacci_nodes
 from geosph.core.paper.antipodal import antipodal_points
-from geosph.core.solvers.operator import Operator
+from geosph.core.paper.operator import Operator
 from geosph.core.solvers.unpenalised import SWINGING
 from geosph.core.sphere import Array, unit_vectors
 from geosph.errors import GeosphError, GeosphWarning
@@ -93,7 +93,7 @@ def _errors_by_degree(network: Network, values: Array, lowest: int, highest: int
     every = np.random.default_rng(0).permutation(len(network))[:_STATIONS]
     network, values = network[every], values[every] - np.median(values)
     holes, root = _holes(unit_vectors(network.lat, network.lon)), np.sqrt(network.weights)
-    extra = network.trend(network.covariates)[:, 1:] * Y00
+    extra = network.drift(network.covariates)[:, 1:] * Y00
     for top in sorted({min(max(stage, lowest), highest) for stage in _STAGES}):
         # The leading columns of one QR factorisation serve every lower degree.
         q, r = np.linalg.qr(np.c_[extra, harmonic_rows(network.lat, network.lon, top).T] * root[:, None])

@@ -8,7 +8,7 @@ from scipy.linalg import qr
 
 from geosph.core.harmonics.basis import basis, check_degree
 from geosph.core.memory import require_memory
-from geosph.core.solvers.operator import exact_mask
+from geosph.core.paper.operator import exact_mask
 from geosph.core.sphere import Array, positions
 from geosph.errors import GeosphError
 

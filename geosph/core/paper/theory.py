@@ -12,7 +12,7 @@ from geosph.core.harmonics.basis import basis, check_degree, degrees_and_orders
 from geosph.core.harmonics.designs import is_design
 from geosph.core.memory import batches, require_memory
 from geosph.core.nodes import antipodal_pairs, fibonacci_nodes
-from geosph.core.solvers.operator import Operator, exact_mask
+from geosph.core.paper.operator import Operator, exact_mask
 from geosph.core.solvers.unpenalised import SWINGING
 from geosph.core.sphere import Array, positions
 from geosph.errors import GeosphError

@@ -127,11 +127,11 @@ class CoefficientForm(Form):
     def _system(self) -> CoefficientSystem:
         """Columns: harmonics, covariates, then the varying slopes and the shapes at unit prior variance."""
         kernel, network, features = self.kernel, self.network, self.expansion.features
-        varying = features.offsets.shape[1] * (len(kernel.slope_spectrum) - 1)
+        varying = features.slope_covariates.shape[1] * (len(kernel.slope_spectrum) - 1)
         require_memory(24 * varying * len(network), "Fitting slopes that vary in space", "Thin the network.")
         shapes = harmonic_rows(network.lat, network.lon, kernel.slope_degree).T * np.sqrt(kernel.slope_spectrum)
-        penalised = [shapes[:, 1:] * offset[:, None] for offset in features.offsets.T]
-        extra = np.hstack([features.trend[:, 1:], *penalised, kernel.of_shapes(features.patterns)])
+        penalised = [shapes[:, 1:] * offset[:, None] for offset in features.slope_covariates.T]
+        extra = np.hstack([features.drift[:, 1:], *penalised, kernel.of_shapes(features.patterns)])
         free = network.covariates.shape[1]
         penalty = np.r_[
             0 if kernel.has_constant else 1 / kernel.spectrum[0],
@@ -149,5 +149,5 @@ class CoefficientForm(Form):
         ends = np.cumsum([len(kernel.spectrum), self.network.covariates.shape[1], *per_slope])
         field, uniform, *slopes, shapes = np.split(unknowns, ends, axis=1)
         varying = [np.c_[np.zeros(count), slope] * np.sqrt(kernel.slope_spectrum) for slope in slopes]
-        trend = self.network.untrend(np.c_[np.zeros(count), uniform])
+        trend = self.network.in_covariate_units(np.c_[np.zeros(count), uniform])
         return Solution(polynomials=kernel.polynomials(field.copy(), varying, shapes, trend))

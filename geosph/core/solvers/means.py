@@ -46,7 +46,7 @@ class MeanVariance:
             own = network[used[group[0]]]
             system = UnpenalisedSolver(own, degree, structure=False).system
             root = system.covariance_root(np.flatnonzero(exact[group[0], used[group[0]]]))
-            sums = np.c_[harmonics, shares @ own.trend(area.covariates)[:, 1:] * Y00][which[group]]
+            sums = np.c_[harmonics, shares @ own.drift(area.covariates)[:, 1:] * Y00][which[group]]
             variances[group] = ((sums @ root.T) ** 2).sum(axis=1)
         return variances
 
@@ -58,7 +58,7 @@ class MeanVariance:
         parts = over_area.to(Places(network.lat, network.lon), network.covariates)(shares, no_trend)
         shared = with_covariates(parts, network.covariates)[which]
 
-        columns, wanted = solver.features.trend, (shares @ kernel.trend(network, area.covariates))[which]
+        columns, wanted = solver.features.drift, (shares @ kernel.drift(network, area.covariates))[which]
         start = np.zeros(used.shape)
         for i, row in enumerate(used):
             start[i, row] = np.linalg.lstsq(columns[row].T, wanted[i])[0]

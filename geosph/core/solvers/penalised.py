@@ -15,7 +15,7 @@ from geosph.core.screening.verdict import judge
 from geosph.core.slices import missed, same_rows
 from geosph.core.solvers.forms import DENSE_STATIONS, CoefficientForm, DirectForm, IterativeForm, Screened, Solution
 from geosph.core.sphere import EARTH_RADIUS_KM, Array
-from geosph.core.systems.precision import Precision, trend_directions
+from geosph.core.systems.precision import Precision, drift_directions
 from geosph.core.systems.station_space import solve_semidefinite
 
 FormName = Literal["direct", "iterative", "coefficients"]
@@ -57,7 +57,7 @@ class PenalisedSolver:
         if self._form:
             return self._form
         kernel = self.kernel
-        unknowns = (kernel.degree + 1) ** 2 + self.features.offsets.shape[1] * len(kernel.slope_spectrum)
+        unknowns = (kernel.degree + 1) ** 2 + self.features.slope_covariates.shape[1] * len(kernel.slope_spectrum)
         # With more stations than unknowns K is singular, and only the noise keeps the station form solvable.
         singular = reports > unknowns and self.noise.min() < 1e-7 and unknowns < 8000
         cheaper = reports > DENSE_STATIONS and unknowns < min(reports / 2, 4500)
@@ -96,8 +96,8 @@ class PenalisedSolver:
         precisions: dict[int, Precision] = {}
         for group in same_rows(seen):
             which = np.flatnonzero(seen[group[0]])
-            trend = self.features.trend[which]
-            is_determined = len(which) > 1 and trend_directions(trend).shape == trend.shape
+            trend = self.features.drift[which]
+            is_determined = len(which) > 1 and drift_directions(trend).shape == trend.shape
             fits.status[group] = Status.OK if is_determined else Status.RANK_DEFICIENT
             if is_determined and (precision := self._judge(fits, group, which, values, exact)):
                 precisions |= dict.fromkeys(group.tolist(), precision)
@@ -147,9 +147,12 @@ class PenalisedSolver:
             return
         field, trend = self.expansion.fitted(alpha, self._no_trend(len(rows))), self._no_trend(len(rows))
         for i, rest in enumerate(slices.values - field - slices.noise * alpha):
-            columns = self.features.trend[used := np.isfinite(rest)]
+            columns = self.features.drift[used := np.isfinite(rest)]
             beta = np.linalg.lstsq(columns, rest[used])[0] if used.any() else np.full(columns.shape[1], np.nan)
-            field[i], trend[i] = field[i] + self.features.trend @ beta, self.kernel.untrend(self.network, beta[None])[0]
+            field[i], trend[i] = (
+                field[i] + self.features.drift @ beta,
+                self.kernel.in_covariate_units(self.network, beta[None])[0],
+            )
         if self.sizes:
             fits.coefficients[rows], fits.slopes[rows] = self.expansion.coefficients(alpha, trend)
             field = self.expansion.at_stations(fits.coefficients[rows], fits.slopes[rows])

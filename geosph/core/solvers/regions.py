@@ -43,18 +43,18 @@ class _SmallRegions:
         self._network, self._stations = network, kernel.station_features(network)
         places = kernel.features(Places(nodes.lat, nodes.lon), nodes.covariates, np.empty((len(nodes), 0)))
         places = Features(
-            places.carriers, places.patterns, np.tile(kernel.trend(network, nodes.covariates), (method.components, 1))
+            places.inputs, places.patterns, np.tile(kernel.drift(network, nodes.covariates), (method.components, 1))
         )
         self.centres = np.array([shares[span] @ places.points[span] for span in spans])
         self._prior = np.empty((method.components, len(spans)))
         self._shared = np.zeros((method.components, len(spans), len(network)))
-        self._trend = np.empty((method.components, len(spans), places.trend.shape[1]))
+        self._trend = np.empty((method.components, len(spans), places.drift.shape[1]))
         for component in range(method.components):
             own = places[component * len(nodes) : (component + 1) * len(nodes)]
             for i, span in enumerate(spans):
                 region, weights = own[span], shares[span]
                 self._prior[component, i] = weights @ kernel.between(region, region) @ weights
-                self._trend[component, i] = weights @ region.trend
+                self._trend[component, i] = weights @ region.drift
                 for part in batches(len(region), len(network), 2**20):
                     self._shared[component, i] += weights[part] @ kernel.between(region[part], self._stations)
 
@@ -71,8 +71,8 @@ class _SmallRegions:
                 continue
             which = reporting[patches[i].stations]
             stations = self._stations[which]
-            covariance, free = mirror_lower(kernel.among(stations, noise[which])), stations.trend.shape[1]
-            system = np.block([[covariance, stations.trend], [stations.trend.T, -1e-9 * np.eye(free)]])
+            covariance, free = mirror_lower(kernel.among(stations, noise[which])), stations.drift.shape[1]
+            system = np.block([[covariance, stations.drift], [stations.drift.T, -1e-9 * np.eye(free)]])
             sums = np.concatenate([self._shared[:, regions[:, None], which], self._trend[:, regions]], axis=-1)
             flat = sums.reshape(-1, sums.shape[-1])
             variances[:, regions] -= (np.linalg.solve(system, flat.T).T * flat).sum(axis=1).reshape(len(sums), -1)

@@ -81,7 +81,7 @@ class UnpenalisedSolver:
             )
             rows = HeldColumns(wind_rows(network.lat, network.lon, network.north, self.degree))
             return CoefficientSystem(Gram(rows, network.weights))
-        columns = Columns(network.lat, network.lon, self.degree, network.trend(network.covariates)[:, 1:] * Y00)
+        columns = Columns(network.lat, network.lon, self.degree, network.drift(network.covariates)[:, 1:] * Y00)
         return CoefficientSystem((ScaledGram if self.is_design else gram_of)(columns, network.weights))
 
     def for_many_gaps(self) -> "UnpenalisedSolver":
@@ -108,7 +108,7 @@ class UnpenalisedSolver:
         solved = self._solve_by_parity(values, exact) if self.pairs else self.system.solve(values, exact)
         size = self.sizes[0]
         solved.unknowns = solved.unknowns if self.has_constant else from_wind_rows(solved.unknowns, self.degree)
-        trend = self.network.untrend(np.c_[np.zeros(len(values)), solved.unknowns[:, size:] * Y00])
+        trend = self.network.in_covariate_units(np.c_[np.zeros(len(values)), solved.unknowns[:, size:] * Y00])
         fits = Fits.blank(values.shape, self.network.covariates.shape[1], self.sizes)
         fits.coefficients, fits.slopes = solved.unknowns[:, :size], trend[:, 1:, None] / Y00
         fits.coefficients[:, 0] += trend[:, 0] / Y00

@@ -54,7 +54,7 @@ class FieldVariance:
                 (wind_values(own, self._places.synthesise, *self._places.flat()) ** 2).sum(axis=0).ravel()
                 for own in parts
             )  # type: ignore[return-value]
-        size, trend = (self._method.degree + 1) ** 2, network.trend(self._covariates)[:, 1:] * Y00
+        size, trend = (self._method.degree + 1) ** 2, network.drift(self._covariates)[:, 1:] * Y00
         variance = np.zeros(len(trend))
         for part in batches(len(root), len(trend)):
             values = self._places.synthesise(root[part, :size]) + root[part, size:] @ trend.T
@@ -64,11 +64,11 @@ class FieldVariance:
     def _penalised(self, network: Network, exact: Array, known: Features | None) -> Array:
         kernel, penalty = self._kernel, self._kernel.smoothing.penalty
         stations = known or kernel.station_features(network)
-        stations = stations if self._method.wind else replace(stations, trend=kernel.trend(network))
+        stations = stations if self._method.wind else replace(stations, drift=kernel.drift(network))
         targets = (
             self._features
             if self._method.wind
-            else replace(self._features, trend=kernel.trend(network, self._covariates))
+            else replace(self._features, drift=kernel.drift(network, self._covariates))
         )
         noise = penalty / network.weights
         noise[exact] = kept_noise(kernel, network.keys[exact], noise[exact])
@@ -91,6 +91,6 @@ def _shape_precisions(kernel: Kernel, stations: Features, noise: Array) -> Array
     """The posterior precision of each shape's weight, judged from a sample of stations."""
     sample = np.arange(0, len(stations), 1 + len(stations) // _SAMPLED)
     members, entries = row_members(stations.points, sample), np.empty((len(sample), NEIGHBOURS + 1))
-    factorise_rows(entries, np.arange(len(sample)), members, stations.carriers, noise, kernel.tables)
-    white = np.einsum("rm,rms->rs", entries * (members >= 0), kernel.of_shapes(stations.patterns)[members])
-    return 1 + len(stations) * np.mean(white**2, axis=0)
+    factorise_rows(entries, np.arange(len(sample)), members, stations.inputs, noise, kernel.tables)
+    whitened = np.einsum("rm,rms->rs", entries * (members >= 0), kernel.of_shapes(stations.patterns)[members])
+    return 1 + len(stations) * np.mean(whitened**2, axis=0)

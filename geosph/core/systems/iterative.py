@@ -32,7 +32,7 @@ class Equations:
 class _Iteration:
     def __init__(self, equations: Equations) -> None:
         self.equations, self.alpha = equations, np.zeros(len(equations.values))
-        self._trend = np.linalg.qr(equations.precision.trend * equations.used[:, None])[0]
+        self._trend = np.linalg.qr(equations.precision.drift * equations.used[:, None])[0]
         self._residual = self._within(equations.values)
         self.direction = self._precondition()
         self.first = self.size = float(self._residual @ self.direction)

@@ -124,7 +124,7 @@ def _search(rows: Array, boxes: Array, wanted: Array, seeking: Array, found: Arr
                     _insert(best, key)
 
 
-class _Tree:
+class _MortonTree:
     """Of points in the order of their Morton codes."""
 
     def __init__(self, points: Array, ranks: Array) -> None:
@@ -156,7 +156,7 @@ def earlier_neighbours(points: Array, which: Array, count: int) -> Array:
     while len(order):
         early = ranks < (len(order) // 3 if len(order) > 200 else 0)
         wanted = np.flatnonzero(~early & is_wanted[order])
-        found = _Tree(points[order], ranks).nearest(wanted, count, earlier=True)
+        found = _MortonTree(points[order], ranks).nearest(wanted, count, earlier=True)
         neighbours[order[wanted]] = np.append(order, np.int32(-1)).take(found)
         order, ranks = order[early], ranks[early]
     return neighbours[which]
@@ -167,7 +167,7 @@ class Neighbourhood:
 
     def __init__(self, points: Array) -> None:
         self._order = np.argsort(_morton_codes(points))
-        self._tree = _Tree(points[self._order], np.zeros(len(points)))
+        self._tree = _MortonTree(points[self._order], np.zeros(len(points)))
         self._place = np.empty(len(points), int)
         self._place[self._order] = np.arange(len(points))
 

@@ -35,7 +35,7 @@ _SMALLEST_IN_FLOAT32 = 3e-4
 class _Room(NamedTuple):
     """For one patch, in one precision. The pivots of the `system` are reciprocals.
 
-    `stations` are its carriers, and `targets` (carrier, lane) those in the lanes, both from the patch's first station.
+    `stations` are its inputs, and `targets` (input, lane) those in the lanes, both from the patch's first station.
     """
 
     tables: Tables
@@ -45,14 +45,14 @@ class _Room(NamedTuple):
     unknowns: Array
 
     @classmethod
-    def of(cls, tables: Tables, rows: int, carriers: int, dtype: Any) -> "_Room":
+    def of(cls, tables: Tables, rows: int, inputs: int, dtype: Any) -> "_Room":
         # Subnormal numbers are slow.
         pieces = np.where(np.abs(tables.pieces) > 1e-18, tables.pieces, 0) if dtype == np.float32 else tables.pieces
         return cls(
             tables=tables._replace(pieces=pieces.astype(dtype, copy=False)),
             system=np.zeros((rows + _ROWS, rows + _ROWS), dtype),
-            stations=np.zeros((rows, carriers), dtype),
-            targets=lane_rows(carriers, dtype=dtype),
+            stations=np.zeros((rows, inputs), dtype),
+            targets=lane_rows(inputs, dtype=dtype),
             unknowns=lane_rows(rows + _ROWS, dtype=dtype),
         )
 
@@ -145,15 +145,15 @@ def _add_border(own: Array, columns: Array, precisions: Array, room: _Room) -> N
 @inner
 def _solve_targets(wanted: Array, targets: tuple, origin: Array, size: int, room: _Room, variances: Array) -> None:
     """For a patch of `size` stations."""
-    (carriers, patterns, trend), unknowns = targets, room.unknowns
+    (inputs, patterns, trend), unknowns = targets, room.unknowns
     width, first_of_trend = unknowns.shape[1], size + patterns.shape[1]
     of_patterns, of_trend, end = unknowns[size:], unknowns[first_of_trend:], first_of_trend + trend.shape[1]
     for start in range(0, len(wanted), width):
         run = wanted[start : start + width]
         for lane in range(len(run)):
             target = np.uint64(run[lane])
-            for k in range(carriers.shape[1]):
-                room.targets[k, lane] = carriers[target, k] - origin[k] * (k < 3)
+            for k in range(inputs.shape[1]):
+                room.targets[k, lane] = inputs[target, k] - origin[k] * (k < 3)
             for k in range(patterns.shape[1]):
                 of_patterns[k, lane] = patterns[target, k]
             for k in range(trend.shape[1]):
@@ -177,13 +177,13 @@ def _solve_targets(wanted: Array, targets: tuple, origin: Array, size: int, room
 def _solve_patches(stations: tuple, targets: tuple, patches: tuple, exact: _Room, room: _Room, results: tuple) -> None:
     """Add |v|² − |w|² to the variances, or mark the patch as singular. Each system is made in the `exact` room."""
     variances, singular = results
-    (carriers, noise, columns, precisions), (members, member_starts, wanted, wanted_starts) = stations, patches
+    (inputs, noise, columns, precisions), (members, member_starts, wanted, wanted_starts) = stations, patches
     for patch in range(len(singular)):
         own = members[member_starts[patch] : member_starts[patch + 1]]
-        own_targets, origin = wanted[wanted_starts[patch] : wanted_starts[patch + 1]], carriers[own[0]]
+        own_targets, origin = wanted[wanted_starts[patch] : wanted_starts[patch + 1]], inputs[own[0]]
         for i in range(len(own)):
-            for k in range(carriers.shape[1]):
-                exact.stations[i, k] = room.stations[i, k] = carriers[own[i], k] - origin[k] * (k < 3)
+            for k in range(inputs.shape[1]):
+                exact.stations[i, k] = room.stations[i, k] = inputs[own[i], k] - origin[k] * (k < 3)
         if not _factorise(own, noise, exact):
             singular[patch] = True
             continue
@@ -207,11 +207,11 @@ class PatchPosterior:
     """For one network. `precisions` are those of the patterns' coefficients, and `prior` is each target's k(x, x)."""
 
     def __init__(self, tables: Tables, stations: Features, precisions: Array, targets: Features, prior: Array) -> None:
-        self._tables, self._carriers, self._prior = tables, _plain(stations.carriers), prior
-        self._precisions = np.r_[precisions, np.zeros(stations.trend.shape[1])]
+        self._tables, self._inputs, self._prior = tables, _plain(stations.inputs), prior
+        self._precisions = np.r_[precisions, np.zeros(stations.drift.shape[1])]
         padding = np.zeros((len(stations), -len(self._precisions) % LANES))
-        self._columns = _plain(np.hstack([stations.patterns, stations.trend, padding]))
-        self._targets = _plain(targets.carriers), _plain(targets.patterns), _plain(targets.trend)
+        self._columns = _plain(np.hstack([stations.patterns, stations.drift, padding]))
+        self._targets = _plain(targets.inputs), _plain(targets.patterns), _plain(targets.drift)
 
     def variances(self, noise: Array, patches: Sequence[Pair]) -> Array:
         """At all targets."""
@@ -233,8 +233,8 @@ class PatchPosterior:
             return []
         members, wanted = (_end_to_end(groups) for groups in zip(*patches, strict=True))
         rows = int(np.diff(members[1]).max()) + len(self._precisions)
-        rooms = [_Room.of(self._tables, rows, self._carriers.shape[1], own) for own in (np.float64, dtype)]
-        stations, singular = (self._carriers, noise, self._columns, self._precisions), np.zeros(len(patches), bool)
+        rooms = [_Room.of(self._tables, rows, self._inputs.shape[1], own) for own in (np.float64, dtype)]
+        stations, singular = (self._inputs, noise, self._columns, self._precisions), np.zeros(len(patches), bool)
         variances[wanted[0]] = self._prior[wanted[0]]
         _solve_patches(stations, self._targets, (*members, *wanted), *rooms, (variances, singular))
         return [patches[i] for i in np.flatnonzero(singular).tolist()]

@@ -19,7 +19,7 @@ from geosph.core.systems.vecchia import SparseInverse
 EXACT_REPORTS = 400
 
 
-def trend_directions(trend: Array) -> Array:
+def drift_directions(trend: Array) -> Array:
     """Orthonormal columns that span the trend. Stations that share one elevation so go on without that column."""
     directions, sizes, _ = np.linalg.svd(trend, full_matrices=False)
     return directions[:, sizes > 1e-8 * sizes.max(initial=0)]
@@ -33,7 +33,7 @@ def without_directions(columns: Array, directions: Array) -> Array:
 class _DenseInverse:
     def __init__(self, kernel: Kernel, features: Features, noise: Array) -> None:
         self.centred = kernel.smoothing.centred
-        matrix = covariances(kernel.tables, features.carriers, features.carriers, onto=np.diag(noise), lower=True)
+        matrix = covariances(kernel.tables, features.inputs, features.inputs, onto=np.diag(noise), lower=True)
         self._root = invert_factor(cholesky(matrix))
         self._matrix = self._root.T @ self._root
 
@@ -63,12 +63,12 @@ class Precision:
             self.inverse = _DenseInverse(kernel, features, noise)
         else:
             earlier = before.inverse if before and isinstance(before.inverse, SparseInverse) else None
-            self.inverse = SparseInverse(kernel.tables, features.carriers, noise, earlier)
-        self.trend, patterns = trend_directions(features.trend), features.patterns
-        columns = np.hstack([self.trend, self.without_trend(patterns)])
+            self.inverse = SparseInverse(kernel.tables, features.inputs, noise, earlier)
+        self.drift, patterns = drift_directions(features.drift), features.patterns
+        columns = np.hstack([self.drift, self.without_drift(patterns)])
         weighted = self.inverse.times(columns)
         moments = columns.T @ weighted
-        moments[np.diag_indices_from(moments)] += np.arange(len(moments)) >= self.trend.shape[1]
+        moments[np.diag_indices_from(moments)] += np.arange(len(moments)) >= self.drift.shape[1]
         self._low = invert_factor(cholesky(moments)) @ weighted.T
 
     def less(self, rows: Array) -> "Precision":
@@ -82,12 +82,12 @@ class Precision:
         rows = self.rows(stations)
         return self.less(invert_factor(cholesky(rows.take(stations, axis=1))) @ rows)
 
-    def without_trend(self, columns: Array) -> Array:
-        return without_directions(columns, self.trend)
+    def without_drift(self, columns: Array) -> Array:
+        return without_directions(columns, self.drift)
 
     def times(self, vector: Array) -> Array:
-        vector = self.without_trend(vector)  # Q would take it out too, but at a cost in digits
-        return self.without_trend(self.inverse.times(vector) - self._low @ vector @ self._low)
+        vector = self.without_drift(vector)  # Q would take it out too, but at a cost in digits
+        return self.without_drift(self.inverse.times(vector) - self._low @ vector @ self._low)
 
     @cached_property
     def diagonal(self) -> Array:

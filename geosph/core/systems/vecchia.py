@@ -51,7 +51,7 @@ def _last_row_of_inverse(factor: Array, row: Array) -> None:
 
 @compiled
 def _factorise(
-    entries: Array, wanted: Array, members: Array, carriers: Array, noise: Array, tables: Tables, scratch: tuple
+    entries: Array, wanted: Array, members: Array, inputs: Array, noise: Array, tables: Tables, scratch: tuple
 ) -> None:
     """Each lane gets K + D among one row's members. One that is -1 has a row of the identity."""
     (matrix, local, row), size = scratch, members.shape[1]
@@ -60,8 +60,8 @@ def _factorise(
             own = members[wanted[start + lane]]
             for a in range(size):
                 row[a, lane] = noise[own[a]]
-                for k in range(carriers.shape[1]):
-                    local[a, k, lane] = carriers[own[a], k]
+                for k in range(inputs.shape[1]):
+                    local[a, k, lane] = inputs[own[a], k]
         for a in range(size):
             for b in range(a + 1):
                 store(matrix, (a, b), covariance(local[a], local[b], tables))
@@ -78,24 +78,22 @@ def _factorise(
                 entries[wanted[start + lane], a] = row[a, lane]
 
 
-def factorise_rows(
-    entries: Array, wanted: Array, members: Array, carriers: Array, noise: Array, tables: Tables
-) -> None:
+def factorise_rows(entries: Array, wanted: Array, members: Array, inputs: Array, noise: Array, tables: Tables) -> None:
     """Fill the `wanted` rows of U. Each row of `members` lists a station's neighbours, and then the station."""
     size = members.shape[1]
-    scratch = lane_rows(size, size + 1), lane_rows(size, carriers.shape[1]), lane_rows(size)
+    scratch = lane_rows(size, size + 1), lane_rows(size, inputs.shape[1]), lane_rows(size)
     in_whole_lanes = np.concatenate([wanted, wanted[-1:].repeat(-len(wanted) % LANES)])
-    _factorise(entries, in_whole_lanes, members, np.ascontiguousarray(carriers), noise, tables, scratch)
+    _factorise(entries, in_whole_lanes, members, np.ascontiguousarray(inputs), noise, tables, scratch)
 
 
 @compiled
 def _add_product(members: Array, entries: Array, vector: Array, result: Array) -> None:
     for i in range(len(members)):
-        white = 0.0
+        whitened = 0.0
         for a in range(members.shape[1]):
-            white += entries[i, a] * vector[members[i, a]]
+            whitened += entries[i, a] * vector[members[i, a]]
         for a in range(members.shape[1]):
-            result[members[i, a]] += entries[i, a] * white
+            result[members[i, a]] += entries[i, a] * whitened
 
 
 @compiled
@@ -103,12 +101,12 @@ def _add_products(members: Array, entries: Array, columns: Array, result: Array)
     """The same for a whole number of lanes of columns."""
     for i in range(len(members)):
         for first in range(0, columns.shape[1], LANES):
-            white = entries[i, 0] * load(columns, (members[i, 0], first))
+            whitened = entries[i, 0] * load(columns, (members[i, 0], first))
             for a in range(1, members.shape[1]):
-                white += entries[i, a] * load(columns, (members[i, a], first))
+                whitened += entries[i, a] * load(columns, (members[i, a], first))
             for a in range(members.shape[1]):
                 place = members[i, a], first
-                store(result, place, load(result, place) + entries[i, a] * white)
+                store(result, place, load(result, place) + entries[i, a] * whitened)
 
 
 @compiled
@@ -148,16 +146,16 @@ def row_members(points: Array, which: Array | None = None, count: int = NEIGHBOU
 class SparseInverse:
     """UᵀU. Given the same stations `before` with other noise, only the rows that this changes are made again."""
 
-    def __init__(self, tables: Tables, carriers: Array, noise: Array, before: "SparseInverse | None" = None) -> None:
+    def __init__(self, tables: Tables, inputs: Array, noise: Array, before: "SparseInverse | None" = None) -> None:
         self._noise = noise
         if before is None:
-            self._given: Array = row_members(carriers[:, :3])
+            self._given: Array = row_members(inputs[:, :3])
             self._members: Array = np.where(self._given < 0, self._given[:, -1:], self._given).astype(np.uint32)
             self._entries, wanted = np.empty(self._given.shape), np.arange(len(noise))
         else:
             self._given, self._members, self._entries = before._given, before._members, before._entries.copy()
             wanted = np.flatnonzero((noise != before._noise)[self._members].any(axis=1))
-        factorise_rows(self._entries, wanted, self._given, carriers, noise, tables)
+        factorise_rows(self._entries, wanted, self._given, inputs, noise, tables)
 
     def times(self, columns: Array) -> Array:
         if columns.ndim > 1:

@@ -53,46 +53,46 @@ class Likelihood:
         members = np.vstack([np.where(own < 0, -1, own + start) for own, start in zip(rows, starts, strict=False)])
         needed = np.unique(members[members >= 0])
         self._members = np.where(members < 0, -1, np.searchsorted(needed, members)).astype(np.int32)
-        self._carriers = np.vstack([features.carriers for features, _, _ in slices])[needed]
+        self._inputs = np.vstack([features.inputs for features, _, _ in slices])[needed]
         self._weights = np.concatenate([network.weights for _, network, _ in slices])[needed]
         self._covariates = np.vstack([network.covariates for _, network, _ in slices])[needed]
         self._columns = np.vstack([columns_of(features, values) for features, _, values in slices])[needed]
-        self._free = slices[0][0].trend.shape[1]
+        self._free = slices[0][0].drift.shape[1]
         self._counts = np.array([len(own) for own in rows])
         self._runs = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._counts]))]
 
     def whiten(self, tables: Tables, offset_variances: Array, smoothing: Smoothing) -> Whitened:
-        carriers = carriers_under(smoothing, self._carriers, self._covariates, offset_variances)
+        inputs = inputs_under(smoothing, self._inputs, self._covariates, offset_variances)
         penalty, entries = smoothing.penalty, np.empty(self._members.shape)
-        factorise_rows(entries, np.arange(len(entries)), self._members, carriers, penalty / self._weights, tables)
+        factorise_rows(entries, np.arange(len(entries)), self._members, inputs, penalty / self._weights, tables)
         starts = np.arange(0, entries.size + 1, NEIGHBOURS + 1)
-        root = csr_array((entries.ravel(), self._members.ravel().clip(0), starts), shape=(len(entries), len(carriers)))
+        root = csr_array((entries.ravel(), self._members.ravel().clip(0), starts), shape=(len(entries), len(inputs)))
         columns = root @ self._columns
         moments = np.array([columns[run].T @ columns[run] for run in self._runs])
         return Whitened(-2 * np.log(entries[:, -1]), columns, moments)
 
-    def _factors(self, white: Whitened, pattern_variances: Array) -> tuple[Array, Array]:
+    def _factors(self, whitened: Whitened, pattern_variances: Array) -> tuple[Array, Array]:
         """Each holds the log determinant of the low-rank part in its leading rows, and the residual in its last."""
         scale = np.r_[np.ones(self._free), np.sqrt(pattern_variances), 1]
-        moments = white.moments * scale * scale[:, None]
+        moments = whitened.moments * scale * scale[:, None]
         diagonal = np.einsum("sii->si", moments)
         diagonal *= 1 + 1e-12
         diagonal[:, self._free : -1] += 1
         return np.linalg.cholesky(moments), scale
 
-    def deviance(self, white: Whitened, pattern_variances: Array) -> float:
+    def deviance(self, whitened: Whitened, pattern_variances: Array) -> float:
         """−2 log likelihood, up to a constant."""
-        logs = 2 * np.log(np.einsum("sii->si", self._factors(white, pattern_variances)[0]))
-        return float(white.log_variance.sum() + logs[:, :-1].sum() + (self._counts - self._free) @ logs[:, -1])
+        logs = 2 * np.log(np.einsum("sii->si", self._factors(whitened, pattern_variances)[0]))
+        return float(whitened.log_variance.sum() + logs[:, :-1].sum() + (self._counts - self._free) @ logs[:, -1])
 
-    def information(self, white: Whitened, moved: Sequence[Whitened], pattern_variances: Array) -> Array:
+    def information(self, whitened: Whitened, moved: Sequence[Whitened], pattern_variances: Array) -> Array:
         """The expected curvature of the deviance along the small steps that led to each of `moved`."""
-        factors, scale = self._factors(white, pattern_variances)
+        factors, scale = self._factors(whitened, pattern_variances)
         # These mixtures of the columns are each slice's residual, at unit variance.
         mixtures = np.linalg.inv(factors)[:, -1] * scale * np.sqrt(self._counts)[:, None]
         mixtures = np.repeat(mixtures, self._counts, axis=0)
-        residual = np.einsum("ij,ij->i", white.columns, mixtures)
-        spreads = np.array([other.log_variance - white.log_variance for other in moved])
+        residual = np.einsum("ij,ij->i", whitened.columns, mixtures)
+        spreads = np.array([other.log_variance - whitened.log_variance for other in moved])
         means = np.array([np.einsum("ij,ij->i", other.columns, mixtures) for other in moved]) * np.exp(spreads / 2)
         means -= residual
         for run in self._runs:
@@ -100,18 +100,18 @@ class Likelihood:
         return 2 * means @ means.T + spreads @ spreads.T
 
 
-def carriers_under(smoothing: Smoothing, carriers: Array, covariates: Array, offset_variances: Array) -> Array:
+def inputs_under(smoothing: Smoothing, inputs: Array, covariates: Array, offset_variances: Array) -> Array:
     """From those at unit variance and on the sphere. A wind's hold directions, and no offsets."""
-    carriers = carriers.copy()
-    carriers[:, :3] = Kernel(smoothing, 0).moved(carriers[:, :3], covariates)
+    inputs = inputs.copy()
+    inputs[:, :3] = Kernel(smoothing, 0).moved(inputs[:, :3], covariates)
     if not smoothing.divergent:
-        carriers[:, 3:] *= np.sqrt(offset_variances)
-    return carriers
+        inputs[:, 3:] *= np.sqrt(offset_variances)
+    return inputs
 
 
 def columns_of(features: Features, values: Array) -> Array:
     """With the trend taken out of the others, which changes nothing but the rounding."""
-    trend = np.linalg.qr(features.trend)[0]
+    trend = np.linalg.qr(features.drift)[0]
     others = np.c_[features.patterns, values]
     others -= trend @ (trend.T @ others)
     others[:, -1] /= np.sqrt(np.mean(others[:, -1] ** 2)) or 1

@@ -44,16 +44,16 @@ class Scoring:
     def _patterns(self, logs: Logs) -> Array:
         return self._family.kernel.variance_ratios(self._smoothing_of(tuple(logs.items())))[1]
 
-    def _cost(self, logs: Logs, white: Whitened) -> float:
+    def _cost(self, logs: Logs, whitened: Whitened) -> float:
         from_beliefs = sum(
             self._beliefs[name].stiffness * (log - self._beliefs[name].centre) ** 2 for name, log in logs.items()
         )
         try:
-            return self._likelihood.deviance(white, self._patterns(logs)) + from_beliefs
+            return self._likelihood.deviance(whitened, self._patterns(logs)) + from_beliefs
         except np.linalg.LinAlgError:
             return np.inf
 
-    def _newton_step(self, white: Whitened, cost: float) -> tuple[Logs, float]:
+    def _newton_step(self, whitened: Whitened, cost: float) -> tuple[Logs, float]:
         """The step, and the fall in cost that it promises."""
 
         def moved(name: str, step: float) -> Logs:
@@ -68,9 +68,11 @@ class Scoring:
             (self._cost(moved(name, _STEP), other) - cost) / _STEP for name, other in zip(names, others, strict=False)
         ]
         curvature = np.diag(2 * stiffness)
-        curvature[:count, :count] += self._likelihood.information(white, others, self._patterns(self.logs)) / _STEP**2
+        curvature[:count, :count] += (
+            self._likelihood.information(whitened, others, self._patterns(self.logs)) / _STEP**2
+        )
         for i, name in enumerate(names[count:], count):
-            ahead, behind = self._cost(moved(name, 0.1), white), self._cost(moved(name, -0.1), white)
+            ahead, behind = self._cost(moved(name, 0.1), whitened), self._cost(moved(name, -0.1), whitened)
             slope.append((ahead - behind) / 0.2)
             curvature[i, i] = max(curvature[i, i], (ahead + behind - 2 * cost) / 0.01)
         gradient = np.nan_to_num(np.array(slope), posinf=0, neginf=0)
@@ -87,10 +89,10 @@ class Scoring:
     def run(self, likelihood: Likelihood, tolerance: float) -> None:
         """Until a step gains less than `tolerance`."""
         self._likelihood = likelihood
-        self._white = self._whiten(self.logs)
-        self._least = self._cost(self.logs, self._white)
+        self._whitened = self._whiten(self.logs)
+        self._least = self._cost(self.logs, self._whitened)
         for _ in range(_MOST_STEPS if np.isfinite(self._least) else 0):
-            before, (step, promise) = self._least, self._newton_step(self._white, self._least)
+            before, (step, promise) = self._least, self._newton_step(self._whitened, self._least)
             for share in (1, 0.3, 0.08) if promise > tolerance / 4 else ():
                 if self._accept({name: log + share * step[name] for name, log in self.logs.items()}, 0):
                     break
@@ -103,13 +105,13 @@ class Scoring:
         if not np.isfinite(self._least):
             return np.inf
         optional = sum(part.is_optional and part.name in self.logs for part in self._family.parts)
-        return self._likelihood.deviance(self._white, self._patterns(self.logs)) + _EVIDENCE * optional
+        return self._likelihood.deviance(self._whitened, self._patterns(self.logs)) + _EVIDENCE * optional
 
     def _accept(self, logs: Logs, allowance: float) -> bool:
         same = all(logs.get(name) == log for name, log in self.logs.items() if name not in self._of_patterns)
-        white = self._white if same else self._whiten(logs)
-        if better := (cost := self._cost(logs, white)) < self._least + allowance:
-            self.logs, self._white, self._least = logs, white, cost
+        whitened = self._whitened if same else self._whiten(logs)
+        if better := (cost := self._cost(logs, whitened)) < self._least + allowance:
+            self.logs, self._whitened, self._least = logs, whitened, cost
         return better
 
     def prune(self) -> None:

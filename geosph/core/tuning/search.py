@@ -45,7 +45,7 @@ class Scope:
     elevation: int | None = None  # the covariate that may enter the distance
 
 
-class Search:
+class Candidates:
     """The families of penalties that suit the network of `samples`."""
 
     def __init__(self, samples: Sequence[Sample], scope: Scope) -> None:
@@ -100,7 +100,7 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
     Tuning treats every station as noisy, so it does not depend on the exact set. With `reject`, it is
     repeated without the gross errors that the first result finds. `mapper` may run work in parallel.
     """
-    search = Search(samples, scope)
+    search = Candidates(samples, scope)
     samples = [sample for sample in (_one_per_place(s, search.twins) for s in samples) if _is_informative(sample)]
     if not samples or not search.ceiling:
         return search.untuned()
@@ -161,7 +161,7 @@ def features_of(samples: Sequence[Sample], kernel: Kernel) -> list[Features]:
     lat, lon, covariates = (
         np.concatenate([getattr(n, name) for n in networks]) for name in ("lat", "lon", "covariates")
     )
-    together = kernel.features(Places(lat, lon), covariates, np.vstack([kernel.trend(n) for n in networks]))
+    together = kernel.features(Places(lat, lon), covariates, np.vstack([kernel.drift(n) for n in networks]))
     ends = np.cumsum([len(network) for network in networks])
     return [together[end - len(network) : end] for end, network in zip(ends, networks, strict=True)]
 
@@ -176,7 +176,7 @@ def _is_informative(sample: Sample) -> bool:
     network, values = sample
     if len(values) < 10 or np.ptp(values) == 0:
         return False
-    trend = network.trend(network.covariates)
+    trend = network.drift(network.covariates)
     return bool(np.linalg.matrix_rank(trend, rtol=1e-8) == trend.shape[1])
 
 

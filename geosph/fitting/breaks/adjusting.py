@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.seasons import Clock
+from geosph.conventions.time_axis import has_dates_or_years
 from geosph.core.breaks.estimates import modes, year_waves
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, warn
 from geosph.fitting.breaks.finding import Findings, find_breaks
 from geosph.fitting.breaks.known import known_dates
-from geosph.fitting.breaks.periods import Periods
+from geosph.fitting.breaks.periods import Months
 from geosph.fitting.history.record import checked_seasons
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
-from geosph.intake.seasons import Clock
-from geosph.intake.time_axis import has_dates_or_years
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.climate.periods import span_of
 from geosph.reconstruction.formulas import Arrays, by_slices
@@ -50,10 +50,10 @@ def _is_never_negative(series: Series) -> bool:
     return not bool((series.arrays["values"] < 0).any())
 
 
-def _checked_periods(axis: xr.DataArray) -> Periods:
+def _checked_periods(axis: xr.DataArray) -> Months:
     if not has_dates_or_years(axis):
         raise GeosphError("Breaks need dates or years along time, and these slices have mere labels. Give them dates.")
-    periods = Periods.of(axis)
+    periods = Months.of(axis)
     if periods.years < _FEWEST_YEARS or len(periods) < _FEWEST_PERIODS:
         raise GeosphError(
             f"The record, {span_of(axis)}, is too short for breaks: a step cannot be told from the seasons and the "
@@ -62,7 +62,7 @@ def _checked_periods(axis: xr.DataArray) -> Periods:
     return periods
 
 
-def _onsets(findings: Findings, periods: Periods, known: tuple[Array, Array]) -> Array:
+def _onsets(findings: Findings, periods: Months, known: tuple[Array, Array]) -> Array:
     """A break starts with its month, or on the known date that lies between it and the report before."""
     found = findings.found
     onsets = np.searchsorted(periods.number, found.period)

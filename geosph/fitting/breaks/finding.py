@@ -6,19 +6,19 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.seasons import Seasons
 from geosph.core.breaks.estimates import Found, estimates
 from geosph.core.breaks.neighbours import can_be_tested
-from geosph.core.breaks.search import FEWEST_IN_A_PERIOD, Problem, Search
+from geosph.core.breaks.search import FEWEST_IN_A_PERIOD, BreakSearch, Problem
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.network import Network
 from geosph.core.sphere import Array
-from geosph.fitting.breaks.periods import Periods, period_anomalies
+from geosph.fitting.breaks.periods import Months, period_anomalies
 from geosph.fitting.choosing import Chooser
 from geosph.fitting.history import sums
 from geosph.fitting.history.passes import summed
 from geosph.fitting.history.record import station_sites
 from geosph.fitting.series import Series, set_up
-from geosph.intake.seasons import Seasons
 from geosph.parallel import blas_threads, report
 from geosph.transformations import Link
 
@@ -58,7 +58,7 @@ def _station_weights(series: Series) -> Array:
     return np.where(weights > 0, weights / usual, 1.0).astype(float)
 
 
-def find_breaks(series: Series, periods: Periods, seasons: Seasons, is_known: Array, as_factor: bool) -> Findings:
+def find_breaks(series: Series, periods: Months, seasons: Seasons, is_known: Array, as_factor: bool) -> Findings:
     """`series` has no slice dimension but time, and `is_known` is (period, station)."""
     weights = seasons.weights(series.observed[series.dims[0]])
     survey = summed(series, partial(sums.survey, weights=weights, names=series.layout.covariates), "Breaks, stations")
@@ -85,7 +85,7 @@ def find_breaks(series: Series, periods: Periods, seasons: Seasons, is_known: Ar
             problem = Problem(
                 anomalies, periods.seasons, network, kernel, covariates, tested[which], is_known[:, which], shortest
             )
-            own = estimates(Search.run(problem))
+            own = estimates(BreakSearch.run(problem))
         found.doubt[which] = own.doubt
         found = replace(own, station=which[own.station], doubt=found.doubt)
     lat, lon = np.where(settled, [places.lat, places.lon], np.nan)

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.names import candidates
+from geosph.conventions.seasons import Clock
+from geosph.conventions.text import as_text
+from geosph.conventions.time_axis import as_dates, calendar_of, in_calendar
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, warn
 from geosph.fitting.options import KnownBreaks
-from geosph.intake.names import candidates
-from geosph.intake.seasons import Clock
-from geosph.intake.text import as_text
-from geosph.intake.time_axis import as_dates, calendar_of, in_calendar
 from geosph.observations.files import contents
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
+from geosph.conventions.seasons import Clock, Seasons
 from geosph.core.sphere import Array
 from geosph.fitting.block import Block
 from geosph.fitting.history.passes import Sums, summed
 from geosph.fitting.history.sums import information
 from geosph.fitting.series import Series
-from geosph.intake.seasons import Clock, Seasons
 
 # A month counts if it has this share of the station's usual number of reports.
 _FULL = 0.7
@@ -24,7 +24,7 @@ _WILD = 8.0
 
 
 @dataclass(frozen=True)
-class Periods:
+class Months:
     """`number` gives each slice's period. `seasons` are the periods' months, from 0 on."""
 
     number: Array
@@ -33,7 +33,7 @@ class Periods:
     years: float
 
     @classmethod
-    def of(cls, axis: xr.DataArray) -> "Periods":
+    def of(cls, axis: xr.DataArray) -> "Months":
         clock = Clock.of(axis)
         months = 12 * np.floor(clock.years).astype(int) + (12 * clock.months).astype(int)
         distinct, number = np.unique(months, return_inverse=True)
@@ -60,7 +60,7 @@ def _normals(block: Block, weights: Array, as_factor: bool) -> Sums:
     return {"gram": information(np.isfinite(values), seasons), "sums": np.nan_to_num(values).T @ seasons}
 
 
-def _totals(block: Block, periods: Periods, weights: Array, normals: Array, as_factor: bool) -> Sums:
+def _totals(block: Block, periods: Months, weights: Array, normals: Array, as_factor: bool) -> Sums:
     values, count = _reports(block, as_factor), len(block.values)
     seen, expected = np.isfinite(values), weights[block.numbers] @ normals.T
     adding = csr_array((np.ones(count), (periods.number[block.numbers], np.arange(count))), (len(periods), count))
@@ -68,7 +68,7 @@ def _totals(block: Block, periods: Periods, weights: Array, normals: Array, as_f
     return {str(name): adding @ csr_array(np.where(seen, np.nan_to_num(own), 0.0)) for name, own in columns.items()}
 
 
-def period_anomalies(series: Series, periods: Periods, seasons: Seasons, as_factor: bool) -> tuple[Array, list[Array]]:
+def period_anomalies(series: Series, periods: Months, seasons: Seasons, as_factor: bool) -> tuple[Array, list[Array]]:
     """(period, station) for a series along time alone, and the means of its covariates. A factor goes by logarithms."""
     weights = seasons.weights(series.observed[series.dims[0]])
     normals = np.zeros((len(series.layout.ids), len(seasons)))

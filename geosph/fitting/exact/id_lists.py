@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
+from geosph.conventions.names import candidates
+from geosph.conventions.text import as_text
 from geosph.errors import GeosphError
-from geosph.intake.names import candidates
-from geosph.intake.text import as_text
 from geosph.observations.files import contents
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions

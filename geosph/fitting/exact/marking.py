@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.alignment import aligned, are_ids, as_ids
+from geosph.conventions.stations import conform, with_lasting_exact
+from geosph.conventions.text import as_text
 from geosph.core.harmonics.basis import check_degree
 from geosph.core.paper.antipodal import antipodal_points
 from geosph.core.paper.fekete import fekete_points, paper_degrees
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, suggestion, warn
 from geosph.fitting.exact.id_lists import read_ids
-from geosph.intake.alignment import aligned, are_ids, as_ids
-from geosph.intake.stations import conform, with_lasting_exact
-from geosph.intake.text import as_text
 from geosph.observations.files.contents import expand
 
 

@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from geosph.caching import cached_property
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import Clock, Seasons
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.places import Places
 from geosph.core.sphere import EARTH_RADIUS_KM, SAME_SITE_KM, Array, unit_vectors
@@ -20,8 +22,6 @@ from geosph.fitting.history.matching import matched
 from geosph.fitting.history.normals import FittedNormals
 from geosph.fitting.options import SmoothingOption
 from geosph.fitting.series import Series
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import Clock, Seasons
 from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.terms.history import Normals, Scaled
 

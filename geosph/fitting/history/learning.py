@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from geosph.conventions.seasons import Seasons
 from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.network import positive_weights
+from geosph.core.normals import borrow, near_neighbours, newton_step, persistence_weights, smooth_logs
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method
-from geosph.core.solvers.normals import borrow, near_neighbours, newton_step, persistence_weights, smooth_logs
 from geosph.core.sphere import Array
 from geosph.fitting.choosing import Chooser
 from geosph.fitting.history import sums
@@ -19,7 +20,6 @@ from geosph.fitting.history.anomalies import standardised
 from geosph.fitting.history.passes import Sums, summed
 from geosph.fitting.history.sums import Estimates
 from geosph.fitting.series import Series
-from geosph.intake.seasons import Seasons
 
 # The noise and the scale are revised in the first passes, and the normals until they settle.
 _REVISING, _MOST_PASSES = 2, 10

@@ -5,9 +5,9 @@ import json
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.alignment import along
 from geosph.errors import GeosphError
 from geosph.fitting.series import Series
-from geosph.intake.alignment import along
 from geosph.units import spelled
 
 

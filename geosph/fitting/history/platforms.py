@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse import csr_array
 
+from geosph.conventions.roles import COORDINATE_ATTRS
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude, unit_vectors
 from geosph.fitting.alerts import EVERY_TOPIC
 from geosph.fitting.block import Block
@@ -21,7 +22,6 @@ from geosph.fitting.history.normals import FittedNormals
 from geosph.fitting.history.sums import season_shares
 from geosph.fitting.running import fit_series
 from geosph.fitting.series import Series
-from geosph.intake.roles import COORDINATE_ATTRS
 
 # Cells are at least this wide, and grow until they are few enough and each has so many reports for each season.
 _NARROWEST_KM, _MOST_CELLS, _FEWEST_CELLS, _REPORTS_A_SEASON = 1.0, 3000, 20, 6

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.roles import COORDINATE_ATTRS, time_dim
+from geosph.conventions.seasons import Clock, Seasons
+from geosph.conventions.time_axis import has_dates_or_years
 from geosph.core.harmonics.places import Places
-from geosph.core.solvers.normals import SCALE_DEGREE
+from geosph.core.normals import SCALE_DEGREE
 from geosph.core.sphere import EARTH_RADIUS_KM, SAME_SITE_KM, Array, latitude_and_longitude
 from geosph.errors import GeosphError, warn
 from geosph.fitting.history import sums
@@ -18,9 +21,6 @@ from geosph.fitting.history.passes import summed
 from geosph.fitting.history.platforms import with_platforms
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
-from geosph.intake.roles import COORDINATE_ATTRS, time_dim
-from geosph.intake.seasons import Clock, Seasons
-from geosph.intake.time_axis import has_dates_or_years
 from geosph.quantity import Quantity
 from geosph.reconstruction.climate.periods import span_of
 

@@ -118,7 +118,7 @@ class _Judged:
     """(slice, station): each report less what the others predict, the precision of that, and whether it is kept."""
 
     errors: Array
-    certainty: Array
+    loo_precision: Array
     kept: Array
     coupling: _Coupling
 
@@ -146,14 +146,17 @@ def _judge_block(block: Block, anomalies: Array, noise: Array, method: Method, c
                     (slices[i], stations[which]),
                 )
                 judged.errors[cells], judged.kept[cells] = verdict.residuals.errors(), ~verdict.gross
-                judged.certainty[cells] = np.maximum(verdict.residuals.diagonal, 0)
+                judged.loo_precision[cells] = np.maximum(verdict.residuals.diagonal, 0)
             if coupled:
                 judged.coupling.add(precision, stations[which], len(group))
         # A repeat is predicted as what it repeats is, and weighs nothing against the others.
         for i, (again, first) in enumerate(repeats):
             t, twin, leader = slices[i], stations[again], stations[first]
             judged.errors[t, twin] = judged.errors[t, leader] + data[i, again] - data[i, first]
-            judged.certainty[t, twin], judged.kept[t, twin] = judged.certainty[t, leader], judged.kept[t, leader]
+            judged.loo_precision[t, twin], judged.kept[t, twin] = (
+                judged.loo_precision[t, leader],
+                judged.kept[t, leader],
+            )
     return judged
 
 
@@ -168,20 +171,20 @@ def together(block: Block, estimates: Estimates, method: Method, *, coupled: boo
     """From each report's residual against the other stations of its slice. With `coupled`, Σ Q_t too."""
     seasons, anomalies = estimates.anomalies(block)
     judged = _judge_block(block, anomalies, estimates.noise, method, coupled)
-    kept, shares = judged.kept & (judged.certainty > 0), season_shares(seasons)
-    scores, counts = judged.errors * np.sqrt(judged.certainty) * kept, np.maximum(kept.sum(axis=1), 1)
+    kept, shares = judged.kept & (judged.loo_precision > 0), season_shares(seasons)
+    scores, counts = judged.errors * np.sqrt(judged.loo_precision) * kept, np.maximum(kept.sum(axis=1), 1)
     variances = (scores**2).sum(axis=1) / counts
     scores = np.clip(scores / np.sqrt(np.maximum(variances, 1e-300))[:, None], -2 * _CLIP, 2 * _CLIP)
     informative = kept & (variances > 0)[:, None]
     sums = {
-        "gradient": (judged.errors * judged.certainty * kept).T @ seasons,
-        "information": information(judged.certainty * np.where(kept, 1, _ANCHOR), seasons),
+        "gradient": (judged.errors * judged.loo_precision * kept).T @ seasons,
+        "information": information(judged.loo_precision * np.where(kept, 1, _ANCHOR), seasons),
         "kept": kept.T @ shares,
-        "rejected": (np.isfinite(anomalies) & ~judged.kept & (judged.certainty > 0)).sum(axis=0),
+        "rejected": (np.isfinite(anomalies) & ~judged.kept & (judged.loo_precision > 0)).sum(axis=0),
         "scored": informative.T @ shares,
         "scores": scores.T @ shares,
         "squares": (scores**2).T @ shares,
-        "spread": np.divide(1, judged.certainty, out=np.zeros(kept.shape), where=informative).sum(axis=0),
+        "spread": np.divide(1, judged.loo_precision, out=np.zeros(kept.shape), where=informative).sum(axis=0),
         "variance": np.array([variances @ counts, counts.sum()]),
         "level": np.array([np.where(kept, anomalies, 0).sum(axis=1) / counts, kept.any(axis=1)]) @ shares,
         "lags": np.array(

@@ -42,7 +42,7 @@ class Archive:
         return max(0, match.end("header")) if match and "header" in self.signature.groupindex else 0
 
 
-class Quantity(NamedTuple):
+class StoredQuantity(NamedTuple):
     """The stored numbers over `per` are in `units`. `method` is what was done over the report's period.
 
     A value is of so many `seconds` before its time, if its archive says that.
@@ -58,44 +58,44 @@ class Quantity(NamedTuple):
     holds_codes: bool = False
 
 
-def temperature(long_name: str, method: str = "", units: str = "degC", **more: Any) -> Quantity:
+def temperature(long_name: str, method: str = "", units: str = "degC", **more: Any) -> StoredQuantity:
     name = "dew_point_temperature" if "dew" in long_name else "air_temperature"
-    return Quantity(long_name, units, name, method, **more)
+    return StoredQuantity(long_name, units, name, method, **more)
 
 
-def precipitation(units: str = "mm", **more: Any) -> Quantity:
-    return Quantity("precipitation", units, "lwe_thickness_of_precipitation_amount", "sum", **more)
+def precipitation(units: str = "mm", **more: Any) -> StoredQuantity:
+    return StoredQuantity("precipitation", units, "lwe_thickness_of_precipitation_amount", "sum", **more)
 
 
-def pressure(*, sea_level: bool, units: str = "hPa", **more: Any) -> Quantity:
+def pressure(*, sea_level: bool, units: str = "hPa", **more: Any) -> StoredQuantity:
     if sea_level:
-        return Quantity("sea-level pressure", units, "air_pressure_at_mean_sea_level", **more)
-    return Quantity("station pressure", units, "surface_air_pressure", **more)
+        return StoredQuantity("sea-level pressure", units, "air_pressure_at_mean_sea_level", **more)
+    return StoredQuantity("station pressure", units, "surface_air_pressure", **more)
 
 
-def wind_speed(method: str = "", units: str = "m s-1", **more: Any) -> Quantity:
-    return Quantity("wind speed", units, "wind_speed", method, **more)
+def wind_speed(method: str = "", units: str = "m s-1", **more: Any) -> StoredQuantity:
+    return StoredQuantity("wind speed", units, "wind_speed", method, **more)
 
 
-def gust(units: str = "m s-1", **more: Any) -> Quantity:
-    return Quantity("highest gust", units, "wind_speed_of_gust", "maximum", **more)
+def gust(units: str = "m s-1", **more: Any) -> StoredQuantity:
+    return StoredQuantity("highest gust", units, "wind_speed_of_gust", "maximum", **more)
 
 
-def snow_depth(units: str, **more: Any) -> Quantity:
-    return Quantity("snow depth", units, "surface_snow_thickness", **more)
+def snow_depth(units: str, **more: Any) -> StoredQuantity:
+    return StoredQuantity("snow depth", units, "surface_snow_thickness", **more)
 
 
-def codes(long_name: str) -> Quantity:
-    return Quantity(long_name, "", holds_codes=True)
+def codes(long_name: str) -> StoredQuantity:
+    return StoredQuantity(long_name, "", holds_codes=True)
 
 
-def cloud_cover(**more: Any) -> Quantity:
-    return Quantity("cloud cover in eighths", "0.125", **more)
+def cloud_cover(**more: Any) -> StoredQuantity:
+    return StoredQuantity("cloud cover in eighths", "0.125", **more)
 
 
 # 990 is a variable wind.
-DIRECTION = Quantity("wind direction", "degree", "wind_from_direction", missing=(990, 999))
-HUMIDITY = Quantity("relative humidity", "%", "relative_humidity")
+DIRECTION = StoredQuantity("wind direction", "degree", "wind_from_direction", missing=(990, 999))
+HUMIDITY = StoredQuantity("relative humidity", "%", "relative_humidity")
 
 
 def without_failed(name: str, values: Array, failed: Array, options: ReadOptions, notes: Notes) -> Array:
@@ -108,7 +108,9 @@ def without_failed(name: str, values: Array, failed: Array, options: ReadOptions
     return np.where(failed, np.nan, values)
 
 
-def described(reports: Reports, quantities: Mapping[str, Quantity], options: ReadOptions, period: str = "") -> Reports:
+def described(
+    reports: Reports, quantities: Mapping[str, StoredQuantity], options: ReadOptions, period: str = ""
+) -> Reports:
     """With these variables in their units and under their standard names. `period` is the freq of each report."""
     columns = dict(reports.rows.items())
     for name, quantity in quantities.items():

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from geosph.intake.text import as_text
+from geosph.conventions.text import as_text
 from geosph.observations.archives.archive import (
     DIRECTION,
     Archive,
-    Quantity,
+    StoredQuantity,
     described,
     gust,
     precipitation,
@@ -18,7 +18,7 @@ from geosph.observations.archives.archive import (
     wind_speed,
     without_failed,
 )
-from geosph.observations.archives.records import MISSING, Records, element_reports
+from geosph.observations.archives.records import MISSING, FixedWidthLines, element_reports
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.record import Reports
@@ -33,14 +33,14 @@ _QUANTITIES = {
     "TAVG": temperature("mean temperature", "mean", per=10),
     "TOBS": temperature("temperature at the time of observation", per=10),
     "PRCP": precipitation(per=10),
-    "SNOW": Quantity("snowfall", "mm", "thickness_of_snowfall_amount", "sum"),
+    "SNOW": StoredQuantity("snowfall", "mm", "thickness_of_snowfall_amount", "sum"),
     "SNWD": snow_depth("mm"),
     "AWND": wind_speed("mean", per=10),
     "AWDR": DIRECTION,
     "WSFG": gust(per=10),
-    "TSUN": Quantity("sunshine", "min", "duration_of_sunshine", "sum"),
-    "WESD": Quantity("water equivalent of the snow", "mm", "lwe_thickness_of_surface_snow_amount", per=10),
-    "WESF": Quantity("water equivalent of snowfall", "mm", "lwe_thickness_of_snowfall_amount", "sum", per=10),
+    "TSUN": StoredQuantity("sunshine", "min", "duration_of_sunshine", "sum"),
+    "WESD": StoredQuantity("water equivalent of the snow", "mm", "lwe_thickness_of_surface_snow_amount", per=10),
+    "WESF": StoredQuantity("water equivalent of snowfall", "mm", "lwe_thickness_of_snowfall_amount", "sum", per=10),
 }
 # The rarer elements, by their units and by how many stored numbers make one.
 _OTHERS = {
@@ -55,11 +55,11 @@ _OTHERS = {
 _BY_YEAR = ["id", "date", "element", "value", "m_flag", "q_flag", "s_flag", "clock"]
 
 
-def _quantities(reports: Reports) -> dict[str, Quantity]:
+def _quantities(reports: Reports) -> dict[str, StoredQuantity]:
     pairs = (
         (name, *kind) for name in reports.variables for pattern, kind in _OTHERS.items() if re.fullmatch(pattern, name)
     )
-    return {name: Quantity(name, units, per=per) for name, units, per in pairs} | _QUANTITIES
+    return {name: StoredQuantity(name, units, per=per) for name, units, per in pairs} | _QUANTITIES
 
 
 def _described(reports: Reports, options: ReadOptions, notes: Notes) -> Reports:
@@ -70,7 +70,7 @@ def _described(reports: Reports, options: ReadOptions, notes: Notes) -> Reports:
 
 
 def _read_records(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
-    records = Records(text, 21, 31)
+    records = FixedWidthLines(text, 21, 31)
     years, months, values = records.integers(12, 15), records.integers(16, 17), records.values
     records.refuse((years < 1000) | (months < 1) | (months > 12), "its year or month is none")
     starts = (12 * (years - 1970) + months - 1).astype("M8[M]")

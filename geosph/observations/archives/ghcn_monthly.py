@@ -3,7 +3,7 @@
 import re
 
 from geosph.observations.archives.archive import Archive, described, precipitation, temperature
-from geosph.observations.archives.records import Records, element_reports
+from geosph.observations.archives.records import FixedWidthLines, element_reports
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.record import Reports
@@ -19,7 +19,7 @@ _HARMLESS = "A"
 
 
 def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
-    records = Records(text, 19, 12)
+    records = FixedWidthLines(text, 19, 12)
     years = records.integers(12, 15)
     records.refuse(years < 1000, "its year is none")
     januaries = (12 * (years - 1970)).astype("M8[M]")

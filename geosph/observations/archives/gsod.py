@@ -6,7 +6,7 @@ import numpy as np
 
 from geosph.observations.archives.archive import (
     Archive,
-    Quantity,
+    StoredQuantity,
     described,
     gust,
     precipitation,
@@ -28,7 +28,7 @@ _QUANTITIES = {
     "MIN": temperature("minimum temperature", "minimum", "degF", missing=(9999.9,)),
     "SLP": pressure(sea_level=True, method="mean", missing=(9999.9,)),
     "STP": pressure(sea_level=False, method="mean", missing=(9999.9,)),
-    "VISIB": Quantity("mean visibility", "mile", "visibility_in_air", "mean", missing=(999.9,)),
+    "VISIB": StoredQuantity("mean visibility", "mile", "visibility_in_air", "mean", missing=(999.9,)),
     "WDSP": wind_speed("mean", "knot", missing=(999.9,)),
     "MXSPD": wind_speed("maximum", "knot", missing=(999.9, 999)),
     "GUST": gust("knot", missing=(999.9,)),

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.text import as_text
 from geosph.core.sphere import Array
-from geosph.intake.text import as_text
 from geosph.observations.archives.archive import (
     DIRECTION,
     Archive,
-    Quantity,
+    StoredQuantity,
     described,
     precipitation,
     pressure,
@@ -36,7 +36,7 @@ _FIELDS = {
     "STP": ("MA1", 2, 3, pressure(sea_level=False, per=10, missing=(99999,))),
     "WND_DIRECTION": ("WND", 0, 1, DIRECTION),
     "WND_SPEED": ("WND", 3, 4, wind_speed(per=10, missing=(9999,))),
-    "VIS_DISTANCE": ("VIS", 0, 1, Quantity("visibility", "m", "visibility_in_air", missing=(999999,))),
+    "VIS_DISTANCE": ("VIS", 0, 1, StoredQuantity("visibility", "m", "visibility_in_air", missing=(999999,))),
 }
 # Suspect and erroneous.
 _FAILED = ("2", "3", "6", "7")

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.time_axis import standard
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.time_axis import standard
 from geosph.observations.archives.archive import without_failed
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
@@ -16,7 +16,7 @@ MISSING = -9999
 _VALUE, _GROUP, _QUALITY = 5, 8, 6
 
 
-class Records:
+class FixedWidthLines:
     """Lines of `start` characters and then `count` values. The blanks that end a line may have been trimmed."""
 
     def __init__(self, text: bytes, start: int, count: int) -> None:

@@ -9,13 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.names import candidates
+from geosph.conventions.roles import COORDINATE_ATTRS, could_be_elevation, find_time, pick, position_names, variables_of
+from geosph.conventions.text import as_text
+from geosph.conventions.time_axis import (
+    CLIMATOLOGY_BOUNDS,
+    REFERENCE_TIME,
+    decode_offsets,
+    is_time,
+    time_bounds,
+    time_units,
+)
 from geosph.core.memory import require_memory
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, listing, option
-from geosph.intake.names import candidates
-from geosph.intake.roles import COORDINATE_ATTRS, could_be_elevation, find_time, pick, position_names, variables_of
-from geosph.intake.text import as_text
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, REFERENCE_TIME, decode_offsets, is_time, time_bounds, time_units
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.axes import ALONG, Axis, column_of

@@ -2,9 +2,9 @@
 
 import xarray as xr
 
+from geosph.conventions.projections import as_projection, find_projection
+from geosph.conventions.roles import COORDINATE_ATTRS, find_map_axis, find_position, find_time
 from geosph.errors import warn_unused
-from geosph.intake.projections import as_projection, find_projection
-from geosph.intake.roles import COORDINATE_ATTRS, find_map_axis, find_position, find_time
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 

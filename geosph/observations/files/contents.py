@@ -18,9 +18,9 @@ from typing import IO, Any, Literal
 
 import pandas as pd
 
+from geosph.conventions.text import decode_western
 from geosph.errors import GeosphError, listing, option, suggestion
 from geosph.extras import import_extra
-from geosph.intake.text import decode_western
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import xarray as xr
 
+from geosph.conventions.sources import traced
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
-from geosph.intake.sources import traced
 from geosph.observations.files.contents import PathLike, expand, kind_of, naming
 from geosph.observations.files.netcdf import LAZY_BYTES, damage_named, open_raw
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.periods import seconds, shifted
+from geosph.conventions.time_axis import standard
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, option
-from geosph.intake.periods import seconds, shifted
-from geosph.intake.time_axis import standard
 from geosph.labels import value_label
 from geosph.observations.notes import Notes
 from geosph.observations.values.clocks import solar_offsets, zone_offsets

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.names import candidates, looks_like_units, rank
+from geosph.conventions.text import as_text
 from geosph.core.sphere import Array
 from geosph.errors import listing
-from geosph.intake.names import candidates, looks_like_units, rank
-from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
 from geosph.observations.reports.axes import column_of
 from geosph.observations.reports.record import ROLES, Reports, is_text, variable_name

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.alignment import REORDERED
+from geosph.conventions.roles import COORDINATE_ATTRS
+from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, bounds_variables, is_time
+from geosph.conventions.winds import AVERAGED
 from geosph.core.memory import require_memory
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, listing, option
-from geosph.intake.alignment import REORDERED
-from geosph.intake.roles import COORDINATE_ATTRS
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, bounds_variables, is_time
-from geosph.intake.winds import AVERAGED
 from geosph.observations.notes import Notes
 from geosph.observations.reports.axes import Folding, column_of
 from geosph.observations.reports.binning import KEEP_TIMES, UTC_OFFSET, Binning

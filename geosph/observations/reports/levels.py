@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.text import as_text
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, listing, option, suggestion
-from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
 from geosph.observations.reports.axes import Axis, column_of
 from geosph.observations.reports.elements import row_keys

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.text import as_text
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
-from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
 from geosph.observations.reports.axes import Axis, column_of
 from geosph.observations.reports.binning import UTC_OFFSET

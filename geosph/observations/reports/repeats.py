@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.winds import AVERAGED, RESULTANT, bearings
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, listing, option, suggestion
-from geosph.intake.winds import AVERAGED, RESULTANT, bearings
 from geosph.observations.notes import Notes
 from geosph.observations.reports.binning import Binning
 from geosph.observations.reports.elements import row_keys

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.periods import seconds, shifted
+from geosph.conventions.time_axis import DAY
 from geosph.core.sphere import Array
 from geosph.errors import listing, option
-from geosph.intake.periods import seconds, shifted
-from geosph.intake.time_axis import DAY
 from geosph.observations.notes import Notes
 from geosph.observations.reports.binning import Binning
 from geosph.observations.reports.record import Reports, is_text

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from geosph.conventions.periods import shifted
 from geosph.errors import GeosphError, listing, option
-from geosph.intake.periods import shifted
 from geosph.observations.notes import Notes
 from geosph.observations.reports.binning import UTC_OFFSET
 from geosph.observations.reports.record import CLOCK, Reports

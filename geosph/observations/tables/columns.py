@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.names import candidates, choose, is_vague, rank, ranked
+from geosph.conventions.projections import as_projection
+from geosph.conventions.text import as_text
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, option, warn_unused
-from geosph.intake.names import candidates, choose, is_vague, rank, ranked
-from geosph.intake.projections import as_projection
-from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.elements import row_keys

@@ -4,8 +4,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
+from geosph.conventions.names import candidates, count_roles, looks_like_units
 from geosph.errors import GeosphError, option
-from geosph.intake.names import candidates, count_roles, looks_like_units
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.tables.lines import is_row, is_value, split

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
 
+from geosph.conventions.names import is_vague, rank, without_accents
 from geosph.errors import GeosphError, listing, option
-from geosph.intake.names import is_vague, rank, without_accents
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.tables.lines import is_value, split

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.names import candidates, ranked
+from geosph.conventions.projections import as_projection
 from geosph.errors import GeosphError
-from geosph.intake.names import candidates, ranked
-from geosph.intake.projections import as_projection
 from geosph.observations.options import ReadOptions
 from geosph.observations.values.rows import at_row
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
+from geosph.conventions.names import candidates, ranked, units_in_name
 from geosph.errors import GeosphError, option
-from geosph.intake.names import candidates, ranked, units_in_name
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.tables.dialect import Dialect, find_dialect, first_lines

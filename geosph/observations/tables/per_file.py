@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.names import candidates, is_vague, rank
 from geosph.errors import listing
-from geosph.intake.names import candidates, is_vague, rank
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.elements import row_keys

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from geosph.conventions.names import candidates, rank, ranked
+from geosph.conventions.text import as_text
 from geosph.errors import GeosphError
-from geosph.intake.names import candidates, rank, ranked
-from geosph.intake.text import as_text
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.binning import UTC_OFFSET

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.names import candidates, choose, rank, ranked
+from geosph.conventions.time_axis import standard
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, option
-from geosph.intake.names import candidates, choose, rank, ranked
-from geosph.intake.time_axis import standard
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.elements import row_keys

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.names import rank
+from geosph.conventions.time_axis import standard
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.names import rank
-from geosph.intake.time_axis import standard
 from geosph.observations.reports.elements import row_keys
 from geosph.observations.values.numbers import parse_numbers
 from geosph.observations.values.rows import at_row, factorized

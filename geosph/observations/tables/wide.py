@@ -6,8 +6,8 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.names import candidates
 from geosph.core.sphere import Array
-from geosph.intake.names import candidates
 from geosph.observations.options import ReadOptions
 from geosph.observations.values.times import MONTHS, parse_times
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.names import looks_like_units
 from geosph.core.sphere import Array
-from geosph.intake.names import looks_like_units
 from geosph.observations.notes import Notes
 from geosph.observations.values.numbers import MISSING_WORDS, count_strays, is_number, parse_numbers
 from geosph.observations.values.rows import factorized

@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.decoding import plausible_heights
 from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, counted, listing
-from geosph.intake.decoding import plausible_heights
 from geosph.observations.notes import Notes
 from geosph.observations.values.markers import find_markers
 from geosph.observations.values.numbers import plain_number

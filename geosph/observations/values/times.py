@@ -8,9 +8,9 @@ import cftime
 import numpy as np
 import pandas as pd
 
+from geosph.conventions.time_axis import decode_offsets, standard
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, option
-from geosph.intake.time_axis import decode_offsets, standard
 from geosph.observations.options import ReadOptions
 from geosph.observations.values.clocks import with_offset_for_zone
 from geosph.observations.values.numbers import MISSING_WORDS, parse_numbers

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.seasons import Clock, Seasons
+from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, has_dates_or_years
 from geosph.core.breaks.neighbours import clear_steps
 from geosph.core.sphere import unit_vectors
 from geosph.errors import GeosphError, warn
-from geosph.intake.seasons import Clock, Seasons
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, has_dates_or_years
 from geosph.quantity import Kind
 from geosph.reconstruction.climate.anomalies import Anomalies
 from geosph.reconstruction.climate.climatology import Climatology

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from geosph.caching import cached_property
+from geosph.conventions.seasons import PERIOD
+from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS
 from geosph.core.sphere import Array
-from geosph.intake.seasons import PERIOD
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS
 from geosph.quantity import Quantity
 from geosph.reconstruction.climate.operators import InTime
 from geosph.reconstruction.climate.periods import climatology_bounds, one_cycle, span_of

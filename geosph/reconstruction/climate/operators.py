@@ -14,12 +14,12 @@ import numpy as np
 import xarray as xr
 
 from geosph.caching import cached_property
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import Seasons
 from geosph.core.network import Status
 from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import Seasons
 from geosph.reconstruction.fields.averaging import from_sum, summable
 from geosph.reconstruction.fields.field import Derived, Field
 from geosph.reconstruction.fields.fit import Fit

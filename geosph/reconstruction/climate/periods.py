@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.seasons import Clock, Seasons
+from geosph.conventions.time_axis import MONTH, as_dates, date_keys, is_time, keys_spanned
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, warn
-from geosph.intake.seasons import Clock, Seasons
-from geosph.intake.time_axis import MONTH, as_dates, date_keys, is_time, keys_spanned
 from geosph.labels import value_label
 
 Baseline = Sequence[Any]

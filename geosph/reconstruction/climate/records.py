@@ -6,8 +6,8 @@ import re
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.seasons import Clock
 from geosph.errors import GeosphError, warn
-from geosph.intake.seasons import Clock
 from geosph.reconstruction.climate.periods import COMPLETE, Baseline
 from geosph.reconstruction.fields.field import Field
 

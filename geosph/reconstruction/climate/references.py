@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.alignment import along
+from geosph.conventions.periods import seconds, slice_edges
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import Clock
+from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, DAY, as_dates
+from geosph.conventions.valid_time import CYCLES
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
-from geosph.intake.alignment import along
-from geosph.intake.periods import seconds, slice_edges
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import Clock
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, DAY, as_dates
-from geosph.intake.valid_time import CYCLES
 from geosph.labels import value_label
 from geosph.reconstruction.climate.departures import Departures, FromField, FromGrid
 from geosph.reconstruction.fields.field import Field

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from geosph.caching import cached_property
+from geosph.conventions.periods import Periods, slice_edges
+from geosph.conventions.seasons import PERIOD
 from geosph.core.network import Status
 from geosph.core.sphere import Array
-from geosph.intake.periods import Periods, slice_edges
-from geosph.intake.seasons import PERIOD
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.climate.operators import OverTime, as_indexer, is_fitted
 from geosph.reconstruction.fields.averaging import from_sum, summable

@@ -12,8 +12,8 @@ import xarray as xr
 from scipy.special import ndtri, stdtrit
 
 from geosph.caching import cached_property
+from geosph.conventions.seasons import Clock
 from geosph.core.sphere import Array
-from geosph.intake.seasons import Clock
 from geosph.quantity import Quantity
 from geosph.reconstruction.climate.operators import InTime, Regression
 from geosph.reconstruction.climate.periods import span_of

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from geosph.caching import cached_property
+from geosph.conventions.roles import time_dim
 from geosph.core.solvers.method import Method
-from geosph.intake.roles import time_dim
 from geosph.quantity import Quantity
 from geosph.reconstruction.fields.residual_series import learn_persistence
 from geosph.reconstruction.parts import Part
 from geosph.reconstruction.terms.persistence import Memory, Persistence
-from geosph.reconstruction.terms.sites import Sites
+from geosph.reconstruction.terms.stations import Stations
 from geosph.reconstruction.terms.term import Term
 from geosph.transformations import Link
 
@@ -57,7 +57,7 @@ class Fit(Part, kind="fit"):
         return next(filter(None, (term.outside_record for term in self.terms)), None)
 
     @property
-    def borrowed_from(self) -> Sites | None:
+    def borrowed_from(self) -> Stations | None:
         return next(filter(None, (term.borrowed_from for term in self.terms)), None)
 
     @property

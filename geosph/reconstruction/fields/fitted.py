@@ -10,10 +10,10 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from geosph.caching import cached_property
+from geosph.conventions.roles import time_dim
+from geosph.conventions.valid_time import with_periods
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.errors import GeosphError
-from geosph.intake.roles import time_dim
-from geosph.intake.valid_time import with_periods
 from geosph.quantity import Quantity
 from geosph.reconstruction.fields.field import Derived, Field
 from geosph.reconstruction.fields.fit import Fit

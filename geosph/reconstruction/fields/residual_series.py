@@ -9,6 +9,8 @@ import dask
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import Clock, Seasons
 from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
@@ -17,13 +19,11 @@ from geosph.core.slices import spread_slices
 from geosph.core.solvers.subnetworks import choose_subnetworks, gross_errors, leave_one_out_scores, without_outliers
 from geosph.core.sphere import EARTH_RADIUS_KM, SAME_SITE_KM, Array, latitude_and_longitude, unit_vectors
 from geosph.errors import GeosphError
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import Clock, Seasons
 from geosph.parallel import blas_threads
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.targets import point_target
 from geosph.reconstruction.terms.persistence import FEWEST_TIMES, Persistence
-from geosph.reconstruction.terms.sites import SiteBlock
+from geosph.reconstruction.terms.stations import SiteBlock
 from geosph.reconstruction.terms.term import Query, Term
 from geosph.transformations import Link
 
@@ -114,7 +114,7 @@ class _Sample:
     def scores(self, which: Array) -> tuple[Array, Array, Array]:
         """Standardised residuals; the share of noise in each; and the field's part, in units of the noise."""
         network, kernel, covariates = self._network[which], self._kernel, self._covariates[:, which]
-        trend = kernel.trend(network, covariates.reshape(len(covariates) * len(which), covariates.shape[-1]))
+        trend = kernel.drift(network, covariates.reshape(len(covariates) * len(which), covariates.shape[-1]))
         noise, data = self._smoothing.penalty / self._weights[:, which], self._data[:, which]
         known = np.isfinite(data)
         level = data.sum(axis=1, where=known, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)

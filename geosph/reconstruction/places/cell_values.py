@@ -9,11 +9,11 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from geosph.caching import cached_property
+from geosph.conventions.decoding import decoded_array
+from geosph.conventions.extents import Box, bounding_box
+from geosph.conventions.grids import Grid, field_named, find_grid
 from geosph.core.sphere import Array, typical_spacing
 from geosph.errors import GeosphError, listing
-from geosph.intake.decoding import decoded_array
-from geosph.intake.extents import Box, bounding_box
-from geosph.intake.grids import Grid, field_named, find_grid
 from geosph.observations.files.gridded import opened
 from geosph.output.bounds import cell_bounds
 

@@ -6,10 +6,10 @@ from typing import Any
 import xarray as xr
 
 from geosph.bundled import orography
+from geosph.conventions.grids import field_named
+from geosph.conventions.roles import find_elevation, find_position, variables_of
+from geosph.conventions.valid_time import with_periods
 from geosph.errors import GeosphError, listing, warn, warn_unused
-from geosph.intake.grids import field_named
-from geosph.intake.roles import find_elevation, find_position, variables_of
-from geosph.intake.valid_time import with_periods
 from geosph.observations.files.contents import PathLike
 from geosph.observations.files.gridded import opened
 from geosph.quantity import Quantity

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from geosph.conventions.polygons import are_plain, from_lat_lon, from_projection, polygons_in
+from geosph.conventions.projections import as_projection
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, suggestion, warn
 from geosph.extras import import_extra
-from geosph.intake.polygons import are_plain, from_lat_lon, from_projection, polygons_in
-from geosph.intake.projections import as_projection
 from geosph.labels import value_label
 from geosph.observations.files.contents import expand
 from geosph.observations.files.gridded import is_json, opened
@@ -53,7 +53,7 @@ def _shapes(shape: Mapping[str, Any]) -> list[Any]:
 
 
 @dataclass(frozen=True)
-class Features:
+class FeatureTable:
     """`shapes` are in their own `crs`, and `table` holds what else is known of them. Its index labels them."""
 
     shapes: Array
@@ -61,8 +61,8 @@ class Features:
     table: pd.DataFrame
 
     @classmethod
-    def of(cls, given: Any) -> "Features":
-        if isinstance(given, Features):
+    def of(cls, given: Any) -> "FeatureTable":
+        if isinstance(given, FeatureTable):
             return given
         if is_polygon_file(given):
             given = opened(given) if is_json(path := expand(given)[0]) else _read(path)
@@ -80,13 +80,13 @@ class Features:
             raise GeosphError(f"The mask is no valid GeoJSON geometry ({error}). Correct it.") from None
         return cls(np.array(shapes, object), crs, pd.DataFrame(rows, index=range(len(rows))))
 
-    def labelled_by(self, column: str) -> "Features":
+    def labelled_by(self, column: str) -> "FeatureTable":
         if column not in self.table:
             raise GeosphError(
                 f"The polygons have no column {column!r}.{suggestion(column, self.table)} They have "
                 f"{listing(self.table, 12) or 'none'}."
             )
-        return Features(self.shapes, self.crs, self.table.set_index(column))
+        return FeatureTable(self.shapes, self.crs, self.table.set_index(column))
 
     @property
     def labels(self) -> Array:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.extents import Box, network_box
+from geosph.conventions.projections import Projection, as_projection
 from geosph.core.memory import require_memory
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.core.tuning.degrees import spacing_of_places
 from geosph.errors import GeosphError
-from geosph.intake.extents import Box, network_box
-from geosph.intake.projections import Projection, as_projection
 from geosph.reconstruction.places.targets import Like, Target, check_region, grid_target, is_auto, like_target
 
 

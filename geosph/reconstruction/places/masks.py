@@ -10,13 +10,13 @@ import shapely
 import xarray as xr
 
 from geosph.bundled import is_land
+from geosph.conventions.extents import Box, bounding_box
+from geosph.conventions.grids import find_grid, has_grid
+from geosph.conventions.polygons import box_polygon
 from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, warn
-from geosph.intake.extents import Box, bounding_box
-from geosph.intake.grids import find_grid, has_grid
-from geosph.intake.polygons import box_polygon
 from geosph.reconstruction.places.cell_values import CellValues, as_field
-from geosph.reconstruction.places.features import Features, has_polygons, is_polygon_file
+from geosph.reconstruction.places.features import FeatureTable, has_polygons, is_polygon_file
 
 _KINDS = "'land', 'sea', a boolean DataArray, or a polygon with __geo_interface__"
 
@@ -71,8 +71,8 @@ def named_masks(given: Any) -> dict[Any, Any] | None:
 
 def labelled_areas(given: Any) -> Areas | None:
     """The features of a table or a file of polygons, or the regions of a field of numbers. None for any other mask."""
-    if isinstance(given, Features | pd.DataFrame) or is_polygon_file(given):
-        features = Features.of(given)
+    if isinstance(given, FeatureTable | pd.DataFrame) or is_polygon_file(given):
+        features = FeatureTable.of(given)
         if len(features.shapes) == 1 and is_polygon_file(given):
             return None
         return Areas(features.on_the_globe(), features.labels)
@@ -114,8 +114,8 @@ def as_mask(given: Any) -> Mask:
     """As one area."""
     if isinstance(given, str) and given in ("land", "sea"):
         return Mask(lambda lat, lon: is_land(lat, lon) == (given == "land"))
-    if isinstance(given, Features) or has_polygons(given):
-        return _of_polygon(Features.of(given).union())
+    if isinstance(given, FeatureTable) or has_polygons(given):
+        return _of_polygon(FeatureTable.of(given).union())
     if not isinstance(field := as_field(given, "mask", "The mask"), xr.DataArray):
         raise GeosphError(f"A mask must be {_KINDS}, not {given!r:.60}.")
     cells = CellValues.of(field, "The mask")

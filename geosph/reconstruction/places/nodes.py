@@ -12,10 +12,10 @@ import numpy as np
 import shapely
 import xarray as xr
 
+from geosph.conventions.polygons import polygons_in
 from geosph.core.rasterising import Lattices, covered_cells
 from geosph.core.sphere import EARTH_RADIUS_KM, Array
 from geosph.errors import GeosphError, listing, warn
-from geosph.intake.polygons import polygons_in
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.places.cell_values import CellValues, as_field
 from geosph.reconstruction.places.masks import Areas
@@ -30,7 +30,7 @@ _PER_AREA = r"k?m(?:\^|\*\*)?-2|(?:/|per) ?(?:k?m(?:\^|\*\*)?[2²]|ha\b|sq)|ha-1
 
 
 @dataclass(frozen=True)
-class Nodes:
+class QuadratureNodes:
     """In the order of their `area`.
 
     `weight` is on the unit sphere, times any density. `sizes` are the areas' in km².
@@ -101,7 +101,7 @@ def _merged(part: Array, lat: Array, lon: Array, weight: Array, steps: Array) ->
     return [part[order][starts], *(np.add.reduceat((own * weight)[order], starts) / total for own in (lat, lon)), total]
 
 
-def nodes_of(areas: Areas, density: CellValues | None, finest_km: float) -> Nodes:
+def nodes_of(areas: Areas, density: CellValues | None, finest_km: float) -> QuadratureNodes:
     """`finest_km` is the smallest scale that the field has."""
     each, count = [polygons_in(polygon) for polygon in areas.polygons], len(areas.polygons)
     parts, area = np.concatenate(each), np.repeat(np.arange(count), list(map(len, each)))
@@ -130,4 +130,4 @@ def nodes_of(areas: Areas, density: CellValues | None, finest_km: float) -> Node
         which = "the area" if areas.labels is None else listing(areas.labels[beyond])
         warn(f"weights= does not cover all of {which}. What lies beyond its grid counts for nothing.")
     part, lat, lon, weight = map(np.concatenate, zip(*found, strict=True))
-    return Nodes(area[part], lat, lon, weight, sizes * EARTH_RADIUS_KM**2)
+    return QuadratureNodes(area[part], lat, lon, weight, sizes * EARTH_RADIUS_KM**2)

@@ -7,12 +7,12 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse import csr_array
 
+from geosph.conventions.decoding import decoded_array
+from geosph.conventions.grids import Grid, find_grid, has_grid, sampled
+from geosph.conventions.valid_time import for_slices
 from geosph.core.arrays import in_order_of, numbers
 from geosph.core.sphere import unit_vectors
 from geosph.errors import GeosphError, listing
-from geosph.intake.decoding import decoded_array
-from geosph.intake.grids import Grid, find_grid, has_grid, sampled
-from geosph.intake.valid_time import for_slices
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.targets import Target
 

@@ -8,15 +8,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from geosph.conventions.cells import without_repeats
+from geosph.conventions.grids import find_grid
+from geosph.conventions.projections import Projection, find_projection, lat_lon
+from geosph.conventions.roles import COORDINATE_ATTRS
 from geosph.core.arrays import node_labels
 from geosph.core.harmonics.places import Places
 from geosph.core.memory import require_memory
 from geosph.core.sphere import Array, degrees, positions
 from geosph.errors import GeosphError
-from geosph.intake.cells import without_repeats
-from geosph.intake.grids import find_grid
-from geosph.intake.projections import Projection, find_projection, lat_lon
-from geosph.intake.roles import COORDINATE_ATTRS
 from geosph.observations.files.contents import PathLike
 from geosph.observations.files.gridded import opened
 from geosph.output.bounds import cell_bounds

@@ -10,10 +10,10 @@ import numpy as np
 import shapely
 import xarray as xr
 
+from geosph.conventions.polygons import box_polygon
 from geosph.core.harmonics.analysis import gauss_grid
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, warn
-from geosph.intake.polygons import box_polygon
 from geosph.parallel import warn_once
 from geosph.reconstruction.fields.averaging import on_places, total
 from geosph.reconstruction.fields.field import Field

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from geosph.conventions.roles import COORDINATE_ATTRS
+from geosph.conventions.time_axis import with_own_bounds
 from geosph.core.harmonics.basis import Y00, check_degree, degrees_and_orders, legendre, zonal_columns
 from geosph.core.harmonics.calculus import variance_by_degree
 from geosph.core.sphere import Array, positions
 from geosph.errors import GeosphError, listing, warn, warn_unused
 from geosph.extras import import_extra
-from geosph.intake.roles import COORDINATE_ATTRS
-from geosph.intake.time_axis import with_own_bounds
 from geosph.quantity import Kind
 from geosph.reconstruction.fields.derived import Laplacian, Truncation
 from geosph.reconstruction.fields.field import Field

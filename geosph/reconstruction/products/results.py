@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.extents import Box, network_box
 from geosph.errors import GeosphError, listing, warn
-from geosph.intake.extents import Box, network_box
 from geosph.quantity import Quantity
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.fields.winds import is_wind, quantity_of

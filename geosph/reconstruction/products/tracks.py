@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.grids import has_grid
+from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, as_dates, calendar_of, in_calendar, standard
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, warn
-from geosph.intake.grids import has_grid
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, as_dates, calendar_of, in_calendar, standard
 from geosph.quantity import Kind
 from geosph.reconstruction.climate.operators import time_axis
 from geosph.reconstruction.climate.periods import span_of

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.roles import time_dim
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import FIELD_ARRAYS
 from geosph.core.solvers.method import Method
-from geosph.intake.roles import time_dim
 from geosph.quantity import Quantity
 from geosph.reconstruction.climate.anomalies import Anomalies
 from geosph.reconstruction.climate.climatology import Climatology
@@ -28,7 +28,7 @@ from geosph.reconstruction.fields.winds import scalar_of
 from geosph.reconstruction.terms.background import Background
 from geosph.reconstruction.terms.history import Normals, Scaled
 from geosph.reconstruction.terms.polynomial import Polynomial
-from geosph.reconstruction.terms.sites import Noise, Sites
+from geosph.reconstruction.terms.stations import StationNoise, Stations
 from geosph.reconstruction.terms.surface import Draw, Surface, WindSurface
 from geosph.reconstruction.terms.term import Term
 from geosph.transformations import Link
@@ -111,13 +111,13 @@ def _part(data: xr.Dataset, prefix: str) -> xr.Dataset:
     return xr.Dataset(variables)
 
 
-def _surface(data: xr.Dataset, recipe: Recipe, noise: Noise, *, is_drawn: bool) -> Term:
+def _surface(data: xr.Dataset, recipe: Recipe, noise: StationNoise, *, is_drawn: bool) -> Term:
     arrays = {name: data.variables[name] for name in (*FIELD_ARRAYS, "waves", "wave_vectors") if name in data}
     covariates = {name: data.variables[f"covariate_{i}"] for i, name in enumerate(recipe["covariates"])}
     lat, lon, used, exact, status = (data.variables[name] for name in ("lat", "lon", "used", "exact", "status"))
     number = data.variables["number"].set_dims(dict(status.sizes))
     kind = WindSurface if recipe.get("wind") else Surface
-    surface = kind(_method(recipe), arrays, Sites(lat, lon, used, exact, covariates), noise, number)
+    surface = kind(_method(recipe), arrays, Stations(lat, lon, used, exact, covariates), noise, number)
     return Draw(surface) if is_drawn else surface
 
 
@@ -137,7 +137,7 @@ def _terms(data: xr.Dataset, recipe: Recipe, link: Link) -> tuple[Term, ...]:
         is_static = not set(cells.dims) & set(data["status"].dims)
         terms.append(Background(cells, grid.set_coords(list(grid.data_vars)), link, repeats_yearly=is_static))
     if not recipe.get("normal"):
-        noise = Noise(data.variables["noise_std"], data.variables["weight"])
+        noise = StationNoise(data.variables["noise_std"], data.variables["weight"])
         return (*terms, _surface(data, recipe, noise, is_drawn=is_drawn))
 
     history = _part(data, "history_").assign_attrs(recipe["history"])
@@ -147,7 +147,7 @@ def _terms(data: xr.Dataset, recipe: Recipe, link: Link) -> tuple[Term, ...]:
     history = history.assign_coords({dim: data[dim].variable for dim in data["status"].dims if dim in history.dims})
     by_season = data[["season_weights", "season_normals"]].rename(normal_season="season").variables
     of_normals = _with_defaults(_part(data, "normal_"))
-    noise = Noise(of_normals.variables["noise_std"], of_normals.variables["weight"])
+    noise = StationNoise(of_normals.variables["noise_std"], of_normals.variables["weight"])
     inner = _surface(of_normals, recipe["normal"], noise, is_drawn=is_drawn)
     weights = by_season["season_weights"]
     terms.append(Normals(inner, weights, by_season["season_normals"], history, recipe["borrowed_history"]))
@@ -155,7 +155,7 @@ def _terms(data: xr.Dataset, recipe: Recipe, link: Link) -> tuple[Term, ...]:
     # The stored weights are the user's over each station's noise factor.
     rows = history.indexes["station"].get_indexer_for(data.indexes["station"])[: data.sizes["station"]]
     factor = history["noise_factor"].variable.isel(station=rows).where(xr.Variable("station", rows >= 0), 1)
-    noise = Noise(data.variables["spread"], data.variables["weight"] * factor, factor)
+    noise = StationNoise(data.variables["spread"], data.variables["weight"] * factor, factor)
     inner = _surface(data, recipe, noise, is_drawn=is_drawn)
     return (*terms, Scaled(inner, weights, history.variables["log_scale"]))
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.time_axis import with_durations
 from geosph.errors import GeosphError
-from geosph.intake.time_axis import with_durations
 from geosph.labels import value_label
 from geosph.observations.files.contents import expand, kind_of
 from geosph.observations.files.netcdf import LAZY_BYTES, damage_named, lazily, open_raw

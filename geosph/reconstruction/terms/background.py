@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.decoding import decoded_array
+from geosph.conventions.gridded_winds import gridded_wind
+from geosph.conventions.grids import Grid, field_named, find_grid
+from geosph.conventions.roles import time_dim
+from geosph.conventions.valid_time import CYCLES, for_slices
 from geosph.errors import GeosphError, counted, listing, warn
-from geosph.intake.decoding import decoded_array
-from geosph.intake.gridded_winds import gridded_wind
-from geosph.intake.grids import Grid, field_named, find_grid
-from geosph.intake.roles import time_dim
-from geosph.intake.valid_time import CYCLES, for_slices
 from geosph.observations.files.gridded import opened
 from geosph.quantity import Quantity
 from geosph.reconstruction.formulas import Formula

@@ -21,7 +21,7 @@ from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.terms import synthesis
 from geosph.reconstruction.terms.persistence import Mixture
 from geosph.reconstruction.terms.polynomial import polynomial_values
-from geosph.reconstruction.terms.sites import Noise, Sites
+from geosph.reconstruction.terms.stations import StationNoise, Stations
 from geosph.reconstruction.terms.term import Query, Term, Wrapping
 from geosph.reconstruction.terms.variance import Source, Variance
 
@@ -42,8 +42,8 @@ class Surface(Term, kind="surface"):
 
     method: Method
     arrays: dict[str, xr.Variable]
-    sites: Sites
-    noise: Noise
+    sites: Stations
+    noise: StationNoise
     number: xr.Variable
 
     @property
@@ -63,7 +63,7 @@ class Surface(Term, kind="surface"):
         return self.sites.quantities
 
     @property
-    def fitted_to(self) -> tuple[Method, Sites, Noise]:
+    def fitted_to(self) -> tuple[Method, Stations, StationNoise]:
         return self.method, self.sites, self.noise
 
     def values(self, query: Query) -> Formula:
@@ -184,7 +184,7 @@ class Surface(Term, kind="surface"):
         return sizes
 
 
-def share_of_noise(method: Method, sites: Sites, noise: Noise, query: Query) -> Formula:
+def share_of_noise(method: Method, sites: Stations, noise: StationNoise, query: Query) -> Formula:
     """That a report on the target has: none at an exact station."""
     radius_km = (method.smoothing and method.smoothing.twin_km) or _SAME_PLACE_KM
     inputs = {"lat": sites.lat, "lon": sites.lon, "exact": sites.exact}
@@ -249,7 +249,7 @@ class Draw(Wrapping, kind="draw"):
         return self.inner.is_polynomial
 
     @property
-    def fitted_to(self) -> tuple[Method, Sites, Noise] | None:
+    def fitted_to(self) -> tuple[Method, Stations, StationNoise] | None:
         return self.inner.fitted_to
 
     def values(self, query: Query) -> Any:

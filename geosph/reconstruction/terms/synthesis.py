@@ -26,7 +26,7 @@ from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.reconstruction.formulas import Arrays, runs_alike
 from geosph.reconstruction.places.targets import Target
-from geosph.reconstruction.terms.sites import SiteBlock
+from geosph.reconstruction.terms.stations import SiteBlock
 
 # The arrays of a surface that have a number for each site.
 BY_SITE = ("alpha", "bump")

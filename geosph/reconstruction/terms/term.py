@@ -19,7 +19,7 @@ from geosph.reconstruction.parts import Part
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
 from geosph.reconstruction.terms.persistence import Memory, Mixture
-from geosph.reconstruction.terms.sites import Noise, Sites
+from geosph.reconstruction.terms.stations import StationNoise, Stations
 from geosph.reconstruction.terms.variance import Variance
 
 
@@ -91,12 +91,12 @@ class Term(Part, ABC):
         return {}
 
     @property
-    def fitted_to(self) -> tuple[Method, Sites, Noise] | None:
+    def fitted_to(self) -> tuple[Method, Stations, StationNoise] | None:
         """How and to which stations, if it is fitted anew to each slice."""
         return None
 
     @property
-    def borrowed_from(self) -> Sites | None:
+    def borrowed_from(self) -> Stations | None:
         """The sites of the reports that a slice draws on, if those of other slices are among them."""
         return None
 

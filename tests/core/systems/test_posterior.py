@@ -36,10 +36,10 @@ def variances(kernel, features, noise, patches):
 
 def kriged(kernel, features, noise, own):
     """The variance of universal kriging at all sites, by LAPACK."""
-    given, free = features[own], features.trend.shape[1]
+    given, free = features[own], features.drift.shape[1]
     matrix = kernel.between(given, given) + np.diag(noise[own])
-    matrix = np.block([[matrix, given.trend], [given.trend.T, np.zeros((free, free))]])
-    right = np.vstack([kernel.between(given, features), features.trend.T])
+    matrix = np.block([[matrix, given.drift], [given.drift.T, np.zeros((free, free))]])
+    right = np.vstack([kernel.between(given, features), features.drift.T])
     return kernel.variance(features) - (right * np.linalg.solve(matrix, right)).sum(axis=0)
 
 
@@ -63,7 +63,7 @@ def test_several_patches_keep_their_digits_even_where_the_variance_is_tiny(case,
 def test_a_patch_whose_stations_share_a_covariate_goes_on_without_it():
     (kernel, features), noise = sites(SMOOTHING, 1, 1.0 * (np.arange(131) > 100)), np.full(131, 0.01)
     found = variances(kernel, features, noise, [(np.arange(60), np.arange(131))])
-    without = replace(features, trend=features.trend[:, :1])
+    without = replace(features, trend=features.drift[:, :1])
     np.testing.assert_allclose(found, kriged(kernel, without, noise, np.arange(60)), rtol=2e-4)
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from archive_samples import GSOD
 
 import geosph
-from geosph.intake.decoding import decoded
+from geosph.conventions.decoding import decoded
 from geosph.observations.files.classic import expected_length
 from geosph.observations.reports.levels import telling_column
 

@@ -7,20 +7,20 @@ import numpy as np
 from dask.system import CPU_COUNT
 
 from geosph.caching import cached_property
-from geosph.core.borrowing.estimates import Settings, group_size
-from geosph.core.borrowing.tuning import Centred, Evidence, InTime, most_likely
-from geosph.core.borrowing.window import MOST_LAG, halo
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
 from geosph.core.slices import spread_slices
+from geosph.core.spacetime.estimates import WindowSettings, group_size
+from geosph.core.spacetime.tuning import Centred, Evidence, SpaceTimeFamily, most_likely
+from geosph.core.spacetime.window import MOST_LAG, halo
 from geosph.core.sphere import Array
 from geosph.core.tuning.degrees import Sample
-from geosph.core.tuning.search import Scope, Search
-from geosph.fitting.borrowing.timing import scale_of, times_of, usual_step
-from geosph.fitting.borrowing.windows import window_of
+from geosph.core.tuning.search import Candidates, Scope
 from geosph.fitting.choosing import Chooser
 from geosph.fitting.options import Options, SmoothingOption
 from geosph.fitting.series import Series
+from geosph.fitting.spacetime.timing import scale_of, times_of, usual_step
+from geosph.fitting.spacetime.windows import window_of
 from geosph.parallel import blas_threads
 
 # A small network is tuned on more windows, and a large one on shorter ones.
@@ -35,7 +35,7 @@ _THROUGH = 50.0
 class Timed:
     """`spare` are sites for a slice that has none. The ordinary fit through the estimates gives each the `weight`."""
 
-    settings: Settings
+    settings: WindowSettings
     times: Array
     spare: Network
     weight: float
@@ -103,16 +103,19 @@ class TimeChooser(Chooser):
     def _reject(self) -> bool:
         return self._options.reject and not self._series.layout.spiky
 
-    def _most_likely(self, family: InTime) -> tuple[Smoothing, float]:
+    def _most_likely(self, family: SpaceTimeFamily) -> tuple[Smoothing, float]:
         """With its deviance."""
         with blas_threads(alone=False), ThreadPoolExecutor(min(CPU_COUNT, 6)) as pool:
             scoring = most_likely(family, self._evidence, expected=self._expected, reject=self._reject, mapper=pool.map)
         return family.final(scoring.logs), scoring.deviance
 
     def _tuned(self, scope: Scope, reject: bool) -> Smoothing:
-        search = Search(self.samples, scope)
+        search = Candidates(self.samples, scope)
         found = [
-            (*self._most_likely(InTime.of(family, self._step, self._given, self._evidence.sites_repeat)), price)
+            (
+                *self._most_likely(SpaceTimeFamily.of(family, self._step, self._given, self._evidence.sites_repeat)),
+                price,
+            )
             for family, price in search.families()
         ]
         return search.finished(min(found, key=lambda own: own[1] + own[2])[0])
@@ -124,7 +127,7 @@ class TimeChooser(Chooser):
         assert chosen is not None
         assert method.smoothing
         if not (time := chosen.time) or self._given not in (None, time[0]):
-            family = InTime(
+            family = SpaceTimeFamily(
                 method.smoothing,
                 method.degree,
                 1.0,
@@ -151,7 +154,7 @@ class TimeChooser(Chooser):
         group = group_size(
             self._usual_reports, max(len(own) for own, _ in self.samples) // method.components, self._capacity
         )
-        settings = Settings(method, halo(self._times, time[0]), self._capacity, group, self._expected, variance)
+        settings = WindowSettings(method, halo(self._times, time[0]), self._capacity, group, self._expected, variance)
         weight = float(np.median(window.network.weights))
         return Timed(
             settings, self._times, window.network[window.of_components(window.spare)], _THROUGH * weight, steady

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.names import candidates, choose
+from geosph.conventions.time_axis import is_time
 from geosph.errors import GeosphError, listing
-from geosph.intake.names import candidates, choose
-from geosph.intake.time_axis import is_time
 from geosph.units import is_length
 
 Labelled = xr.Dataset | xr.DataArray

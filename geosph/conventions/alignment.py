@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.decoding import decoded_array
+from geosph.conventions.roles import find_position
+from geosph.conventions.text import as_text
+from geosph.conventions.time_axis import standard
 from geosph.core.arrays import numbers
 from geosph.errors import GeosphError, listing, warn
-from geosph.intake.decoding import decoded_array
-from geosph.intake.roles import find_position
-from geosph.intake.text import as_text
-from geosph.intake.time_axis import standard
 from geosph.labels import value_label
 from geosph.units import in_degrees, units_of
 

@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 from netCDF4 import default_fillvals
 
+from geosph.conventions.time_axis import with_standard_times
 from geosph.core.sphere import Array
 from geosph.errors import counted, warn
-from geosph.intake.time_axis import with_standard_times
 from geosph.parallel import warn_once
 from geosph.units import is_quantity, units_of
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from geosph.core.borrowing.window import Window
 from geosph.core.network import Network
+from geosph.core.spacetime.window import Window
 from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import coarse_to_fine
 from geosph.fitting.block import Block

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geosph.intake.projections import is_grid_mapping
-from geosph.intake.roles import COORDINATE_ATTRS, time_dim, variables_of
+from geosph.conventions.projections import is_grid_mapping
+from geosph.conventions.roles import COORDINATE_ATTRS, time_dim, variables_of
 from geosph.quantity import words_of
 
 # A word of a name that marks a position, with the letter that a model may put before it, or after NEMO's own.

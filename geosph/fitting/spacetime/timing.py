@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.periods import seconds
+from geosph.conventions.roles import time_dim
+from geosph.conventions.time_axis import DAY
 from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, option, warn
 from geosph.fitting.series import Series
-from geosph.intake.periods import seconds
-from geosph.intake.roles import time_dim
-from geosph.intake.time_axis import DAY
 
 # A plain fit says so if a slice has less than this share of the platforms that report in so many slices around it.
 _PRESENT, _RUN, _RUNS = 0.45, 6, 4

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from geosph.conventions.interpolation import eastward_order
 from geosph.core.sphere import Array, unit_vectors
-from geosph.intake.interpolation import eastward_order
 
 # West, east, south, north, with east beyond west even across the date line.
 Box = tuple[float, float, float, float]

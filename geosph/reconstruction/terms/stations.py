@@ -15,7 +15,7 @@ from geosph.reconstruction.parts import Part
 
 
 @dataclass(frozen=True, eq=False)
-class Noise(Part, kind="noise"):
+class StationNoise(Part, kind="noise"):
     """A report's noise has the variance level² × factor / weight.
 
     The user gives the `weight`, up to any constant, which the `level` of each slice takes up. So the level means
@@ -50,7 +50,7 @@ def _median_weight(arrays: Arrays) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Sites(Part, kind="sites"):
+class Stations(Part, kind="sites"):
     """`used` and `exact` are over the slices, a wind's components and the stations. The others may lack dimensions."""
 
     lat: xr.Variable
@@ -63,7 +63,7 @@ class Sites(Part, kind="sites"):
     def quantities(self) -> dict[str, Quantity]:
         return {name: Quantity.named(name, values.attrs) for name, values in self.covariates.items()}
 
-    def inputs(self, noise: Noise) -> dict[str, Formula | xr.Variable]:
+    def inputs(self, noise: StationNoise) -> dict[str, Formula | xr.Variable]:
         """What `SiteBlock` needs."""
         covariates = {f"covariate_{k}": values for k, values in enumerate(self.covariates.values())}
         return {"lat": self.lat, "lon": self.lon, "weight": noise.precision, **covariates}

@@ -52,7 +52,7 @@ def newton_step(coupling: csr_array, seasons: Array, information: Array, gradien
 
 
 @dataclass(frozen=True)
-class Borrowed:
+class PooledNormals:
     normals: Array
     variance: Array  # of each station's normals, on average over the seasons
     unknown: float  # the same for a station with no report
@@ -67,7 +67,7 @@ def _from_neighbours(points: Array, normals: Array, donors: Array) -> Array:
     return np.einsum("nd,ndk->nk", weights, normals[donors[near]]) / weights.sum(axis=1, keepdims=True)
 
 
-def borrow(points: Array, normals: Array, information: Array, counts: Array) -> Borrowed:
+def borrow(points: Array, normals: Array, information: Array, counts: Array) -> PooledNormals:
     """Each station's normals, drawn toward its neighbours' as far as its own record leaves them open.
 
     How stations differ from their neighbours, season by season, is learned from those with full records. It is mostly
@@ -96,7 +96,7 @@ def borrow(points: Array, normals: Array, information: Array, counts: Array) -> 
     widening = np.maximum(1, np.einsum("nk,nk->n", pulls, departures) / seasons)
     covariance = np.linalg.inv(np.linalg.inv(spread) / widening[:, None, None] + information)
     drawn = expected + np.einsum("nkl,nl->nk", covariance @ information, departures)
-    return Borrowed(drawn, np.einsum("nkk->n", covariance) / seasons, float(np.mean(usual**2)))
+    return PooledNormals(drawn, np.einsum("nkk->n", covariance) / seasons, float(np.mean(usual**2)))
 
 
 def near_neighbours(points: Array, logs: Array, freedom: Array) -> Array:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.roles import Labelled, variables_of
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.roles import Labelled, variables_of
 from geosph.units import RADIANS, in_degrees, is_length, metres_per, units_of
 
 _MARKS = ("grid_mapping_name", "crs_wkt", "spatial_ref")

@@ -54,7 +54,7 @@ class Window:
     def _counts(self) -> Array:
         return (self.site >= 0).sum(axis=1)
 
-    def around(self, group: range, lags: int, scale: float = np.inf) -> "Reports":
+    def around(self, group: range, lags: int, scale: float = np.inf) -> "NearbyReports":
         """The reports of these slices, and then those of the nearest slices on both sides."""
         counts, (first, last) = self._counts, self.times[[group[0], group[-1]]]
         lag = np.maximum(np.maximum(first - self.times, self.times - last), 0)
@@ -70,7 +70,7 @@ class Window:
                 break
         rows, stations = np.nonzero(self.site[slices] >= 0)
         own = np.array(slices)[rows]
-        return Reports(
+        return NearbyReports(
             self.site[own, stations],
             stations,
             own,
@@ -82,7 +82,7 @@ class Window:
 
 
 @dataclass(frozen=True)
-class Reports:
+class NearbyReports:
     """Those around a group of slices. `time` counts from its start, and `lag` from its nearer end.
 
     `values` is (component, report).
@@ -99,8 +99,8 @@ class Reports:
     def __len__(self) -> int:
         return len(self.site)
 
-    def __getitem__(self, which: Array) -> "Reports":
-        return Reports(*(getattr(self, field.name)[..., which] for field in fields(self)))
+    def __getitem__(self, which: Array) -> "NearbyReports":
+        return NearbyReports(*(getattr(self, field.name)[..., which] for field in fields(self)))
 
     @property
     def own_sites(self) -> int:
@@ -119,7 +119,7 @@ class Reports:
 class Surroundings:
     """Picks the reports that tell most about a patch of sites."""
 
-    def __init__(self, points: Array, reports: Reports, scale: float) -> None:
+    def __init__(self, points: Array, reports: NearbyReports, scale: float) -> None:
         self._points = points[reports.site]
         self._of_lag = _SPACINGS_A_SCALE * reports.lag / scale
         self._is_own = reports.is_own

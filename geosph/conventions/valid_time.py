@@ -6,12 +6,12 @@ from contextlib import suppress
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.alignment import along
+from geosph.conventions.roles import time_dim
+from geosph.conventions.seasons import period_of
+from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, DAY, MONTH, as_dates, calendar_of, date_keys, time_bounds
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, warn
-from geosph.intake.alignment import along
-from geosph.intake.roles import time_dim
-from geosph.intake.seasons import period_of
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, DAY, MONTH, as_dates, calendar_of, date_keys, time_bounds
 from geosph.labels import value_label
 
 # A DataArray cannot hold bounds, so it carries the start and the end of each time's period as these coordinates.

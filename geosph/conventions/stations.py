@@ -5,12 +5,12 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.decoding import decoded, plausible_heights
+from geosph.conventions.roles import COORDINATE_ATTRS, find_elevation, position_names, time_dim
+from geosph.conventions.seasons import with_period
+from geosph.conventions.text import as_text
+from geosph.conventions.time_axis import check_time_axis
 from geosph.errors import GeosphError, warn
-from geosph.intake.decoding import decoded, plausible_heights
-from geosph.intake.roles import COORDINATE_ATTRS, find_elevation, position_names, time_dim
-from geosph.intake.seasons import with_period
-from geosph.intake.text import as_text
-from geosph.intake.time_axis import check_time_axis
 from geosph.units import in_degrees, metres_per, units_of
 
 

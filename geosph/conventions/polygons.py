@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import shapely
 
+from geosph.conventions.extents import Box
+from geosph.conventions.projections import Projection
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.extents import Box
-from geosph.intake.projections import Projection
 
 # Edges in a projection are followed in steps of this many metres, and of this much longitude near a pole.
 _STEP_METRES, _STEP_DEGREES, _HALVINGS = 5000.0, 0.25, 14

@@ -9,15 +9,15 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from geosph.caching import cached_property
+from geosph.conventions import interpolation
+from geosph.conventions.cells import centre_names, without_repeats
+from geosph.conventions.decoding import decoded
+from geosph.conventions.projections import Projection, find_projection
+from geosph.conventions.roles import Labelled, find_map_axis, find_position, position_names, variables_of
+from geosph.conventions.valid_time import with_periods
 from geosph.core.harmonics.places import Places
 from geosph.core.sphere import Array, positions, unit_vectors
 from geosph.errors import GeosphError, listing
-from geosph.intake import interpolation
-from geosph.intake.cells import centre_names, without_repeats
-from geosph.intake.decoding import decoded
-from geosph.intake.projections import Projection, find_projection
-from geosph.intake.roles import Labelled, find_map_axis, find_position, position_names, variables_of
-from geosph.intake.valid_time import with_periods
 from geosph.quantity import words_of
 from geosph.units import in_degrees, units_of
 

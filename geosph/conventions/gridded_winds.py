@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.decoding import decoded_array
+from geosph.conventions.grids import field_named, find_grid
+from geosph.conventions.winds import METRES_A_SECOND, in_metres_a_second
 from geosph.errors import GeosphError, listing
-from geosph.intake.decoding import decoded_array
-from geosph.intake.grids import field_named, find_grid
-from geosph.intake.winds import METRES_A_SECOND, in_metres_a_second
 
 # What follows the u or the v in the names that models give to a wind: u10, uas, uwnd, UGRD.
 _WIND_NAME = r"(?:|as?|_?wi?nd|grd|_?\d+m?)"

@@ -4,17 +4,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from geosph.core.borrowing.estimates import Borrowed, Borrower
-from geosph.core.borrowing.window import Window
 from geosph.core.network import FIELD_ARRAYS, Fits, Network, Status
 from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.penalised import EstimateSolver, FormName
+from geosph.core.spacetime.estimates import GroupEstimates, WindowKriging
+from geosph.core.spacetime.window import Window
 from geosph.core.sphere import Array
 from geosph.errors import counted
 from geosph.fitting import alerts
 from geosph.fitting.block import Block, Layout
-from geosph.fitting.borrowing.choosing import Timed
-from geosph.fitting.borrowing.windows import window_of
+from geosph.fitting.spacetime.choosing import Timed
+from geosph.fitting.spacetime.windows import window_of
 from geosph.fitting.tasks import mark_absurd, outputs_for
 from geosph.parallel import blas_threads, room_for, warn_once
 
@@ -22,7 +22,7 @@ _DIRECT_SITES = 2000
 
 
 @dataclass(frozen=True)
-class Plan:
+class WindowPlan:
     """A slice has `slots` sites: first the stations, and then, unless they are `steady`, places of other slices."""
 
     token: str
@@ -58,7 +58,7 @@ def through(timed: Timed, network: Network, sites: int) -> EstimateSolver:
 class _Slices:
     """The slices that a task fits at one level. Arrays are (slice, slot), or (slice, component and slot)."""
 
-    def __init__(self, plan: Plan, block: Block, window: Window, stations: Array) -> None:
+    def __init__(self, plan: WindowPlan, block: Block, window: Window, stations: Array) -> None:
         self._plan, self._block, self._window, self._stations = plan, block, window, stations
         count, covariates, self._components = len(block.values), len(block.covariates), window.components
         shape = count, self._components * plan.slots
@@ -72,7 +72,7 @@ class _Slices:
     def _both(self, columns: Array, width: int) -> Array:
         return (columns + width * np.arange(self._components)[:, None]).ravel()
 
-    def add(self, first: int, borrowed: Borrowed) -> None:
+    def add(self, first: int, borrowed: GroupEstimates) -> None:
         """`first` is the window's number for the block's first slice."""
         window, rows = self._window, np.array(borrowed.slices) - first
         # A steady network is solved whole, so that its absent stations are estimated too.
@@ -94,7 +94,7 @@ class _Slices:
         self.reports.noise_std[rows] = np.sqrt(self._plan.method.kernel.smoothing.penalty * borrowed.variance)
         self.reports.status[rows] = np.where(solved.status == Status.OK, borrowed.status, solved.status)
 
-    def _estimates(self, first: int, borrowed: Borrowed, place: Array) -> tuple[Array, Array, Array]:
+    def _estimates(self, first: int, borrowed: GroupEstimates, place: Array) -> tuple[Array, Array, Array]:
         """What the fit goes through, its exact marks and its weights. `place` gives each site's column, or -1."""
         count, sites = len(borrowed.slices), place.max() + 1
         values, weights = np.full((count, self._components * sites), np.nan), np.ones((count, sites))
@@ -109,7 +109,7 @@ class _Slices:
             weights[k, place[borrowed.own.site[own[is_marked[: len(own)]]]]] = self._plan.timed.weight
         return values, exact, weights
 
-    def _slots(self, borrowed: Borrowed, sites: Array, number: int) -> Array:
+    def _slots(self, borrowed: GroupEstimates, sites: Array, number: int) -> Array:
         """A slice's own sites are in their stations' slots, and the others after those."""
         if self._plan.steady:
             return self._stations
@@ -119,7 +119,7 @@ class _Slices:
         slots[slots < 0] = len(self._block.layout.ids) + np.arange((slots < 0).sum())
         return slots
 
-    def _judged(self, i: int, borrowed: Borrowed, own: Array) -> tuple[Array, Array, Array]:
+    def _judged(self, i: int, borrowed: GroupEstimates, own: Array) -> tuple[Array, Array, Array]:
         """Notes the verdicts on a slice's reports.
 
         Returns which are marked exact, one for each place, and their values.
@@ -159,7 +159,7 @@ class _Slices:
         return outputs
 
 
-def _tell(plan: Plan, block: Block, fits: Fits) -> None:
+def _tell(plan: WindowPlan, block: Block, fits: Fits) -> None:
     found = alerts.about_data(block, plan.method, whole=False) | alerts.about_fits(fits, block, plan.method.degree)
     found.pop("few", None)
     if len(slices := np.flatnonzero(np.isin(fits.status, (Status.UNBRIDGED, Status.TOO_FEW_REPORTS)))):
@@ -173,14 +173,14 @@ def _tell(plan: Plan, block: Block, fits: Fits) -> None:
             warn_once(plan.token, topic, message)
 
 
-def _fit_level(plan: Plan, numbers: Array, is_own: Array, arrays: dict[str, Array]) -> dict[str, Array]:
+def _fit_level(plan: WindowPlan, numbers: Array, is_own: Array, arrays: dict[str, Array]) -> dict[str, Array]:
     whole = Block(plan.layout, numbers, arrays)
     whole.check()
     block = Block(plan.layout, numbers[is_own], {name: a if a.ndim == 1 else a[is_own] for name, a in arrays.items()})
     window, stations = window_of(
         whole, plan.timed.times[numbers // plan.levels], steady=plan.steady, spare=plan.timed.spare
     )
-    borrower, slices = Borrower(window, plan.timed.settings), _Slices(plan, block, window, stations)
+    borrower, slices = WindowKriging(window, plan.timed.settings), _Slices(plan, block, window, stations)
     own, size = range(int(is_own.argmax()), int(is_own.argmax() + is_own.sum())), plan.timed.settings.group
     for start in range(0, len(own), size):
         for borrowed in borrower.estimates(own[start : start + size]):
@@ -190,7 +190,7 @@ def _fit_level(plan: Plan, numbers: Array, is_own: Array, arrays: dict[str, Arra
     return outputs
 
 
-def fit_block(plan: Plan, numbers: Array, is_own: Array, *arrays: Array) -> dict[str, Array]:
+def fit_block(plan: WindowPlan, numbers: Array, is_own: Array, *arrays: Array) -> dict[str, Array]:
     """Every output for the slices that are the block's own."""
     levels = []
     with room_for(plan.method.work_bytes(plan.timed.settings.capacity)), blas_threads(alone=False):

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from geosph.caching import cached_property
-from geosph.core.borrowing.window import Reports
 from geosph.core.compiling import compiled
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.pairs import Tables, covariances
 from geosph.core.linalg import cholesky, invert_from_factor, pseudo_inverse
 from geosph.core.screening.rounds import wild_values
 from geosph.core.screening.verdict import judge
+from geosph.core.spacetime.window import NearbyReports
 from geosph.core.sphere import Array
 
 # Where a field is expected, each covariate's slope has this deviation for one deviation of the covariate.
@@ -27,7 +27,7 @@ _SLOPE = 0.5
 
 
 @dataclass(frozen=True)
-class Sites:
+class PatchSites:
     """One row for each site, or for each component of one: `row` numbers those, and `component` is 0 for a scalar."""
 
     features: Features
@@ -47,7 +47,7 @@ class Sites:
 
 
 @dataclass(frozen=True)
-class Given(Sites):
+class PatchReports(PatchSites):
     """The same for reports."""
 
     time: Array
@@ -55,7 +55,7 @@ class Given(Sites):
     values: Array
 
     @classmethod
-    def of(cls, reports: Reports, features: Features, noise: Array) -> "Given":
+    def of(cls, reports: NearbyReports, features: Features, noise: Array) -> "PatchReports":
         components = len(reports.values)
         labels = cls.labels(reports.site, components)
         return cls(features, *labels, np.tile(reports.time, components), noise, reports.values.ravel())
@@ -65,10 +65,10 @@ class Given(Sites):
         return np.unique(self.time, return_inverse=True)
 
     def among(
-        self, tables: Tables, carriers: Array, time: tuple[float, float, float], noise: Array, onto: Array | None = None
+        self, tables: Tables, inputs: Array, time: tuple[float, float, float], noise: Array, onto: Array | None = None
     ) -> Array:
         """The lower triangle of their covariance with this noise. What fades with the field may be added `onto`."""
-        matrix, (times, number) = covariances(tables, carriers, carriers, onto=onto, lower=True), self._moments
+        matrix, (times, number) = covariances(tables, inputs, inputs, onto=onto, lower=True), self._moments
         fading = np.exp(-np.abs(times[:, None] - times) / time[0])
         _fade(matrix, fading, number, self.component, self.row, noise, time[1], time[2])
         return matrix
@@ -88,19 +88,19 @@ def _fade(
 
 
 @dataclass(frozen=True)
-class Estimate:
+class PatchEstimate:
     """`mean` and `variance` are (time, site), and the rest by report. Variances are for a kernel of variance 1."""
 
     mean: Array
     variance: Array
     is_gross: Array
     residual: Array
-    certainty: Array
+    loo_precision: Array
 
     @property
     def squares(self) -> Array:
         """Their mean is the field's variance."""
-        return (self.residual**2 * self.certainty)[~self.is_gross]
+        return (self.residual**2 * self.loo_precision)[~self.is_gross]
 
 
 class _Precision:
@@ -126,64 +126,66 @@ class _Precision:
         return self._matrix[groups[:, :, None], groups[:, None]]
 
 
-def _carried_into_gaps(given: Given, wanted: Sites, times: Array, lingering: Array) -> Array:
+def _carried_into_gaps(given: PatchReports, wanted: PatchSites, times: Array, lingering: Array) -> Array:
     """(time, site): the sum of what lingers (time, report) of a site's own weather, at times when it has no report."""
     is_there = (given.row[:, None] == wanted.row).astype(float)
     is_then = (given.time == times[:, None]).astype(float)
     return np.where(is_then @ is_there > 0, 0, lingering @ is_there)
 
 
-class Kriging:
+class PatchKriging:
     def __init__(self, kernel: Kernel, *, expected: bool, threshold: float | None) -> None:
         assert kernel.smoothing.time
         self._kernel, self._time = kernel, kernel.smoothing.time
         self._expected, self._threshold = expected, threshold
 
-    def __call__(self, given: Given, wanted: Sites, times: Array) -> Estimate:
-        is_gross, (residual, certainty) = np.zeros(len(given), bool), np.zeros((2, len(given)))
+    def __call__(self, given: PatchReports, wanted: PatchSites, times: Array) -> PatchEstimate:
+        is_gross, (residual, loo_precision) = np.zeros(len(given), bool), np.zeros((2, len(given)))
         if self._threshold and len(given):
             is_gross = wild_values(given.values)
         estimate = self._estimate(given[~is_gross] if is_gross.any() else given, wanted, times, self._threshold)
-        residual[~is_gross], certainty[~is_gross] = estimate.residual, estimate.certainty
+        residual[~is_gross], loo_precision[~is_gross] = estimate.residual, estimate.loo_precision
         is_gross[~is_gross] = estimate.is_gross
         if estimate.is_gross.any():
             estimate = self._estimate(given[~is_gross], wanted, times, None)
-        return Estimate(estimate.mean, estimate.variance, is_gross, residual, certainty)
+        return PatchEstimate(estimate.mean, estimate.variance, is_gross, residual, loo_precision)
 
     def _with_trend(self, given: Features, wanted: Features) -> tuple[Features, Features]:
         """Covariates are standardised over these reports. What is expected has no free trend, but further patterns."""
         first = int(self._kernel.has_constant)
-        columns = (given if len(given) else wanted).trend[:, first:]
+        columns = (given if len(given) else wanted).drift[:, first:]
         spread = columns.std(axis=0)
         centre, spread = columns.mean(axis=0), np.where(spread > 1e-9, spread, np.inf)
 
         def changed(own: Features) -> Features:
-            slopes = (own.trend[:, first:] - centre) / spread
+            slopes = (own.drift[:, first:] - centre) / spread
             if self._expected:
-                return Features(own.carriers, np.hstack([own.patterns, _SLOPE * slopes]), own.trend[:, :0])
-            return replace(own, trend=np.hstack([own.trend[:, :first], slopes]))
+                return Features(own.inputs, np.hstack([own.patterns, _SLOPE * slopes]), own.drift[:, :0])
+            return replace(own, drift=np.hstack([own.drift[:, :first], slopes]))
 
         return changed(given), changed(wanted)
 
-    def _estimate(self, given: Given, wanted: Sites, times: Array, threshold: float | None) -> Estimate:
+    def _estimate(
+        self, given: PatchReports, wanted: PatchSites, times: Array, threshold: float | None
+    ) -> PatchEstimate:
         (known, there), tables = self._with_trend(given.features, wanted.features), self._kernel.tables
         scale, level, share = self._time
         prior = np.tile(self._kernel.variance(there) + level, (len(times), 1))
         if not len(given):
-            return Estimate(0 * prior, prior, np.zeros(0, bool), np.empty(0), np.empty(0))
+            return PatchEstimate(0 * prior, prior, np.zeros(0, bool), np.empty(0), np.empty(0))
         among, toward = known.patterns @ known.patterns.T.copy(), there.patterns @ known.patterns.T
-        fading = covariances(tables, there.carriers, known.carriers) + level * (
+        fading = covariances(tables, there.inputs, known.inputs) + level * (
             wanted.component[:, None] == given.component
         )
         if self._expected:
             among, fading, toward = (
-                given.among(tables, known.carriers, self._time, given.noise, among),
+                given.among(tables, known.inputs, self._time, given.noise, among),
                 fading + toward,
                 0 * toward,
             )
         else:
-            among += given.among(tables, known.carriers, self._time, given.noise)
-        precision = _Precision(invert_from_factor(cholesky(among)), known.trend)
+            among += given.among(tables, known.inputs, self._time, given.noise)
+        precision = _Precision(invert_from_factor(cholesky(among)), known.drift)
 
         # About a typical value, a large constant costs no digits.
         usual = float(given.values.mean()) if self._kernel.has_constant and not self._expected else 0.0
@@ -192,9 +194,11 @@ class Kriging:
         left, alpha = np.exp(-np.abs(given.time - times[:, None]) / scale), precision.times(values)
         toward = toward + fading * left[:, None]
         of_sites = _carried_into_gaps(given, wanted, times, left * (share * given.noise * alpha))
-        mean = usual + toward @ alpha + there.trend @ (values @ precision.gain) + of_sites
+        mean = usual + toward @ alpha + there.drift @ (values @ precision.gain) + of_sites
         pulls = (toward.reshape(-1, len(given)) @ precision.inverse).reshape(toward.shape)
-        unmet = there.trend - pulls @ known.trend
+        unmet = there.drift - pulls @ known.drift
         variance = prior - np.einsum("tsr,tsr->ts", pulls, toward) + (unmet @ precision.of_trend * unmet).sum(axis=-1)
-        certainty = np.maximum(verdict.residuals.diagonal, 0)
-        return Estimate(mean, np.maximum(variance, 1e-12 * prior), verdict.gross, verdict.residuals.errors(), certainty)
+        loo_precision = np.maximum(verdict.residuals.diagonal, 0)
+        return PatchEstimate(
+            mean, np.maximum(variance, 1e-12 * prior), verdict.gross, verdict.residuals.errors(), loo_precision
+        )

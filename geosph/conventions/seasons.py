@@ -10,10 +10,10 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.roles import time_dim
+from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, MONTH, Labelled, as_dates, date_keys, is_time, time_bounds
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.roles import time_dim
-from geosph.intake.time_axis import CLIMATOLOGY_BOUNDS, MONTH, Labelled, as_dates, date_keys, is_time, time_bounds
 from geosph.labels import value_label
 
 # Three harmonics follow a year or a day to within a few percent of its swing.

@@ -13,20 +13,20 @@ from dask.system import CPU_COUNT
 
 from geosph.errors import warn
 from geosph.fitting import alerts, graph
-from geosph.fitting.borrowing.choosing import Timed
-from geosph.fitting.borrowing.tasks import Plan, fit_block
-from geosph.fitting.borrowing.timing import has_dates, usual_step
 from geosph.fitting.outputs import OUTPUTS, assemble, dims_of
 from geosph.fitting.running import known_block
 from geosph.fitting.series import Series
-from geosph.reconstruction.terms.borrowing import Borrowing
-from geosph.reconstruction.terms.sites import Noise, Sites
+from geosph.fitting.spacetime.choosing import Timed
+from geosph.fitting.spacetime.tasks import WindowPlan, fit_block
+from geosph.fitting.spacetime.timing import has_dates, usual_step
+from geosph.reconstruction.terms.spacetime import SpaceTimeSurface
+from geosph.reconstruction.terms.stations import StationNoise, Stations
 from geosph.reconstruction.terms.synthesis import BY_SITE
 
 _FEWEST_SLICES, _MOST_SLICES, _CELLS_A_BLOCK = 4, 64, 2**20
 
 
-def _time_chunks(series: Series, plan: Plan) -> tuple[int, ...]:
+def _time_chunks(series: Series, plan: WindowPlan) -> tuple[int, ...]:
     """Whole groups of slices, whatever the chunks of the data, and as many blocks for every core."""
     count, group = series.shape[0], plan.timed.settings.group
     most = int(np.clip(_CELLS_A_BLOCK // plan.slots, _FEWEST_SLICES, _MOST_SLICES))
@@ -45,7 +45,7 @@ def _with_halo(array: Any, runs: list[slice], further: int, name: str) -> da.Arr
     return da.concatenate([array[run].rechunk(chunks) for run in runs])
 
 
-def _blocks(series: Series, plan: Plan, sizes: tuple[int, ...]) -> da.Array:
+def _blocks(series: Series, plan: WindowPlan, sizes: tuple[int, ...]) -> da.Array:
     lags, ends, further = plan.timed.settings.lags, np.cumsum(sizes), len(series.dims) - 1
     runs = [slice(max(end - size - lags, 0), min(end + lags, ends[-1])) for size, end in zip(sizes, ends, strict=True)]
     is_own = [np.isin(np.r_[run], np.arange(end - size, end)) for run, size, end in zip(runs, sizes, ends, strict=True)]
@@ -74,7 +74,7 @@ def _blocks(series: Series, plan: Plan, sizes: tuple[int, ...]) -> da.Array:
     )
 
 
-def _outputs(series: Series, plan: Plan) -> dict[str, xr.Variable]:
+def _outputs(series: Series, plan: WindowPlan) -> dict[str, xr.Variable]:
     """Those of any fit, with the field's own arrays along the slots; and where and how sure those are."""
     slots = {"station": plan.slots}
     of_sites = {dim: series.observed.sizes[dim] for dim in series.site_dims} | slots
@@ -101,13 +101,15 @@ def _outputs(series: Series, plan: Plan) -> dict[str, xr.Variable]:
     }
 
 
-def fit_in_time(series: Series, timed: Timed) -> tuple[xr.Dataset, Borrowing]:
+def fit_in_time(series: Series, timed: Timed) -> tuple[xr.Dataset, SpaceTimeSurface]:
     """The table of reports and the term, both lazy. `series` is sorted in time."""
     method = timed.settings.method
     found = alerts.about_data(known_block(series), method, whole=True) if series.in_memory else {}
     for message in (message for topic, message in found.items() if topic != "few"):
         warn(message)
-    plan = Plan(uuid.uuid4().hex, series.layout, tuple(series.arrays), timed, prod(series.shape[1:]), frozenset(found))
+    plan = WindowPlan(
+        uuid.uuid4().hex, series.layout, tuple(series.arrays), timed, prod(series.shape[1:]), frozenset(found)
+    )
     outputs = _outputs(series, plan)
     reports, surface = assemble(series, method, {name: own.data for name, own in outputs.items()})
     reported, noise = surface.sites, replace(surface.noise, level=outputs["site_level"])
@@ -118,6 +120,6 @@ def fit_in_time(series: Series, timed: Timed) -> tuple[xr.Dataset, Borrowing]:
         for k, (name, given) in enumerate(reported.covariates.items())
     }
     places = outputs.get("site_lat", reported.lat), outputs.get("site_lon", reported.lon)
-    sites = Sites(*places, outputs["site_used"], outputs["site_exact"], covariates)
-    inner = replace(surface, sites=sites, noise=Noise(outputs["site_level"], outputs["site_weight"]))
-    return reports, Borrowing(inner, method, reported, noise, usual_step(timed.times), has_dates(series))
+    sites = Stations(*places, outputs["site_used"], outputs["site_exact"], covariates)
+    inner = replace(surface, sites=sites, noise=StationNoise(outputs["site_level"], outputs["site_weight"]))
+    return reports, SpaceTimeSurface(inner, method, reported, noise, usual_step(timed.times), has_dates(series))

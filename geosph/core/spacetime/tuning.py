@@ -7,8 +7,6 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import expit
 
-from geosph.core.borrowing.kriging import Given, Kriging
-from geosph.core.borrowing.window import MOST_LAG, Reports, Surroundings, Window
 from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.pairs import Tables
 from geosph.core.covariance.parts import Belief
@@ -16,9 +14,11 @@ from geosph.core.covariance.prior import Smoothing
 from geosph.core.linalg import cholesky, solve_factor
 from geosph.core.screening.rounds import THRESHOLD, wild_values
 from geosph.core.slices import spread_slices
+from geosph.core.spacetime.kriging import PatchKriging, PatchReports
+from geosph.core.spacetime.window import MOST_LAG, NearbyReports, Surroundings, Window
 from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import coarse_to_fine
-from geosph.core.tuning.likelihood import Likelihood, Mapper, Whitened, carriers_under, columns_of
+from geosph.core.tuning.likelihood import Likelihood, Mapper, Whitened, columns_of, inputs_under
 from geosph.core.tuning.parameters import Family
 from geosph.core.tuning.scoring import Scoring
 from geosph.core.tuning.search import features_of
@@ -36,7 +36,7 @@ _OF_WHITE = 2.5
 
 
 @dataclass(frozen=True)
-class InTime(Family):
+class SpaceTimeFamily(Family):
     """With a time scale, unless that is `given`, and the variance of a slice's level. Slices are `step` apart.
 
     Where the `space_is_given`, the candidate is kept as it is in all else.
@@ -48,7 +48,7 @@ class InTime(Family):
     space_is_given: bool = False
 
     @classmethod
-    def of(cls, family: Family, step: float, given: float | None, sites_repeat: bool) -> "InTime":
+    def of(cls, family: Family, step: float, given: float | None, sites_repeat: bool) -> "SpaceTimeFamily":
         return cls(
             family.candidate, family.degree, family.spacing, family.radius, family.weight, step, given, sites_repeat
         )
@@ -81,18 +81,18 @@ class InTime(Family):
 class _Likelihood(Likelihood):
     """Each set has a variance and a trend of its own, and is taken to be independent of the rest."""
 
-    def __init__(self, sets: Sequence[Given], covariates: Sequence[Array], penalty: float) -> None:
+    def __init__(self, sets: Sequence[PatchReports], covariates: Sequence[Array], penalty: float) -> None:
         self._sets, self._all_covariates, self._penalty = sets, covariates, penalty
         self._all_columns = [columns_of(own.features, own.values) for own in sets]
-        self._free, self._counts = sets[0].features.trend.shape[1], np.array([len(own) for own in sets])
+        self._free, self._counts = sets[0].features.drift.shape[1], np.array([len(own) for own in sets])
         self._runs = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._counts]))]
 
     def whiten(self, tables: Tables, offset_variances: Array, smoothing: Smoothing) -> Whitened:
         assert smoothing.time
         logs, columns = [], []
         for own, covariates, own_columns in zip(self._sets, self._all_covariates, self._all_columns, strict=True):
-            carriers = carriers_under(smoothing, own.features.carriers, covariates, offset_variances)
-            matrix = own.among(tables, carriers, smoothing.time, own.noise * smoothing.penalty / self._penalty)
+            inputs = inputs_under(smoothing, own.features.inputs, covariates, offset_variances)
+            matrix = own.among(tables, inputs, smoothing.time, own.noise * smoothing.penalty / self._penalty)
             matrix.reshape(-1)[:: len(own) + 1] += 1e-8 * (1 + smoothing.time[1])
             factor = cholesky(matrix)
             logs.append(2 * np.log(factor.diagonal()))
@@ -100,7 +100,7 @@ class _Likelihood(Likelihood):
         return Whitened(np.concatenate(logs), np.vstack(columns), np.array([own.T @ own for own in columns]))
 
 
-def _sets_in(window: Window, centre: int, count: int, step: float) -> list[Reports]:
+def _sets_in(window: Window, centre: int, count: int, step: float) -> list[NearbyReports]:
     """Patches such as a fit will solve; and, of a large network, one set that is spread over all of it."""
     reports = window.around(range(centre, centre + 1), MOST_LAG)
     if len(reports) < _FEWEST_REPORTS:
@@ -129,12 +129,14 @@ class Evidence:
         self.sites_repeat = any(len(np.unique(own.site)) < 0.9 * len(own) for _, own in self._sets)
         self._kept = [np.ones(own.values.size, bool) for _, own in self._sets]
 
-    def _given(self, smoothing: Smoothing) -> list[Given]:
+    def _given(self, smoothing: Smoothing) -> list[PatchReports]:
         """Without what was left out."""
         kernel, networks = kernel_for(smoothing, smoothing.degree or 0), self._networks
         features = features_of([(network, np.empty(0)) for network in networks], kernel) if networks else []
         sets = zip(self._sets, networks, features, self._kept, strict=True)
-        return [Given.of(own, f, smoothing.penalty / network.weights)[kept] for (_, own), network, f, kept in sets]
+        return [
+            PatchReports.of(own, f, smoothing.penalty / network.weights)[kept] for (_, own), network, f, kept in sets
+        ]
 
     def without_wild_values(self) -> None:
         self._kept = [~wild_values(own.values.ravel()) for _, own in self._sets]
@@ -142,7 +144,7 @@ class Evidence:
     def judged(self, smoothing: Smoothing, *, expected: bool, reject: bool) -> float:
         """The field's usual variance. With `reject`, gross errors are left out from now on."""
         kernel = kernel_for(smoothing, smoothing.degree or 0)
-        kriging, variances = Kriging(kernel, expected=expected, threshold=THRESHOLD if reject else None), []
+        kriging, variances = PatchKriging(kernel, expected=expected, threshold=THRESHOLD if reject else None), []
         for kept, given in zip(self._kept, self._given(smoothing), strict=True):
             estimate = kriging(given, given[:1], np.zeros(1))
             kept[kept] = ~estimate.is_gross
@@ -155,7 +157,7 @@ class Evidence:
         sets = [
             (given, network.covariates[kept])
             for given, network, kept in zip(self._given(flat), self._networks, self._kept, strict=True)
-            if np.ptp(given.values) > 0 and _has_full_rank(given.features.trend)
+            if np.ptp(given.values) > 0 and _has_full_rank(given.features.drift)
         ]
         return _Likelihood(*zip(*sets, strict=True), candidate.penalty) if sets else None  # type: ignore[call-arg, arg-type]
 
@@ -164,7 +166,9 @@ def _has_full_rank(trend: Array) -> bool:
     return not trend.size or bool(np.linalg.matrix_rank(trend, rtol=1e-8) == trend.shape[1])
 
 
-def most_likely(family: InTime, evidence: Evidence, *, expected: bool, reject: bool, mapper: Mapper) -> Scoring:
+def most_likely(
+    family: SpaceTimeFamily, evidence: Evidence, *, expected: bool, reject: bool, mapper: Mapper
+) -> Scoring:
     scoring = Scoring(family, mapper)
     for is_last in (False, True)[not reject :]:
         if (likelihood := evidence.likelihood(family.candidate)) is None or not scoring.logs:

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from geosph.caching import cached_property
-from geosph.core.borrowing.kriging import Given, Kriging, Sites
-from geosph.core.borrowing.window import Reports, Surroundings, Window
 from geosph.core.covariance.kernel import Features
 from geosph.core.network import Status
 from geosph.core.solvers.method import Method
+from geosph.core.spacetime.kriging import PatchKriging, PatchReports, PatchSites
+from geosph.core.spacetime.window import NearbyReports, Surroundings, Window
 from geosph.core.sphere import Array
 from geosph.core.systems.patches import split
 from geosph.core.systems.precision import Precision
@@ -33,7 +33,7 @@ _ALIKE = 0.4
 
 
 @dataclass(frozen=True)
-class Settings:
+class WindowSettings:
     """A slice looks `lags` slices each way, and has at most `capacity` sites. So many slices in a `group` share their
     sites and their solves.
 
@@ -61,10 +61,10 @@ def group_size(reports: float, sites: int, capacity: int) -> int:
 
 
 @dataclass(frozen=True)
-class Borrowed:
+class GroupEstimates:
     """For a group of `slices`. `mean` is (slice, component, site), and `weights` (slice, site).
 
-    `own` are the group's own reports. `is_gross` is by those, and `residual` and `certainty` are (component, report).
+    `own` are the group's own reports. `is_gross` is by those, and `residual` and `loo_precision` are (component, report).
     """
 
     slices: range
@@ -73,10 +73,10 @@ class Borrowed:
     weights: Array
     variance: float
     status: Array
-    own: Reports
+    own: NearbyReports
     is_gross: Array
     residual: Array
-    certainty: Array
+    loo_precision: Array
 
 
 def _usual_square(squares: Array) -> float:
@@ -84,18 +84,18 @@ def _usual_square(squares: Array) -> float:
     return float(np.minimum(squares, _WIDEST**2 * squares.mean()).mean())
 
 
-class Borrower:
-    def __init__(self, window: Window, settings: Settings) -> None:
+class WindowKriging:
+    def __init__(self, window: Window, settings: WindowSettings) -> None:
         self._window, self._settings, method = window, settings, settings.method
         self._kernel, threshold = method.kernel, method.threshold if method.reject and not method.spiky else None
-        self._kriging = Kriging(self._kernel, expected=settings.expected, threshold=threshold)
+        self._kriging = PatchKriging(self._kernel, expected=settings.expected, threshold=threshold)
         self._noise = self._kernel.smoothing.penalty / window.network.weights
 
     @cached_property
     def _features(self) -> Features:
         return self._kernel.station_features(self._window.network)
 
-    def estimates(self, group: range) -> list[Borrowed]:
+    def estimates(self, group: range) -> list[GroupEstimates]:
         """None for slices that have too little to fit and nothing to return to; several for a crowded group."""
         window, settings = self._window, self._settings
         reports = window.around(group, settings.lags, settings.scale)
@@ -109,7 +109,7 @@ class Borrower:
         )
         return [self._estimate(group, reports, sites)] if has_enough else []
 
-    def _estimate(self, group: range, reports: Reports, sites: Array) -> Borrowed:
+    def _estimate(self, group: range, reports: NearbyReports, sites: Array) -> GroupEstimates:
         window, settings, own = self._window, self._settings, int(reports.is_own.sum())
         components, points, times = (
             window.components,
@@ -122,18 +122,22 @@ class Borrower:
         for patch in [np.arange(len(sites))] if len(sites) <= _ONE_PATCH else split(points, _PATCH, fewest=True):
             near = surroundings.of(points[patch], own * len(patch) // len(sites) + _AROUND)
             rows = window.of_components(reports.site[near])
-            wanted = Sites(self._features[window.of_components(sites[patch])], *Sites.labels(sites[patch], components))
-            found = self._kriging(Given.of(reports[near], self._features[rows], self._noise[rows]), wanted, times)
+            wanted = PatchSites(
+                self._features[window.of_components(sites[patch])], *PatchSites.labels(sites[patch], components)
+            )
+            found = self._kriging(
+                PatchReports.of(reports[near], self._features[rows], self._noise[rows]), wanted, times
+            )
             mean[..., patch], variance[..., patch] = np.reshape(
                 [found.mean, found.variance], (2, len(group), components, -1)
             )
             inside = (near < own) & np.isin(reports.site[near], sites[patch])
-            verdicts = np.reshape([found.is_gross, found.residual, found.certainty], (3, components, len(near)))
+            verdicts = np.reshape([found.is_gross, found.residual, found.loo_precision], (3, components, len(near)))
             of_own[..., near[inside]] = verdicts[..., inside]
             squares.append(found.squares)
         pooled = np.concatenate(squares)
         nearest = np.abs(np.unique(reports.time) - times[:, None]).min(axis=1, initial=np.inf)
-        return Borrowed(
+        return GroupEstimates(
             slices=group,
             sites=sites,
             mean=mean,
@@ -143,7 +147,7 @@ class Borrower:
             own=reports[np.arange(own)],
             is_gross=of_own[0].any(axis=0),
             residual=of_own[1],
-            certainty=of_own[2],
+            loo_precision=of_own[2],
         )
 
     def _weights_for(self, sites: Array, variances: Array) -> Array:

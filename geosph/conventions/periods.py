@@ -9,10 +9,10 @@ import cftime
 import numpy as np
 import xarray as xr
 
+from geosph.conventions.seasons import Clock, period_named
+from geosph.conventions.time_axis import DAY, as_dates, calendar_of
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
-from geosph.intake.seasons import Clock, period_named
-from geosph.intake.time_axis import DAY, as_dates, calendar_of
 
 _EPOCH = "seconds since 1970-01-01"
 

@@ -6,14 +6,14 @@ from typing import Any
 from geosph.core.solvers.method import Method
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.requests import Request
-from geosph.reconstruction.terms.sites import Noise, Sites
+from geosph.reconstruction.terms.stations import StationNoise, Stations
 from geosph.reconstruction.terms.surface import share_of_noise
 from geosph.reconstruction.terms.term import Query, Wrapping
 from geosph.reconstruction.terms.variance import Variance
 
 
 @dataclass(frozen=True, eq=False)
-class Borrowing(Wrapping, kind="borrowing"):
+class SpaceTimeSurface(Wrapping, kind="borrowing"):
     """The inner term goes through estimates at the sites of a slice and of the slices around it.
 
     `reported` and `noise` are those of the slice's own reports. Slices are usually `step` apart: in days if they are
@@ -21,8 +21,8 @@ class Borrowing(Wrapping, kind="borrowing"):
     """
 
     method: Method
-    reported: Sites
-    noise: Noise
+    reported: Stations
+    noise: StationNoise
     step: float
     dated: bool
 
@@ -40,11 +40,11 @@ class Borrowing(Wrapping, kind="borrowing"):
         return self.inner.has_potentials
 
     @property
-    def fitted_to(self) -> tuple[Method, Sites, Noise]:
+    def fitted_to(self) -> tuple[Method, Stations, StationNoise]:
         return self.method, self.reported, self.noise
 
     @property
-    def borrowed_from(self) -> Sites:
+    def borrowed_from(self) -> Stations:
         assert self.inner.fitted_to
         return self.inner.fitted_to[1]
 
