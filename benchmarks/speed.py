@@ -131,7 +131,7 @@ def million():
 
 def parity():
     lat, lon = core.antipodal_completion(**core.fibonacci_nodes(3000)._asdict())
-    network, values = Network(lat, lon, np.ones(6000), np.empty((6000, 0))), rng.normal(size=(100, 6000))
+    network, values = Network.at(lat, lon), rng.normal(size=(100, 6000))
     exact = np.tile(np.arange(6000) % 3000 % 30 == 0, (100, 1))
     split, whole = (
         median_time(lambda s=s: solve_slices(UnpenalisedSolver(network, 45, structure=s), values, exact))

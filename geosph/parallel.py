@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from geosph.core.memory import memory_limit
 from geosph.errors import GeosphWarning, warn
+from geosph.internals import cpu_count
 
 STOPPING_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 Chunks = tuple[tuple[int, ...], ...]
@@ -136,12 +137,10 @@ def report(what: str, done: int, total: int) -> None:
 
 def cores() -> int:
     """The threads of the cluster in use, or else of this machine."""
-    from dask.system import CPU_COUNT
-
     try:
-        return max(CPU_COUNT, sum(sys.modules["distributed"].default_client().nthreads().values()))
+        return max(cpu_count(), sum(sys.modules["distributed"].default_client().nthreads().values()))
     except (KeyError, ValueError):
-        return CPU_COUNT
+        return cpu_count()
 
 
 @contextmanager

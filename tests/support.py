@@ -53,7 +53,7 @@ def dgglse(matrix, values, exact, weights=1.0, penalty=None):
 
 
 def plain_network(lat, lon):
-    return Network(lat, lon, np.ones(len(lat)), np.empty((len(lat), 0)))
+    return Network.at(lat, lon)
 
 
 def random_field(seed, degree=60, nu=2.5):

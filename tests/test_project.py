@@ -12,10 +12,10 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # For the package and for each folder that has rooms: its parts, each of which imports only from those before it.
 LAYERS = {
-    "": """_version caching errors extras labels units quantity transformations core parallel bundled conventions
+    "": """_version internals caching errors extras labels units quantity transformations core parallel bundled conventions
         observations output reconstruction fitting plotting cli""",
-    "core": """compiling arrays sphere lanes memory linalg network slices nodes persistence rasterising harmonics
-        covariance systems screening tuning solvers normals spacetime breaks paper""",
+    "core": """compiling arrays sphere lanes memory linalg sites network slices copies nodes persistence
+        rasterising harmonics covariance noise systems screening tuning solvers normals spacetime breaks paper""",
     "observations": "notes options files values reports tables datasets archives texts items station_lists opening",
     "reconstruction": """formulas parts places terms fields climate products saving sliced series exceedance
         reconstruction wind loading""",

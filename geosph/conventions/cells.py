@@ -15,6 +15,8 @@ _WORDS = {"lat": r"[a-z]?lat(?:itude)?|gphi[tuvf]", "lon": r"[a-z]?lon(?:g|gitud
 _UNITS = {"lat": r"degrees?_?n(?:orth)?", "lon": r"degrees?_?e(?:ast)?"}
 # What a staggered grid calls the middle of a cell, where scalars are.
 _CENTRES = r"rho|t|m|cell|centres?|centers?|mass|clat|gphit"
+# In degrees, more than single precision loses of a longitude.
+_ROUNDED = 1e-4
 
 
 def without_repeats(data: xr.Dataset) -> xr.Dataset:
@@ -68,6 +70,19 @@ def centre_names(data: xr.Dataset) -> tuple[str, str] | None:
         return bool(re.search(rf"\b(?:{_CENTRES})\b", words)), fields, -len(words)
 
     return max(pairs, key=merit, default=None)
+
+
+def true_names(data: xr.Dataset, lat: str, lon: str) -> tuple[str, str]:
+    """These; unless they are the nominal axes of a curvilinear grid, and each cell has a position of its own too."""
+    dims = (*data[lat].dims, *data[lon].dims)
+    if len(set(dims)) != 2 or len(dims) != 2:
+        return lat, lon
+    on_cells = {name: variable for name, variable in data.variables.items() if set(variable.dims) == set(dims)}
+    if (names := centre_names(xr.Dataset(on_cells))) is None:
+        return lat, lon
+    north, east = (data.variables[true] - data.variables[axis] for true, axis in zip(names, (lat, lon), strict=True))
+    differ = (abs(north) > _ROUNDED).any() or (abs((east + 180) % 360 - 180) > _ROUNDED).any()
+    return names if differ else (lat, lon)
 
 
 def _go_together(lat: str, lon: str, variables: dict[str, xr.Variable]) -> bool:

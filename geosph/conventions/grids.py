@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from geosph.caching import cached_property
 from geosph.conventions import interpolation
-from geosph.conventions.cells import centre_names, without_repeats
+from geosph.conventions.cells import centre_names, true_names, without_repeats
 from geosph.conventions.decoding import decoded
 from geosph.conventions.projections import Projection, find_projection
 from geosph.conventions.roles import Labelled, find_map_axis, find_position, position_names, variables_of
@@ -69,7 +69,9 @@ def _position_names(data: xr.Dataset) -> tuple[str | None, str | None]:
         if (centres := centre_names(data)) is None:
             raise
         return centres
-    return names if all(names) else centre_names(data) or names
+    if names[0] and names[1]:
+        return true_names(data, names[0], names[1])
+    return centre_names(data) or names
 
 
 def has_grid(data: Labelled) -> bool:

@@ -1,70 +1,20 @@
-"""The stretch of time that each slice stands for, and longer periods made of whole slices."""
+"""Longer periods that are made of whole slices."""
 
-import datetime
 import re
 from dataclasses import dataclass
 from typing import Any
 
-import cftime
 import numpy as np
 import xarray as xr
 
-from geosph.conventions.seasons import Clock, period_named
-from geosph.conventions.time_axis import DAY, as_dates, calendar_of
+from geosph.conventions.edges import seconds, shifted
+from geosph.conventions.seasons import period_named
+from geosph.conventions.time_axis import DAY, calendar_of
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 
-_EPOCH = "seconds since 1970-01-01"
-
-
-def seconds(dates: Array) -> Array:
-    if dates.dtype == object:
-        return np.asarray(cftime.date2num(dates, _EPOCH, calendar_of(dates)), float)
-    return dates.astype("M8[ms]").astype(float) / 1000
-
-
-def shifted(dates: Array, by_seconds: Any) -> Array:
-    steps = np.round(by_seconds).astype("m8[s]")
-    return dates + (steps.astype(datetime.timedelta) if dates.dtype == object else steps)
-
-
-def month_starts(dates: Array, months_on: Any = 0) -> Array:
-    """Of each date's month, or of one so many later."""
-    if dates.dtype != object:
-        return (dates.astype("M8[M]").astype(int) + months_on).astype("M8[M]").astype(dates.dtype)
-    counts = np.array([12 * date.year + date.month - 1 for date in dates]) + months_on
-    midnight = dates[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
-    return np.array([midnight.replace(year=n // 12, month=n % 12 + 1) for n in counts.tolist()])
-
-
-def _by_months(dates: Array) -> Array:
-    fields = xr.DataArray(dates).dt
-    months = fields.month.values
-    step = min(int(np.diff(np.unique(12 * fields.year.values + months)).min()), 12)
-    if step == 12:
-        first = 1 - months
-    elif (fields.day == 1).all():
-        first = 0
-    else:
-        first = 1 - step if (fields.day == fields.days_in_month).all() else -(step // 2)
-    return np.c_[month_starts(dates, first), month_starts(dates, first + step)]
-
-
-def slice_edges(axis: xr.DataArray, bounds: xr.Variable | None) -> Array:
-    """(slice, 2), as dates: the bounds; or else the month, the year, the day or the usual step in which each lies."""
-    if (dates := as_dates(axis)) is None:
-        raise GeosphError("This needs dates along time, and these slices have mere labels. Give them dates.")
-    if bounds is not None:
-        return np.sort(bounds.transpose(..., "bnds").values.reshape(-1, 2), axis=1)
-    if (cadence := Clock.of(axis).cadence) is None:
-        raise GeosphError("A single slice with no time bounds does not say how long it is. Fit several times together.")
-    if cadence in ("monthly", "yearly"):
-        return _by_months(dates)
-    stamps = seconds(dates)
-    steps, counts = np.unique(np.diff(np.unique(stamps)).round(), return_counts=True)
-    step = steps[counts.argmax()]
-    starts = shifted(dates, -(stamps % DAY % (DAY if step >= DAY else step)))
-    return np.c_[starts, shifted(starts, np.array(step))]
+# A slice may be so many times as long as a period: a month of 31 days beside one of 28, and a little more.
+_LONGEST = 1.15
 
 
 @dataclass(frozen=True)
@@ -91,11 +41,14 @@ class Periods:
         order = starts.argsort()
         if (ends[order][:-1] - starts[order][1:] > 0.1 * lengths.min()).any():
             raise GeosphError("Some slices repeat or overlap in time, and would count twice. Merge or drop them.")
-        labels, borders = _labels_and_borders(shifted(slices[:, 0], lengths / 2), freq)
+        middles = shifted(slices[:, 0], lengths / 2)
+        # One period is asked for first, since all of a mistyped frequency might fill the memory.
+        _, first_period = _labels_and_borders(middles[:1], freq)
+        if np.median(lengths) > _LONGEST * np.ptp(seconds(first_period)):
+            raise GeosphError(f"Periods of {freq!r} are shorter than the slices. Give a longer frequency.")
+        labels, borders = _labels_and_borders(middles, freq)
         limits = seconds(borders)
         of_slices, spans = np.searchsorted(limits, starts + lengths / 2, "right") - 1, np.diff(limits)
-        if np.median(lengths) > 1.15 * spans.max():
-            raise GeosphError(f"Periods of {freq!r} are shorter than the slices. Give a longer frequency.")
 
         # A gap of less than half a slice is a matter of where the slices' edges fall.
         elapsed = np.cumsum(np.c_[0 * lengths, lengths][order].ravel())

@@ -49,9 +49,16 @@ class Projection:
 
     def transformer(self) -> Any:
         from pyproj import Transformer
+        from pyproj.exceptions import ProjError
 
         globe = self.crs.source_crs if self.crs.is_geographic and self.crs.is_derived else "EPSG:4326"
-        return Transformer.from_crs(self.crs, globe, always_xy=True)
+        try:
+            return Transformer.from_crs(self.crs, globe, always_xy=True)
+        except ProjError as error:
+            raise GeosphError(
+                f"The projection {self.crs.name!r} cannot be placed on the Earth ({error}). geosph's distances, coasts "
+                "and terrain are the Earth's: give a projection of that, or a grid of latitudes and longitudes."
+            ) from None
 
     def in_units_of(self, axis: xr.Variable) -> "Projection":
         """The same with a CRS that counts as this axis does. GDAL believes the CRS, and not the axis."""

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.internals import holder_of_files
+
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
@@ -51,7 +53,7 @@ def _files_behind(data: xr.Dataset | xr.DataArray) -> set[str]:
 
 def _readers(data: xr.Dataset | xr.DataArray) -> Iterator[Any]:
     """The starting points of its dask graph; and what closes its files, which outlasts `load`."""
-    yield getattr(data, "_close", None)
+    yield holder_of_files(data)
     graph: Any = data.__dask_graph__()
     for name, layer in getattr(graph, "layers", {}).items():
         if not graph.dependencies[name]:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from geosph.conventions.decoding import decoded, plausible_heights
 from geosph.conventions.roles import COORDINATE_ATTRS, find_elevation, position_names, time_dim
-from geosph.conventions.seasons import with_period
+from geosph.conventions.seasons import with_period, with_true_period
 from geosph.conventions.text import as_text
 from geosph.conventions.time_axis import check_time_axis
 from geosph.errors import GeosphError, warn
@@ -38,7 +38,7 @@ def conform(obs: xr.Dataset, used: Iterable[Hashable] = ()) -> xr.Dataset:
     if "time" in obs.variables and obs["time"].dims == (spatial[0],) and len(np.unique(obs["time"])) > 1:
         raise GeosphError("The Dataset has a time for each report. Pass it through geosph.open_observations first.")
     check_time_axis(obs, time)
-    obs = with_period(obs, time)
+    obs = with_period(with_true_period(obs), time)
     obs = _with_positions(_with_ids(obs, spatial[0]), lat, lon)
     return _with_elevation(obs, elevation) if elevation and "station" in obs[elevation].dims else obs
 

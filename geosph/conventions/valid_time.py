@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from geosph.conventions.alignment import along
+from geosph.conventions.edges import dates_within, seconds, slice_edges
 from geosph.conventions.roles import time_dim
-from geosph.conventions.seasons import period_of
+from geosph.conventions.seasons import PERIOD, Clock, period_of
 from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, DAY, MONTH, as_dates, calendar_of, date_keys, time_bounds
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, warn
@@ -16,8 +17,8 @@ from geosph.labels import value_label
 
 # A DataArray cannot hold bounds, so it carries the start and the end of each time's period as these coordinates.
 PERIOD_COORDS = ("_period_start", "_period_end")
-# The dimensions of a climatology from xarray's groupby.
-CYCLES = ("month", "dayofyear", "hour")
+# The dimensions of a climatology from xarray's groupby, each with the length of its periods in seconds.
+CYCLES = {"month": 30 * DAY, "dayofyear": DAY, "hour": 3600}
 
 
 def with_periods(field: xr.DataArray, source: xr.Dataset) -> xr.DataArray:
@@ -32,7 +33,8 @@ def with_periods(field: xr.DataArray, source: xr.Dataset) -> xr.DataArray:
 def for_slices(given: xr.DataArray, slices: xr.DataArray, what: str) -> xr.DataArray:
     """In the order of `slices`, along whichever of their dimensions it has. `slices` may carry periods too."""
     if (time := _time_of(slices)) is not None:
-        given = _at_cycles(_at_times(given, slices, time, what), time, what)
+        given = by_season(given, slices, what) if is_climatology(given) else _at_times(given, slices, time, what)
+        given = _at_cycles(given, _within_periods(slices, time), what)
     for name, coord in slices.coords.items():
         if not coord.ndim and name in given.indexes:
             given = along(given, name, coord.expand_dims(name).indexes[name], 1, what).squeeze(name, drop=True)
@@ -135,6 +137,90 @@ def _warn_if_finer(starts: Array, periods: Array, what: str) -> None:
             f"{what} has {np.median(within):.0f} times within the period of each slice, and only one of them is used. "
             "Average or add them up over those periods first, as with resample."
         )
+
+
+def _bounds_of(slices: xr.DataArray) -> dict[str, xr.Variable]:
+    if PERIOD_COORDS[0] not in slices.coords:
+        return {}
+    edges = np.stack([slices[name].values.ravel() for name in PERIOD_COORDS], axis=1)
+    return {"time_bnds": xr.Variable(("time", "bnds"), edges)}
+
+
+def _within_periods(slices: xr.DataArray, time: xr.Variable) -> xr.Variable:
+    """The dates that say which season each slice is of."""
+    if PERIOD_COORDS[0] not in slices.coords or slices[PERIOD_COORDS[0]].dims != time.dims:
+        return time
+    dates = dates_within(xr.DataArray(time.values.ravel(), dims="time"), _bounds_of(slices))
+    return xr.Variable(time.dims, dates.values.reshape(time.shape))
+
+
+def is_climatology(field: xr.DataArray) -> bool:
+    """Whether its times stand for seasons of any year, as CF marks that."""
+    if (dim := time_dim(field)) not in field.coords:
+        return False
+    links = field[dim].encoding | field[dim].attrs
+    return "climatology" in links or str(links.get(PERIOD, "")).endswith("of the year")
+
+
+def by_season(field: xr.DataArray, slices: xr.DataArray, what: str) -> xr.DataArray:
+    """From the times of one cycle to those of the slices."""
+    dim = time_dim(field)
+    rows = rows_by_season(slices, field[dim], what) if field.sizes[dim] > 1 else np.array(0)
+    field = field.drop_vars([name for name, coord in field.coords.items() if dim in coord.dims])
+    return field.isel({dim: xr.Variable(_dated(slices, what).dims if rows.ndim else (), rows)})
+
+
+def _dated(slices: xr.DataArray, what: str) -> xr.Variable:
+    if (time := _time_of(slices)) is None:
+        raise GeosphError(f"{what} has seasons, and these slices have no dates to match them by. Select one field.")
+    return time
+
+
+def _usual_length(dates: Array, bounds: dict[str, xr.Variable]) -> float:
+    """In seconds; 0 if it is not known."""
+    if not bounds and dates.size < 2:
+        return 0
+    return float(np.median(np.diff(seconds(slice_edges(xr.DataArray(dates.ravel(), dims="time"), bounds)))))
+
+
+def require_no_shorter(slices: xr.DataArray, length: float, what: str) -> None:
+    """Of a climatology whose periods last so many seconds."""
+    if _usual_length(_dated(slices, what).values, _bounds_of(slices)) > 1.2 * length:
+        raise GeosphError(
+            f"{what} has shorter periods than these slices. Take the anomalies first, and resample those; or give one "
+            "whose periods are as long."
+        )
+
+
+def rows_by_season(slices: xr.DataArray, offered: xr.DataArray, what: str) -> Array:
+    """For each time of the slices, the one among those `offered`, a single cycle, that stands for its season."""
+    times = _within_periods(slices, _dated(slices, what))
+    if (dates := as_dates(offered)) is None:
+        raise GeosphError(
+            f"{what} has no dates along {offered.dims[0]!r}. Give it dates, or call that dimension 'month'."
+        )
+    cycle = Clock.of(offered)
+    wanted = Clock.of(xr.DataArray(times.values.ravel()))
+    if np.ptp(cycle.years) >= 1:
+        raise GeosphError(f"{what} spans more than a year. Give its mean by season, as from climatology().")
+    length = _usual_length(dates, {})
+    require_no_shorter(slices, length, what)
+
+    is_one_day = np.ptp(cycle.years) * 365 < 1
+    if cycle.cadence in ("monthly", "yearly"):
+        phases, wanted_phases, reach = cycle.months, wanted.months, 1e-3
+    elif is_one_day:
+        phases, wanted_phases, reach = cycle.hours, wanted.hours, length / DAY
+    else:
+        phases, wanted_phases, reach = cycle.years % 1, wanted.years % 1, max(length / DAY, 1.5) / 365
+    has_hours_too = cycle.cadence == "sub-daily" and not is_one_day
+    rows = np.empty(times.size, int)
+    for i, phase in enumerate(wanted_phases):
+        apart = np.abs((phases - phase + 0.5) % 1 - 0.5) + has_hours_too * np.abs(cycle.hours - wanted.hours[i])
+        rows[i] = apart.argmin()
+        if apart[rows[i]] > reach:
+            raise GeosphError(f"{what} lacks the season of {value_label(times.values.flat[i])}. Give one that has it.")
+    return rows.reshape(times.shape)
 
 
 def _at_cycles(given: xr.DataArray, time: xr.Variable, what: str) -> xr.DataArray:

@@ -16,8 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from geosph.core.sphere import Array
 
@@ -85,12 +84,7 @@ def _on_vectors(write: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _add_operator(function: Callable[..., Any], write: Callable[..., Any]) -> None:
-    class Typing(AbstractTemplate):
-        def generic(self, kinds: Any, keywords: Any) -> Any:
-            kind = _kind_among(kinds)
-            return kind and signature(kind, *kinds)
-
-    infer_global(function)(Typing)
+    type_callable(function)(lambda context: lambda a, b: _kind_among([a, b]))
     for kinds in ((_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes)):
         lower_builtin(function, *kinds)(_on_vectors(write))
 

@@ -6,35 +6,61 @@ from enum import IntEnum
 import numpy as np
 
 from geosph.caching import cached_property
-from geosph.core.sphere import Array, unit_vectors
+from geosph.core.sites import ScalarSites, Sites
+from geosph.core.sphere import Array
 from geosph.errors import GeosphError
+
+# A direction of the drift is not determined if its singular value is below this share of the largest.
+DEPENDENT = 1e-8
 
 
 @dataclass(frozen=True)
 class Network:
-    """Stations with positive weights and finite covariates (station, covariate).
+    """Sites with positive weights and finite covariates (site, covariate).
 
-    `elevation`, if known and not a covariate already, serves only to tell mountains from gross errors. For a wind,
-    each station stands twice, and `north` says which component it reports.
+    `elevation`, if known and not a covariate already, serves only to tell mountains from gross errors.
     """
 
-    lat: Array
-    lon: Array
+    sites: Sites
     weights: Array
     covariates: Array
     elevation: Array | None = None
-    north: Array | None = None
+
+    @classmethod
+    def at(cls, lat: Array, lon: Array, weights: Array | float = 1.0, covariates: Array | None = None) -> "Network":
+        """Of a scalar."""
+        if covariates is None:
+            covariates = np.empty((len(lat), 0))
+        return cls(ScalarSites.at(lat, lon), weights * np.ones(len(lat)), covariates)
 
     def __len__(self) -> int:
-        return len(self.lat)
+        return len(self.sites)
 
     def __getitem__(self, which: Array) -> "Network":
-        arrays = (getattr(self, field.name) for field in fields(self))
-        return Network(*(None if array is None else array[which] for array in arrays))  # type: ignore[arg-type]
+        elevation = None if self.elevation is None else self.elevation[which]
+        return Network(self.sites[which], self.weights[which], self.covariates[which], elevation)
 
-    @cached_property
-    def keys(self) -> Array:
-        return site_keys(unit_vectors(self.lat, self.lon), self.north)
+    def joined(self, other: "Network") -> "Network":
+        """With the other's stations after its own, and with no elevations."""
+        lat = np.r_[self.lat, other.lat]
+        lon = np.r_[self.lon, other.lon]
+        component = np.r_[self.sites.component, other.sites.component]
+        sites = type(self.sites)(lat, lon, component)
+        both = Network(sites, np.r_[self.weights, other.weights], np.vstack([self.covariates, other.covariates]))
+        return both[np.argsort(component, kind="stable")]
+
+    def of_first_component(self) -> "Network":
+        """Its stations, as those of a scalar."""
+        first = self[self.sites.component == 0]
+        return Network(ScalarSites.at(first.lat, first.lon), first.weights, first.covariates, first.elevation)
+
+    @property
+    def lat(self) -> Array:
+        return self.sites.lat
+
+    @property
+    def lon(self) -> Array:
+        return self.sites.lon
 
     @cached_property
     def _standard(self) -> tuple[Array, Array]:
@@ -53,22 +79,16 @@ class Network:
         return np.c_[beta[:, 0] - slopes @ centre, slopes]
 
     def check_covariates(self) -> None:
-        trend = self.drift(self.covariates)
-        if len(self) > trend.shape[1] > 1 and np.linalg.matrix_rank(trend, rtol=1e-8) < trend.shape[1]:
+        drift = self.drift(self.covariates)
+        if len(self) > drift.shape[1] > 1 and not has_full_rank(drift):
             raise GeosphError(
                 "A covariate has the same value at every station, or repeats another, so its effect cannot be "
                 "told apart. Leave it out of covariates=."
             )
 
 
-def site_keys(points: Array, north: Array | None) -> Array:
-    """Close together only for sites that are near each other and report the same thing."""
-    return points if north is None else np.c_[points, 10.0 * north]
-
-
-def partners(north: Array) -> Array:
-    """For each site of a wind, that of the other component. The eastward ones come first, in the same order."""
-    return np.roll(np.arange(len(north)), int(north.sum()))
+def has_full_rank(drift: Array) -> bool:
+    return not drift.size or bool(np.linalg.matrix_rank(drift, rtol=DEPENDENT) == drift.shape[1])
 
 
 def positive_weights(weights: Array) -> Array:
@@ -87,6 +107,13 @@ class Status(IntEnum):
     RANK_DEFICIENT = 2
     INEXACT = 3
     UNBRIDGED = 4  # with a time scale: no report lies within it
+    NOT_CONVERGED = 5  # the iterations stalled near the solution
+    DIVERGED = 6  # they ended far from it, and the field is NaN
+
+
+# The slices whose field counts in means and trends, and those that have no field although they were solved.
+FITTED = (Status.OK, Status.INEXACT, Status.NOT_CONVERGED)
+FAILED = (Status.RANK_DEFICIENT, Status.DIVERGED)
 
 
 # The arrays of `Fits` that hold the field.
@@ -109,13 +136,12 @@ class Fits:
     fitted: Array
     rejected: Array
     suspect: Array  # exact stations that would have been rejected
-    repeated: Array  # reports that say again what a station beside them says
     leave_one_out_residual: Array  # the report less what the others predict for it
     noise_std: Array  # (slice,)
     condition: Array
     status: Array
 
-    BY_STATION = ("alpha", "bump", "fitted", "rejected", "suspect", "repeated", "leave_one_out_residual")
+    BY_STATION = ("alpha", "bump", "fitted", "rejected", "suspect", "leave_one_out_residual")
 
     @classmethod
     def blank(cls, shape: tuple[int, ...], covariates: int, sizes: tuple[int, int] | None) -> "Fits":
@@ -131,7 +157,6 @@ class Fits:
             fitted=np.full(shape, np.nan),
             rejected=np.zeros(shape, bool),
             suspect=np.zeros(shape, bool),
-            repeated=np.zeros(shape, bool),
             leave_one_out_residual=np.full(shape, np.nan, np.float32),
             noise_std=np.full(slices, np.nan),
             condition=np.full(slices, np.nan),
@@ -143,12 +168,15 @@ class Fits:
 
     def put(self, slices: Array, other: "Fits", stations: Array | None = None, active: Array | None = None) -> None:
         """Take over the fits of some slices, whose columns stand for `stations` wherever they are `active`."""
-        for name in (field.name for field in fields(self) if getattr(self, field.name).size):
-            mine, theirs = getattr(self, name), getattr(other, name)
-            if stations is None or name not in self.BY_STATION:
-                mine[slices] = theirs
+        for field in fields(self):
+            target = getattr(self, field.name)
+            source = getattr(other, field.name)
+            if not target.size:
+                continue
+            if stations is None or field.name not in self.BY_STATION:
+                target[slices] = source
             elif active is None:
-                mine[np.ix_(slices, stations)] = theirs
+                target[np.ix_(slices, stations)] = source
             else:
                 rows, columns = np.nonzero(active)
-                mine[slices[rows], stations[columns]] = theirs[active]
+                target[slices[rows], stations[columns]] = source[active]

@@ -87,13 +87,13 @@ def borrow(points: Array, normals: Array, information: Array, counts: Array) -> 
     information, rows = information.copy(), np.arange(len(normals))
     for _ in range(3):
         precision = np.linalg.solve(information @ spread + np.eye(seasons), information)
-        pulls = np.einsum("nkl,nl->nk", precision, departures)
-        scores = np.abs(pulls) / np.sqrt(np.maximum(np.einsum("nkk->nk", precision), 1e-300)) * (counts < _FEW)
+        dual_weights = np.einsum("nkl,nl->nk", precision, departures)
+        scores = np.abs(dual_weights) / np.sqrt(np.maximum(np.einsum("nkk->nk", precision), 1e-300)) * (counts < _FEW)
         worst = scores.argmax(axis=1)
         wrong = rows[scores[rows, worst] > _UNBELIEVABLE]
         information[wrong, worst[wrong]] = information[wrong, :, worst[wrong]] = 0
     # An unusual station is allowed to be so.
-    widening = np.maximum(1, np.einsum("nk,nk->n", pulls, departures) / seasons)
+    widening = np.maximum(1, np.einsum("nk,nk->n", dual_weights, departures) / seasons)
     covariance = np.linalg.inv(np.linalg.inv(spread) / widening[:, None, None] + information)
     drawn = expected + np.einsum("nkl,nl->nk", covariance @ information, departures)
     return PooledNormals(drawn, np.einsum("nkk->n", covariance) / seasons, float(np.mean(usual**2)))
@@ -111,13 +111,13 @@ def smooth_logs(lat: Array, lon: Array, logs: Array, freedom: Array) -> Array:
     """The harmonics (season, coefficient) of the log of a scale, from stations' estimates with so much freedom."""
     # A station's own scale differs from its region's by some 15%, beside the error of the estimate.
     weights = 1 / (0.02 + 0.5 / np.maximum(freedom.mean(axis=1), 0.01))
-    network, values = Network(lat, lon, weights, np.empty((len(lat), 0))), np.where(freedom > 0.5, logs, np.nan).T
+    network, values = Network.at(lat, lon, weights), np.where(freedom > 0.5, logs, np.nan).T
     # A scale that followed each station would bring the errors of their estimates into every field. So the farther
     # apart the stations lie, the less each counts.
-    spacing = np.median(KDTree(network.keys).query(network.keys, k=[2])[0]) * EARTH_RADIUS_KM
+    spacing = np.median(KDTree(network.sites.keys).query(network.sites.keys, k=[2])[0]) * EARTH_RADIUS_KM
     penalty = _SCALE_PENALTY * np.clip(spacing / _DENSE_KM, 1, 8) ** 2
     method = Method(SCALE_DEGREE, Smoothing(penalty=penalty, kappa=4, nu=1.8, zonal=0.5))
-    harmonics = solve_slices(method.solver(network), values, np.zeros(values.shape, bool)).coefficients
+    harmonics = solve_slices(method.solver(network), values).coefficients
     flat = np.zeros(harmonics.shape[1])
     flat[0] = np.sqrt(4 * np.pi) * (np.nanmedian(values) if np.isfinite(values).any() else 0)
     return np.where(np.isfinite(harmonics), harmonics, flat)

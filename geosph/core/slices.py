@@ -16,12 +16,18 @@ def missed(fitted: Array, values: Array, exact: Array, tolerance: float) -> Arra
     return miss > tolerance * np.fmax.reduce(np.abs(values), axis=1)
 
 
-def same_rows(*masks: Array) -> list[Array]:
-    """Indices of the slices, grouped so that each group has the same row in every mask."""
+def same_rows(*arrays: Array) -> list[Array]:
+    """Indices of the slices, grouped so that each group has the same row in every array."""
     groups: dict[bytes, list[int]] = {}
-    for i, row in enumerate(np.hstack([np.packbits(mask, axis=1) for mask in masks])):
+    for i, row in enumerate(np.hstack([_as_bytes(array) for array in arrays])):
         groups.setdefault(row.tobytes(), []).append(i)
     return [np.array(group) for group in groups.values()]
+
+
+def _as_bytes(array: Array) -> Array:
+    if array.dtype == bool:
+        return np.packbits(array, axis=1)
+    return np.ascontiguousarray(array).view(np.uint8)
 
 
 def stretches(present: Array, most: int) -> Iterator[tuple[Array, Array]]:

@@ -1,11 +1,14 @@
 """What a fit tells the user: before it runs where that can be known, and otherwise from its tasks."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from geosph.core.network import Fits, Status
 from geosph.core.screening.spikes import piles_up
+from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.method import Method, check_exact_count, close_pairs
 from geosph.core.solvers.unpenalised import SWINGING, swing_message
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude, unit_vectors
@@ -18,6 +21,7 @@ Alerts = dict[str, str]
 # Stands for all topics, in a fit that only serves another.
 EVERY_TOPIC = "every topic"
 
+_FOR_CONVERGENCE = f"Use a larger smoothing, or thin the network to {DENSE_STATIONS:,} reports."
 # Rejections are a cluster if this many are linked, each among the so many nearest reports of another.
 _CLUSTERED, _LINKED = 5, 6
 
@@ -27,15 +31,28 @@ def _first(block: Block, slices: Array) -> str:
     return f", first{label}," if (label := block.label(slices[0])) else ","
 
 
-def about_data(block: Block, method: Method, *, whole: bool) -> Alerts:
-    """Needs no solve. `whole` says that the block is the entire series, so that its counts are totals."""
-    alerts, at_least = {}, "" if whole else "At least "
+def unsaid(found: Alerts, said: Iterable[str]) -> Alerts:
+    said = set(said)
+    return {topic: message for topic, message in found.items() if not said & {topic, EVERY_TOPIC}}
+
+
+def about_few_reports(block: Block, method: Method, *, is_whole: bool) -> Alerts:
+    """For slices that are fitted on their own."""
     fewest = method.fewest_reports(len(block.covariates))
-    if len(short := np.flatnonzero(block.used.sum(axis=1) < fewest)):
-        alerts["few"] = (
-            f"{at_least}{counted(len(short), 'slice')} had too few reports (under {fewest:,}){_first(block, short)} "
-            "and became NaN; see diagnostics['status']." + ("" if method.smoothing else " A lower degree needs fewer.")
-        )
+    if not len(short := np.flatnonzero(block.used.sum(axis=1) < fewest)):
+        return {}
+    at_least = "" if is_whole else "At least "
+    remedy = "" if method.smoothing else " A lower degree needs fewer."
+    return {
+        "few": f"{at_least}{counted(len(short), 'slice')} had too few reports (under {fewest:,}){_first(block, short)} "
+        f"and became NaN; see diagnostics['status'].{remedy}"
+    }
+
+
+def about_data(block: Block, method: Method, *, is_whole: bool) -> Alerts:
+    """Needs no solve. `is_whole` says that the block is the entire series, so that its counts are totals."""
+    alerts = {}
+    at_least = "" if is_whole else "At least "
     if (lacking := block.lacks_covariate).any():
         filled = int((lacking & block.used).sum())
         fates = [f"{filled:,} took their elevation from the bundled orography"] if filled else []
@@ -107,7 +124,7 @@ def _largest_cluster(block: Block, i: int, rejected: Array) -> Array:
     """Its stations, in one slice. A wind's northward components are the same stations again."""
     count = len(block.layout.ids)
     reported = np.flatnonzero(block.used[i, :count])
-    points, is_rejected = block.network(i, reported).keys[:, :3], rejected[reported]
+    points, is_rejected = block.network(i, reported).sites.points, rejected[reported]
     near = Neighbourhood(points).nearest(np.flatnonzero(is_rejected), _LINKED + 1)
     rows, columns = np.nonzero(is_rejected[near])
     links = coo_array((np.ones(len(rows)), (rows, is_rejected.cumsum()[near[rows, columns]] - 1)), (len(near),) * 2)
@@ -116,14 +133,14 @@ def _largest_cluster(block: Block, i: int, rejected: Array) -> Array:
 
 
 def _about_clusters(fits: Fits, block: Block) -> Alerts:
-    candidates = np.flatnonzero(fits.rejected.sum(axis=1) >= _CLUSTERED * block.layout.sites // len(block.layout.ids))
+    candidates = np.flatnonzero(fits.rejected.sum(axis=1) >= _CLUSTERED * block.layout.components)
     clusters = {i: _largest_cluster(block, i, fits.rejected[i]) for i in candidates.tolist()}
     clusters = {i: stations for i, stations in clusters.items() if len(stations) >= _CLUSTERED}
     if not clusters:
         return {}
     worst = max(clusters, key=lambda i: len(clusters[i]))
     stations = clusters[worst]
-    lat, lon = latitude_and_longitude(block.network(worst, stations).keys[:, :3].mean(axis=0))
+    lat, lon = latitude_and_longitude(block.network(worst, stations).sites.points.mean(axis=0))
     again = sum(bool(np.isin(others, stations).any()) for others in clusters.values()) - 1
     return {
         "cluster": f"{len(stations)} neighbouring reports were rejected together{block.label(worst)}, around "
@@ -146,6 +163,17 @@ def about_fits(fits: Fits, block: Block, degree: int) -> Alerts:
             f"The reports{block.label(slices[0])} do not determine the fit (it is rank-deficient), "
             "so that slice became NaN; diagnostics['status'] shows any others. "
             "Use smoothing='auto', a lower degree, or fewer covariates."
+        )
+    if len(slices := np.flatnonzero(fits.status == Status.NOT_CONVERGED)):
+        alerts["stalled"] = (
+            f"The iterations{block.label(slices[0])} did not converge, as happens with very many reports and next to "
+            "no noise. The field may be off by up to 2% of its standard deviation, which its error bars do not show; "
+            f"diagnostics['status'] marks such slices. {_FOR_CONVERGENCE}"
+        )
+    if len(slices := np.flatnonzero(fits.status == Status.DIVERGED)):
+        alerts["diverged"] = (
+            f"The iterations{block.label(slices[0])} ended far from converging, so that slice became NaN; "
+            f"diagnostics['status'] shows any others. {_FOR_CONVERGENCE}"
         )
     if len(slices := np.flatnonzero(fits.status == Status.INEXACT)):
         alerts["inexact"] = (

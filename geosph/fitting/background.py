@@ -1,8 +1,9 @@
 """A background matched to the slices, in the reports' units, and its values at the stations."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -11,9 +12,12 @@ from geosph.conventions.grids import Grid, find_grid, sampled
 from geosph.conventions.interpolation import apply_weights
 from geosph.conventions.valid_time import with_periods
 from geosph.core.sphere import Array
-from geosph.errors import warn
+from geosph.errors import GeosphError, warn
+from geosph.fitting.options import Options
 from geosph.fitting.series import Series
+from geosph.fitting.stage import Removal, Stage
 from geosph.quantity import Quantity
+from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.terms.background import Background, gridded_field, matched_to_slices
 
 _WHAT = "The background"
@@ -28,13 +32,25 @@ def background_for(series: Series, given: Any, obs: xr.Dataset) -> Background:
     return matched_to_slices(field, slices, Quantity.of(observed), series.layout.link, _WHAT)
 
 
-def with_background(series: Series, background: Background) -> Series:
-    """With the background at the stations as its offset."""
-    offset = background.link.of_background(_at_stations(background, series).set_dims(dict(series.observed.sizes)).data)
-    series = replace(series, arrays=series.arrays | {"offset": offset}, layout=replace(series.layout, centred=True))
-    if series.in_memory:
-        warn_if_far_from_expected(series, "the background")
-    return series
+class BackgroundStage(Stage):
+    """It learns nothing: the background comes with the reports, and the surface is an increment to it."""
+
+    @classmethod
+    def learned(cls, series: Series, options: Options, earlier: Sequence[Stage]) -> Self | None:
+        return cls() if series.background else None
+
+    @classmethod
+    def kept_in(cls, fit: Fit) -> Self | None:
+        return cls() if fit.has_given_terms else None
+
+    def remove(self, series: Series) -> Removal:
+        if (background := series.background) is None:
+            raise GeosphError("This fit was made with a background. Give one for these reports too.")
+        at_stations = _at_stations(background, series).set_dims(dict(series.observed.sizes))
+        increments = series.less(background.link.of_background(at_stations.data)).with_layout(centred=True)
+        if increments.in_memory:
+            warn_if_far_from_expected(increments, "the background")
+        return Removal(increments, lambda fit: replace(fit, terms=(background, *fit.terms)))
 
 
 def _at_stations(background: Background, series: Series) -> xr.Variable:

@@ -1,16 +1,19 @@
-"""A run of slices in plain numpy: its checks, and the networks that it falls into."""
+"""A run of slices in plain numpy: its checks, which of its reports count, and the networks that it falls into."""
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from geosph.bundled import orography
 from geosph.caching import cached_property
+from geosph.core.copies import find_originals
 from geosph.core.network import Network, positive_weights
 from geosph.core.screening.spikes import absurd_values
+from geosph.core.sites import ScalarSites, Sites, VectorSites
+from geosph.core.slices import same_rows
 from geosph.core.solvers.method import merge_coincident
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
@@ -31,18 +34,41 @@ class Layout:
     # For a spiky variable that is screened, the highest value that is believed whatever the others are.
     believable: float | None = None
     centred: bool = False  # the field is an increment to a background
-    wind: bool = False
+    twin_km: float = 0.0  # within which a report may be a copy of another
+    site_kind: type[Sites] = ScalarSites
+
+    @property
+    def wind(self) -> bool:
+        return self.site_kind is VectorSites
+
+    @property
+    def components(self) -> int:
+        return self.site_kind.components
 
     @property
     def sites(self) -> int:
-        """A site is a station, or one component of its wind: all eastward ones, and then all northward ones."""
-        return len(self.ids) * (2 if self.wind else 1)
+        return len(self.ids) * self.components
 
     def label(self, number: int) -> str:
         """' on 2020-01-01' for the slice with this flat index."""
-        index = np.unravel_index(number, [len(axis) for axis in self.axes.values()]) if self.axes else ()
+        if not self.axes:
+            return ""
+        index = np.unravel_index(number, [len(axis) for axis in self.axes.values()])
         text = slice_label({dim: axis[i] for (dim, axis), i in zip(self.axes.items(), index, strict=True)})
         return f" {'on' if text[:1].isdigit() else 'at'} {text}" if text else ""
+
+
+class SliceGroup(NamedTuple):
+    """Slices that share a network. `columns` are those of its sites in the block, and `active` is (slice, site)."""
+
+    network: Network
+    slices: Array
+    columns: Array
+    active: Array
+
+    def of(self, values: Array) -> Array:
+        """From (slice, column) of the block to (slice, site) of the network, with NaN where a site is not active."""
+        return np.where(self.active, values[np.ix_(self.slices, self.columns)], np.nan)
 
 
 class Block:
@@ -52,60 +78,75 @@ class Block:
     """
 
     def __init__(self, layout: Layout, numbers: Array | None, arrays: Mapping[str, Any]) -> None:
-        def rows(name: str, kind: type = float) -> Array:
-            array: Array = np.asarray(arrays[name], kind)
-            return (np.tile(array, layout.sites // len(array)) if array.ndim == 1 else array).reshape(-1, layout.sites)
-
-        self.layout, self.numbers = layout, None if numbers is None else np.ravel(numbers)
+        self.layout = layout
+        self.numbers = None if numbers is None else np.ravel(numbers)
         self.ids = layout.ids.append(layout.ids) if layout.wind else layout.ids
-        self.covariate_names, self.link = layout.covariates, layout.link
-        self.values, self.exact, self.weights = rows("values"), rows("exact", bool), rows("weight")
-        if "noise_factor" in arrays:
-            self.weights = self.weights / rows("noise_factor")
-        self.lat, self.lon = rows("lat"), rows("lon")
-        self.elevation = rows("elevation")  # NaN where unknown
-        # What the history and the background expect, and the local size of a departure from that.
-        self.offset = rows("offset") if "offset" in arrays else None
-        self.scale = rows("scale") if "scale" in arrays else 1.0
-        self.covariates = [rows(f"covariate_{i}") for i in range(len(layout.covariates))]
+        self.link = layout.link
+        rows = {name: self._rows(array, bool if name == "exact" else float) for name, array in arrays.items()}
+        self._arrays = rows
+        self.values = rows["values"]
+        self.exact = rows["exact"]
+        self.lat = rows["lat"]
+        self.lon = rows["lon"]
+        self.elevation = rows["elevation"]  # NaN where unknown
+        self.covariates = [rows[f"covariate_{i}"] for i in range(len(layout.covariates))]
+        # The user's weights, and all that the kinds of noise have added to them.
+        self.weights = rows["weight"] / rows["noise_factor"] if "noise_factor" in rows else rows["weight"]
+        # What the stages expect, and the local size of a departure from that.
+        self.offset = rows.get("offset")
+        self.scale = rows.get("scale", 1.0)
+
+    def _rows(self, given: Any, dtype: type) -> Array:
+        array: Array = np.asarray(given, dtype)
+        if array.ndim == 1:
+            array = np.tile(array, self.layout.sites // len(array))
+        return array.reshape(-1, self.layout.sites)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def only(self, numbers: Array) -> "Block":
+        """The slices with these flat indices."""
+        assert self.numbers is not None
+        wanted = np.isin(self.numbers, numbers)
+        if wanted.all():
+            return self
+        arrays = {name: rows if len(rows) == 1 else rows[wanted] for name, rows in self._arrays.items()}
+        return Block(self.layout, self.numbers[wanted], arrays)
+
+    def with_arrays(self, **arrays: Array) -> "Block":
+        return Block(self.layout, self.numbers, self._arrays | arrays)
 
     def label(self, i: int) -> str:
         """' on 2020-01-01', or ''."""
         return "" if self.numbers is None else self.layout.label(int(self.numbers[i]))
 
     def _refuse(self, wrong: Array, problem: str, remedy: str, shown: Array) -> None:
-        if wrong.any():
-            wrong, shown = np.broadcast_arrays(np.atleast_2d(wrong), shown)
-            i, j = np.argwhere(wrong)[0]
-            stations = self.ids[wrong.any(axis=0)]
-            where = self.label(i) if len(wrong) == len(self.values) else ""
-            raise GeosphError(
-                f"Station{'s' * (len(stations) > 1)} {listing(stations)}: {problem} (first {shown[i, j]:g}{where}). "
-                f"{remedy}"
-            )
+        if not wrong.any():
+            return
+        wrong, shown = np.broadcast_arrays(np.atleast_2d(wrong), shown)
+        i, j = np.argwhere(wrong)[0]
+        stations = self.ids[wrong.any(axis=0)]
+        where = self.label(i) if len(wrong) == len(self) else ""
+        raise GeosphError(
+            f"Station{'s' * (len(stations) > 1)} {listing(stations)}: {problem} (first {shown[i, j]:g}{where}). {remedy}"
+        )
 
     def check(self) -> None:
         reported = ~np.isnan(self.values)
         remedy = "Give degrees, check that lat and lon are not swapped, or drop those stations."
         for name, angle, limit in (("latitude", self.lat, 90), ("longitude", self.lon, 360)):
-            self._refuse(
-                reported & ~(np.abs(angle) <= limit), f"{name} missing or out of range -{limit}..{limit}", remedy, angle
-            )
+            wrong = reported & ~(np.abs(angle) <= limit)
+            self._refuse(wrong, f"{name} missing or out of range -{limit}..{limit}", remedy, angle)
         self._refuse(np.isinf(self.values), "infinite values", "Replace them with NaN to leave them out.", self.values)
         wrong = reported & ~((self.weights >= 0) & (self.weights < np.inf))
-        self._refuse(
-            wrong, "negative, missing or infinite weights", "Use a weight of 0 to leave a report out.", self.weights
-        )
-        for name, covariate in zip(self.covariate_names, self.covariates, strict=True):
+        remedy = "Use a weight of 0 to leave a report out."
+        self._refuse(wrong, "negative, missing or infinite weights", remedy, self.weights)
+        for name, covariate in zip(self.layout.covariates, self.covariates, strict=True):
             self._refuse(np.isinf(covariate), f"infinite values of {name!r}", "Replace them with NaN.", covariate)
         if transform := self.link.transform:
             remedy = "Use transform='sqrt' for data with zeros, and mask negative values as in obs.where(obs >= 0)."
-            self._refuse(
-                self.link.outside_domain(self.values),
-                f"values that have no {transform}",
-                remedy,
-                self.values,
-            )
+            self._refuse(self.link.outside_domain(self.values), f"values that have no {transform}", remedy, self.values)
 
     @cached_property
     def placed(self) -> Array:
@@ -121,15 +162,10 @@ class Block:
     @cached_property
     def _columns(self) -> list[Array]:
         """What sets one site apart from another: position, weight, the covariates, and elevation for screening."""
-        weights = positive_weights(self.weights)
-        pairs = zip(self.covariate_names, self.covariates, strict=True)
-        columns = [
-            self.lat,
-            self.lon,
-            weights,
-            *(self._with_orography(c) if name == "elevation" else c for name, c in pairs),
-        ]
-        if "elevation" not in self.covariate_names and not np.isnan(self.elevation).all():
+        columns = [self.lat, self.lon, positive_weights(self.weights)]
+        for name, covariate in zip(self.layout.covariates, self.covariates, strict=True):
+            columns.append(self._with_orography(covariate) if name == "elevation" else covariate)
+        if "elevation" not in self.layout.covariates and not np.isnan(self.elevation).all():
             columns.append(self._with_orography(self.elevation))
         return columns
 
@@ -156,76 +192,107 @@ class Block:
     @cached_property
     def absurd(self) -> Array:
         """The gross errors of a variable that comes in spikes, and that therefore no solver screens."""
-        absurd, believable = np.zeros(self.values.shape, bool), self.layout.believable
-        if believable is not None:
-            low, high = self.link.bounds
-            for i in np.flatnonzero(
-                (self.used & ((self.values > min(believable, high)) | (self.values < low))).any(axis=1)
-            ):
-                which = np.flatnonzero(self.used[i])
-                absurd[i, which] = absurd_values(
-                    self.network(i, which).keys, self.values[i, which], (low, high), believable
-                )
+        absurd = np.zeros(self.values.shape, bool)
+        believable = self.layout.believable
+        if believable is None:
+            return absurd
+        low, high = self.link.bounds
+        is_doubtful = self.used & ((self.values > min(believable, high)) | (self.values < low))
+        for i in np.flatnonzero(is_doubtful.any(axis=1)):
+            columns = np.flatnonzero(self.used[i])
+            keys = self.network(i, columns).sites.keys
+            absurd[i, columns] = absurd_values(keys, self.values[i, columns], (low, high), believable)
         return absurd
 
     @cached_property
+    def _plausible(self) -> Array:
+        return self.used & (self.exact | ~self.absurd)
+
+    @cached_property
+    def as_reported(self) -> Array:
+        """Transformed, but before any stage has adjusted them; and NaN where they are not used."""
+        return self.link.forward(np.where(self._plausible, self._arrays.get("unadjusted", self.values), np.nan))
+
+    @cached_property
+    def originals(self) -> Array:
+        """(slice, site): the site whose report each one copies, or -1. Copies are found here, for everything."""
+        originals = np.full(self.values.shape, -1, np.int32)
+        if not self.layout.twin_km:
+            return originals
+        exact = np.broadcast_to(self.exact, self.values.shape)
+        for positions in same_rows(self.lat, self.lon):
+            first = positions[0]
+            slices = positions if len(self.lat) > 1 else np.arange(len(self))
+            columns = np.flatnonzero(self.placed[first])
+            component = columns // len(self.layout.ids)
+            sites = self.layout.site_kind(self.lat[first, columns], self.lon[first, columns], component)
+            cells = np.ix_(slices, columns)
+            found = find_originals(sites, self.as_reported[cells], exact[cells], self.layout.twin_km)
+            originals[cells] = np.where(found < 0, -1, columns[found])
+        return originals
+
+    @cached_property
+    def counted(self) -> Array:
+        """The reports that are used, but for the copies."""
+        return self.used & (self.originals < 0)
+
+    @cached_property
     def data(self) -> Array:
-        """The values as they are fitted: transformed, less what is expected, and NaN where they are not used."""
-        latent = self.link.forward(np.where(self.used & (self.exact | ~self.absurd), self.values, np.nan))
+        """The values as they are fitted: transformed, less what is expected, and NaN where they do not count."""
+        latent = self.link.forward(np.where(self._plausible & self.counted, self.values, np.nan))
         return latent if self.offset is None else (latent - self.offset) / self.scale
 
     def restored(self, data: Array) -> Array:
         """The way back from `data` to the reports' own units."""
         return self.link.median(data if self.offset is None else self.offset + self.scale * data)
 
-    def network(self, slices: Array | np.integer | int, stations: Array) -> Network:
-        """The sites at these (slice, station) indices."""
-        lat, lon, weights, *rest = (
-            np.broadcast_to(column, self.values.shape)[slices, stations] for column in self._columns
-        )
+    def network(self, slices: Array | np.integer | int, columns: Array) -> Network:
+        """The sites at these (slice, column) indices."""
+        lat, lon, weights, *rest = (np.broadcast_to(rows, self.values.shape)[slices, columns] for rows in self._columns)
         count = len(self.covariates)
         covariates = np.reshape(rest[:count], (count, len(lat))).T
-        north = stations >= len(self.ids) // 2 if self.layout.wind else None
-        return Network(lat, lon, weights, covariates, rest[count] if len(rest) > count else None, north)
+        elevation = rest[count] if len(rest) > count else None
+        sites = self.layout.site_kind(lat, lon, columns // len(self.layout.ids))
+        return Network(sites, weights, covariates, elevation)
 
-    def sites(self, wanted: Array) -> tuple[Network, Array, Array]:
-        """The distinct sites of the `wanted` (slice, station): their network, stations, and each cell's or -1."""
-        slices, stations = np.nonzero(wanted)
-        site = stations
-        for column in self._columns:
-            if len(column) > 1:
-                codes, distinct = pd.factorize(np.broadcast_to(column, self.values.shape)[slices, stations])
+    def distinct_sites(self, wanted: Array) -> tuple[Network, Array, Array]:
+        """Those of the `wanted` (slice, column): their network, the column of each, and each cell's site or -1."""
+        slices, columns = np.nonzero(wanted)
+        site = columns
+        for rows in self._columns:
+            if len(rows) > 1:
+                codes, distinct = pd.factorize(np.broadcast_to(rows, self.values.shape)[slices, columns])
                 site = pd.factorize(site * len(distinct) + codes)[0]
         _, first, site = np.unique(site, return_index=True, return_inverse=True)
-        if self.layout.wind:  # all eastward sites first, and the northward ones in the same order
-            order = np.lexsort((slices[first], stations[first]))
-            first, site = first[order], np.argsort(order)[site]
+        # The sites of one component come together, each in the same order.
+        order = np.argsort(columns[first] // len(self.layout.ids), kind="stable")
+        first = first[order]
         numbers = np.full(wanted.shape, -1)
-        numbers[wanted] = site
-        return self.network(slices[first], stations[first]), stations[first], numbers
+        numbers[wanted] = np.argsort(order)[site]
+        return self.network(slices[first], columns[first]), columns[first], numbers
 
-    def groups(self, *, with_gaps: bool = False) -> Iterator[tuple[Network, Array, Array, Array]]:
-        """(network, slices, station of each site, which slice has which site), for stations that change.
+    def groups(self, *, with_gaps: bool = False) -> Iterator[SliceGroup]:
+        """For stations that change: a few relocations make a few more sites, and ships a network for every slice.
 
-        A few relocations make a few more sites in one network. Ships make a network for every slice. `with_gaps`
-        takes in the sites that do not report, so that they are estimated.
+        `with_gaps` takes in the sites that do not report, so that they are estimated.
         """
         wanted = np.broadcast_to(self.sound, self.used.shape) if with_gaps else self.used
-        if len(self.values) > 1:
-            network, stations, site = self.sites(wanted)
+        if len(self) > 1:
+            network, columns, site = self.distinct_sites(wanted)
             if len(network) <= 2 * wanted.sum(axis=1).max():
-                active = np.zeros((len(self.values), len(network)), bool)
+                active = np.zeros((len(self), len(network)), bool)
                 active[np.nonzero(wanted)[0], site[wanted]] = True
-                yield network, np.arange(len(self.values)), stations, active
+                yield SliceGroup(network, np.arange(len(self)), columns, active)
                 return
-        for i, used in enumerate(wanted):
-            which = np.flatnonzero(used)
-            yield self.network(i, which), np.array([i]), which, np.ones((1, len(which)), bool)
+        for i, row in enumerate(wanted):
+            columns = np.flatnonzero(row)
+            yield SliceGroup(self.network(i, columns), np.array([i]), columns, np.ones((1, len(columns)), bool))
 
-    def exact_sites(self, network: Network, slices: Array, stations: Array, data: Array) -> Array:
+    def exact_sites(self, network: Network, slices: Array, columns: Array, data: Array) -> Array:
         """Which of `data` (slice, site) are to be matched, with one station standing for each place."""
         if not self.exact.any():
             return np.zeros(data.shape, bool)
-        exact = np.broadcast_to(self.exact, self.values.shape)[np.ix_(slices, stations)] & np.isfinite(data)
-        observed = self.values[np.ix_(slices, stations)]
-        return merge_coincident(network.keys, observed, exact, self.ids[stations], lambda i: self.label(slices[i]))
+        cells = np.ix_(slices, columns)
+        exact = np.broadcast_to(self.exact, self.values.shape)[cells] & np.isfinite(data)
+        keys = network.sites.keys
+        return merge_coincident(keys, self.values[cells], exact, self.ids[columns], lambda i: self.label(slices[i]))

@@ -2,13 +2,13 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from math import isqrt
-from typing import Any
+from math import ceil, isqrt
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from geosph.caching import cached_property
+from geosph.core.copies import twin_km_of
+from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.paper.degree_choice import cross_validated_degree
 from geosph.core.screening.rounds import STANDARDISED_THRESHOLD, THRESHOLD
@@ -21,6 +21,7 @@ from geosph.core.tuning.degrees import (
     degree_for_exact,
     degree_for_spacing,
     degree_to_resolve,
+    fullest_network,
     needed_degree,
     network_spacing,
 )
@@ -29,6 +30,7 @@ from geosph.errors import GeosphError, warn
 from geosph.fitting.block import Block
 from geosph.fitting.options import Degree, SmoothingOption
 from geosph.fitting.series import Series
+from geosph.internals import cpu_count
 from geosph.parallel import blas_threads
 from geosph.transformations import UNBOUNDED
 
@@ -41,95 +43,131 @@ _REPORTS_FOR_THREADS = 1500
 _HEAVY_DEGREE, _HEAVY_REPORTS, _WORLDWIDE = 240, 15_000, 0.25
 
 
+def _sample_block(series: Series, count: int) -> Block:
+    """So many slices from all over the series; more from further afield if those are nearly empty."""
+    for most in (count, 16 * _SLICES, 128 * _SLICES):
+        block = series.take(series.in_time_order(spread_slices(series.count, most)))
+        block.check()
+        if most >= series.count or (block.used.sum(axis=1) >= 10).sum() >= _SLICES / 2:
+            break
+    return block
+
+
+def with_provisional_twins(series: Series, smoothing: SmoothingOption) -> Series:
+    """So that copies count once in all that is learned before the tuning has settled the distance of twins."""
+    if isinstance(smoothing, Smoothing) and smoothing.twin_km:
+        return series.with_layout(twin_km=smoothing.twin_km)
+    block = _sample_block(series, 2 * _SLICES)
+    fullest = block.used.sum(axis=1).argmax()
+    network = block.network(fullest, np.flatnonzero(block.used[fullest]))
+    return series.with_layout(twin_km=twin_km_of(network.sites.points))
+
+
 class Chooser:
     """Reads its sample once, and only if something is left to choose."""
 
     def __init__(self, series: Series) -> None:
         self._series = series
-        # Departures from a normal or a background do not follow the ground.
-        self._absolute = "offset" not in series.arrays and not (series.layout.wind or series.layout.centred)
+        self._layout = series.layout
         self._slices = int(np.clip(_FEW_REPORTS // series.layout.sites, _SLICES, _MOST_SLICES))
 
     @cached_property
     def _block(self) -> Block:
-        """Slices from all over the series; from further afield if those are nearly empty."""
-        series = self._series
-        for most in ((6 if series.layout.spiky else 2) * self._slices, 16 * _SLICES, 128 * _SLICES):
-            block = series.take(series.in_time_order(spread_slices(series.count, most)))
-            block.check()
-            if most >= series.count or (block.used.sum(axis=1) >= 10).sum() >= _SLICES / 2:
-                break
-        return block
+        return _sample_block(self._series, (6 if self._layout.spiky else 2) * self._slices)
 
     @cached_property
     def samples(self) -> list[Sample]:
         block = self._block
         seen = np.isfinite(block.data)
-        if not (counts := seen.sum(axis=1)).any():
+        counts = seen.sum(axis=1)
+        if not counts.any():
             self._series.refuse_as_empty()
-        spread = np.array([row[own].std() if own.any() else 0 for row, own in zip(block.data, seen, strict=True)])
+        spread = np.array([row[mask].std() if mask.any() else 0 for row, mask in zip(block.data, seen, strict=True)])
         good = np.flatnonzero((counts >= counts.max() / 4) & ((spread > 0) | ~spread.any()))
-        good = good if len(good) else np.array([counts.argmax()])
-        # A spiky variable's error is nearly all in its wettest slices, and a drizzle at one gauge is mere noise.
-        wettest = np.sort(np.argsort(-spread[good], kind="stable")[: max(1, min(self._slices, -(-len(good) // 3)))])
-        good = good[wettest if block.layout.spiky else spread_slices(len(good), self._slices)]
+        if not len(good):
+            good = np.array([counts.argmax()])
+        if (
+            self._layout.spiky
+        ):  # its error is nearly all in its wettest slices, and a drizzle at one gauge is mere noise
+            wettest = np.argsort(-spread[good], kind="stable")[: min(self._slices, ceil(len(good) / 3))]
+            good = good[np.sort(wettest)]
+        else:
+            good = good[spread_slices(len(good), self._slices)]
         samples = [(block.network(int(i), np.flatnonzero(seen[i])), block.data[i, seen[i]]) for i in good]
-        max(samples, key=lambda sample: len(sample[1]))[0].check_covariates()
+        fullest_network(samples).check_covariates()
         return samples
 
-    def _exact_points(self, exact: Array) -> Array:
-        """Where the exact stations are; in the sample's fullest slice, if they move."""
-        lat, lon = self._series.arrays["lat"], self._series.arrays["lon"]
+    @cached_property
+    def _exact_points(self) -> Array:
+        """Where the stations are that are ever exact; in the sample's fullest slice, if they move."""
+        exact = self._series.ever_exact
+        lat = self._series.arrays["lat"]
+        lon = self._series.arrays["lon"]
         if lat.ndim > 1:
             fullest = self._block.used.sum(axis=1).argmax()
-            lat, lon = self._block.lat[fullest, : len(exact)], self._block.lon[fullest, : len(exact)]
+            lat = self._block.lat[fullest, : len(exact)]
+            lon = self._block.lon[fullest, : len(exact)]
         exact = exact & np.isfinite(lat + lon)
         return unit_vectors(lat[exact].astype(float), lon[exact].astype(float))
 
-    def method(self, degree: Degree, smoothing: SmoothingOption, reject: bool, exact: Array) -> Method:
-        """`exact` marks the stations that are exact in any slice."""
-        given, layout = None if degree == "auto" else int(degree), self._series.layout
-        if layout.wind and given == 0:
+    def method(self, degree: Degree, smoothing: SmoothingOption, reject: bool) -> Method:
+        layout = self._layout
+        given_degree = None if degree == "auto" else int(degree)
+        if layout.wind and given_degree == 0:
             raise GeosphError("A wind has no harmonic of degree 0. Give a degree of 1 or more.")
-        if smoothing == 0 and layout.wind and layout.covariates:
-            raise GeosphError(
-                "smoothing=0 is the paper's operator, whose winds have no covariates. Leave one of them out."
-            )
         if smoothing == 0:
-            if given is None:
-                with blas_threads(alone=True):
-                    scalars = [(n, v) if n.north is None else (n[~n.north], v[~n.north]) for n, v in self.samples[:3]]
-                    given = max(int(layout.wind), cross_validated_degree(scalars, len(self._exact_points(exact))))
-            return Method(given, None, wind=layout.wind)
+            return Method(self._degree_without_penalty(given_degree), None, wind=layout.wind)
         if smoothing == "auto":
-            chosen = self._tuned(self._scope(given, exact), reject and not layout.spiky)
+            chosen = self._tuned(self._scope(given_degree), reject and not layout.spiky)
         else:
-            chosen = smoothing if isinstance(smoothing, Smoothing) else Smoothing(penalty=float(smoothing))
-            if chosen.divergent and not layout.wind:
-                raise GeosphError("This smoothing is that of a wind. Pass it to fit_wind, or use smoothing='auto'.")
-            chosen = replace(chosen.for_wind() if layout.wind else chosen, centred=layout.centred, time=None)
-            chosen = self._with_degree(chosen, given, exact)
-            if layout.wind and layout.covariates and not isinstance(smoothing, Smoothing):
-                chosen = replace(chosen, slopes=unit_slopes(self.samples))
+            chosen = self._completed(smoothing, given_degree)
         assert chosen.degree is not None
         # A variable with a bound is skewed, and its true peaks lie far out.
         is_standardised = "scale" in self._series.arrays and layout.link.bounds == UNBOUNDED
-        threshold = STANDARDISED_THRESHOLD if is_standardised else THRESHOLD
-        method = Method(chosen.degree, chosen, reject, spiky=layout.spiky, wind=layout.wind, threshold=threshold)
+        method = Method(
+            chosen.degree,
+            chosen,
+            reject,
+            spiky=layout.spiky,
+            wind=layout.wind,
+            threshold=STANDARDISED_THRESHOLD if is_standardised else THRESHOLD,
+            believable=layout.believable,
+        )
         return method.for_stations(layout.sites)
 
-    def _with_degree(self, smoothing: Smoothing, degree: int | None, exact: Array) -> Smoothing:
-        names = self._series.layout.covariates
-        lacks_height = smoothing.height and names[smoothing.height[0] :][:1] != ("elevation",)
-        if lacks_height or (smoothing.slopes and len(smoothing.slopes) != len(names)):
+    def _degree_without_penalty(self, given: int | None) -> int:
+        if self._layout.wind and self._layout.covariates:
             raise GeosphError(
-                "This smoothing was tuned with other covariates. Pass the same ones, or smoothing='auto'."
+                "smoothing=0 is the paper's operator, whose winds have no covariates. Leave one of them out."
             )
+        if given is not None:
+            return given
+        scalars = [
+            (network.of_first_component(), values[network.sites.component == 0]) for network, values in self.samples[:3]
+        ]
+        with blas_threads(alone=True):
+            return max(int(self._layout.wind), cross_validated_degree(scalars, len(self._exact_points)))
+
+    def _completed(self, given: float | Smoothing, degree: int | None) -> Smoothing:
+        """A penalty or another fit's smoothing, with all that this fit needs of it."""
+        layout = self._layout
+        smoothing = given if isinstance(given, Smoothing) else Smoothing(penalty=float(given))
+        if layout.wind:
+            smoothing = smoothing.for_wind()
+        elif smoothing.divergent:
+            raise GeosphError("This smoothing is that of a wind. Pass it to fit_wind, or use smoothing='auto'.")
+        Kernel(smoothing, 0).check(layout.covariates)
+        smoothing = self._with_degree(replace(smoothing, centred=layout.centred, time=None), degree)
+        if layout.wind and layout.covariates and not isinstance(given, Smoothing):
+            smoothing = replace(smoothing, slopes=unit_slopes(self.samples))
+        return smoothing
+
+    def _with_degree(self, smoothing: Smoothing, degree: int | None) -> Smoothing:
         if degree is not None:
             return replace(smoothing.polynomial(), degree=degree)
         if smoothing.degree is not None:
             return smoothing
-        scope = self._scope(None, exact)
+        scope = self._scope(None)
         ceiling = min(scope.highest, degree_for_spacing(self._spacing))
         return replace(smoothing, degree=max(scope.lowest, needed_degree(smoothing, ceiling)))
 
@@ -137,28 +175,33 @@ class Chooser:
     def _spacing(self) -> float:
         return network_spacing(self.samples)
 
-    def _scope(self, degree: int | None, exact: Array) -> Scope:
+    def _scope(self, degree: int | None) -> Scope:
         """The closed form takes over where no degree up to the cap would do, between all stations or the exact ones."""
-        has_elevation, wind = "elevation" in self._series.layout.covariates, self._series.layout.wind
-        terms: dict[str, Any] = {
-            "elevation": self._series.layout.covariates.index("elevation") if has_elevation and not wind else None,
-            "terrain": self._absolute and not has_elevation,
-            "coast": self._absolute and has_elevation,
-            "centred": self._series.layout.centred,
-        }
+        layout = self._layout
+        points = fullest_network(self.samples).sites.points
+        # Departures from a normal or a background do not follow the ground, and nor does a wind.
+        follows_ground = "offset" not in self._series.arrays and not (layout.wind or layout.centred)
+        scope = Scope(
+            degree,
+            terrain=follows_ground and "elevation" not in layout.covariates,
+            coast=follows_ground and "elevation" in layout.covariates,
+            centred=layout.centred,
+            covariates=layout.covariates,
+            twin_km=twin_km_of(points),
+        )
         if degree is not None:
-            return Scope(degree, **terms)
-        network = max((network for network, _ in self.samples), key=len)
-        worldwide = unit_vectors(network.lat, network.lon).var(axis=0).sum() > _WORLDWIDE
-        heavy = self._series.count > 8 and len(network) > _HEAVY_REPORTS and worldwide
-        highest, points = _HEAVY_DEGREE if heavy else MAX_AUTO_DEGREE, self._exact_points(exact)
-        lowest = min(degree_for_exact(points), max(highest, 2 * isqrt(len(points))))
-        too_fine = degree_to_resolve(self._spacing) > highest or bool(close_pairs(points, max(lowest, 360)))
-        return Scope(None, lowest, highest, too_fine and not heavy, **terms)
+            return scope
+        is_worldwide = points.var(axis=0).sum() > _WORLDWIDE
+        is_heavy = self._series.count > 8 and len(points) > _HEAVY_REPORTS and is_worldwide
+        highest = _HEAVY_DEGREE if is_heavy else MAX_AUTO_DEGREE
+        exact = self._exact_points
+        lowest = min(degree_for_exact(exact), max(highest, 2 * isqrt(len(exact))))
+        is_too_fine = degree_to_resolve(self._spacing) > highest or bool(close_pairs(exact, max(lowest, 360)))
+        return replace(scope, lowest=lowest, highest=highest, closed_form=is_too_fine and not is_heavy)
 
     def _tuned(self, scope: Scope, reject: bool) -> Smoothing:
         is_small = sum(len(values) for _, values in self.samples) < _REPORTS_FOR_THREADS
-        with blas_threads(alone=False), ThreadPoolExecutor(min(CPU_COUNT, _SLICES)) as pool:
+        with blas_threads(alone=False), ThreadPoolExecutor(min(cpu_count(), _SLICES)) as pool:
             smoothing = tune(self.samples, scope, reject=reject, mapper=map if is_small else pool.map)
         finest = np.pi / max(1, smoothing.degree or 0)
         if scope.highest < MAX_AUTO_DEGREE and smoothing.degree == scope.highest and self._spacing < finest / 2.5:

@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike
 
 from geosph.conventions.sources import source_files
 from geosph.fitting.exact.marking import Exact
+from geosph.fitting.model import learn
 from geosph.fitting.options import Bounds, Degree, KnownBreaks, Options, SmoothingOption, TimeScale
-from geosph.fitting.preparing import prepare
+from geosph.fitting.preparing import advise, prepare
+from geosph.fitting.series import Series
+from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.transformations import Transform
 
@@ -112,4 +115,10 @@ def fit(
         time_scale=time_scale,
     )
     sources = source_files(obs, exact, weights, getattr(exact, "include", None), history, background, breaks)
-    return Reconstruction(prepare(obs, variable, options).fit(), sources)
+    return Reconstruction(fitted_field(*prepare(obs, variable, options)), sources)
+
+
+def fitted_field(series: Series, options: Options) -> Fitted:
+    model = learn(series, options)
+    advise(model.chain(series).series, options)
+    return Fitted(model.apply(series))

@@ -37,6 +37,8 @@ class Options:
     background: xr.DataArray | xr.Dataset | None = None
     breaks: bool | KnownBreaks = False
     time_scale: TimeScale = None
+    # How often a history's record must have each season. Validation keeps some slices from it.
+    fewest_cycles: int = 2
 
     def __post_init__(self) -> None:
         if self.degree != "auto":
@@ -73,6 +75,11 @@ class Options:
     @property
     def covariate_names(self) -> list[str]:
         return [self.covariates] if isinstance(self.covariates, str) else list(self.covariates)
+
+    @property
+    def named_variables(self) -> list[str]:
+        """Those of the Dataset that the options refer to."""
+        return [*self.covariate_names, self.weights] if isinstance(self.weights, str) else self.covariate_names
 
     @property
     def has_history(self) -> bool:

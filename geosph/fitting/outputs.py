@@ -1,15 +1,17 @@
 """What the tasks of a fit give for each slice, and the table of reports and the surface that are made of it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from geosph.conventions.roles import COORDINATE_ATTRS
-from geosph.core.network import FIELD_ARRAYS, Status
+from geosph.core.network import FIELD_ARRAYS, Fits, Status
 from geosph.core.solvers.method import Method
+from geosph.core.sphere import Array
 from geosph.errors import GeosphError
+from geosph.fitting.block import Block
 from geosph.fitting.series import Series
 from geosph.quantity import Quantity
 from geosph.reconstruction.terms.stations import StationNoise, Stations
@@ -59,51 +61,118 @@ _RESERVED_DIMS = {
 }
 
 
-def outputs_of(method: Method, covariates: int) -> dict[str, Output]:
-    """Those that a fit by this method has."""
+class Shape(NamedTuple):
+    """Of an output for one slice."""
+
+    sizes: dict[Any, int]
+    dtype: type
+
+
+def shapes_of(series: Series, method: Method) -> dict[str, Shape]:
+    """Of the outputs that a fit by this method has."""
+    if clash := set(series.dims) & _RESERVED_DIMS:
+        raise GeosphError(f"geosph needs the name {clash.pop()!r} for itself. Rename that dimension.")
+    covariates = len(series.covariates)
     if method.in_stations:
         absent = ["coefficients", "slopes", *["bump"] * (not method.closed_form)]
     else:
         absent = ["alpha", "trend", "bump", *["slopes"] * (not covariates)]
-    return {name: output for name, output in OUTPUTS.items() if name not in absent}
+    of_field, of_slopes = method.sizes or (0, 0)
+    sizes = {
+        "coefficient": of_field,
+        "slope_coefficient": of_slopes,
+        "covariate": covariates,
+        "trend_term": 1 + covariates,
+        **{dim: series.observed.sizes[dim] for dim in series.site_dims},
+    }
+    return {
+        name: Shape({dim: sizes[dim] for dim in _dims_of(output, series)}, output.dtype)
+        for name, output in OUTPUTS.items()
+        if name not in absent
+    }
 
 
-def dims_of(output: Output, series: Series) -> tuple[Any, ...]:
+def _dims_of(output: Output, series: Series) -> tuple[Any, ...]:
     return series.site_dims if output.dims == ("station",) else output.dims
 
 
-def assemble(series: Series, method: Method, outputs: Mapping[str, Any]) -> tuple[xr.Dataset, Surface]:
-    if clash := set(series.dims) & _RESERVED_DIMS:
-        raise GeosphError(f"geosph needs the name {clash.pop()!r} for itself. Rename that dimension.")
-    variables = {
-        name: xr.Variable((*series.dims, *dims_of(output, series)), outputs[name], {"long_name": output.long_name})
-        for name, output in OUTPUTS.items()
-        if name in outputs
+def outputs_for(block: Block, fits: Fits) -> dict[str, Array]:
+    """All that tell of a block's reports."""
+    estimate = block.restored(fits.fitted)
+    fitted = np.where(block.used, estimate, np.nan)
+    exact = block.exact & block.used
+    kept = block.used & ~fits.rejected
+    repeated = block.used & ~block.counted
+    residual = np.abs(block.values - fitted)
+    with np.errstate(invalid="ignore"):
+        rms = np.sqrt((residual**2).sum(axis=1, where=kept) / kept.sum(axis=1))
+    counts = {
+        "n_reports": ~np.isnan(block.values),
+        "n_used": kept,
+        "n_rejected": fits.rejected,
+        "n_repeated": repeated,
+        "n_exact": exact,
+        "n_exact_missing": block.exact & ~block.used,
+        "n_exact_suspect": fits.suspect,
+        "n_missing_covariate": block.lacks_covariate,
     }
-    arrays = {name: variables.pop(name) for name in FIELD_ARRAYS if name in variables}
-    reports = _reports(series, variables)
+    return {
+        "filled": np.where(kept, block.values, estimate),
+        "repeated": repeated,
+        "used": np.isfinite(fitted) & kept & ~repeated,
+        "leave_one_out_residual": np.where(kept, fits.leave_one_out_residual, np.nan),
+        "fitted": fitted,
+        "exact": exact,
+        "rejected": fits.rejected,
+        "suspect": fits.suspect,
+        "status": fits.status,
+        **{name: mask.sum(axis=1, dtype=np.int32) for name, mask in counts.items()},
+        "residual_rms": rms,
+        "exact_miss": np.where(np.isnan(rms), np.nan, residual.max(axis=1, where=exact, initial=0)),
+        "noise_std": fits.noise_std,
+    }
+
+
+def _variables(series: Series, outputs: Mapping[str, Any], names: Iterable[str]) -> dict[str, xr.Variable]:
+    variables = {}
+    for name in names:
+        if name in outputs:
+            dims = (*series.dims, *_dims_of(OUTPUTS[name], series))
+            variables[name] = xr.Variable(dims, outputs[name], {"long_name": OUTPUTS[name].long_name})
+    return variables
+
+
+def surface_of(series: Series, method: Method, outputs: Mapping[str, Any]) -> Surface:
+    used, exact, level = _variables(series, outputs, ("used", "exact", "noise_std")).values()
+    lat, lon = (series.variable(name, COORDINATE_ATTRS[name]) for name in ("lat", "lon"))
     covariates = {
         quantity.name: series.variable(f"covariate_{i}", quantity.attrs) for i, quantity in enumerate(series.covariates)
     }
-    lat, lon, used, exact = (reports.variables[name] for name in ("lat", "lon", "used", "exact"))
     factor = series.variable("noise_factor") if "noise_factor" in series.arrays else None
-    noise = StationNoise(reports.variables["noise_std"], series.variable("weight"), factor)
-    number = xr.Variable(series.dims, np.arange(series.count).reshape(series.shape))
     kind = WindSurface if method.wind else Surface
-    return reports, kind(method, arrays, Stations(lat, lon, used, exact, covariates), noise, number)
-
-
-def _reports(series: Series, variables: dict[str, xr.Variable]) -> xr.Dataset:
-    observed, units, transform = series.observed, Quantity.of(series.observed).units_attr, series.layout.link.transform
-    variables["observed"] = xr.Variable(
-        observed.dims, observed.data, {"long_name": "reported value", "quantity": Quantity.of(observed).long_name}
+    return kind(
+        method=method,
+        arrays=_variables(series, outputs, [name for name in OUTPUTS if name in FIELD_ARRAYS]),
+        sites=Stations(lat, lon, used, exact, covariates),
+        noise=StationNoise(level, series.variable("weight"), factor),
+        number=xr.Variable(series.dims, np.arange(series.count).reshape(series.shape)),
     )
-    spread = Quantity.of(observed).error_attr
+
+
+def reports_of(series: Series, outputs: Mapping[str, Any]) -> xr.Dataset:
+    observed = series.observed
+    quantity = Quantity.of(observed)
+    variables = _variables(series, outputs, [name for name in OUTPUTS if name not in FIELD_ARRAYS])
+    attrs = {"long_name": "reported value", "quantity": quantity.long_name}
+    variables["observed"] = xr.Variable(observed.dims, observed.data, attrs)
     for name in ("observed", "fitted", "filled"):
-        variables[name].attrs |= units
+        variables[name].attrs |= quantity.units_attr
     for name in ("residual_rms", "exact_miss"):
-        variables[name].attrs |= spread
-    variables["noise_std"].attrs |= {"comment": f"after the {transform} transform"} if transform else spread
+        variables[name].attrs |= quantity.error_attr
+    transform = series.layout.link.transform
+    variables["noise_std"].attrs |= (
+        {"comment": f"after the {transform} transform"} if transform else quantity.error_attr
+    )
     variables["status"].attrs |= {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name.lower() for status in Status),
@@ -113,9 +182,8 @@ def _reports(series: Series, variables: dict[str, xr.Variable]) -> xr.Dataset:
         for name, coord in observed.coords.items()
         if name in ("station_id", *series.site_dims) or (set(coord.dims) <= set(series.dims) and name not in variables)
     }
-    return xr.Dataset(
-        variables, coords | {name: series.variable(name, COORDINATE_ATTRS[name]) for name in ("lat", "lon")}
-    )
+    positions = {name: series.variable(name, COORDINATE_ATTRS[name]) for name in ("lat", "lon")}
+    return xr.Dataset(variables, coords | positions)
 
 
 def _without_storage(coord: xr.Variable) -> xr.Variable:

@@ -1,7 +1,7 @@
 """The user's Dataset and options as arrays over (slice dimensions..., station)."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import dask
@@ -9,29 +9,50 @@ import numpy as np
 import xarray as xr
 
 from geosph.conventions.alignment import aligned
+from geosph.conventions.edges import dates_within
 from geosph.conventions.roles import time_dim
+from geosph.conventions.time_axis import time_bounds
+from geosph.core.sites import ScalarSites, VectorSites
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, suggestion
 from geosph.fitting.block import Block, Layout
 from geosph.quantity import Quantity
+from geosph.reconstruction.terms.background import Background
 from geosph.transformations import Link
+
+# The arrays that say what was reported or expected, and nothing of the sites.
+_OF_REPORTS = ("values", "unadjusted", "exact", "offset", "scale")
 
 
 @dataclass(frozen=True)
 class Series:
     """Each of `arrays` is either a numpy array over station or has all the dimensions of `observed`.
 
-    Those are the dimensions of the slices, then a wind's `component`, and `station`.
+    Those are the dimensions of the slices, then a wind's `component`, and `station`. The `background` is matched to the
+    slices, and not yet taken off.
     """
 
     observed: xr.DataArray
     arrays: dict[str, Any]
     layout: Layout
     covariates: tuple[Quantity, ...] = ()
+    exact_ids: tuple[str, ...] = ()
+    time_bounds: dict[str, xr.Variable] = field(default_factory=dict)
+    background: Background | None = None
 
     @property
     def site_dims(self) -> tuple[str, ...]:
-        return ("component", "station") if self.layout.wind else ("station",)
+        return ("component", "station")[-self.layout.components :]
+
+    @property
+    def times(self) -> xr.DataArray:
+        """The first dimension's labels, as they say which season and year each slice is of."""
+        return dates_within(self.observed[self.dims[0]].reset_coords(drop=True), self.time_bounds)
+
+    @property
+    def ever_exact(self) -> Array:
+        """The stations that are exact in any slice."""
+        return np.asarray(self.arrays["exact"].reshape(-1, len(self.layout.ids)).any(axis=0))
 
     @property
     def dims(self) -> tuple[Any, ...]:
@@ -53,7 +74,7 @@ class Series:
     @property
     def steady(self) -> bool:
         """Whether all slices have the same positions, weights and covariates."""
-        of_sites = (array for name, array in self.arrays.items() if name not in ("values", "exact", "offset", "scale"))
+        of_sites = (array for name, array in self.arrays.items() if name not in _OF_REPORTS)
         return all(array.ndim == 1 for array in of_sites)
 
     def variable(self, name: str, attrs: Mapping[str, Any] | None = None) -> xr.Variable:
@@ -69,6 +90,17 @@ class Series:
             return ranks
         return np.arange(self.count).reshape(self.shape)[axis.argsort()].ravel()[ranks]
 
+    def time_of(self, numbers: Any) -> Any:
+        """The positions along the first dimension of the slices with these flat indices."""
+        return numbers // (self.count // self.shape[0])
+
+    def around(self, number: int, halo: int) -> Array:
+        """The flat indices of a slice, and of those at its level that are up to so many times away."""
+        if not halo:
+            return np.array([number])
+        numbers = number + self.count // self.shape[0] * np.arange(-halo, halo + 1)
+        return numbers[(numbers >= 0) & (numbers < self.count)]
+
     def take(self, numbers: Array) -> Block:
         """Some slices, by flat index. This computes them."""
 
@@ -82,8 +114,52 @@ class Series:
         picked = {name: rows(array) for name, array in self.arrays.items()}
         return Block(self.layout, numbers, picked if self.in_memory else dask.compute(picked)[0])
 
-    def with_arrays(self, **given: xr.DataArray) -> "Series":
-        return replace(self, arrays=self.arrays | {name: _array(a, self.observed) for name, a in given.items()})
+    def known(self) -> Block:
+        """All the data if they are in memory. Otherwise one slice in which every station with a position reports."""
+        if self.in_memory:
+            return Block(self.layout, np.arange(self.count), self.arrays)
+        stand_ins = {"exact": False, "lat": np.nan, "lon": np.nan, "elevation": np.nan}
+        known = {
+            name: array if array.ndim == 1 else np.full(len(self.layout.ids), stand_ins.get(name, 1.0))
+            for name, array in self.arrays.items()
+        }
+        known["values"] = np.where(np.isnan(known["lat"] + known["lon"] + known["weight"]), np.nan, 1.0)
+        return Block(self.layout, None, known)
+
+    def computed(self) -> "Series":
+        arrays = self.arrays if self.in_memory else dask.compute(self.arrays)[0]
+        return replace(self, observed=self.observed.copy(data=arrays["values"]), arrays=arrays)
+
+    def with_arrays(self, **arrays: Any) -> "Series":
+        return replace(self, arrays=self.arrays | arrays)
+
+    def with_exact(self, flags: xr.DataArray, ids: tuple[str, ...] = ()) -> "Series":
+        return replace(self.with_arrays(exact=_array(flags, self.observed)), exact_ids=ids)
+
+    def without_exact(self) -> "Series":
+        return self.with_exact(xr.DataArray(np.zeros(len(self.layout.ids), bool), dims="station"))
+
+    def with_layout(self, **changes: Any) -> "Series":
+        return replace(self, layout=replace(self.layout, **changes))
+
+    def less(self, expected: Any, scale: Any = None) -> "Series":
+        """With more taken off its transformed reports, and perhaps with what is left divided by a `scale`."""
+        arrays = dict(self.arrays)
+        before = arrays.get("scale")
+        arrays["offset"] = arrays.get("offset", 0) + (expected if before is None else before * expected)
+        if scale is not None:
+            arrays["scale"] = scale if before is None else before * scale
+        return replace(self, arrays=arrays)
+
+    def noisier_by(self, factors: Any) -> "Series":
+        """With the variance of each report's noise multiplied by these, which are by station or broadcast."""
+        if np.shape(factors) != self.observed.shape:
+            by_level = np.reshape(factors, (-1, len(self.layout.ids)))
+            is_by_station = (by_level == by_level[0]).all()
+            factors = by_level[0] if is_by_station else np.broadcast_to(factors, self.observed.shape)
+        if "noise_factor" in self.arrays:
+            factors = self.arrays["noise_factor"] * factors
+        return self.with_arrays(noise_factor=factors)
 
     def isel(self, indexers: Mapping[Any, Any]) -> "Series":
         """Some of the slices. The layout names them by their labels along the dimensions that are left."""
@@ -93,17 +169,33 @@ class Series:
             for name, array in self.arrays.items()
         }
         return replace(
-            self, observed=observed, arrays=arrays, layout=replace(self.layout, axes=_axes(observed, self.site_dims))
+            self,
+            observed=observed,
+            arrays=arrays,
+            layout=replace(self.layout, axes=_axes(observed, self.site_dims)),
+            time_bounds={name: edges.isel(indexers, missing_dims="ignore") for name, edges in self.time_bounds.items()},
+            background=self.background and self.background.isel(indexers),
         )
+
+    def sorted_in_time(self) -> "Series":
+        axis = self.observed.indexes.get(time_dim(self.observed))
+        if axis is None or axis.is_monotonic_increasing:
+            return self
+        return self.isel({axis.name: axis.argsort()})
 
     def as_wind(self) -> "Series":
         """From a scalar whose last slice dimension is `component`."""
-        axes = _axes(self.observed, ("component", "station"))
-        return replace(self, layout=replace(self.layout, wind=True, axes=axes))
+        return self.with_layout(site_kind=VectorSites, axes=_axes(self.observed, ("component", "station")))
 
     def as_scalar(self) -> "Series":
         """With a wind's `component` as one more slice dimension."""
-        return replace(self, layout=replace(self.layout, wind=False, axes=_axes(self.observed)))
+        return self.with_layout(site_kind=ScalarSites, axes=_axes(self.observed))
+
+    def scalars_in_time(self) -> Iterator["Series"]:
+        """One series for each level, member and component, with time as its only slice dimension."""
+        scalar = self.as_scalar()
+        for index in np.ndindex(*scalar.shape[1:]):
+            yield scalar.isel(dict(zip(scalar.dims[1:], index, strict=True)))
 
     def covariate(self, name: str) -> Any:
         return self.arrays[f"covariate_{self.layout.covariates.index(name)}"]
@@ -113,7 +205,7 @@ class Series:
         arrays = {name: array for name, array in self.arrays.items() if not name.startswith("covariate_")}
         arrays |= {f"covariate_{i}": self.covariate(name) for i, name in enumerate(names)}
         kept = tuple(self.covariates[self.layout.covariates.index(name)] for name in names)
-        return Series(self.observed, arrays, replace(self.layout, covariates=tuple(names)), kept)
+        return replace(self.with_layout(covariates=tuple(names)), arrays=arrays, covariates=kept)
 
     def refuse_as_empty(self) -> NoReturn:
         raise GeosphError(f"{self.observed.name!r} has no usable report. Check the variable and any mask or weights.")
@@ -159,8 +251,8 @@ def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[st
         raise GeosphError("Each covariate must be listed once, and the variable itself cannot be one.")
 
     def per_station(given: Any, what: str) -> Any:
-        own = isinstance(given, xr.DataArray) and what != "weights" and set(given.dims) <= set(observed.dims)
-        return _array(given if own else aligned(given, observed, what, np.nan), observed)
+        is_aligned = isinstance(given, xr.DataArray) and what != "weights" and set(given.dims) <= set(observed.dims)
+        return _array(given if is_aligned else aligned(given, observed, what, np.nan), observed)
 
     stations = observed.sizes["station"]
     has_elevation = "elevation" in obs.coords and variable != "elevation"
@@ -179,7 +271,8 @@ def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[st
     for i, name in enumerate(covariates):
         arrays[f"covariate_{i}"] = per_station(numeric_variable(obs, name, "covariate"), name)
     layout = Layout(obs.indexes["station"], _axes(observed), tuple(covariates), link)
-    return Series(observed, arrays, layout, tuple(Quantity.of(obs[name]) for name in covariates))
+    quantities = tuple(Quantity.of(obs[name]) for name in covariates)
+    return Series(observed, arrays, layout, quantities, time_bounds=time_bounds(obs, time_dim(observed)))
 
 
 def _axes(observed: xr.DataArray, site_dims: Sequence[str] = ("station",)) -> dict[Any, Array]:

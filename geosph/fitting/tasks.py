@@ -1,131 +1,143 @@
-"""What runs inside dask: one task for what all slices share, and one for each block of slices."""
+"""What runs inside dask: one task for what all slices share, and one for each block of slices with its halo."""
 
-from dataclasses import dataclass
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from math import prod
+from typing import Any, Self
 
 import numpy as np
 
-from geosph.core.network import FIELD_ARRAYS, Fits, Network
-from geosph.core.solvers.forms import DENSE_STATIONS
-from geosph.core.solvers.method import Method, Solver, solve_slices
-from geosph.core.solvers.unpenalised import UnpenalisedSolver
-from geosph.core.sphere import Array
+from geosph.core.network import Fits
+from geosph.core.solvers.method import Method
+from geosph.core.solvers.unpenalised import require_room
+from geosph.core.sphere import EARTH_RADIUS_KM, SAME_PLACE, Array
+from geosph.errors import GeosphError, warn
 from geosph.fitting import alerts
 from geosph.fitting.block import Block, Layout
-from geosph.parallel import blas_threads, room_for, warn_once
+from geosph.fitting.outputs import Shape, outputs_for, shapes_of, surface_of
+from geosph.fitting.series import Series
+from geosph.parallel import Chunks, warn_once
+from geosph.reconstruction.terms.term import Term
 
-_LONG_SERIES = 64
+
+@dataclass(frozen=True)
+class Fitter(ABC):
+    """How the surface of a block of slices is fitted. The defaults are those of slices that share nothing."""
+
+    method: Method
+
+    @property
+    def halo(self) -> int:
+        """How many times on either side a slice draws on."""
+        return 0
+
+    @abstractmethod
+    def chunks(self, series: Series) -> Chunks:
+        """Of the slice dimensions, for the blocks."""
+
+    def shapes(self, series: Series) -> dict[str, Shape]:
+        """Of its outputs for one slice."""
+        return shapes_of(series, self.method)
+
+    def checked(self, series: Series, known: Block) -> tuple[Self, alerts.Alerts]:
+        """Ready for these reports, as far as they are `known`; and what is to be said of them."""
+        return self, {}
+
+    def shared(self) -> Self:
+        """With what all blocks share worked out."""
+        return self
+
+    @abstractmethod
+    def fit(self, block: Block, with_halo: Block, *, is_whole: bool) -> tuple[Fits, dict[str, Array]]:
+        """What became of the block's reports, and the outputs that hold its field."""
+
+    @abstractmethod
+    def about_gaps(self, block: Block, fits: Fits, *, is_whole: bool) -> alerts.Alerts:
+        """Of the slices that had too few reports."""
+
+    @abstractmethod
+    def leave_one_out(self, block: Block, with_halo: Block, sites: Array, noise_std: float) -> tuple[Array, Array]:
+        """For some sites of a single slice: the error of predicting each from the others, and its variance."""
+
+    def surface(self, series: Series, outputs: Mapping[str, Any]) -> Term:
+        return surface_of(series, self.method, outputs)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What the tasks of one fit are to do. `network` and its `stations` are set if all slices share one solver."""
+    """What the tasks of one fit share. Nothing more is told on the topics that are `said`."""
 
     token: str
     layout: Layout
     array_names: tuple[str, ...]
-    output_shapes: dict[str, tuple[int, ...]]  # for one slice
-    method: Method
-    network: Network | None
-    stations: Array | None
-    slices: int
-    blocks: int
-    gappy: bool
-    said: frozenset[str]  # topics that were raised before the graph was built
-    solver: Solver | None = None  # of that network, if the checks made one
+    shapes: dict[str, Shape]
+    chunks: Chunks
+    fitter: Fitter
+    said: frozenset[str]
 
-    def __getstate__(self) -> dict[str, object]:
-        """Another process makes the solver again, which is quicker than sending it."""
-        return vars(self) | {"solver": None}
+    @classmethod
+    def of(cls, series: Series, fitter: Fitter, quiet: Iterable[str] = ()) -> "Plan":
+        """It refuses now, and tells now, what can be known now. `quiet` are topics on which nothing is to be said."""
+        series = with_twins_of(series, fitter.method)
+        known = series.known()
+        if fitter.method.smoothing is None:
+            require_room(len(series.layout.ids), fitter.method.degree, len(series.layout.covariates))
+        found = alerts.about_data(known, fitter.method, is_whole=True) if series.in_memory else {}
+        if series.in_memory and not known.used.any():
+            if "background" in found:
+                raise GeosphError(
+                    "The background covers none of the stations. Check its area, and that it is not all NaN."
+                )
+            series.refuse_as_empty()
+        fitter, of_fitter = fitter.checked(series, known)
+        found = of_fitter | found
+        for message in alerts.unsaid(found, quiet).values():
+            warn(message)
+        shapes = fitter.shapes(series)
+        said = frozenset((*found, *quiet))
+        return cls(uuid.uuid4().hex, series.layout, tuple(series.arrays), shapes, fitter.chunks(series), fitter, said)
 
+    def quietly(self) -> "Plan":
+        return replace(self, said=frozenset([alerts.EVERY_TOPIC]))
 
-def share(plan: Plan) -> tuple[Plan, Solver | None]:
-    if plan.network is None or len(plan.network) < plan.method.fewest_reports(len(plan.layout.covariates)):
-        return plan, None
-    with blas_threads(alone=True):
-        solver = plan.solver or plan.method.solver(plan.network)
-        if isinstance(solver, UnpenalisedSolver):
-            solver.require_full_rank()
-            if plan.gappy and plan.slices >= _LONG_SERIES:
-                solver = solver.for_many_gaps()
-    return plan, solver
-
-
-def fit_block(shared: tuple[Plan, Solver | None], numbers: Array, *arrays: Array) -> dict[str, Array]:
-    """Every output for a block of slices, shaped like `numbers` in its leading axes."""
-    plan, solver = shared
-    block = Block(plan.layout, numbers, dict(zip(plan.array_names, arrays, strict=True)))
-    block.check()
-    found = alerts.about_data(block, plan.method, whole=plan.blocks == 1)
-    reports = int(block.used.sum(axis=1).max())
-    # Small matrices gain nothing from BLAS threads, and lose much.
-    dense = plan.method.smoothing is None or 4000 < reports <= DENSE_STATIONS
-    with room_for(plan.method.work_bytes(reports)), blas_threads(alone=plan.blocks == 1 and dense):
-        fits = _solve(block, plan, solver)
-    mark_absurd(block, fits)
-    for topic, message in (found | alerts.about_fits(fits, block, plan.method.degree)).items():
-        if not plan.said & {topic, alerts.EVERY_TOPIC}:
-            warn_once(plan.token, topic, message)
-    outputs = outputs_for(block, fits)
-    return {name: outputs[name].reshape(numbers.shape + shape) for name, shape in plan.output_shapes.items()}
-
-
-def _solve(block: Block, plan: Plan, solver: Solver | None) -> Fits:
-    method = plan.method
-    if solver and plan.stations is not None and len(plan.stations) == len(block.ids):
-        return _solve_shared(block, solver, plan.stations, block.data)
-    fits = Fits.blank(block.values.shape, len(block.covariates), method.sizes)
-    if solver and plan.stations is not None:
-        solved = _solve_shared(block, solver, plan.stations, block.data[:, plan.stations])
-        fits.put(np.arange(len(block.values)), solved, plan.stations)
-        return fits
-    for network, slices, stations, active in block.groups(with_gaps=method.smoothing is not None):
-        if len(network) >= method.fewest_reports(len(block.covariates)):
-            data = np.where(active, block.data[np.ix_(slices, stations)], np.nan)
-            solved = solve_slices(method.solver(network), data, block.exact_sites(network, slices, stations, data))
-            fits.put(slices, solved, stations, active)
-    return fits
+    def fit(self, with_halo: Block, numbers: Array) -> dict[str, Array]:
+        """Every output for the slices with these flat indices, shaped like them in its leading axes."""
+        with_halo.check()
+        block = with_halo.only(numbers)
+        method = self.fitter.method
+        is_whole = prod(map(len, self.chunks)) == 1
+        found = alerts.about_data(block, method, is_whole=is_whole)
+        fits, of_field = self.fitter.fit(block, with_halo, is_whole=is_whole)
+        _add_unscreened(block, fits)
+        found |= self.fitter.about_gaps(block, fits, is_whole=is_whole) | alerts.about_fits(fits, block, method.degree)
+        for topic, message in alerts.unsaid(found, self.said).items():
+            warn_once(self.token, topic, message)
+        outputs = outputs_for(block, fits) | of_field
+        return {
+            name: outputs[name].reshape((*numbers.shape, *shape.sizes.values())) for name, shape in self.shapes.items()
+        }
 
 
-def _solve_shared(block: Block, solver: Solver, stations: Array, data: Array) -> Fits:
-    return solve_slices(solver, data, block.exact_sites(solver.network, np.arange(len(data)), stations, data))
+def with_twins_of(series: Series, method: Method) -> Series:
+    """Even under a smoothing that was not tuned, copies at the very same place count once."""
+    twin_km = max(method.twin_km, SAME_PLACE * EARTH_RADIUS_KM) if method.smoothing else 0.0
+    return series.with_layout(twin_km=twin_km)
 
 
-def mark_absurd(block: Block, fits: Fits) -> None:
-    """No solver has seen those reports, unless they are exact."""
+def share(plan: Plan) -> Plan:
+    return replace(plan, fitter=plan.fitter.shared())
+
+
+def fit_block(plan: Plan, numbers: Array, with_halo: Array, *arrays: Array) -> dict[str, Array]:
+    """The task. The arrays are those of the slices `with_halo`, which are flat indices as the `numbers` are."""
+    return plan.fit(Block(plan.layout, with_halo, dict(zip(plan.array_names, arrays, strict=True))), numbers)
+
+
+def _add_unscreened(block: Block, fits: Fits) -> None:
+    """No solver has seen the copies, which share the fate of their originals, or the absurd reports."""
+    slices, copies = np.nonzero(block.originals >= 0)
+    fits.rejected[slices, copies] = fits.rejected[slices, block.originals[slices, copies]]
     fits.rejected |= block.absurd & ~block.exact
     fits.suspect |= block.absurd & block.exact
-
-
-def outputs_for(block: Block, fits: Fits) -> dict[str, Array]:
-    estimate = block.restored(fits.fitted)
-    fitted = np.where(block.used, estimate, np.nan)
-    exact, kept = block.exact & block.used, block.used & ~fits.rejected
-    residual = np.abs(block.values - fitted)
-    with np.errstate(invalid="ignore"):
-        rms = np.sqrt((residual**2).sum(axis=1, where=kept) / kept.sum(axis=1))
-    counts = {
-        "n_reports": ~np.isnan(block.values),
-        "n_used": kept,
-        "n_rejected": fits.rejected,
-        "n_repeated": fits.repeated,
-        "n_exact": exact,
-        "n_exact_missing": block.exact & ~block.used,
-        "n_exact_suspect": fits.suspect,
-        "n_missing_covariate": block.lacks_covariate,
-    }
-    return {
-        **{name: getattr(fits, name) for name in FIELD_ARRAYS},
-        "filled": np.where(kept, block.values, estimate),
-        "repeated": fits.repeated,
-        "used": np.isfinite(fitted) & kept & ~fits.repeated,
-        "leave_one_out_residual": np.where(kept, fits.leave_one_out_residual, np.nan),
-        "fitted": fitted,
-        "exact": exact,
-        "rejected": fits.rejected,
-        "suspect": fits.suspect,
-        "status": fits.status,
-        **{name: mask.sum(axis=1, dtype=np.int32) for name, mask in counts.items()},
-        "residual_rms": rms,
-        "exact_miss": np.where(np.isnan(rms), np.nan, residual.max(axis=1, where=exact, initial=0)),
-        "noise_std": fits.noise_std,
-    }

@@ -1,35 +1,29 @@
 """`cross_validate`."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import dask
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from geosph.conventions.seasons import Clock
-from geosph.core.network import Network
-from geosph.core.nodes import fibonacci_nodes
-from geosph.core.screening.twins import first_of_twins, twin_distance
 from geosph.core.slices import spread_slices
-from geosph.core.solvers.method import Method
-from geosph.core.solvers.withholding import leave_one_out, withhold_folds
-from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place, unit_vectors
+from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, warn_unused
-from geosph.fitting.block import Block
 from geosph.fitting.history.record import checked_seasons
+from geosph.fitting.history.stage import NormalsStage
+from geosph.fitting.model import STAGES, Chain, Model, learn
 from geosph.fitting.options import Options
-from geosph.fitting.preparing import Prepared, prepare
+from geosph.fitting.preparing import prepare
 from geosph.fitting.series import Series
-from geosph.fitting.spacetime.choosing import Timed
-from geosph.fitting.spacetime.running import fit_in_time
-from geosph.fitting.spacetime.timing import has_platforms, platforms_in
-from geosph.fitting.spacetime.validation import withhold
+from geosph.fitting.spacetime.timing import has_platforms
+from geosph.fitting.tasks import share
 from geosph.fitting.wind import WindNames, prepare_wind
-from geosph.parallel import blas_threads
-from geosph.reconstruction.fields.fit import Fit
+from geosph.fitting.withholding import Scheme, SliceTrial
+from geosph.parallel import cores
+from geosph.quantity import Quantity
 from geosph.reconstruction.fields.fitted import Fitted
 
 # At most this share of a record is kept from any one history.
@@ -59,8 +53,8 @@ def cross_validate(
     With no variable, and `u` and `v` or `speed` and `direction` among the options, it scores `fit_wind`. A station's
     two components are then withheld together, and each counts as a report.
 
-    The penalty is tuned, and gross errors are rejected, once on all the data. Exact stations are never
-    withheld, so the same reports are scored with and without them. With `history=True`, the history is learned without
+    The model is learned once, from all stations, and is then applied to fewer, just as `fit` applies it. Reports that
+    the whole fit rejects are not scored. Exact stations are never withheld, so the same reports are scored with and without them. With `history=True`, the history is learned without
     the slices that are scored, and a report is predicted as its station's normal plus the others' anomaly.
 
     Parameters
@@ -111,173 +105,97 @@ def cross_validate(
     if variable is not None and wind != WindNames():
         raise GeosphError("Give either a variable, or a wind's u= and v= or speed= and direction=.")
     given = Options(**options)
-    prepared = prepare_wind(obs, wind, given) if variable is None else prepare(obs, variable, given)
-    return score(prepared, Scheme(method, folds, block_km, seed), max_slices)
-
-
-@dataclass(frozen=True)
-class Scheme:
-    method: str
-    folds: int
-    block_km: float
-    seed: int
-
-    def withhold(
-        self, method: Method, network: Network, values: Array, exact: Array, stay: Array
-    ) -> tuple[Array, Array]:
-        """The error and its variance at each station but those that `stay`."""
-        if self.method == "leave-one-out":
-            return leave_one_out(method, network, values, exact)
-        stations = network if network.north is None else network[network.north]
-        fold = _folds(stations, self.folds, self.block_km if self.method == "blocks" else None, self.seed)
-        fold = np.resize(fold, len(network))
-        return withhold_folds(method, network, values, exact, np.where(stay, -1, fold))
-
-
-def _times_to_score(series: Series, max_slices: int | None) -> Array:
-    size = series.shape[0]
-    return np.sort(spread_slices(size, max(1, max_slices * size // series.count) if max_slices else size))
-
-
-def _fits_to_score(prepared: Prepared, max_slices: int | None) -> Iterator[tuple[Fit, Series, xr.Variable]]:
-    """A history is learned without the slices that are scored with it, in several rounds if they are many."""
-    observed = prepared.series.observed
-    if not prepared.series.dims:
-        yield prepared.fit_with(prepared.learn_history())
-        return
-    dim, size = observed.dims[0], observed.shape[0]
-    scored = _times_to_score(prepared.series, max_slices)
-    if prepared.options.history is not True:
-        fit, series, noise = prepared.fit_with(prepared.learn_history())
-        yield fit.isel({dim: scored}), series.isel({dim: scored}), noise.isel({dim: scored})
-        return
-    checked_seasons(prepared.series, 2)
-    clock, rounds = Clock.of(observed[dim]), int(np.ceil(len(scored) / size / _KEPT_FROM_HISTORY))
-    by_season = scored[np.lexsort((clock.hours[scored], clock.months[scored]))]
-    for own in (np.sort(by_season[i::rounds]) for i in range(rounds)):
-        history = prepared.isel({dim: np.delete(np.arange(size), own)}).learn_history(fewest=1)
-        yield prepared.isel({dim: own}).fit_with(history)
-
-
-def _predict(block: Block, rejected: Array, noise: float, method: Method, scheme: Scheme) -> Array:
-    """For each report of one slice: its error, whether that is inside the interval, and its error with none exact.
-
-    One station stands for each place, since a twin would give the other away.
-    """
-    result, which = np.full((3, block.values.shape[1]), np.nan), np.flatnonzero(block.used[0] & ~rejected)
-    if not len(which) or np.isnan(noise):
-        return result
-    points = block.network(0, which).keys
-    order = np.argsort(~block.exact[0, which], kind="stable")
-    which = np.sort(
-        which[order][first_of_twins(points[order], twin_distance(points[:, :3])) | block.exact[0, which][order]]
-    )
-    network, values, exact = block.network(0, which), block.data[0, which], block.exact[0, which]
-    if exact.all():
-        return result
-    with blas_threads(alone=False):
-        error, variance = scheme.withhold(method, network, values, one_per_place(network.keys, exact), exact)
-        free = scheme.withhold(method, network, values, np.zeros_like(exact), exact)[0] if exact.any() else error
-    result[0, which], result[2, which] = values + error, values + free
-    result[1, which] = np.abs(error) <= 1.96 * noise * np.sqrt(variance)
-    result[::2] = block.restored(result[::2]) - block.values
-    result[:, which[exact | np.isnan(error)]] = np.nan
-    return result
-
-
-def _errors(fit: Fit, series: Series, noise_level: xr.Variable, scheme: Scheme) -> xr.Dataset:
-    data, method, noise = fit.reports, replace(fit.method, reject=False), noise_level.data.reshape(-1)
-    rejected = data["rejected"].data.reshape(len(noise), -1)
-    tasks = [
-        dask.delayed(_predict)(series.take(np.array([i])), rejected[i], noise[i], method, scheme)
-        for i in range(len(noise))
-    ]
-    parts, count = dask.compute(tasks, data["n_rejected"].data)
-    return _as_dataset(data, parts, count)
-
-
-def _as_dataset(data: xr.Dataset, parts: Any, count: Array) -> xr.Dataset:
-    parts = np.moveaxis(parts, 1, 0).reshape(3, *data["rejected"].shape)
-    variables = {
-        name: (data["rejected"].dims, part) for name, part in zip(("error", "inside", "free"), parts, strict=True)
-    }
-    return xr.Dataset(variables | {"n_rejected": (data["status"].dims, count)}, data["rejected"].coords)
-
-
-def _predict_in_time(series: Series, number: int, timed: Timed, scheme: Scheme) -> Array:
-    """As `_predict`, for the slice with this flat number."""
-    time, level = divmod(number, levels := series.count // series.shape[0])
-    run = np.arange(max(time - timed.settings.lags, 0), min(time + timed.settings.lags + 1, series.shape[0]))
-    block, centre, platforms = series.take(run * levels + level), time - run[0], platforms_in(series, run)
-
-    def dealing(network: Network, site: Array) -> Array:
-        if scheme.method == "blocks":
-            return _folds(network, scheme.folds, scheme.block_km, scheme.seed)[site]
-        folds = (np.random.default_rng(scheme.seed).permutation(platforms.max() + 1) % scheme.folds)[platforms]
-        return folds if scheme.method == "platforms" else np.where(run[:, None] == time, folds, -1)
-
-    with blas_threads(alone=False):
-        error, variance = withhold(
-            block, timed.times[run], centre, timed, None if scheme.method == "leave-one-out" else dealing
-        )
-    missed = block.restored(block.data + error)[centre] - block.values[centre]
-    return np.array([missed, np.where(np.isnan(error), np.nan, np.abs(error) <= 1.96 * np.sqrt(variance)), missed])
-
-
-def _errors_in_time(prepared: Prepared, scheme: Scheme, max_slices: int | None) -> tuple[Fit, xr.Dataset]:
-    """A slice needs those around it, so here a history is learned from all of them."""
-    series = prepared.series
-    if scheme.method == "platforms" and series.in_memory and not has_platforms(series):
+    if variable is None:
+        series = prepare_wind(obs, wind, given)
+    else:
+        series, given = prepare(obs, variable, given)
+    if method == "platforms" and given.time_scale is not None and series.in_memory and not has_platforms(series):
         raise GeosphError(
             "No platform reports twice, so there are no ids to withhold them by. Read the reports with their ids "
             "(station_id=), or use method='blocks'."
         )
-    applied, series, timed = prepared.in_time(prepared.learn_history(), on_trial=False)
-    scored = _times_to_score(series, max_slices)
-    fit = prepared.joined(*fit_in_time(series, timed), timed.settings.method, applied).isel({series.dims[0]: scored})
-    numbers = np.arange(series.count).reshape(series.shape)[scored].ravel()
-    parts = [_predict_in_time(series, int(number), timed, scheme) for number in numbers]
-    return replace(fit, exact_ids=()), _as_dataset(fit.reports, parts, fit.reports["n_rejected"].values)
+    scheme = Scheme(method, folds, block_km, seed)
+    rounds = [_errors(*round_, scheme) for round_ in _rounds(series, given, max_slices)]
+    errors = rounds[0]
+    if len(rounds) > 1:
+        errors = xr.concat(rounds, series.dims[0], coords="minimal", compat="override").sortby(series.dims[0])
+    # The closed form of a time scale's leave-one-out does not know of exact stations.
+    shows_exact_cost = bool(series.exact_ids) and not (given.time_scale is not None and method == "leave-one-out")
+    return _summary(errors, Quantity.of(series.observed), method, shows_exact_cost)
 
 
-def score(prepared: Prepared, scheme: Scheme, max_slices: int | None) -> xr.Dataset:
-    rounds = []
-    if prepared.options.time_scale is not None:
-        fit, errors = _errors_in_time(prepared, scheme, max_slices)
-        rounds.append(errors)
-    else:
-        for fit, series, noise_level in _fits_to_score(prepared, max_slices):
-            rounds.append(_errors(fit, series, noise_level, scheme))
-    dim, units = prepared.series.observed.dims[0], fit.quantity.units_attr
-    done = rounds[0] if len(rounds) == 1 else xr.concat(rounds, dim, coords="minimal", compat="override").sortby(dim)
-    error, inside, free = done["error"], done["inside"], done["free"]
+def _rounds(
+    series: Series, options: Options, max_slices: int | None
+) -> Iterator[tuple[Model, Series, dict[Any, Array]]]:
+    """Models, each with the reports that it is applied to, and the selection of those that is scored.
+
+    A history is learned without the slices that are scored with it, in several rounds if they are many. That is not so
+    with a time scale, where a slice needs those around it.
+    """
+    if not series.dims:
+        yield learn(series, options), series, {}
+        return
+    dim = series.dims[0]
+    size = series.shape[0]
+    scored = np.sort(spread_slices(size, max(1, max_slices * size // series.count) if max_slices else size))
+    if options.history is not True or options.time_scale is not None:
+        yield learn(series, options), series, {dim: scored}
+        return
+    checked_seasons(series, options.fewest_cycles)
+    of_whole_record = Chain(series).learning(STAGES[: STAGES.index(NormalsStage)], options).stages
+    clock = Clock.of(series.times)
+    by_season = scored[np.lexsort((clock.hours[scored], clock.months[scored]))]
+    count = int(np.ceil(len(scored) / size / _KEPT_FROM_HISTORY))
+    for i in range(count):
+        times = np.sort(by_season[i::count])
+        others = series.isel({dim: np.delete(np.arange(size), times)})
+        yield learn(others, replace(options, fewest_cycles=1), of_whole_record), series.isel({dim: times}), {}
+
+
+def _errors(model: Model, series: Series, scored: dict[Any, Array], scheme: Scheme) -> xr.Dataset:
+    chain = model.chain(series)
+    plan = model.plan(chain.series)
+    fit = model.fit_by(plan, chain)
+    numbers = xr.Variable(series.dims, np.arange(series.count).reshape(series.shape)).isel(scored).values.ravel()
+    plan = share(plan)
+    found = []
+    for some in np.array_split(numbers, -(-len(numbers) // (8 * cores()))):  # only so many are in memory at once
+        trials = [SliceTrial.of(chain.series, plan, scheme, int(number)) for number in some]
+        found += dask.compute(*(dask.delayed(trial.scores, pure=False)() for trial in trials))
+
+    scores, rejected = zip(*found, strict=True)
+    like = fit.reports["rejected"].isel(scored)
+    parts = np.moveaxis(np.array(scores), 1, 0).reshape(3, *like.shape)
+    errors = xr.Dataset(coords=like.coords, attrs={"degree": Fitted(fit).degree})
+    for name, part in zip(("error", "inside", "if_none_exact"), parts, strict=True):
+        errors[name] = like.dims, part
+    errors["n_rejected"] = series.dims, np.reshape(rejected, like.shape[: len(series.dims)])
+    return errors
+
+
+def _summary(errors: xr.Dataset, quantity: Quantity, method: str, shows_exact_cost: bool) -> xr.Dataset:
+    error = errors["error"]
+    units = quantity.units_attr
     if not error.count():
         raise GeosphError(
             "No withheld report could be predicted. Use more folds, smaller blocks, or fewer exact stations."
         )
-
     scores = {
         "bias": error.mean(),
         "mae": abs(error).mean(),
         "rmse": (error**2).mean() ** 0.5,
-        "coverage": inside.mean(),
+        "coverage": errors["inside"].mean(),
     }
-    result = xr.Dataset(attrs={"variable": fit.quantity.name, "method": scheme.method, "degree": Fitted(fit).degree})
+    result = xr.Dataset(attrs={"variable": quantity.name, "method": method, "degree": errors.attrs["degree"]})
     for name, value in scores.items():
         result[name] = ((), float(value), {"long_name": _SCORES[name], **({} if name == "coverage" else units)})
-    result["count"], result["n_rejected"] = int(error.count()), int(done["n_rejected"].sum())
-    if fit.exact_ids:
-        result["mae_without_exact"] = ((), float(abs(free).mean()), units)
-        result["rmse_without_exact"] = ((), float((free**2).mean() ** 0.5), units)
+    result["count"] = int(error.count())
+    result["n_rejected"] = int(errors["n_rejected"].sum())
+    if shows_exact_cost:
+        result["mae_without_exact"] = ((), float(abs(errors["if_none_exact"]).mean()), units)
+        result["rmse_without_exact"] = ((), float((errors["if_none_exact"] ** 2).mean() ** 0.5), units)
         result["exact_cost"] = ((), (result["rmse"] / result["rmse_without_exact"]).item() - 1)
-    inside = inside.assign_attrs(long_name="report lies inside the 95% interval")
-    return result.assign(inside=inside, error=error.assign_attrs(long_name="predicted minus observed", **units))
-
-
-def _folds(network: Network, count: int, block_km: float | None, seed: int) -> Array:
-    """A fold for each station, dealt out by station or by area."""
-    group = np.arange(len(network))
-    if block_km is not None:
-        centres = unit_vectors(*fibonacci_nodes(max(2, round(4 * np.pi * (EARTH_RADIUS_KM / block_km) ** 2))))
-        group = np.unique(KDTree(centres).query(unit_vectors(network.lat, network.lon))[1], return_inverse=True)[1]
-    return np.random.default_rng(seed).permutation(group.max() + 1)[group] % count
+    return result.assign(
+        inside=errors["inside"].assign_attrs(long_name="report lies inside the 95% interval"),
+        error=error.assign_attrs(long_name="predicted minus observed", **units),
+    )

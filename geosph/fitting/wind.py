@@ -12,10 +12,10 @@ from geosph.conventions.sources import source_files
 from geosph.conventions.stations import conform
 from geosph.conventions.winds import METRES_A_SECOND, components, in_metres_a_second
 from geosph.errors import GeosphError
-from geosph.fitting.exact.marking import Exact, settle_exact
+from geosph.fitting.exact.marking import Exact
+from geosph.fitting.fit import fitted_field
 from geosph.fitting.options import Degree, Options, SmoothingOption, TimeScale
-from geosph.fitting.preparing import Prepared
-from geosph.fitting.running import known_block
+from geosph.fitting.preparing import completed, with_exact_set
 from geosph.fitting.series import Series, numeric_variable, set_up
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.terms.background import gridded_field
@@ -129,8 +129,8 @@ def fit_wind(
         bounds=None,
         time_scale=time_scale,
     )
-    prepared = prepare_wind(obs, WindNames(u, v, speed, direction), options)
-    return Wind(prepared.fit(), source_files(obs, exact, weights, history, background))
+    series = prepare_wind(obs, WindNames(u, v, speed, direction), options)
+    return Wind(fitted_field(series, options), source_files(obs, exact, weights, history, background))
 
 
 def refuse_breaks() -> NoReturn:
@@ -140,36 +140,40 @@ def refuse_breaks() -> NoReturn:
     )
 
 
-def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Prepared:
+def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Series:
     if options.transform or options.bounds not in (None, "auto"):
         raise GeosphError(
             "A wind's components have either sign, so it takes no transform and no bounds. Leave them out."
         )
     if options.has_breaks:
         refuse_breaks()
-    names, weights, covariates = names.found_in(obs), options.weights, options.covariate_names
-    obs = conform(
-        obs, [*filter(None, vars(names).values()), *covariates, *([weights] if isinstance(weights, str) else [])]
-    )
+    names = names.found_in(obs)
+    covariates = options.covariate_names
+    obs = conform(obs, [*filter(None, vars(names).values()), *options.named_variables])
+    east, north = _components(obs, names)
+    if "elevation" not in covariates:
+        obs = obs.drop_vars("elevation", errors="ignore")
+    eastward = set_up(obs.assign(wind=east), "wind", options.weights, covariates, Link())
+    eastward = with_exact_set(eastward, obs, options)
+    series = _both_components(eastward, north.transpose(*eastward.observed.dims).data)
+    series.known().check()
+    if options.background is not None:
+        background = gridded_field(options.background, "", "The background", wind=(names.u, names.v))
+        options = replace(options, background=background)
+    return completed(series, obs, options)
+
+
+def _components(obs: xr.Dataset, names: WindNames) -> tuple[xr.DataArray, xr.DataArray]:
+    """Eastward and northward, in metres a second, wherever both are known."""
     if names.u and names.v:
         east, north = (in_metres_a_second(numeric_variable(obs, name, "component")) for name in (names.u, names.v))
     else:
-        text = names.direction in obs.variables and obs[names.direction].dtype.kind in "OUS"
-        direction = obs[names.direction] if text else numeric_variable(obs, str(names.direction), "direction")
+        is_text = names.direction in obs.variables and obs[names.direction].dtype.kind in "OUS"
+        direction = obs[names.direction] if is_text else numeric_variable(obs, str(names.direction), "direction")
         east, north = components(obs, numeric_variable(obs, str(names.speed), "speed"), direction)
     east, north = xr.broadcast(east.where(north.notnull()), north.where(east.notnull()))
     east.attrs = {"long_name": "wind", "units": METRES_A_SECOND}
-    obs = obs if "elevation" in covariates else obs.drop_vars("elevation", errors="ignore")
-    single = set_up(obs.assign(wind=east), "wind", weights, covariates, Link())
-    exact = settle_exact(obs, options.exact, single.observed, None if options.degree == "auto" else options.degree)
-    single = single.with_arrays(exact=exact.flags)
-    series = _both_components(single, north.transpose(*single.observed.dims).data)
-    known_block(series).check()
-    if options.background is not None:
-        options = replace(
-            options, background=gridded_field(options.background, "", "The background", wind=(names.u, names.v))
-        )
-    return Prepared.of(series, exact, options, obs)
+    return east, north
 
 
 def _both_components(east: Series, north: np.ndarray) -> Series:
@@ -178,4 +182,4 @@ def _both_components(east: Series, north: np.ndarray) -> Series:
     arrays = {name: a if a.ndim == 1 else np.stack([a, a], axis=-2) for name, a in east.arrays.items()}
     arrays["values"] = np.stack([east.arrays["values"], north], axis=-2)
     observed = east.observed.expand_dims({"component": ["u", "v"]}, axis=-2).copy(data=arrays["values"])
-    return replace(east, observed=observed, arrays=arrays, layout=replace(east.layout, wind=True))
+    return replace(east, observed=observed, arrays=arrays).as_wind()

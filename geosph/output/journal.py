@@ -2,20 +2,20 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.array.core import slices_from_chunks
 
 from geosph._version import __version__
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
 from geosph.output.atomic import unfinished
-from geosph.output.streaming import Job, Sink
+from geosph.output.streaming import Job, Sink, places_of_blocks
+from geosph.parallel import Chunks
 
 # Whether a block that the journal has for a place still holds.
 Trust = Callable[[tuple[slice, ...], Array], bool]
@@ -53,18 +53,33 @@ def store_to_resume(target: Path, run: Mapping[str, str]) -> Path | None:
     return None
 
 
+def _entries(store: Path, *keys: str) -> Iterator[tuple[Any, ...]]:
+    """The values of these keys, from each line that has them. A line that is cut short or damaged is ignored."""
+    path = store / _NAME
+    for line in path.read_text("utf-8", "replace").split("\n")[1:] if path.exists() else []:
+        with suppress(ValueError, KeyError, TypeError):
+            entry = json.loads(line)
+            yield tuple(entry[key] for key in keys)
+
+
+def recorded_chunks(store: Path) -> dict[str, Chunks]:
+    """Those of the run that began this store. They depend on its cores, and a run that goes on must keep to them."""
+    return {name: tuple(map(tuple, chunks)) for name, chunks in _entries(store, "name", "chunks")}
+
+
 class Journal:
-    """A line of JSON for the run, and one for each block. A line that is cut short or damaged is ignored."""
+    """A line of JSON for the run, one for the chunks of each array, and one for each block."""
 
     def __init__(self, store: Path, run: Mapping[str, str]) -> None:
         self._path = store / _NAME
-        self._blocks: dict[tuple[str, str], Any] = {}
-        lines = self._path.read_text("utf-8", "replace").split("\n")[1:] if self._path.exists() else []
-        for line in lines:
-            with suppress(ValueError, KeyError, TypeError):
-                entry = json.loads(line)
-                self._blocks[entry["name"], entry["place"]] = entry["values"]
-        self._append("" if lines else json.dumps(run))
+        self._blocks = {(name, place): values for name, place, values in _entries(store, "name", "place", "values")}
+        self._chunks = recorded_chunks(store)
+        self._append("" if self._path.exists() else json.dumps(run))
+
+    def record_chunks(self, name: str, chunks: Chunks) -> None:
+        if name not in self._chunks:
+            self._chunks[name] = chunks
+            self._append(json.dumps({"name": name, "chunks": chunks}))
 
     def _append(self, line: str) -> None:
         with open(self._path, "a", encoding="utf-8") as file:
@@ -72,9 +87,10 @@ class Journal:
 
     def job(self, name: str, array: da.Array, sink: Sink, trusted: Trust | None = None) -> Job:
         """Hands `sink` the blocks that are finished, and returns the job of computing and recording the others."""
-        places = slices_from_chunks(array.chunks)
+        array = array.rechunk(self._chunks.get(name, array.chunks))
+        self.record_chunks(name, array.chunks)
         done = []
-        for i, place in enumerate(places):
+        for i, place in enumerate(places_of_blocks(array)):
             if (name, str(place)) in self._blocks:
                 block = np.array(self._blocks[name, str(place)], array.dtype)
                 if trusted is None or trusted(place, block):

@@ -6,16 +6,15 @@ workers need not see the disk, and a worker that dies cannot damage the file.
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from itertools import product
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
-import dask
 import dask.array as da
-from dask.array.core import slices_from_chunks
-from dask.base import get_scheduler
-from dask.callbacks import Callback
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
 
 from geosph.core.sphere import Array
+from geosph.internals import registered_callbacks, scheduler_of
 
 Sink = Callable[[tuple[slice, ...], Array], None]
 Progress = Callable[[int, int], None]
@@ -33,19 +32,38 @@ class Job(NamedTuple):
     done: frozenset[int] = frozenset()
 
 
+def places_of_blocks(array: da.Array) -> list[tuple[slice, ...]]:
+    """Where each block lies in the array, in the order of their indices."""
+    ends = (np.cumsum([0, *sizes]).tolist() for sizes in array.chunks)
+    return list(product(*([slice(*span) for span in pairwise(along)] for along in ends)))
+
+
+def _in_turn(jobs: Sequence[Job], progress: Progress | None) -> None:
+    """With nothing but `dask.compute`. What blocks share is computed again for each."""
+    wanted = [(job, place) for job in jobs for i, place in enumerate(places_of_blocks(job.array)) if i not in job.done]
+    for count, (job, place) in enumerate(wanted, 1):
+        job.sink(place, job.array[place].compute())
+        if progress:
+            progress(count, len(wanted))
+
+
 def stream(jobs: Sequence[Job], progress: Progress | None = None) -> None:
     graph: dict[Any, Any] = {}
     takers: dict[Any, list[tuple[Sink, tuple[slice, ...]]]] = {}
     arrays = [job.array for job in jobs]
-    keys = [[(array.name, *index) for index in product(*map(range, array.numblocks))] for array in arrays]
-    for own, (array, sink, done) in zip(keys, jobs, strict=True):
-        for i, (key, place) in enumerate(zip(own, slices_from_chunks(array.chunks), strict=True)):
+    for array, sink, done in jobs:
+        for i, (index, place) in enumerate(zip(np.ndindex(array.numblocks), places_of_blocks(array), strict=True)):
             if i not in done:
-                takers.setdefault(key, []).append((sink, place))
+                takers.setdefault((array.name, *index), []).append((sink, place))
     if not takers:
         return
+    get = scheduler_of(arrays)
+    registered = registered_callbacks()
+    if get is None or registered is None:
+        _in_turn(jobs, progress)
+        return
     # Optimised as one graph, or each array would get a copy of the tasks that they share.
-    merged = dask.highlevelgraph.HighLevelGraph.merge(*(array.dask for array in arrays))
+    merged = HighLevelGraph.merge(*(array.dask for array in arrays))
     graph.update(merged.cull(set(takers)))
     total = len(takers)
 
@@ -56,7 +74,6 @@ def stream(jobs: Sequence[Job], progress: Progress | None = None) -> None:
             if progress:
                 progress(total - len(takers), total)
 
-    get = get_scheduler(collections=arrays)
     client = getattr(get, "__self__", None)
     if hasattr(client, "scheduler_info"):
         with _leaving_the_pool(client) as client:
@@ -64,7 +81,7 @@ def stream(jobs: Sequence[Job], progress: Progress | None = None) -> None:
         return
     ends = {(f"forget-{i}", 0): (_forget, key) for i, key in enumerate(takers)}
     # A callback that was registered for the whole process would hear other threads' blocks too.
-    callbacks = [*Callback.active, (None, None, None, deliver, None)]
+    callbacks = [*registered, (None, None, None, deliver, None)]
     get(graph | ends, list(ends), optimize_graph=False, callbacks=callbacks)
     if takers:  # blocks that were already in memory, and so were no tasks
         for key, block in zip(list(takers), get(graph, list(takers)), strict=True):

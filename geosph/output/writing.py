@@ -15,8 +15,6 @@ import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import DummyFileManager, NetCDF4DataStore
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-from xarray.conventions import encode_cf_variable
 
 from geosph.conventions.cells import without_repeats
 from geosph.conventions.decoding import without_pint
@@ -26,11 +24,12 @@ from geosph.conventions.time_axis import as_dataset_with_bounds, with_standard_t
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
+from geosph.internals import as_stored, netcdf_lock
 from geosph.output.atomic import explaining, replacing
 from geosph.output.cf import to_cf
 from geosph.output.destinations import check_destination
 from geosph.output.encodings import set_encodings, with_chunks_by_name
-from geosph.output.journal import Journal, Trust, store_to_resume
+from geosph.output.journal import Journal, Trust, recorded_chunks, store_to_resume
 from geosph.output.streaming import Job, Progress, Sink, stream
 from geosph.parallel import uninterrupted
 
@@ -145,15 +144,15 @@ class Batch:
         ds = _prepared(data, as_cf=as_cf, netcdf=True)
         target, temporary = self.reserve(path, source_files(data))
         lazy = {str(name): v for name, v in ds.variables.items() if isinstance(v.data, da.Array)}
-        with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
+        with uninterrupted(), explaining(target), netcdf_lock():
             file = netCDF4.Dataset(temporary, "w")
 
         def write(name: str, place: tuple[slice, ...], block: Array) -> None:
-            with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
+            with uninterrupted(), explaining(target), netcdf_lock():
                 file[name][place or ...] = np.asarray(block, file[name].dtype)
 
         def close() -> None:
-            with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
+            with uninterrupted(), explaining(target), netcdf_lock():
                 if file.isopen():
                     file.close()
 
@@ -164,12 +163,12 @@ class Batch:
         self.always_run(abandon)
         self.finally_run(close)
         # xarray lays out the file, all under the lock. The lazy variables stay empty, to be filled block by block.
-        with uninterrupted(), explaining(target), NETCDF4_PYTHON_LOCK:
+        with uninterrupted(), explaining(target), netcdf_lock():
             store = NetCDF4DataStore(DummyFileManager(file), mode="w", lock=False)
             ds.dump_to_store(store, unlimited_dims=ds.encoding.get("unlimited_dims"))
             file.set_auto_maskandscale(False)
         for name, variable in lazy.items():
-            self.feed(_stored(variable), partial(write, name))
+            self.feed(as_stored(variable), partial(write, name))
 
     def zarr(
         self,
@@ -185,8 +184,9 @@ class Batch:
         earlier = store_to_resume(Path(path).expanduser().resolve(), run) if run and resume else None
         target, temporary = self.reserve(path, source_files(data), folder=True, resuming=earlier, keep=resume)
         lazy = {str(name): v for name, v in ds.variables.items() if isinstance(v.data, da.Array)}
-        for variable in lazy.values():  # stored chunks must be equal, and no two tasks may share one
-            variable.data = variable.data.rechunk(variable.data.chunksize)
+        recorded = recorded_chunks(earlier) if earlier else {}
+        for name, variable in lazy.items():  # stored chunks must be equal, and no two tasks may share one
+            variable.data = variable.data.rechunk(recorded.get(f"{name} stored", variable.data.chunksize))
         with explaining(target):
             # What a killed run left of the metadata and the coordinates is not trusted.
             fresh = temporary / ".fresh" if earlier else temporary
@@ -199,8 +199,10 @@ class Batch:
                 self._stack.push(partial(_close_if_whole, self._journal))
         for name, variable in lazy.items():
             stored = zarr.open_array(temporary / name, mode="r+")
+            if self._journal:
+                self._journal.record_chunks(f"{name} stored", variable.data.chunks)
             checksums = (
-                _stored(variable)
+                as_stored(variable)
                 .rechunk(stored.chunks)
                 .map_blocks(
                     partial(_store_block, stored, temporary, target),
@@ -261,8 +263,3 @@ def _prepared(data: xr.Dataset | xr.DataArray, *, as_cf: bool, netcdf: bool) -> 
     set_encodings(ds, netcdf=netcdf, as_cf=as_cf, record=record)
     ds.encoding = {"unlimited_dims": [record]} if record else {}
     return ds
-
-
-def _stored(variable: xr.Variable) -> da.Array:
-    """Packed and filled, as it is to be in the file."""
-    return encode_cf_variable(variable).data

@@ -104,6 +104,13 @@ class Formula(NDArrayOperatorsMixin):
         """On the dimensions of `slices`, whose chunks it follows; then on its others, and those named `last`."""
         return self._blockwise(slices, None, last)
 
+    def now(self) -> xr.Variable:
+        """Evaluated here, with no graph: for a formula of arrays that are in memory, inside a task."""
+        known: dict[int, xr.Variable] = {}
+        for step in self._steps:
+            known[id(step)] = step.function(*(known.get(id(given), given) for given in step.arguments))
+        return known[id(self)]
+
     def kept(self, slices: xr.Variable) -> "Formula":
         """The same, evaluated by tasks of its own, so that two passes can share it."""
         lazy = self.lazy(slices)

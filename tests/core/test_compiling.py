@@ -25,7 +25,7 @@ SCRIPT = "from geosph.core.probe import scaled; print(scaled(1), sum(scaled.stat
 def package(tmp_path):
     core = tmp_path / "geosph" / "core"
     core.mkdir(parents=True)
-    for name in ("_version.py", "core/compiling.py"):
+    for name in ("_version.py", "internals.py", "core/compiling.py"):
         shutil.copy(Path(geosph.__file__).parent / name, core.parent / name)
     for folder in (core, core.parent):
         (folder / "__init__.py").touch()

@@ -97,7 +97,7 @@ def test_a_small_series_is_ordinary_kriging_in_space_and_time():
     smoothing = geosph.Smoothing(penalty=0.02, kappa=20, nu=2.5, degree=720, closed_form=True, time=(0.5, 0.3, 0))
     times, stations = np.nonzero(obs.tas.notnull().values)
     kernel = kernel_for(smoothing, 720)
-    features = kernel.station_features(Network(obs.lat.values, obs.lon.values, np.ones(24), np.empty((24, 0))))
+    features = kernel.station_features(Network.at(obs.lat.values, obs.lon.values))
     space = kernel.between(features, features) + 0.3
     among = space[np.ix_(stations, stations)] * np.exp(-abs(times[:, None] - times) / 12) + 0.02 * np.eye(len(times))
     system = np.block([[among, np.ones((len(times), 1))], [np.ones(len(times)), 0]])

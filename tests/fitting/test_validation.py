@@ -4,27 +4,72 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import SMOOTHING, dataset, region, scattered, wavy
+import xarray as xr
+from support import SMOOTHING, dataset, region, scattered, wavy, weather
 
 import geosph
+from geosph.core.harmonics.places import Places
 from geosph.core.network import Network
-from geosph.core.solvers.method import Method
-from geosph.core.solvers.withholding import leave_one_out, withhold_folds
+from geosph.core.sites import ScalarSites, VectorSites
+from geosph.core.solvers.method import Method, solve_slices
+from geosph.core.solvers.variance import FieldVariance
+from geosph.core.solvers.withholding import leave_one_out
 
 
-@pytest.mark.parametrize("smoothing", [None, SMOOTHING], ids=["unsmoothed", "smoothed"])
+@pytest.mark.parametrize("smoothing", [0, SMOOTHING], ids=["unsmoothed", "smoothed"])
 @pytest.mark.parametrize("wind", [False, True], ids=["scalar", "wind"])
 def test_leaving_one_out_is_refitting_without_it(wind, smoothing):
-    rng, components = np.random.default_rng(0), 1 + wind
-    lat, lon, weights = np.tile([*scattered(30), rng.uniform(0.3, 3, 30)], components)
-    network = Network(lat, lon, weights, np.empty((len(lat), 0)), north=np.arange(60) >= 30 if wind else None)
-    method = Method(8 if smoothing else 2, smoothing and (smoothing.for_wind() if wind else smoothing), wind=wind)
-    method, station = method.for_stations(len(lat)), np.arange(len(lat)) % 30
-    values, exact = rng.normal(size=len(lat)), np.zeros(len(lat), bool)
-    error, variance = leave_one_out(method, network, values, exact)
-    refitted, its_variance = withhold_folds(method, network, values, exact, station)
-    np.testing.assert_allclose(error, refitted, atol=1e-6)
-    np.testing.assert_allclose(variance, its_variance, rtol=1e-6)
+    rng = np.random.default_rng(0)
+    sites = (VectorSites if wind else ScalarSites).at(*scattered(30))
+    network = Network(sites, rng.uniform(0.3, 3, 30)[sites.stations], np.empty((len(sites), 0)))
+    method = (
+        Method(8, smoothing.for_wind() if wind else smoothing, wind=wind) if smoothing else Method(2, None, wind=wind)
+    )
+    method = method.for_stations(len(sites))
+    values = rng.normal(size=len(sites))
+    error, variance = leave_one_out(method, network, values, np.zeros(len(sites), bool))
+    for station in range(0, 30, 7):
+        out = sites.stations == station
+        refitted = solve_slices(method.solver(network), np.where(out, np.nan, values)[None]).fitted[0]
+        np.testing.assert_allclose(error[out], (refitted - values)[out], atol=1e-6)
+        there = FieldVariance(method, Places(sites.lat[[station]], sites.lon[[station]]), np.empty((1, 0)))
+        of_field = there(network[~out], np.zeros((~out).sum(), bool))
+        np.testing.assert_allclose(variance[out], of_field + 1 / network.weights[out], rtol=1e-6)
+
+
+@pytest.mark.parametrize("time_scale", [None, "auto"])
+def test_a_fold_is_what_fit_makes_of_the_other_stations(time_scale):
+    """Two areas far apart are two folds. A gross error, a covariate, a background and weights all take part."""
+    rng = np.random.default_rng(0)
+    lat, lon = np.hstack([region(25, box=(8, 12, 46, 48)), region(25, 1, box=(108, 112, 46, 48))])
+    height = rng.uniform(0, 1, 50)
+    values = 10 + weather(5, 0.05)(lat, lon) + 2 * height + rng.normal(0, 0.2, (5, 50))
+    values[2, 3] = 40
+    obs = dataset(lat, lon, values).assign(height=("station", height), weight=("station", rng.uniform(0.5, 2, 50)))
+    background = xr.DataArray(np.full((3, 4), 9.0), {"lat": [-80, 0, 80], "lon": [0, 90, 180, 270]})
+    options = {"covariates": ["height"], "weights": "weight", "background": background, "time_scale": time_scale}
+    options["smoothing"] = geosph.fit(obs, "tas", **options).smoothing
+    scores = geosph.cross_validate(obs, "tas", method="blocks", folds=2, block_km=5000, **options)
+
+    refitted = geosph.fit(obs.assign(tas=obs.tas.where(lon < 50)), "tas", **options).compute()
+    found = refitted.at(lat=lat[25:], lon=lon[25:], covariates={"height": height[25:]}, uncertainty=True)
+    errors = found.tas.values - values[:, 25:]
+    # With a time scale, the slices of a whole fit share their solves, and so their variance, in groups.
+    np.testing.assert_allclose(scores.error[:, 25:], errors, atol=0.05 if time_scale else 1e-8)
+    assert np.isnan(scores.error[2, 3])
+    if time_scale is None:
+        noise = refitted.diagnostics.noise_std.values[:, None] / np.sqrt(obs.weight.values[25:])
+        np.testing.assert_array_equal(scores.inside[:, 25:], abs(errors) <= 1.96 * np.hypot(found.tas_std, noise))
+
+
+@pytest.mark.parametrize("options", [{"method": "folds"}, {"method": "platforms", "time_scale": "auto"}], ids=str)
+def test_a_copy_does_not_give_its_original_away(options):
+    lat, lon = region(40)
+    obs = dataset(lat, lon, weather(6, 0.1)(lat, lon) + np.random.default_rng(0).normal(0, 0.3, (6, 40)))
+    twice = xr.concat([obs, obs.assign_coords(station=[f"copy {i}" for i in range(40)])], "station")
+    once, with_copies = (geosph.cross_validate(reports, "tas", **options) for reports in (obs, twice))
+    assert with_copies["count"] == once["count"]
+    assert with_copies.rmse == pytest.approx(once.rmse.item(), rel=0.02)
 
 
 def test_blocks_withhold_whole_clusters_and_folds_do_not():

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import geosph
 from geosph import GeosphError
-from geosph.fitting import tasks
+from geosph.fitting import single_slices
 from geosph.output import writing
 from geosph.parallel import blas_threads
 
@@ -141,8 +141,10 @@ def test_rejections_as_csv_keep_text_as_text(obs, tmp_path):
 
 
 def test_each_block_is_fitted_once_and_shares_one_solver(obs, tmp_path, monkeypatch):
-    solvers, solve = [], tasks.solve_slices
-    monkeypatch.setattr(tasks, "solve_slices", lambda solver, *rest: (solvers.append(solver), solve(solver, *rest))[1])
+    solvers, solve = [], single_slices.solve_slices
+    monkeypatch.setattr(
+        single_slices, "solve_slices", lambda solver, *rest: (solvers.append(solver), solve(solver, *rest))[1]
+    )
     fitted = geosph.fit(obs.chunk(time=2), "tas", smoothing=SMOOTHING)
     for run in (
         lambda: geosph.write_netcdf(fitted.to_grid(30, uncertainty=True), tmp_path / "tas.nc"),

@@ -25,7 +25,7 @@ _PLAIN_CYCLE, _CYCLE_REPORTS = 12.0, 24
 class Found:
     """By break, in the order of station and time. `cycle` has the cosine and the sine of the year's angle.
 
-    `doubt` (station, mode, draw) holds draws of the error of each station's adjustments, along `modes`.
+    `error_draws` (station, mode, draw) holds draws of the error of each station's adjustments, along `modes`.
     """
 
     station: Array
@@ -33,7 +33,7 @@ class Found:
     size: Array
     size_std: Array
     cycle: Array
-    doubt: Array
+    error_draws: Array
 
     @classmethod
     def nothing(cls, stations: int) -> "Found":
@@ -59,11 +59,11 @@ def estimates(search: BreakSearch) -> Found:
     size = search.levels[firsts[runs]] - search.levels[firsts[runs - 1]]
     masses = np.add.reduceat(search.weights, firsts)
     alone = search.long_run[station] * (1 / masses[runs] + 1 / masses[runs - 1])
-    rng, squares, doubt = np.random.default_rng(0), np.zeros(len(runs)), []
+    rng, squares, error_draws = np.random.default_rng(0), np.zeros(len(runs)), []
     for errors in _drawn_errors(search, size, rng):
         of_runs = np.add.reduceat(errors * search.weights, firsts) / masses
         squares += (of_runs[runs] - of_runs[runs - 1]) ** 2 / DRAWS
-        doubt.append(_along_modes(search, errors))
+        error_draws.append(_along_modes(search, errors))
     # So few draws are rough, and what the neighbours add is much the same share for all breaks.
     together = alone * np.maximum(np.sqrt(squares / alone * np.mean(squares / alone)), 1)
     return Found(
@@ -72,14 +72,14 @@ def estimates(search: BreakSearch) -> Found:
         size,
         _WIDENING * np.sqrt(together),
         _cycles(search, runs),
-        _with_shared(search, np.stack(doubt, axis=-1)),
+        _with_shared(search, np.stack(error_draws, axis=-1)),
     )
 
 
-def _with_shared(search: BreakSearch, doubt: Array) -> Array:
-    points = search.problem.network.keys
+def _with_shared(search: BreakSearch, error_draws: Array) -> Array:
+    points = search.problem.network.sites.keys
     near = KDTree(points).query(points, k=np.arange(1, min(_SHARING, len(points)) + 1))[1]
-    return doubt + sum(doubt[column] for column in near.T) / near.shape[1]
+    return error_draws + sum(error_draws[column] for column in near.T) / near.shape[1]
 
 
 def _drawn_errors(search: BreakSearch, sizes: Array, rng: np.random.Generator) -> Iterator[Array]:
@@ -119,10 +119,10 @@ def _cycles(search: BreakSearch, runs: Array) -> Array:
     records, firsts, seasons = search.records, search.firsts, search.problem.seasons
     if len(np.unique(seasons)) < 12 or not len(runs):
         return np.zeros((len(runs), 2))
-    waves, pulls = year_waves((seasons[records.period] + 0.5) / 12), search.matrix.T @ search.whitened
+    waves, dual_weights = year_waves((seasons[records.period] + 0.5) / 12), search.matrix.T @ search.whitened
     products = search.weights[:, None, None] * waves[:, :, None] * waves[:, None]
     covariance = np.linalg.pinv(np.add.reduceat(products, firsts), hermitian=True)
-    of_runs = np.einsum("rij,rj->ri", covariance, np.add.reduceat(pulls[:, None] * waves, firsts))
+    of_runs = np.einsum("rij,rj->ri", covariance, np.add.reduceat(dual_weights[:, None] * waves, firsts))
     changes, counts = of_runs[runs] - of_runs[runs - 1], np.diff(firsts, append=len(records))
     noise = (
         np.einsum("rii->r", covariance[runs] + covariance[runs - 1])

@@ -15,6 +15,7 @@ from geosph.core.breaks.segmenting import sweep
 from geosph.core.breaks.whitening import Records, column_squares, largest_around, whitening
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.network import Network
+from geosph.core.noise import noise_variances
 from geosph.core.screening.residuals import robust_scale
 from geosph.core.sphere import Array
 
@@ -31,12 +32,13 @@ FEWEST_IN_A_PERIOD = 4
 
 @dataclass(frozen=True)
 class Problem:
-    """`anomalies` and `is_known` are (period, station), and `covariates` a list of such.
+    """`anomalies`, `weights` and `is_known` are (period, station), and `covariates` a list of such.
 
     `seasons` numbers each period's month. Only stations that are `tested` get breaks, `shortest` reports apart.
     """
 
     anomalies: Array
+    weights: Array
     seasons: Array
     network: Network
     kernel: Kernel
@@ -60,13 +62,13 @@ class BreakSearch:
         self.levels, self.cycles = np.zeros((2, len(self.records)))
         self.is_break, self._noise = np.zeros(len(self.records), bool), noise
         self._is_next = np.diff(self.records.station) == 0
-        self.variances = np.zeros(len(noise))
+        self.variances = np.zeros(len(problem.network))
         for _ in range(2):
             self._sweep(np.ones(len(self.records)))
 
     @classmethod
     def run(cls, problem: Problem) -> "BreakSearch":
-        first = cls(problem, problem.anomalies, problem.kernel.smoothing.penalty / problem.network.weights)
+        first = cls(problem, problem.anomalies, noise_variances(problem.kernel.smoothing, problem.weights))
         search = cls(problem, *first._cleaned())
         search._equalise()
         search._find()
@@ -96,10 +98,15 @@ class BreakSearch:
 
     def _plainest_steps(self) -> Array:
         """For each station, what its best single break would gain."""
-        records, pulls = self.records, self.matrix.T @ self.whitened
-        masses, totals = records.by_station(self.weights)[records.station], records.by_station(pulls)[records.station]
+        records, dual_weights = self.records, self.matrix.T @ self.whitened
+        masses, totals = (
+            records.by_station(self.weights)[records.station],
+            records.by_station(dual_weights)[records.station],
+        )
         before = np.repeat(records.starts[:-1], np.diff(records.starts))
-        sums, shares = (np.cumsum(own) - np.r_[0, np.cumsum(own)][before] for own in (pulls, self.weights / masses))
+        sums, shares = (
+            np.cumsum(own) - np.r_[0, np.cumsum(own)][before] for own in (dual_weights, self.weights / masses)
+        )
         gains = (sums - shares * totals) ** 2 / masses / np.maximum(shares * (1 - shares), 0.01)
         plainest = np.zeros(len(self.variances))
         np.maximum.at(plainest, records.station, gains)
@@ -126,7 +133,7 @@ class BreakSearch:
         return variances
 
     def _cleaned(self) -> tuple[Array, Array]:
-        """The anomalies without gross errors and with better normals, and each station's noise."""
+        """The anomalies without gross errors and with better normals, and the noise with what each station adds to it."""
         is_gross = np.zeros(len(self.records), bool)
         for _ in range(_GROSS_ROUNDS):
             residuals = self.residuals

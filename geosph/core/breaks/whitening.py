@@ -57,7 +57,7 @@ class Records:
 
 
 def whitening(records: Records, kernel: Kernel, inputs: Array, noise: Array) -> csc_array:
-    """U, whose rows and columns are both the reports. `inputs` and `noise` are by station."""
+    """U, whose rows and columns are both the reports. `inputs` are by station, and `noise` is (period, station)."""
     size = _NEIGHBOURS + 1
     require_memory(40.0 * size * len(records), "The search for breaks", "Fit a region or a shorter record at a time.")
     pieces = kernel.tables.pieces.copy()
@@ -66,12 +66,12 @@ def whitening(records: Records, kernel: Kernel, inputs: Array, noise: Array) -> 
     numbers = np.zeros(records.seen.T.shape, np.int32)
     numbers[records.seen.T] = np.arange(len(records))
     entries, columns = np.empty((len(records), size)), np.empty((len(records), size), np.int32)
-    for periods in same_rows(records.seen):
+    for periods in same_rows(records.seen, noise):
         if not len(which := np.flatnonzero(records.seen[periods[0]])):
             continue
         members = row_members(inputs[which, :3], count=_NEIGHBOURS)
         block = np.empty(members.shape)
-        factorise_rows(block, np.arange(len(which)), members, inputs[which], noise[which], tables)
+        factorise_rows(block, np.arange(len(which)), members, inputs[which], noise[periods[0], which], tables)
         reports = numbers[np.ix_(which, periods)].T
         entries[reports], columns[reports] = (
             np.where(members < 0, 0, block),

@@ -20,7 +20,7 @@ def _gaps(points: Array) -> Array:
 def kept_noise(kernel: Kernel, points: Array, noise: Array) -> Array:
     """Of exact stations: all of it beside another that the field cannot differ from, and little far from any."""
     if not kernel.smoothing.closed_form or len(points) < 2:
-        return np.zeros(len(points))
+        return np.zeros(noise.shape)
     return noise**2 / (noise + kernel.variogram(_gaps(points)))
 
 

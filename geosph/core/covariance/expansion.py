@@ -70,7 +70,8 @@ class Expansion:
         kernel, (of_field, of_slopes) = self.kernel, self._vandermonde
         field = of_field.adjoint(alpha) * kernel.spectrum
         varying = [
-            of_slopes.adjoint(alpha * offset) * kernel.slope_spectrum for offset in self.features.slope_covariates.T
+            of_slopes.adjoint(alpha * covariate) * kernel.slope_spectrum
+            for covariate in self.features.slope_covariates.T
         ]
         return kernel.polynomials(field, varying, alpha @ kernel.of_shapes(self.features.patterns), trend)
 

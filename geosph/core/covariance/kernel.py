@@ -1,5 +1,6 @@
 """K = V S Vᵀ without V: the sum of the parts of a covariance, in the form that the compiled loops take."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -9,7 +10,7 @@ from geosph.caching import cached_property
 from geosph.core.covariance.height import Height
 from geosph.core.covariance.isotropic import isotropic_part
 from geosph.core.covariance.pairs import Tables, covariances
-from geosph.core.covariance.parts import Covariance, Metric, Pattern, VaryingSlope
+from geosph.core.covariance.parts import Covariance, Metric, Pattern, VaryingSlope, refuse_other_covariates
 from geosph.core.covariance.prior import Smoothing, per_coefficient
 from geosph.core.covariance.slopes import Coast, CovariateSlope, slope_variances
 from geosph.core.covariance.tables import Spacing
@@ -19,6 +20,7 @@ from geosph.core.harmonics.analysis import add_polynomials
 from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.network import Network
+from geosph.core.sites import ScalarSites, Sites
 from geosph.core.sphere import Array
 
 # Patterns that have polynomials come after those that have a spectrum.
@@ -29,8 +31,8 @@ PARTS: tuple[type[Covariance], ...] = (Zonal, Terrain, CovariateSlope, Coast, He
 class Features:
     """Places as the kernel sees them.
 
-    `inputs` are as in `pairs`. Each of `patterns` has a coefficient of unit variance, and `drift` holds the
-    unpenalised columns: 1 and the covariates.
+    The kernel's `inputs` are as in `pairs`. `patterns` is the design matrix of the random effects, whose coefficients
+    have unit variance. `drift` is that of the fixed effects: 1 and the covariates.
     """
 
     inputs: Array
@@ -51,11 +53,15 @@ class Features:
     def __getitem__(self, which: Array | slice) -> "Features":
         return Features(self.inputs[which], self.patterns[which], self.drift[which])
 
+    def with_drift(self, drift: Array) -> "Features":
+        return Features(self.inputs, self.patterns, drift)
+
 
 class Kernel:
     """The covariance of the field between places."""
 
     kinds = PARTS
+    site_kind: type[Sites] = ScalarSites
 
     def __init__(self, smoothing: Smoothing, degree: int) -> None:
         self.smoothing, self.degree = smoothing, degree
@@ -101,7 +107,18 @@ class Kernel:
     @property
     def needs_covariates(self) -> bool:
         """Whether the covariates of a place enter its field in another way than as factors of the slopes."""
-        return bool(self.metrics)
+        return not self.keeps_harmonics
+
+    @property
+    def keeps_harmonics(self) -> bool:
+        return all(part.keeps_harmonics for part in self.parts)
+
+    def check(self, covariates: Sequence[str]) -> None:
+        """Refuse a fit with other covariates than those that it was tuned with."""
+        if len(self.smoothing.slopes) not in (0, len(covariates)):
+            refuse_other_covariates()
+        for part in self.parts:
+            part.check(covariates)
 
     def moved(self, points: Array, covariates: Array) -> Array:
         """From places on the sphere to the points between which distances are taken."""
@@ -109,29 +126,30 @@ class Kernel:
             points = points * metric.radii(covariates)[:, None]
         return points
 
-    def features(self, places: Places, covariates: Array, trend: Array) -> Features:
-        offsets = [part.offsets(places, covariates) for part in self.slope_parts]
-        return Features(
-            np.column_stack([self.moved(places.points, covariates), *offsets]), self.patterns(places), trend
-        )
+    def features(self, places: Places, covariates: Array) -> Features:
+        """With no drift yet, since that is standardised over a network."""
+        points = self.moved(places.points, covariates)
+        of_slopes = [part.covariate_at(places, covariates) for part in self.slope_parts]
+        return Features(np.column_stack([points, *of_slopes]), self.patterns(places), np.empty((places.size, 0)))
 
-    def scaled(self, features: Features, smoothing: Smoothing) -> Features:
-        """From features of its own to those of the same parts with the variances of another smoothing."""
-        of_offsets, of_patterns = self.variance_ratios(smoothing)
-        inputs = features.inputs.copy()
-        inputs[:, 3 : 3 + len(of_offsets)] *= np.sqrt(of_offsets)
-        return Features(inputs, features.patterns * np.sqrt(of_patterns), features.drift)
+    def inputs_under(self, smoothing: Smoothing, inputs: Array, covariates: Array) -> Array:
+        """From inputs of its own to those of the same parts with the variances of another smoothing."""
+        inputs = inputs.copy()
+        for i, part in enumerate([*self.slope_parts, *self.metrics]):
+            part.rescale(inputs, 3 + i, covariates, smoothing)
+        return inputs
 
-    def variance_ratios(self, smoothing: Smoothing) -> tuple[Array, Array]:
-        """Of another smoothing over its own: for each offset, and for each pattern."""
-        of_offsets, of_patterns = (
-            np.array([part.variance_in(smoothing) / (part.variance or 1) for part in parts])
-            for parts in (self.slope_parts, self.pattern_parts)
-        )
-        return of_offsets, np.repeat(of_patterns, [part.count for part in self.pattern_parts])
+    def pattern_variances(self, smoothing: Smoothing) -> Array:
+        """Those that another smoothing gives to the coefficients of its own patterns."""
+        ratios = [part.variance_ratio(smoothing) for part in self.pattern_parts]
+        return np.repeat(ratios, [part.count for part in self.pattern_parts])
+
+    def features_under(self, smoothing: Smoothing, features: Features, covariates: Array) -> Features:
+        inputs = self.inputs_under(smoothing, features.inputs, covariates)
+        return Features(inputs, features.patterns * np.sqrt(self.pattern_variances(smoothing)), features.drift)
 
     def polynomials(self, field: Array, varying: list[Array], shapes: Array, trend: Array) -> tuple[Array, Array]:
-        """p and b: from what has the spectrum, the slope of each offset, the weight of each shape, and the trend."""
+        """p and b: from what has the spectrum, each slope that varies, the weight of each shape, and the trend."""
         slopes = np.zeros((len(field), trend.shape[1] - 1, len(self.slope_spectrum)))
         for part, slope in zip(self.slope_parts, varying, strict=True):
             part.add_to_polynomials(field, slopes, slope)
@@ -142,16 +160,18 @@ class Kernel:
         return field, slopes
 
     def station_features(self, network: Network) -> Features:
-        return self.features(Places(network.lat, network.lon), network.covariates, self.drift(network))
+        return self.features(Places(network.lat, network.lon), network.covariates).with_drift(self.drift(network))
 
     @property
     def has_constant(self) -> bool:
-        """Whether the trend has a free constant."""
+        """Whether the drift has a free constant."""
         return not self.smoothing.centred
 
     def drift(self, network: Network, covariates: Array | None = None) -> Array:
-        """H, at the stations or for other values of the covariates."""
-        return network.drift(network.covariates if covariates is None else covariates)[:, 1 - self.has_constant :]
+        """H at the network's sites; or at those of other places, which have these covariates."""
+        if covariates is None:
+            covariates = network.covariates
+        return network.drift(covariates)[:, 1 - self.has_constant :]
 
     def in_covariate_units(self, network: Network, beta: Array) -> Array:
         return network.in_covariate_units(beta if self.has_constant else np.c_[np.zeros(len(beta)), beta])

@@ -1,9 +1,9 @@
 """The covariance of pairs of points, in compiled loops.
 
-A point is a row of `inputs`: its unit vector, and then either its offsets or the direction in which it measures a
+A point is a row of `inputs`: its unit vector, and then either the covariates of its varying slopes, h, or the direction in which it measures a
 vector. With tables T0 and T1 of the distance, two points a and b have the covariance
 
-    T0 + (offsets_a · offsets_b) T1           for a scalar,
+    T0 + (h_a · h_b) T1                       for a scalar,
     (e_a · e_b) T0 + (e_a · b)(e_b · a) T1    for components along e_a and e_b.
 """
 

@@ -5,16 +5,18 @@ variances.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib.resources import files
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, NoReturn, Self
 
 import numpy as np
 
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.places import Places
 from geosph.core.sphere import Array
+from geosph.errors import GeosphError
 
 
 class Belief(NamedTuple):
@@ -43,6 +45,8 @@ class Covariance(ABC):
     is_optional: ClassVar[bool] = True
     # The degree that it needs to show all that it has.
     needed_degree: ClassVar[int] = 0
+    # Whether a field with it still has harmonics, in which the covariates are mere factors of the slopes.
+    keeps_harmonics: ClassVar[bool] = True
 
     @classmethod
     def all_in(cls, smoothing: Smoothing, degree: int) -> list[Self]:
@@ -57,9 +61,21 @@ class Covariance(ABC):
     def variance_in(self, smoothing: Smoothing) -> float:
         return float(getattr(smoothing, self.setting))
 
+    def variance_ratio(self, smoothing: Smoothing) -> float:
+        """Its variance in another smoothing, over its own."""
+        return self.variance_in(smoothing) / (self.variance or 1)
+
     def set_in(self, settings: dict[str, Any], size: float) -> None:
         """Enter a tuned size among the keywords of a Smoothing. The tuning starts from parts of a fitting variance."""
         settings[self.setting] = size * self.variance
+
+    def check(self, covariates: Sequence[str]) -> None:
+        """Refuse a fit that lacks the covariates that this part was tuned with."""
+        return None
+
+    def rescale(self, inputs: Array, column: int, covariates: Array, smoothing: Smoothing) -> None:
+        """Bring its share of the kernel's inputs, in place, to another smoothing. `column` is its own, if it has one."""
+        return None
 
 
 class Pattern(Covariance):
@@ -83,27 +99,40 @@ class Pattern(Covariance):
 
 
 class VaryingSlope(Covariance):
-    """A known offset at each place, times a smooth random field: a slope that varies in space."""
+    """A known covariate at each place, times a smooth random field: a slope that varies in space."""
 
     @abstractmethod
-    def offsets(self, places: Places, covariates: Array) -> Array:
+    def covariate_at(self, places: Places, covariates: Array) -> Array:
         """At each place, for a slope of unit variance."""
 
     @abstractmethod
     def add_to_polynomials(self, field: Array, slopes: Array, slope: Array) -> None:
-        """Add the offsets times the polynomial `slope` to p and b, in place."""
+        """Add that covariate times the polynomial `slope` to p and b, in place."""
 
     @abstractmethod
     def factors(self, places: Places) -> dict[int, Array | float]:
         """What the slope's values are multiplied by in p, under 0, and in the b of covariate i, under 1 + i."""
 
+    def rescale(self, inputs: Array, column: int, covariates: Array, smoothing: Smoothing) -> None:
+        inputs[:, column] *= np.sqrt(self.variance_ratio(smoothing))
+
 
 class Metric(Covariance):
     """It adds nothing, but moves places off the sphere, and so changes the distances in a closed form."""
 
+    keeps_harmonics = False
+
     @abstractmethod
     def radii(self, covariates: Array) -> Array:
         """At each place."""
+
+    def rescale(self, inputs: Array, column: int, covariates: Array, smoothing: Smoothing) -> None:
+        other = replace(self, variance=self.variance_in(smoothing))
+        inputs[:, :3] *= (other.radii(covariates) / self.radii(covariates))[:, None]
+
+
+def refuse_other_covariates() -> NoReturn:
+    raise GeosphError("This smoothing was tuned with other covariates. Pass the same ones, or smoothing='auto'.")
 
 
 @cache

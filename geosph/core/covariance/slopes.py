@@ -62,13 +62,13 @@ class WindSlope(_OfCovariate, Pattern):
     def at(self, places: Places) -> Array:
         raise TypeError("The shapes of a wind's slope depend on its covariate: see `directed`.")
 
-    def directed(self, covariates: Array, north: Array) -> Array:
+    def directed(self, covariates: Array, component: Array) -> Array:
         """(site, shape)."""
-        return self.standardised(covariates)[:, None] * np.c_[~north, north]
+        return self.standardised(covariates)[:, None] * np.eye(2)[component]
 
 
 class CovariateSlope(_OfCovariate, VaryingSlope):
-    def offsets(self, places: Places, covariates: Array) -> Array:
+    def covariate_at(self, places: Places, covariates: Array) -> Array:
         return self.standardised(covariates)
 
     def add_to_polynomials(self, field: Array, slopes: Array, slope: Array) -> None:
@@ -95,7 +95,7 @@ class Coast(VaryingSlope):
         coefficients[0] -= _USUAL_LAND / Y00
         return np.sqrt(self.variance) * coefficients
 
-    def offsets(self, places: Places, covariates: Array) -> Array:
+    def covariate_at(self, places: Places, covariates: Array) -> Array:
         return places.synthesise(self._land[None])[0]
 
     def add_to_polynomials(self, field: Array, slopes: Array, slope: Array) -> None:

@@ -25,6 +25,7 @@ from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.vectors import directions, wind_adjoint, wind_values
 from geosph.core.memory import batches
 from geosph.core.network import Network
+from geosph.core.sites import Sites, VectorSites
 from geosph.core.sphere import Array
 
 Scalar = Literal["streamfunction", "velocity_potential", "vorticity", "divergence"]
@@ -32,6 +33,7 @@ Scalar = Literal["streamfunction", "velocity_potential", "vorticity", "divergenc
 
 class WindKernel(Kernel):
     kinds = (ZonalWind, WindSlope)
+    site_kind = VectorSites
 
     @property
     def zonal(self) -> ZonalWind:
@@ -96,25 +98,24 @@ class WindKernel(Kernel):
 
     def drift(self, network: Network, covariates: Array | None = None) -> Array:
         """None: a wind's slopes are patterns."""
-        return np.empty((len(network if covariates is None else covariates), 0))
+        return np.empty((len(network) if covariates is None else 2 * len(covariates), 0))
 
     def in_covariate_units(self, network: Network, beta: Array) -> Array:
         return np.zeros((len(beta), 1 + network.covariates.shape[1]))
 
-    def directed(self, lat: Array, lon: Array, north: Array, covariates: Array) -> Features:
-        slopes = [part.directed(covariates, north) for part in self.parts if isinstance(part, WindSlope)]
-        patterns = np.hstack([self.zonal.eastward(lat) * ~north[:, None], *slopes])
-        inputs = np.hstack([Places(lat, lon).points, directions(lat, lon, north)[0]])
-        return Features(inputs, np.ascontiguousarray(patterns), np.empty((len(lat), 0)))
+    def _directed(self, sites: Sites, covariates: Array) -> Features:
+        is_northward = sites.component == 1
+        slopes = [part.directed(covariates, sites.component) for part in self.parts if isinstance(part, WindSlope)]
+        patterns = np.hstack([self.zonal.eastward(sites.lat) * ~is_northward[:, None], *slopes])
+        along, _ = directions(sites.lat, sites.lon, is_northward)
+        return Features(np.hstack([sites.points, along]), np.ascontiguousarray(patterns), np.empty((len(sites), 0)))
 
-    def features(self, places: Places, covariates: Array, trend: Array) -> Features:
+    def features(self, places: Places, covariates: Array) -> Features:
         """All places eastward, and then all northward."""
-        lat, lon = (np.tile(angles, 2) for angles in places.flat())
-        return self.directed(lat, lon, np.arange(len(lat)) >= places.size, np.tile(covariates, (2, 1)))
+        return self._directed(VectorSites.at(*places.flat()), np.tile(covariates, (2, 1)))
 
     def station_features(self, network: Network) -> Features:
-        assert network.north is not None
-        return self.directed(network.lat, network.lon, network.north, network.covariates)
+        return self._directed(network.sites, network.covariates)
 
 
 class WindExpansion(Expansion):
@@ -126,14 +127,13 @@ class WindExpansion(Expansion):
         return super().suits_transforms(count) and not self.kernel.needs_covariates
 
     def coefficients(self, alpha: Array, trend: Array) -> tuple[Array, Array]:
-        lat, lon, north = self.network.lat, self.network.lon, self.network.north
-        assert north is not None
-        field = wind_adjoint(alpha, self._vandermonde[0].adjoint, lat, lon, north) * self.kernel.spectrum
-        return field + trend[:, :1], np.empty((len(alpha), 0, 1))
+        sites = self.network.sites
+        field = wind_adjoint(alpha, self._vandermonde[0].adjoint, sites.lat, sites.lon, sites.component == 1)
+        return field * self.kernel.spectrum + trend[:, :1], np.empty((len(alpha), 0, 1))
 
     def at_stations(self, field: Array, slopes: Array) -> Array:
         both = wind_values(field, self._vandermonde[0].synthesise, self.network.lat, self.network.lon)
-        return np.where(self.network.north == 1, both[:, 1], both[:, 0])
+        return np.where(self.network.sites.component == 1, both[:, 1], both[:, 0])
 
     def _summed(self, alpha: Array, wanted: Features) -> Array:
         values = alpha @ self.features.patterns @ wanted.patterns.T
@@ -154,14 +154,13 @@ class WindExpansion(Expansion):
             return lambda alpha, trend: wind_values(
                 self.coefficients(alpha, trend)[0], places.synthesise, *places.flat()
             )
-        wanted = self.kernel.features(places, covariates, np.empty(0))
+        wanted = self.kernel.features(places, covariates)
         return lambda alpha, trend: (self._summed(alpha, wanted) + trend[:, :1]).reshape(len(alpha), 2, -1)
 
     def scalar(self, scalar: Scalar, alpha: Array, places: Places) -> Array:
         """In closed form, on the unit sphere, as (slice, place)."""
         network, kernel, rotational = self.network, self.kernel, scalar in ("streamfunction", "vorticity")
-        assert network.north is not None
-        along, left = directions(network.lat, network.lon, network.north)
+        along, left = directions(network.lat, network.lon, network.sites.component == 1)
         weights = (alpha[:, None] * (-left if rotational else along).T).reshape(-1, len(network))
         sums = kernel_sums(np.ascontiguousarray(self.features.points), places.points)(
             kernel.scalar_table(scalar), weights

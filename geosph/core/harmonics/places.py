@@ -7,7 +7,6 @@ import numpy as np
 from geosph.caching import cached_property
 from geosph.core.harmonics.basis import degree_of
 from geosph.core.harmonics.synthesis import Vandermonde, on_grid
-from geosph.core.network import site_keys
 from geosph.core.sphere import Array, unit_vectors
 
 
@@ -30,10 +29,6 @@ class Places:
     @cached_property
     def points(self) -> Array:
         return unit_vectors(*self.flat())
-
-    def keys(self, wind: bool) -> Array:
-        """As a Network's. For a wind, all places eastward and then all northward."""
-        return site_keys(np.tile(self.points, (2, 1)), np.arange(2 * self.size) >= self.size) if wind else self.points
 
     def flat(self) -> tuple[Array, Array]:
         """Latitude and longitude of every place."""

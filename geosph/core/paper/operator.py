@@ -1,18 +1,21 @@
 """The fit as one call on numpy arrays."""
 
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geosph.core.arrays import in_order_of, node_labels
+from geosph.core.copies import twin_km_of, without_copies
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import check_degree
 from geosph.core.network import Network, Status
+from geosph.core.paper.parity import ParitySolver
 from geosph.core.solvers.method import Method, check_exact_count, merge_coincident, solve_slices
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import Array, positions
+from geosph.core.tuning.degrees import fullest_network
 from geosph.core.tuning.search import Scope, tune
 from geosph.errors import GeosphError, counted, warn
 
@@ -73,22 +76,24 @@ class Operator:
         self.degree = check_degree(degree)
         self.exact = exact_mask(exact, lat)
         check_exact_count(int(self.exact.sum()), self.degree)
-        self.smoothing = (
-            smoothing if isinstance(smoothing, Smoothing) else Smoothing(penalty=smoothing) if smoothing else None
-        )
-        self._solver = Method(self.degree, self.smoothing and replace(self.smoothing.polynomial(), slopes=())).solver(
-            self._network
-        )
+        self.smoothing = smoothing if isinstance(smoothing, Smoothing) else None
+        if self.smoothing is None and smoothing:
+            self.smoothing = Smoothing(penalty=cast(float, smoothing))
+        self._method = Method(self.degree, self.smoothing and replace(self.smoothing.polynomial(), slopes=()))
+        self._solver = self._method.solver(self._network)
         if isinstance(self._solver, UnpenalisedSolver):
+            self._solver = ParitySolver.instead_of(self._solver) or self._solver
             self._solver.require_full_rank()
             self._solver.warn_if_swinging()
 
     @property
     def structure(self) -> Literal["design", "antipodal", "general"]:
         """The symmetry of the nodes that the solver makes use of."""
-        if not isinstance(self._solver, UnpenalisedSolver):
-            return "general"
-        return "design" if self._solver.is_design else "antipodal" if self._solver.pairs else "general"
+        if isinstance(self._solver, ParitySolver):
+            return "antipodal"
+        if isinstance(self._solver, UnpenalisedSolver) and self._solver.is_design:
+            return "design"
+        return "general"
 
     def __call__(self, values: ArrayLike) -> Array:
         """Fit values at the nodes.
@@ -113,9 +118,9 @@ class Operator:
         network = self._network
         rows = _rows(values, len(network), self._labels)
         exact = merge_coincident(
-            network.keys, rows, self.exact & np.isfinite(rows), np.arange(len(network)), " in row {}".format
+            network.sites.keys, rows, self.exact & np.isfinite(rows), np.arange(len(network)), " in row {}".format
         )
-        fits = solve_slices(self._solver, rows, exact)
+        fits = solve_slices(self._solver, without_copies(network.sites, rows, exact, self._method.twin_km), exact)
         if len(failed := np.flatnonzero(fits.status != Status.OK)):
             cause = Status(fits.status[failed[0]]).name.lower().replace("_", " ")
             warn(
@@ -162,7 +167,9 @@ def tune_smoothing(
     rows = _rows(values, len(network), node_labels(lat))
     rows = rows[:: -(-len(rows) // 6)]
     samples = [(network[seen], row[seen]) for row, seen in zip(rows, np.isfinite(rows), strict=True)]
-    return tune(samples, Scope(None if degree is None else check_degree(degree)), reject=False)
+    degree = None if degree is None else check_degree(degree)
+    twin_km = twin_km_of(fullest_network(samples).sites.points)
+    return tune(samples, Scope(degree, twin_km=twin_km), reject=False)
 
 
 def _network(lat: ArrayLike, lon: ArrayLike, weights: ArrayLike) -> Network:
@@ -172,7 +179,7 @@ def _network(lat: ArrayLike, lon: ArrayLike, weights: ArrayLike) -> Network:
         raise GeosphError(
             "weights must be one positive, finite number per node. To leave a node out, give it NaN values."
         )
-    return Network(lat, lon, np.broadcast_to(weights, lat.shape), np.empty((len(lat), 0)))
+    return Network.at(lat, lon, weights)
 
 
 def _rows(values: ArrayLike, count: int, labels: Any) -> Array:

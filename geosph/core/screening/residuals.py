@@ -31,12 +31,12 @@ class Residuals:
 
     def allowing_for(self, column: Array) -> "Residuals":
         """The same with `column` as one more covariate."""
-        pull = self.precision.times(column)
-        if pull @ column <= 1e-9 * (self.diagonal @ column**2):
+        weighted = self.precision.times(column)
+        if weighted @ column <= 1e-9 * (self.diagonal @ column**2):
             return self
-        precision = self.precision.less(pull[None] / np.sqrt(pull @ column))
-        slope = (column @ self.alpha) / (pull @ column)
-        return Residuals(precision, self.alpha - slope * pull, precision.diagonal, slope * column)
+        precision = self.precision.less(weighted[None] / np.sqrt(weighted @ column))
+        slope = (column @ self.alpha) / (weighted @ column)
+        return Residuals(precision, self.alpha - slope * weighted, precision.diagonal, slope * column)
 
     def within(self, part: Array) -> "Residuals":
         effect = None if self.effect is None else self.effect[part]

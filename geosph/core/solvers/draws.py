@@ -83,7 +83,7 @@ def draw_errors(method: Method, network: Network, exact: Array, noise: Array, pr
     `noise` (draw, station) and `prior` (draw, `prior_size`) are standard normal numbers, and the noise is NaN where a
     station does not report. Each error is zero at the `exact` stations, and a polynomial unless the form is closed.
     """
-    exact = np.array([one_per_place(network.keys, row) for row in exact])
+    exact = np.array([one_per_place(network.sites.keys, row) for row in exact])
     reports, draw = np.where(exact, 0, noise / np.sqrt(network.weights)), {}
     if method.smoothing:
         draw, places = _from_prior(method, network.covariates.shape[1], prior), Places(network.lat, network.lon)
@@ -94,7 +94,6 @@ def draw_errors(method: Method, network: Network, exact: Array, noise: Array, pr
             points = method.kernel.moved(places.points, network.covariates)
             reports += wave_values(plane_waves(method.kernel)[0], draw["waves"], points)
     plain = replace(method, reject=False, in_stations=method.closed_form)
-    plain = replace(plain, smoothing=method.smoothing and replace(method.smoothing, twin_km=0.0))
     fits = solve_slices(plain.solver(network), -reports, exact)
     if method.closed_form:
         return draw | {"alpha": fits.alpha, "trend": fits.trend, "bump": fits.bump}

@@ -1,6 +1,7 @@
 """The three ways to solve a penalised fit. Each is built for a network, and `solve(slices)` gives a Solution."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,21 +9,26 @@ from geosph.caching import cached_property
 from geosph.core.covariance.expansion import Expansion
 from geosph.core.covariance.matrix import KernelMatrix
 from geosph.core.harmonics.basis import harmonic_rows
+from geosph.core.linalg import mirror_lower, pseudo_inverse
 from geosph.core.memory import require_memory
+from geosph.core.network import Status
+from geosph.core.noise import Noise
 from geosph.core.slices import same_rows, stretches
 from geosph.core.sphere import Array
 from geosph.core.systems.coefficient_space import CoefficientSystem
 from geosph.core.systems.columns import Columns
 from geosph.core.systems.grams import Gram
 from geosph.core.systems.iterative import Equations, solve_iteratively
+from geosph.core.systems.kriging import DriftElimination, KrigingSystem
 from geosph.core.systems.precision import Precision
-from geosph.core.systems.station_space import solve_directly
 
 # Up to this many reports K is held as a matrix, and iterations are cheap enough to run on.
 DENSE_STATIONS = 8000
 _LARGEST_UNION = 9500
 # The error that iterations may leave, as a share of the noise; and the least variance of noise that counts for that.
 DENSE_TOLERANCE, TOLERANCE, _LEAST_NOISE = 1e-4, 3e-3, 1e-6
+# Iterations that end within so many times their tolerance count as converged.
+_SLACK = 10
 # The error that iterations may leave if they stall, as a share of the field's standard deviation.
 _STALLED = 0.02
 # So many rejected reports cost less to take out of a precision than it does to make again.
@@ -50,74 +56,111 @@ class Screened:
 
 @dataclass(frozen=True)
 class Solution:
-    """α, or else the polynomials p and b. Either is NaN for a slice that could not be solved."""
+    """α, or else the polynomials p and b. The `status` is that of each slice, or of all."""
 
     alpha: Array | None = None
     polynomials: tuple[Array, Array] | None = None
+    status: Array | Status = Status.OK
 
 
-class Form:
+class Form(ABC):
     def __init__(self, expansion: Expansion) -> None:
-        self.expansion, self.kernel, self.network = expansion, expansion.kernel, expansion.network
+        self.expansion = expansion
+        self.kernel = expansion.kernel
+        self.network = expansion.network
 
-    def solve(self, slices: Screened) -> Solution:
-        raise NotImplementedError
+    @abstractmethod
+    def solve(self, slices: Screened) -> Solution: ...
 
 
 class DirectForm(Form):
-    """One Cholesky factor for all slices that have the same stations."""
+    """One Cholesky factor for all slices that have the same sites and the same noise."""
 
     def solve(self, slices: Screened) -> Solution:
-        alpha, used = np.zeros(slices.values.shape), np.isfinite(slices.values)
-        for group in same_rows(used, slices.exact):
-            which = np.flatnonzero(used[group[0]])
-            features, cells = self.expansion.features[which], np.ix_(group, which)
-            alpha[cells] = solve_directly(self.kernel, features, slices.noise[group[0], which], slices.values[cells])
+        alpha = np.zeros(slices.values.shape)
+        used = np.isfinite(slices.values)
+        for group in same_rows(used, slices.noise):
+            sites = np.flatnonzero(used[group[0]])
+            cells = np.ix_(group, sites)
+            alpha[cells] = self._dual_weights(sites, slices.noise[group[0], sites], slices.values[cells])
         return Solution(alpha)
+
+    def _dual_weights(self, sites: Array, noise: Array, values: Array) -> Array:
+        features = self.expansion.features[sites]
+        # Adding HHᵀ changes neither α nor β, and keeps the matrix definite if a polynomial has all its freedom fixed.
+        features = replace(features, patterns=np.hstack([features.patterns, features.drift]))
+        try:
+            return KrigingSystem(self.kernel.among(features, noise), features.drift).dual_weights(values)
+        except np.linalg.LinAlgError:
+            if (noise > 0).all():
+                raise
+        # Exact stations that are too close for the degree are met as nearly as can be.
+        inverse = pseudo_inverse(mirror_lower(self.kernel.among(features, noise)))
+        return DriftElimination(inverse.dot, features.drift).dual_weights(values)
 
 
 class IterativeForm(Form):
     """Conjugate gradients, with K as a matrix or through fast transforms or a tree."""
 
     def solve(self, slices: Screened) -> Solution:
-        alpha, left = np.zeros(slices.values.shape), np.zeros(len(slices.values))
-        dense = slices.seen.sum(axis=1) <= DENSE_STATIONS
-        for run, union in stretches(slices.seen[dense], _LARGEST_UNION):
-            rows, stations = np.flatnonzero(dense)[run], np.flatnonzero(union)
-            matrix = KernelMatrix(self.kernel, self.expansion.features[stations])
-            equations = [self._equations(slices, i, union) for i in rows]
-            solved = solve_iteratively(matrix.times, len(stations), equations, DENSE_TOLERANCE)
-            alpha[np.ix_(rows, stations)], left[rows] = solved
-        if len(rows := np.flatnonzero(~dense)):
-            equations = [self._equations(slices, i, np.ones(len(self.network), bool)) for i in rows.tolist()]
-            alpha[rows], left[rows] = solve_iteratively(self._product, len(self.network), equations, TOLERANCE)
-        if len(rows := np.flatnonzero(dense & ~(left < 10 * DENSE_TOLERANCE))):
-            alpha[rows] = DirectForm(self.expansion).solve(slices[rows]).alpha
-        alpha[~dense & ~(left < self._most_left)] = np.nan
-        return Solution(alpha)
+        alpha = np.zeros(slices.values.shape)
+        status = np.full(len(alpha), Status.OK, np.int8)
+        is_dense = slices.seen.sum(axis=1) <= DENSE_STATIONS
+        if is_dense.any():
+            alpha[is_dense] = self._with_matrix(slices[np.flatnonzero(is_dense)])
+        if not is_dense.all():
+            alpha[~is_dense], status[~is_dense] = self._without_matrix(slices[np.flatnonzero(~is_dense)])
+        return Solution(alpha, status=status)
 
-    @property
-    def _most_left(self) -> float:
-        """With next to no noise the iterations stall. Their error then counts against the field, and not the noise."""
-        noise = max(float(np.median(self.kernel.smoothing.penalty / self.network.weights)), _LEAST_NOISE)
-        return max(30 * TOLERANCE, _STALLED / noise**0.5)
+    def _with_matrix(self, slices: Screened) -> Array:
+        """Slices that do not converge are factorised after all."""
+        alpha = np.zeros(slices.values.shape)
+        errors = np.zeros(len(alpha))
+        for rows, union in stretches(slices.seen, _LARGEST_UNION):
+            sites = np.flatnonzero(union)
+            matrix = KernelMatrix(self.kernel, self.expansion.features[sites])
+            equations = [self._equations(slices, i, union) for i in rows]
+            solved = solve_iteratively(matrix.times, len(sites), equations, DENSE_TOLERANCE)
+            alpha[np.ix_(rows, sites)], errors[rows] = solved
+        if len(stalled := np.flatnonzero(~(errors < _SLACK * DENSE_TOLERANCE))):
+            alpha[stalled] = DirectForm(self.expansion).solve(slices[stalled]).alpha
+        return alpha
+
+    def _without_matrix(self, slices: Screened) -> tuple[Array, Array]:
+        """With the status of each slice."""
+        everywhere = np.ones(len(self.network), bool)
+        equations = [self._equations(slices, i, everywhere) for i in range(len(slices.values))]
+        alpha, errors = solve_iteratively(self._product, len(self.network), equations, TOLERANCE)
+        # With next to no noise the iterations stall. Their error then counts against the field, and not the noise.
+        usual_noise = max(float(np.median(self._usual_noise)), _LEAST_NOISE)
+        is_near = errors < max(3 * _SLACK * TOLERANCE, _STALLED / usual_noise**0.5)
+        status = np.select([errors < _SLACK * TOLERANCE, is_near], [Status.OK, Status.NOT_CONVERGED], Status.DIVERGED)
+        alpha[~is_near] = 0
+        return alpha, status
+
+    @cached_property
+    def _usual_noise(self) -> Array:
+        return Noise.of(self.kernel, self.network).variances
 
     def _product(self, alpha: Array) -> Array:
         return self.expansion.fitted(alpha, np.zeros((len(alpha), 1 + self.network.covariates.shape[1])))
 
     def _equations(self, slices: Screened, i: int, among: Array) -> Equations:
         seen = slices.seen[i]
-        values, noise, precision = slices.values[i, seen], slices.noise[i, seen], slices.precisions[i]
-        used, usual_noise = np.isfinite(values), self.kernel.smoothing.penalty / self.network.weights
+        values = slices.values[i, seen]
+        noise = slices.noise[i, seen]
+        precision = slices.precisions[i]
+        used = np.isfinite(values)
         if precision is None or slices.exact[i].any() or (~used).sum() > _FEW_REJECTED:
-            # To the preconditioner, a rejected station is one with an enormous noise.
-            usual = np.median(usual_noise)
-            allowed = np.where(used, np.maximum(noise, min(1e-6 * usual + 1e-12, usual)), 1e6)
+            # To the preconditioner, an exact station has a trace of noise, and a rejected one an enormous noise.
+            usual = np.median(self._usual_noise)
+            trace = min(1e-6 * usual + 1e-12, usual)
+            allowed = np.where(used, np.maximum(noise, trace), 1e6)
             precision = Precision(self.kernel, self.expansion.features[seen], allowed, precision)
         elif not used.all():
             precision = precision.without(np.flatnonzero(~used))
-        usual_noise = np.maximum(usual_noise[seen], _LEAST_NOISE)
-        return Equations(np.flatnonzero(seen[among]), np.where(used, values, 0), noise, usual_noise, used, precision)
+        yardstick = np.maximum(self._usual_noise[seen], _LEAST_NOISE)
+        return Equations(np.flatnonzero(seen[among]), np.where(used, values, 0), noise, yardstick, used, precision)
 
 
 class CoefficientForm(Form):
@@ -130,7 +173,7 @@ class CoefficientForm(Form):
         varying = features.slope_covariates.shape[1] * (len(kernel.slope_spectrum) - 1)
         require_memory(24 * varying * len(network), "Fitting slopes that vary in space", "Thin the network.")
         shapes = harmonic_rows(network.lat, network.lon, kernel.slope_degree).T * np.sqrt(kernel.slope_spectrum)
-        penalised = [shapes[:, 1:] * offset[:, None] for offset in features.slope_covariates.T]
+        penalised = [shapes[:, 1:] * covariate[:, None] for covariate in features.slope_covariates.T]
         extra = np.hstack([features.drift[:, 1:], *penalised, kernel.of_shapes(features.patterns)])
         free = network.covariates.shape[1]
         penalty = np.r_[

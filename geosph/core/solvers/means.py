@@ -1,111 +1,176 @@
 """The variance of a weighted sum of the field over many places, such as an area mean.
 
 The kernel is summed over the places first, and then it takes one solve a slice. For any station weights λ₀ that get the
-trend right, the error variance is v₀ = wᵀKw − 2λ₀ᵀk + λ₀ᵀ(K + D)λ₀. The best weights add the α of a fit to
+drift right, the error variance is v₀ = wᵀKw − 2λ₀ᵀk + λ₀ᵀ(K + D)λ₀. The best weights add the α of a fit to
 d = k − (K + D)λ₀, and lower that by αᵀd.
 """
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
 import numpy as np
 
+from geosph.caching import cached_property
 from geosph.core.covariance.expansion import Expansion, with_covariates
+from geosph.core.covariance.kernel import Features
 from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.synthesis import Vandermonde
-from geosph.core.harmonics.vectors import from_wind_rows, wind_values
 from geosph.core.network import Network
+from geosph.core.noise import Noise, definite
 from geosph.core.slices import same_rows, spread_slices
-from geosph.core.solvers.forms import Screened
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.penalised import PenalisedSolver
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
+from geosph.core.solvers.variance import unknowns_at
 from geosph.core.sphere import Array, one_per_place
 
 _WIND_PLACES = 2000
 
 
-class MeanVariance:
-    """For one method and one set of places, in units of the noise variance of a station of weight 1."""
+@dataclass(frozen=True)
+class Reporting:
+    """Which sites of a network report in some slices, and how. The arrays are (slice, site)."""
 
-    def __init__(self, method: Method, lat: Array, lon: Array, covariates: Array) -> None:
-        self._method, self._area = method, Network(lat, lon, np.ones(len(lat)), covariates)
+    network: Network
+    weights: Array
+    used: Array
+    exact: Array
 
-    def __call__(self, network: Network, used: Array, exact: Array, shares: Array) -> Array:
-        """One for each slice, from masks (slice, station) and `shares` (slice, place)."""
-        distinct: dict[bytes, int] = {}
-        which = np.array([distinct.setdefault(row.tobytes(), len(distinct)) for row in shares])
-        shares, rows = shares[np.unique(which, return_index=True)[1]], np.flatnonzero(used.any(axis=1))
-        exact = np.array([one_per_place(network.keys, row) for row in exact & used])
-        variances, solve = np.full(len(used), np.nan), self._penalised if self._method.smoothing else self._unpenalised
-        variances[rows] = solve(network, used[rows], exact[rows], shares, which[rows])
-        return np.maximum(variances, 0)
+    def __len__(self) -> int:
+        return len(self.used)
 
-    def _unpenalised(self, network: Network, used: Array, exact: Array, shares: Array, which: Array) -> Array:
-        area, degree, variances = self._area, self._method.degree, np.empty(len(used))
-        harmonics = Vandermonde(area.lat, area.lon, degree).adjoint(shares)
-        for group in same_rows(used, exact):
-            own = network[used[group[0]]]
-            system = UnpenalisedSolver(own, degree, structure=False).system
-            root = system.covariance_root(np.flatnonzero(exact[group[0], used[group[0]]]))
-            sums = np.c_[harmonics, shares @ own.drift(area.covariates)[:, 1:] * Y00][which[group]]
-            variances[group] = ((sums @ root.T) ** 2).sum(axis=1)
-        return variances
+    def __getitem__(self, slices: Array) -> "Reporting":
+        return Reporting(self.network, self.weights[slices], self.used[slices], self.exact[slices])
 
-    def _penalised(self, network: Network, used: Array, exact: Array, shares: Array, which: Array) -> Array:
-        kernel, area = self._method.kernel, self._area
-        solver = PenalisedSolver(network, kernel, reject=False, in_stations=True)
-        over_area, no_trend = Expansion(kernel, area), np.zeros((len(shares), 1 + area.covariates.shape[1]))
-        own = np.einsum("sp,sp->s", over_area.fitted(shares, no_trend), shares)[which]
-        parts = over_area.to(Places(network.lat, network.lon), network.covariates)(shares, no_trend)
-        shared = with_covariates(parts, network.covariates)[which]
+    def alike(self) -> list[Array]:
+        """The groups of slices that have the same errors."""
+        return same_rows(self.weights, self.used, self.exact)
 
-        columns, wanted = solver.features.drift, (shares @ kernel.drift(network, area.covariates))[which]
-        start = np.zeros(used.shape)
-        for i, row in enumerate(used):
-            start[i, row] = np.linalg.lstsq(columns[row].T, wanted[i])[0]
-        # The station form needs some noise, however slight the penalty.
-        noise = np.maximum(solver.noise_with(exact), 1e-9)
-        response = solver.expansion.fitted(start, no_trend[which]) + noise * start
-        misfit = shared - response
-        alpha = solver.weights_for(Screened(np.where(used, misfit, np.nan), noise, exact, used, [None] * len(used)))
-        variances = own + (start * (response - 2 * shared)).sum(axis=1) - (alpha * misfit).sum(axis=1)
-        return variances / kernel.smoothing.penalty
+    def of_slice(self, i: int) -> tuple[Network, Array]:
+        """The sites that report, and which of those are exact."""
+        used = self.used[i]
+        network = Network(self.network.sites[used], self.weights[i, used], self.network.covariates[used])
+        return network, one_per_place(network.sites.keys, self.exact[i, used])
 
 
-class WindMeanVariance:
-    """The same for each component of a wind. Its kernel has no fast sums, so a sample of the places stands for all."""
+class MeanVariance(ABC):
+    """For one method and one area, under any reports. `shares` is (slice, node of the area).
 
-    def __init__(self, method: Method, lat: Array, lon: Array, covariates: Array) -> None:
+    What depends on the area alone is worked out once, and once for all slices that have the same shares.
+    """
+
+    def __init__(self, method: Method, area: Network, shares: Array) -> None:
         self._method = method
-        self._sample = spread_slices(len(lat), _WIND_PLACES)
-        self._places, self._covariates = Places(lat[self._sample], lon[self._sample]), covariates[self._sample]
+        self._area = area
+        groups = same_rows(shares)
+        self._shares = shares[[group[0] for group in groups]]
+        self._rows = np.empty(len(shares), int)
+        for row, group in enumerate(groups):
+            self._rows[group] = row
 
-    def __call__(self, network: Network, used: Array, exact: Array, shares: Array) -> Array:
-        """(slice, component)."""
-        sampled = shares[:, self._sample]
-        sampled = sampled * (shares.sum(axis=1) / np.maximum(sampled.sum(axis=1), 1e-300))[:, None]
-        exact = np.array([one_per_place(network.keys, row) for row in exact & used])
-        variances, rows = np.full((len(used), 2), np.nan), np.flatnonzero(used.any(axis=1))
-        solve = self._penalised if self._method.smoothing else self._unpenalised
-        variances[rows] = solve(network, used[rows], exact[rows], sampled[rows])
-        return np.maximum(variances, 0)
+    @staticmethod
+    def of(method: Method, area: Network, shares: Array) -> "MeanVariance":
+        if not method.wind:
+            return _OfScalar(method, area, shares)
+        # A wind's kernel has no fast sums, so a sample of the nodes stands for all.
+        sample = spread_slices(len(area), _WIND_PLACES)
+        sampled = shares[:, sample]
+        factors = shares.sum(axis=1) / np.maximum(sampled.sum(axis=1), 1e-300)
+        return _OfWind(method, area[sample], sampled * factors[:, None])
 
-    def _unpenalised(self, network: Network, used: Array, exact: Array, shares: Array) -> Array:
-        degree, places, variances = self._method.degree, self._places, np.empty((len(used), 2))
-        for group in same_rows(used, exact):
-            system = UnpenalisedSolver(network[used[group[0]]], degree, structure=False).system
-            root = from_wind_rows(system.covariance_root(np.flatnonzero(exact[group[0], used[group[0]]])), degree)
-            variances[group] = ((wind_values(root, places.synthesise, *places.flat()) @ shares[group].T) ** 2).sum(0).T
+    def __call__(self, slices: Array, reporting: Reporting) -> Array:
+        """(slice, component), in units of the noise variance at weight 1. Each slice has some report."""
+        needed, rows = np.unique(self._rows[slices], return_inverse=True)
+        if self._method.smoothing:
+            noise = Noise(self._method.kernel, reporting.network.sites, reporting.weights)
+            solver = PenalisedSolver(reporting.network, self._method.kernel, in_stations=True)
+            variances = definite(noise.with_exact(reporting.exact), solver.kernel, solver.features)
+            return noise.relative(self._penalised(solver, variances, reporting, needed, rows))
+        variances = np.empty((len(slices), self._method.components))
+        for group in reporting.alike():
+            network, exact = reporting.of_slice(group[0])
+            root = UnpenalisedSolver(network, self._method.degree).system.covariance_root(np.flatnonzero(exact))
+            variances[group] = (self._summed(network, root, needed[rows[group]]) ** 2).sum(axis=0).T
         return variances
 
-    def _penalised(self, network: Network, used: Array, exact: Array, shares: Array) -> Array:
-        kernel = self._method.kernel
-        solver = PenalisedSolver(network, kernel, reject=False, in_stations=True)
-        both, noise = kernel.features(self._places, self._covariates, np.empty(0)), solver.noise_with(exact)
-        variances, size = np.empty((len(used), 2)), self._places.size
-        for component in range(2):
-            area = both[component * size : (component + 1) * size]
-            shared = shares @ kernel.between(area, solver.features)
-            given = Screened(np.where(used, shared, np.nan), np.maximum(noise, 1e-9), exact, used, [None] * len(used))
-            prior = np.einsum("sp,sp->s", shares @ kernel.between(area, area), shares)
-            variances[:, component] = prior - (solver.weights_for(given) * shared).sum(axis=1)
-        return variances / kernel.smoothing.penalty
+    @abstractmethod
+    def _penalised(
+        self, solver: PenalisedSolver, noise: Array, reporting: Reporting, needed: Array, rows: Array
+    ) -> Array:
+        """In units of the field's variance. The slices have the shares `needed[rows]`."""
+
+    @abstractmethod
+    def _summed(self, network: Network, unknowns: Array, rows: Array) -> Array:
+        """(row of unknowns, component, row of shares): the weighted sums of unpenalised fields."""
+
+
+class _OfScalar(MeanVariance):
+    @cached_property
+    def _over_area(self) -> Expansion:
+        return Expansion(self._method.kernel, self._area)
+
+    def _no_trend(self, count: int) -> Array:
+        return np.zeros((count, 1 + self._area.covariates.shape[1]))
+
+    @cached_property
+    def _prior(self) -> Array:
+        """wᵀKw, for each row of shares."""
+        summed = self._over_area.fitted(self._shares, self._no_trend(len(self._shares)))
+        return np.einsum("sp,sp->s", summed, self._shares)
+
+    def _penalised(
+        self, solver: PenalisedSolver, noise: Array, reporting: Reporting, needed: Array, rows: Array
+    ) -> Array:
+        network = reporting.network
+        shares = self._shares[needed]
+        to_stations = self._over_area.to(Places(network.lat, network.lon), network.covariates)
+        cross_covariance = with_covariates(to_stations(shares, self._no_trend(len(shares))), network.covariates)[rows]
+        area_drift = (shares @ solver.kernel.drift(network, self._area.covariates))[rows]
+
+        unbiased = np.zeros(reporting.used.shape)  # λ₀
+        for i, used in enumerate(reporting.used):
+            unbiased[i, used] = np.linalg.lstsq(solver.features.drift[used].T, area_drift[i])[0]
+        response = solver.expansion.fitted(unbiased, self._no_trend(len(rows))) + noise * unbiased
+        misfit = cross_covariance - response
+        alpha = solver.dual_weights(np.where(reporting.used, misfit, np.nan), noise, reporting.exact)
+        of_unbiased = self._prior[needed[rows]] + (unbiased * (response - 2 * cross_covariance)).sum(axis=1)
+        return (of_unbiased - (alpha * misfit).sum(axis=1))[:, None]
+
+    @cached_property
+    def _harmonics(self) -> Array:
+        return Vandermonde(self._area.lat, self._area.lon, self._method.degree).adjoint(self._shares)
+
+    def _summed(self, network: Network, unknowns: Array, rows: Array) -> Array:
+        of_covariates = self._shares @ network.drift(self._area.covariates)[:, 1:] * Y00
+        return (unknowns @ np.c_[self._harmonics, of_covariates][rows].T)[:, None]
+
+
+class _OfWind(MeanVariance):
+    @cached_property
+    def _places(self) -> Places:
+        return Places(self._area.lat, self._area.lon)
+
+    @cached_property
+    def _components(self) -> list[Features]:
+        both = self._method.kernel.features(self._places, self._area.covariates)
+        return [both[: len(self._area)], both[len(self._area) :]]
+
+    @cached_property
+    def _priors(self) -> list[Array]:
+        between = self._method.kernel.between
+        return [np.einsum("sp,sp->s", self._shares @ between(area, area), self._shares) for area in self._components]
+
+    def _penalised(
+        self, solver: PenalisedSolver, noise: Array, reporting: Reporting, needed: Array, rows: Array
+    ) -> Array:
+        variances = []
+        for area, prior in zip(self._components, self._priors, strict=True):
+            cross_covariance = (self._shares[needed] @ solver.kernel.between(area, solver.features))[rows]
+            alpha = solver.dual_weights(np.where(reporting.used, cross_covariance, np.nan), noise, reporting.exact)
+            variances.append(prior[needed[rows]] - (alpha * cross_covariance).sum(axis=1))
+        return np.transpose(variances)
+
+    def _summed(self, network: Network, unknowns: Array, rows: Array) -> Array:
+        values = unknowns_at(self._method, network, unknowns, self._places, self._area.covariates)
+        return values @ self._shares[rows].T

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,8 +12,9 @@ from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import Y00
 from geosph.core.memory import require_memory
-from geosph.core.network import Fits, Network, Status
+from geosph.core.network import FAILED, Fits, Network, Status
 from geosph.core.screening.rounds import THRESHOLD
+from geosph.core.sites import ScalarSites, Sites, VectorSites
 from geosph.core.slices import missed
 from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.penalised import PenalisedSolver
@@ -20,18 +22,32 @@ from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import SAME_PLACE, Array, chord_to_angle, place_labels
 from geosph.errors import GeosphError
 
-Solver = PenalisedSolver | UnpenalisedSolver
-
 EXACT_TOLERANCE = 1e-8
 # Two exact stations at an angle below this over the degree make the field overshoot their difference severalfold.
 TOO_CLOSE = 0.5
 
 
+class Solver(Protocol):
+    """What the slices of one network share. `sizes` are as `Fits.blank` takes them."""
+
+    network: Network
+    has_constant: bool
+    fewest: int
+
+    @property
+    def sizes(self) -> tuple[int, int] | None: ...
+
+    def solve(self, values: Array, exact: Array) -> Fits:
+        """Fit (slice, site) values, with NaN for gaps. `exact` marks only values that are there."""
+        ...
+
+
 @dataclass(frozen=True)
 class Method:
-    """How a slice is solved. No smoothing means the paper's operator, and `in_stations` the station form.
+    """How a slice is screened and solved. No smoothing means the paper's operator, and `in_stations` the station form.
 
-    A `spiky` variable, such as rain, is not screened against its neighbours. A `wind` has two polynomials end to end.
+    A `spiky` variable, such as rain, is not screened against its neighbours. Only what is absurd is rejected, and
+    nothing up to `believable`. A `wind` has two polynomials end to end.
     """
 
     degree: int
@@ -41,6 +57,7 @@ class Method:
     spiky: bool = False
     wind: bool = False
     threshold: float = THRESHOLD  # for gross errors, in standard deviations
+    believable: float | None = None
 
     @property
     def kernel(self) -> Kernel:
@@ -48,18 +65,36 @@ class Method:
         return kernel_for(self.smoothing, self.degree)
 
     @property
+    def site_kind(self) -> type[Sites]:
+        return VectorSites if self.wind else ScalarSites
+
+    @property
     def components(self) -> int:
-        return 2 if self.wind else 1
+        return self.site_kind.components
 
     @property
     def closed_form(self) -> bool:
         return bool(self.smoothing and self.smoothing.closed_form)
 
     @property
+    def rejection_threshold(self) -> float | None:
+        """None where no report is judged by its neighbours."""
+        return self.threshold if self.reject and not self.spiky else None
+
+    @property
+    def twin_km(self) -> float:
+        return self.smoothing.twin_km if self.smoothing else 0.0
+
+    @property
+    def slope_degree(self) -> int:
+        return self.smoothing.slope_degree(self.degree) if self.smoothing else 0
+
+    @property
     def sizes(self) -> tuple[int, int] | None:
         """The numbers of coefficients of p and of b, if a fit holds polynomials."""
-        slope_degree = self.smoothing.slope_degree(self.degree) if self.smoothing else 0
-        return None if self.in_stations else (self.components * (self.degree + 1) ** 2, (slope_degree + 1) ** 2)
+        if self.in_stations:
+            return None
+        return self.components * (self.degree + 1) ** 2, (self.slope_degree + 1) ** 2
 
     def for_stations(self, count: int) -> "Method":
         """In whichever form takes fewer numbers."""
@@ -67,33 +102,25 @@ class Method:
         return replace(self, in_stations=self.closed_form or fewer)
 
     def fewest_reports(self, covariates: int) -> int:
-        return covariates + self.components * (4 if self.smoothing else (self.degree + 1) ** 2 - self.wind)
+        if self.smoothing:
+            return covariates + 4 * self.components
+        harmonics = (self.degree + 1) ** 2 - self.wind  # a wind has none of degree 0
+        return covariates + harmonics * self.components
 
     def work_bytes(self, reports: int) -> float:
         """Roughly the most that solving a block of slices allocates."""
         if self.smoothing is None:
             return 16.0 * (self.degree + 1) ** 4 + 100 * reports
-        matrix = 12.0 * reports**2 if reports <= DENSE_STATIONS else 0 if self.closed_form else 2 * self.degree**3
-        return matrix + 8000 * reports
+        if reports <= DENSE_STATIONS:
+            return 12.0 * reports**2 + 8000 * reports
+        of_transforms = 0 if self.closed_form else 2 * self.degree**3
+        return of_transforms + 8000.0 * reports
 
-    def solver(self, network: Network) -> Solver:
+    def solver(self, network: Network) -> PenalisedSolver | UnpenalisedSolver:
         if self.smoothing is None:
             return UnpenalisedSolver(network, self.degree)
         require_memory(self.work_bytes(len(network)), f"A fit to {len(network):,} stations", "Thin the network.")
-        return PenalisedSolver(
-            network,
-            self.kernel,
-            reject=self.reject and not self.spiky,
-            in_stations=self.in_stations,
-            threshold=self.threshold,
-        )
-
-
-def _too_little_smoothing() -> GeosphError:
-    return GeosphError(
-        "The smoothing is so slight, or the weights so uneven, that the fit is singular to rounding. Use a larger "
-        "smoothing, 'auto', or 0 with a degree that the network can carry."
-    )
+        return PenalisedSolver(network, self.kernel, threshold=self.rejection_threshold, in_stations=self.in_stations)
 
 
 def check_exact_count(count: int, degree: int, where: str = "") -> None:
@@ -143,27 +170,32 @@ def _typical(values: Array) -> float:
     return sample[len(sample) // 2]
 
 
-def solve_slices(solver: Solver, values: Array, exact: Array) -> Fits:
-    """Fit (slice, station) values, with NaN for gaps. `exact` marks values that are there, one for each place."""
+def solve_slices(solver: Solver, values: Array, exact: Array | None = None) -> Fits:
+    """Fit (slice, site) values, with NaN for gaps. `exact` marks values that are there, one for each place."""
     fits = Fits.blank(values.shape, solver.network.covariates.shape[1], solver.sizes)
     slices = np.flatnonzero(np.isfinite(values).sum(axis=1) >= solver.fewest)
     if not len(slices):
         return fits
-    values, exact = values[slices], exact[slices]
+    values = values[slices]
+    exact = np.zeros(values.shape, bool) if exact is None else exact[slices]
     # About a typical value, 101,325 Pa cost no digits and a constant field is exactly constant.
     level = np.array([_typical(row) * solver.has_constant for row in values])[:, None]
     values -= level
     try:
         solved = solver.solve(values, exact)
     except np.linalg.LinAlgError:
-        raise _too_little_smoothing() from None
+        raise GeosphError(
+            "The smoothing is so slight, or the weights so uneven, that the fit is singular to rounding. Use a larger "
+            "smoothing, 'auto', or 0 with a degree that the network can carry."
+        ) from None
 
     values[solved.rejected] = np.nan
-    solved.status[(solved.status == Status.OK) & missed(solved.fitted, values, exact, EXACT_TOLERANCE)] = Status.INEXACT
+    is_inexact = missed(solved.fitted, values, exact, EXACT_TOLERANCE)
+    solved.status[(solved.status == Status.OK) & is_inexact] = Status.INEXACT
     solved.coefficients[:, :1] += level / Y00
     solved.trend[:, :1] += level
     solved.fitted += level
-    failed = solved.status == Status.RANK_DEFICIENT
+    failed = np.isin(solved.status, FAILED)
     for result in (solved.coefficients, solved.slopes, solved.trend, solved.fitted, solved.noise_std):
         result[failed] = np.nan
     solved.alpha[failed] = 0

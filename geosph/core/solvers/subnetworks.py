@@ -5,7 +5,9 @@ import numpy as np
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.linalg import mirror_lower
 from geosph.core.memory import batches
+from geosph.core.noise import definite
 from geosph.core.sphere import Array
+from geosph.core.systems.kriging import DriftElimination
 
 _PATCH, _THINNED = 48, 32
 # A residual counts as no larger than this quantile of all, so that gross errors decide nothing.
@@ -40,27 +42,26 @@ def choose_subnetworks(points: Array, count: int) -> tuple[list[Array], list[Arr
 
 
 def leave_one_out_scores(
-    kernel: Kernel, features: Features, noise: Array, trend: Array, values: Array
+    kernel: Kernel, features: Features, noise: Array, drift: Array, values: Array
 ) -> tuple[Array, Array]:
     """The standardised residuals of `values` (slice, station), and the variances that the kernel gives the residuals.
 
-    `noise` has the same shape, and `trend` holds the unpenalised columns as (slice, station, column).
+    `noise` has the same shape, and `drift` holds the unpenalised columns as (slice, station, column).
     """
     covariance = mirror_lower(kernel.among(features, np.zeros(len(features))))
+    noise = definite(noise, kernel, features)
     scores, variances = np.full((2, *values.shape), np.nan)
-    known = np.isfinite(values + noise + trend.sum(axis=-1))
-    known &= (known.sum(axis=1) > trend.shape[-1] + 2)[:, None]
+    known = np.isfinite(values + noise + drift.sum(axis=-1))
+    known &= (known.sum(axis=1) > drift.shape[-1] + 2)[:, None]
     for part in batches(len(values), len(features) ** 2, 2**20):
         seen = known[part]
         both = seen[:, :, None] & seen[:, None]
-        system = covariance * both + np.where(seen, noise[part] + 1e-9, 1)[..., None] * np.eye(len(features))
+        system = covariance * both + np.where(seen, noise[part], 1)[..., None] * np.eye(len(features))
         is_steady = (system == system[0]).all()
         precision = np.linalg.inv(system[:1] if is_steady else system) * both
-        if trend.shape[-1]:
-            columns = np.where(seen[..., None], trend[part], 0)
-            pulls = precision @ columns
-            moments = np.linalg.pinv(columns.swapaxes(1, 2) @ pulls, rtol=1e-10, hermitian=True)
-            precision -= pulls @ moments @ pulls.swapaxes(1, 2)
+        if drift.shape[-1]:
+            root = DriftElimination(precision.__matmul__, np.where(seen[..., None], drift[part], 0)).root
+            precision -= root.mT @ root
         diagonal = np.einsum("tii->ti", precision)
         diagonal = np.where(seen & (diagonal > 1e-10 * diagonal.max()), diagonal, np.nan)
         scores[part] = np.einsum("tij,tj->ti", precision, np.where(seen, values[part], 0)) / np.sqrt(diagonal)

@@ -1,16 +1,14 @@
 """The variance of a fitted field, in units of the noise variance of a station of weight 1."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from geosph.core.covariance.bumps import bumps, kept_noise
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.vectors import from_wind_rows, wind_values
 from geosph.core.memory import batches
 from geosph.core.network import Network
+from geosph.core.noise import Noise, definite
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.sphere import Array, one_per_place
@@ -31,60 +29,53 @@ class FieldVariance:
     """
 
     def __init__(self, method: Method, places: Places, covariates: Array) -> None:
-        self._method, self._places, self._covariates = method, places, covariates
+        self._method = method
+        self._places = places
+        self._covariates = covariates
         if method.smoothing:
-            self._kernel = method.kernel
-            self._features = self._kernel.features(places, covariates, covariates)
-            self._prior = self._kernel.variance_without_patterns(self._features)
+            self._targets = method.kernel.features(places, covariates)
+            self._prior = method.kernel.variance_without_patterns(self._targets)
 
     def __call__(self, network: Network, exact: Array, stations: Features | None = None) -> Array:
-        """`stations` are the network's features, trend aside, if the caller has them already."""
-        marked = np.flatnonzero(one_per_place(network.keys, exact))
-        return (
-            self._penalised(network, marked, stations) if self._method.smoothing else self._unpenalised(network, marked)
-        )
-
-    def _unpenalised(self, network: Network, exact: Array) -> Array:
-        root = UnpenalisedSolver(network, self._method.degree, structure=False).system.covariance_root(exact)
-        if self._method.wind:
-            parts = (
-                from_wind_rows(root[part], self._method.degree) for part in batches(len(root), 8 * self._places.size)
-            )
-            return sum(
-                (wind_values(own, self._places.synthesise, *self._places.flat()) ** 2).sum(axis=0).ravel()
-                for own in parts
-            )  # type: ignore[return-value]
-        size, trend = (self._method.degree + 1) ** 2, network.drift(self._covariates)[:, 1:] * Y00
-        variance = np.zeros(len(trend))
-        for part in batches(len(root), len(trend)):
-            values = self._places.synthesise(root[part, :size]) + root[part, size:] @ trend.T
-            variance += np.einsum("ij,ij->j", values, values)
+        """`stations` are the network's features, drift aside, if the caller has them already."""
+        exact = one_per_place(network.sites.keys, exact)
+        if self._method.smoothing:
+            return self._penalised(network, exact, stations or self._method.kernel.station_features(network))
+        root = UnpenalisedSolver(network, self._method.degree).system.covariance_root(np.flatnonzero(exact))
+        variance = np.zeros(self._method.components * self._places.size)
+        for rows in batches(len(root), len(variance) * self._method.components**2):
+            values = unknowns_at(self._method, network, root[rows], self._places, self._covariates)
+            variance += np.einsum("rcp,rcp->cp", values, values).ravel()
         return variance
 
-    def _penalised(self, network: Network, exact: Array, known: Features | None) -> Array:
-        kernel, penalty = self._kernel, self._kernel.smoothing.penalty
-        stations = known or kernel.station_features(network)
-        stations = stations if self._method.wind else replace(stations, drift=kernel.drift(network))
-        targets = (
-            self._features
-            if self._method.wind
-            else replace(self._features, drift=kernel.drift(network, self._covariates))
-        )
-        noise = penalty / network.weights
-        noise[exact] = kept_noise(kernel, network.keys[exact], noise[exact])
-        noise = np.maximum(noise, 1e-12 * kernel.variance(stations))
-        patches, precisions = Patches(stations.points, _CORE, _HALO, _BACKGROUND), np.ones(stations.patterns.shape[1])
+    def _penalised(self, network: Network, exact: Array, stations: Features) -> Array:
+        kernel = self._method.kernel
+        noise = Noise.of(kernel, network)
+        stations = stations.with_drift(kernel.drift(network))
+        targets = self._targets.with_drift(kernel.drift(network, self._covariates))
+        patches = Patches(stations.points, _CORE, _HALO, _BACKGROUND)
+        precisions = np.ones(stations.patterns.shape[1])
         if kernel.shapes and len(patches) > 1:
             # The whole network knows the effect of a shape, such as the terrain, far better than any one patch would.
-            precisions[-len(kernel.shapes) :] = _shape_precisions(kernel, stations, penalty / network.weights)
-        pairs = [(patches[i].stations, own) for i, own in enumerate(patches.divide(targets.points)) if len(own)]
-        variance = PatchPosterior(kernel.tables, stations, precisions, targets, self._prior).variances(noise, pairs)
-        if self._method.closed_form and len(exact):
-            shapes = bumps(
-                kernel, network.keys[exact], penalty / network.weights[exact], self._places.keys(self._method.wind)
-            )
+            precisions[-len(kernel.shapes) :] = _shape_precisions(kernel, stations, noise.variances)
+        pairs = [
+            (patches[i].stations, inside) for i, inside in enumerate(patches.divide(targets.points)) if len(inside)
+        ]
+        posterior = PatchPosterior(kernel.tables, stations, precisions, targets, self._prior)
+        variance = posterior.variances(definite(noise.with_exact(exact), kernel, stations), pairs)
+        if self._method.closed_form and exact.any():
+            shapes = noise.bumps(exact, kernel.site_kind.at(*self._places.flat()))
             variance *= np.maximum(1 - shapes.sum(axis=0), 0)
-        return np.maximum(variance, 0) / penalty
+        return noise.relative(variance)
+
+
+def unknowns_at(method: Method, network: Network, unknowns: Array, places: Places, covariates: Array) -> Array:
+    """(row, component, place): the field that each row of an unpenalised fit's unknowns stands for."""
+    if method.wind:
+        return wind_values(from_wind_rows(unknowns, method.degree), places.synthesise, *places.flat())
+    coefficients, slopes = np.split(unknowns, [(method.degree + 1) ** 2], axis=1)
+    drift = network.drift(covariates)[:, 1:] * Y00
+    return (places.synthesise(coefficients) + slopes @ drift.T)[:, None]
 
 
 def _shape_precisions(kernel: Kernel, stations: Features, noise: Array) -> Array:

@@ -1,72 +1,74 @@
-"""Predictions at withheld stations: (error, variance), the variance in units of the noise at weight 1."""
+"""What a fit would predict at each station without it, in closed form.
+
+Each function gives the error, and its variance in units of the noise at weight 1.
+"""
 
 import numpy as np
 
-from geosph.core.covariance.bumps import kept_noise
 from geosph.core.harmonics.places import Places
-from geosph.core.network import Network, partners
+from geosph.core.network import Network
+from geosph.core.noise import Noise, definite
 from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import Array
+from geosph.core.systems.kriging import KrigingSystem
 from geosph.core.systems.patches import Patch, Patches
-from geosph.core.systems.station_space import invert_system
 
-# The exact inverse takes N³ operations.
+# The exact inverse takes N³ operations. A larger network goes by patches, of a core and a halo of these sizes.
 _EXACT_STATIONS = 4000
-
-
-def variance_at(method: Method, wanted: Network, given: Network, exact: Array) -> Array:
-    variance = FieldVariance(method, Places(wanted.lat, wanted.lon), wanted.covariates)(given, exact)
-    return variance if wanted.north is None else np.choose(wanted.north.astype(int), variance.reshape(2, -1))
-
-
-def withhold_folds(method: Method, network: Network, values: Array, exact: Array, fold: Array) -> tuple[Array, Array]:
-    """Refit without each fold in turn. Stations in fold -1 always stay, and get NaN."""
-    error, variance = np.full((2, len(values)), np.nan)
-    withheld = fold == np.unique(fold[fold >= 0])[:, None]
-    fits = solve_slices(method.solver(network), np.where(withheld, np.nan, values), exact & ~withheld)
-    for out, fitted in zip(withheld, fits.fitted, strict=True):
-        if np.isfinite(fitted).all():
-            error[out] = fitted[out] - values[out]
-            variance[out] = variance_at(method, network[out], network[~out], exact[~out]) + 1 / network.weights[out]
-    return error, variance
-
-
-def _left_out(pulls: Array, matrix: Array, others: Array) -> tuple[Array, Array]:
-    """From α and rows of Q, for the first stations. Each is left out together with its entry in `others`."""
-    own = np.arange(len(others))
-    here, there, both = matrix[own, own], matrix[others, others], np.where(others == own, 0, matrix[own, others])
-    freedom = np.maximum(here - both**2 / np.maximum(there, 1e-300), 1e-12 * np.abs(matrix.diagonal()).max())
-    return -(pulls[own] - both * pulls[others] / np.maximum(there, 1e-300)) / freedom, 1 / freedom
+_CORE = 300
+_HALO = 500
 
 
 def leave_one_out(method: Method, network: Network, values: Array, exact: Array) -> tuple[Array, Array]:
-    """In closed form, and by patches for a large network. Exact stations get NaN. A wind's components go together."""
-    error, variance = np.full((2, len(values)), np.nan)
-    others = np.arange(len(values)) if network.north is None else partners(network.north)
-    if method.smoothing is None and network.north is not None:
-        system = UnpenalisedSolver(network, method.degree).system
-        spread = (
-            system.covariance_root(np.flatnonzero(exact)) @ system.columns.transposed(slice(None)) * network.weights
-        )
-        fitted = solve_slices(method.solver(network), values[None], exact[None]).fitted[0]
-        error, variance = _left_out(
-            (values - fitted) * network.weights, np.diag(network.weights) - spread.T @ spread, others
-        )
-    elif method.smoothing is None:
-        fitted = solve_slices(method.solver(network), values[None], exact[None]).fitted[0]
-        freedom = np.maximum(1 - network.weights * variance_at(method, network, network, exact), 1e-12)
-        error, variance = (fitted - values) / freedom, 1 / (network.weights * freedom)
+    """Exact stations get NaN. A wind's components are left out together."""
+    if method.smoothing:
+        error, variance = _penalised(method, network, values, exact)
     else:
-        kernel, penalty = method.kernel, method.smoothing.penalty
-        features, noise = kernel.station_features(network), penalty / network.weights
-        noise[exact] = kept_noise(kernel, network.keys[exact], noise[exact]) + 1e-10 * kernel.variance(features[exact])
-        whole, level = [Patch(np.arange(len(values)), len(values))], values.mean() * kernel.has_constant
-        for patch in whole if len(values) <= _EXACT_STATIONS else Patches(features.points, 300, 500):
-            which, core = patch.stations, patch.stations[: patch.core]
-            matrix, place = invert_system(kernel, features[which], noise[which]), np.empty(len(values), int)
-            place[which] = np.arange(len(which))
-            error[core], variance[core] = _left_out(matrix @ (values[which] - level), matrix, place[others[core]])
-            variance[core] /= penalty
+        error, variance = _unpenalised(method, network, values, exact)
     return np.where(exact, np.nan, error), np.where(exact, np.nan, variance)
+
+
+def _penalised(method: Method, network: Network, values: Array, exact: Array) -> tuple[Array, Array]:
+    kernel = method.kernel
+    features = kernel.station_features(network)
+    noise = Noise.of(kernel, network)
+    variances = definite(noise.with_exact(exact), kernel, features)
+    values = values - values.mean() * kernel.has_constant
+    whole = [Patch(np.arange(len(values)), len(values))]
+    error, variance = np.full((2, len(values)), np.nan)
+    for patch in whole if len(values) <= _EXACT_STATIONS else Patches(features.points, _CORE, _HALO):
+        sites = patch.stations
+        core = sites[: patch.core]
+        precision = KrigingSystem(kernel.among(features[sites], variances[sites]), features.drift[sites]).precision
+        in_patch = np.empty(len(values), int)
+        in_patch[sites] = np.arange(len(sites))
+        partners = in_patch[network.sites.partners[core]]
+        error[core], variance[core] = _from_precision(precision @ values[sites], precision, partners)
+    return error, noise.relative(variance)
+
+
+def _unpenalised(method: Method, network: Network, values: Array, exact: Array) -> tuple[Array, Array]:
+    solver = UnpenalisedSolver(network, method.degree)
+    residuals = values - solve_slices(solver, values[None], exact[None]).fitted[0]
+    weights = network.weights
+    if network.sites.components == 1:  # only the diagonal of Q is needed
+        of_field = FieldVariance(method, Places(network.lat, network.lon), network.covariates)(network, exact)
+        unexplained = np.maximum(1 - weights * of_field, 1e-12)
+        return -residuals / unexplained, 1 / (weights * unexplained)
+    root = solver.system.covariance_root(np.flatnonzero(exact))
+    weighted = root @ solver.system.columns.transposed(slice(None)) * weights
+    return _from_precision(residuals * weights, np.diag(weights) - weighted.T @ weighted, network.sites.partners)
+
+
+def _from_precision(dual_weights: Array, precision: Array, partners: Array) -> tuple[Array, Array]:
+    """For as many of the first sites as have `partners`. Each is predicted without itself and without its partner."""
+    sites = np.arange(len(partners))
+    # What the partner's own residual says of this one, which must be taken out with it.
+    regression = precision[sites, partners] / np.maximum(precision[partners, partners], 1e-300)
+    regression[partners == sites] = 0
+    loo_precision = precision[sites, sites] - regression * precision[sites, partners]
+    loo_precision = np.maximum(loo_precision, 1e-12 * np.abs(precision.diagonal()).max())
+    residuals = (dual_weights[sites] - regression * dual_weights[partners]) / loo_precision
+    return -residuals, 1 / loo_precision

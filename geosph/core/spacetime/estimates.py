@@ -11,9 +11,10 @@ import numpy as np
 from geosph.caching import cached_property
 from geosph.core.covariance.kernel import Features
 from geosph.core.network import Status
+from geosph.core.noise import Noise, weights_for_noise
 from geosph.core.solvers.method import Method
-from geosph.core.spacetime.kriging import PatchKriging, PatchReports, PatchSites
-from geosph.core.spacetime.window import NearbyReports, Surroundings, Window
+from geosph.core.spacetime.kriging import PatchEstimate, PatchKriging, PatchReports, PatchSites
+from geosph.core.spacetime.window import NearbyReports, Surroundings, Window, WindowSettings
 from geosph.core.sphere import Array
 from geosph.core.systems.patches import split
 from geosph.core.systems.precision import Precision
@@ -32,27 +33,6 @@ _MATCHED, _MOST_ROUNDS, _MOST_NOISE = 0.25, 5, 1e4
 _ALIKE = 0.4
 
 
-@dataclass(frozen=True)
-class WindowSettings:
-    """A slice looks `lags` slices each way, and has at most `capacity` sites. So many slices in a `group` share their
-    sites and their solves.
-
-    If something is `expected` of the field, a slice with no report near it returns to that, with the usual `variance`.
-    """
-
-    method: Method
-    lags: int
-    capacity: int
-    group: int
-    expected: bool
-    variance: float
-
-    @property
-    def scale(self) -> float:
-        assert self.method.kernel.smoothing.time
-        return self.method.kernel.smoothing.time[0]
-
-
 def group_size(reports: float, sites: int, capacity: int) -> int:
     """For slices with so many reports each. A group's own take up half of the sites at most."""
     in_a_patch = reports * (1 if sites <= _ONE_PATCH else _PATCH / sites)
@@ -64,7 +44,7 @@ def group_size(reports: float, sites: int, capacity: int) -> int:
 class GroupEstimates:
     """For a group of `slices`. `mean` is (slice, component, site), and `weights` (slice, site).
 
-    `own` are the group's own reports. `is_gross` is by those, and `residual` and `loo_precision` are (component, report).
+    `reports` are the group's own. `is_gross` is by those, and `residual` and `loo_precision` are (component, report).
     """
 
     slices: range
@@ -73,7 +53,7 @@ class GroupEstimates:
     weights: Array
     variance: float
     status: Array
-    own: NearbyReports
+    reports: NearbyReports
     is_gross: Array
     residual: Array
     loo_precision: Array
@@ -85,11 +65,15 @@ def _usual_square(squares: Array) -> float:
 
 
 class WindowKriging:
-    def __init__(self, window: Window, settings: WindowSettings) -> None:
-        self._window, self._settings, method = window, settings, settings.method
-        self._kernel, threshold = method.kernel, method.threshold if method.reject and not method.spiky else None
-        self._kriging = PatchKriging(self._kernel, expected=settings.expected, threshold=threshold)
-        self._noise = self._kernel.smoothing.penalty / window.network.weights
+    def __init__(self, window: Window, method: Method, settings: WindowSettings) -> None:
+        assert method.kernel.smoothing.time
+        self._window = window
+        self._settings = settings
+        self._kernel = method.kernel
+        self._time_scale = method.kernel.smoothing.time[0]
+        self._fewest = method.fewest_reports(window.network.covariates.shape[1])
+        self._kriging = PatchKriging(self._kernel, expected=settings.expected, threshold=method.rejection_threshold)
+        self._noise = Noise.of(self._kernel, window.network).variances
 
     @cached_property
     def _features(self) -> Features:
@@ -97,58 +81,62 @@ class WindowKriging:
 
     def estimates(self, group: range) -> list[GroupEstimates]:
         """None for slices that have too little to fit and nothing to return to; several for a crowded group."""
-        window, settings = self._window, self._settings
-        reports = window.around(group, settings.lags, settings.scale)
+        window = self._window
+        settings = self._settings
+        reports = window.around(group, settings.lags, self._time_scale)
         if reports.own_sites > settings.capacity and len(group) > 1:
             return [*self.estimates(group[: len(group) // 2]), *self.estimates(group[len(group) // 2 :])]
         sites = reports.sites(window.points, settings.capacity)
         if settings.expected and len(sites) < _FEWEST_SITES:
             sites = np.r_[sites, window.spare[~np.isin(window.spare, sites)]]
-        has_enough = len(sites) * window.components >= settings.method.fewest_reports(
-            window.network.covariates.shape[1]
-        )
-        return [self._estimate(group, reports, sites)] if has_enough else []
+        if len(sites) * window.components < self._fewest:
+            return []
+        return [self._estimate(group, reports, sites)]
 
     def _estimate(self, group: range, reports: NearbyReports, sites: Array) -> GroupEstimates:
-        window, settings, own = self._window, self._settings, int(reports.is_own.sum())
-        components, points, times = (
-            window.components,
-            window.points[sites],
-            window.times[group] - window.times[group[0]],
-        )
+        window = self._window
+        components = window.components
+        points = window.points[sites]
+        times = window.times[group] - window.times[group[0]]
+        in_group = int(reports.is_own.sum())  # those reports come first
+        surroundings = Surroundings(window.points, reports, self._time_scale)
+        patches = [np.arange(len(sites))] if len(sites) <= _ONE_PATCH else split(points, _PATCH, fewest=True)
+
         mean, variance = np.empty((2, len(group), components, len(sites)))
-        of_own, squares = np.zeros((3, components, own)), []
-        surroundings = Surroundings(window.points, reports, settings.scale)
-        for patch in [np.arange(len(sites))] if len(sites) <= _ONE_PATCH else split(points, _PATCH, fewest=True):
-            near = surroundings.of(points[patch], own * len(patch) // len(sites) + _AROUND)
-            rows = window.of_components(reports.site[near])
-            wanted = PatchSites(
-                self._features[window.of_components(sites[patch])], *PatchSites.labels(sites[patch], components)
-            )
-            found = self._kriging(
-                PatchReports.of(reports[near], self._features[rows], self._noise[rows]), wanted, times
-            )
-            mean[..., patch], variance[..., patch] = np.reshape(
-                [found.mean, found.variance], (2, len(group), components, -1)
-            )
-            inside = (near < own) & np.isin(reports.site[near], sites[patch])
-            verdicts = np.reshape([found.is_gross, found.residual, found.loo_precision], (3, components, len(near)))
-            of_own[..., near[inside]] = verdicts[..., inside]
+        is_gross, residual, loo_precision = np.zeros((3, components, in_group))
+        squares = []
+        for patch in patches:
+            near = surroundings.of(points[patch], in_group * len(patch) // len(sites) + _AROUND)
+            found = self._in_patch(reports[near], sites[patch], times)
+            mean[..., patch] = found.mean.reshape(len(group), components, -1)
+            variance[..., patch] = found.variance.reshape(len(group), components, -1)
+            inside = (near < in_group) & np.isin(reports.site[near], sites[patch])
+            is_gross[:, near[inside]] = found.is_gross.reshape(components, len(near))[:, inside]
+            residual[:, near[inside]] = found.residual.reshape(components, len(near))[:, inside]
+            loo_precision[:, near[inside]] = found.loo_precision.reshape(components, len(near))[:, inside]
             squares.append(found.squares)
+
         pooled = np.concatenate(squares)
-        nearest = np.abs(np.unique(reports.time) - times[:, None]).min(axis=1, initial=np.inf)
+        to_nearest_report = np.abs(np.unique(reports.time) - times[:, None]).min(axis=1, initial=np.inf)
         return GroupEstimates(
             slices=group,
             sites=sites,
             mean=mean,
             weights=self._weights_for(sites, variance),
-            variance=_usual_square(pooled) if len(pooled) >= _FEWEST_SITES else settings.variance,
-            status=np.where(nearest <= settings.scale, Status.OK, Status.UNBRIDGED),
-            own=reports[np.arange(own)],
-            is_gross=of_own[0].any(axis=0),
-            residual=of_own[1],
-            loo_precision=of_own[2],
+            variance=_usual_square(pooled) if len(pooled) >= _FEWEST_SITES else self._settings.variance,
+            status=np.where(to_nearest_report <= self._time_scale, Status.OK, Status.UNBRIDGED),
+            reports=reports[np.arange(in_group)],
+            is_gross=is_gross.sum(axis=0) > 0,
+            residual=residual,
+            loo_precision=loo_precision,
         )
+
+    def _in_patch(self, reports: NearbyReports, sites: Array, times: Array) -> PatchEstimate:
+        window = self._window
+        rows = window.of_components(reports.site)
+        given = PatchReports.of(reports, self._features[rows], self._noise[rows])
+        wanted = PatchSites(self._features[window.of_components(sites)], *PatchSites.labels(sites, window.components))
+        return self._kriging(given, wanted, times)
 
     def _weights_for(self, sites: Array, variances: Array) -> Array:
         """Those with which a fit to these sites alone has the variance at each. A wind's components share theirs."""
@@ -170,4 +158,4 @@ class WindowKriging:
                 if np.mean(misses**2) < _MATCHED**2:
                     break
             matched.append(i)
-        return self._kernel.smoothing.penalty / np.minimum(factors * usual, _MOST_NOISE)
+        return weights_for_noise(self._kernel.smoothing, np.minimum(factors * usual, _MOST_NOISE))

@@ -2,12 +2,12 @@
 
     cov(x at s, y at t) = (k(x, y) + level) × exp(−|s − t| / T) + patterns(x) · patterns(y)
 
-The patterns and the trend last. Only if something is `expected` of the field, by a history or a background, do they
+The patterns and the drift last. Only if something is `expected` of the field, by a history or a background, do they
 fade too, so that far from any report it returns to that. A share of a site's noise is its own weather, and fades as the
 field does. It enters the estimates at that site while it does not report, so that its gaps are filled with it.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,11 @@ from geosph.caching import cached_property
 from geosph.core.compiling import compiled
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.pairs import Tables, covariances
-from geosph.core.linalg import cholesky, invert_from_factor, pseudo_inverse
 from geosph.core.screening.rounds import wild_values
 from geosph.core.screening.verdict import judge
 from geosph.core.spacetime.window import NearbyReports
 from geosph.core.sphere import Array
+from geosph.core.systems.kriging import KrigingSystem
 
 # Where a field is expected, each covariate's slope has this deviation for one deviation of the covariate.
 _SLOPE = 0.5
@@ -103,18 +103,14 @@ class PatchEstimate:
         return (self.residual**2 * self.loo_precision)[~self.is_gross]
 
 
-class _Precision:
+class _DensePrecision:
     """Q of the reports, in the form that the screening takes."""
 
     centred = True  # no report's scale is narrowed for lying far from the others
 
-    def __init__(self, inverse: Array, trend: Array) -> None:
-        self.inverse, weighted = inverse, inverse @ trend
-        moments = trend.T @ weighted
-        self.of_trend = pseudo_inverse(moments) if len(moments) > 1 else 1 / moments
-        self.gain = weighted @ self.of_trend
-        self._matrix = inverse - self.gain @ weighted.T
-        self.diagonal = self._matrix.diagonal()
+    def __init__(self, matrix: Array) -> None:
+        self._matrix = matrix
+        self.diagonal = matrix.diagonal()
 
     def times(self, vector: Array) -> Array:
         return self._matrix @ vector
@@ -150,55 +146,58 @@ class PatchKriging:
             estimate = self._estimate(given[~is_gross], wanted, times, None)
         return PatchEstimate(estimate.mean, estimate.variance, is_gross, residual, loo_precision)
 
-    def _with_trend(self, given: Features, wanted: Features) -> tuple[Features, Features]:
-        """Covariates are standardised over these reports. What is expected has no free trend, but further patterns."""
+    def _with_local_drift(self, given: Features, wanted: Features) -> tuple[Features, Features]:
+        """Covariates are standardised over these reports. What is expected has no free drift, but further patterns."""
         first = int(self._kernel.has_constant)
-        columns = (given if len(given) else wanted).drift[:, first:]
-        spread = columns.std(axis=0)
-        centre, spread = columns.mean(axis=0), np.where(spread > 1e-9, spread, np.inf)
+        covariates = (given if len(given) else wanted).drift[:, first:]
+        centre = covariates.mean(axis=0)
+        spread = covariates.std(axis=0)
+        spread = np.where(spread > 1e-9, spread, np.inf)
 
-        def changed(own: Features) -> Features:
-            slopes = (own.drift[:, first:] - centre) / spread
+        def changed(features: Features) -> Features:
+            standardised = (features.drift[:, first:] - centre) / spread
             if self._expected:
-                return Features(own.inputs, np.hstack([own.patterns, _SLOPE * slopes]), own.drift[:, :0])
-            return replace(own, drift=np.hstack([own.drift[:, :first], slopes]))
+                patterns = np.hstack([features.patterns, _SLOPE * standardised])
+                return Features(features.inputs, patterns, features.drift[:, :0])
+            return features.with_drift(np.hstack([features.drift[:, :first], standardised]))
 
         return changed(given), changed(wanted)
 
     def _estimate(
         self, given: PatchReports, wanted: PatchSites, times: Array, threshold: float | None
     ) -> PatchEstimate:
-        (known, there), tables = self._with_trend(given.features, wanted.features), self._kernel.tables
-        scale, level, share = self._time
-        prior = np.tile(self._kernel.variance(there) + level, (len(times), 1))
+        reports, targets = self._with_local_drift(given.features, wanted.features)
+        tables = self._kernel.tables
+        scale, level, lasting_share = self._time
+        prior = np.tile(self._kernel.variance(targets) + level, (len(times), 1))
         if not len(given):
             return PatchEstimate(0 * prior, prior, np.zeros(0, bool), np.empty(0), np.empty(0))
-        among, toward = known.patterns @ known.patterns.T.copy(), there.patterns @ known.patterns.T
-        fading = covariances(tables, there.inputs, known.inputs) + level * (
-            wanted.component[:, None] == given.component
-        )
+
+        # (time, site, report). The patterns fade only if something is expected.
+        fading = np.exp(-np.abs(given.time - times[:, None]) / scale)
+        is_same_component = wanted.component[:, None] == given.component
+        of_distance = covariances(tables, targets.inputs, reports.inputs) + level * is_same_component
+        of_patterns = targets.patterns @ reports.patterns.T
+        covariance = reports.patterns @ reports.patterns.T.copy()
         if self._expected:
-            among, fading, toward = (
-                given.among(tables, known.inputs, self._time, given.noise, among),
-                fading + toward,
-                0 * toward,
-            )
+            cross_covariance = (of_distance + of_patterns) * fading[:, None]
+            covariance = given.among(tables, reports.inputs, self._time, given.noise, covariance)
         else:
-            among += given.among(tables, known.inputs, self._time, given.noise)
-        precision = _Precision(invert_from_factor(cholesky(among)), known.drift)
+            cross_covariance = of_distance * fading[:, None] + of_patterns
+            covariance += given.among(tables, reports.inputs, self._time, given.noise)
+        system = KrigingSystem(covariance, reports.drift)
 
         # About a typical value, a large constant costs no digits.
         usual = float(given.values.mean()) if self._kernel.has_constant and not self._expected else 0.0
         values = given.values - usual
-        verdict = judge(precision, known.points, values, None, threshold)  # type: ignore[arg-type]
-        left, alpha = np.exp(-np.abs(given.time - times[:, None]) / scale), precision.times(values)
-        toward = toward + fading * left[:, None]
-        of_sites = _carried_into_gaps(given, wanted, times, left * (share * given.noise * alpha))
-        mean = usual + toward @ alpha + there.drift @ (values @ precision.gain) + of_sites
-        pulls = (toward.reshape(-1, len(given)) @ precision.inverse).reshape(toward.shape)
-        unmet = there.drift - pulls @ known.drift
-        variance = prior - np.einsum("tsr,tsr->ts", pulls, toward) + (unmet @ precision.of_trend * unmet).sum(axis=-1)
+        precision = _DensePrecision(system.precision)
+        verdict = judge(precision, reports.points, values, None, threshold)  # type: ignore[arg-type]
+        alpha = precision.times(values)
+        of_sites = _carried_into_gaps(given, wanted, times, fading * (lasting_share * given.noise * alpha))
+        mean = usual + cross_covariance @ alpha + system.fitted_drift(values, targets.drift) + of_sites
+
+        all_times = cross_covariance.reshape(-1, len(given)), np.tile(targets.drift, (len(times), 1))
+        variance = prior - system.explained_variance(*all_times).reshape(prior.shape)
+        variance = np.maximum(variance, 1e-12 * prior)
         loo_precision = np.maximum(verdict.residuals.diagonal, 0)
-        return PatchEstimate(
-            mean, np.maximum(variance, 1e-12 * prior), verdict.gross, verdict.residuals.errors(), loo_precision
-        )
+        return PatchEstimate(mean, variance, verdict.gross, verdict.residuals.errors(), loo_precision)

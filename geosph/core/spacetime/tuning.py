@@ -2,23 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 from scipy.special import expit
 
+from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.pairs import Tables
 from geosph.core.covariance.parts import Belief
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.linalg import cholesky, solve_factor
+from geosph.core.network import Network, has_full_rank
+from geosph.core.noise import noise_variances
 from geosph.core.screening.rounds import THRESHOLD, wild_values
 from geosph.core.slices import spread_slices
 from geosph.core.spacetime.kriging import PatchKriging, PatchReports
 from geosph.core.spacetime.window import MOST_LAG, NearbyReports, Surroundings, Window
-from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import coarse_to_fine
-from geosph.core.tuning.likelihood import Likelihood, Mapper, Whitened, columns_of, inputs_under
+from geosph.core.tuning.likelihood import Likelihood, Mapper, Whitened, columns_of
 from geosph.core.tuning.parameters import Family
 from geosph.core.tuning.scoring import Scoring
 from geosph.core.tuning.search import features_of
@@ -78,26 +79,29 @@ class SpaceTimeFamily(Family):
         return replace(smoothing, time=(scale, level, float(f"{1 - (1 - lingering) ** _OF_WHITE:.4g}")))
 
 
-class _Likelihood(Likelihood):
-    """Each set has a variance and a trend of its own, and is taken to be independent of the rest."""
+class _SpaceTimeLikelihood(Likelihood):
+    """Of sets that each have a drift of their own. Their features are under the `kernel`."""
 
-    def __init__(self, sets: Sequence[PatchReports], covariates: Sequence[Array], penalty: float) -> None:
-        self._sets, self._all_covariates, self._penalty = sets, covariates, penalty
-        self._all_columns = [columns_of(own.features, own.values) for own in sets]
-        self._free, self._counts = sets[0].features.drift.shape[1], np.array([len(own) for own in sets])
-        self._runs = [slice(*ends) for ends in pairwise(np.cumsum([0, *self._counts]))]
+    def __init__(self, kernel: Kernel, sets: Sequence[tuple[PatchReports, Network]]) -> None:
+        super().__init__([len(reports) for reports, _ in sets], sets[0][0].features.drift.shape[1])
+        self._kernel = kernel
+        self._sets = sets
+        self._columns = [columns_of(reports.features, reports.values) for reports, _ in sets]
 
-    def whiten(self, tables: Tables, offset_variances: Array, smoothing: Smoothing) -> Whitened:
+    def whiten(self, tables: Tables, smoothing: Smoothing) -> Whitened:
         assert smoothing.time
-        logs, columns = [], []
-        for own, covariates, own_columns in zip(self._sets, self._all_covariates, self._all_columns, strict=True):
-            inputs = inputs_under(smoothing, own.features.inputs, covariates, offset_variances)
-            matrix = own.among(tables, inputs, smoothing.time, own.noise * smoothing.penalty / self._penalty)
-            matrix.reshape(-1)[:: len(own) + 1] += 1e-8 * (1 + smoothing.time[1])
-            factor = cholesky(matrix)
+        logs = []
+        whitened = []
+        for (reports, network), columns in zip(self._sets, self._columns, strict=True):
+            inputs = self._kernel.inputs_under(smoothing, reports.features.inputs, network.covariates)
+            covariance = reports.among(tables, inputs, smoothing.time, noise_variances(smoothing, network.weights))
+            # The rough tables of a tuning are right to about this share.
+            covariance.reshape(-1)[:: len(reports) + 1] += 1e-8 * (1 + smoothing.time[1])
+            factor = cholesky(covariance)
             logs.append(2 * np.log(factor.diagonal()))
-            columns.append(solve_factor(factor, own_columns))
-        return Whitened(np.concatenate(logs), np.vstack(columns), np.array([own.T @ own for own in columns]))
+            whitened.append(solve_factor(factor, columns))
+        moments = np.array([columns.T @ columns for columns in whitened])
+        return Whitened(np.concatenate(logs), np.vstack(whitened), moments)
 
 
 def _sets_in(window: Window, centre: int, count: int, step: float) -> list[NearbyReports]:
@@ -133,9 +137,9 @@ class Evidence:
         """Without what was left out."""
         kernel, networks = kernel_for(smoothing, smoothing.degree or 0), self._networks
         features = features_of([(network, np.empty(0)) for network in networks], kernel) if networks else []
-        sets = zip(self._sets, networks, features, self._kept, strict=True)
         return [
-            PatchReports.of(own, f, smoothing.penalty / network.weights)[kept] for (_, own), network, f, kept in sets
+            PatchReports.of(reports, of_set, noise_variances(smoothing, network.weights))[kept]
+            for (_, reports), network, of_set, kept in zip(self._sets, networks, features, self._kept, strict=True)
         ]
 
     def without_wild_values(self) -> None:
@@ -151,19 +155,14 @@ class Evidence:
             variances.append(estimate.squares.mean())
         return float(np.mean(variances or 0))
 
-    def likelihood(self, candidate: Smoothing) -> Likelihood | None:
+    def likelihood(self, family: Family) -> Likelihood | None:
         """None if no set has anything to tell."""
-        flat = replace(candidate, height=None)
         sets = [
-            (given, network.covariates[kept])
-            for given, network, kept in zip(self._given(flat), self._networks, self._kept, strict=True)
-            if np.ptp(given.values) > 0 and _has_full_rank(given.features.drift)
+            (given, network[kept])
+            for given, network, kept in zip(self._given(family.candidate), self._networks, self._kept, strict=True)
+            if np.ptp(given.values) > 0 and has_full_rank(given.features.drift)
         ]
-        return _Likelihood(*zip(*sets, strict=True), candidate.penalty) if sets else None  # type: ignore[call-arg, arg-type]
-
-
-def _has_full_rank(trend: Array) -> bool:
-    return not trend.size or bool(np.linalg.matrix_rank(trend, rtol=1e-8) == trend.shape[1])
+        return _SpaceTimeLikelihood(family.kernel, sets) if sets else None
 
 
 def most_likely(
@@ -171,7 +170,7 @@ def most_likely(
 ) -> Scoring:
     scoring = Scoring(family, mapper)
     for is_last in (False, True)[not reject :]:
-        if (likelihood := evidence.likelihood(family.candidate)) is None or not scoring.logs:
+        if (likelihood := evidence.likelihood(family)) is None or not scoring.logs:
             return scoring
         scoring.run(likelihood, tolerance=1.5 if is_last else 5.0)
         if not is_last:

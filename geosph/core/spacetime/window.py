@@ -25,6 +25,25 @@ def halo(times: Array, scale: float) -> int:
 
 
 @dataclass(frozen=True)
+class WindowSettings:
+    """What a model with a time scale has learned besides its covariance. It is saved with the fit.
+
+    A slice looks `lags` slices each way, and has at most `capacity` sites. So many slices in a `group` share their sites
+    and their solves. If something is `expected` of the field, a slice with no report near it returns to that, with the
+    usual `variance`, at the `spare` stations: each a latitude, a longitude, a weight and its covariates. The fit through
+    the estimates gives each of them the `weight`.
+    """
+
+    lags: int
+    capacity: int
+    group: int
+    expected: bool
+    variance: float
+    weight: float
+    spare: tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True)
 class Window:
     """`site` (slice, station) numbers the place of each report in the `network`, and is -1 where there is none.
 
@@ -44,11 +63,11 @@ class Window:
 
     @cached_property
     def points(self) -> Array:
-        return self.network.keys[: len(self.network) // self.components, :3]
+        return self.network.sites.points[: len(self.network) // self.components]
 
     def of_components(self, sites: Array) -> Array:
         """Their rows in the network."""
-        return (sites + len(self.points) * np.arange(self.components)[:, None]).ravel()
+        return self.network.sites.numbers(sites, len(self.points))
 
     @cached_property
     def _counts(self) -> Array:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from geosph.core.harmonics.basis import harmonic_rows
 from geosph.core.harmonics.gram import gram_matrix
 from geosph.core.harmonics.synthesis import Vandermonde
 from geosph.core.sphere import Array
@@ -58,11 +57,6 @@ class HeldColumns:
 
     def gram(self, weights: Array) -> Array:
         return _product_gram(self, weights)
-
-
-def parity_columns(lat: Array, lon: Array, degree: int, odd: Array) -> tuple[HeldColumns, HeldColumns]:
-    rows = harmonic_rows(lat, lon, degree)
-    return HeldColumns(rows[~odd]), HeldColumns(rows[odd])
 
 
 def _product_gram(columns: Columns | HeldColumns, weights: Array) -> Array:

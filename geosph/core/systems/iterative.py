@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from geosph.core.sphere import Array
-from geosph.core.systems.precision import Precision, without_directions
+from geosph.core.systems.kriging import without_directions
+from geosph.core.systems.precision import Precision
 
 _MOST_ITERATIONS = 300
 
@@ -32,7 +33,7 @@ class Equations:
 class _Iteration:
     def __init__(self, equations: Equations) -> None:
         self.equations, self.alpha = equations, np.zeros(len(equations.values))
-        self._trend = np.linalg.qr(equations.precision.drift * equations.used[:, None])[0]
+        self._drift = np.linalg.qr(equations.precision.drift * equations.used[:, None])[0]
         self._residual = self._within(equations.values)
         self.direction = self._precondition()
         self.first = self.size = float(self._residual @ self.direction)
@@ -49,7 +50,7 @@ class _Iteration:
 
     def _within(self, vector: Array) -> Array:
         """On the stations used, and with Hᵀα = 0."""
-        return without_directions(vector * self.equations.used, self._trend)
+        return without_directions(vector * self.equations.used, self._drift)
 
     def _precondition(self) -> Array:
         return self._within(self.equations.precision.times(self._residual))

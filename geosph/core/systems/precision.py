@@ -1,7 +1,7 @@
-"""Q: the inverse of K + D with the trend taken out, so that α = Q f.
+"""Q: the inverse of K + D with the drift taken out, so that α = Q f.
 
 It is exact for a small slice. For a larger one, the part of K that depends on distance is inverted sparsely, and the
-patterns and the trend are a correction of low rank. Screening, histories and the iterative solver all use this one Q.
+patterns and the drift are a correction of correction rank. Screening, histories and the iterative solver all use this one Q.
 """
 
 from copy import copy
@@ -14,20 +14,10 @@ from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.pairs import covariances
 from geosph.core.linalg import cholesky, invert_factor
 from geosph.core.sphere import Array
+from geosph.core.systems.kriging import DriftElimination, without_directions
 from geosph.core.systems.vecchia import SparseInverse
 
 EXACT_REPORTS = 400
-
-
-def drift_directions(trend: Array) -> Array:
-    """Orthonormal columns that span the trend. Stations that share one elevation so go on without that column."""
-    directions, sizes, _ = np.linalg.svd(trend, full_matrices=False)
-    return directions[:, sizes > 1e-8 * sizes.max(initial=0)]
-
-
-def without_directions(columns: Array, directions: Array) -> Array:
-    """For orthonormal `directions`. Where there is only one, `dot` is several times as fast as @."""
-    return columns - directions.dot(directions.T.dot(columns))
 
 
 class _DenseInverse:
@@ -64,17 +54,17 @@ class Precision:
         else:
             earlier = before.inverse if before and isinstance(before.inverse, SparseInverse) else None
             self.inverse = SparseInverse(kernel.tables, features.inputs, noise, earlier)
-        self.drift, patterns = drift_directions(features.drift), features.patterns
-        columns = np.hstack([self.drift, self.without_drift(patterns)])
-        weighted = self.inverse.times(columns)
-        moments = columns.T @ weighted
-        moments[np.diag_indices_from(moments)] += np.arange(len(moments)) >= self.drift.shape[1]
-        self._low = invert_factor(cholesky(moments)) @ weighted.T
+        elimination = DriftElimination(self.inverse.times, features.drift, features.patterns)
+        self.drift = elimination.directions
+        self._correction = elimination.root
 
     def less(self, rows: Array) -> "Precision":
         """Q − rowsᵀrows."""
         other = copy(self)
-        other._low, other.diagonal = np.vstack([self._low, rows]), self.diagonal - np.einsum("ij,ij->j", rows, rows)
+        other._correction, other.diagonal = (
+            np.vstack([self._correction, rows]),
+            self.diagonal - np.einsum("ij,ij->j", rows, rows),
+        )
         return other
 
     def without(self, stations: Array) -> "Precision":
@@ -87,18 +77,18 @@ class Precision:
 
     def times(self, vector: Array) -> Array:
         vector = self.without_drift(vector)  # Q would take it out too, but at a cost in digits
-        return self.without_drift(self.inverse.times(vector) - self._low @ vector @ self._low)
+        return self.without_drift(self.inverse.times(vector) - self._correction @ vector @ self._correction)
 
     @cached_property
     def diagonal(self) -> Array:
-        return self.inverse.diagonal() - np.einsum("ij,ij->j", self._low, self._low)
+        return self.inverse.diagonal() - np.einsum("ij,ij->j", self._correction, self._correction)
 
     def rows(self, which: Array, columns: Array | slice = slice(None)) -> Array:
-        rows = -self._low[:, which].T @ self._low
+        rows = -self._correction[:, which].T @ self._correction
         self.inverse.add_rows(which, rows)
         return rows[:, columns]
 
     def blocks(self, groups: Array) -> Array:
         """The square block of each (group, station) row."""
-        low = self._low.T[groups]
-        return self.inverse.blocks(groups) - low @ low.swapaxes(1, 2)
+        correction = self._correction.T[groups]
+        return self.inverse.blocks(groups) - correction @ correction.swapaxes(1, 2)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
+from geosph.core.copies import first_of_twins, twin_distance
 from geosph.core.covariance import prior
 from geosph.core.covariance.kernel import PARTS
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
-from geosph.core.screening.twins import first_of_twins, twin_distance
-from geosph.core.sphere import SAME_PLACE, Array, typical_spacing, unit_vectors
+from geosph.core.sphere import SAME_PLACE, Array, typical_spacing
 
 # One slice: the stations that reported, and their values.
 Sample = tuple[Network, Array]
@@ -42,10 +42,13 @@ def spacing_of_places(points: Array) -> float:
     return typical_spacing(points[first_of_twins(points, twin_distance(points))])
 
 
+def fullest_network(samples: Sequence[Sample]) -> Network:
+    return max((network for network, _ in samples), key=len)
+
+
 def network_spacing(samples: Sequence[Sample]) -> float:
     """That in the fullest slice."""
-    network = max((network for network, _ in samples), key=len)
-    return spacing_of_places(unit_vectors(network.lat, network.lon))
+    return spacing_of_places(fullest_network(samples).sites.points)
 
 
 def needed_degree(smoothing: Smoothing, ceiling: int, weight: float = 1.0) -> int:

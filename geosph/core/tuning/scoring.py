@@ -39,10 +39,10 @@ class Scoring:
     def _whiten(self, logs: Logs) -> Whitened:
         smoothing = self._smoothing_of(tuple(logs.items()))
         shape = replace(self._family.candidate, kappa=smoothing.kappa, nu=smoothing.nu, divergent=smoothing.divergent)
-        return self._likelihood.whiten(_tables(shape), self._family.kernel.variance_ratios(smoothing)[0], smoothing)
+        return self._likelihood.whiten(_tables(shape), smoothing)
 
     def _patterns(self, logs: Logs) -> Array:
-        return self._family.kernel.variance_ratios(self._smoothing_of(tuple(logs.items())))[1]
+        return self._family.kernel.pattern_variances(self._smoothing_of(tuple(logs.items())))
 
     def _cost(self, logs: Logs, whitened: Whitened) -> float:
         from_beliefs = sum(

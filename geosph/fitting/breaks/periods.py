@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.sparse import csr_array
 
 from geosph.conventions.seasons import Clock, Seasons
+from geosph.core.network import positive_weights
 from geosph.core.sphere import Array
 from geosph.fitting.block import Block
 from geosph.fitting.history.passes import Sums, summed
@@ -50,33 +51,55 @@ class Months:
         return len(self.seasons)
 
 
+@dataclass(frozen=True)
+class MonthlyMeans:
+    """All are (period, station). The `weights` are those of a period's typical report, and 1 for the network's."""
+
+    anomalies: Array
+    weights: Array
+    covariates: list[Array]
+
+    def of(self, stations: Array) -> "MonthlyMeans":
+        covariates = [covariate[:, stations] for covariate in self.covariates]
+        return MonthlyMeans(self.anomalies[:, stations], self.weights[:, stations], covariates)
+
+
 def _reports(block: Block, as_factor: bool) -> Array:
     """A rain gauge's absurd values would swamp its month."""
-    return np.where(block.used & ~(block.absurd if as_factor else np.False_), block.values, np.nan)
+    counted = block.counted & ~block.absurd if as_factor else block.counted
+    return np.where(counted, block.values, np.nan)
 
 
 def _normals(block: Block, weights: Array, as_factor: bool) -> Sums:
-    values, seasons = _reports(block, as_factor), weights[block.numbers]
+    values = _reports(block, as_factor)
+    seasons = weights[block.numbers]
     return {"gram": information(np.isfinite(values), seasons), "sums": np.nan_to_num(values).T @ seasons}
 
 
-def _totals(block: Block, periods: Months, weights: Array, normals: Array, as_factor: bool) -> Sums:
-    values, count = _reports(block, as_factor), len(block.values)
-    seen, expected = np.isfinite(values), weights[block.numbers] @ normals.T
-    adding = csr_array((np.ones(count), (periods.number[block.numbers], np.arange(count))), (len(periods), count))
-    columns: dict[Any, Any] = {"count": 1.0, "values": values, "expected": expected} | dict(enumerate(block.covariates))
-    return {str(name): adding @ csr_array(np.where(seen, np.nan_to_num(own), 0.0)) for name, own in columns.items()}
+def _totals(block: Block, months: Months, weights: Array, normals: Array, as_factor: bool) -> Sums:
+    values = _reports(block, as_factor)
+    cells = months.number[block.numbers], np.arange(len(block))
+    adding = csr_array((np.ones(len(block)), cells), (len(months), len(block)))
+    columns: dict[Any, Any] = {
+        "count": 1.0,
+        "values": values,
+        "expected": weights[block.numbers] @ normals.T,
+        "noise": 1 / positive_weights(np.nan_to_num(block.weights)),
+        **dict(enumerate(block.covariates)),
+    }
+    seen = np.isfinite(values)
+    return {str(name): adding @ csr_array(np.where(seen, np.nan_to_num(cell), 0.0)) for name, cell in columns.items()}
 
 
-def period_anomalies(series: Series, periods: Months, seasons: Seasons, as_factor: bool) -> tuple[Array, list[Array]]:
-    """(period, station) for a series along time alone, and the means of its covariates. A factor goes by logarithms."""
-    weights = seasons.weights(series.observed[series.dims[0]])
+def monthly_means(series: Series, months: Months, seasons: Seasons, as_factor: bool) -> MonthlyMeans:
+    """Of a series along time alone. A factor goes by logarithms."""
+    weights = seasons.weights(series.times)
     normals = np.zeros((len(series.layout.ids), len(seasons)))
-    if not periods.by_slice:  # so that missing days and hours do not shift a month
+    if not months.by_slice:  # so that missing days and hours do not shift a month
         found = summed(series, partial(_normals, weights=weights, as_factor=as_factor), "Breaks, normals")
         gram = found["gram"] + 1e-6 * np.eye(len(seasons))
         normals = np.linalg.solve(gram, found["sums"][..., None])[..., 0]
-    work = partial(_totals, periods=periods, weights=weights, normals=normals, as_factor=as_factor)
+    work = partial(_totals, months=months, weights=weights, normals=normals, as_factor=as_factor)
     totals = {name: total.toarray() for name, total in summed(series, work, "Breaks, monthly means").items()}
     counts = np.ma.masked_equal(totals["count"], 0)
     counts = np.ma.masked_less(counts / _usual_counts(counts), _FULL) * _usual_counts(counts)
@@ -85,7 +108,17 @@ def period_anomalies(series: Series, periods: Months, seasons: Seasons, as_facto
     if as_factor:
         least = _DRY * np.ma.masked_invalid(means["values"]).mean(axis=0).filled(np.inf)
         values = np.log(np.where(means["values"] > np.maximum(least, 0), means["values"], np.nan))
-    return _less_seasons(values, periods.seasons), [means[str(i)] for i in range(len(series.covariates))]
+    covariates = [means[str(i)] for i in range(len(series.covariates))]
+    return MonthlyMeans(_less_seasons(values, months.seasons), _relative_weights(means["noise"]), covariates)
+
+
+def _relative_weights(noise: Array) -> Array:
+    """A period with no report gets its station's usual weight. Rounding lets equal weights be seen to be so."""
+    noise = np.ma.masked_invalid(noise)
+    by_station = np.ma.median(noise, axis=0)
+    usual = np.ma.median(by_station) if by_station.count() else 1.0
+    filled = np.where(np.ma.getmaskarray(noise), by_station.filled(usual), noise.data)
+    return (usual / filled).astype(np.float32).astype(float)
 
 
 def _usual_counts(counts: np.ma.MaskedArray) -> Array:

@@ -109,10 +109,9 @@ def mark_exact(obs: xr.Dataset, exact: Exact) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class ExactSet:
-    """Booleans over station and perhaps over slices; the stations that are exact in any slice; and their ids."""
+    """Booleans over station and perhaps over slices, and the ids of the stations that are exact in any slice."""
 
     flags: xr.DataArray
-    ever: Array
     ids: tuple[str, ...]
 
 
@@ -126,7 +125,7 @@ def settle_exact(obs: xr.Dataset, exact: Exact | None, values: xr.DataArray, deg
     names = (
         np.unique(ids.values[flags.values]) if ids.ndim > 1 and flags.dims == ids.dims else obs["station"][ever].values
     )
-    return ExactSet(flags, ever, tuple(map(str, names)))
+    return ExactSet(flags, tuple(map(str, names)))
 
 
 def _flags(obs: xr.Dataset, exact: Any, values: xr.DataArray) -> xr.DataArray:
@@ -202,10 +201,20 @@ def _with_ids(obs: xr.Dataset, wanted: Array) -> xr.DataArray:
     return xr.DataArray(known.isin(wanted).reshape(ids.shape), dims=ids.dims)
 
 
-def _select(obs: xr.Dataset, rule: Fekete | Antipodal, values: xr.DataArray, degree: int | None) -> Array:
-    if obs["lat"].ndim > 1:
+def _fixed_position(angles: xr.DataArray, rule: Fekete | Antipodal) -> Array:
+    """Joining files repeats a position for every slice, and leaves it missing where a file lacks the station."""
+    repeated = [dim for dim in angles.dims if dim != "station"]
+    if not repeated:
+        return angles.values.astype(float)
+    rows = angles.transpose(..., "station").values.reshape(-1, angles.sizes["station"]).astype(float)
+    lowest = np.fmin.reduce(rows)
+    if (np.fmax.reduce(rows) > lowest).any():
         raise GeosphError(f"{type(rule).__name__} needs stations that do not move. List the exact ids instead.")
-    lat, lon = obs["lat"].values.astype(float), obs["lon"].values.astype(float)
+    return lowest
+
+
+def _select(obs: xr.Dataset, rule: Fekete | Antipodal, values: xr.DataArray, degree: int | None) -> Array:
+    lat, lon = (_fixed_position(obs[name], rule) for name in ("lat", "lon"))
     share = values.notnull().mean([dim for dim in values.dims if dim != "station"]).values * np.isfinite(lat + lon)
     chosen = np.zeros(len(lat), bool)
     if isinstance(rule, Antipodal):
@@ -220,6 +229,8 @@ def _select(obs: xr.Dataset, rule: Fekete | Antipodal, values: xr.DataArray, deg
         candidates = np.flatnonzero((share > least * share.max()) | insisted)
         if len(candidates) >= 4 * (m + 1) ** 2:
             break
+    # Of stations at one place the first is taken, and that must not depend on their order.
+    candidates = candidates[np.argsort(obs["station"].values[candidates], kind="stable")]
     include = np.flatnonzero(insisted[candidates])
     chosen[candidates[fekete_points(lat=lat[candidates], lon=lon[candidates], degree=m, include=include)]] = True
     return chosen

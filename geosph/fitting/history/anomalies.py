@@ -1,7 +1,5 @@
 """A series as its anomalies: which covariates they keep, and the reports less the normals and over the scale."""
 
-from dataclasses import replace
-
 import dask.array as da
 import numpy as np
 
@@ -37,22 +35,19 @@ def usual_weight(series: Series) -> float:
     """The median of the user's weights, against which a penalty is tuned."""
     weights = series.arrays["weight"]
     if weights.ndim > 1:
-        weights = series.take(spread_slices(series.count, _SAMPLED_SLICES)).weights
+        slices = np.unravel_index(spread_slices(series.count, _SAMPLED_SLICES), series.shape)
+        weights = np.asarray(weights.vindex[slices] if isinstance(weights, da.Array) else weights[slices])
     return float(np.median(weights[weights > 0])) if (weights > 0).any() else 1.0
 
 
 def changing_part(series: Series, covariates: list[str]) -> Series:
     """With only these covariates, and with no elevation to screen by."""
     part = series.with_covariates(covariates)
-    return replace(part, arrays=part.arrays | {"elevation": np.full(len(series.layout.ids), np.nan)})
+    return part.with_arrays(elevation=np.full(len(series.layout.ids), np.nan))
 
 
-def standardised(series: Series, weights: Array, normals: Array, log_scale: Array, noise: Array) -> Series:
+def standardised(series: Series, weights: Array, normals: Array, log_scale: Array) -> Series:
     """Less the normals and over the scale, which are (season, ..., station). `weights` is (time, season)."""
     values = series.arrays["values"]
     seasons = da.from_array(weights, (values.chunks[0], -1)) if isinstance(values, da.Array) else weights
-    offset = series.arrays.get("offset", 0) + np.tensordot(seasons, normals, 1)
-    by_level = noise.reshape(-1, noise.shape[-1])
-    factor = by_level[0] if (by_level == by_level[0]).all() else np.broadcast_to(noise, values.shape)
-    arrays = {"offset": offset, "scale": np.exp(np.tensordot(seasons, log_scale, 1)), "noise_factor": factor}
-    return replace(series, arrays=series.arrays | arrays)
+    return series.less(np.tensordot(seasons, normals, 1), np.exp(np.tensordot(seasons, log_scale, 1)))

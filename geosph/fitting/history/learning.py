@@ -10,6 +10,7 @@ from geosph.conventions.seasons import Seasons
 from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.network import positive_weights
+from geosph.core.noise import noise_variances
 from geosph.core.normals import borrow, near_neighbours, newton_step, persistence_weights, smooth_logs
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method
@@ -54,6 +55,22 @@ class Learned:
         blank, ones = np.zeros((stations, seasons)), np.ones(stations)
         yearly = np.full((years, seasons, stations), np.nan)
         return cls(blank, ones, np.zeros((seasons, 1)), ones, blank, blank, 0 * ones, np.zeros(sums.LAGS), 1.0, yearly)
+
+    def with_copies(self, survey: Sums, settled: Array) -> "Learned":
+        """A station whose reports are mostly copies takes what was learned of the station that it copies most."""
+        pairs = survey["copy pairs"]
+        copied = survey["copies"].sum(axis=1)
+        originals = pairs.argmax(axis=1)
+        is_mostly_copy = (copied > self.counts.sum(axis=1)) & settled & self.counts[originals].any(axis=1)
+        if not len(copies := np.flatnonzero(is_mostly_copy)):
+            return self
+        originals = originals[copies]
+        taken = {name: getattr(self, name).copy() for name in ("normals", "error", "noise_factor", "noise", "counts")}
+        for name in ("normals", "error", "noise_factor", "noise"):
+            taken[name][copies] = taken[name][originals]
+        taken["normals"][copies] += (survey["copy excess"][copies, originals] / pairs[copies, originals])[:, None]
+        taken["counts"][copies] += survey["copies"][copies]
+        return replace(self, **taken)
 
 
 @dataclass(frozen=True)
@@ -105,7 +122,7 @@ class Learner:
         if not self._is_local:
             variance *= self._scale_by_season()
         assert method.smoothing
-        noise = np.sqrt(variance * method.smoothing.penalty * own_noise / self._usual_weights())
+        noise = np.sqrt(variance * own_noise * noise_variances(method.smoothing, self._usual_weights()))
         lags = found["lags"][:, 0] / np.maximum(found["lags"][:, 1], 1)
         return Learned(
             normals=self._now.normals,
@@ -180,8 +197,8 @@ class Learner:
     def _tuned(self, reject: bool) -> Method:
         now = self._now
         normals = np.where(now.settled[:, None], now.normals, np.nan)
-        series = standardised(self._series, now.weights, normals.T, now.log_scale.T, now.noise)
-        return Chooser(series).method("auto", "auto", reject, np.zeros(len(now.noise), bool))
+        series = standardised(self._series, now.weights, normals.T, now.log_scale.T).noisier_by(now.noise)
+        return Chooser(series.without_exact()).method("auto", "auto", reject)
 
     def _improve_normals(self, found: Sums, coupling: csr_array, variance: float) -> float:
         """Returns the size of the step, as a share of the normals' sampling variance."""
@@ -215,7 +232,7 @@ class Learner:
             self._rescale(squares, freedom, of_residuals=True)
             squares = squares * np.exp(2 * (before - self._now.log_scale))
             squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
-        total, unit = freedom.sum(axis=1), method.smoothing.penalty / self._usual_weights()
+        total, unit = freedom.sum(axis=1), noise_variances(method.smoothing, self._usual_weights())
         excess = (
             (squares.sum(axis=1) / np.maximum(total, 1e-9) - 1)
             * found["spread"]

@@ -11,9 +11,11 @@ from geosph.bundled import orography
 from geosph.core.sphere import Array, one_per_place, unit_vectors
 from geosph.fitting.block import Layout
 from geosph.fitting.choosing import Chooser
+from geosph.fitting.graph import fit_lazily
 from geosph.fitting.options import SmoothingOption
-from geosph.fitting.running import fit_series
 from geosph.fitting.series import set_up
+from geosph.fitting.single_slices import SingleSlices
+from geosph.fitting.tasks import Plan
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.targets import point_target
 from geosph.reconstruction.terms.surface import Surface
@@ -45,10 +47,10 @@ def _sites(history: xr.Dataset, covariates: list[str]) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class FittedNormals:
-    """`residuals` are those of leave-one-out, as (season, ..., site)."""
+    """`residuals` are those of leave-one-out, as (season, ..., site). A fit does not keep them."""
 
     surface: Surface
-    residuals: Array
+    residuals: Array | None = None
 
     @classmethod
     def of(cls, history: xr.Dataset, layout: Layout, smoothing: SmoothingOption) -> "FittedNormals":
@@ -64,12 +66,13 @@ class FittedNormals:
         ever = np.zeros(obs.sizes["station"], bool)
         ever[: history.sizes["station"]] = history["exact"].any(history["exact"].dims[:-1]) & history["lat"].notnull()
         exact = one_per_place(unit_vectors(obs["lat"].values, obs["lon"].values), ever)
-        series = series.with_arrays(exact=xr.DataArray(exact, dims="station"))
+        series = series.with_exact(xr.DataArray(exact, dims="station"))
         series = series.as_wind() if layout.wind else series
         options = json.loads(history.attrs["normal_options"])
-        method = Chooser(series).method(options["degree"], smoothing, options["outliers"] == "auto", exact)
+        method = Chooser(series).method(options["degree"], smoothing, options["outliers"] == "auto")
         # An exact station may well differ from its neighbours all year round, and so may a whole island.
-        reports, surface = fit_series(series, method, quiet=("suspect", "cluster"))
+        reports, surface = fit_lazily(series, Plan.of(series, SingleSlices(method), quiet=("suspect", "cluster")))
+        assert isinstance(surface, Surface)
         with_residuals = replace(surface, arrays=surface.arrays | {"_": reports.variables["leave_one_out_residual"]})
         computed = with_residuals.through(dask.compute)
         residuals = computed.arrays.pop("_").values

@@ -17,11 +17,13 @@ from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude, u
 from geosph.fitting.alerts import EVERY_TOPIC
 from geosph.fitting.block import Block
 from geosph.fitting.choosing import Chooser
+from geosph.fitting.graph import fit_lazily
 from geosph.fitting.history.applying import AppliedHistory
 from geosph.fitting.history.normals import FittedNormals
 from geosph.fitting.history.sums import season_shares
-from geosph.fitting.running import fit_series
 from geosph.fitting.series import Series
+from geosph.fitting.single_slices import SingleSlices
+from geosph.fitting.tasks import Plan
 
 # Cells are at least this wide, and grow until they are few enough and each has so many reports for each season.
 _NARROWEST_KM, _MOST_CELLS, _FEWEST_CELLS, _REPORTS_A_SEASON = 1.0, 3000, 20, 6
@@ -85,7 +87,7 @@ class _Cells:
         lat, lon = latitude_and_longitude(np.column_stack([self._mean(axis) for axis in self._points.T]))
         sites = {"lat": lat, "lon": lon, "elevation": self._mean(self.of_reports(self._block.elevation))}
         for i, name in enumerate(covariates):
-            column = self._block.covariates[self._block.covariate_names.index(name)]
+            column = self._block.covariates[self._block.layout.covariates.index(name)]
             sites[f"covariate_{i}"] = self._mean(self.of_reports(column))
         return sites
 
@@ -96,8 +98,8 @@ class _Cells:
         mean = self._gather @ values / np.maximum(self._gather @ known, 1)
         gram = np.stack([self._gather @ (seasons * column[:, None]) for column in seasons.T], axis=1)
         inverse = np.linalg.inv(gram + _RIDGE * np.eye(size))
-        pulls = self._gather @ (seasons * (values - mean[self._group])[:, None])
-        means = mean[:, None] + np.einsum("ckl,cl->ck", inverse, pulls)
+        sums = self._gather @ (seasons * (values - mean[self._group])[:, None])
+        means = mean[:, None] + np.einsum("ckl,cl->ck", inverse, sums)
 
         counts = self._gather @ (season_shares(self._seasons) * known[:, None])
         scatter = (values - np.einsum("nk,nk->n", seasons, means[self._group])) ** 2
@@ -135,9 +137,10 @@ def with_platforms(history: xr.Dataset, series: Series, weights: Array, reject: 
     nugget = (field.surface.noise.level**2).mean("season")
     history = history.assign(unknown_error=history["unknown_error"].copy(data=_spread(nugget**0.5, history)))
 
-    anomalies = AppliedHistory(history, series, borrowed=False, normal=field).series
-    method = Chooser(anomalies).method("auto", "auto", reject, np.zeros(len(series.layout.ids), bool))
-    residuals = fit_series(anomalies, method, quiet=[EVERY_TOPIC])[0].variables["leave_one_out_residual"]
+    anomalies = AppliedHistory(history, series, borrowed=False, normal=field).with_noise
+    method = Chooser(anomalies.without_exact()).method("auto", "auto", reject)
+    reports, _ = fit_lazily(anomalies, Plan.of(anomalies, SingleSlices(method), quiet=[EVERY_TOPIC]))
+    residuals = reports.variables["leave_one_out_residual"]
     left, variances = cells.seasonal_means(cells.picked(residuals * anomalies.arrays["scale"]))
     at_cells = {name: sites[f"covariate_{i}"] for i, name in enumerate(covariates)}
     normals = field.at(sites["lat"], sites["lon"], at_cells) + left

@@ -44,7 +44,7 @@ def checked_seasons(series: Series, fewest: int) -> tuple[xr.DataArray, Seasons]
         raise GeosphError(
             "history=True needs a series, and these reports have no time axis. Give them one, or leave it out."
         )
-    axis = observed[dim].reset_coords(drop=True)
+    axis = series.times
     seasons = Seasons.of(axis)
     needed = max(
         _FEWEST_SLICES * (fewest > 1),
@@ -79,7 +79,7 @@ def _alike_for_components(history: xr.Dataset) -> xr.Dataset:
 
 def station_sites(series: Series, found: sums.Sums) -> tuple[Places, Array]:
     """Where each station is, and which stay within a few tens of kilometres of there."""
-    lat, lon, counts = series.arrays["lat"], series.arrays["lon"], found["counts"].sum(axis=1)
+    lat, lon, counts = series.arrays["lat"], series.arrays["lon"], (found["counts"] + found["copies"]).sum(axis=1)
     if lat.ndim == 1:
         places = Places(np.nan_to_num(lat.astype(float)), np.nan_to_num(lon.astype(float)))
         settled = np.isfinite(lat + lon)
@@ -109,7 +109,7 @@ def _learn_level(
     series: Series, seasons: Seasons, split: tuple[list[str], list[str]], reject: bool, fewest: int
 ) -> xr.Dataset:
     """Of a scalar series that has no slice dimension but time."""
-    axis, (lasting, changing) = series.observed[series.dims[0]], split
+    axis, (lasting, changing) = series.times, split
     weights, years = seasons.weights(axis), np.unique(_years(axis), return_inverse=True)[1]
     found = summed(series, partial(sums.survey, weights=weights, names=series.layout.covariates), "Histories, stations")
     if not (totals := found["counts"].sum(axis=1)).any():
@@ -119,7 +119,7 @@ def _learn_level(
     censored = found["on a bound"] > _CENSORED * totals.sum()
     if settled.any():
         survey = Survey(places, found["counts"], settled, seasons, weights, years, censored)
-        learned = Learner(changing_part(series, changing), survey).learn(reject)
+        learned = Learner(changing_part(series, changing), survey).learn(reject).with_copies(found, settled)
     else:
         learned = Learned.nothing(len(settled), len(seasons), years.max() + 1)
 
@@ -169,18 +169,16 @@ _MEANINGS = {
 }
 
 
-def history_of(series: Series, options: Options, fewest: int) -> xr.Dataset:
-    """Each level or member gets its own. `fewest` is how often the record must have each season."""
+def history_of(series: Series, options: Options) -> xr.Dataset:
+    """Each level or member gets its own."""
+    fewest = options.fewest_cycles
     (axis, seasons), observed = checked_seasons(series, fewest), series.observed
     if clash := {"year", "season", "cell"} & set(observed.dims[1:]):
         raise GeosphError(f"A history needs the name {clash.pop()!r} for itself. Rename that dimension.")
     further, weights = {dim: observed.sizes[dim] for dim in observed.dims[1:-1]}, seasons.weights(axis)
     split = split_covariates(series)
     quantity = Quantity.of(observed)
-    scalars = (
-        series.as_scalar().isel(dict(zip(further, index, strict=True))) for index in np.ndindex(*further.values())
-    )
-    levels = [_learn_level(scalar, seasons, split, options.reject, fewest) for scalar in scalars]
+    levels = [_learn_level(scalar, seasons, split, options.reject, fewest) for scalar in series.scalars_in_time()]
     variables = {}
     for name, first in levels[0].variables.items():
         stacked = np.reshape([level[name].values for level in levels], (*further.values(), *first.shape))
@@ -209,6 +207,7 @@ def history_of(series: Series, options: Options, fewest: int) -> xr.Dataset:
         "covariates": json.dumps(split),
         "usual_weight": usual_weight(series),
         "seasons": json.dumps(seasons.to_json()),
+        "seasons_by": "slices",
         "normal_options": json.dumps(
             {
                 "degree": options.degree if options.degree == "auto" else int(options.degree),

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from geosph.caching import cached_property
 from geosph.core.harmonics.basis import Y00
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method
@@ -32,13 +31,11 @@ class Choice:
     """A history applied to its series, and how the anomalies are to be solved."""
 
     applied: AppliedHistory
-    options: Options
-    exact: Array
+    method: Method
 
-    @cached_property
-    def method(self) -> Method:
-        degree, smoothing = self.options.degree, self.applied.smoothing(self.options.smoothing)
-        return Chooser(self.applied.series).method(degree, smoothing, self.options.reject, self.exact)
+    @classmethod
+    def tuned(cls, applied: AppliedHistory, options: Options) -> "Choice":
+        return cls(applied, Chooser(applied.with_noise).method(options.degree, "auto", options.reject))
 
 
 def _residuals(series: Series, method: Method) -> Array:
@@ -46,13 +43,13 @@ def _residuals(series: Series, method: Method) -> Array:
     block = series.take(np.arange(series.count))
     residuals = np.full(block.values.shape, np.nan)
     with blas_threads(alone=False):
-        for network, slices, stations, active in block.groups():
-            data = np.where(active, block.data[np.ix_(slices, stations)], np.nan)
+        for group in block.groups():
+            data = group.of(block.data)
             enough = np.isfinite(data).sum(axis=1) >= method.fewest_reports(len(block.covariates))
-            if enough.any() and isinstance(solver := method.solver(network), PenalisedSolver):
-                fits = solver.screen(data[enough], np.zeros(data[enough].shape, bool))[0]
-                rows, sites = np.nonzero(active[enough] & ~fits.rejected)
-                residuals[slices[enough][rows], stations[sites]] = fits.leave_one_out_residual[rows, sites]
+            if enough.any() and isinstance(solver := method.solver(group.network), PenalisedSolver):
+                fits, _ = solver.screen(data[enough], np.zeros(data[enough].shape, bool))
+                rows, sites = np.nonzero(group.active[enough] & ~fits.rejected)
+                residuals[group.slices[enough][rows], group.columns[sites]] = fits.leave_one_out_residual[rows, sites]
     return residuals.reshape(series.observed.shape)
 
 
@@ -65,8 +62,7 @@ class Trial:
         self._times = np.sort(spread_slices(series.shape[0], count))
         self._sample = series.isel({series.dims[0]: self._times})
         self._values = np.asarray(self._sample.arrays["values"], float)
-        nobody = np.zeros(len(series.layout.ids), bool)
-        method = Chooser(self._sample).method(options.degree, "auto", options.reject, nobody)
+        method = Chooser(self._sample.without_exact()).method(options.degree, "auto", options.reject)
         self._plain = self._errors(_residuals(self._sample, method))
 
     def _errors(self, residuals: Array) -> Array:
@@ -75,7 +71,7 @@ class Trial:
 
     def compared(self, choice: Choice) -> tuple[float, bool]:
         """The history's error over the plain fit's, and whether it is larger by more than chance."""
-        anomalies = choice.applied.series.isel({self._sample.dims[0]: self._times})
+        anomalies = choice.applied.with_noise.isel({self._sample.dims[0]: self._times})
         residuals = _residuals(anomalies, choice.method) * np.asarray(anomalies.arrays["scale"])
         errors = self._errors(residuals + choice.applied.error_of_normals(self._times))
         both = np.isfinite(errors + self._plain)
@@ -102,18 +98,17 @@ def uniform(history: xr.Dataset) -> xr.Dataset:
     return history.assign({name: history[name].copy(data=new) for name, new in changed.items()})
 
 
-def best_choice(history: xr.Dataset, series: Series, options: Options, exact: Array, *, on_trial: bool) -> Choice:
-    """A history is `on_trial` only with the slices that it was learned from."""
-    choice = Choice(AppliedHistory(history, series, borrowed=history is options.history), options, exact)
-    if not on_trial or options.smoothing != "auto":
-        return choice
+def best_on_trial(applied: AppliedHistory, options: Options) -> Choice:
+    """The history as it is, or a simpler one. It is tried on the slices that it was learned from."""
+    history = applied.history
+    series = applied.reports
+    choice = Choice.tuned(applied, options)
     trial = Trial(series, options)
     ratio, is_worse = trial.compared(choice)
     # A local scale is what makes error bars right by region, so it is given up only for a reason.
     is_doubtful = ratio > _DOUBTFUL and (is_worse or series.layout.link.bounds != UNBOUNDED)
     if is_doubtful and history["noise"].std("station").max() > 1e-9 * history["noise"].max():
-        applied = AppliedHistory(uniform(history), series, borrowed=False, normal=choice.applied.normal)
-        simpler = Choice(applied, options, exact)
+        simpler = Choice.tuned(AppliedHistory(uniform(history), series, borrowed=False, normal=applied.normal), options)
         if (outcome := trial.compared(simpler))[0] < _BETTER * ratio:
             choice, (ratio, is_worse) = simpler, outcome
     if ratio > _WORSE and is_worse:

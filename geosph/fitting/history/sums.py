@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from geosph.core.screening.verdict import judge
 from geosph.core.slices import same_rows
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.penalised import PenalisedSolver
@@ -53,14 +52,28 @@ def information(weights: Array, seasons: Array) -> Array:
 def survey(block: Block, weights: Array, names: tuple[str, ...]) -> Sums:
     """Where each station is on average, how often it reports, and whether it is ever exact."""
     used = block.used
-    sums = {"counts": used.T @ season_shares(weights[block.numbers]), "exact": (block.exact & used).sum(axis=0)}
-    sums["on a bound"] = (used & np.isin(block.values, block.link.limits)).sum()
+    shares = season_shares(weights[block.numbers])
+    sums = {"counts": block.counted.T @ shares, "exact": (block.exact & used).sum(axis=0)} | _copies(block, shares)
+    sums["on a bound"] = (block.counted & np.isin(block.values, block.link.limits)).sum()
     points = unit_vectors(*np.broadcast_arrays(block.lat, block.lon, used)[:2]) if len(block.lat) > 1 else None
     sums["points"] = np.zeros((used.shape[1], 3)) if points is None else points.sum(axis=0, where=used[..., None])
     for name, column in zip(("elevation", *names), (block.elevation, *block.covariates), strict=True):
         known = used & np.isfinite(column)
         sums[f"of {name}"] = np.array([np.where(known, column, 0).sum(axis=0), known.sum(axis=0)])
     return sums
+
+
+def _copies(block: Block, shares: Array) -> Sums:
+    """By station and season; and by (copy, original), with the sum of what the copies lie above their originals."""
+    slices, copies = np.nonzero(block.originals >= 0)
+    originals = block.originals[slices, copies]
+    excess = block.as_reported[slices, copies] - block.as_reported[slices, originals]
+    shape = (block.layout.sites,) * 2
+    return {
+        "copies": (block.originals >= 0).T @ shares,
+        "copy pairs": csr_array((np.ones(len(copies)), (copies, originals)), shape),
+        "copy excess": csr_array((excess, (copies, originals)), shape),
+    }
 
 
 def alone(block: Block, estimates: Estimates, *, first: bool) -> Sums:
@@ -124,39 +137,26 @@ class _Judged:
 
 
 def _judge_block(block: Block, anomalies: Array, noise: Array, method: Method, coupled: bool) -> _Judged:
-    judged = _Judged(
-        np.zeros(anomalies.shape), np.zeros(anomalies.shape), np.zeros(anomalies.shape, bool), _Coupling(len(noise))
-    )
-    reject = method.reject and not method.spiky
-    for network, slices, stations, active in block.groups():
-        if len(network) < method.fewest_reports(len(block.covariates)):
+    shape = anomalies.shape
+    judged = _Judged(np.zeros(shape), np.zeros(shape), np.zeros(shape, bool), _Coupling(len(noise)))
+    for group in block.groups():
+        if len(group.network) < method.fewest_reports(len(block.covariates)):
             continue
-        network = replace(network, weights=network.weights / noise[stations])
-        solver = PenalisedSolver(network, method.kernel, reject=reject, in_stations=True, threshold=method.threshold)
-        data = np.where(active, anomalies[np.ix_(slices, stations)], np.nan)
-        seen, _, repeats = solver.distinct_reports(data, np.zeros(data.shape, bool))
-        for group in same_rows(seen):
-            if len(which := np.flatnonzero(seen[group[0]])) < solver.fewest:
+        network = replace(group.network, weights=group.network.weights / noise[group.columns])
+        solver = PenalisedSolver(network, method.kernel, threshold=method.rejection_threshold, in_stations=True)
+        data = group.of(anomalies)
+        seen = np.isfinite(data) & ~solver.wild(data, np.zeros(data.shape, bool))
+        for slices in same_rows(seen):
+            if len(sites := np.flatnonzero(seen[slices[0]])) < solver.fewest:
                 continue
-            features = solver.features[which]
-            precision = Precision(solver.kernel, features, solver.noise[which])
-            for i in group:
-                verdict, cells = (
-                    judge(precision, features.points, data[i, which], None, solver.threshold),
-                    (slices[i], stations[which]),
-                )
-                judged.errors[cells], judged.kept[cells] = verdict.residuals.errors(), ~verdict.gross
+            precision, verdicts = solver.verdicts(data, slices, sites)
+            for i, verdict in zip(slices, verdicts, strict=True):
+                cells = group.slices[i], group.columns[sites]
+                judged.errors[cells] = verdict.residuals.errors()
+                judged.kept[cells] = ~verdict.gross
                 judged.loo_precision[cells] = np.maximum(verdict.residuals.diagonal, 0)
             if coupled:
-                judged.coupling.add(precision, stations[which], len(group))
-        # A repeat is predicted as what it repeats is, and weighs nothing against the others.
-        for i, (again, first) in enumerate(repeats):
-            t, twin, leader = slices[i], stations[again], stations[first]
-            judged.errors[t, twin] = judged.errors[t, leader] + data[i, again] - data[i, first]
-            judged.loo_precision[t, twin], judged.kept[t, twin] = (
-                judged.loo_precision[t, leader],
-                judged.kept[t, leader],
-            )
+                judged.coupling.add(precision, group.columns[sites], len(slices))
     return judged
 
 

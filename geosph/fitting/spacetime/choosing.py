@@ -1,26 +1,27 @@
 """The method of a fit with a time scale, from a few windows of its series."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from geosph.caching import cached_property
 from geosph.core.covariance.prior import Smoothing
-from geosph.core.network import Network
 from geosph.core.slices import spread_slices
-from geosph.core.spacetime.estimates import WindowSettings, group_size
+from geosph.core.solvers.method import Method
+from geosph.core.spacetime.estimates import group_size
 from geosph.core.spacetime.tuning import Centred, Evidence, SpaceTimeFamily, most_likely
-from geosph.core.spacetime.window import MOST_LAG, halo
-from geosph.core.sphere import Array
-from geosph.core.tuning.degrees import Sample
+from geosph.core.spacetime.window import MOST_LAG, WindowSettings, halo
+from geosph.core.tuning.degrees import Sample, fullest_network
+from geosph.core.tuning.parameters import Family
 from geosph.core.tuning.search import Candidates, Scope
 from geosph.fitting.choosing import Chooser
 from geosph.fitting.options import Options, SmoothingOption
 from geosph.fitting.series import Series
+from geosph.fitting.spacetime.slots import slots_of
 from geosph.fitting.spacetime.timing import scale_of, times_of, usual_step
 from geosph.fitting.spacetime.windows import window_of
+from geosph.internals import cpu_count
 from geosph.parallel import blas_threads
 
 # A small network is tuned on more windows, and a large one on shorter ones.
@@ -31,40 +32,27 @@ _SITES_A_REPORT, _LEAST_CAPACITY = 8, 300
 _THROUGH = 50.0
 
 
-@dataclass(frozen=True)
-class Timed:
-    """`spare` are sites for a slice that has none. The ordinary fit through the estimates gives each the `weight`."""
-
-    settings: WindowSettings
-    times: Array
-    spare: Network
-    weight: float
-    # Whether the sites are the stations themselves. Profiles that each count as a station are too many for that.
-    steady: bool
-
-
 class TimeChooser(Chooser):
     """The samples are the sites of whole windows, which are where the field is held."""
 
     def __init__(self, series: Series, options: Options) -> None:
         super().__init__(series)
-        self._options, self._times = options, times_of(series)
-        self._given, self._step = scale_of(options.time_scale, series), usual_step(self._times)
+        self._options = options
+        self._times = times_of(series)
+        self._given_scale = scale_of(options.time_scale, series)
+        self._step = usual_step(self._times)
         self._expected = "offset" in series.arrays
 
     def _windows_at(self, count: int) -> list[Centred]:
-        series, windows = self._series, []
-        levels, lags = (
-            series.count // len(self._times),
-            int(np.clip(_CELLS_A_WINDOW // series.layout.sites // 2, 4, MOST_LAG)),
-        )
+        series = self._series
+        lags = int(np.clip(_CELLS_A_WINDOW // series.layout.sites // 2, 4, MOST_LAG))
+        windows = []
         for number in spread_slices(series.count, count):
-            time, level = divmod(int(number), levels)
-            run = np.arange(max(time - lags, 0), min(time + lags + 1, len(self._times)))
-            block = series.take(run * levels + level)
+            block = series.take(numbers := series.around(int(number), lags))
             block.check()
             if block.used.any():
-                windows.append((window_of(block, self._times[run], steady=False)[0], time - run[0]))
+                window, _ = window_of(block, self._times[series.time_of(numbers)], steady=False)
+                windows.append((window, int(np.searchsorted(numbers, number))))
         return windows
 
     @cached_property
@@ -89,7 +77,7 @@ class TimeChooser(Chooser):
             sites = reports.sites(window.points, self._capacity)
             samples.append((window.network[window.of_components(sites)], np.zeros(len(sites) * window.components)))
         samples = [sample for sample in samples if len(sample[1])]
-        max(samples, key=lambda sample: len(sample[1]))[0].check_covariates()
+        fullest_network(samples).check_covariates()
         return samples
 
     @cached_property
@@ -105,57 +93,48 @@ class TimeChooser(Chooser):
 
     def _most_likely(self, family: SpaceTimeFamily) -> tuple[Smoothing, float]:
         """With its deviance."""
-        with blas_threads(alone=False), ThreadPoolExecutor(min(CPU_COUNT, 6)) as pool:
+        with blas_threads(alone=False), ThreadPoolExecutor(min(cpu_count(), 6)) as pool:
             scoring = most_likely(family, self._evidence, expected=self._expected, reject=self._reject, mapper=pool.map)
         return family.final(scoring.logs), scoring.deviance
 
     def _tuned(self, scope: Scope, reject: bool) -> Smoothing:
-        search = Candidates(self.samples, scope)
-        found = [
-            (
-                *self._most_likely(SpaceTimeFamily.of(family, self._step, self._given, self._evidence.sites_repeat)),
-                price,
-            )
-            for family, price in search.families()
-        ]
-        return search.finished(min(found, key=lambda own: own[1] + own[2])[0])
+        candidates = Candidates(self.samples, scope)
+        costs = {}
+        for family, price in candidates.families():
+            in_time = SpaceTimeFamily.of(family, self._step, self._given_scale, self._evidence.sites_repeat)
+            smoothing, deviance = self._most_likely(in_time)
+            costs[smoothing] = deviance + price
+        return candidates.finished(min(costs, key=costs.__getitem__))
 
-    def timed(self, smoothing: SmoothingOption, exact: Array) -> Timed:
-        """A smoothing that was tuned with a time scale keeps it, unless another is given."""
-        method = self.method(self._options.degree, smoothing, self._options.reject, exact)
-        chosen = smoothing if isinstance(smoothing, Smoothing) else method.smoothing
-        assert chosen is not None
-        assert method.smoothing
-        if not (time := chosen.time) or self._given not in (None, time[0]):
-            family = SpaceTimeFamily(
-                method.smoothing,
-                method.degree,
-                1.0,
-                1.0,
-                1.0,
-                self._step,
-                self._given,
-                self._evidence.sites_repeat,
-                space_is_given=True,
-            )
-            time = self._most_likely(family)[0].time
-        assert time
-        tuned = replace(method.smoothing, time=time)
+    def method_and_window(self, smoothing: SmoothingOption) -> tuple[Method, WindowSettings]:
+        if self._options.smoothing == "auto" and isinstance(smoothing, Smoothing) and not smoothing.time:
+            smoothing = "auto"  # a stage has tuned it on single slices
+        method = self.method(self._options.degree, smoothing, self._options.reject)
+        tuned = self._with_time(method, smoothing)
+        assert tuned.time
         with blas_threads(alone=False):
             variance = self._evidence.judged(tuned, expected=self._expected, reject=self._reject)
-        window, steady = (
-            self._windows[0][0],
-            self._series.steady and len(self._series.layout.ids) <= 1.5 * self._capacity,
+        window, _ = self._windows[0]
+        spare = window.network[window.spare]
+        sites = len(fullest_network(self.samples)) // method.components
+        settings = WindowSettings(
+            lags=halo(self._times, tuned.time[0]),
+            capacity=self._capacity,
+            group=group_size(self._usual_reports, sites, self._capacity),
+            expected=self._expected,
+            variance=variance,
+            weight=_THROUGH * float(np.median(window.network.weights)),
+            spare=tuple(map(tuple, np.c_[spare.lat, spare.lon, spare.weights, spare.covariates].tolist())),
         )
-        capacity = self._capacity + (0 if steady else len(self._series.layout.ids))
-        method = replace(method, smoothing=tuned).for_stations(
-            self._series.layout.sites if steady else capacity * method.components
-        )
-        group = group_size(
-            self._usual_reports, max(len(own) for own, _ in self.samples) // method.components, self._capacity
-        )
-        settings = WindowSettings(method, halo(self._times, time[0]), self._capacity, group, self._expected, variance)
-        weight = float(np.median(window.network.weights))
-        return Timed(
-            settings, self._times, window.network[window.of_components(window.spare)], _THROUGH * weight, steady
-        )
+        slots = slots_of(self._series, settings)
+        return replace(method, smoothing=tuned).for_stations(slots * method.components), settings
+
+    def _with_time(self, method: Method, given: SmoothingOption) -> Smoothing:
+        """A smoothing that was tuned with a time scale keeps it, unless another is given."""
+        assert method.smoothing
+        time = given.time if isinstance(given, Smoothing) else method.smoothing.time
+        if not time or self._given_scale not in (None, time[0]):
+            in_space = Family(method.smoothing, method.degree, spacing=1.0, radius=1.0, weight=1.0)
+            family = SpaceTimeFamily.of(in_space, self._step, self._given_scale, self._evidence.sites_repeat)
+            time = self._most_likely(replace(family, space_is_given=True))[0].time
+        return replace(method.smoothing, time=time)

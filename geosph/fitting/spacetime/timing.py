@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geosph.conventions.periods import seconds
+from geosph.conventions.edges import seconds
 from geosph.conventions.roles import time_dim
 from geosph.conventions.time_axis import DAY
 from geosph.core.slices import spread_slices

@@ -15,31 +15,18 @@ SPARE_SITES = 24
 
 def window_of(block: Block, times: Array, *, steady: bool, spare: Network | None = None) -> tuple[Window, Array]:
     """With the station of each site. The sites of a `steady` network are all its stations; another has `spare` ones."""
-    count, components = len(block.layout.ids), 1 + block.layout.wind
-    wanted = np.broadcast_to(block.sound, block.used.shape) if steady else block.used
-    network, stations, site = block.sites(wanted)
-    values = block.data.reshape(-1, components, count)
-    site = np.where(np.isfinite(values).all(axis=1), site[:, :count], -1)
+    stations = len(block.layout.ids)
+    components = block.layout.components
+    wanted = np.broadcast_to(block.sound, block.used.shape) if steady else block.counted
+    network, columns, site = block.distinct_sites(wanted)
+    values = block.data.reshape(-1, components, stations)
+    site = np.where(np.isfinite(values).all(axis=1), site[:, :stations], -1)
     places = len(network) // components
-    if steady or spare is None:
-        stand_ins = coarse_to_fine(network.keys[:places, :3])[:SPARE_SITES] if places else np.empty(0, int)
+    if spare is not None and not steady:
+        network = network.joined(spare)
+        stand_ins = np.arange(places, len(network) // components)
+    elif places:
+        stand_ins = coarse_to_fine(network.sites.points[:places])[:SPARE_SITES]
     else:
-        network, stand_ins = joined(network, spare, components), places + np.arange(len(spare) // components)
-    return Window(replace(network, elevation=None), site, values, times, stand_ins), stations[:places]
-
-
-def joined(one: Network, other: Network, components: int) -> Network:
-    """A wind's eastward sites still come first."""
-
-    def both(name: str) -> Array:
-        parts = zip(*(np.split(getattr(own, name), components) for own in (one, other)), strict=True)
-        return np.concatenate([own for pair in parts for own in pair])
-
-    return Network(
-        both("lat"),
-        both("lon"),
-        both("weights"),
-        both("covariates"),
-        None,
-        None if one.north is None else both("north"),
-    )
+        stand_ins = np.empty(0, int)
+    return Window(replace(network, elevation=None), site, values, times, stand_ins), columns[:places]

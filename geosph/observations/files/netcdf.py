@@ -11,16 +11,16 @@ import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
-from xarray.backends.locks import NETCDFC_LOCK
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from geosph.errors import GeosphError
 from geosph.extras import import_extra
+from geosph.internals import netcdf_lock, netcdf_lock_to_try
 from geosph.observations.files.classic import expected_length
 from geosph.parallel import uninterrupted
 
 # Smaller files are read at once and closed.
 LAZY_BYTES = 16e6
+_LOCK_TO_TRY = netcdf_lock_to_try()
 
 
 def open_raw(path: Path) -> xr.Dataset:
@@ -43,11 +43,13 @@ class _Manager(CachingFileManager):
 
     def __del__(self) -> None:
         self._dropped.append(self)
-        if NETCDFC_LOCK.acquire(blocking=False):  # this very thread may hold it, so it cannot be waited for
+        if _LOCK_TO_TRY and _LOCK_TO_TRY.acquire(
+            blocking=False
+        ):  # this very thread may hold it, so it cannot be waited for
             try:
                 self.close_dropped()
             finally:
-                NETCDFC_LOCK.release()
+                _LOCK_TO_TRY.release()
 
     @classmethod
     def close_dropped(cls) -> None:
@@ -57,7 +59,7 @@ class _Manager(CachingFileManager):
 
 def _open_under_lock(path: Path) -> xr.Dataset:
     """The netCDF library is not safe from two threads, and xarray takes its lock only to read values."""
-    with uninterrupted(), NETCDF4_PYTHON_LOCK:
+    with uninterrupted(), netcdf_lock():
         _Manager.close_dropped()
         # All who read one file share one handle. With several, closing the first crashes the library if there is text.
         state = path.stat()
@@ -70,13 +72,13 @@ def _open_under_lock(path: Path) -> xr.Dataset:
         except BaseException:
             store.close()
             raise
-        store.lock = NETCDF4_PYTHON_LOCK
+        store.lock = netcdf_lock()
     raw.set_close(partial(_close, store))
     return raw
 
 
 def _close(store: NetCDF4DataStore) -> None:
-    with uninterrupted(), NETCDF4_PYTHON_LOCK:
+    with uninterrupted(), netcdf_lock():
         store.close()
 
 

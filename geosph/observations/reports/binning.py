@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geosph.conventions.periods import seconds, shifted
+from geosph.conventions.edges import seconds, shifted
 from geosph.conventions.time_axis import standard
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, option

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geosph.conventions.periods import seconds, shifted
+from geosph.conventions.edges import seconds, shifted
 from geosph.conventions.time_axis import DAY
 from geosph.core.sphere import Array
 from geosph.errors import listing, option

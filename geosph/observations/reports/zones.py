@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geosph.conventions.periods import shifted
+from geosph.conventions.edges import shifted
 from geosph.errors import GeosphError, listing, option
 from geosph.observations.notes import Notes
 from geosph.observations.reports.binning import UTC_OFFSET

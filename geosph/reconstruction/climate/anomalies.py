@@ -42,6 +42,11 @@ class Anomalies(InTime, Departures, kind="anomalies"):
         return {} if self.dropped else {name: edges.isel(self.selection) for name, edges in self.source.bounds.items()}
 
     @property
+    def extents(self) -> xr.Variable | None:
+        extents = self.source.extents
+        return None if extents is None else extents.isel(self.selection)
+
+    @property
     def is_polynomial(self) -> bool:
         return self.source.is_polynomial and not (self.relative or self.standardized)
 

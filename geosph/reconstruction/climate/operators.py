@@ -7,16 +7,18 @@ are taken block by block, and slices that could not be fitted are left out of th
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from geosph.caching import cached_property
+from geosph.conventions.edges import dates_within
 from geosph.conventions.roles import time_dim
 from geosph.conventions.seasons import Seasons
-from geosph.core.network import Status
+from geosph.core.network import FITTED, Status
 from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
@@ -33,14 +35,15 @@ _PHASES = 89
 
 
 def time_axis(source: Field, what: str) -> xr.DataArray:
+    """A date within each slice, which is its label unless that lies outside it."""
     dim = time_dim(source.slices)
     if dim is None or dim not in source.slices.coords:
         raise GeosphError(f"{what} needs a series, and this field has no time axis. Fit several times together.")
-    return source.slices[dim].reset_coords(drop=True)
+    return dates_within(source.slices[dim].reset_coords(drop=True), source.bounds)
 
 
 def is_fitted(status: xr.Variable) -> xr.Variable:
-    return (status == Status.OK) | (status == Status.INEXACT)
+    return reduce(or_, (status == outcome for outcome in FITTED))
 
 
 def has_reports(source: Field) -> Array:
@@ -122,6 +125,10 @@ class OverTime(Derived):
     @property
     def dim(self) -> Any:
         return self.axis.dims[0]
+
+    @property
+    def extents(self) -> xr.Variable | None:
+        return None
 
     def isel(self, indexers: Mapping[Any, Any], drop: bool = False) -> Self:
         others = {dim: index for dim, index in indexers.items() if dim != self.dim}

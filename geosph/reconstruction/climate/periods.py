@@ -26,10 +26,17 @@ def span_of(axis: xr.DataArray) -> str:
 
 
 def _between(times: Array, first: Any, last: Any) -> Array:
-    if times.dtype == object:  # a model's calendar may lack the very day that ends the baseline
-        keys = date_keys(times)
-        start, stop = keys_spanned(first)[0] if first else -np.inf, keys_spanned(last)[1] if last else np.inf
-        return np.flatnonzero((start <= keys) & (keys < stop))
+    """ISO dates go by their keys. A model's calendar may lack the very day, and pandas the year, that ends a baseline."""
+    if times.dtype.kind in "MO":
+        try:
+            start = keys_spanned(first)[0] if first else -np.inf
+            stop = keys_spanned(last)[1] if last else np.inf
+        except ValueError:
+            if times.dtype == object:
+                raise
+        else:
+            keys = date_keys(times)
+            return np.flatnonzero((start <= keys) & (keys < stop))
     numbers = xr.DataArray(np.arange(len(times)), {"time": times})
     return np.sort(numbers.sortby("time").sel(time=slice(first, last)).values)
 

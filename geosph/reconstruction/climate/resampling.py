@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from geosph.caching import cached_property
-from geosph.conventions.periods import Periods, slice_edges
+from geosph.conventions.edges import slice_edges
+from geosph.conventions.periods import Periods
 from geosph.conventions.seasons import PERIOD
 from geosph.core.network import Status
 from geosph.core.sphere import Array
@@ -40,9 +41,8 @@ def _sums_in_chunks(data: da.Array, axis: int, groups: Array) -> tuple[da.Array,
     index = tuple(range(data.ndim))
     labels = da.from_array(groups, (data.chunks[axis],))
     sizes = {axis: tuple(map(len, found))}
-    sums = da.blockwise(
-        partial(_block_sums, axis), index, data, index, labels, (axis,), adjust_chunks=sizes, meta=data._meta
-    )
+    meta = np.empty((0,) * data.ndim, data.dtype)
+    sums = da.blockwise(partial(_block_sums, axis), index, data, index, labels, (axis,), adjust_chunks=sizes, meta=meta)
     return sums, np.concatenate(found)
 
 
@@ -67,7 +67,7 @@ class Resampled(OverTime, kind="resampled"):
 
     @cached_property
     def periods(self) -> Periods:
-        return Periods.of(slice_edges(self.axis, next(iter(self.source.bounds.values()), None)), self.freq)
+        return Periods.of(slice_edges(self.axis, self.source.bounds, self.source.extents), self.freq)
 
     @property
     def count(self) -> int:

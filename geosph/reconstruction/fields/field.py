@@ -53,6 +53,11 @@ class Field(Part, ABC):
 
     @property
     @abstractmethod
+    def extents(self) -> xr.Variable | None:
+        """Where it has no bounds: how far each slice reaches from its label, as it did before any selection."""
+
+    @property
+    @abstractmethod
     def covariates(self) -> tuple[str, ...]:
         """Those that still need values."""
 
@@ -160,6 +165,10 @@ class Derived(Field):
     @property
     def bounds(self) -> dict[Any, xr.Variable]:
         return self.source.bounds
+
+    @property
+    def extents(self) -> xr.Variable | None:
+        return self.source.extents
 
     @property
     def covariates(self) -> tuple[str, ...]:

@@ -9,8 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from geosph.caching import cached_property
+from geosph.conventions.edges import extents_of
 from geosph.conventions.roles import time_dim
 from geosph.core.solvers.method import Method
+from geosph.core.spacetime.window import WindowSettings
 from geosph.quantity import Quantity
 from geosph.reconstruction.fields.residual_series import learn_persistence
 from geosph.reconstruction.parts import Part
@@ -24,10 +26,12 @@ from geosph.transformations import Link
 class Fit(Part, kind="fit"):
     """link(report) = Σ terms + noise.
 
-    `reports` holds what was observed and what became of it, by slice and station. `method` is how slices were solved.
+    `reports` holds what was observed and what became of it, by slice and station. `method` is how slices were solved,
+    and `window` how they learned from one another, if they did.
 
     How errors persist is learned once, from the whole fit. So a selection keeps its `origin`, and the flat numbers
-    that its slices had there as its `moments`. In a file, the `persistence` stands for the origin.
+    that its slices had there as its `moments`. In a file, the `persistence` stands for the origin. It also keeps
+    the `extents` of its slices in time, which its neighbours no longer tell.
     """
 
     terms: tuple[Term, ...]
@@ -38,6 +42,8 @@ class Fit(Part, kind="fit"):
     reports: xr.Dataset
     moments: xr.Variable | None = None
     persistence: Persistence | None = None
+    window: WindowSettings | None = None
+    extents: xr.Variable | None = None
     origin: Callable[[], Persistence] | None = field(default=None, metadata={"saved": False})
 
     @property
@@ -72,7 +78,18 @@ class Fit(Part, kind="fit"):
 
     def with_origin(self) -> Self:
         """Ready to lose slices or terms."""
-        return replace(self, moments=self._moments, origin=self.origin or self._persistence)
+        return replace(self, moments=self._moments, extents=self.slice_extents, origin=self.origin or self._persistence)
+
+    @property
+    def bounds(self) -> dict[Any, xr.Variable]:
+        return {name: coord.variable for name, coord in self.reports.coords.items() if "bnds" in coord.dims}
+
+    @cached_property
+    def slice_extents(self) -> xr.Variable | None:
+        dim = time_dim(self.reports["status"])
+        if self.extents is not None or dim not in self.reports.coords:
+            return self.extents
+        return extents_of(self.reports[dim], self.bounds)
 
     def for_saving(self) -> Self:
         if self.origin is None:

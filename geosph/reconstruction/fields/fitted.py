@@ -50,7 +50,11 @@ class Fitted(Field, kind="fitted"):
 
     @property
     def bounds(self) -> dict[Any, xr.Variable]:
-        return {name: coord.variable for name, coord in self.fit.reports.coords.items() if "bnds" in coord.dims}
+        return self.fit.bounds
+
+    @property
+    def extents(self) -> xr.Variable | None:
+        return self.fit.slice_extents
 
     @property
     def covariates(self) -> tuple[str, ...]:

@@ -11,13 +11,15 @@ import xarray as xr
 
 from geosph.conventions.roles import time_dim
 from geosph.conventions.seasons import Clock, Seasons
+from geosph.core.copies import first_of_twins
 from geosph.core.covariance.kinds import kernel_for
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
+from geosph.core.noise import Noise
 from geosph.core.persistence import CONSTANT, NEW, Timeline, exponential_shares, learn_shares, unknown_shares
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.subnetworks import choose_subnetworks, gross_errors, leave_one_out_scores, without_outliers
-from geosph.core.sphere import EARTH_RADIUS_KM, SAME_SITE_KM, Array, latitude_and_longitude, unit_vectors
+from geosph.core.sphere import EARTH_RADIUS_KM, SAME_PLACE, SAME_SITE_KM, Array, latitude_and_longitude, unit_vectors
 from geosph.errors import GeosphError
 from geosph.parallel import blas_threads
 from geosph.reconstruction.formulas import Formula
@@ -107,28 +109,26 @@ class _Sample:
             self._weights = self._weights / np.nanmedian(self._weights)
         known = np.isfinite(self._covariates)
         usual = self._covariates.sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
-        self._network = Network(
-            lat, lon, np.ones(len(lat)), usual, None, np.zeros(len(lat), bool) if method.wind else None
-        )
+        self._network = Network(method.site_kind(lat, lon, np.zeros(len(lat), int)), np.ones(len(lat)), usual)
 
     def scores(self, which: Array) -> tuple[Array, Array, Array]:
         """Standardised residuals; the share of noise in each; and the field's part, in units of the noise."""
         network, kernel, covariates = self._network[which], self._kernel, self._covariates[:, which]
-        trend = kernel.drift(network, covariates.reshape(len(covariates) * len(which), covariates.shape[-1]))
-        noise, data = self._smoothing.penalty / self._weights[:, which], self._data[:, which]
+        drift = kernel.drift(network, covariates.reshape(len(covariates) * len(which), covariates.shape[-1]))
+        noise, data = Noise(kernel, network.sites, self._weights[:, which]).variances, self._data[:, which]
         known = np.isfinite(data)
         level = data.sum(axis=1, where=known, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)
-        trend = trend.reshape(*data.shape, trend.shape[1])
+        drift = drift.reshape(*data.shape, drift.shape[1])
         features = kernel.station_features(network)
         data = data - level * kernel.has_constant
-        scores, variances = leave_one_out_scores(kernel, features, noise, trend, data)
+        scores, variances = leave_one_out_scores(kernel, features, noise, drift, data)
         for _ in range(self._screenings):
             data[gross := gross_errors(scores)] = np.nan
             again = gross.any(axis=1)
             scores[again], variances[again] = leave_one_out_scores(
-                kernel, features, noise[again], trend[again], data[again]
+                kernel, features, noise[again], drift[again], data[again]
             )
-        return scores, noise / variances, (variances - noise) / self._smoothing.penalty
+        return scores, noise / variances, Noise.of(kernel, network).relative(variances - noise)
 
 
 def _pooled(found: list[tuple[Array, Array, Array]], timeline: Timeline, may_last: bool) -> tuple[Array, float] | None:
@@ -162,6 +162,12 @@ def _from_residuals(terms: Sequence[Term], link: Link, reports: xr.Dataset) -> P
     if times < FEWEST_TIMES:
         return unknown
     stations, points = _fixed_stations(reports, str(dim))
+    method, _, _ = next(term.fitted_to for term in terms if term.fitted_to)
+    is_first = first_of_twins(
+        points, max(method.twin_km / EARTH_RADIUS_KM, SAME_PLACE)
+    )  # twins would predict each other
+    stations = stations[is_first]
+    points = points[is_first]
     if len(stations) < _FEWEST_STATIONS:
         return unknown
 
@@ -182,6 +188,6 @@ def _from_residuals(terms: Sequence[Term], link: Link, reports: xr.Dataset) -> P
     may_last = all(term.history is None for term in terms)
     if (of_near := _pooled(near, timeline, may_last)) is None:
         return unknown
-    has_penalty = next(term.fitted_to for term in terms if term.fitted_to)[0].smoothing is not None
+    has_penalty = method.smoothing is not None
     shares = np.array([of_near[0], (_pooled(far, timeline, may_last) or of_near)[0]])
     return Persistence.of(timeline, shares, of_near[1] if has_penalty else np.inf, levels, is_learned=True)

@@ -19,6 +19,7 @@ from geosph.reconstruction.places.cell_values import CellValues, as_field
 from geosph.reconstruction.places.features import FeatureTable, has_polygons, is_polygon_file
 
 _KINDS = "'land', 'sea', a boolean DataArray, or a polygon with __geo_interface__"
+_TILE_CELLS = 64
 
 
 @dataclass(frozen=True)
@@ -51,9 +52,22 @@ class Areas:
     def of_one(cls, mask: Mask | None) -> "Areas":
         if mask is None or mask.polygon is not None:
             return cls(np.array([box_polygon(None) if mask is None else mask.polygon], object))
-        return cls(
-            np.array([box_polygon(mask.box)], object), None, lambda lat, lon, _: mask.inside(lat, lon), mask.cells
-        )
+        around = _tiles_around(mask.cells) if mask.cells and mask.cells.corner is not None else box_polygon(mask.box)
+        return cls(np.array([around], object), None, lambda lat, lon, _: mask.inside(lat, lon), mask.cells)
+
+
+def _tiles_around(cells: CellValues) -> Any:
+    """The squares of a regular grid that hold a marked cell. However fine it is, each is sampled cell by cell."""
+    size = _TILE_CELLS * cells.spacing
+    lat, lon = (angles[cells.values == 1] for angles in cells.grid.places.flat())
+    origin = np.array([cells.grid.places.lon.min(), cells.grid.places.lat.min()]) - cells.spacing / 2
+    corners = origin + size * np.unique((np.c_[lon, lat] - origin) // size, axis=0)
+    ends = np.minimum(corners + size, [origin[0] + 360, 90])
+    boxes = [
+        box_polygon((west, east, max(south, -90), north))
+        for (west, south), (east, north) in zip(corners.tolist(), ends.tolist(), strict=True)
+    ]
+    return shapely.GeometryCollection(boxes)
 
 
 def named_masks(given: Any) -> dict[Any, Any] | None:

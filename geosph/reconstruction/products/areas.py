@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 import xarray as xr
+from scipy.ndimage import binary_erosion
 
 from geosph.conventions.polygons import box_polygon
 from geosph.core.harmonics.analysis import gauss_grid
@@ -30,10 +31,12 @@ Means = tuple[xr.Variable, xr.Variable | None]
 
 # About this many cells cover a region, and the globe has four times as many under a mask.
 _CELLS = 64_800
+# Such a grid serves for a gridded mask if this share of the cells inside have all their neighbours inside too.
+_INTERIOR = 0.75
 
 
 def _quadrature(field: Field, area: Mask | None, region: Region | None) -> tuple[Target, xr.Variable]:
-    """A grid, and the share of the area that each of its cells stands for."""
+    """A grid, and how much of the area each of its cells stands for."""
     box = check_region(region) if region is not None else area.box if area else None
     if box is None and area is None:  # exact for the field's degree
         places, rings = gauss_grid(max(179, field.degree // 2 + 1, 359 * bool(field.covariates)))
@@ -47,11 +50,13 @@ def _quadrature(field: Field, area: Mask | None, region: Region | None) -> tuple
         rings = np.diff(np.sin(np.radians(edges)))
     target = Target(lat, lon, True, dims=("lat", "lon"), coords={})
     weights = np.repeat(rings, len(lon)) * (area.inside(*target.flat()) if area else 1)
-    if not weights.any():
-        raise GeosphError(
-            f"The mask is empty{' in that region' * (region is not None)}. Give one that covers some area."
-        )
-    return target, xr.Variable(target.dims, weights.reshape(target.shape) / weights.sum())
+    return target, xr.Variable(target.dims, weights.reshape(target.shape))
+
+
+def _resolves(weights: xr.Variable) -> bool:
+    """Whether most of the area lies well inside itself, and not in scattered cells that a grid may hit or miss."""
+    inside = weights.values > 0
+    return bool(binary_erosion(inside, border_value=1).sum() > _INTERIOR * inside.sum())
 
 
 def shares_of(field: Field, request: Request, weights: xr.Variable, dims: Sequence[Any]) -> Formula:
@@ -123,7 +128,12 @@ def area_mean(
     """Over one area. It conserves totals under a transform."""
     area = None if mask is None else as_mask(mask)
     if density is None and (area is None or area.polygon is None):
-        return _means(field, *_quadrature(field, area, region), covariates, uncertainty)
+        target, weights = _quadrature(field, area, region)
+        if not (area and area.cells and area.cells.values.any() and not _resolves(weights)):
+            if not weights.any():
+                where = " in that region" if region is not None else ""
+                raise GeosphError(f"The mask is empty{where}. Give one that covers some area.")
+            return _means(field, target, weights / weights.sum(), covariates, uncertainty)
     whole = Areas.of_one(area)
     if density and mask is None and region is None:  # where there are weights, and not the globe
         whole = Areas(np.array([box_polygon(density.extent())], object), is_everywhere=True)

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from geosph._version import __version__
+from geosph.core.copies import TWIN_SHARE
 from geosph.core.network import Status
-from geosph.core.screening.twins import TWIN_SHARE
 from geosph.core.sphere import EARTH_RADIUS_KM
 from geosph.errors import counted
 from geosph.labels import value_label

@@ -115,6 +115,12 @@ def box_of_network(field: Field) -> Box | None:
     return network_box(field.fit.reports["lat"].values, field.fit.reports["lon"].values)
 
 
+def _span(low: float, high: float) -> str:
+    """With enough decimals to show its width to two digits."""
+    decimals = max(0, 1 - int(np.floor(np.log10(high - low))))
+    return f"{low:.{decimals}f} to {high:.{decimals}f}"
+
+
 def warn_if_regional(field: Field, what: str) -> None:
     """For a result that is about to cover the globe."""
     if field.fit.has_given_terms or field.fit.reports["lat"].chunks or (box := box_of_network(field)) is None:
@@ -122,7 +128,7 @@ def warn_if_regional(field: Field, what: str) -> None:
     west, east, south, north = box
     if (east - west) / 360 * np.ptp(np.sin(np.radians([south, north]))) / 2 < _REGIONAL:
         warn(
-            f"The stations lie within {west:.3g} to {east:.3g}°E and {south:.3g} to {north:.3g}°N, but {what} covers "
+            f"The stations lie within {_span(west, east)}°E and {_span(south, north)}°N, but {what} covers "
             "the globe, where the field is mostly a guess. Use region='auto' (--region auto) for their own area, or "
             "region=(-180, 180, -90, 90) if the globe is meant."
         )

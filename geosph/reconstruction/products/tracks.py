@@ -85,7 +85,8 @@ def _flat_covariates(field: Field, request: Request) -> dict[str, Any]:
 
 def along_track(field: Field, evaluate: Evaluation, request: Request, time: Any) -> xr.Dataset:
     """Linear in time between slices; or, if the slices have bounds, from the slice whose period holds the time."""
-    axis, target = time_axis(field, "A track"), request.target
+    axis = field.slices[time_axis(field, "A track").dims[0]].reset_coords(drop=True)
+    target = request.target
     dim, dates = axis.dims[0], axis.values if as_dates(axis) is None else np.asarray(as_dates(axis))
     times = _times_of_points(time, target, dates)
     before, after, share = _neighbours(field, dates, times)

@@ -17,6 +17,7 @@ import xarray as xr
 
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.solvers.method import Method
+from geosph.core.spacetime.window import WindowSettings
 from geosph.quantity import Quantity
 from geosph.reconstruction import terms
 from geosph.reconstruction.fields.fit import Fit
@@ -24,7 +25,13 @@ from geosph.reconstruction.parts import Part
 from geosph.reconstruction.terms.term import Term
 from geosph.transformations import Link
 
-_SETTINGS: dict[str, Any] = {"method": Method, "smoothing": Smoothing, "link": Link, "quantity": Quantity}
+_SETTINGS: dict[str, Any] = {
+    "method": Method,
+    "smoothing": Smoothing,
+    "link": Link,
+    "quantity": Quantity,
+    "windowsettings": WindowSettings,
+}
 # The arrays of an outside reference have slices of their own, whatever those are called.
 _APART = "reference"
 

@@ -10,7 +10,7 @@ from geosph.conventions.decoding import decoded_array
 from geosph.conventions.gridded_winds import gridded_wind
 from geosph.conventions.grids import Grid, field_named, find_grid
 from geosph.conventions.roles import time_dim
-from geosph.conventions.valid_time import CYCLES, for_slices
+from geosph.conventions.valid_time import CYCLES, for_slices, is_climatology
 from geosph.errors import GeosphError, counted, listing, warn
 from geosph.observations.files.gridded import opened
 from geosph.quantity import Quantity
@@ -99,7 +99,7 @@ def matched_to_slices(
 ) -> Background:
     """With a field for each of the slices, in the quantity's units."""
     grid, (factor, shift) = find_grid(field, what), Quantity.of(field).conversion_to(quantity, what)
-    is_cycle = bool(set(CYCLES) & set(field.indexes))
+    is_cycle = bool(set(CYCLES) & set(field.indexes)) or is_climatology(field)
     dated = (coord.dtype.kind == "M" for coord in field.coords.values() if coord.ndim)
     has_times = time_dim(field) is not None or any(dated)
 

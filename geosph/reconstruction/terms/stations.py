@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from geosph.bundled import orography
 from geosph.core.network import Network, positive_weights
+from geosph.core.sites import ScalarSites, Sites
 from geosph.core.sphere import Array
 from geosph.quantity import Quantity
 from geosph.reconstruction.formulas import Arrays, Formula, by_slices, runs_alike
@@ -72,7 +74,9 @@ class Stations(Part, kind="sites"):
 class SiteBlock:
     """The sites of a block of slices, as (slice, site). A site is a station, or one component of its wind."""
 
-    def __init__(self, arrays: Arrays, covariates: Sequence[str], components: int = 1) -> None:
+    def __init__(self, arrays: Arrays, covariates: Sequence[str], site_kind: type[Sites] = ScalarSites) -> None:
+        components = site_kind.components
+
         def columns(array: Array) -> Array:
             if array.ndim > 2 or components == 1:
                 return array.reshape(len(array), -1)
@@ -81,8 +85,8 @@ class SiteBlock:
 
         self.lat, self.lon, self._weights = (columns(arrays[name]) for name in ("lat", "lon", "weight"))
         self._covariates = {name: columns(arrays[f"covariate_{k}"]) for k, name in enumerate(covariates)}
-        count = self.lat.shape[1]
-        self._north = np.arange(count) >= count // 2 if components > 1 else None
+        self._site_kind = site_kind
+        self._component = np.repeat(np.arange(components), self.lat.shape[1] // components)
 
     @property
     def placed(self) -> Array:
@@ -111,11 +115,18 @@ class SiteBlock:
             covariates[:, k] = values[i, which]
             if name == "elevation":
                 np.copyto(covariates[:, k], orography(lat, lon), where=np.isnan(covariates[:, k]))
-        north = None if self._north is None else self._north[which]
-        return Network(lat, lon, positive_weights(self._weights[i])[which], covariates, None, north)
+        sites = self._site_kind(lat, lon, self._component[which])
+        return Network(sites, self.weights(i)[which], covariates)
+
+    def weights(self, slices: Any) -> Array:
+        return positive_weights(self._weights[slices])
 
     def runs(self, wanted: Array, *others: Array) -> Iterator[tuple[slice, Array, Network]]:
         """Runs of slices that are alike in their sites and in `others`, with the sites `wanted` in any of them."""
-        for run in runs_alike(len(wanted), self.lat, self.lon, self._weights, *self._covariates.values(), *others):
+        return self.runs_in_place(wanted, self._weights, *others)
+
+    def runs_in_place(self, wanted: Array, *others: Array) -> Iterator[tuple[slice, Array, Network]]:
+        """The same for a caller that takes each slice's own weights. The network has those of the first."""
+        for run in runs_alike(len(wanted), self.lat, self.lon, *self._covariates.values(), *others):
             if len(which := np.flatnonzero(wanted[run].any(axis=0))):
                 yield run, which, self.network(run.start, which)

@@ -76,7 +76,7 @@ class Surface(Term, kind="surface"):
 
     def harmonics(self, request: Request) -> Formula | None:
         covariates = [float(request.covariates[name]) for name in self.covariates]
-        if "waves" in self.arrays or (self.method.smoothing and self.method.smoothing.height):
+        if "waves" in self.arrays or (self.method.smoothing and not self.method.kernel.keeps_harmonics):
             return None
         if "alpha" not in self.arrays and not any(covariates):
             return Formula.of(self.arrays["coefficients"])
@@ -176,8 +176,7 @@ class Surface(Term, kind="surface"):
         method, count = self.method, len(self.covariates)
         sizes = {"coefficients": {"coefficient": (draw_degree(method) + 1) ** 2}}
         if count:
-            slope_degree = method.smoothing.slope_degree(method.degree) if method.smoothing else 0
-            sizes["slopes"] = {"covariate": count, "slope_coefficient": (slope_degree + 1) ** 2}
+            sizes["slopes"] = {"covariate": count, "slope_coefficient": (method.slope_degree + 1) ** 2}
         if method.closed_form:
             sizes |= {name: {"station": self.sites.used.sizes["station"]} for name in synthesis.BY_SITE}
             sizes |= {"trend": {"trend_term": 1 + count}, "waves": {"wave": 2 * WAVES}}
@@ -186,7 +185,7 @@ class Surface(Term, kind="surface"):
 
 def share_of_noise(method: Method, sites: Stations, noise: StationNoise, query: Query) -> Formula:
     """That a report on the target has: none at an exact station."""
-    radius_km = (method.smoothing and method.smoothing.twin_km) or _SAME_PLACE_KM
+    radius_km = method.twin_km or _SAME_PLACE_KM
     inputs = {"lat": sites.lat, "lon": sites.lon, "exact": sites.exact}
     return by_slices(partial(synthesis.beside_exact, radius_km, query.target), noise.level, inputs, query.target.sizes)
 

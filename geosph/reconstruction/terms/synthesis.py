@@ -4,13 +4,13 @@ Each function takes the surface's arrays with a leading axis of slices. `wanted_
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from geosph.core.covariance.bumps import bumps
+from geosph.core.copies import without_copies
 from geosph.core.covariance.kinds import expansion_for
 from geosph.core.covariance.wind import Scalar
 from geosph.core.harmonics.analysis import add_polynomials
@@ -18,10 +18,12 @@ from geosph.core.harmonics.places import Places
 from geosph.core.harmonics.vectors import wind_values
 from geosph.core.memory import batches
 from geosph.core.network import Network
+from geosph.core.noise import Noise
 from geosph.core.slices import same_rows
 from geosph.core.solvers.draws import draw_errors, prior_size, wave_values
+from geosph.core.solvers.means import Reporting
 from geosph.core.solvers.method import Method, solve_slices
-from geosph.core.solvers.regions import regional_variances
+from geosph.core.solvers.regions import RegionalVariance
 from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.reconstruction.formulas import Arrays, runs_alike
@@ -40,7 +42,7 @@ class Recipe:
     covariates: tuple[str, ...]
 
     def sites(self, arrays: Arrays) -> SiteBlock:
-        return SiteBlock(arrays, self.covariates, self.method.components)
+        return SiteBlock(arrays, self.covariates, self.method.site_kind)
 
     def wanted(self, arrays: Arrays) -> list[Array]:
         return [_flat(arrays[f"wanted_{k}"]) for k in range(len(self.covariates))]
@@ -69,8 +71,7 @@ def _parts_from_stations(recipe: Recipe, places: Places, arrays: Arrays) -> Arra
         exact, heights = _flat(arrays["exact"])[run][:, which], _flat(arrays["bump"])[run][:, which]
         for group in same_rows(exact):
             if (marked := exact[group[0]]).any():
-                noise = method.kernel.smoothing.penalty / network.weights[marked]
-                shapes = bumps(method.kernel, network.keys[marked], noise, places.keys(method.wind))
+                shapes = Noise.of(method.kernel, network).bumps(marked, method.site_kind.at(*places.flat()))
                 added = heights[group][:, marked] @ shapes
                 parts[run.start + group, : method.components] += added.reshape(len(group), -1, places.size)
     return parts
@@ -162,20 +163,29 @@ def variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
 
 def mean_variance(recipe: Recipe, places: Target, arrays: Arrays) -> Array:
     """Of Σ shares × values over each region's places, as (slice, component, region), in units of the noise variance."""
-    method, wanted, (lat, lon) = replace(recipe.method, reject=False), recipe.wanted(arrays), places.flat()
-    shares, used, exact = np.nan_to_num(_flat(arrays["shares"])), _flat(arrays["used"]), _flat(arrays["exact"])
+    method = recipe.method
+    sites = recipe.sites(arrays)
+    wanted = recipe.wanted(arrays)
+    lat, lon = places.flat()
+    shares = np.nan_to_num(_flat(arrays["shares"]))
+    used = _flat(arrays["used"])
+    exact = _flat(arrays["exact"]) & used
     regions = np.zeros(places.size, int) if places.regions is None else places.regions
-    variances = np.tile(np.where(used.any(axis=1), 0.0, np.nan)[:, None, None], (method.components, regions[-1] + 1))
-    for run, which, network in recipe.sites(arrays).runs(used, *wanted):
-        if (inside := shares[run].any(axis=0)).any():
-            present, numbers = np.unique(regions[inside], return_inverse=True)
-            nodes = Network(
-                lat[inside], lon[inside], np.ones(len(numbers)), _columns(wanted, run.start, places.size)[inside]
-            )
-            masks = used[run][:, which], exact[run][:, which]
-            variances[run, :, present] = regional_variances(
-                method, network, *masks, nodes, numbers, shares[run][:, inside]
-            )
+    variances = np.zeros((len(used), method.components, regions[-1] + 1))
+    variances[~used.any(axis=1)] = np.nan
+    for span in runs_alike(len(used), *wanted):
+        if not (inside := shares[span].any(axis=0)).any():
+            continue
+        present, numbers = np.unique(regions[inside], return_inverse=True)
+        nodes = Network.at(lat[inside], lon[inside], covariates=_columns(wanted, span.start, places.size)[inside])
+        of_regions = RegionalVariance(method, nodes, numbers, shares[span][:, inside])
+        in_span = np.zeros_like(used)
+        in_span[span] = used[span]
+        for run, which, network in sites.runs_in_place(in_span):
+            rows = run.start + np.flatnonzero(in_span[run].any(axis=1))
+            cells = np.ix_(rows, which)
+            reporting = Reporting(network, sites.weights(rows)[:, which], used[cells], exact[cells])
+            variances[np.ix_(rows, np.arange(method.components), present)] = of_regions(rows - span.start, reporting)
     return variances
 
 
@@ -185,7 +195,8 @@ def refitted(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
     alpha, trend = np.zeros(reports.shape), np.full((len(reports), 1 + len(recipe.covariates)), np.nan)
     for run, which, network in sites.runs(sites.placed & np.isfinite(reports)):
         given = reports[run][:, which]
-        fits = solve_slices(recipe.method.solver(network), given, np.zeros(given.shape, bool))
+        given = without_copies(network.sites, given, np.zeros(given.shape, bool), recipe.method.twin_km)
+        fits = solve_slices(recipe.method.solver(network), given)
         alpha[run, which], trend[run] = fits.alpha, fits.trend
     return (wind if recipe.method.wind else values)(recipe, places, {**arrays, "alpha": alpha, "trend": trend})
 

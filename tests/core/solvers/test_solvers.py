@@ -9,6 +9,7 @@ from geosph.core import Operator, Smoothing, basis, evaluate, tune_smoothing
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.harmonics.places import Places
 from geosph.core.network import Network, Status
+from geosph.core.screening.rounds import THRESHOLD
 from geosph.core.solvers import forms, variance
 from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.penalised import PenalisedSolver
@@ -55,7 +56,7 @@ def test_penalised_forms_equal_dgglse(form, tolerance, monkeypatch):
     monkeypatch.setattr(forms, "DENSE_TOLERANCE", 1e-7)
     lat, lon, values, exact, weights = problem(1)
     kernel, network = Kernel(SMOOTHING, 12), replace(plain_network(lat, lon), weights=weights)
-    fits = solve_slices(PenalisedSolver(network, kernel, reject=False, form=form), values, exact)
+    fits = solve_slices(PenalisedSolver(network, kernel, form=form), values, exact)
     penalty = SMOOTHING.penalty * np.r_[0, 1 / kernel.spectrum[1:]]
     for i, row in enumerate(values):
         expected = dgglse(scipy_basis(lat, lon, 12), row, exact[i], weights, penalty)
@@ -69,22 +70,24 @@ def test_iterations_end_far_inside_the_noise_however_small_that_is(noise, held_a
     (lat, lon), kernel = scattered(1200), Kernel(replace(SMOOTHING, penalty=(noise / 10) ** 2), 60)
     values = random_field(0)(lat, lon) + np.random.default_rng(0).normal(0, noise, (1, 1200))
     values[0, :5] += 40
-    solvers = (PenalisedSolver(plain_network(lat, lon), kernel, reject=True, form=f) for f in ("direct", "iterative"))
+    solvers = (
+        PenalisedSolver(plain_network(lat, lon), kernel, threshold=THRESHOLD, form=f) for f in ("direct", "iterative")
+    )
     direct, iterated = (solve_slices(solver, values, np.zeros(values.shape, bool)) for solver in solvers)
     assert iterated.rejected[0, :5].all()
     assert np.std(iterated.fitted - direct.fitted) < share * noise
 
 
-@pytest.mark.parametrize(("steps", "status"), [(1, Status.RANK_DEFICIENT), (6, Status.OK)])
+@pytest.mark.parametrize(("steps", "status"), [(1, Status.DIVERGED), (6, Status.NOT_CONVERGED)])
 def test_iterations_that_stall_for_want_of_noise_keep_a_field_that_is_close(steps, status, monkeypatch):
     monkeypatch.setattr(forms, "DENSE_STATIONS", 0)
     monkeypatch.setattr(iterative, "_MOST_ITERATIONS", steps)
     (lat, lon), kernel = scattered(1200), Kernel(replace(SMOOTHING, penalty=1e-8), 40)
     values = random_field(0, 20)(lat, lon)[None]
-    solver = PenalisedSolver(plain_network(lat, lon), kernel, reject=False, form="iterative")
+    solver = PenalisedSolver(plain_network(lat, lon), kernel, form="iterative")
     fits = solve_slices(solver, values, np.zeros(values.shape, bool))
     assert fits.status[0] == status
-    assert (np.std(fits.fitted - values) < 0.02 * values.std()) == (status == Status.OK)
+    assert (np.std(fits.fitted - values) < 0.02 * values.std()) == (status == Status.NOT_CONVERGED)
 
 
 @pytest.mark.parametrize(("form", "tolerance"), [("coefficients", 1e-7), ("iterative", 2e-2)])
@@ -93,10 +96,11 @@ def test_forms_agree_with_terrain_slopes_and_screening(form, tolerance):
     height = np.random.default_rng(0).exponential(400, len(lat))
     values = random_field(0, 20)(lat, lon) - 0.006 * height + noise / np.sqrt(weights)
     values[:, 50] += 40
-    network = Network(lat, lon, weights, height[:, None])
+    network = Network.at(lat, lon, weights, height[:, None])
     kernel = Kernel(replace(SMOOTHING, terrain=0.1, slopes=((300.0, 1e-8),)), 22)
     dense, other = (
-        solve_slices(PenalisedSolver(network, kernel, reject=True, form=f), values, exact) for f in ("direct", form)
+        solve_slices(PenalisedSolver(network, kernel, threshold=THRESHOLD, form=f), values, exact)
+        for f in ("direct", form)
     )
     assert list(np.flatnonzero(dense.rejected[0])) == list(np.flatnonzero(other.rejected[0])) == [50]
     np.testing.assert_allclose(other.fitted, dense.fitted, atol=tolerance)

@@ -23,9 +23,9 @@ def sites(smoothing, size, covariate=None):
     """The kernel, and the features of 131 sites with one covariate."""
     (lat, lon), rng = scattered(131), np.random.default_rng(1)
     covariate = rng.normal(size=131) if covariate is None else covariate
-    north = np.arange(131) % 2 == 1 if smoothing.divergent else None
-    network = Network(40 * (size < 1) + size * lat, size * lon, np.ones(131), covariate[:, None], None, north)
     kernel = kernel_for(smoothing, 20)
+    sites = kernel.site_kind(40 * (size < 1) + size * lat, size * lon, np.arange(131) % kernel.site_kind.components)
+    network = Network(sites, np.ones(131), covariate[:, None])
     return kernel, kernel.station_features(network)
 
 
@@ -63,7 +63,7 @@ def test_several_patches_keep_their_digits_even_where_the_variance_is_tiny(case,
 def test_a_patch_whose_stations_share_a_covariate_goes_on_without_it():
     (kernel, features), noise = sites(SMOOTHING, 1, 1.0 * (np.arange(131) > 100)), np.full(131, 0.01)
     found = variances(kernel, features, noise, [(np.arange(60), np.arange(131))])
-    without = replace(features, trend=features.drift[:, :1])
+    without = replace(features, drift=features.drift[:, :1])
     np.testing.assert_allclose(found, kriged(kernel, without, noise, np.arange(60)), rtol=2e-4)
 
 
