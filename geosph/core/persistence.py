@@ -77,7 +77,7 @@ class Timeline:
         weights = np.hstack([own for _, _, own in parts])[:, None] * np.sqrt(shares[:, component])
         # A trend is largest at the ends, but σ(t) alone is to say how large an error is.
         changes = ~np.isin(component, (CONSTANT, SEASONAL))
-        wanted = shares.sum(axis=1) - shares[:, CONSTANT] - shares[:, SEASONAL]
+        wanted = np.delete(shares, (CONSTANT, SEASONAL), axis=1).sum(axis=1)
         weights[..., changes] *= np.sqrt(wanted / ((weights[..., changes] ** 2).sum(axis=-1) + 1e-300))[..., None]
         used = shares[:, component].any(axis=0) | (component == TREND)
         return numbers[:, used], weights[..., used]
