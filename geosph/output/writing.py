@@ -184,7 +184,7 @@ class Batch:
         earlier = store_to_resume(Path(path).expanduser().resolve(), run) if run and resume else None
         target, temporary = self.reserve(path, source_files(data), folder=True, resuming=earlier, keep=resume)
         lazy = {str(name): v for name, v in ds.variables.items() if isinstance(v.data, da.Array)}
-        recorded = recorded_chunks(earlier) if earlier else {}
+        recorded = recorded_chunks(temporary) if earlier else {}
         for name, variable in lazy.items():  # stored chunks must be equal, and no two tasks may share one
             variable.data = variable.data.rechunk(recorded.get(f"{name} stored", variable.data.chunksize))
         with explaining(target):
