@@ -51,9 +51,12 @@ def _relief() -> Array:
 def orography(lat: Array, lon: Array) -> Array:
     """Surface height in metres, with the sea at 0, interpolated from a 20-minute grid."""
     relief = _relief()
-    row, column = np.clip((lat + 90) * 3 - 0.5, 0, len(relief) - 1), (lon + 180) * 3 - 0.5
-    south, west = np.minimum(row.astype(int), len(relief) - 2), np.floor(column).astype(int)
-    up, right = row - south, column - west
+    row = np.clip((lat + 90) * 3 - 0.5, 0, len(relief) - 1)
+    column = (lon + 180) * 3 - 0.5
+    south = np.minimum(row.astype(int), len(relief) - 2)
+    west = np.floor(column).astype(int)
+    up = row - south
+    right = column - west
 
     def along(rows: Array) -> Array:
         return relief[rows, west % relief.shape[1]] * (1 - right) + relief[rows, (west + 1) % relief.shape[1]] * right
@@ -79,7 +82,8 @@ def land() -> Any:
     import shapely
 
     with np.load(_FOLDER / "land.npz") as stored:
-        points, offsets = stored["steps"].cumsum(axis=1).T / 1000, (stored["rings"], stored["polygons"])
+        points = stored["steps"].cumsum(axis=1).T / 1000
+        offsets = (stored["rings"], stored["polygons"])
     polygons = shapely.multipolygons(shapely.from_ragged_array(shapely.GeometryType.POLYGON, points, offsets))
     shapely.prepare(polygons)
     return polygons

@@ -40,14 +40,16 @@ def period_label(period: str, year: int, month: int, day: int) -> str:
 
     A period of several months starts on its date, unless that is the end of a month.
     """
-    is_dated, period = not period.endswith(" of the year"), period.removesuffix(" of the year")
+    is_dated = not period.endswith(" of the year")
+    period = period.removesuffix(" of the year")
     if period == "year":
         return str(year) if is_dated else ""
     if not (match := re.fullmatch(r"(?:(\d+) )?months?", period)):
         return ""
     count = int(match[1] or 1)
     start = 12 * year + month - 1 - (count - 1) * (day >= 28)
-    (first_year, first), (last_year, last) = divmod(start, 12), divmod(start + count - 1, 12)
+    first_year, first = divmod(start, 12)
+    last_year, last = divmod(start + count - 1, 12)
     if count <= 6:
         initials = "".join(calendar.month_name[(first + i) % 12 + 1][0] for i in range(count))
         years = f"{first_year}" if first_year == last_year else f"{first_year}/{last_year % 100:02}"

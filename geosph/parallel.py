@@ -49,7 +49,8 @@ class _SharedLimit:
     """
 
     def __init__(self) -> None:
-        self._tasks, self._stack = 0, ExitStack()
+        self._tasks = 0
+        self._stack = ExitStack()
 
     def __enter__(self) -> None:
         with _lock:

@@ -168,7 +168,8 @@ def _in_base_units(difference: str) -> Any:
 
 def _factor(source: str, wanted: str) -> float | None:
     try:
-        ratio, water = _in_base_units(source) / _in_base_units(wanted), _in_base_units("1000 kg m-3")
+        ratio = _in_base_units(source) / _in_base_units(wanted)
+        water = _in_base_units("1000 kg m-3")
     except Exception:  # pint's parser raises whatever Python's tokenizer and arithmetic do
         return None
     # Precipitation is given as a depth or as a mass for each area.
@@ -180,8 +181,10 @@ def conversion(source: str | None, wanted: str | None, what: str) -> tuple[float
     """(factor, shift) from one unit to another. Where either is unknown, they are taken to be the same."""
     if not source or not wanted or spelled(source) == spelled(wanted):
         return 1.0, 0.0
-    (one, origin), (other, other_origin) = _split_origin(source), _split_origin(wanted)
-    (scale, base), (other_scale, other_base) = split_scale(one), split_scale(other)
+    one, origin = _split_origin(source)
+    other, other_origin = _split_origin(wanted)
+    scale, base = split_scale(one)
+    other_scale, other_base = split_scale(other)
     factor = scale / other_scale if base == other_base else _factor(one, other)
     if factor is None:
         raise GeosphError(

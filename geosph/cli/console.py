@@ -97,7 +97,8 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
 
     from geosph.parallel import reporting
 
-    last, in_terminal = time.monotonic(), sys.stderr.isatty()
+    last = time.monotonic()
+    in_terminal = sys.stderr.isatty()
     bar = Progress(console=Console(stderr=True), transient=True)
     task = bar.add_task(label, total=None)
 

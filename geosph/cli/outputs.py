@@ -141,13 +141,15 @@ class Outputs:
         first = _first_full_slice(shown.stations["observed"]) if plain else dict.fromkeys(shown.sizes, 0)
         first = {dim: index for dim, index in first.items() if dim in shown.sizes}
         errors = {"uncertainty": True} if "trend" in self.deriving and not self.deriving.keys() & NO_ERRORS else {}
-        box, options = shown._network_box(), self._grid_options(shown) | errors
+        box = shown._network_box()
+        options = self._grid_options(shown) | errors
         if box and not options.keys() & {"resolution", "like", "crs"}:
             region: Any = options.pop("region", "auto")
             box = box if region == "auto" else check_region(region)
             grid = map_grid(probability(shown.isel(first), self.deriving), box, **options)
         else:
-            box, grid = None, (self._grid(shown, **errors) if grid is None or errors else grid).isel(first)
+            box = None
+            grid = (self._grid(shown, **errors) if grid is None or errors else grid).isel(first)
         marked = plain and not self.deriving
         map_in(batch, path, grid, shown.isel(first).stations if marked else None, box)
 

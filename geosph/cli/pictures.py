@@ -113,7 +113,8 @@ def plot(
             raise GeosphError("That picture is for the fit of a scalar. Draw a wind as a map, with --stations.")
         if "trend" in deriving and not deriving.keys() & NO_ERRORS:
             drawing.setdefault("hatch", True)
-        one, data = probability(data.isel(first), deriving), probability(data, deriving)
+        one = probability(data.isel(first), deriving)
+        data = probability(data, deriving)
     elif kind in _OF_STATIONS or drawing.get("stations") or deriving:
         raise GeosphError(f"{path} is a grid, which holds no stations. Plot the file from 'geosph fit --save' instead.")
     else:
@@ -138,7 +139,8 @@ def plot(
 
 def map_in(batch: Batch, path: Path, grid: xr.Dataset, stations: xr.Dataset | None, box: Box | None) -> None:
     """A map of one slice, from the same computation as the batch's other outputs."""
-    grid, stations = batch.collect(grid), None if stations is None else batch.collect(stations)
+    grid = batch.collect(grid)
+    stations = None if stations is None else batch.collect(stations)
     hatch = any(f"{name}_std" in grid for name in grid)
     picture_in(batch, path, lambda: geosph.plot_map(grid, stations=stations, hatch=hatch, region=box or "auto").figure)
 

@@ -91,7 +91,8 @@ def _with_station_ids(given: xr.DataArray, values: xr.DataArray, what: str) -> x
 
 def as_ids(labels: Any, values: xr.DataArray) -> Any:
     """As text. A number stands for the one id that is the same but for its leading zeros."""
-    ids, stations = as_text(labels), values.indexes["station"]
+    ids = as_text(labels)
+    stations = values.indexes["station"]
     if np.asarray(labels).dtype.kind not in "iuf" or (known := pd.Index(ids).isin(stations)).all():
         return ids
     padded = pd.Series(stations, stations.str.replace(r"^0+(?=\d)", "", regex=True))
@@ -103,7 +104,8 @@ def are_ids(index: pd.Index, values: xr.DataArray) -> bool:
     """Whole numbers with no name may be no more than the rows of a table."""
     if index.dtype.kind not in "iu":
         return True
-    ids, stations = pd.Index(as_ids(index, values)), values.indexes["station"]
+    ids = pd.Index(as_ids(index, values))
+    stations = values.indexes["station"]
     if index.name is not None or (len(index) and index.min() > 3 * len(index)):
         return bool(ids.isin(stations).any())
     return ids.equals(stations) and not values["station"].encoding.get(REORDERED)
@@ -113,7 +115,8 @@ def _from_pandas(given: pd.Series | pd.DataFrame, values: xr.DataArray, what: st
     """A Series is indexed by station or by (time, station). A DataFrame has a column for each station."""
     if isinstance(given, pd.Series) and given.index.nlevels == 2:
         given = given.unstack("station" if "station" in given.index.names else -1)
-    table, stations = numbers(given, what), given.axes[-1]
+    table = numbers(given, what)
+    stations = given.axes[-1]
     if are_ids(stations, values):
         coords: dict[Any, Any] = {"station": as_ids(stations, values)}
         if table.ndim == 1:

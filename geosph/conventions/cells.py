@@ -21,7 +21,8 @@ _ROUNDED = 1e-4
 
 def without_repeats(data: xr.Dataset) -> xr.Dataset:
     """With the description of its grid once. WRF repeats it along time, and so does `open_mfdataset`."""
-    time, changed = time_dim(data) or next((dim for dim in data.dims if str(dim).casefold() == "time"), None), {}
+    time = time_dim(data) or next((dim for dim in data.dims if str(dim).casefold() == "time"), None)
+    changed = {}
     of_cells = {
         source.get("bounds", f"{name}_bnds")
         for name, variable in data.variables.items()
@@ -32,7 +33,8 @@ def without_repeats(data: xr.Dataset) -> xr.Dataset:
         if variable.ndim and variable.size and is_grid_mapping(first := variable[(0,) * variable.ndim]):
             changed[name] = xr.Variable((), np.int32(0), first.attrs)
         elif time in variable.dims and variable.ndim > 1 and (name in of_cells or _role(str(name), variable)):
-            first, last = variable.isel({time: 0}), variable.isel({time: -1})
+            first = variable.isel({time: 0})
+            last = variable.isel({time: -1})
             if variable.ndim > 2 and first.equals(last):
                 changed[name] = first
         elif variable.ndim == 3 and variable.shape[0] == 1 and _role(str(name), variable) and name not in of_cells:
@@ -43,7 +45,8 @@ def without_repeats(data: xr.Dataset) -> xr.Dataset:
 def _role(name: str, variable: xr.Variable) -> str | None:
     if variable.dtype.kind != "f" or not variable.ndim:
         return None
-    standard_name, units = variable.attrs.get("standard_name"), str(variable.attrs.get("units", "")).casefold()
+    standard_name = variable.attrs.get("standard_name")
+    units = str(variable.attrs.get("units", "")).casefold()
     for role in ("lat", "lon"):
         if standard_name:
             if standard_name == COORDINATE_ATTRS[role]["standard_name"]:
@@ -65,7 +68,8 @@ def centre_names(data: xr.Dataset) -> tuple[str, str] | None:
     ]
 
     def merit(pair: tuple[str, str]) -> tuple[Any, ...]:
-        words, dims = words_of(pair[0]), {*variables[pair[0]].dims, *variables[pair[1]].dims}
+        words = words_of(pair[0])
+        dims = {*variables[pair[0]].dims, *variables[pair[1]].dims}
         fields = sum(dims <= set(variable.dims) for name, variable in variables.items() if not roles[name])
         return bool(re.search(rf"\b(?:{_CENTRES})\b", words)), fields, -len(words)
 

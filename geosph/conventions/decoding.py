@@ -82,7 +82,8 @@ def _unpacked(stored: Any, encoding: dict[Any, Any]) -> float:
 
 def _blanked(variable: xr.Variable, wrong: Any) -> xr.Variable:
     masked = variable.where(~wrong)
-    masked.attrs, masked.encoding = dict(variable.attrs), dict(variable.encoding)
+    masked.attrs = dict(variable.attrs)
+    masked.encoding = dict(variable.encoding)
     return masked
 
 
@@ -100,14 +101,16 @@ def _without_unwritten(variable: xr.Variable) -> xr.Variable:
 
 def _limits(variable: xr.Variable) -> tuple[float, float, float]:
     """The valid range in physical units, and the slack that unpacking calls for."""
-    attrs, encoding = variable.attrs, variable.encoding
+    attrs = variable.attrs
+    encoding = variable.encoding
     given = (
         np.ravel(attrs["valid_range"])[:2]
         if "valid_range" in attrs
         else (attrs.get("valid_min"), attrs.get("valid_max"))
     )
     whole = np.dtype(encoding.get("dtype", float)).kind in "iu"
-    limits, slack = [-np.inf, np.inf], 0.0
+    limits = [-np.inf, np.inf]
+    slack = 0.0
     for side, limit in enumerate(given):
         if not isinstance(limit, int | float | np.number):
             continue

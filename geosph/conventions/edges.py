@@ -123,7 +123,7 @@ def _timetables(steps: Array) -> Array:
 
 
 def _by_steps(stamps: Array) -> Array:
-    """(slice, 2) in seconds, for distinct stamps in order. A slice lasts until the next begins, unless that is a gap."""
+    """(slice, 2) in seconds, for distinct stamps in order. A slice lasts until the next begins, or up to a gap."""
     steps = np.diff(stamps)
     timetables = _timetables(steps)[np.r_[: len(steps), -1]]
     usual = np.quantile(timetables, 0.5, axis=1, method="lower")

@@ -15,8 +15,10 @@ def bounding_box(lat: Array, lon: Array, margin: float = 0.0, pad: float = 0.0) 
         return None
     around = eastward_order(lon)[0]
     pad += margin * (max(around[-1] - around[0], np.ptp(lat)) or 10)
-    west, east = around[0] - pad, around[-1] + pad
-    south, north = max(-90, lat.min() - pad), min(90, lat.max() + pad)
+    west = around[0] - pad
+    east = around[-1] + pad
+    south = max(-90, lat.min() - pad)
+    north = min(90, lat.max() + pad)
     if east - west > 270:
         return (-180, 180, south, north) if south > 20 or north < -20 else None
     shift = 360 * np.floor((west + 180) / 360)
@@ -34,12 +36,14 @@ def station_box(lat: Array, lon: Array) -> Box | None:
         places = np.array([lat, (lon - np.degrees(np.arctan2(y, x)) + 180) % 360])
         low, high = np.quantile(places, [0.01, 0.99], axis=1, keepdims=True)
         near = ((low - 0.2 * (high - low) <= places) & (places <= high + 0.2 * (high - low))).all(axis=0)
-        lat, lon = lat[near], lon[near]
+        lat = lat[near]
+        lon = lon[near]
     return bounding_box(lat, lon, 0.04)
 
 
 def network_box(lat: Array, lon: Array) -> Box | None:
     """The same for positions of any shape, some of which may be missing."""
-    lat, lon = lat.ravel(), lon.ravel()
+    lat = lat.ravel()
+    lon = lon.ravel()
     sample = np.flatnonzero(np.isfinite(lat + lon))[:: 1 + len(lat) // 100_000]
     return station_box(lat[sample], lon[sample])

@@ -42,5 +42,6 @@ def gridded_wind(data: Any, names: tuple[str | None, str | None], what: str) -> 
     if parts[0].dims != parts[1].dims:
         raise GeosphError(f"{what} has its components on different grids. Bring them to the cells' centres.")
     both = xr.concat(parts, pd.Index(["u", "v"], name="component"), coords="minimal", compat="override", join="exact")
-    both.attrs, both.encoding = {"units": METRES_A_SECOND}, parts[0].encoding
+    both.attrs = {"units": METRES_A_SECOND}
+    both.encoding = parts[0].encoding
     return both.where(both.notnull().all("component")).assign_attrs(both.attrs).rename("wind")

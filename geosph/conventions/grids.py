@@ -53,7 +53,8 @@ class Grid:
     @cached_property
     def _cells(self) -> tuple[Array, Array, Array]:
         """As unit vectors; those that have a position; and how far each reaches, if it is one of rows and columns."""
-        cells, spans = unit_vectors(*self.places.flat()), np.zeros(self.places.shape)
+        cells = unit_vectors(*self.places.flat())
+        spans = np.zeros(self.places.shape)
         for axis in range(2) if len(self.places.shape) == 2 else ():
             rows = np.moveaxis(cells.reshape(*self.places.shape, 3), axis, 0)
             steps = np.pad(np.linalg.norm(np.diff(rows, axis=0), axis=-1), [(1, 1), (0, 0)], constant_values=np.nan)
@@ -85,10 +86,13 @@ def has_grid(data: Labelled) -> bool:
 def find_grid(data: Labelled, what: str) -> Grid:
     data = decoded(data if isinstance(data, xr.Dataset) else data.coords.to_dataset().assign_attrs(data.attrs), ())
     data = without_repeats(data)
-    projection, y, x = find_projection(data), find_map_axis(data, "y"), find_map_axis(data, "x")
+    projection = find_projection(data)
+    y = find_map_axis(data, "y")
+    x = find_map_axis(data, "x")
     names = _position_names(data)
     if projection and y and x and data[y].dims != data[x].dims and not (projection.is_lat_lon and all(names)):
-        axes, dims = (data[y], data[x]), data[y].dims + data[x].dims
+        axes = (data[y], data[x])
+        dims = data[y].dims + data[x].dims
         if projection.is_lat_lon:
             return _of_positions(data, (y, x), what)
         if names[0] and names[1] and set(data[names[0]].dims) == set(dims):

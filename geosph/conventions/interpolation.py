@@ -20,9 +20,11 @@ def apply_weights(weights: csr_array, cells: Array) -> Array:
     """(..., cell) to (..., place). Weighting by validity keeps a blank cell from blanking its neighbours too."""
     columns = cells.reshape(-1, cells.shape[-1]).T
     if (valid := np.isfinite(columns)).all():
-        values, share = weights @ columns, weights.sum(axis=1)[:, None]
+        values = weights @ columns
+        share = weights.sum(axis=1)[:, None]
     else:
-        values, share = weights @ np.where(valid, columns, 0), weights @ valid.astype(float)
+        values = weights @ np.where(valid, columns, 0)
+        share = weights @ valid.astype(float)
     values = np.where(share >= 0.5, values, np.nan) / np.maximum(share, 0.5)
     return values.T.reshape(*cells.shape[:-1], -1)
 
@@ -43,7 +45,8 @@ def _bilinear(cells: Array, y: Array, x: Array, at_y: Array, at_x: Array, margin
     """`cells` numbers the cells at the crossings of two ascending axes. A place outside them gets no weights."""
     covered = (y[0] - margins[0] <= at_y) & (at_y <= y[-1] + margins[0])
     covered &= (x[0] - margins[1] <= at_x) & (at_x <= x[-1] + margins[1])
-    (rows, up), (columns, right) = _bracket(y, np.where(covered, at_y, 0)), _bracket(x, np.where(covered, at_x, 0))
+    rows, up = _bracket(y, np.where(covered, at_y, 0))
+    columns, right = _bracket(x, np.where(covered, at_x, 0))
     shares = up[:, :, None] * right[:, None] * covered[:, None, None]
     return _matrix(shares.reshape(-1, 4), cells[rows[:, :, None], columns[:, None]].reshape(-1, 4), cells.max() + 1)
 
@@ -55,24 +58,33 @@ def _matrix(shares: Array, cells: Array, count: int) -> csr_array:
 
 def on_map_axes(y: Array, x: Array, at_y: Array, at_x: Array) -> csr_array:
     """Bilinear, in the plane of a projection."""
-    rows, columns = np.argsort(y), np.argsort(x)
-    y, x = y[rows], x[columns]
+    rows = np.argsort(y)
+    columns = np.argsort(x)
+    y = y[rows]
+    x = x[columns]
     return _bilinear(rows[:, None] * len(x) + columns, y, x, at_y, at_x, (_margin(y), _margin(x)))
 
 
 def on_lat_lon(lat: Array, lon: Array, at_lat: Array, at_lon: Array) -> csr_array:
     """Bilinear. A global grid closes at ±180°, and at each pole through the mean of its last ring."""
     around, columns, closed = eastward_order(lon)
-    rows, count = np.argsort(lat), len(lat) * len(lon)
-    lat, cells = lat[rows], rows[:, None] * len(lon) + columns
-    margins, extended = (_margin(lat), _margin(around)), [eye_array(count, format="csr")]
+    rows = np.argsort(lat)
+    count = len(lat) * len(lon)
+    lat = lat[rows]
+    cells = rows[:, None] * len(lon) + columns
+    margins = (_margin(lat), _margin(around))
+    extended = [eye_array(count, format="csr")]
     if closed:
         for end, pole in ((0, -90), (-1, 90)):
             if 0 < abs(lat[end] - pole) <= 2 * margins[0]:
-                ring, place = cells[end][None], len(lat) * -end
-                lat, cells = np.insert(lat, place, pole), np.insert(cells, place, count + len(extended) - 1, axis=0)
+                ring = cells[end][None]
+                place = len(lat) * -end
+                lat = np.insert(lat, place, pole)
+                cells = np.insert(cells, place, count + len(extended) - 1, axis=0)
                 extended.append(_matrix(np.full(ring.shape, 1 / ring.size), ring, count))
-        around, cells, margins = np.r_[around, around[0] + 360], np.c_[cells, cells[:, 0]], (margins[0], 1e-9)
+        around = np.r_[around, around[0] + 360]
+        cells = np.c_[cells, cells[:, 0]]
+        margins = (margins[0], 1e-9)
     start = around[0] - margins[1]
     weights = _bilinear(cells, lat, around, at_lat, (at_lon - start) % 360 + start, margins)
     weights.resize((len(at_lat), count + len(extended) - 1))
@@ -91,7 +103,8 @@ def nearest_cells(cells: Array, places: Array, spans: Array) -> tuple[Array, Arr
 def on_triangles(cells: Array, places: Array, spans: Array) -> csr_array:
     """Linear on the Delaunay triangles of any cells, given as unit vectors. Beside them, a place takes the nearest."""
     nearest, distance, covered = nearest_cells(cells, places, spans)
-    corners, shares = np.repeat(nearest[:, None], 3, axis=1), np.tile([1.0, 0, 0], (len(places), 1))
+    corners = np.repeat(nearest[:, None], 3, axis=1)
+    shares = np.tile([1.0, 0, 0], (len(places), 1))
     # A stereographic projection keeps circles, and so Delaunay triangles. It is made from the emptiest place.
     pole = -cells[(cells @ cells.mean(axis=0)).argmax()]
     pole = (

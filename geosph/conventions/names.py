@@ -85,7 +85,8 @@ def _key(name: str) -> str:
 @lru_cache(maxsize=4096)
 def _ranks(name: str) -> dict[str, int]:
     """For each role that a name fits, the first pattern that it fits."""
-    key, ranks = _key(name), {}
+    key = _key(name)
+    ranks = {}
     for role, patterns in _PATTERNS.items() if len(key) < 40 and key[:1].isalpha() else ():
         if fits := [i for i, pattern in enumerate(patterns) if re.fullmatch(pattern, key)]:
             ranks[role] = fits[0]

@@ -48,7 +48,8 @@ class Periods:
             raise GeosphError(f"Periods of {freq!r} are shorter than the slices. Give a longer frequency.")
         labels, borders = _labels_and_borders(middles, freq)
         limits = seconds(borders)
-        of_slices, spans = np.searchsorted(limits, starts + lengths / 2, "right") - 1, np.diff(limits)
+        of_slices = np.searchsorted(limits, starts + lengths / 2, "right") - 1
+        spans = np.diff(limits)
 
         # A gap of less than half a slice is a matter of where the slices' edges fall.
         elapsed = np.cumsum(np.c_[0 * lengths, lengths][order].ravel())

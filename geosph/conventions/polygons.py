@@ -14,9 +14,12 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 
 # Edges in a projection are followed in steps of this many metres, and of this much longitude near a pole.
-_STEP_METRES, _STEP_DEGREES, _HALVINGS = 5000.0, 0.25, 14
+_STEP_METRES = 5000.0
+_STEP_DEGREES = 0.25
+_HALVINGS = 14
 # An edge that spans more longitude than the first may cross the date line, and beyond the second it does.
-_MAY_CROSS, _CROSSES = 180.0, 270.0
+_MAY_CROSS = 180.0
+_CROSSES = 270.0
 # An edge whose short way round is longer than this may be meant to go the long way.
 _DOUBTFUL = 5.0
 
@@ -62,13 +65,15 @@ def box_polygon(box: Box | None) -> Any:
 
 def _enclosed(ring: Array) -> Any:
     """By a ring whose every edge goes the short way round."""
-    lon, lat = np.unwrap(ring[:, 0], period=360), ring[:, 1].clip(-90, 90)
+    lon = np.unwrap(ring[:, 0], period=360)
+    lat = ring[:, 1].clip(-90, 90)
     if abs(lon[-1] - lon[0]) > 180:
         pole = np.copysign(90, np.trapezoid(np.sin(np.radians(lat)), lon) / (lon[-1] - lon[0]))
         nearest = int(np.argmax(lat[:-1] * pole))  # from there, the way to the pole crosses no edge
         lon = np.r_[lon[nearest:], lon[1 : nearest + 1] + lon[-1] - lon[0]]
         lat = np.r_[lat[nearest:], lat[1 : nearest + 1]]
-        lon, lat = np.r_[lon, lon[-1], lon[0]], np.r_[lat, pole, pole]
+        lon = np.r_[lon, lon[-1], lon[0]]
+        lat = np.r_[lat, pole, pole]
     return within_one_turn(_repaired(shapely.Polygon(np.c_[lon, lat])))
 
 
@@ -90,7 +95,8 @@ def _crosses(polygon: Any) -> tuple[bool, bool]:
         return True, False
     if not len(spans := spans[spans < 360 - 1e-9]):  # a band round the globe
         return False, False
-    is_anticlockwise, is_wide = polygon.exterior.is_ccw, spans.min() < 360 - _DOUBTFUL
+    is_anticlockwise = polygon.exterior.is_ccw
+    is_wide = spans.min() < 360 - _DOUBTFUL
     crosses = spans.max() > _CROSSES or not is_anticlockwise or len(spans) % 2 == 1
     return crosses, is_wide and (is_anticlockwise or spans.max() <= _CROSSES)
 

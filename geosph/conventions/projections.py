@@ -37,13 +37,12 @@ class Projection:
     def axis_attrs(self) -> tuple[dict[str, str], dict[str, str]]:
         """Of y and of x."""
         if self.crs.is_geographic:
-            names, units = ("grid_latitude", "grid_longitude"), "degrees"
+            names = ("grid_latitude", "grid_longitude")
+            units = "degrees"
         else:
             metres = self.crs.axis_info[0].unit_conversion_factor
-            names, units = (
-                ("projection_y_coordinate", "projection_x_coordinate"),
-                "m" if metres == 1 else f"{metres!r} m",
-            )
+            names = ("projection_y_coordinate", "projection_x_coordinate")
+            units = "m" if metres == 1 else f"{metres!r} m"
         y, x = ({"standard_name": name, "units": units, "axis": axis} for name, axis in zip(names, "YX", strict=True))
         return y, x
 
@@ -92,7 +91,8 @@ class Projection:
 
     def axis_values(self, axis: xr.DataArray) -> Array:
         """In the units of the CRS, whatever the axis is in."""
-        values, units = axis.values.astype(float), units_of(axis)
+        values = axis.values.astype(float)
+        units = units_of(axis)
         if self.crs.is_geographic:
             return in_degrees(values, units, axis.name)
         if units in RADIANS and "perspective_point_height" in self.attrs:

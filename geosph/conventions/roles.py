@@ -70,7 +70,8 @@ def find_position(data: Labelled, role: Literal["lat", "lon"], given: Given | No
 
 
 def position_names(data: Labelled, given: Given | None = None) -> tuple[str, str]:
-    lat, lon = find_position(data, "lat", given), find_position(data, "lon", given)
+    lat = find_position(data, "lat", given)
+    lon = find_position(data, "lon", given)
     if lat and lon:
         return lat, lon
     variables = variables_of(data)

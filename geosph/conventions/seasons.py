@@ -46,7 +46,8 @@ class Cycle:
         gaps = np.diff(seen, append=seen[0] + 1)
         if gaps.max() <= _WIDEST_GAP:
             return cls("waves", tuple((np.arange(_WAVE_NODES) / _WAVE_NODES).tolist()))
-        start, span = float(seen[(gaps.argmax() + 1) % len(seen)]), float(1 - gaps.max())
+        start = float(seen[(gaps.argmax() + 1) % len(seen)])
+        span = float(1 - gaps.max())
         count = min(
             _WAVE_NODES, 1 + int(9 * (1 - gaps[gaps > _WIDEST_GAP].sum())) + int((gaps > _WIDEST_GAP).sum()) - 1
         )
@@ -95,7 +96,8 @@ class Clock:
         times, first = np.unique(self.years, return_index=True)
         if len(times) < 2:
             return None
-        steps, months = np.diff(times) * 365.25, self.months[first]
+        steps = np.diff(times) * 365.25
+        months = self.months[first]
         if not self.is_dated:
             return "yearly"
         if (steps < 0.99).mean() > _STRAY:
@@ -114,8 +116,11 @@ class Seasons:
 
     @classmethod
     def of(cls, axis: xr.DataArray) -> "Seasons":
-        clock, flat = Clock.of(axis), Cycle()
-        cadence, months, hours = clock.cadence or "yearly", np.unique(clock.months), np.unique(clock.hours)
+        clock = Clock.of(axis)
+        flat = Cycle()
+        cadence = clock.cadence or "yearly"
+        months = np.unique(clock.months)
+        hours = np.unique(clock.hours)
         if cadence in ("yearly", "monthly"):
             by_month = cadence == "monthly" or len(months) == 1
             return cls(cadence, Cycle("steps", tuple(months.tolist())) if by_month else flat, flat)
@@ -176,11 +181,13 @@ def period_of(data: xr.Dataset, dim: Any) -> str:
             months = round(days[0] / 30.4)
             if not months or (abs(days - 30.3 * months) > 2.6 + 0.3 * months).any():
                 return ""
-            starts, is_stamped_there = date_keys(edges.values[:, 0]), (data[dim].values == edges.values[:, 0]).all()
+            starts = date_keys(edges.values[:, 0])
+            is_stamped_there = (data[dim].values == edges.values[:, 0]).all()
             if months == 1 or (months == 12 and not (starts % (12 * MONTH)).any()):
                 return "month" if months == 1 else "year"
             return f"{months} months" if is_stamped_there and not (starts % MONTH).any() else ""
-    days, fields = np.diff(np.sort(data[dim].values)).astype("m8[h]").astype(float) / 24, data[dim].dt
+    days = np.diff(np.sort(data[dim].values)).astype("m8[h]").astype(float) / 24
+    fields = data[dim].dt
     if not len(days) or days.min() < 27 or len(set(fields.day.values) - {14, 15, 16, 17, 28, 29, 30, 31}) > 1:
         return ""
     if CLIMATOLOGY_BOUNDS in data.variables:

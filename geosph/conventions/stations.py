@@ -26,7 +26,8 @@ def conform(obs: xr.Dataset, used: Iterable[Hashable] = ()) -> xr.Dataset:
         )
     obs = decoded(obs, [name for name in dict.fromkeys(used) if isinstance(name, str) and name in obs.variables])
     lat, lon = position_names(obs)
-    elevation, time = find_elevation(obs, obs[lat].dims), time_dim(obs)
+    elevation = find_elevation(obs, obs[lat].dims)
+    time = time_dim(obs)
     obs = decoded(obs, [name for name in (lat, lon, elevation) if name])
     dims = obs[lat].dims
     spatial = ["station"] if "station" in dims else [dim for dim in dims if dim != time]

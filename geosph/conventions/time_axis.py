@@ -23,7 +23,8 @@ CLIMATOLOGY_BOUNDS = "climatology_bnds"
 _OWN_BOUNDS = "geosph_bounds"
 REFERENCE_TIME = "forecast_reference_time"
 # The lengths of a day and of a month among `date_keys`.
-DAY, MONTH = 86_400, 31 * 86_400
+DAY = 86_400
+MONTH = 31 * 86_400
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 
@@ -148,7 +149,8 @@ def keys_spanned(date: Any) -> tuple[int, int]:
     match = re.fullmatch(r"(\d{4})(?:-?(\d\d)(?:-?(\d\d)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d)[.\d]*)?)?)?)?)?", str(date))
     if not match or not (1 <= int(match[2] or 1) <= 12 and 1 <= int(match[3] or 1) <= 31):
         raise ValueError(f"{date!r} is no ISO date")
-    lengths, firsts = (12 * MONTH, MONTH, DAY, 3600, 60, 1), (0, 1, 1, 0, 0, 0)
+    lengths = (12 * MONTH, MONTH, DAY, 3600, 60, 1)
+    firsts = (0, 1, 1, 0, 0, 0)
     parts = [int(part) for part in match.groups() if part]
     start = sum((part - first) * length for part, first, length in zip(parts, firsts, lengths, strict=False))
     return start, start + lengths[len(parts) - 1]
@@ -223,7 +225,8 @@ def with_own_bounds(array: xr.DataArray, bounds: Mapping[Any, xr.Variable]) -> x
 
 def as_dataset_with_bounds(array: xr.DataArray, name: Any) -> xr.Dataset:
     """The way back from `with_own_bounds`, if the array's times are still among those of the bounds."""
-    data, bounds = array.to_dataset(name=name), array.encoding.get(_OWN_BOUNDS)
+    data = array.to_dataset(name=name)
+    bounds = array.encoding.get(_OWN_BOUNDS)
     if bounds is None:
         return data
     data[name].encoding = {key: value for key, value in array.encoding.items() if key != _OWN_BOUNDS}

@@ -76,7 +76,8 @@ def _periods_of(data: xr.DataArray, time: xr.Variable) -> Array | None:
 
 def _with_periods_of_its_file(given: xr.DataArray) -> xr.DataArray:
     """A variable that was taken out of its Dataset has left its bounds behind."""
-    dim, path = time_dim(given), given.encoding.get("source", "")
+    dim = time_dim(given)
+    path = given.encoding.get("source", "")
     if dim in given.indexes and PERIOD_COORDS[0] not in given.coords and os.path.exists(path):
         links = given[dim].encoding | given[dim].attrs
         with suppress(OSError, ValueError, KeyError):
@@ -93,9 +94,12 @@ def _at_times(given: xr.DataArray, slices: xr.DataArray, time: xr.Variable, what
     if offered.ndim > 1 and set(offered.dims) <= set(slices.dims):  # the same forecasts, to be matched by their labels
         return given
     given = _with_periods_of_its_file(given)
-    stamps, wanted = date_keys(offered.values.ravel()), date_keys(time.values.ravel())
-    periods, wanted_periods = _periods_of(given, offered), _periods_of(slices, time)
-    starts, ends = stamps, stamps + 1
+    stamps = date_keys(offered.values.ravel())
+    wanted = date_keys(time.values.ravel())
+    periods = _periods_of(given, offered)
+    wanted_periods = _periods_of(slices, time)
+    starts = stamps
+    ends = stamps + 1
     # An hourly total is stamped at its end and a daily mean at its start, so only long periods overrule equal stamps.
     if periods is not None and (wanted_periods is not None or np.diff(periods).min() >= DAY):
         starts, ends = periods.T
@@ -208,11 +212,17 @@ def rows_by_season(slices: xr.DataArray, offered: xr.DataArray, what: str) -> Ar
 
     is_one_day = np.ptp(cycle.years) * 365 < 1
     if cycle.cadence in ("monthly", "yearly"):
-        phases, wanted_phases, reach = cycle.months, wanted.months, 1e-3
+        phases = cycle.months
+        wanted_phases = wanted.months
+        reach = 1e-3
     elif is_one_day:
-        phases, wanted_phases, reach = cycle.hours, wanted.hours, length / DAY
+        phases = cycle.hours
+        wanted_phases = wanted.hours
+        reach = length / DAY
     else:
-        phases, wanted_phases, reach = cycle.years % 1, wanted.years % 1, max(length / DAY, 1.5) / 365
+        phases = cycle.years % 1
+        wanted_phases = wanted.years % 1
+        reach = max(length / DAY, 1.5) / 365
     has_hours_too = cycle.cadence == "sub-daily" and not is_one_day
     rows = np.empty(times.size, int)
     for i, phase in enumerate(wanted_phases):

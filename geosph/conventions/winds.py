@@ -62,7 +62,9 @@ def components(obs: xr.Dataset, speed: xr.DataArray, direction: xr.DataArray) ->
             f"The reader averaged reports of {direction.name!r} without knowing that it goes with {speed.name!r}. Call "
             "them wind_direction and wind_speed in the source, so that they are averaged as vectors."
         )
-    attrs, name, speed = direction.attrs, direction.name, in_metres_a_second(speed)
+    attrs = direction.attrs
+    name = direction.name
+    speed = in_metres_a_second(speed)
     if direction.dtype.kind in "OUS":
         direction = direction.copy(data=_from_words(direction.values, name))
     degrees = bearings(direction.astype(float), attrs)
@@ -70,7 +72,8 @@ def components(obs: xr.Dataset, speed: xr.DataArray, direction: xr.DataArray) ->
     degrees = degrees.where(~(in_tens & (degrees == 0) & (speed <= _LIGHT)))
     if not (degrees.chunks or speed.chunks):
         _tell_of_directions(degrees, speed, name)
-    angle, speed = np.radians(degrees.where(speed != 0, 0)), speed.where(speed >= 0)
+    angle = np.radians(degrees.where(speed != 0, 0))
+    speed = speed.where(speed >= 0)
     return -speed * np.sin(angle), -speed * np.cos(angle)
 
 

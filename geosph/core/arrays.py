@@ -11,8 +11,10 @@ from geosph.units import is_quantity
 
 def numbers(given: Any, what: str) -> NDArray[np.float64]:
     """float64, with NaN for whatever is masked or missing."""
-    given = given.data if hasattr(given, "dims") else given
-    given = given.magnitude if is_quantity(given) else given
+    if hasattr(given, "dims"):
+        given = given.data
+    if is_quantity(given):
+        given = given.magnitude
     try:
         if hasattr(given, "to_numpy"):
             return given.to_numpy(dtype=float, na_value=np.nan)
@@ -26,20 +28,23 @@ def numbers(given: Any, what: str) -> NDArray[np.float64]:
 def node_labels(given: Any) -> Any:
     """The pandas Index along the last axis of a Series, DataFrame or DataArray; None if it has none."""
     if hasattr(given, "dims"):
-        return getattr(given, "indexes", {}).get(given.dims[-1]) if given.dims else None
+        if given.dims:
+            return getattr(given, "indexes", {}).get(given.dims[-1])
+        return None
     return given.axes[-1] if hasattr(given, "axes") else None
 
 
 def in_order_of(labels: Any, given: Any, what: str) -> NDArray[np.float64]:
     """`numbers`, with the last axis put in the order of `labels` if it has the same ones in another."""
-    own, values = node_labels(given), numbers(given, what)
-    if labels is None or own is None or len(own) != len(labels) or own.equals(labels):
+    found = node_labels(given)
+    values = numbers(given, what)
+    if labels is None or found is None or len(found) != len(labels) or found.equals(labels):
         return values
-    if not own.isin(labels).any():  # as for a table's columns beside a station list: the labels say nothing
+    if not found.isin(labels).any():  # as for a table's columns beside a station list: the labels say nothing
         return values
-    if not (own.is_unique and labels.isin(own).all()):
+    if not (found.is_unique and labels.isin(found).all()):
         raise GeosphError(
             f"{what} and the latitudes are labelled differently. Give them the same index, or pass bare arrays "
             "in the same order."
         )
-    return values[..., own.get_indexer(labels)]
+    return values[..., found.get_indexer(labels)]

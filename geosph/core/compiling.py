@@ -64,7 +64,9 @@ def compiled(function: Callable[..., Any] | None = None, *, brief: bool = False,
         return partial(compiled, brief=brief, allocates=allocates)
     dispatcher = _jitted(function, nogil=not brief, **known_numba_options(_nrt=allocates))
     keep_machine_code(dispatcher, _source_digest(), _announce)
-    return wraps(function)(_despite_disable_jit()(dispatcher)) if _IS_DISABLED else dispatcher
+    if _IS_DISABLED:
+        return wraps(function)(_despite_disable_jit()(dispatcher))
+    return dispatcher
 
 
 def inner(function: Callable[..., Any] | None = None, *, allocates: bool = False) -> Any:

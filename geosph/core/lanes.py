@@ -35,7 +35,8 @@ def lane_rows(*shape: int, dtype: Any = np.float64) -> Array:
 
 class _Lanes(types.Type):
     def __init__(self, dtype: Any) -> None:
-        self.dtype, self.count = dtype, 8 * _BYTES // dtype.bitwidth
+        self.dtype = dtype
+        self.count = 8 * _BYTES // dtype.bitwidth
         super().__init__(f"lanes({dtype})")
 
     @property
@@ -75,8 +76,10 @@ def _on_vectors(write: Callable[..., Any]) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, called: Any, given: Any) -> Any:
         kind = _kind_among(called.args)
         vectors = [
-            value if own == kind else _in_every_lane(builder, context.cast(builder, value, own, kind.dtype), kind.count)
-            for value, own in zip(given, called.args, strict=True)
+            value
+            if its_kind == kind
+            else _in_every_lane(builder, context.cast(builder, value, its_kind, kind.dtype), kind.count)
+            for value, its_kind in zip(given, called.args, strict=True)
         ]
         return write(builder, *vectors)
 
@@ -100,7 +103,8 @@ _operation: Any = intrinsic
 
 def _pointer(context: Any, builder: Any, kinds: Any, given: Any) -> Any:
     """To the lanes of an array at an index, or at a tuple of them. Any further indices are 0."""
-    array, pairs = context.make_array(kinds[0])(context, builder, given[0]), [(given[1], kinds[1])]
+    array = context.make_array(kinds[0])(context, builder, given[0])
+    pairs = [(given[1], kinds[1])]
     if hasattr(kinds[1], "types"):
         pairs = list(zip(cgutils.unpack_tuple(builder, given[1]), kinds[1].types, strict=True))
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
@@ -135,7 +139,9 @@ def store(_: Any, array: Any, index: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, called.args, given)
         builder.store(vector, builder.bitcast(pointer, kind.floats.as_pointer()), align=4)
 
-    return (types.void(array, index, values), write) if array.layout == "C" else None
+    if array.layout == "C":
+        return (types.void(array, index, values), write)
+    return None
 
 
 @_operation
@@ -200,7 +206,7 @@ def with_last_bits(_: Any, values: Any, mask: Any, number: Any) -> Any:
     """The same floats, with an integer in place of their bits under the `mask`."""
 
     def write(context: Any, builder: Any, called: Any, given: Any) -> Any:
-        cleared, put = (_in_every_lane(builder, own, values.count) for own in given[1:])
+        cleared, put = (_in_every_lane(builder, number, values.count) for number in given[1:])
         kept = builder.and_(builder.bitcast(given[0], values.bits), builder.not_(cleared))
         return builder.bitcast(builder.or_(kept, put), values.floats)
 
@@ -237,7 +243,8 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
     Processors interleave cheaply only within 16 bytes, so the rows are that long, and are dealt out to suit.
     """
-    size, count = rows[0].type.count, len(rows)
+    size = rows[0].type.count
+    count = len(rows)
     vectors = [_joined(builder, rows[start::size]) for start in range(size)]
     halves = [
         _indices(lane - lane % size + first + lane % size // 2 + count * (lane % 2) for lane in range(count))
@@ -269,4 +276,6 @@ def piecewise_cubic(_: Any, pieces: Any, table: Any, position: Any) -> Any:
             value = builder.fadd(powers.pop(), builder.fmul(value, variable))
         return value
 
-    return (position(pieces, table, position), write) if pieces.dtype == position.dtype else None
+    if pieces.dtype == position.dtype:
+        return (position(pieces, table, position), write)
+    return None

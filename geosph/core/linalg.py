@@ -44,7 +44,8 @@ def _address(matrix: Array) -> int:
 
 
 def _in_place(name: str, matrix: Array, *flags: bytes) -> Array:
-    size, info = len(matrix), ctypes.c_int64(0)
+    size = len(matrix)
+    info = ctypes.c_int64(0)
     if matrix.shape != (size, size):
         raise TypeError("LAPACK needs a square matrix")
     if size:
@@ -64,7 +65,8 @@ def invert_factor(factor: Array) -> Array:
     if len(factor) <= 400:
         return clear_upper(_in_place("dtrtri", factor.copy(), b"N"))
     # On large blocks, matrix products run far faster than dtrtri.
-    half, inverse = len(factor) // 2, np.zeros(factor.shape)
+    half = len(factor) // 2
+    inverse = np.zeros(factor.shape)
     top = inverse[:half, :half] = invert_factor(factor[:half, :half])
     bottom = inverse[half:, half:] = invert_factor(factor[half:, half:])
     inverse[half:, :half] = -multiply_lower(bottom, factor[half:, :half] @ top)
@@ -79,7 +81,8 @@ def invert_from_factor(factor: Array) -> Array:
 def clear_upper(matrix: Array) -> Array:
     """Set what lies above the diagonal to zero."""
     if (size := len(matrix)) > 1:
-        zero, rest = ctypes.byref(ctypes.c_double(0)), _integer(size - 1)
+        zero = ctypes.byref(ctypes.c_double(0))
+        rest = _integer(size - 1)
         _routine("dlaset")(b"L", rest, rest, zero, zero, _address(matrix) + matrix.itemsize, _integer(size))
     return matrix
 
@@ -101,11 +104,13 @@ def _triangular(name: str, factor: Array, columns: Array, transpose: bool) -> Ar
         raise TypeError("the right-hand side does not match the factor")
     if not columns.size:
         return columns
-    matrix, width = (_address(factor), _integer(size), _address(columns)), _integer(columns.size // size)
+    matrix = (_address(factor), _integer(size), _address(columns))
+    width = _integer(columns.size // size)
     if name == "dtrsm" and columns.size == size:
         _routine("dtrsv")(b"U", b"N" if transpose else b"T", b"N", _integer(size), *matrix, width)
     else:
-        flags, one = (b"R", b"U", b"T" if transpose else b"N", b"N"), ctypes.byref(ctypes.c_double(1))
+        flags = (b"R", b"U", b"T" if transpose else b"N", b"N")
+        one = ctypes.byref(ctypes.c_double(1))
         _routine(name)(*flags, width, _integer(size), one, *matrix, width)
     return columns
 
@@ -136,7 +141,8 @@ def pseudo_inverse(matrix: Array) -> Array:
 @compiled
 def _take_lower(result: Array, matrix: Array, which: Array) -> None:
     for i in range(len(which)):
-        row, source = result[i], matrix[which[i]]
+        row = result[i]
+        source = matrix[which[i]]
         for j in range(i + 1):
             row[j] = source[which[j]]
 

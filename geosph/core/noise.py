@@ -22,9 +22,9 @@ from geosph.core.sphere import Array, one_per_place
 _LEAST_SHARE = 1e-10
 
 
-def noise_variances(smoothing: Smoothing, weights: Array) -> Array:
+def noise_variances(smoothing: Smoothing, weights: Array | float) -> Array:
     """The diagonal of D."""
-    return smoothing.penalty / weights
+    return smoothing.penalty / np.asarray(weights)
 
 
 def weights_for_noise(smoothing: Smoothing, variances: Array) -> Array:

@@ -21,12 +21,15 @@ SCALE_DEGREE = 48
 # Keeps the step from following modes that are the same in every slice, and so make no difference to any anomaly.
 _RIDGE = 1e-3
 # The penalty for the scale, where stations are at most this far apart.
-_SCALE_PENALTY, _DENSE_KM = 5.0, 120.0
+_SCALE_PENALTY = 5.0
+_DENSE_KM = 120.0
 _DONORS = 8
 # The log of the scale at a station may differ by this much from the median over so many stations around it.
-_OWN_SCALE, _SCALE_NEIGHBOURS = 0.25, 15
+_OWN_SCALE = 0.25
+_SCALE_NEIGHBOURS = 15
 # A season with fewer reports than this is not believed if it is this many deviations from what the others say.
-_FEW, _UNBELIEVABLE = 2.5, 6.0
+_FEW = 2.5
+_UNBELIEVABLE = 6.0
 
 
 def newton_step(coupling: csr_array, seasons: Array, information: Array, gradient: Array) -> Array:
@@ -36,13 +39,13 @@ def newton_step(coupling: csr_array, seasons: Array, information: Array, gradien
     """
     even = coupling.diagonal()[:, None, None] * seasons
     sizes, directions = np.linalg.eigh(information - 1.5 * even)
-    own = (directions * np.maximum(sizes, 0)[:, None]) @ directions.swapaxes(1, 2) + _RIDGE * even
-    own += 1e-9 * even.max() * np.eye(len(seasons))
-    inverse = np.linalg.inv(own + even)
+    excess = (directions * np.maximum(sizes, 0)[:, None]) @ directions.swapaxes(1, 2) + _RIDGE * even
+    excess += 1e-9 * even.max() * np.eye(len(seasons))
+    inverse = np.linalg.inv(excess + even)
 
     def times(flat: Array) -> Array:
         step = flat.reshape(gradient.shape)
-        return coupling @ step @ seasons + np.einsum("nkl,nl->nk", own, step)
+        return coupling @ step @ seasons + np.einsum("nkl,nl->nk", excess, step)
 
     def precondition(flat: Array) -> Array:
         return np.einsum("nkl,nl->nk", inverse, flat.reshape(gradient.shape))
@@ -73,9 +76,11 @@ def borrow(points: Array, normals: Array, information: Array, counts: Array) -> 
     How stations differ from their neighbours, season by season, is learned from those with full records. It is mostly
     by one offset, so three reports fix much of a whole year.
     """
-    fewest, seasons = counts.min(axis=1), normals.shape[1]
+    fewest = counts.min(axis=1)
+    seasons = normals.shape[1]
     donors = np.flatnonzero(fewest >= max(0.5, min(3, np.median(fewest[counts.any(axis=1)]))))
-    donors = donors if len(donors) > 3 else np.flatnonzero(counts.any(axis=1))
+    if not (len(donors) > 3):
+        donors = np.flatnonzero(counts.any(axis=1))
     expected = _from_neighbours(points, normals, donors)
     departures = normals - expected
     sizes = np.linalg.norm(departures[donors], axis=1)
@@ -84,7 +89,8 @@ def borrow(points: Array, normals: Array, information: Array, counts: Array) -> 
     shapes = (usual - usual.mean(axis=1, keepdims=True)).var()
     spread += min(1, 0.02 + seasons / len(usual)) * shapes * np.eye(seasons) + 3 * spread.mean()
 
-    information, rows = information.copy(), np.arange(len(normals))
+    information = information.copy()
+    rows = np.arange(len(normals))
     for _ in range(3):
         precision = np.linalg.solve(information @ spread + np.eye(seasons), information)
         dual_weights = np.einsum("nkl,nl->nk", precision, departures)
@@ -111,7 +117,8 @@ def smooth_logs(lat: Array, lon: Array, logs: Array, freedom: Array) -> Array:
     """The harmonics (season, coefficient) of the log of a scale, from stations' estimates with so much freedom."""
     # A station's own scale differs from its region's by some 15%, beside the error of the estimate.
     weights = 1 / (0.02 + 0.5 / np.maximum(freedom.mean(axis=1), 0.01))
-    network, values = Network.at(lat, lon, weights), np.where(freedom > 0.5, logs, np.nan).T
+    network = Network.at(lat, lon, weights)
+    values = np.where(freedom > 0.5, logs, np.nan).T
     # A scale that followed each station would bring the errors of their estimates into every field. So the farther
     # apart the stations lie, the less each counts.
     spacing = np.median(KDTree(network.sites.keys).query(network.sites.keys, k=[2])[0]) * EARTH_RADIUS_KM

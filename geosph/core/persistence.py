@@ -15,9 +15,14 @@ from scipy.optimize import nnls
 
 from geosph.core.sphere import Array
 
-TREND, CONSTANT, SEASONAL, _FIRST_SMOOTH, NEW = 0, 1, 2, 3, -1
+TREND = 0
+CONSTANT = 1
+SEASONAL = 2
+_FIRST_SMOOTH = 3
+NEW = -1
 # A root has at most this many columns. So many of the first, which are the slowest, are shared with no other.
-_COLUMNS, _UNSHARED = 896, 256
+_COLUMNS = 896
+_UNSHARED = 256
 # At least this share of a leave-one-out residual is taken to be the field's error, and not the station's noise.
 _LEAST_OF_FIELD = 0.25
 # Among n residuals with no memory, the persisting share seldom seems larger than this over √n.
@@ -33,13 +38,12 @@ def _splines(positions: Array, width: int) -> tuple[Array, Array]:
 
 def _correlation(lags: Array, width: int) -> Array:
     """Of a smooth component, on average over the places between its knots."""
-    near, total = lags < 3 * width, np.zeros(len(lags))
+    near = lags < 3 * width
+    total = np.zeros(len(lags))
     starts = np.unique(np.arange(8) * width // 8)
     for start in starts:
-        (knots, weights), (others, other_weights) = (
-            _splines(np.array([start]), width),
-            _splines(start + lags[near], width),
-        )
+        knots, weights = _splines(np.array([start]), width)
+        others, other_weights = _splines(start + lags[near], width)
         total[near] += np.einsum("i,lj,lij->l", weights[0], other_weights, knots[0][:, None] == others[:, None])
     return total / len(starts)
 
@@ -63,7 +67,9 @@ class Timeline:
 
     def mixture(self, rows: Array, shares: Array) -> tuple[Array, Array]:
         """The random numbers (slice, entry) of these slices, and their weights (slice, set of shares, entry)."""
-        positions, seasons, ones = self.positions[rows], self.seasons[rows], np.ones((len(rows), 1))
+        positions = self.positions[rows]
+        seasons = self.seasons[rows]
+        ones = np.ones((len(rows), 1))
         parts = [
             (1, 0 * ones, (positions[:, None] - self.positions.mean()) / (self.positions.std() or 1)),
             (1, 0 * ones, ones),
@@ -72,9 +78,11 @@ class Timeline:
             (len(self.positions), rows[:, None], ones),
         ]
         starts = np.cumsum([0, *(count for count, _, _ in parts)])
-        numbers = np.hstack([start + own for start, (_, own, _) in zip(starts, parts, strict=False)]).astype(np.int64)
-        component = np.repeat(np.arange(len(parts)), [own.shape[1] for _, own, _ in parts])
-        weights = np.hstack([own for _, _, own in parts])[:, None] * np.sqrt(shares[:, component])
+        numbers = np.hstack([start + local for start, (_, local, _) in zip(starts, parts, strict=False)]).astype(
+            np.int64
+        )
+        component = np.repeat(np.arange(len(parts)), [local.shape[1] for _, local, _ in parts])
+        weights = np.hstack([shapes for _, _, shapes in parts])[:, None] * np.sqrt(shares[:, component])
         # A trend is largest at the ends, but σ(t) alone is to say how large an error is.
         changes = ~np.isin(component, (CONSTANT, SEASONAL))
         wanted = np.delete(shares, (CONSTANT, SEASONAL), axis=1).sum(axis=1)
@@ -118,7 +126,8 @@ def _variogram(scores: Array, positions: Array) -> tuple[Array, Array]:
     size = next_fast_len(2 * span, real=True)
     halves, pairs = np.zeros((2, size // 2 + 1))
     for series in scores.T:
-        table, known = np.zeros((3, span)), np.isfinite(series)
+        table = np.zeros((3, span))
+        known = np.isfinite(series)
         table[:, positions[known]] = series[known] ** np.arange(3)[:, None]
         count, values, squares = rfft(table, size)
         halves += (squares * count.conj()).real - np.abs(values) ** 2
@@ -131,7 +140,8 @@ def _changing_variances(scores: Array, timeline: Timeline) -> Array:
     halves, pairs = _variogram(scores, timeline.positions)
     lags = np.arange(1, len(pairs) + 1)
     shapes = np.zeros((timeline.components, len(lags)))
-    shapes[TREND], shapes[NEW] = lags**2 / (2 * timeline.positions.var()), 1
+    shapes[TREND] = lags**2 / (2 * timeline.positions.var())
+    shapes[NEW] = 1
     shapes[_FIRST_SMOOTH:NEW] = [1 - _correlation(lags, width) for width in timeline.widths]
     bins = np.unique(np.floor(1.4 ** np.arange(np.log(len(lags)) / np.log(1.4) + 1e-9)).astype(int)) - 1
     counts = np.maximum(np.add.reduceat(pairs, bins), 1) ** 0.5
@@ -146,7 +156,8 @@ def learn_shares(scores: Array, timeline: Timeline, noise_share: float, *, may_l
     """
     has_seasons = len(scores) >= 2 * timeline.seasons.shape[1]
     seasons = timeline.seasons if has_seasons else np.ones((len(scores), 1))
-    total, centred = np.nanmean(scores**2), scores - np.nanmean(scores, axis=0)
+    total = np.nanmean(scores**2)
+    centred = scores - np.nanmean(scores, axis=0)
     departures = centred - _seasonal_means(centred, seasons)
     # The seasonal means take up a part of what changes.
     taken = min((seasons.shape[1] - 1) * scores.shape[1] / np.isfinite(scores).sum(), 0.6)
@@ -176,7 +187,8 @@ def exponential_shares(timeline: Timeline, scale: float) -> Array:
     """Those whose correlation comes nearest to exp(−lag / scale)."""
     lags = np.unique(np.geomspace(1, max(timeline.positions.max(), 1), 24).astype(int))
     shapes = np.zeros((timeline.components, len(lags) + 1))
-    shapes[CONSTANT], shapes[_FIRST_SMOOTH:, 0] = 1, 1
+    shapes[CONSTANT] = 1
+    shapes[_FIRST_SMOOTH:, 0] = 1
     shapes[_FIRST_SMOOTH:NEW, 1:] = [_correlation(lags, width) for width in timeline.widths]
     shares = nnls(shapes.T, np.exp(-np.r_[0, lags] / scale))[0]
     return shares / shares.sum()

@@ -28,7 +28,8 @@ class Lattices:
 
         With an `origin`, every line lies a whole number of steps from it.
         """
-        low, high = bounds[:, :2], bounds[:, 2:]
+        low = bounds[:, :2]
+        high = bounds[:, 2:]
         corner = low if origin is None else origin + np.floor((low - origin) / step) * step
         shape = np.maximum(np.ceil((high - corner) / step - 1e-9), 1).astype(np.int64)
         return cls(corner, (high - low) / shape if origin is None else step, shape)
@@ -49,16 +50,20 @@ def _counting(counts: Array) -> tuple[Array, Array]:
 
 def _pieces(start: Array, end: Array) -> tuple[Array, Array, Array]:
     """Edges in units of cells, cut at whole numbers: each piece's edge, and its two ends."""
-    edges, along = [np.arange(len(start))] * 2, [np.zeros(len(start)), np.ones(len(start))]
+    edges = [np.arange(len(start))] * 2
+    along = [np.zeros(len(start)), np.ones(len(start))]
     for one, other in zip(start.T, end.T, strict=True):
         first = np.floor(np.minimum(one, other)) + 1
         edge, number = _counting(np.maximum(np.ceil(np.maximum(one, other)) - first, 0).astype(np.int64))
         edges.append(edge)
         along.append((first[edge] + number - one[edge]) / (other - one)[edge])
-    edge, position = np.concatenate(edges), np.concatenate(along)
+    edge = np.concatenate(edges)
+    position = np.concatenate(along)
     order = np.lexsort((position, edge))
-    edge, position = edge[order], position[order]
-    points, same = start[edge] + position[:, None] * (end - start)[edge], edge[1:] == edge[:-1]
+    edge = edge[order]
+    position = position[order]
+    points = start[edge] + position[:, None] * (end - start)[edge]
+    same = edge[1:] == edge[:-1]
     return edge[1:][same], points[:-1][same], points[1:][same]
 
 
@@ -67,7 +72,9 @@ def covered_cells(lattices: Lattices, start: Array, end: Array, owner: Array) ->
 
     Edges run from `start` to `end`, as (longitude, latitude), with their `owner` on the left.
     """
-    corner, step, shape = lattices.corner, lattices.step, lattices.shape
+    corner = lattices.corner
+    step = lattices.step
+    shape = lattices.shape
     edge, one, other = _pieces((start - corner[owner]) / step[owner], (end - corner[owner]) / step[owner])
     owner = owner[edge]
     column, row = np.clip(np.floor((one + other) / 2).astype(np.int64), 0, shape[owner] - 1).T
@@ -87,10 +94,11 @@ def covered_cells(lattices: Lattices, start: Array, end: Array, owner: Array) ->
         return np.bincount(cell, values, len(polygon))
 
     def above(values: Array) -> Array:
-        before = np.cumsum(own := in_cell(values)) - own
+        before = np.cumsum(inside := in_cell(values)) - inside
         return before - before[np.arange(len(polygon)) - from_north]
 
-    width, (nodes, weights) = one[:, 0] - other[:, 0], _SIMPSON
+    width = one[:, 0] - other[:, 0]
+    nodes, weights = _SIMPSON
     across = one[:, 0] - nodes * width - column
     up = sine(owner, one[:, 1] + nodes * (other[:, 1] - one[:, 1])) - bottom[cell]
     covering = above(width)
@@ -99,7 +107,8 @@ def covered_cells(lattices: Lattices, start: Array, end: Array, owner: Array) ->
     northward = in_cell(width * (weights @ up**2)) / 2 + covering * height**2 / 2
 
     kept = area > 1e-9 * np.minimum(height, np.bincount(polygon, area)[polygon]) + 1e-12 * height
-    polygon, area = polygon[kept], area[kept]
+    polygon = polygon[kept]
+    area = area[kept]
     lon = corner[polygon, 0] + (columns[kept] + np.clip(eastward[kept] / area, 0, 1)) * step[polygon, 0]
     lat = np.degrees(np.arcsin(np.clip(bottom[kept] + np.clip(northward[kept] / area, 0, height[kept]), -1, 1)))
     return polygon, lat, lon, area * np.radians(step[polygon, 0])

@@ -34,10 +34,12 @@ def stretches(present: Array, most: int) -> Iterator[tuple[Array, Array]]:
     """Runs of slices, each with the union of its stations: at most `most`, and not twice as many as it began with."""
     start = 0
     while start < len(present):
-        union, stop = present[start], start + 1
+        union = present[start]
+        stop = start + 1
         limit = min(most, max(1500, 2 * union.sum()))
         while stop < len(present) and (wider := union | present[stop]).sum() <= limit:
-            union, stop = wider, stop + 1
+            union = wider
+            stop = stop + 1
         yield np.arange(start, stop), union
         start = stop
 

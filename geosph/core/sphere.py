@@ -23,7 +23,8 @@ SAME_SITE_KM = 50.0
 
 def unit_vectors(lat: Array, lon: Array) -> Array:
     """Cartesian coordinates, on a new last axis, of positions in degrees."""
-    phi, lam = np.radians(lat), np.radians(lon)
+    phi = np.radians(lat)
+    lam = np.radians(lon)
     return np.stack([np.cos(phi) * np.cos(lam), np.cos(phi) * np.sin(lam), np.sin(phi)], axis=-1)
 
 

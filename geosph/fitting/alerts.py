@@ -23,7 +23,8 @@ EVERY_TOPIC = "every topic"
 
 _FOR_CONVERGENCE = f"Use a larger smoothing, or thin the network to {DENSE_STATIONS:,} reports."
 # Rejections are a cluster if this many are linked, each among the so many nearest reports of another.
-_CLUSTERED, _LINKED = 5, 6
+_CLUSTERED = 5
+_LINKED = 6
 
 
 def _first(block: Block, slices: Array) -> str:
@@ -55,7 +56,10 @@ def about_data(block: Block, method: Method, *, is_whole: bool) -> Alerts:
     at_least = "" if is_whole else "At least "
     if (lacking := block.lacks_covariate).any():
         filled = int((lacking & block.used).sum())
-        fates = [f"{filled:,} took their elevation from the bundled orography"] if filled else []
+        if filled:
+            fates = [f"{filled:,} took their elevation from the bundled orography"]
+        else:
+            fates = []
         fates += [f"{lacking.sum() - filled:,} were left out"] if lacking.sum() > filled else []
         alerts["covariate"] = (
             f"{at_least}{counted(int(lacking.sum()), 'report')} from {listing(block.ids[lacking.any(axis=0)], 3)} "
@@ -124,7 +128,8 @@ def _largest_cluster(block: Block, i: int, rejected: Array) -> Array:
     """Its stations, in one slice. A wind's northward components are the same stations again."""
     count = len(block.layout.ids)
     reported = np.flatnonzero(block.used[i, :count])
-    points, is_rejected = block.network(i, reported).sites.points, rejected[reported]
+    points = block.network(i, reported).sites.points
+    is_rejected = rejected[reported]
     near = Neighbourhood(points).nearest(np.flatnonzero(is_rejected), _LINKED + 1)
     rows, columns = np.nonzero(is_rejected[near])
     links = coo_array((np.ones(len(rows)), (rows, is_rejected.cumsum()[near[rows, columns]] - 1)), (len(near),) * 2)

@@ -25,10 +25,8 @@ _WHAT = "The background"
 
 def background_for(series: Series, given: Any, obs: xr.Dataset) -> Background:
     observed = series.observed
-    field, slices = (
-        gridded_field(given, str(observed.name), _WHAT),
-        with_periods(observed.isel(station=0, drop=True), obs),
-    )
+    field = gridded_field(given, str(observed.name), _WHAT)
+    slices = with_periods(observed.isel(station=0, drop=True), obs)
     return matched_to_slices(field, slices, Quantity.of(observed), series.layout.link, _WHAT)
 
 
@@ -54,7 +52,9 @@ class BackgroundStage(Stage):
 
 
 def _at_stations(background: Background, series: Series) -> xr.Variable:
-    lat, lon, cells = series.arrays["lat"], series.arrays["lon"], background.cells
+    lat = series.arrays["lat"]
+    lon = series.arrays["lon"]
+    cells = background.cells
     grid = find_grid(background.grid, _WHAT)
     if lat.ndim == 1:
         weights = grid.weights(np.nan_to_num(lat.astype(float)), np.nan_to_num(lon.astype(float)))
@@ -83,11 +83,15 @@ def warn_if_far_from_expected(series: Series, what: str) -> None:
     block = series.take(np.array([series.count // 2]))
     if block.used.sum() < 5 or block.offset is None:
         return
-    reports, expected = block.link.forward(block.values[block.used]), block.offset[block.used]
-    seen, guessed, gap = np.median(reports), np.median(expected), abs(np.median(reports - expected))
+    reports = block.link.forward(block.values[block.used])
+    expected = block.offset[block.used]
+    seen = np.median(reports)
+    guessed = np.median(expected)
+    gap = abs(np.median(reports - expected))
     spread = min(filter(None, (reports.std(), expected.std())), default=np.inf)
     if gap > 8 * max(spread, (reports - expected).std()) and gap > min(abs(seen), abs(guessed)) / 2:
-        seen, guessed = block.link.median(seen), block.link.median(guessed)
+        seen = block.link.median(seen)
+        guessed = block.link.median(guessed)
         warn(
             f"The reports are about {seen:.4g} and {what} about {guessed:.4g}. Check that they have the same units, "
             "or that both `units` attributes are right."

@@ -91,7 +91,10 @@ class Block:
         self.elevation = rows["elevation"]  # NaN where unknown
         self.covariates = [rows[f"covariate_{i}"] for i in range(len(layout.covariates))]
         # The user's weights, and all that the kinds of noise have added to them.
-        self.weights = rows["weight"] / rows["noise_factor"] if "noise_factor" in rows else rows["weight"]
+        if "noise_factor" in rows:
+            self.weights = rows["weight"] / rows["noise_factor"]
+        else:
+            self.weights = rows["weight"]
         # What the stages expect, and the local size of a departure from that.
         self.offset = rows.get("offset")
         self.scale = rows.get("scale", 1.0)
@@ -119,7 +122,9 @@ class Block:
 
     def label(self, i: int) -> str:
         """' on 2020-01-01', or ''."""
-        return "" if self.numbers is None else self.layout.label(int(self.numbers[i]))
+        if self.numbers is None:
+            return ""
+        return self.layout.label(int(self.numbers[i]))
 
     def _refuse(self, wrong: Array, problem: str, remedy: str, shown: Array) -> None:
         if not wrong.any():
@@ -128,9 +133,8 @@ class Block:
         i, j = np.argwhere(wrong)[0]
         stations = self.ids[wrong.any(axis=0)]
         where = self.label(i) if len(wrong) == len(self) else ""
-        raise GeosphError(
-            f"Station{'s' * (len(stations) > 1)} {listing(stations)}: {problem} (first {shown[i, j]:g}{where}). {remedy}"
-        )
+        named = f"Station{'s' * (len(stations) > 1)} {listing(stations)}"
+        raise GeosphError(f"{named}: {problem} (first {shown[i, j]:g}{where}). {remedy}")
 
     def check(self) -> None:
         reported = ~np.isnan(self.values)
@@ -240,7 +244,9 @@ class Block:
     def data(self) -> Array:
         """The values as they are fitted: transformed, less what is expected, and NaN where they do not count."""
         latent = self.link.forward(np.where(self._plausible & self.counted, self.values, np.nan))
-        return latent if self.offset is None else (latent - self.offset) / self.scale
+        if self.offset is None:
+            return latent
+        return (latent - self.offset) / self.scale
 
     def restored(self, data: Array) -> Array:
         """The way back from `data` to the reports' own units."""

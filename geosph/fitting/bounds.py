@@ -37,8 +37,12 @@ class _Found:
 def _whole(units: str, values: Array) -> float:
     """What a fraction can reach: 1 or 100, or no limit if the units or the values belie that."""
     in_percent = units in ("%", "percent") or (units in ("", "1") and (values > 10).any())
-    whole = 100 if in_percent else 1 if units == "1" else np.inf
-    return whole if (values > 1.05 * whole).sum() <= _STRAY * len(values) else np.inf
+    if not in_percent and units != "1":
+        return np.inf
+    whole = 100 if in_percent else 1
+    if (values > 1.05 * whole).sum() <= _STRAY * len(values):
+        return whole
+    return np.inf
 
 
 def _by_kind(quantity: Quantity, values: Array) -> _Found:
@@ -77,7 +81,9 @@ def _recognise(observed: xr.DataArray, values: Array) -> _Found:
     if not len(values):
         return found
     found = _by_range(found, observed.encoding.get("limits", UNBOUNDED), values)
-    return found if quantity.may_be_negative or np.ptp(values) == 0 else _by_values(found, values)
+    if quantity.may_be_negative or np.ptp(values) == 0:
+        return found
+    return _by_values(found, values)
 
 
 def _given(bounds: Any) -> tuple[float, float]:
@@ -94,21 +100,27 @@ def _given(bounds: Any) -> tuple[float, float]:
 
 def _believable(units: str | None) -> float:
     """`_BELIEVABLE_MM` in the variable's units, as an amount or as a rate for an hour."""
-    for own in ("mm", "mm h-1"):
+    for depth_units in ("mm", "mm h-1"):
         try:
-            factor = conversion(own, units, "")[0]
+            factor = conversion(depth_units, units, "")[0]
         except GeosphError:
             continue
-        return _BELIEVABLE_MM * min(factor, 1 if own != "mm" else np.inf)
+        return _BELIEVABLE_MM * min(factor, 1 if depth_units != "mm" else np.inf)
     return _BELIEVABLE_MM
 
 
 def _announce(name: Any, found: _Found, screened: bool) -> None:
     within = f"from {found.low:g} to {found.high:g}"
     if not np.isfinite(found.high - found.low):
-        within = f"at or above {found.low:g}" if found.high == np.inf else f"at or below {found.high:g}"
+        if found.high == np.inf:
+            within = f"at or above {found.low:g}"
+        else:
+            within = f"at or below {found.high:g}"
     ends = tuple(float(bound) if np.isfinite(bound) else None for bound in (found.low, found.high))
-    screening = ", and only absurd reports are rejected" if found.spiky and screened else ""
+    if found.spiky and screened:
+        screening = ", and only absurd reports are rejected"
+    else:
+        screening = ""
     warn(
         f"By {found.reason}, {name!r} is {'intermittent' if found.spiky else 'bounded'}, so the field is kept "
         f"{within}{screening}. Say bounds={ends} to confirm that, or bounds=None to fit it as it is."
@@ -127,7 +139,8 @@ def _sampled_values(series: Series, options: Options) -> Array:
 
 def with_bounds(series: Series, options: Options) -> Series:
     """With its bounds and its way of screening settled."""
-    auto, observed = isinstance(options.bounds, str) and options.bounds == "auto", series.observed
+    auto = isinstance(options.bounds, str) and options.bounds == "auto"
+    observed = series.observed
     if options.bounds is None or (auto and options.smoothing == 0):
         return series
     values = _sampled_values(series, options)
@@ -145,6 +158,9 @@ def with_bounds(series: Series, options: Options) -> Series:
         low, high = map(float, beyond)
     if auto:
         _announce(observed.name, _Found(low, high, spiky, found.reason), options.reject)
-    believable = _believable(observed.attrs.get("units")) if spiky and options.reject else None
+    if spiky and options.reject:
+        believable = _believable(observed.attrs.get("units"))
+    else:
+        believable = None
     link = Link(options.transform, (float(low), float(high)))
     return replace(series, layout=replace(series.layout, link=link, believable=believable, spiky=spiky))

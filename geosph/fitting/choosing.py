@@ -36,11 +36,14 @@ from geosph.transformations import UNBOUNDED
 
 _SLICES = 6
 # A small network is tuned on more slices, up to about this many reports.
-_MOST_SLICES, _FEW_REPORTS = 40, 2000
+_MOST_SLICES = 40
+_FEW_REPORTS = 2000
 # With fewer reports, the threads of a tuning would mostly wait for one another.
 _REPORTS_FOR_THREADS = 1500
 # A long series of a large worldwide network is solved by transforms that each cost degree³, so it has a lower cap.
-_HEAVY_DEGREE, _HEAVY_REPORTS, _WORLDWIDE = 240, 15_000, 0.25
+_HEAVY_DEGREE = 240
+_HEAVY_REPORTS = 15_000
+_WORLDWIDE = 0.25
 
 
 def _sample_block(series: Series, count: int) -> Block:
@@ -151,7 +154,10 @@ class Chooser:
     def _completed(self, given: float | Smoothing, degree: int | None) -> Smoothing:
         """A penalty or another fit's smoothing, with all that this fit needs of it."""
         layout = self._layout
-        smoothing = given if isinstance(given, Smoothing) else Smoothing(penalty=float(given))
+        if isinstance(given, Smoothing):
+            smoothing = given
+        else:
+            smoothing = Smoothing(penalty=float(given))
         if layout.wind:
             smoothing = smoothing.for_wind()
         elif smoothing.divergent:

@@ -17,7 +17,8 @@ from geosph.core.sphere import Array, typical_spacing, unit_vectors
 from geosph.errors import warn
 from geosph.fitting.series import Series
 
-_FEWEST_SLICES, _SAMPLED_SLICES = 12, 48
+_FEWEST_SLICES = 12
+_SAMPLED_SLICES = 48
 # In fewer months a seasonal station looks like one that opens, and there is neither a trend nor a history to be had.
 _FEWEST_MONTHS = 24
 # The field's RMS shift from which to warn, as a share of the usual difference between neighbours.
@@ -28,9 +29,11 @@ _LARGEST_OFFSET = 5
 
 def _coming_or_going(reported: Array) -> Array:
     """The stations whose reports are spread over the thirds of the record too unevenly for chance."""
-    thirds, changed = np.array_split(reported, 3), np.zeros(reported.shape[1], bool)
+    thirds = np.array_split(reported, 3)
+    changed = np.zeros(reported.shape[1], bool)
     for one, other in combinations(thirds, 2):
-        here, there = one.sum(axis=0), other.sum(axis=0)
+        here = one.sum(axis=0)
+        there = other.sum(axis=0)
         # Fisher's exact test, tabulated for every pair of counts.
         total, first = np.ogrid[: len(one) + len(other) + 1, : len(one) + 1]
         law = comb(len(one), first) * comb(len(other), total - first) / comb(len(one) + len(other), total)
@@ -42,7 +45,9 @@ def _coming_or_going(reported: Array) -> Array:
 
 def warn_if_drifting(series: Series) -> None:
     """From a bounded sample of slices."""
-    observed, lat, lon = series.observed, series.arrays["lat"], series.arrays["lon"]
+    observed = series.observed
+    lat = series.arrays["lat"]
+    lon = series.arrays["lon"]
     dim = time_dim(observed)
     if dim not in observed.indexes or observed.sizes[dim] < _FEWEST_SLICES or lat.ndim > 1:
         return
@@ -51,10 +56,8 @@ def warn_if_drifting(series: Series) -> None:
     times = np.sort(spread_slices(observed.sizes[dim], _SAMPLED_SLICES))
     data = series.take(series.in_time_order(times * (series.count // observed.sizes[dim]))).data
     seen = np.isfinite(data).any(axis=0)
-    data, points = (
-        data[np.isfinite(data).any(axis=1)][:, seen],
-        unit_vectors(lat[seen].astype(float), lon[seen].astype(float)),
-    )
+    data = data[np.isfinite(data).any(axis=1)][:, seen]
+    points = unit_vectors(lat[seen].astype(float), lon[seen].astype(float))
     if len(data) < _FEWEST_SLICES or seen.sum() < 8 or not (changed := _coming_or_going(np.isfinite(data))).any():
         return
 

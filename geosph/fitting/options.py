@@ -74,12 +74,16 @@ class Options:
 
     @property
     def covariate_names(self) -> list[str]:
-        return [self.covariates] if isinstance(self.covariates, str) else list(self.covariates)
+        if isinstance(self.covariates, str):
+            return [self.covariates]
+        return list(self.covariates)
 
     @property
     def named_variables(self) -> list[str]:
         """Those of the Dataset that the options refer to."""
-        return [*self.covariate_names, self.weights] if isinstance(self.weights, str) else self.covariate_names
+        if isinstance(self.weights, str):
+            return [*self.covariate_names, self.weights]
+        return self.covariate_names
 
     @property
     def has_history(self) -> bool:

@@ -148,7 +148,10 @@ def surface_of(series: Series, method: Method, outputs: Mapping[str, Any]) -> Su
     covariates = {
         quantity.name: series.variable(f"covariate_{i}", quantity.attrs) for i, quantity in enumerate(series.covariates)
     }
-    factor = series.variable("noise_factor") if "noise_factor" in series.arrays else None
+    if "noise_factor" in series.arrays:
+        factor = series.variable("noise_factor")
+    else:
+        factor = None
     kind = WindSurface if method.wind else Surface
     return kind(
         method=method,

@@ -156,7 +156,10 @@ class Series:
         if np.shape(factors) != self.observed.shape:
             by_level = np.reshape(factors, (-1, len(self.layout.ids)))
             is_by_station = (by_level == by_level[0]).all()
-            factors = by_level[0] if is_by_station else np.broadcast_to(factors, self.observed.shape)
+            if is_by_station:
+                factors = by_level[0]
+            else:
+                factors = np.broadcast_to(factors, self.observed.shape)
         if "noise_factor" in self.arrays:
             factors = self.arrays["noise_factor"] * factors
         return self.with_arrays(noise_factor=factors)

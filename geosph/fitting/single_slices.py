@@ -51,7 +51,10 @@ class SingleSlices(Fitter):
 
     def checked(self, series: Series, known: Block) -> tuple[Self, alerts.Alerts]:
         method = self.method
-        found = alerts.about_few_reports(known, method, is_whole=True) if series.in_memory else {}
+        if series.in_memory:
+            found = alerts.about_few_reports(known, method, is_whole=True)
+        else:
+            found = {}
         if not series.steady:
             return self, found
         network, columns = _shared_network(series, known, method)
@@ -70,14 +73,18 @@ class SingleSlices(Fitter):
             solver = self.solver or self.method.solver(network)
             if isinstance(solver, UnpenalisedSolver):
                 solver.require_full_rank()
-                solver = solver.for_many_gaps() if self.has_many_gaps else solver
+                if self.has_many_gaps:
+                    solver = solver.for_many_gaps()
         return replace(self, solver=solver, is_shared=True)
 
     def fit(self, block: Block, with_halo: Block, *, is_whole: bool) -> tuple[Fits, dict[str, Array]]:
         reports = int(block.used.sum(axis=1).max())
         is_dense = self.method.smoothing is None or _REPORTS_FOR_THREADS < reports <= DENSE_STATIONS
         with room_for(self.method.work_bytes(reports)), blas_threads(alone=is_whole and is_dense):
-            fits = self._by_groups(block) if self.solver is None else self._by_shared_solver(block, self.solver)
+            if self.solver is None:
+                fits = self._by_groups(block)
+            else:
+                fits = self._by_shared_solver(block, self.solver)
         return fits, {name: getattr(fits, name) for name in FIELD_ARRAYS}
 
     def _by_shared_solver(self, block: Block, solver: Solver) -> Fits:
@@ -115,13 +122,17 @@ class SingleSlices(Fitter):
 def _slices_a_task(method: Method, sites: int) -> tuple[int, int]:
     """The fewest, below which setting up costs more than a further core gives back; and the most that are of use."""
     if method.smoothing is None:
-        fewest, most = 32, 128
+        fewest = 32
+        most = 128
     elif sites <= DENSE_STATIONS:
-        fewest, most = 6, max(64, _REPORTS_A_TASK // sites)
+        fewest = 6
+        most = max(64, _REPORTS_A_TASK // sites)
     elif method.closed_form:  # a tree evaluates its kernels once for all slices, where transforms share little
-        fewest, most = 4, 32
+        fewest = 4
+        most = 32
     else:
-        fewest, most = 1, 8
+        fewest = 1
+        most = 8
     coefficients = 1 if method.in_stations else (method.degree + 1) ** 2
     return fewest, max(1, min(most, 256, 2**23 // coefficients, 2**22 // sites))
 

@@ -84,7 +84,10 @@ class Plan:
         known = series.known()
         if fitter.method.smoothing is None:
             require_room(len(series.layout.ids), fitter.method.degree, len(series.layout.covariates))
-        found = alerts.about_data(known, fitter.method, is_whole=True) if series.in_memory else {}
+        if series.in_memory:
+            found = alerts.about_data(known, fitter.method, is_whole=True)
+        else:
+            found = {}
         if series.in_memory and not known.used.any():
             if "background" in found:
                 raise GeosphError(
@@ -122,7 +125,10 @@ class Plan:
 
 def with_twins_of(series: Series, method: Method) -> Series:
     """Even under a smoothing that was not tuned, copies at the very same place count once."""
-    twin_km = max(method.twin_km, SAME_PLACE * EARTH_RADIUS_KM) if method.smoothing else 0.0
+    if method.smoothing:
+        twin_km = max(method.twin_km, SAME_PLACE * EARTH_RADIUS_KM)
+    else:
+        twin_km = 0.0
     return series.with_layout(twin_km=twin_km)
 
 

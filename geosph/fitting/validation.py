@@ -54,8 +54,9 @@ def cross_validate(
     two components are then withheld together, and each counts as a report.
 
     The model is learned once, from all stations, and is then applied to fewer, just as `fit` applies it. Reports that
-    the whole fit rejects are not scored. Exact stations are never withheld, so the same reports are scored with and without them. With `history=True`, the history is learned without
-    the slices that are scored, and a report is predicted as its station's normal plus the others' anomaly.
+    the whole fit rejects are not scored. Exact stations are never withheld, so the same reports are scored with and
+    without them. With `history=True`, the model is learned without the slices that are scored, and a report is
+    predicted as its station's normal plus the others' anomaly.
 
     Parameters
     ----------

@@ -169,7 +169,10 @@ def _components(obs: xr.Dataset, names: WindNames) -> tuple[xr.DataArray, xr.Dat
         east, north = (in_metres_a_second(numeric_variable(obs, name, "component")) for name in (names.u, names.v))
     else:
         is_text = names.direction in obs.variables and obs[names.direction].dtype.kind in "OUS"
-        direction = obs[names.direction] if is_text else numeric_variable(obs, str(names.direction), "direction")
+        if is_text:
+            direction = obs[names.direction]
+        else:
+            direction = numeric_variable(obs, str(names.direction), "direction")
         east, north = components(obs, numeric_variable(obs, str(names.speed), "speed"), direction)
     east, north = xr.broadcast(east.where(north.notnull()), north.where(east.notnull()))
     east.attrs = {"long_name": "wind", "units": METRES_A_SECOND}

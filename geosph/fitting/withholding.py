@@ -1,4 +1,4 @@
-"""Applying a model to fewer stations: which reports of a slice are withheld together, and what is predicted for them."""
+"""Applying a model to fewer stations: which reports are withheld together, and what is predicted for them."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache

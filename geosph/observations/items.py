@@ -62,7 +62,8 @@ def _read_one(item: Any, kind: str, options: ReadOptions, notes: Notes, as_repor
     if kind in ("parquet", "DataFrame"):
         frame = contents.read_parquet(item, options) if kind == "parquet" else item
         if features.has_geometry(frame):
-            frame, options = features.from_geodataframe(frame, options), replace(options, crs=None)
+            frame = features.from_geodataframe(frame, options)
+            options = replace(options, crs=None)
         facts = [FileFacts(in_name=fields_of(item, options.path_pattern))] if isinstance(item, Path) else []
         return table_reports(from_frame(frame), options, notes, facts)
     if options.time_parts:

@@ -49,4 +49,5 @@ class Notes:
             parts = [f"{count:,} {what}" for what, count in counts.items()]
             self.add(sentence.format("; ".join(parts)))
             warn(sentence.format("; ".join(parts[:_MOST_PARTS] + ["and more"] * (len(parts) > _MOST_PARTS))))
-        self._warnings, self._tallies = [], defaultdict(Counter)
+        self._warnings = []
+        self._tallies = defaultdict(Counter)

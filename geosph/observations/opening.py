@@ -140,7 +140,8 @@ def open_observations(
         [missing] if isinstance(missing, str | int | float) else missing, max_gib, names, crs, keep_flagged, convert,
         path_pattern, clock, parts,
     )  # fmt: skip
-    binning, notes = Binning(freq, timezone, day_ends, [totals] if isinstance(totals, str) else totals), Notes()
+    binning = Binning(freq, timezone, day_ends, [totals] if isinstance(totals, str) else totals)
+    notes = Notes()
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
     items: list[Item] = [source] if isinstance(source, pd.DataFrame | xr.Dataset) else [*contents.expand(source)]

@@ -130,7 +130,8 @@ def _as_read(item: Item) -> ReadOptions | None:
 def listed_stations(items: list[Item], options: ReadOptions, notes: Notes) -> list[Reports]:
     """The lists beside reports that are read with these options."""
     own: dict[str, Any] = dict.fromkeys(_NOT_SHARED) | {"time": False, "time_parts": (), "two_tables": True}
-    own_notes, parts = Notes(), []
+    own_notes = Notes()
+    parts = []
     try:
         for item in items:
             parts += _tables([item], _as_read(item) or replace(options, **own), own_notes)

@@ -47,7 +47,8 @@ def cell_corners(lat: Array, lon: Array) -> tuple[Array, Array]:
 
 def with_cell_bounds(ds: xr.Dataset) -> xr.Dataset:
     """Each coordinate linked to bounds that are true of it. Positions get them if they have none."""
-    given, old = dict[Any, xr.Variable](), []
+    given = dict[Any, xr.Variable]()
+    old = []
     for name, variable in dict(ds.coords.variables).items():
         if variable.dtype.kind in "iuf" and variable.attrs.get("axis") != "T" and name != "time":
             links = (variable.attrs.pop("bounds", None), variable.encoding.pop("bounds", None), f"{name}_bnds")
@@ -66,7 +67,8 @@ def with_cell_bounds(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _of_axis(axis: xr.Variable, given: xr.Variable | None) -> Any:
-    role, centres = HORIZONTAL.get(axis.attrs.get("standard_name", "")), axis.values
+    role = HORIZONTAL.get(axis.attrs.get("standard_name", ""))
+    centres = axis.values
     if given is not None:
         edges = np.sort(given.values, axis=1)
         holds_centres = ((edges[:, 0] - 1e-6 <= centres) & (centres <= edges[:, 1] + 1e-6)).all()
@@ -90,7 +92,8 @@ def _of_mesh(ds: xr.Dataset, given: dict[Any, xr.Variable]) -> dict[Any, xr.Vari
     names = {ds.variables[name].attrs.get("standard_name"): name for name in ds.coords}
     if not {"latitude", "longitude"} <= set(names):
         return {}
-    lat, lon = ds.variables[names["latitude"]], ds.variables[names["longitude"]]
+    lat = ds.variables[names["latitude"]]
+    lon = ds.variables[names["longitude"]]
     if lat.ndim != 2 or lat.dims != lon.dims or min(lat.shape) < 2 or {"station", "time"} & set(lat.dims):
         return {}
     pair = names["latitude"], names["longitude"]
@@ -103,7 +106,8 @@ def _of_mesh(ds: xr.Dataset, given: dict[Any, xr.Variable]) -> dict[Any, xr.Vari
 def _share_corners(lat: Array, lon: Array) -> bool:
     """Whether a cell in the middle touches its neighbours both ways."""
     row, column = (size // 2 for size in lat.shape[:2])
-    rows, columns = [row, row - 1, row], [column, column, column - 1]
+    rows = [row, row - 1, row]
+    columns = [column, column, column - 1]
     here, *beside = unit_vectors(lat[rows, columns].astype(float), lon[rows, columns].astype(float))
     width = np.ptp(here, axis=0).max()
     return not any(np.linalg.norm(here[:, None] - other, axis=-1).min() > 0.01 * width for other in beside)

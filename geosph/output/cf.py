@@ -68,9 +68,11 @@ def _with_grid_mapping(ds: xr.Dataset) -> xr.Dataset:
     axes = [kinds[kind] for kind in ("latitude", "longitude") if kind in kinds and kinds[kind].ndim == 1]
     is_regular = len(axes) == len(spatial) == 2 and _is_even(axes[0])
     if mapping is None and is_regular and "crs" not in ds:
-        ds, mapping = ds.assign(crs=lat_lon().variable), "crs"
+        ds = ds.assign(crs=lat_lon().variable)
+        mapping = "crs"
     elif mapping and not is_regular and ds[mapping].attrs.get("grid_mapping_name") == "latitude_longitude":
-        ds, mapping = ds.drop_vars(mapping), None
+        ds = ds.drop_vars(mapping)
+        mapping = None
     if mapping and "projection_x_coordinate" in kinds and (projection := find_projection(ds)):
         ds.variables[projection.name].attrs = projection.in_units_of(kinds["projection_x_coordinate"]).attrs
     for name, variable in ds.data_vars.items():

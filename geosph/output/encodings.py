@@ -88,7 +88,9 @@ def _chunk_sizes(variable: xr.Variable, asked: dict[Any, int] | None, record: An
 
 def _within_range(name: Any, encoding: dict[str, Any], values: Array) -> Array:
     """Integers wrap around without a word."""
-    scale, offset, stored = encoding.get("scale_factor", 1), encoding.get("add_offset", 0), np.dtype(encoding["dtype"])
+    scale = encoding.get("scale_factor", 1)
+    offset = encoding.get("add_offset", 0)
+    stored = np.dtype(encoding["dtype"])
     limits = np.iinfo(f"u{stored.itemsize}" if str(encoding.get("_Unsigned")).lower() == "true" else stored)
     packed = np.round((values - offset) / scale)
     if (beyond := (packed < limits.min) | (packed > limits.max)).any():

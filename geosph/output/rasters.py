@@ -57,9 +57,11 @@ def _axes(grid: Grid) -> tuple[Array, Array]:
 
 
 def geotiff_in(batch: Batch, data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
-    rasterio, ds = import_extra("rasterio", "geotiff", "Writing GeoTIFF"), as_dataset(data)
+    rasterio = import_extra("rasterio", "geotiff", "Writing GeoTIFF")
+    ds = as_dataset(data)
     grid = find_grid(ds, "The field")
-    (y, x), (rows, columns) = _axes(grid), grid.dims
+    y, x = _axes(grid)
+    rows, columns = grid.dims
     ds = ds.isel(
         {rows: slice(None, None, -1 if y[1] > y[0] else 1), columns: slice(None, None, -1 if x[1] < x[0] else 1)}
     )
@@ -68,7 +70,8 @@ def geotiff_in(batch: Batch, data: xr.Dataset | xr.DataArray, path: str | PathLi
         for n, v in ds.data_vars.items()
         if set(grid.dims) <= set(v.dims) and not str(n).endswith("_bnds")
     ]
-    height, width = np.ptp(y) / (len(y) - 1), np.ptp(x) / (len(x) - 1)
+    height = np.ptp(y) / (len(y) - 1)
+    width = np.ptp(x) / (len(x) - 1)
     target, temporary = batch.reserve(path, source_files(data))
     kind = np.result_type(np.float32, *(field.dtype for field in fields))
     layout = {"height": len(y), "width": len(x), "count": sum(field.size for field in fields) // (len(y) * len(x))}

@@ -24,7 +24,8 @@ class RejectionTable:
         self._rows: list[tuple[tuple[int, ...], Array]] = []
 
     def write_in(self, batch: Batch, path: str | PathLike[str]) -> None:
-        stations, rejected = self._stations, self._stations["rejected"].variable
+        stations = self._stations
+        rejected = self._stations["rejected"].variable
         target, temporary = batch.reserve(path, source_files(stations))
         parts = [
             stations[name].variable.set_dims(dict(rejected.sizes)).data.astype(float)
@@ -41,7 +42,8 @@ class RejectionTable:
         ]
 
     def _write(self, target: Path, temporary: Path) -> None:
-        stations, dims = self._stations, self._stations["rejected"].dims
+        stations = self._stations
+        dims = self._stations["rejected"].dims
         axes = [stations[dim].values for dim in dims]
         packed = (
             stations["station_id"].transpose(*dims).values

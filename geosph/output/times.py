@@ -23,7 +23,8 @@ def _units(times: Array) -> str:
         return "days since 1970-01-01"
     if times.dtype == object:
         origin = times.min().replace(hour=0, minute=0, second=0, microsecond=0)
-        seconds, date = np.array([(time - origin).total_seconds() for time in times]), origin.strftime("%Y-%m-%d")
+        seconds = np.array([(time - origin).total_seconds() for time in times])
+        date = origin.strftime("%Y-%m-%d")
     else:
         date = times.min().astype("M8[D]")
         seconds = (times.astype("M8[us]") - date) / np.timedelta64(1, "s")
@@ -65,7 +66,8 @@ def _are_stale(time: xr.Variable, bounds: xr.Variable) -> bool:
         return True
     if not is_time(time) or len(starts) < 2 or (starts[1:] == ends[:-1]).any():
         return False
-    keys, is_long = date_keys(starts), (date_keys(ends) - date_keys(starts)).min() > 27 * DAY
+    keys = date_keys(starts)
+    is_long = (date_keys(ends) - date_keys(starts)).min() > 27 * DAY
     return bool(
         is_long and (keys % MONTH > DAY).any() and (keys % MONTH < MONTH - 4 * DAY).any() and PERIOD in time.attrs
     )

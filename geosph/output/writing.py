@@ -84,7 +84,8 @@ class Batch:
     """Outputs that are computed together when the `with` block ends, and then all moved into place."""
 
     def __init__(self, inputs: Iterable[str] = (), progress: Progress | None = None) -> None:
-        self._inputs, self._progress = list(inputs), progress
+        self._inputs = list(inputs)
+        self._progress = progress
         self._jobs: list[Job] = []
         self._journal: Journal | None = None
         self._finishers: list[Callable[[], None]] = []

@@ -43,7 +43,8 @@ def plot_breaks(fitted: Reconstruction, station: str, *, title: str | None = Non
     >>> len(geosph.plot_breaks(geosph.fit(obs, "tas", history=True, breaks=True), "A").axes)
     2
     """
-    breaks, fit = fitted.breaks, fitted._field.fit
+    breaks = fitted.breaks
+    fit = fitted._field.fit
     one, x = one_station(fitted, fitted.stations.assign(after=fit.reports["leave_one_out_residual"]), station)
     after = one["after"].values
     with np.errstate(invalid="ignore"):

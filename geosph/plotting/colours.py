@@ -96,7 +96,8 @@ def _pointed_ends(*, below: bool, above: bool) -> Extend:
 def _compass(quantity: Quantity, cmap: str | Colormap | None, levels: int | None) -> Scale:
     """The whole circle, whatever part of it the field takes up."""
     turn = 360 / degrees_per(quantity.units)
-    colours, edges = _colours(cmap, quantity, diverging=False, amount=False), np.linspace(0, turn, (levels or 8) + 1)
+    colours = _colours(cmap, quantity, diverging=False, amount=False)
+    edges = np.linspace(0, turn, (levels or 8) + 1)
     norm = BoundaryNorm(edges, colours.N) if levels else Normalize(0, turn)
     named = {turn * i / 4: f"{turn * i / 4:.3g}\n{point}" for i, point in enumerate("NESWN")}
     return Scale(colours, norm, edges, "neither", label_of(quantity), named=named)
@@ -106,7 +107,8 @@ def _percentages(quantity: Quantity, values: Array, cmap: str | Colormap | None,
     """From 0, with 100 in the middle, and as far up as the field goes."""
     upper = np.asarray(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(100, max(200, np.quantile(values, 0.998))))
     upper = upper[upper > 100]
-    colours, half = _colours(cmap, quantity, diverging=True, amount=False), -(-(levels or 16) // 2)
+    colours = _colours(cmap, quantity, diverging=True, amount=False)
+    half = -(-(levels or 16) // 2)
     edges = np.r_[np.linspace(0, 100, half + 1), np.linspace(100, upper[-1], half + 1)[1:]]
     extend = _pointed_ends(below=values.min() < 0, above=values.max() > upper[-1])
     norm = BoundaryNorm(edges, colours.N, extend=extend) if levels else TwoSlopeNorm(100, 0, upper[-1])
@@ -195,19 +197,24 @@ def choose_scale(
     if center is not False:
         given = [abs(limit - center) for limit in (vmin, vmax) if limit is not None]
         half = max(given or [abs(low - center), abs(high - center)])
-        low, high = center - half, center + half
+        low = center - half
+        high = center + half
         low = max(low, 0) if quantity.kind is Kind.PERCENT_OF_NORMAL and vmin is None else low
     elif amount:
         low, high = (max(low, high / 1e3), high) if log else (0, high if high > 0 else 1)
     elif is_probability and not log:
-        low, high = 0, 1
-    low, high = low if vmin is None else vmin, high if vmax is None else vmax
+        low = 0
+        high = 1
+    low = low if vmin is None else vmin
+    high = high if vmax is None else vmax
     if low > high:
         raise GeosphError(f"The colour scale would run from {low:g} down to {high:g}. Give vmin below vmax.")
     ticks = None
     if high - low <= 1e-9 * abs(high):
-        ticks, half = [] if empty else [float(high)], high / 2 if log else max(0.5, 1e-3 * abs(high))
-        low, high = low - half, high + half
+        ticks = [] if empty else [float(high)]
+        half = high / 2 if log else max(0.5, 1e-3 * abs(high))
+        low = low - half
+        high = high + half
 
     if levels is not None and not isinstance(levels, int):
         edges = np.unique(levels)
@@ -217,7 +224,8 @@ def choose_scale(
         steps = [1, 2, 4, 5, 10] if quantity.has_isolines else [1, 2, 2.5, 4, 5, 10]
         edges = np.asarray(MaxNLocator(levels or 16, steps=steps).tick_values(low, high))
     low, high = (low, high) if levels is None else (edges[0], edges[-1])
-    below, above = values.min() < low - 1e-6 * (high - low) and not amount, values.max() > high + 1e-6 * (high - low)
+    below = values.min() < low - 1e-6 * (high - low) and not amount
+    above = values.max() > high + 1e-6 * (high - low)
     extend = _pointed_ends(below=below, above=above)
     colours = _colours(cmap, quantity, diverging=center is not False, amount=amount)
     norm = (

@@ -78,7 +78,8 @@ def plot_series(means: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, tit
         raise GeosphError("plot_series draws values against time. Pass it a fit's area_mean(uncertainty=True).")
     name = main_variable(data)
     data, dim, x = _along_time(data.compute(), "A plot of a series")
-    ax, others = ax or _new_axes(), [other for other in data[name].dims if other != dim]
+    ax = ax or _new_axes()
+    others = [other for other in data[name].dims if other != dim]
     last = tuple(data.sizes[other] - 1 for other in others)
     for index in np.ndindex(*(data.sizes[other] for other in others)):
         one = data.isel(dict(zip(others, index, strict=True)))
@@ -88,7 +89,8 @@ def plot_series(means: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, tit
         look: dict[str, Any] = {"color": "C0", "alpha": 0.4} if "member" in others else {"label": label}
         (line,) = ax.plot(x, one[name].values, linewidth=1, **look)
         if f"{name}_std" in one:
-            half, band = 1.96 * one[f"{name}_std"].values, "95% interval" if index == last else ""
+            half = 1.96 * one[f"{name}_std"].values
+            band = "95% interval" if index == last else ""
             ax.fill_between(x, one[name] - half, one[name] + half, color=line.get_color(), alpha=0.25, lw=0, label=band)
     quantity = Quantity.of(data[name])
     if quantity.kind is Kind.DIFFERENCE:
@@ -132,9 +134,12 @@ def plot_station(fitted: Reconstruction, station: str, *, ax: Axes | None = None
     >>> fitted = geosph.fit(ships, "tas", degree=20)
     >>> ax = geosph.plot_station(fitted, ships["station"].values[0])
     """
-    (one, x), ax = one_station(fitted, fitted.stations, station), ax or _new_axes()
-    observed, rejected = one["observed"].values, one["rejected"].values
-    kept, size = np.isfinite(observed) & ~rejected, float(np.clip(3000 / len(x), 2, 16))
+    one, x = one_station(fitted, fitted.stations, station)
+    ax = ax or _new_axes()
+    observed = one["observed"].values
+    rejected = one["rejected"].values
+    kept = np.isfinite(observed) & ~rejected
+    size = float(np.clip(3000 / len(x), 2, 16))
     curve = "normal" if "normal" in one else "fitted"
     ax.plot(x, one[curve].values, color="0.55", linewidth=0.9, label=curve)
     ax.scatter(x[kept], observed[kept], size, "C0", linewidths=0, label="report", zorder=3)

@@ -151,7 +151,8 @@ def plot_diagnostics(fitted: Reconstruction, *, title: str | None = None) -> Fig
 
 def _draw_coverage(ax: GeoAxes, marks: Marks, frame: Frame) -> None:
     west, east, south, north = frame.box or (-180, 180, -90, 90)
-    lat, lon = np.linspace(south, north, 181), np.linspace(west, east, 360, endpoint=frame.box is not None)
+    lat = np.linspace(south, north, 181)
+    lon = np.linspace(west, east, 360, endpoint=frame.box is not None)
     tree = KDTree(unit_vectors(marks.lat[~marks.rejected], marks.lon[~marks.rejected]))
     distance = chord_to_angle(tree.query(unit_vectors(*np.meshgrid(lat, lon, indexing="ij")))[0]) * EARTH_RADIUS_KM
     attrs = {"long_name": "distance to the nearest station", "units": "km"}
@@ -185,7 +186,8 @@ def _draw_histogram(ax: Any, stations: xr.Dataset) -> None:
 def _draw_spectrum(ax: Any, one: Reconstruction) -> None:
     """Of the polynomial itself, which exists with covariates and transforms too."""
     field = one._field
-    power, transform = power_by_degree(field).lazy(field.slices.variable).values.ravel()[1:], field.link.transform
+    power = power_by_degree(field).lazy(field.slices.variable).values.ravel()[1:]
+    transform = field.link.transform
     ax.plot(np.arange(1, len(power) + 1), power, color="0.15", linewidth=1)
     if (power > 0).any():
         ax.set(xscale="log", yscale="log")

@@ -59,7 +59,8 @@ class Frame:
             if cap:
                 name = "north-polar" if lat > 0 else "south-polar"
         if name in ("north-polar", "south-polar"):
-            north, is_sector = name == "north-polar", is_asked and box is not None and box[1] - box[0] < 360
+            north = name == "north-polar"
+            is_sector = is_asked and box is not None and box[1] - box[0] < 360
             crs = (ccrs.NorthPolarStereo if north else ccrs.SouthPolarStereo)(central_longitude=lon * is_sector)
             return cls(crs, box if is_sector else _polar_cap(box, north=north))
         if name == "orthographic":
@@ -116,10 +117,8 @@ class Frame:
         lines.xlabel_style = lines.ylabel_style = {"size": 8}
         if self.box and not self.is_polar:  # cartopy takes a map across the date line to span the globe
             lon, lat = _ticks(self.box)
-            lines.xlocator, lines.ylocator = (
-                FixedLocator(sorted(set(wrap_longitude(lon).round(9)))),
-                FixedLocator(list(lat)),
-            )
+            lines.xlocator = FixedLocator(sorted(set(wrap_longitude(lon).round(9))))
+            lines.ylocator = FixedLocator(list(lat))
 
     def _set_extent(self, ax: GeoAxes) -> None:
         if self.box is None:
@@ -151,17 +150,16 @@ def _ticks(box: Box) -> tuple[Array, Array]:
 def _graticule(box: Box | None) -> list[Array]:
     """Meridians and parallels as (point, lon and lat)."""
     meridians, parallels = _ticks(box or (-180, 180, -90, 90))
-    lon, lat = (
-        np.union1d(np.linspace(-180, 180, 721), wrap_longitude(meridians)),
-        np.union1d(np.linspace(-90, 90, 361), parallels),
-    )
+    lon = np.union1d(np.linspace(-180, 180, 721), wrap_longitude(meridians))
+    lat = np.union1d(np.linspace(-90, 90, 361), parallels)
     return [np.c_[np.full_like(lat, x), lat] for x in meridians] + [np.c_[lon, np.full_like(lon, y)] for y in parallels]
 
 
 def _near(lines: Sequence[Array], box: Box | None) -> list[Array]:
     """The stretches that pass through a box or near it."""
     west, east, south, north = box or (-180, 180, -90, 90)
-    margin, points = 1 + max(east - west, north - south) / 2, np.concatenate(lines)
+    margin = 1 + max(east - west, north - south) / 2
+    points = np.concatenate(lines)
     near = ((points[:, 0] - west + margin) % 360 <= east - west + 2 * margin) & (
         np.abs(points[:, 1] - (south + north) / 2) <= (north - south) / 2 + margin
     )

@@ -44,7 +44,8 @@ class Pixels:
 
     @classmethod
     def of(cls, ax: GeoAxes, columns: int, rows: int | None = None) -> "Pixels":
-        (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+        left, right = ax.get_xlim()
+        bottom, top = ax.get_ylim()
         rows = rows or int(np.clip(columns * (top - bottom) / (right - left), columns / 3, columns))
         x = left + (np.arange(columns) + 0.5) * (right - left) / columns
         y = bottom + (np.arange(rows) + 0.5) * (top - bottom) / rows
@@ -71,7 +72,8 @@ def _fill(ax: GeoAxes, values: Array, scale: Scale) -> None:
     if scale.dry is not None:
         low, high = scale.limits
         below = low / 2 if isinstance(scale.norm, LogNorm) else low - abs(high)
-        values, cmap = np.where(values <= scale.dry, below, values), cmap.with_extremes(under="white")
+        values = np.where(values <= scale.dry, below, values)
+        cmap = cmap.with_extremes(under="white")
     extent = (*ax.get_xlim(), *ax.get_ylim())
     ax.imshow(values, cmap, scale.norm, aspect=ax.get_aspect(), origin="lower", extent=extent, transform=ax.projection)
 
@@ -110,8 +112,10 @@ def draw_field(
     """Returns the entries that it adds to the legend."""
     if style not in ("filled", "contours"):
         raise GeosphError(f"style must be 'filled' or 'contours', not {style!r}.")
-    limits, lattice = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, Pixels.of(ax, pixels)
-    values, entries = lattice.sample(scene, scene.field), []
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    lattice = Pixels.of(ax, pixels)
+    values = lattice.sample(scene, scene.field)
+    entries = []
     if style == "filled":
         _fill(ax, values, scale)
     quantity = Quantity.of(scene.field)
@@ -154,7 +158,8 @@ def draw_stations(ax: GeoAxes, marks: Marks, scale: Scale, size: float = 1.0) ->
         if fill and marks.values is not None:
             fill = {"c": marks.values[which], "cmap": scale.cmap, "norm": scale.norm}
         Axes.scatter(ax, x[which], y[which], zorder=5 + layer, label=label, **look | fill | {"s": look["s"] * size})
-        face, edge = look.get("facecolors", "white"), look["edgecolors"]
+        face = look.get("facecolors", "white")
+        edge = look["edgecolors"]
         entries.append(
             Line2D(
                 [],

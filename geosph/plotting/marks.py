@@ -29,7 +29,8 @@ def in_units_of_field(stations: xr.Dataset, field: xr.DataArray) -> xr.Dataset:
     """With the reports in the field's units. If they are of another quantity, only where the stations are is left."""
     if (column := _column(stations, field.name)) is None:
         return stations
-    shown, reports = Quantity.of(field), stations[column]
+    shown = Quantity.of(field)
+    reports = stations[column]
     reported = Quantity.named(
         field.name, reports.attrs | {"long_name": reports.attrs.get("quantity", reports.attrs.get("long_name"))}
     )

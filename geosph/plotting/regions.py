@@ -42,7 +42,8 @@ def painted(means: Any, features: FeatureTable, shapes: Array) -> tuple[Any, Box
         np.linspace(low, high, 2 * max(int((high - low) / step), 2) + 1)[1::2]
         for low, high in ((south, north), (west, east))
     )
-    wrapped, numbers = wrap_longitude(lon), np.full((len(lat), len(lon)), -1)
+    wrapped = wrap_longitude(lon)
+    numbers = np.full((len(lat), len(lon)), -1)
     for number in np.argsort(-shapely.area(shapes)):  # a small region stays in sight on a large one
         for part in polygons_in(shapes[number]):
             left, bottom, right, top = part.bounds

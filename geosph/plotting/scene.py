@@ -54,7 +54,8 @@ class Scene:
         wind: Wind | xr.Dataset | None = None,
         polygons: Any = None,
     ) -> "Scene":
-        box, features = None, None if polygons is None else FeatureTable.of(polygons)
+        box = None
+        features = None if polygons is None else FeatureTable.of(polygons)
         outlines = None if features is None else features.on_the_globe(each_counts=False)
         if isinstance(data, xr.Dataset | xr.DataArray) and "region" in data.dims and not has_grid(data):
             if features is None or outlines is None:
@@ -234,7 +235,8 @@ def _components(wind: xr.Dataset | None) -> xr.Dataset | None:
     if wind is None:
         return None
     named = {v.attrs.get("standard_name"): name for name, v in getattr(wind, "data_vars", {}).items()}
-    u, v = named.get("eastward_wind", "u"), named.get("northward_wind", "v")
+    u = named.get("eastward_wind", "u")
+    v = named.get("northward_wind", "v")
     if not isinstance(wind, xr.Dataset) or u not in wind or v not in wind:
         raise GeosphError("wind= must be a Wind, or a grid with the eastward and northward components u and v.")
     wind = wind.set_coords([name for name, own in wind.data_vars.items() if not own.ndim])

@@ -24,7 +24,8 @@ from geosph.plotting.scene import Field, Hatch, Scene, Stations
 from geosph.plotting.text import literal
 from geosph.plotting.winds import WindStyle, draw_wind, reference_speed
 
-MOST_PANELS, MOST_FRAMES = 36, 600
+MOST_PANELS = 36
+MOST_FRAMES = 600
 
 
 class _Series:
@@ -53,7 +54,9 @@ class _Series:
             raise GeosphError(
                 f"The field has {self.count:,} slices, and at most {most} can be shown. Select fewer (--select)."
             )
-        self.scene, self._style, self._wind_style = scene.load(), style, wind_style
+        self.scene = scene.load()
+        self._style = style
+        self._wind_style = wind_style
         self.frame = Frame.choose(
             projection, chosen_box(region, self.scene.box()), is_asked=not isinstance(region, str)
         )
@@ -102,9 +105,11 @@ def plot_panels(field: Field, *, columns: int | None = None, title: str | None =
     series = _Series(field, MOST_PANELS, **options)
     shape = series.frame.height_over_width
     columns = min(series.count, columns or ceil(np.sqrt(series.count * shape * 1.3)))
-    rows, width = ceil(series.count / columns), min(4.5, 12 / columns)
+    rows = ceil(series.count / columns)
+    width = min(4.5, 12 / columns)
     figure = plt.figure(figsize=(width * columns, (width * shape + 0.3) * rows + 1.1), layout="constrained")
-    axes, entries = [], []
+    axes = []
+    entries = []
     for i, one in enumerate(series):
         axes.append(ax := figure.add_subplot(rows, columns, i + 1, projection=series.frame.crs))
         series.frame.apply(ax, labels=False, provinces=series.provinces)
@@ -156,7 +161,8 @@ def write_gif(
     series = _Series(field, MOST_FRAMES, **options)
     target = check_destination(path, source_files(series.scene.field))
     ax = series.frame.new_axes()
-    figure, frames = ax.figure, list[Image.Image]()
+    figure = ax.figure
+    frames = list[Image.Image]()
     plt.close(figure)
     canvas = FigureCanvasAgg(figure)
     series.frame.apply(ax, provinces=series.provinces)

@@ -25,7 +25,8 @@ def _on_screen(ax: GeoAxes, pixels: Pixels, scene: Scene, stretch: float) -> tup
     assert scene.wind is not None
     own = Scene(scene.wind["u"], None, None)
     u, v = (pixels.sample(own, in_metres_a_second(scene.wind[name])).reshape(-1, 1) for name in "uv")
-    (east, north), speed = east_and_north_vectors(pixels.lat, pixels.lon), np.hypot(u, v)
+    east, north = east_and_north_vectors(pixels.lat, pixels.lon)
+    speed = np.hypot(u, v)
     ahead = unit_vectors(pixels.lat, pixels.lon) + 1e-7 * np.nan_to_num(
         (u * east + v * north) / np.maximum(speed, 1e-30)
     )
@@ -49,7 +50,8 @@ def draw_wind(ax: GeoAxes, scene: Scene, style: WindStyle, reference: float, acr
     """Returns the entry that it adds to the legend."""
     if style not in ("arrows", "barbs", "streamlines"):
         raise GeosphError(f"wind_style must be 'arrows', 'barbs' or 'streamlines', not {style!r}.")
-    limits, aspect = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}, ax.get_aspect()
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    aspect = ax.get_aspect()
     stretch = 1.0 if isinstance(aspect, str) else aspect
     shape = stretch * np.ptp(limits["ylim"]) / np.ptp(limits["xlim"])
     columns = round(across * {"arrows": 1, "barbs": 0.75, "streamlines": 8}[style] / np.sqrt(2 * shape))
@@ -73,7 +75,8 @@ def draw_wind(ax: GeoAxes, scene: Scene, style: WindStyle, reference: float, acr
         label = f"wind: {reference:g} m/s reaches the next arrow"
     elif style == "barbs":  # the feathers point to low pressure, which is on the other side in the south
         south = (pixels.lat < 0).reshape(x.shape)
-        seen, places = np.isfinite(x + y), np.meshgrid(pixels.x, pixels.y)
+        seen = np.isfinite(x + y)
+        places = np.meshgrid(pixels.x, pixels.y)
         knots = _KNOTS * x[seen], _KNOTS * y[seen]
         Axes.barbs(
             ax,

@@ -38,7 +38,8 @@ class Exceedance(Evaluable):
         if level.ndim or not np.isfinite(level):
             raise GeosphError(f"The threshold must be one finite number, not {threshold!r}.")
         factor, shift = Quantity.of(threshold).conversion_to(field.quantity, "The threshold")
-        self._threshold, self._below = float(level) * factor + shift, below
+        self._threshold = float(level) * factor + shift
+        self._below = below
 
     def to_grid(
         self,
@@ -134,7 +135,8 @@ class Exceedance(Evaluable):
 
     @property
     def _words(self) -> str:
-        quantity, side = self._field.quantity, "at or below" if self._below else "above"
+        quantity = self._field.quantity
+        side = "at or below" if self._below else "above"
         units = quantity.units or ""
         name = quantity.long_name.removesuffix(f" ({units})")
         return f"{name} {side} {self._threshold:g} {units}".strip()

@@ -23,13 +23,15 @@ from geosph.parallel import blas_threads, cores, split_chunks
 Arrays = Mapping[str, Array]
 
 # A block holds at most this many numbers in any one array, and this many slices.
-_BLOCK_VALUES, _BLOCK_SLICES = 2**23, 128
+_BLOCK_VALUES = 2**23
+_BLOCK_SLICES = 128
 # Work on fewer numbers than this is not worth sharing among the cores.
 _SMALL_VALUES = 2**20
 # Lazy inputs larger than this are made again for a second pass, and not kept from the first.
 _KEPT_INPUT_BYTES = 2**29
 # Attributes that mark an input as a sum along a slice dimension, and as worth keeping for a second pass.
-_SUMMED, _KEPT = "summed", "kept"
+_SUMMED = "summed"
+_KEPT = "kept"
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +151,8 @@ class Formula(NDArrayOperatorsMixin):
         return dict(zip(slices.dims, split_chunks(given, room), strict=True))
 
     def _blockwise(self, slices: xr.Variable, summed: Hashable | None, last: Sequence[Hashable]) -> xr.Variable:
-        chunks, inputs = self._chunks(slices), self._inputs
+        chunks = self._chunks(slices)
+        inputs = self._inputs
         dims = [*(dim for dim in self.sizes if dim not in (*chunks, *last)), *last]
         further = {dim: self.sizes[dim] for dim in dims}
         # The first input only tells each task the shape of its block.

@@ -371,7 +371,9 @@ class Reconstruction(Climate):
         warn_unused([name for name in of_grid if of_grid[name] and lat is not None], "lat= and lon= give the points")
         target = self._grid(resolution, region, like, crs) if lat is None or lon is None else point_target(lat, lon)
         results.check_dims(self._field, target)
-        request, quantity, variables = Request(target), self._field.quantity, {}
+        request = Request(target)
+        quantity = self._field.quantity
+        variables = {}
         both = results.evaluated(self._field, request, gradient(self._field, target))
         for i, way in enumerate(("eastward", "northward")):
             part = variables[f"{self.name}_{way}"] = both.isel(_way=i)

@@ -97,7 +97,8 @@ class Climate(Sliced):
         >>> fitted.resample(time="QS").mean().sizes["time"]
         4
         """
-        wanted, dim = {**(indexer or {}), **named}, time_axis(self._field, "Resampling").dims[0]
+        wanted = {**(indexer or {}), **named}
+        dim = time_axis(self._field, "Resampling").dims[0]
         if list(wanted) not in ([dim], ["time"]):
             raise GeosphError(f"Give the time dimension one frequency, as in resample({dim}='YS').")
         if not (isinstance(min_coverage, int | float | np.number) and 0 <= min_coverage <= 1):
@@ -214,9 +215,11 @@ class Climate(Sliced):
         >>> fitted.area_mean(mask={"land": "land", "sea": "sea"}).sizes["region"]
         2
         """
-        field, given = self._field, given_covariates(covariates, self._field.covariates)
+        field = self._field
+        given = given_covariates(covariates, self._field.covariates)
         box: Any = self._network_box() if is_auto(region) else region
-        density, coords = None if weights is None else density_of(weights), {}
+        density = None if weights is None else density_of(weights)
+        coords = {}
         if not (several := named_masks(mask)) and (labelled := labelled_areas(mask)):
             (mean, error), sizes = areas.means_by_area(field, labelled, box, density, given, uncertainty)
             coords["region"] = ("region", labelled.labels, {"long_name": "area"})

@@ -35,7 +35,8 @@ class Evaluable:
     """Turns the options of `at` and `to_grid` into a request, and the answer into a Dataset."""
 
     def __init__(self, field: Field, sources: Sequence[str] = ()) -> None:
-        self._field, self._sources = field, list(sources)
+        self._field = field
+        self._sources = list(sources)
 
     def _network_box(self) -> Box | None:
         return results.box_of_network(self._field)
@@ -166,7 +167,8 @@ class Sliced(Evaluable):
         >>> fitted.sel(time=slice("2000-06", "2000-08")).sizes["time"]
         3
         """
-        labels, slices = self._slices({**(indexers or {}), **named}), self._field.slices
+        labels = self._slices({**(indexers or {}), **named})
+        slices = self._field.slices
         numbers = {
             dim: xr.DataArray(
                 np.arange(slices.sizes[dim]), {dim: slices[dim].variable} if dim in slices.coords else None, dim

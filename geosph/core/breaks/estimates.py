@@ -9,16 +9,19 @@ from scipy.spatial import KDTree
 from geosph.core.breaks.search import BreakSearch
 from geosph.core.sphere import Array
 
-DRAWS, MODES = 32, 6
+DRAWS = 32
+MODES = 6
 # A step's date is unsure too, and one that was just large enough to be found is likely to be smaller.
 _WIDENING = 1.35
 # The draws are widened, and so again is what so many stations share, which is harder to see still. All these factors
 # are set so that 95% intervals cover in made-up networks.
-_DRAWS_WIDENING, _SHARING = 2.0, 24
+_DRAWS_WIDENING = 2.0
+_SHARING = 24
 # So many breaks are thought to exist for each that is found.
 _ALL_BREAKS = 1.5
 # A cycle is kept on its own evidence as far as its χ² exceeds this, and needs so many reports on both sides.
-_PLAIN_CYCLE, _CYCLE_REPORTS = 12.0, 24
+_PLAIN_CYCLE = 12.0
+_CYCLE_REPORTS = 24
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,8 @@ class Found:
 
 def modes(periods: int) -> Array:
     """(period, mode): the slowest cosines, which hold nearly all of a sum of steps. Each has a mean square of 1."""
-    along, waves = (np.arange(periods) + 0.5) / periods, np.arange(1, MODES + 1)
+    along = (np.arange(periods) + 0.5) / periods
+    waves = np.arange(1, MODES + 1)
     return np.sqrt(2) * np.cos(np.pi * np.outer(along, waves)) * (waves < periods)
 
 
@@ -52,14 +56,18 @@ def year_waves(phases: Array) -> Array:
 
 
 def estimates(search: BreakSearch) -> Found:
-    records, firsts = search.records, search.firsts
+    records = search.records
+    firsts = search.firsts
     if not len(runs := np.flatnonzero(search.is_break[firsts])):
         return Found.nothing(records.seen.shape[1])
-    station, period = records.station[firsts[runs]], records.period[firsts[runs]]
+    station = records.station[firsts[runs]]
+    period = records.period[firsts[runs]]
     size = search.levels[firsts[runs]] - search.levels[firsts[runs - 1]]
     masses = np.add.reduceat(search.weights, firsts)
     alone = search.long_run[station] * (1 / masses[runs] + 1 / masses[runs - 1])
-    rng, squares, error_draws = np.random.default_rng(0), np.zeros(len(runs)), []
+    rng = np.random.default_rng(0)
+    squares = np.zeros(len(runs))
+    error_draws = []
     for errors in _drawn_errors(search, size, rng):
         of_runs = np.add.reduceat(errors * search.weights, firsts) / masses
         squares += (of_runs[runs] - of_runs[runs - 1]) ** 2 / DRAWS
@@ -84,7 +92,9 @@ def _with_shared(search: BreakSearch, error_draws: Array) -> Array:
 
 def _drawn_errors(search: BreakSearch, sizes: Array, rng: np.random.Generator) -> Iterator[Array]:
     """What might be left in each report: steps too small to be found, and what they and the noise do to the others."""
-    records, firsts, count = search.records, search.firsts, len(search.records)
+    records = search.records
+    firsts = search.firsts
+    count = len(search.records)
     lengths = np.diff(firsts, append=count)
     before = np.cumsum(search.weights) - search.weights
     before -= np.repeat(before[firsts], lengths)
@@ -104,7 +114,8 @@ def _drawn_errors(search: BreakSearch, sizes: Array, rng: np.random.Generator) -
 
 def _along_modes(search: BreakSearch, errors: Array) -> Array:
     """(station, mode). A station's first and last error go on to the ends of the record."""
-    records, (periods, stations) = search.records, search.records.seen.shape
+    records = search.records
+    periods, stations = search.records.seen.shape
     after = np.cumsum(modes(periods)[::-1], axis=0)[::-1] / periods
     jumps = np.flatnonzero((np.diff(errors) != 0) & (np.diff(records.station) == 0)) + 1
     along = np.zeros((stations, MODES))
@@ -116,14 +127,18 @@ def _along_modes(search: BreakSearch, errors: Array) -> Array:
 
 def _cycles(search: BreakSearch, runs: Array) -> Array:
     """The change of each station's yearly cycle at each break, drawn toward none as far as the data leave it open."""
-    records, firsts, seasons = search.records, search.firsts, search.problem.seasons
+    records = search.records
+    firsts = search.firsts
+    seasons = search.problem.seasons
     if len(np.unique(seasons)) < 12 or not len(runs):
         return np.zeros((len(runs), 2))
-    waves, dual_weights = year_waves((seasons[records.period] + 0.5) / 12), search.matrix.T @ search.whitened
+    waves = year_waves((seasons[records.period] + 0.5) / 12)
+    dual_weights = search.matrix.T @ search.whitened
     products = search.weights[:, None, None] * waves[:, :, None] * waves[:, None]
     covariance = np.linalg.pinv(np.add.reduceat(products, firsts), hermitian=True)
     of_runs = np.einsum("rij,rj->ri", covariance, np.add.reduceat(dual_weights[:, None] * waves, firsts))
-    changes, counts = of_runs[runs] - of_runs[runs - 1], np.diff(firsts, append=len(records))
+    changes = of_runs[runs] - of_runs[runs - 1]
+    counts = np.diff(firsts, append=len(records))
     noise = (
         np.einsum("rii->r", covariance[runs] + covariance[runs - 1])
         / 2

@@ -5,12 +5,16 @@ from scipy.spatial import KDTree
 
 from geosph.core.sphere import EARTH_RADIUS_KM, Array
 
-_NEAREST, _NEEDED = 12, 2
+_NEAREST = 12
+_NEEDED = 2
 # A neighbour is of use if its changes correlate so well with the station's, or if it lies so near.
-_CORRELATION, _NEAR_KM = 0.3, 250.0
-_FEWEST_SHARED, _BEYOND_CHANCE = 6, 3.0
+_CORRELATION = 0.3
+_NEAR_KM = 250.0
+_FEWEST_SHARED = 6
+_BEYOND_CHANCE = 3.0
 # In yearly means: a step is clear if it takes so many variances from the sum of squares, with so many years each side.
-_CLEAR, _YEARS_ASIDE = 40.0, 3
+_CLEAR = 40.0
+_YEARS_ASIDE = 3
 
 
 def _nearest(points: Array) -> tuple[Array, Array]:
@@ -20,13 +24,16 @@ def _nearest(points: Array) -> tuple[Array, Array]:
 
 def can_be_tested(points: Array, changes: Array) -> Array:
     """`changes` (period, station) are those of the anomalies from each period to the next."""
-    useful, known, changes = np.zeros(len(points), int), np.isfinite(changes), np.nan_to_num(changes)
+    useful = np.zeros(len(points), int)
+    known = np.isfinite(changes)
+    changes = np.nan_to_num(changes)
     for distance, near in zip(*_nearest(points), strict=True):
         both = known & known[:, near]
-        own, theirs = changes * both, changes[:, near] * both
-        sizes = np.sqrt((own**2).sum(axis=0) * (theirs**2).sum(axis=0))
+        here = changes * both
+        there = changes[:, near] * both
+        sizes = np.sqrt((here**2).sum(axis=0) * (there**2).sum(axis=0))
         least = np.maximum(_CORRELATION, _BEYOND_CHANCE / np.sqrt(np.maximum(both.sum(axis=0), 1)))
-        is_alike = ((own * theirs).sum(axis=0) > least * sizes) | (distance * EARTH_RADIUS_KM < _NEAR_KM)
+        is_alike = ((here * there).sum(axis=0) > least * sizes) | (distance * EARTH_RADIUS_KM < _NEAR_KM)
         useful += is_alike & (both.sum(axis=0) >= _FEWEST_SHARED) & (near != np.arange(len(points)))
     return useful >= _NEEDED
 
@@ -42,8 +49,10 @@ def clear_steps(points: Array, yearly: Array) -> tuple[int, int]:
     enough = (counts >= 4 * _YEARS_ASIDE) & can_be_tested(points, np.diff(yearly, axis=0))
     if not enough.any():
         return 0, 0
-    differences, counts = differences[:, enough], counts[enough]
-    known, values = ~np.ma.getmaskarray(differences), (differences - differences.mean(axis=0)).filled(0)
+    differences = differences[:, enough]
+    counts = counts[enough]
+    known = ~np.ma.getmaskarray(differences)
+    values = (differences - differences.mean(axis=0)).filled(0)
     before = known.cumsum(axis=0)
     has_room = np.minimum(before, counts - before) >= _YEARS_ASIDE
     of_step = (has_room * values.cumsum(axis=0) ** 2 * counts / np.maximum(before * (counts - before), 1)).max(axis=0)

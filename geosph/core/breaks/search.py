@@ -21,12 +21,17 @@ from geosph.core.sphere import Array
 
 # A break must take so many long-run variances from the sum of squares. At first that is a guess, and then it is twice
 # the logarithm of the odds against a break, as they have proved in this network.
-_FIRST_PENALTY, _PENALTIES, _KNOWN_PENALTY = 16.0, (11.5, 22.0), 4.0
+_FIRST_PENALTY = 16.0
+_PENALTIES = (11.5, 22.0)
+_KNOWN_PENALTY = 4.0
 # The passes start with the plainest breaks, whose echoes at the neighbours would otherwise be taken for breaks too.
 _PASSES = (7, 3.5, 2, 1.3, 1, 1, 1)
-_GROSS, _GROSS_ROUNDS, _RUNNING = 5.0, 5, 13
+_GROSS = 5.0
+_GROSS_ROUNDS = 5
+_RUNNING = 13
 # A station's own variance and memory count as much as the network's once it has so many reports.
-_OWN_VARIANCE, _OWN_MEMORY = 12.0, 1000.0
+_OWN_VARIANCE = 12.0
+_OWN_MEMORY = 1000.0
 FEWEST_IN_A_PERIOD = 4
 
 
@@ -57,10 +62,13 @@ class BreakSearch:
         self.records = Records(seen & (seen.sum(axis=1, keepdims=True) >= FEWEST_IN_A_PERIOD))
         inputs = problem.kernel.station_features(problem.network).inputs
         self.matrix = whitening(self.records, problem.kernel, inputs, noise)
-        self.weights, self.values = column_squares(self.matrix), self.records.of(anomalies)
-        self.whitened, self._seasons = self.matrix @ self.values, problem.seasons[self.records.period]
+        self.weights = column_squares(self.matrix)
+        self.values = self.records.of(anomalies)
+        self.whitened = self.matrix @ self.values
+        self._seasons = problem.seasons[self.records.period]
         self.levels, self.cycles = np.zeros((2, len(self.records)))
-        self.is_break, self._noise = np.zeros(len(self.records), bool), noise
+        self.is_break = np.zeros(len(self.records), bool)
+        self._noise = noise
         self._is_next = np.diff(self.records.station) == 0
         self.variances = np.zeros(len(problem.network))
         for _ in range(2):
@@ -98,14 +106,13 @@ class BreakSearch:
 
     def _plainest_steps(self) -> Array:
         """For each station, what its best single break would gain."""
-        records, dual_weights = self.records, self.matrix.T @ self.whitened
-        masses, totals = (
-            records.by_station(self.weights)[records.station],
-            records.by_station(dual_weights)[records.station],
-        )
+        records = self.records
+        dual_weights = self.matrix.T @ self.whitened
+        masses = records.by_station(self.weights)[records.station]
+        totals = records.by_station(dual_weights)[records.station]
         before = np.repeat(records.starts[:-1], np.diff(records.starts))
         sums, shares = (
-            np.cumsum(own) - np.r_[0, np.cumsum(own)][before] for own in (dual_weights, self.weights / masses)
+            np.cumsum(terms) - np.r_[0, np.cumsum(terms)][before] for terms in (dual_weights, self.weights / masses)
         )
         gains = (sums - shares * totals) ** 2 / masses / np.maximum(shares * (1 - shares), 0.01)
         plainest = np.zeros(len(self.variances))
@@ -114,26 +121,27 @@ class BreakSearch:
 
     def _halved_squares(self, scores: Array, lag: int) -> tuple[Array, Array]:
         """Of the changes over so many reports of a station, which a step hardly touches; and where they start."""
-        own = np.flatnonzero(self.records.station[lag:] == self.records.station[: max(len(scores) - lag, 0)])
-        return (scores[own + lag] - scores[own]) ** 2 / 2, own
+        firsts = np.flatnonzero(self.records.station[lag:] == self.records.station[: max(len(scores) - lag, 0)])
+        return (scores[firsts + lag] - scores[firsts]) ** 2 / 2, firsts
 
     def _variogram(self, scores: Array, lags: tuple[int, ...]) -> Array:
         """For each station, drawn toward the network's."""
-        squares, own = map(np.concatenate, zip(*(self._halved_squares(scores, lag) for lag in lags), strict=True))
-        stations, count = self.records.station[own], len(self.variances)
-        usual, counts = (
-            max(float(np.mean(squares)), 1e-300) if len(own) else 1.0,
-            np.bincount(stations, minlength=count),
-        )
-        prior, variances = _OWN_VARIANCE * len(lags), np.full(count, np.inf)
+        squares, firsts = map(np.concatenate, zip(*(self._halved_squares(scores, lag) for lag in lags), strict=True))
+        stations = self.records.station[firsts]
+        count = len(self.variances)
+        usual = max(float(np.mean(squares)), 1e-300) if len(firsts) else 1.0
+        counts = np.bincount(stations, minlength=count)
+        prior = _OWN_VARIANCE * len(lags)
+        variances = np.full(count, np.inf)
         for _ in range(2):  # the second time without what is far beyond the station's own
             totals = np.bincount(stations, np.minimum(squares, 10 * variances[stations]), count)
             variances = (totals + prior * usual) / (counts + prior)
-            usual = max(float(np.median(variances[counts > 0])), 1e-300) if len(own) else usual
+            if len(firsts):
+                usual = max(float(np.median(variances[counts > 0])), 1e-300)
         return variances
 
     def _cleaned(self) -> tuple[Array, Array]:
-        """The anomalies without gross errors and with better normals, and the noise with what each station adds to it."""
+        """The anomalies without gross errors and with better normals, and the noise with each station's excess."""
         is_gross = np.zeros(len(self.records), bool)
         for _ in range(_GROSS_ROUNDS):
             residuals = self.residuals
@@ -141,8 +149,8 @@ class BreakSearch:
             scores = errors * np.sqrt(self.weights)
             usual = max(robust_scale(scores), 1e-150)
             limited = np.minimum(scores**2, 25 * usual**2)
-            own = np.sqrt(self.records.by_station(limited) / np.maximum(np.diff(self.records.starts), 1))
-            sizes = np.abs(scores) / np.maximum(own, usual / 2)[self.records.station]
+            by_station = np.sqrt(self.records.by_station(limited) / np.maximum(np.diff(self.records.starts), 1))
+            sizes = np.abs(scores) / np.maximum(by_station, usual / 2)[self.records.station]
             if not len(worst := largest_around(self.matrix, sizes, _GROSS)):
                 break
             is_gross[worst] = True
@@ -156,29 +164,35 @@ class BreakSearch:
 
     def _equalise(self) -> None:
         """Scale U's rows to a variance of 1 in every place and season, and measure each station's long-run variance."""
-        records, usual = self.records, self._variogram(self.whitened, (1, 2))
-        squares, own = self._halved_squares(self.whitened, 1)
-        ratios = np.minimum(squares / usual[records.station[own]], 10)
-        cells, size = 12 * records.station + self._seasons, 12 * len(usual)
+        records = self.records
+        usual = self._variogram(self.whitened, (1, 2))
+        squares, firsts = self._halved_squares(self.whitened, 1)
+        ratios = np.minimum(squares / usual[records.station[firsts]], 10)
+        cells = 12 * records.station + self._seasons
+        size = 12 * len(usual)
         sums, counts = (
-            sum(np.bincount(cells[own + end], weights, size).reshape(-1, 12) for end in (0, 1))
-            for weights in (ratios, np.ones(len(own)))
+            sum(np.bincount(cells[firsts + end], weights, size).reshape(-1, 12) for end in (0, 1))
+            for weights in (ratios, np.ones(len(firsts)))
         )
         sums, counts = (sum(np.roll(table, months, axis=1) for months in (-1, 0, 1)) for table in (sums, counts))
         variances = usual[:, None] * (sums + 4 * _OWN_VARIANCE) / (counts + 4 * _OWN_VARIANCE)
         scales = 1 / np.sqrt(variances.ravel()[cells])
         self.matrix.data *= scales[self.matrix.indices]
-        self.whitened, self.weights = self.whitened * scales, column_squares(self.matrix)
+        self.whitened = self.whitened * scales
+        self.weights = column_squares(self.matrix)
         self._sweep(np.ones(len(records)))
 
-        scores, counts = self.residuals * np.sqrt(self.weights), np.diff(records.starts)
-        near, far = self._variogram(scores, (1,)), self._variogram(scores, (3, 4, 5))
+        scores = self.residuals * np.sqrt(self.weights)
+        counts = np.diff(records.starts)
+        near = self._variogram(scores, (1,))
+        far = self._variogram(scores, (3, 4, 5))
         memory = np.clip(1 - near / far, 0, 0.8)
         memory = (counts * memory + _OWN_MEMORY * np.median(memory[counts > 0])) / (counts + _OWN_MEMORY)
         self.long_run = np.maximum(near, far) * (1 + memory) / (1 - memory)
 
     def _find(self) -> None:
-        records, penalty = self.records, _FIRST_PENALTY
+        records = self.records
+        penalty = _FIRST_PENALTY
         self.variances = np.where(self.problem.tested, self.long_run, 0)
         # A date in a gap goes to the next report.
         passed = records.of(np.cumsum(self.problem.is_known, axis=0))

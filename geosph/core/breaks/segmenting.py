@@ -18,36 +18,48 @@ def _gain(sums: Array, weights: Array, start: int, stop: int) -> float:
 @inner(allocates=True)
 def _divide(sums: Array, weights: Array, costs: Array, is_break: Array, shortest: int) -> None:
     """Overwrite `is_break`, which marks the first report of each new level. A break there has that cost."""
-    count, usual = len(costs), costs.max()
-    places, found, stride = np.empty(count + 1, np.int64), 0, count // _PLACES + 1
+    count = len(costs)
+    usual = costs.max()
+    places = np.empty(count + 1, np.int64)
+    found = 0
+    stride = count // _PLACES + 1
     for i in range(count + 1):
         if i % stride == 0 or i == count or is_break[i] or costs[i] < usual:
-            places[found], found = i, found + 1
-    best, before = np.zeros(found), np.zeros(found, np.int64)
+            places[found] = i
+            found = found + 1
+    best = np.zeros(found)
+    before = np.zeros(found, np.int64)
     for j in range(1, found):
         best[j] = _gain(sums, weights, 0, places[j]) if places[j] >= shortest else -1e300
         for i in range(1, j):
             if places[j] - places[i] >= shortest:
                 total = best[i] - costs[places[i]] + _gain(sums, weights, places[i], places[j])
                 if total > best[j]:
-                    best[j], before[j] = total, i
+                    best[j] = total
+                    before[j] = i
     is_break[:] = False
     j = before[found - 1]
     while j:
-        is_break[places[j]], j = True, before[j]
+        is_break[places[j]] = True
+        j = before[j]
 
 
 @inner(allocates=True)
 def _date(sums: Array, weights: Array, costs: Array, is_break: Array, shortest: int, variance: float) -> None:
     """Move each break to the median of its chances, between the breaks on either side. A known date stays."""
-    count, start, chances = len(costs), 0, np.empty(len(costs))
+    count = len(costs)
+    start = 0
+    chances = np.empty(len(costs))
     for now in range(count):
         if not is_break[now] or now <= start:
             continue
         stop = now + 1
         while stop < count and not is_break[stop]:
             stop += 1
-        first, last, most, total = start + shortest, stop - shortest, -1e300, 0.0
+        first = start + shortest
+        last = stop - shortest
+        most = -1e300
+        total = 0.0
         if costs[now] < costs.max() or last < first:
             start = now
             continue
@@ -60,7 +72,8 @@ def _date(sums: Array, weights: Array, costs: Array, is_break: Array, shortest: 
         start = first
         while chances[start] < total / 2:
             start += 1
-        is_break[now], is_break[start] = False, True
+        is_break[now] = False
+        is_break[start] = True
 
 
 @compiled(allocates=True)
@@ -85,24 +98,30 @@ def sweep(
     """
     entries, rows, columns = matrix
     for station in order:
-        first, count = starts[station], starts[station + 1] - starts[station]
-        own = slice(first, first + count)
-        residuals, sums, masses = np.zeros(count), np.zeros(count + 1), np.zeros(count + 1)
+        first = starts[station]
+        count = starts[station + 1] - starts[station]
+        reports = slice(first, first + count)
+        residuals = np.zeros(count)
+        sums = np.zeros(count + 1)
+        masses = np.zeros(count + 1)
         for i in range(count):
             for k in range(columns[first + i], columns[first + i + 1]):
                 residuals[i] += entries[k] * whitened[rows[k]] / weights[first + i]
             sums[i + 1] = sums[i] + weights[first + i] * (residuals[i] + levels[first + i])
             masses[i + 1] = masses[i] + weights[first + i]
         if variances[station] > 0 and count >= 2 * shortest:
-            _divide(sums, masses, costs[own], is_break[own], shortest)
-            _date(sums, masses, costs[own], is_break[own], shortest, variances[station])
+            _divide(sums, masses, costs[reports], is_break[reports], shortest)
+            _date(sums, masses, costs[reports], is_break[reports], shortest, variances[station])
 
-        changes, by_season, start = np.empty(count), np.zeros((2, 12)), 0
+        changes = np.empty(count)
+        by_season = np.zeros((2, 12))
+        start = 0
         for stop in range(1, count + 1):
             if stop == count or is_break[first + stop]:
                 level = (sums[stop] - sums[start]) / (masses[stop] - masses[start])
                 for i in range(start, stop):
-                    changes[i], levels[first + i] = level - levels[first + i], level
+                    changes[i] = level - levels[first + i]
+                    levels[first + i] = level
                     by_season[0, seasons[first + i]] += weights[first + i] * (residuals[i] - changes[i])
                     by_season[1, seasons[first + i]] += weights[first + i]
                 start = stop

@@ -65,7 +65,8 @@ def whitening(records: Records, kernel: Kernel, inputs: Array, noise: Array) -> 
     tables = kernel.tables._replace(pieces=pieces)
     numbers = np.zeros(records.seen.T.shape, np.int32)
     numbers[records.seen.T] = np.arange(len(records))
-    entries, columns = np.empty((len(records), size)), np.empty((len(records), size), np.int32)
+    entries = np.empty((len(records), size))
+    columns = np.empty((len(records), size), np.int32)
     for periods in same_rows(records.seen, noise):
         if not len(which := np.flatnonzero(records.seen[periods[0]])):
             continue
@@ -73,10 +74,8 @@ def whitening(records: Records, kernel: Kernel, inputs: Array, noise: Array) -> 
         block = np.empty(members.shape)
         factorise_rows(block, np.arange(len(which)), members, inputs[which], noise[periods[0], which], tables)
         reports = numbers[np.ix_(which, periods)].T
-        entries[reports], columns[reports] = (
-            np.where(members < 0, 0, block),
-            reports[:, np.where(members < 0, members[:, -1:], members)],
-        )
+        entries[reports] = np.where(members < 0, 0, block)
+        columns[reports] = reports[:, np.where(members < 0, members[:, -1:], members)]
     rows = csr_array((entries.ravel(), columns.ravel(), np.arange(0, entries.size + 1, size)), (len(records),) * 2)
     rows.eliminate_zeros()
     return rows.tocsc()
@@ -90,6 +89,9 @@ def column_squares(matrix: csc_array) -> Array:
 def largest_around(matrix: csc_array, sizes: Array, least: float) -> Array:
     """The reports whose size is above `least`, and above that of any other with which they share a row."""
     large = np.flatnonzero(sizes > least)
-    part, row_most = matrix[:, large], np.zeros(len(sizes))
+    part = matrix[:, large]
+    row_most = np.zeros(len(sizes))
     np.maximum.at(row_most, part.indices, np.repeat(sizes[large], np.diff(part.indptr)))
-    return large[sizes[large] >= np.maximum.reduceat(row_most[part.indices], part.indptr[:-1])] if len(large) else large
+    if len(large):
+        return large[sizes[large] >= np.maximum.reduceat(row_most[part.indices], part.indptr[:-1])]
+    return large

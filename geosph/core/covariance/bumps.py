@@ -32,6 +32,7 @@ def bumps(kernel: Kernel, points: Array, noise: Array, places: Array) -> csr_arr
     chords = np.geomspace(1e-8, min(2, 1 / kernel.smoothing.kappa), 200)
     radii = np.minimum(_gaps(points), np.interp(noise, np.maximum.accumulate(kernel.variogram(chords)), chords))
     near = KDTree(places, balanced_tree=False).query_ball_point(points, radii)
-    station, place = np.repeat(np.arange(len(points)), list(map(len, near))), np.concatenate([[], *near]).astype(int)
+    station = np.repeat(np.arange(len(points)), list(map(len, near)))
+    place = np.concatenate([[], *near]).astype(int)
     share = np.minimum(np.linalg.norm(places[place] - points[station], axis=1) / radii[station], 1)
     return csr_array(((1 - share) ** 4 * (1 + 4 * share), (station, place)), shape=(len(points), len(places)))

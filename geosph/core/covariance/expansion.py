@@ -23,7 +23,8 @@ Evaluator = Callable[[Array, Array], Array]
 Sums = Callable[[Tables, Array], Array]
 
 # Pairs of points that cost as much as setting up a transform, and as a tree does for each point.
-_TRANSFORM_PAIRS, _TREE_PAIRS = 2e7, 6000
+_TRANSFORM_PAIRS = 2e7
+_TREE_PAIRS = 6000
 
 
 def kernel_sums(sources: Array, targets: Array) -> Sums:
@@ -43,14 +44,18 @@ def kernel_sums(sources: Array, targets: Array) -> Sums:
 
 def with_covariates(parts: Array, covariates: Array) -> Array:
     """p + Σ h·b, for covariates (place, covariate)."""
-    return parts[:, 0] + np.einsum("scp,pc->sp", parts[:, 1:], covariates) if covariates.size else parts[:, 0]
+    if covariates.size:
+        return parts[:, 0] + np.einsum("scp,pc->sp", parts[:, 1:], covariates)
+    return parts[:, 0]
 
 
 class Expansion:
     """A kernel on fixed stations. `repeated` keeps the transforms' tables, for a caller that iterates."""
 
     def __init__(self, kernel: Kernel, network: Network, *, repeated: bool = False) -> None:
-        self.kernel, self.network, self._repeated = kernel, network, repeated
+        self.kernel = kernel
+        self.network = network
+        self._repeated = repeated
 
     @cached_property
     def features(self) -> Features:
@@ -59,7 +64,8 @@ class Expansion:
     @cached_property
     def _vandermonde(self) -> tuple[Vandermonde, Vandermonde]:
         """For the field and for its slopes."""
-        lat, lon = self.network.lat, self.network.lon
+        lat = self.network.lat
+        lon = self.network.lon
         return (
             Vandermonde(lat, lon, self.kernel.degree, repeated=self._repeated),
             Vandermonde(lat, lon, self.kernel.slope_degree),
@@ -67,7 +73,8 @@ class Expansion:
 
     def coefficients(self, alpha: Array, trend: Array) -> tuple[Array, Array]:
         """p (slice, coefficient) and b (slice, covariate, coefficient). For a closed form, its projection."""
-        kernel, (of_field, of_slopes) = self.kernel, self._vandermonde
+        kernel = self.kernel
+        of_field, of_slopes = self._vandermonde
         field = of_field.adjoint(alpha) * kernel.spectrum
         varying = [
             of_slopes.adjoint(alpha * covariate) * kernel.slope_spectrum
@@ -113,7 +120,8 @@ class Expansion:
         return with_covariates(self.to(Places(some.lat, some.lon), some.covariates)(alpha, trend), some.covariates)
 
     def _by_sums(self, places: Places, points: Array | None, patterns: Array) -> Evaluator:
-        kernel, stations = self.kernel, self.features
+        kernel = self.kernel
+        stations = self.features
         sources = np.ascontiguousarray(stations.points)
         sums = kernel_sums(sources, sources if points is None else points)
         of_field, of_slopes = (Tables(kernel.tables.pieces[[i]], kernel.tables.bits) for i in (0, -1))

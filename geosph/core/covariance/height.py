@@ -24,11 +24,15 @@ class Height(Metric):
     """Its `variance` is the stretch s, and `index` that of the covariate that is the elevation in metres."""
 
     index: int
-    setting, belief, is_relative = "height", Belief(np.log(100), 0.3, np.log(2), np.log(1000)), False
+    setting = "height"
+    belief = Belief(np.log(100), 0.3, np.log(2), np.log(1000))
+    is_relative = False
 
     @classmethod
     def all_in(cls, smoothing: Smoothing, degree: int) -> list[Self]:
-        return [cls(smoothing.height[1], degree, smoothing.height[0])] if smoothing.height else []
+        if smoothing.height:
+            return [cls(smoothing.height[1], degree, smoothing.height[0])]
+        return []
 
     @staticmethod
     def candidate(usual: Smoothing, covariates: Sequence[str], stations: int) -> Smoothing | None:

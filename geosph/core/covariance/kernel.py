@@ -64,7 +64,8 @@ class Kernel:
     site_kind: type[Sites] = ScalarSites
 
     def __init__(self, smoothing: Smoothing, degree: int) -> None:
-        self.smoothing, self.degree = smoothing, degree
+        self.smoothing = smoothing
+        self.degree = degree
         self.isotropic = isotropic_part(smoothing, degree)
         self.parts = [part for kind in self.kinds for part in kind.all_in(smoothing, degree)]
         self.pattern_parts = [part for part in self.parts if isinstance(part, Pattern)]

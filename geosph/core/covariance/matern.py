@@ -16,8 +16,10 @@ _FARTHEST = 60.0
 
 def matern(squared_chord: Array, kappa: float, nu: float, order: int = 0) -> Array:
     """The covariance, which is 1 at distance zero, or its derivative of that order by the squared chord."""
-    smoothness, distance = nu - 1, kappa * np.sqrt(squared_chord)
-    values, near = np.zeros(distance.shape), distance < _FARTHEST
+    smoothness = nu - 1
+    distance = kappa * np.sqrt(squared_chord)
+    values = np.zeros(distance.shape)
+    near = distance < _FARTHEST
     scale = np.exp((1 - smoothness) * np.log(2) - gammaln(smoothness)) * (-(kappa**2) / 2) ** order
     values[near] = scale * distance[near] ** (smoothness - order) * kv(smoothness - order, distance[near])
     return values

@@ -11,7 +11,8 @@ class KernelMatrix:
     """Its lower triangle is kept, in strips of rows and without the patterns: about 4·N² bytes."""
 
     def __init__(self, kernel: Kernel, features: Features) -> None:
-        self._patterns, inputs = features.patterns, features.inputs
+        self._patterns = features.patterns
+        inputs = features.inputs
         runs = [slice(start, start + _STRIP) for start in range(0, len(features), _STRIP)]
         self._strips = [(run, covariances(kernel.tables, inputs[run], inputs[: run.stop])) for run in runs]
 

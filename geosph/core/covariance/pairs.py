@@ -1,7 +1,7 @@
 """The covariance of pairs of points, in compiled loops.
 
-A point is a row of `inputs`: its unit vector, and then either the covariates of its varying slopes, h, or the direction in which it measures a
-vector. With tables T0 and T1 of the distance, two points a and b have the covariance
+A point is a row of `inputs`: its unit vector, and then either the covariates h of its varying slopes, or the
+direction in which it measures a vector. With tables T0 and T1 of the distance, two points have the covariance
 
     T0 + (h_a · h_b) T1                       for a scalar,
     (e_a · e_b) T0 + (e_a · b)(e_b · a) T1    for components along e_a and e_b.
@@ -68,7 +68,8 @@ def covariance(a: Array, b: Array, tables: Tables) -> Any:
 def _add_covariances(matrix: Array, rows: Array, columns: Array, tables: Tables, lower: bool, work: Array) -> None:
     """`rows` is (point, input), and `columns` (run of points, input, lane). `work` has room for all of the runs."""
     for i in range(len(matrix)):
-        row, count = matrix[i], i + 1 if lower else matrix.shape[1]
+        row = matrix[i]
+        count = i + 1 if lower else matrix.shape[1]
         for run in range(-(-count // LANES)):
             store(work, run * LANES, covariance(rows[i], columns[run], tables))
         for j in range(count):

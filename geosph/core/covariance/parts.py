@@ -74,7 +74,7 @@ class Covariance(ABC):
         return None
 
     def rescale(self, inputs: Array, column: int, covariates: Array, smoothing: Smoothing) -> None:
-        """Bring its share of the kernel's inputs, in place, to another smoothing. `column` is its own, if it has one."""
+        """Bring its share of the kernel's inputs, in place, to another smoothing. A slope has a `column` there."""
         return None
 
 

@@ -158,7 +158,9 @@ class Smoothing:
         >>> Smoothing(penalty=0.1).for_wind().divergent
         (0.2, 4.0, 2.0)
         """
-        return self if self.divergent else replace(self, divergent=(0.2, self.kappa, self.nu))
+        if self.divergent:
+            return self
+        return replace(self, divergent=(0.2, self.kappa, self.nu))
 
     def slope_degree(self, degree: int) -> int:
         """The degree of the slopes that vary in space.
@@ -179,7 +181,9 @@ class Smoothing:
         >>> Smoothing(penalty=0.1, slopes=((400.0, 1e-7),)).slope_degree(120)
         24
         """
-        return min(SLOPE_DEGREE, degree) if self.coast or any(variance for _, variance in self.slopes) else 0
+        if self.coast or any(variance for _, variance in self.slopes):
+            return min(SLOPE_DEGREE, degree)
+        return 0
 
 
 @lru_cache(maxsize=16)

@@ -80,7 +80,8 @@ class CovariateSlope(_OfCovariate, VaryingSlope):
 
 
 class Coast(VaryingSlope):
-    setting, needed_degree = "coast", COAST_DEGREE + SLOPE_DEGREE
+    setting = "coast"
+    needed_degree = COAST_DEGREE + SLOPE_DEGREE
 
     @classmethod
     def all_in(cls, smoothing: Smoothing, degree: int) -> list[Self]:

@@ -16,7 +16,8 @@ from scipy import fft
 from geosph.core.sphere import Array
 
 # Squared chords from 2⁻⁶⁰, which is 6 mm on the Earth, to 4.
-LOWEST_OCTAVE, _OCTAVES = -60, 62
+LOWEST_OCTAVE = -60
+_OCTAVES = 62
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class Spacing:
     def of_function(self, function: Callable[[Array], tuple[Array, Array]]) -> Array:
         """A table by octave, from a function of the squared chord that gives its value and its derivative."""
         knots = self.squared_chords()
-        (value, slope), width = function(knots), np.diff(knots, append=4)
+        value, slope = function(knots)
+        width = np.diff(knots, append=4)
         return _hermite(value, slope * width, np.append(slope[1:], 0) * width)
 
     def of_series(self, variances: Array) -> Array:
@@ -51,7 +53,8 @@ class Spacing:
         if self.bits:
             return self.of_function(lambda d: (legval(1 - d / 2, variances), -legval(1 - d / 2, legder(variances)) / 2))
         # Summed by FFT at equal steps of θ, and carried from there to the knots.
-        count, size = len(variances), self.size
+        count = len(variances)
+        size = self.size
         cosines = _legendre_to_cosines(count) @ variances
         slope = fft.rfft(cosines * np.arange(count), 2 * size).imag * (np.pi / size)
         interval, t, span = _knots(size)
@@ -70,7 +73,8 @@ def _hermite(value: Array, start: Array, end: Array) -> Array:
 def _legendre_to_cosines(count: int) -> Array:
     """P_l(cos θ) = Σ g_k g_(l−k) cos((l − 2k) θ), with g_k = (2k − 1)!! / (2k)!!."""
     g = np.cumprod(np.r_[1, 1 - 0.5 / np.arange(1, count)])
-    wave, ell = np.arange(count)[:, None], np.arange(count)
+    wave = np.arange(count)[:, None]
+    ell = np.arange(count)
     below, odd = np.divmod(ell - wave, 2)
     return np.where((below >= 0) & (odd == 0), g[below] * g[(ell + wave) // 2] * np.where(wave, 2, 1), 0)
 

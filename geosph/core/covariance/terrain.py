@@ -14,7 +14,9 @@ TERRAIN_DEGREE = 360
 class Terrain(Pattern):
     """Its variance is that of the change per kilometre."""
 
-    setting, belief, needed_degree = "terrain", Belief(-1.0, 0.01, -12, 10), TERRAIN_DEGREE
+    setting = "terrain"
+    belief = Belief(-1.0, 0.01, -12, 10)
+    needed_degree = TERRAIN_DEGREE
 
     @cached_property
     def polynomials(self) -> Array:

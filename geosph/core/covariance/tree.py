@@ -17,7 +17,8 @@ from geosph.core.covariance.pairs import Tables, covariances
 from geosph.core.memory import batches
 from geosph.core.sphere import Array, tangent_axes
 
-_SIDE, _LEAF = 9, 170
+_SIDE = 9
+_LEAF = 170
 # Two clusters are apart if their radii add up to less than this share of the distance between their centres.
 _APART = 0.7
 # A wider cluster is too curved for a flat grid.
@@ -38,9 +39,9 @@ def _lagrange(positions: Array, count: int) -> Array:
 
 @dataclass(eq=False)
 class _Cluster:
-    """`own` are the rows of its points, and `proxy` of those that stand for it: its grid, or else the same points."""
+    """`members` are the rows of its points, and `proxy` of those that stand for it: its grid, or the same points."""
 
-    own: Array
+    members: Array
     centre: tuple[float, float, float]
     radius: float
     children: list["_Cluster"]
@@ -59,7 +60,8 @@ class _ClusterTree:
     """`points` holds the points as given, and then all grids. `gridded` lists children before their parents."""
 
     def __init__(self, points: Array) -> None:
-        self.count, self._filled = len(points), len(points)
+        self.count = len(points)
+        self._filled = len(points)
         is_layered = np.ptp(np.linalg.norm(points, axis=1)) > 1e-9
         self._sides = (_LAYERED_SIDE,) * 3 if is_layered else (_SIDE, _SIDE, 1)
         self.points = np.empty((len(points) + prod(self._sides) * (4 * len(points) // _LEAF + 1), 3))
@@ -69,8 +71,10 @@ class _ClusterTree:
 
     def _grow(self, rows: Array) -> _Cluster:
         points = self.points[rows]
-        low, high = points.min(axis=0), points.max(axis=0)
-        centre, children = (low + high) / 2, []
+        low = points.min(axis=0)
+        high = points.max(axis=0)
+        centre = (low + high) / 2
+        children = []
         if len(rows) > _LEAF:
             order = np.argpartition(points[:, (high - low).argmax()], len(rows) // 2)
             children = [self._grow(half) for half in np.array_split(rows[order], 2)]
@@ -87,11 +91,13 @@ class _ClusterTree:
         axes = np.linalg.eigh(np.cov(flat.T))[1].T @ axes if np.ptp(flat) else axes  # along the cluster's length
         flat = self.points[rows] @ axes.T / (self.points[rows] @ up)[:, None]
         flat = np.c_[flat, np.linalg.norm(self.points[rows], axis=1)]
-        middle, half = (flat.max(axis=0) + flat.min(axis=0)) / 2, np.ptp(flat, axis=0) / 2 + 1e-12
+        middle = (flat.max(axis=0) + flat.min(axis=0)) / 2
+        half = np.ptp(flat, axis=0) / 2 + 1e-12
         along, across, upward = map(_lagrange, ((flat - middle) / half).T, self._sides)
         nodes = middle + half * np.stack(np.meshgrid(*map(_nodes, self._sides), indexing="ij"), axis=-1).reshape(-1, 3)
         grid = up + nodes[:, :2] @ axes
-        cluster.proxy, cluster.gathered = self._filled + np.arange(len(grid)), (rows, along, across, upward)
+        cluster.proxy = self._filled + np.arange(len(grid))
+        cluster.gathered = (rows, along, across, upward)
         self.points[cluster.proxy] = grid * (nodes[:, 2] / np.linalg.norm(grid, axis=1))[:, None]
         cluster.radius = max(
             cluster.radius, 0.9 * float(np.linalg.norm(self.points[cluster.proxy] - cluster.centre, axis=1).max())
@@ -115,7 +121,8 @@ class TreeSums:
         while pending:
             target, source = pending.pop()
             if target.radius + source.radius < _APART * dist(target.centre, source.centre):
-                rows, summed = target.proxy, source.proxy
+                rows = target.proxy
+                summed = source.proxy
             elif target.children or source.children:
                 split_target = target.children and (target.radius >= source.radius or not source.children)
                 pending += (
@@ -123,13 +130,15 @@ class TreeSums:
                 )
                 continue
             else:
-                rows, summed = target.own, source.own
+                rows = target.members
+                summed = source.members
             lists.setdefault(id(rows), (rows, []))[1].append(summed)
         return list(lists.values())
 
     def __call__(self, table: Tables, weights: Array) -> Array:
         """(sum, source) to (sum, target)."""
-        sources, targets = self._sources, self._targets
+        sources = self._sources
+        targets = self._targets
         carried, values = (np.zeros((len(tree.points), len(weights))) for tree in (sources, targets))
         carried[: sources.count] = weights.T
         for cluster in sources.gridded:

@@ -53,12 +53,12 @@ class WindKernel(Kernel):
     def _potentials(self) -> list[Array]:
         """The variances of ψ and of χ by degree."""
         ell = np.arange(self.degree + 1)
-        own = [size * prior.isotropic_variances(kappa, nu)[: self.degree + 1] for size, kappa, nu in self._spectra]
-        return [2 * variances / np.maximum(ell * (ell + 1), 1) for variances in own]
+        of_wind = [size * prior.isotropic_variances(kappa, nu)[: self.degree + 1] for size, kappa, nu in self._spectra]
+        return [2 * variances / np.maximum(ell * (ell + 1), 1) for variances in of_wind]
 
     @cached_property
     def spectrum(self) -> Array:
-        return self.with_patterns(np.concatenate([prior.per_coefficient(own) for own in self._potentials]))
+        return self.with_patterns(np.concatenate([prior.per_coefficient(variances) for variances in self._potentials]))
 
     def _derivatives(self, part: int, squares: Array, count: int) -> list[Array]:
         """Of a potential's closed form by c, from the first on. The first is the wind's own Matérn."""
@@ -68,11 +68,13 @@ class WindKernel(Kernel):
     def tabulate(self, *, rough: bool) -> Tables:
         spacing = self.isotropic.spacing(rough=rough)
         if not self.smoothing.closed_form:
-            (psi, chi), x = (Legendre(own).deriv() for own in self._potentials), Legendre([0, 1])
+            psi, chi = (Legendre(variances).deriv() for variances in self._potentials)
+            x = Legendre([0, 1])
             series = chi + x * psi - (1 - x**2) * psi.deriv(), chi.deriv() - psi - x * psi.deriv()
-            return Tables(np.array([spacing.of_series(own.coef) for own in series]), 0, True)
+            return Tables(np.array([spacing.of_series(table.coef) for table in series]), 0, True)
         squares = spacing.squared_chords()
-        c, sine2 = 1 - squares / 2, squares * (1 - squares / 4)
+        c = 1 - squares / 2
+        sine2 = squares * (1 - squares / 4)
         (p1, p2, p3), (c1, c2, c3) = (self._derivatives(part, squares, 3) for part in (0, 1))
         first = c1 + c * p1 - sine2 * p2, (c2 + p1 + 3 * c * p2 - sine2 * p3) / -2
         second = c2 - p1 - c * p2, (c3 - 2 * p2 - c * p3) / -2
@@ -86,7 +88,8 @@ class WindKernel(Kernel):
             k1, k2, k3, k4 = self._derivatives(scalar in ("velocity_potential", "divergence"), squares, 4)
             if scalar in ("streamfunction", "velocity_potential"):
                 return k1, k2 / -2
-            c, sine2 = 1 - squares / 2, squares * (1 - squares / 4)
+            c = 1 - squares / 2
+            sine2 = squares * (1 - squares / 4)
             return sine2 * k3 - 4 * c * k2 - 2 * k1, (sine2 * k4 - 6 * c * k3 - 6 * k2) / -2
 
         spacing = Spacing.by_octave()
@@ -159,7 +162,9 @@ class WindExpansion(Expansion):
 
     def scalar(self, scalar: Scalar, alpha: Array, places: Places) -> Array:
         """In closed form, on the unit sphere, as (slice, place)."""
-        network, kernel, rotational = self.network, self.kernel, scalar in ("streamfunction", "vorticity")
+        network = self.network
+        kernel = self.kernel
+        rotational = scalar in ("streamfunction", "vorticity")
         along, left = directions(network.lat, network.lon, network.sites.component == 1)
         weights = (alpha[:, None] * (-left if rotational else along).T).reshape(-1, len(network))
         sums = kernel_sums(np.ascontiguousarray(self.features.points), places.points)(

@@ -15,7 +15,8 @@ _DEGREES = np.arange(1, ZONAL_DEGREE + 1)
 
 
 class Zonal(Pattern):
-    setting, belief = "zonal", Belief(1.5, 0.2, -8, 9)
+    setting = "zonal"
+    belief = Belief(1.5, 0.2, -8, 9)
     is_relative = is_optional = False
 
     @classmethod
@@ -34,7 +35,9 @@ class Zonal(Pattern):
 
     def at(self, places: Places) -> Array:
         shapes = next(legendre(places.lat.ravel(), self.count, 0))[1:].T * self.deviations
-        return np.repeat(shapes, len(places.lon), axis=0) if places.regular else shapes
+        if places.regular:
+            return np.repeat(shapes, len(places.lon), axis=0)
+        return shapes
 
     def add_to_spectrum(self, spectrum: Array) -> None:
         spectrum[zonal_columns(self.count)[1:]] += self.deviations**2

@@ -53,7 +53,10 @@ def _climb(table: Array, sine: Array, order: int) -> None:
     for step in range(1, len(table)):
         ell = order + step
         gain = np.sqrt((4.0 * ell * ell - 1) / (ell * ell - order * order))
-        row, last, before, back = table[step], table[step - 1], table[step - 1 - (step > 1)], 1 / previous
+        row = table[step]
+        last = table[step - 1]
+        before = table[step - 1 - (step > 1)]
+        back = 1 / previous
         for i in range(len(sine)):
             row[i] = gain * (sine[i] * last[i] - back * before[i])
         previous = gain
@@ -78,7 +81,8 @@ def waves(angle: Array, highest: int) -> Array:
     """exp(ik·angle) as (k = 0..highest, point), by doubling: far cheaper than a sine per entry."""
     table = np.empty((highest + 1, len(angle)), complex)
     table[0] = 1
-    done, factor = 1, np.exp(1j * angle)
+    done = 1
+    factor = np.exp(1j * angle)
     while done <= highest:
         count = min(done, highest + 1 - done)
         np.multiply(table[:count], factor, out=table[done : done + count])

@@ -16,8 +16,10 @@ def rotations(coefficients: Array) -> Array:
     """The three Cartesian components of x × ∇p, on a new first axis. Each is a polynomial of p's degree."""
     ell, m = degrees_and_orders(degree_of(coefficients))
     centre = ell * (ell + 1)
-    mirror, phase = centre - m, (-1.0) ** m
-    cosine, sine = coefficients[..., centre + np.abs(m)], coefficients[..., centre - np.abs(m)]
+    mirror = centre - m
+    phase = (-1.0) ** m
+    cosine = coefficients[..., centre + np.abs(m)]
+    sine = coefficients[..., centre - np.abs(m)]
     # In complex harmonics the components are i times the angular momentum operators, which shift m by one.
     z = np.where(m == 0, cosine, np.where(m > 0, phase * (cosine - 1j * sine), cosine + 1j * sine) / np.sqrt(2))
     raised = np.roll(z * np.sqrt(centre - m * (m + 1)), 1, axis=-1)
@@ -28,6 +30,7 @@ def rotations(coefficients: Array) -> Array:
 
 def east_and_north(rotated: Array, lat: Array, lon: Array) -> tuple[Array, Array]:
     """The gradient from the values of `rotations`. Nothing is divided by cos(lat), so it is finite at the poles."""
-    phi, lam = np.radians(lat), np.radians(lon)
+    phi = np.radians(lat)
+    lam = np.radians(lon)
     x, y, z = rotated
     return z * np.cos(phi) - (x * np.cos(lam) + y * np.sin(lam)) * np.sin(phi), x * np.sin(lam) - y * np.cos(lam)

@@ -23,10 +23,12 @@ class GramProduct:
     def __init__(self, lat: Array, lon: Array, weights: Array, degree: int) -> None:
         count = 4 * degree + 2
         angles = np.outer(np.arange(2 * degree + 1), np.arange(count)) % count * (2 * np.pi / count)
-        waves, moments = np.stack([np.cos(angles), np.sin(angles)], axis=1), _moments(lat, lon, weights, degree)
+        waves = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+        moments = _moments(lat, lon, weights, degree)
         moments[1:] *= 2
         self._weights = np.tensordot(moments, waves, ([0, 1], [0, 1])) / count
-        self._waves, self._rings = waves[: degree + 1].reshape(-1, count), Rings(node_latitudes(2 * degree + 1), degree)
+        self._waves = waves[: degree + 1].reshape(-1, count)
+        self._rings = Rings(node_latitudes(2 * degree + 1), degree)
 
     def __call__(self, coefficients: Array) -> Array:
         series = self._rings.synthesise(coefficients.reshape(1, -1))
@@ -42,10 +44,14 @@ def gram_matrix(lat: Array, lon: Array, weights: Array, degree: int) -> Array:
     ell, own_order = degrees_and_orders(degree)
     stacked = np.array([tables[abs(m)][k - abs(m)] for k, m in zip(ell, own_order, strict=True)])
     signed = np.arange(-degree, degree + 1)
-    order, is_sine = np.abs(signed), (signed < 0)[:, None]
-    gram, weighted = np.empty((len(ell),) * 2), np.empty_like(stacked)
+    order = np.abs(signed)
+    is_sine = (signed < 0)[:, None]
+    gram = np.empty((len(ell),) * 2)
+    weighted = np.empty_like(stacked)
     for m, of_sine in zip(order, signed < 0, strict=True):  # the rows of one signed order are one matrix product
-        total, gap, sign = m + order, np.abs(m - order), np.sign(m - order)[:, None]
+        total = m + order
+        gap = np.abs(m - order)
+        sign = np.sign(m - order)[:, None]
         if of_sine:
             products = np.where(is_sine, cosine[gap] - cosine[total], sine[total] + sign * sine[gap])
         else:

@@ -18,7 +18,8 @@ from geosph.core.lanes import LANES, load, store
 from geosph.core.sphere import Array
 
 # The window covers this many nodes each way. On each, it is a polynomial with so many terms.
-_WIDTH, _TERMS = 2 * LANES, 16
+_WIDTH = 2 * LANES
+_TERMS = 16
 
 
 def _oversampling(orders: int) -> float:
@@ -37,7 +38,9 @@ def _pieces(oversampling: float) -> Array:
     places = chebyshev.chebpts1(2 * _TERMS)
     offsets = np.arange(_WIDTH) - _WIDTH / 2 + (1 - places[:, None]) / 2
     series = chebyshev.chebfit(places, _window(offsets, oversampling), _TERMS - 1)
-    return np.column_stack([np.pad(own := chebyshev.cheb2poly(node), (0, _TERMS - len(own))) for node in series.T])
+    return np.column_stack(
+        [np.pad(powers := chebyshev.cheb2poly(node), (0, _TERMS - len(powers))) for node in series.T]
+    )
 
 
 def _cells(position: Array) -> tuple[Array, Array]:
@@ -63,9 +66,11 @@ def _carry(
     for i in range(len(values)):
         store(down, 0, _weights(pieces, places[0, i], 0))
         store(down, LANES, _weights(pieces, places[0, i], LANES))
-        west, east = _weights(pieces, places[1, i], 0), _weights(pieces, places[1, i], LANES)
+        west = _weights(pieces, places[1, i], 0)
+        east = _weights(pieces, places[1, i], LANES)
         if to_grid:
-            west, east = west * values[i], east * values[i]
+            west = west * values[i]
+            east = east * values[i]
             for ring in range(_WIDTH):
                 node = corners[i] + ring * columns
                 store(grid, node, load(grid, node) + down[ring] * west)
@@ -86,7 +91,8 @@ def _carry(
 @lru_cache(maxsize=4)
 def _to_fine_rings(orders: int, columns: int, first: int, stop: int) -> tuple[Array, Array, Array]:
     """What undoes the window for each order, and the matrices from the node rings to those of the grid, by parity."""
-    step, k = 2 * np.pi / columns, np.arange(orders)
+    step = 2 * np.pi / columns
+    k = np.arange(orders)
     offsets = np.arange(-2 * _WIDTH, 2 * _WIDTH + 1) / 4  # the window ends so softly that a plain sum integrates it
     gain = 4 / (np.cos(np.outer(k * step, offsets)) @ _window(offsets, _oversampling(orders)))
     phase = np.outer(k, np.arange(first, stop)) % columns * step
@@ -116,7 +122,8 @@ class NonuniformFFT:
 
     def synthesise(self, series: Array) -> Array:
         gain = self._gain / np.where(np.arange(self._orders), 2, 1)
-        values, grid = np.empty((series.shape[2], len(self._corners))), np.empty(self._shape)
+        values = np.empty((series.shape[2], len(self._corners)))
+        grid = np.empty(self._shape)
         spectrum = np.zeros((len(grid), self._columns // 2 + 1), complex)
         for i in range(len(values)):
             for parity, matrix in enumerate((self._even, self._odd)):
@@ -129,7 +136,8 @@ class NonuniformFFT:
         return values
 
     def adjoint(self, values: Array) -> Array:
-        series, grid = np.empty((self._orders, 2, len(values), self._orders)), np.empty(self._shape)
+        series = np.empty((self._orders, 2, len(values), self._orders))
+        grid = np.empty(self._shape)
         spectrum = np.empty((len(grid), self._columns // 2 + 1), complex)
         for i, row in enumerate(values):
             grid.fill(0)

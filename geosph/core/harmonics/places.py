@@ -20,7 +20,9 @@ class Places:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(self.lat), len(self.lon)) if self.regular else self.lat.shape
+        if self.regular:
+            return (len(self.lat), len(self.lon))
+        return self.lat.shape
 
     @property
     def size(self) -> int:

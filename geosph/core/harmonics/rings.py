@@ -59,12 +59,15 @@ class Rings:
 
     def adjoint(self, series: Array) -> Array:
         """The transpose of `synthesise`. The rings must be distinct."""
-        (columns, back), count = _by_order(self.degree), len(self._lat)
-        by_order, both = np.empty((series.shape[2], len(columns))), np.zeros((2, series.shape[2], 2 * count))
+        columns, back = _by_order(self.degree)
+        count = len(self._lat)
+        by_order = np.empty((series.shape[2], len(columns)))
+        both = np.zeros((2, series.shape[2], 2 * count))
         where = self._ring + count * self._south
         for m, halves in enumerate(self._blocks(by_order)):
             both[..., where] = series[m]
-            north, south = both[..., :count], both[..., count:]
+            north = both[..., :count]
+            south = both[..., count:]
             for (block, table), folded in zip(halves, (north + south, north - south), strict=True):
                 np.matmul(folded, table.T, out=block)
         return by_order.take(back, axis=1)
@@ -91,7 +94,8 @@ def colatitude_series(count: int) -> tuple[Array, Array]:
     A ring series of even order is a cosine series in colatitude θ, and one of odd order a sine series.
     """
     phase = np.outer(np.arange(count), 2 * np.arange(count) + 1) % (4 * count) * (np.pi / (2 * count))
-    cosines, sines = np.cos(phase) * (2 / count), np.sin(phase) * (2 / count)
+    cosines = np.cos(phase) * (2 / count)
+    sines = np.sin(phase) * (2 / count)
     cosines[0] /= 2
     return cosines, sines
 

@@ -30,7 +30,9 @@ class DirectSums:
     """Series on the node rings to and from points, as double Fourier sums: 4·N·degree² operations a slice."""
 
     def __init__(self, lat: Array, lon: Array, degree: int) -> None:
-        self._lat, self._lon, self._degree = lat, lon, degree
+        self._lat = lat
+        self._lon = lon
+        self._degree = degree
 
     def _tables(self, slices: int) -> Iterator[tuple[slice, int, Array, Array]]:
         """For each run of points and each parity of m: the waves in colatitude and those in longitude."""
@@ -72,7 +74,9 @@ class Vandermonde:
     """
 
     def __init__(self, lat: Array, lon: Array, degree: int, *, repeated: bool = False) -> None:
-        self.lat, self.lon, self.degree = lat, lon, degree
+        self.lat = lat
+        self.lon = lon
+        self.degree = degree
         self._rows = None
         if len(lat) * (degree + 1) ** 2 <= 2 * WORK_ENTRIES and (degree < 64 or len(lat) < degree):
             self._rows = harmonic_rows(lat, lon, degree)
@@ -154,6 +158,7 @@ def evaluate_grid(coefficients: ArrayLike, *, lat: ArrayLike, lon: ArrayLike) ->
            [0.   , 0.   , 0.   ]])
     """
     stack = numbers(coefficients, "coefficients")
-    rings, meridians = positions(lat, np.zeros(np.shape(lat)))[0], positions(np.zeros(np.shape(lon)), lon)[1]
+    rings = positions(lat, np.zeros(np.shape(lat)))[0]
+    meridians = positions(np.zeros(np.shape(lon)), lon)[1]
     values = on_grid(stack.reshape(-1, stack.shape[-1]), rings, meridians)
     return values.reshape(*stack.shape[:-1], len(rings), len(meridians))

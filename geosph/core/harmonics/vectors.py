@@ -17,7 +17,9 @@ Transform = Callable[[Array], Array]
 def _rotation_matrices(degree: int) -> list[csr_array]:
     """`rotations` as three antisymmetric matrices. It shifts |m| by one at most, so six probes find every entry."""
     ell, m = degrees_and_orders(degree)
-    rows, columns, entries = [], [], []
+    rows = []
+    columns = []
+    entries = []
     for sine in (False, True):
         for residue in range(3):
             found = rotations(((np.abs(m) % 3 == residue) & ((m < 0) == sine)).astype(float))
@@ -27,7 +29,7 @@ def _rotation_matrices(degree: int) -> list[csr_array]:
             columns.append((ell * (ell + 1) + (-order if sine else order))[valid])
             entries.append(found[:, valid])
     where = np.concatenate(rows), np.concatenate(columns)
-    return [csr_array((own, where), shape=(len(m),) * 2) for own in np.hstack(entries)]
+    return [csr_array((of_axis, where), shape=(len(m),) * 2) for of_axis in np.hstack(entries)]
 
 
 def gradients(coefficients: Array, synthesise: Transform, lat: Array, lon: Array) -> tuple[Array, Array]:
@@ -55,14 +57,18 @@ def wind_adjoint(values: Array, adjoint: Transform, lat: Array, lon: Array, nort
     for way in directions(lat, lon, north):
         moments = np.split(adjoint(np.vstack([values * axis for axis in way.T])), 3)
         halves.append(
-            sum(own @ matrix for own, matrix in zip(moments, _rotation_matrices(degree_of(moments[0])), strict=True))
+            sum(
+                moment @ matrix
+                for moment, matrix in zip(moments, _rotation_matrices(degree_of(moments[0])), strict=True)
+            )
         )
     return np.hstack(halves)
 
 
 def wind_rows(lat: Array, lon: Array, north: Array, degree: int) -> Array:
     """Each vector harmonic of degree 1 and up at each site, as (harmonic, site). They are orthonormal on the sphere."""
-    rows, ell = harmonic_rows(lat, lon, degree), degrees_and_orders(degree)[0][1:, None]
+    rows = harmonic_rows(lat, lon, degree)
+    ell = degrees_and_orders(degree)[0][1:, None]
     turned = np.array([matrix.T @ rows for matrix in _rotation_matrices(degree)])
     return np.vstack(
         [np.einsum("crn,nc->rn", turned, way)[1:] / np.sqrt(ell * (ell + 1)) for way in directions(lat, lon, north)]

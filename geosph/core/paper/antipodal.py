@@ -39,7 +39,8 @@ def _best(candidates: Array, tests: list[Exceeds], low: float, high: float) -> i
     while len(candidates) > 1 and high > low * (1 + _TIE):
         middle = np.sqrt(low * high)
         if len(left := survivors(middle)):
-            candidates, low = left, middle
+            candidates = left
+            low = middle
         else:
             high = middle
     return int(candidates[0]) if len(candidates) else None
@@ -49,13 +50,15 @@ class _Growing:
     """The chosen rows of one parity block, as a Gram–Schmidt factorisation that grows by a row a step."""
 
     def __init__(self, rows: Array) -> None:
-        self._rows, self._chosen = rows, list[int]()
+        self._rows = rows
+        self._chosen = list[int]()
         self._directions = np.empty((rows.shape[1], rows.shape[1]))
         self._coordinates = np.empty((rows.shape[1], len(rows)))
         self._height = np.einsum("ij,ij->i", rows, rows)  # squared distance from the span of the chosen
 
     def add(self, index: int) -> None:
-        count, direction = len(self._chosen), self._rows[index]
+        count = len(self._chosen)
+        direction = self._rows[index]
         for _ in range(2):  # twice is enough to stay orthogonal to rounding
             direction = direction - self._directions[:count] @ direction @ self._directions[:count]
         self._directions[count] = direction / np.linalg.norm(direction)
@@ -65,16 +68,20 @@ class _Growing:
 
     def scorer(self) -> tuple[Exceeds, float]:
         """The test for σ_min² after adding a row, and a bound that no score exceeds."""
-        height, coordinates = self._height, self._coordinates[: len(self._chosen)]
-        own = coordinates[:, self._chosen]
-        spectrum, vectors = np.linalg.eigh(own @ own.T)
+        height = self._height
+        coordinates = self._coordinates[: len(self._chosen)]
+        chosen = coordinates[:, self._chosen]
+        spectrum, vectors = np.linalg.eigh(chosen @ chosen.T)
         squares = coordinates.T @ vectors
         squares *= squares
 
         def exceeds(rows: Array, level: float) -> Array:
             gains = 1 / (spectrum - level)
-            pull = (squares @ gains)[rows] if 4 * len(rows) > len(squares) else squares[rows] @ gains
-            return height[rows] > level * (1 + pull)
+            if 4 * len(rows) > len(squares):
+                loss = (squares @ gains)[rows]
+            else:
+                loss = squares[rows] @ gains
+            return height[rows] > level * (1 + loss)
 
         return exceeds, spectrum.min(initial=height.max())
 
@@ -82,7 +89,8 @@ class _Growing:
 def _removal_scorer(rows: Array) -> tuple[Exceeds, float, float]:
     """The test for σ_min² after removing a row, and the two values between which it must lie."""
     spectrum, vectors = np.linalg.eigh(rows @ rows.T)
-    spectrum, squares = np.maximum(spectrum, 1e-16 * spectrum[-1]), vectors**2
+    spectrum = np.maximum(spectrum, 1e-16 * spectrum[-1])
+    squares = vectors**2
 
     def exceeds(which: Array, level: float) -> Array:
         if level <= spectrum[0]:
@@ -94,7 +102,8 @@ def _removal_scorer(rows: Array) -> tuple[Exceeds, float, float]:
 
 def grow_pairs(blocks: list[Array]) -> list[int]:
     """Step 1: add pairs greedily until none raises the rank of both blocks."""
-    growing, chosen = [_Growing(block) for block in blocks], list[int]()
+    growing = [_Growing(block) for block in blocks]
+    chosen = list[int]()
     floor = _RANK_TOLERANCE * max(block[0] @ block[0] for block in blocks)
     while len(chosen) < min(len(blocks[0]), *(block.shape[1] for block in blocks)):
         tests, bounds = zip(*(block.scorer() for block in growing), strict=True)
@@ -143,7 +152,10 @@ def antipodal_points(*, lat: ArrayLike, lon: ArrayLike, degree: int) -> Array:
     pairs = antipodal_pairs(lat, lon)
     if pairs is None:
         alone = int((antipodal_partners(lat=lat, lon=lon) < 0).sum())
-        cause = f"{alone:,} of {len(lat):,} stations have no station opposite" if alone else "positions repeat"
+        if alone:
+            cause = f"{alone:,} of {len(lat):,} stations have no station opposite"
+        else:
+            cause = "positions repeat"
         raise GeosphError(
             f"The network is not antipodal: {cause}. Use Fekete(m) on such a network, or sample the nodes "
             "of geosph.core.antipodal_completion."

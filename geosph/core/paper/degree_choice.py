@@ -20,7 +20,8 @@ from geosph.errors import GeosphError, GeosphWarning
 Function = Callable[[Array, Array, Array], Array]
 
 _STAGES = (10, 20, 32, 48)
-_STATIONS, _PROBES = 8000, 500
+_STATIONS = 8000
+_PROBES = 500
 
 
 def validate_degree(
@@ -69,7 +70,8 @@ def validate_degree(
         errors = np.abs(evaluate(coefficients, lat=check.lat, lon=check.lon) - truth).max(axis=1)
         return float(np.nan_to_num(errors.sum(), nan=np.inf))
 
-    truth, sets = sample(check), [antipodal_completion(lat=lat, lon=lon) for lat, lon in families]
+    truth = sample(check)
+    sets = [antipodal_completion(lat=lat, lon=lon) for lat, lon in families]
     errors = {degree: sum(error(nodes, degree) for nodes in sets) + 0.0 for degree in degrees}
     if not (functions and sets and np.isfinite(list(errors.values())).any()):
         raise GeosphError("No candidate degree can be fitted. Give functions, node sets and degrees r with (r+1)² < N.")
@@ -91,8 +93,10 @@ def _holes(points: Array) -> list[Array]:
 def _errors_by_degree(network: Network, values: Array, lowest: int, highest: int) -> Iterator[float]:
     """The mean absolute error in the holes, for each degree from `lowest` on while the fit stays stable."""
     every = np.random.default_rng(0).permutation(len(network))[:_STATIONS]
-    network, values = network[every], values[every] - np.median(values)
-    holes, root = _holes(unit_vectors(network.lat, network.lon)), np.sqrt(network.weights)
+    network = network[every]
+    values = values[every] - np.median(values)
+    holes = _holes(unit_vectors(network.lat, network.lon))
+    root = np.sqrt(network.weights)
     extra = network.drift(network.covariates)[:, 1:] * Y00
     for top in sorted({min(max(stage, lowest), highest) for stage in _STAGES}):
         # The leading columns of one QR factorisation serve every lower degree.
@@ -120,11 +124,13 @@ def cross_validated_degree(samples: Sequence[tuple[Network, Array]], exact: int)
     if highest <= lowest:
         return lowest
     spread = np.mean([values.std() for _, values in samples])
-    best, least = lowest, np.inf
+    best = lowest
+    least = np.inf
     curves = [_errors_by_degree(network, values, lowest, highest) for network, values in samples]
     for degree, errors in enumerate(zip(*curves, strict=False), lowest):
         if (error := np.mean(errors)) < 0.98 * least:
-            best, least = degree, float(error)
+            best = degree
+            least = float(error)
         if least <= 1e-14 * spread or degree > 1.5 * best + 8:
             break
     return best

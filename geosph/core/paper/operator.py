@@ -72,7 +72,8 @@ class Operator:
         weights: ArrayLike = 1.0,
         smoothing: float | Smoothing = 0,
     ) -> None:
-        self._network, self._labels = _network(lat, lon, weights), node_labels(lat)
+        self._network = _network(lat, lon, weights)
+        self._labels = node_labels(lat)
         self.degree = check_degree(degree)
         self.exact = exact_mask(exact, lat)
         check_exact_count(int(self.exact.sum()), self.degree)

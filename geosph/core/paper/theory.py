@@ -19,7 +19,8 @@ from geosph.errors import GeosphError
 
 
 def _vandermonde(lat: ArrayLike, lon: ArrayLike, degree: int) -> Array:
-    count, size = np.size(lat), (check_degree(degree) + 1) ** 2
+    count = np.size(lat)
+    size = (check_degree(degree) + 1) ** 2
     require_memory(24.0 * size * (count + size), f"The analysis of degree {degree}", "Try a lower degree.")
     return basis(lat=lat, lon=lon, degree=degree)
 
@@ -34,7 +35,9 @@ def _singular_values(matrix: Array) -> Array:
 
 
 def _condition(values: Array) -> float:
-    return float(values.max() / values.min()) if values.min() > 0 else np.inf
+    if values.min() > 0:
+        return float(values.max() / values.min())
+    return np.inf
 
 
 class KKT:
@@ -65,7 +68,8 @@ class KKT:
 
     def __init__(self, *, lat: ArrayLike, lon: ArrayLike, degree: int, exact: ArrayLike = ()) -> None:
         self._lat, self._lon = positions(lat, lon)
-        self._degree, self._exact = degree, exact_mask(exact, lat)
+        self._degree = degree
+        self._exact = exact_mask(exact, lat)
         self._vandermonde = _vandermonde(lat, lon, degree)
         self._constraints = self._vandermonde[self._exact]
         self.is_design = is_design(self._lat, self._lon, 2 * degree)
@@ -110,7 +114,8 @@ class KKT:
         count, size = self._constraints.shape
         if not self.is_design or count > size:
             return np.linalg.eigvalsh(self.matrix())
-        alpha, sigma = len(self._lat) / (4 * np.pi), _singular_values(self._constraints.T)
+        alpha = len(self._lat) / (4 * np.pi)
+        sigma = _singular_values(self._constraints.T)
         upper = (alpha + np.hypot(alpha, 2 * sigma)) / 2
         return np.sort(np.r_[-(sigma**2) / upper, np.full(size - count, alpha), upper])
 
@@ -200,7 +205,8 @@ def parity_singular_values(*, lat: ArrayLike, lon: ArrayLike, degree: int) -> tu
     >>> [len(part) for part in core.parity_singular_values(lat=lat, lon=lon, degree=3)]
     [6, 10]
     """
-    matrix, odd = _vandermonde(lat, lon, degree), degrees_and_orders(degree)[0] % 2 == 1
+    matrix = _vandermonde(lat, lon, degree)
+    odd = degrees_and_orders(degree)[0] % 2 == 1
     return _singular_values(matrix[:, ~odd]), _singular_values(matrix[:, odd])
 
 
@@ -257,7 +263,8 @@ def lebesgue_constant(*, lat: ArrayLike, lon: ArrayLike) -> float:
     matrix = _vandermonde(lat, lon, degree)
     if not _singular_values(matrix)[-1]:
         return np.inf
-    lagrange, probes = np.linalg.inv(matrix), fibonacci_nodes(max(20_000, 100 * count))
+    lagrange = np.linalg.inv(matrix)
+    probes = fibonacci_nodes(max(20_000, 100 * count))
     return max(
         float(np.abs(basis(lat=probes.lat[part], lon=probes.lon[part], degree=degree) @ lagrange).sum(axis=1).max())
         for part in batches(len(probes.lat), count)
@@ -294,12 +301,15 @@ class NetworkReport:
         """C in ‖f − p‖₂ ≤ C · (best uniform error at degree m): (√4π + 1/√α_r)(1 + Λ_M)."""
         if self.lebesgue is None:
             return None
-        return float((np.sqrt(4 * np.pi) + self.norming**-0.5) * (1 + self.lebesgue)) if self.norming else np.inf
+        if self.norming:
+            return float((np.sqrt(4 * np.pi) + self.norming**-0.5) * (1 + self.lebesgue))
+        return np.inf
 
     def __str__(self) -> str:
-        verdict = (
-            "can carry" if self.stable else "determine, but are too uneven for," if self.solvable else "cannot carry"
-        )
+        if self.stable:
+            verdict = "can carry"
+        else:
+            verdict = "determine, but are too uneven for," if self.solvable else "cannot carry"
         lines = [
             f"These {self.nodes:,} nodes {verdict} degree {self.degree} without smoothing.",
             f"  rank of V            {self.rank:,} of {(self.degree + 1) ** 2:,}",
@@ -342,9 +352,11 @@ def analyse(*, lat: ArrayLike, lon: ArrayLike, degree: int, exact: ArrayLike = (
     >>> core.analyse(lat=lat, lon=lon, degree=8).stable, core.analyse(lat=abs(lat), lon=lon, degree=8).stable
     (True, False)
     """
-    mask, (lat, lon) = exact_mask(exact, lat), positions(lat, lon)
+    mask = exact_mask(exact, lat)
+    lat, lon = positions(lat, lon)
     matrix = _vandermonde(lat, lon, degree)
-    values, count = _singular_values(matrix), int(mask.sum())
+    values = _singular_values(matrix)
+    count = int(mask.sum())
     square = 0 < count <= len(values) and isqrt(count) ** 2 == count
     return NetworkReport(
         degree=degree,

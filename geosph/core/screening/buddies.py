@@ -9,11 +9,14 @@ import numpy as np
 
 from geosph.core.sphere import Array
 
-_BUDDIES, _FEWEST_WITNESSES = 8, 2
+_BUDDIES = 8
+_FEWEST_WITNESSES = 2
 # A witness departs the same way: by this share as much, and by this many standard deviations.
-_SHARE, _SIGNIFICANT = 0.25, 2.5
+_SHARE = 0.25
+_SIGNIFICANT = 2.5
 # Departures are alike if they differ by less than this share, or by less than this many standard deviations.
-_ALIKE_SHARE, _ALIKE_DEVIATIONS = 0.15, 3.0
+_ALIKE_SHARE = 0.15
+_ALIKE_DEVIATIONS = 3.0
 # A station at less than this share of the buddies' distance is the same place, and often the same instrument.
 _SAME_PLACE = 0.05
 
@@ -23,13 +26,16 @@ def confirmed(suspects: Array, near: Array, points: Array, residuals: Array, sco
 
     `residuals` are all stations' against those that are no suspects, and `scores` are the same standardised.
     """
-    buddies, size = near[:, 1 : 1 + _BUDDIES], np.abs(residuals[suspects, None])
+    buddies = near[:, 1 : 1 + _BUDDIES]
+    size = np.abs(residuals[suspects, None])
     distance = np.linalg.norm(points[buddies] - points[suspects, None], axis=-1)
     departures = residuals[buddies] * np.sign(residuals[suspects, None])
     witness = (departures > _SHARE * size) & (np.abs(scores[buddies]) > _SIGNIFICANT)
     witness &= distance > _SAME_PLACE * distance[:, -1:]
-    own, theirs = (np.abs(residuals[i]) / np.maximum(np.abs(scores[i]), 1e-300) for i in (suspects[:, None], buddies))
-    deviation = np.hypot(own, theirs)  # of the difference
+    of_suspects, of_buddies = (
+        np.abs(residuals[i]) / np.maximum(np.abs(scores[i]), 1e-300) for i in (suspects[:, None], buddies)
+    )
+    deviation = np.hypot(of_suspects, of_buddies)  # of the difference
     differs = np.abs(departures - size) > np.maximum(_ALIKE_SHARE * size, _ALIKE_DEVIATIONS * deviation)
 
     def agree(witness: Array) -> Array:

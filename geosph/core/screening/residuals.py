@@ -43,7 +43,9 @@ class Residuals:
         return Residuals(self.precision, self.alpha[part], self.diagonal[part], effect, part)
 
     def rows(self, which: Array) -> Array:
-        return self.precision.rows(which) if self.part is None else self.precision.rows(self.part[which], self.part)
+        if self.part is None:
+            return self.precision.rows(which)
+        return self.precision.rows(self.part[which], self.part)
 
     def blocks(self, groups: Array) -> Array:
         return self.precision.blocks(groups if self.part is None else self.part[groups])
@@ -59,8 +61,8 @@ class Residuals:
         if self.precision.centred:
             return np.ones(len(self.alpha))
         diagonal = np.maximum(self.precision.diagonal, 0)
-        own = diagonal if self.part is None else diagonal[self.part]
-        return np.clip((own / np.median(diagonal)) ** 0.25, 0.55, 1)
+        of_part = diagonal if self.part is None else diagonal[self.part]
+        return np.clip((of_part / np.median(diagonal)) ** 0.25, 0.55, 1)
 
     @cached_property
     def negligible(self) -> float:
@@ -79,7 +81,8 @@ class Residuals:
         errors = spread @ self.alpha[aside]
         alpha = self.alpha - errors @ rows
         diagonal = self.diagonal - np.einsum("ij,ij->j", spread @ rows, rows)
-        alpha[aside], diagonal[aside] = errors / spread.diagonal(), 1 / spread.diagonal()
+        alpha[aside] = errors / spread.diagonal()
+        diagonal[aside] = 1 / spread.diagonal()
         return Residuals(self.precision, alpha, diagonal, part=self.part)
 
     def errors(self) -> Array:

@@ -30,26 +30,32 @@ def smallest_error(values: Array) -> float:
 @compiled(brief=True)
 def _sizes(scores: Array, alpha: Array, diagonal: Array, negligible: float) -> None:
     for i in range(len(scores)):
-        scores[i] = abs(alpha[i]) / np.sqrt(diagonal[i]) if diagonal[i] > negligible else 0.0
+        if diagonal[i] > negligible:
+            scores[i] = abs(alpha[i]) / np.sqrt(diagonal[i])
+        else:
+            scores[i] = 0.0
 
 
 @compiled(brief=True)
 def _worst(scores: Array, alpha: Array, diagonal: Array, floor: float, limit: float, strictness: Array) -> int:
     """The station with the highest score beyond its limit, or -1. Errors below the floor lose their score."""
-    worst, highest = -1, 0.0
+    worst = -1
+    highest = 0.0
     for i in range(len(scores)):
         if abs(alpha[i]) <= floor * diagonal[i]:
             scores[i] = 0
         if scores[i] > limit * strictness[i] and scores[i] > highest:
-            worst, highest = i, scores[i]
+            worst = i
+            highest = scores[i]
     return worst
 
 
 @compiled(brief=True)
 def _set_aside(station: int, row: Array, losses: Array, alpha: Array, diagonal: Array) -> None:
     """One more step of a Cholesky factor of Q, whose rows are `losses`. The last of them is filled in."""
-    loss, root = losses[-1], np.sqrt(diagonal[station])
-    pull = alpha[station] / root
+    loss = losses[-1]
+    root = np.sqrt(diagonal[station])
+    score = alpha[station] / root
     for i in range(len(row)):
         loss[i] = row[i]
     for step in range(len(losses) - 1):
@@ -59,7 +65,7 @@ def _set_aside(station: int, row: Array, losses: Array, alpha: Array, diagonal: 
             loss[i] -= share * earlier[i]
     for i in range(len(row)):
         loss[i] /= root
-        alpha[i] -= pull * loss[i]
+        alpha[i] -= score * loss[i]
         diagonal[i] -= loss[i] * loss[i]
     alpha[station] = diagonal[station] = 0
 
@@ -68,14 +74,18 @@ class _Sieve:
     """The first pass: stations that stand out, each set aside before the next is looked at."""
 
     def __init__(self, model: Residuals, neighbourhood: Neighbourhood, floor: float) -> None:
-        self._model, self._neighbourhood, self._floor = model, neighbourhood, floor
-        self._alpha, self._diagonal = model.alpha.copy(), model.diagonal.copy()
+        self._model = model
+        self._neighbourhood = neighbourhood
+        self._floor = floor
+        self._alpha = model.alpha.copy()
+        self._diagonal = model.diagonal.copy()
         self._losses = np.empty((min(len(model.alpha) // 6, 600), len(model.alpha)))
         self._rows: dict[int, Array] = {}
         self._aside: list[int] = []
 
     def run(self, threshold: float, scale: float | None) -> Array:
-        model, scores = self._model, np.empty(len(self._alpha))
+        model = self._model
+        scores = np.empty(len(self._alpha))
         while len(self._aside) < len(self._losses):
             _sizes(scores, self._alpha, self._diagonal, model.negligible)
             limit = threshold * (scale or robust_scale(scores))
@@ -98,7 +108,8 @@ class _Sieve:
         Each seed gathers those of its nearest stations that pull the same way. A common shift of a group G is
         Σ α_i / Σ Q_ij, over i and j in G, and its score is that times √(Σ Q_ij).
         """
-        model, alpha = self._model, self._alpha
+        model = self._model
+        alpha = self._alpha
         if not len(seeds) or len(alpha) < 8 * _CLUSTER:
             return np.empty(0, int)
         near = self._neighbourhood.nearest(seeds, _CLUSTER)
@@ -151,15 +162,19 @@ def screen(
     aside = _Sieve(informed, neighbourhood, floor).run(threshold, scales and scales[1])
     if not len(aside):
         return aside, plain
-    rows, near = informed.rows(aside), neighbourhood.nearest(aside, 3 * _NEIGHBOURS)
+    rows = informed.rows(aside)
+    near = neighbourhood.nearest(aside, 3 * _NEIGHBOURS)
     plain_rows = rows if informed is plain else plain.rows(aside)
     is_first = True
     while len(aside):
         cleaned = informed.without(aside, rows)
         plain_cleaned = cleaned if informed is plain else plain.without(aside, plain_rows)
-        scores, plain_scores, errors = cleaned.scores(), plain_cleaned.scores(), cleaned.errors()[aside]
+        scores = cleaned.scores()
+        plain_scores = plain_cleaned.scores()
+        errors = cleaned.errors()[aside]
         plain_scale, scale = scales or (robust_scale(plain_scores), robust_scale(scores))
-        strictness, standing = informed.strictness[aside], np.abs(scores[aside])
+        strictness = informed.strictness[aside]
+        standing = np.abs(scores[aside])
         local = np.maximum(scale * strictness, np.sqrt(_mean_around(scores**2, near, aside, _NEIGHBOURS)))
         if informed.effect is not None:
             standing *= _unexplained(errors, informed.effect[aside] - _mean_around(informed.effect, near, aside, 4))
@@ -170,7 +185,10 @@ def screen(
             is_first = False
         if gross.all():
             return aside, plain_cleaned
-        aside, rows, plain_rows, near = aside[gross], rows[gross], plain_rows[gross], near[gross]
+        aside = aside[gross]
+        rows = rows[gross]
+        plain_rows = plain_rows[gross]
+        near = near[gross]
     return aside, plain
 
 

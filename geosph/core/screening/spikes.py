@@ -6,7 +6,9 @@ from scipy.spatial import KDTree
 from geosph.core.sphere import Array
 
 # An absurd value is this many times the slice's upper quartile of distinct values, and its neighbours' highest.
-_OVER_SLICE, _OVER_NEIGHBOURS, _NEIGHBOURS = 8.0, 5.0, 8
+_OVER_SLICE = 8.0
+_OVER_NEIGHBOURS = 5.0
+_NEIGHBOURS = 8
 # Instruments read a little beyond a physical bound: up to this share of the range is no gross error.
 _OVERSHOOT = 0.1
 
@@ -14,7 +16,8 @@ _OVERSHOOT = 0.1
 def absurd_values(points: Array, values: Array, bounds: tuple[float, float], believable: float) -> Array:
     """Of one slice. Nothing within the bounds and up to `believable` is absurd."""
     low, high = bounds
-    sizes, absurd = values - (low if np.isfinite(low) else 0), np.zeros(len(values), bool)
+    sizes = values - (low if np.isfinite(low) else 0)
+    absurd = np.zeros(len(values), bool)
     for _ in range(3):  # one absurd value can hide another
         distinct = np.unique(sizes[(sizes > 0) & ~absurd])
         usual = np.quantile(distinct, 0.75, method="lower") if len(distinct) > 1 else 0

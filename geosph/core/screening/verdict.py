@@ -33,10 +33,12 @@ def judge(
     precision: Precision, points: Array, values: Array, elevation: Array | None, threshold: float | None
 ) -> Verdict:
     """With no `threshold`, nothing is rejected."""
-    plain, gross = Residuals(precision, precision.times(values), precision.diagonal), np.zeros(len(values), bool)
+    plain = Residuals(precision, precision.times(values), precision.diagonal)
+    gross = np.zeros(len(values), bool)
     if threshold is None or len(values) < _FEWEST_STATIONS:
         return Verdict(gross, plain)
-    informed, floor = plain if elevation is None else plain.allowing_for(elevation), smallest_error(values)
+    informed = plain if elevation is None else plain.allowing_for(elevation)
+    floor = smallest_error(values)
     if len(values) <= _TILE:
         found, cleaned = screen(plain, informed, points, floor, threshold)
         gross[found] = True
@@ -47,10 +49,12 @@ def judge(
     cleaned = Residuals(precision, plain.alpha.copy(), plain.diagonal.copy())
     for core in split(points, _TILE // 2):
         tile = np.flatnonzero(precision.inverse.around(core))
-        part, own = plain.within(tile), np.isin(tile, core)
+        part = plain.within(tile)
+        in_core = np.isin(tile, core)
         found, after = screen(
             part, part if informed is plain else informed.within(tile), points[tile], floor, threshold, scales
         )
-        gross[tile[found[own[found]]]] = True
-        cleaned.alpha[tile[own]], cleaned.diagonal[tile[own]] = after.alpha[own], after.diagonal[own]
+        gross[tile[found[in_core[found]]]] = True
+        cleaned.alpha[tile[in_core]] = after.alpha[in_core]
+        cleaned.diagonal[tile[in_core]] = after.diagonal[in_core]
     return Verdict(gross, cleaned)

@@ -23,10 +23,12 @@ def plane_waves(kernel: Kernel) -> tuple[Array, Array]:
 
     Their lengths are spread evenly in the logarithm, from beyond the range down to well below the stations' spacing.
     """
-    kappa, smoothness = kernel.smoothing.kappa, kernel.smoothing.nu - 1
-    shortest = (
-        max(kernel.smoothing.twin_km / EARTH_RADIUS_KM, 1e-6 / kappa) if kernel.smoothing.twin_km else 1e-3 / kappa
-    )
+    kappa = kernel.smoothing.kappa
+    smoothness = kernel.smoothing.nu - 1
+    if kernel.smoothing.twin_km:
+        shortest = max(kernel.smoothing.twin_km / EARTH_RADIUS_KM, 1e-6 / kappa)
+    else:
+        shortest = 1e-3 / kappa
     edges = np.geomspace(0.03 * kappa, max(30 * kappa, 3 / shortest), WAVES + 1)
     # In three dimensions, κ² / (κ² + |ω|²) follows a beta distribution.
     longer = betainc(smoothness, 1.5, kappa**2 / (kappa**2 + edges**2))
@@ -53,7 +55,8 @@ def draw_degree(method: Method) -> int:
 
 def _prior_deviations(method: Method) -> list[Array]:
     """Of the waves, the spectrum, the shapes, and each slope that varies."""
-    kernel, waves = method.kernel, np.empty(0)
+    kernel = method.kernel
+    waves = np.empty(0)
     if method.closed_form:
         spectrum = kernel.with_patterns(np.zeros((draw_degree(method) + 1) ** 2))
         waves = np.tile(plane_waves(kernel)[1], 2)
@@ -65,13 +68,15 @@ def _prior_deviations(method: Method) -> list[Array]:
 
 def prior_size(method: Method) -> int:
     """How many random numbers a draw from the prior takes."""
-    return sum(map(len, _prior_deviations(method))) if method.smoothing else 0
+    if method.smoothing:
+        return sum(map(len, _prior_deviations(method)))
+    return 0
 
 
 def _from_prior(method: Method, covariates: int, numbers: Array) -> dict[str, Array]:
     deviations = _prior_deviations(method)
     numbers = numbers * (np.concatenate(deviations) / np.sqrt(method.kernel.smoothing.penalty))
-    waves, field, shapes, *varying = np.split(numbers, np.cumsum([len(own) for own in deviations[:-1]]), axis=1)
+    waves, field, shapes, *varying = np.split(numbers, np.cumsum([len(part) for part in deviations[:-1]]), axis=1)
     trend = np.zeros((len(numbers), 1 + covariates))
     field, slopes = method.kernel.polynomials(np.ascontiguousarray(field), varying, shapes, trend)
     return {"coefficients": field, "slopes": slopes} | ({"waves": waves} if method.closed_form else {})
@@ -84,9 +89,11 @@ def draw_errors(method: Method, network: Network, exact: Array, noise: Array, pr
     station does not report. Each error is zero at the `exact` stations, and a polynomial unless the form is closed.
     """
     exact = np.array([one_per_place(network.sites.keys, row) for row in exact])
-    reports, draw = np.where(exact, 0, noise / np.sqrt(network.weights)), {}
+    reports = np.where(exact, 0, noise / np.sqrt(network.weights))
+    draw = {}
     if method.smoothing:
-        draw, places = _from_prior(method, network.covariates.shape[1], prior), Places(network.lat, network.lon)
+        draw = _from_prior(method, network.covariates.shape[1], prior)
+        places = Places(network.lat, network.lon)
         reports += places.synthesise(draw["coefficients"])
         for k, covariate in enumerate(network.covariates.T):
             reports += places.synthesise(draw["slopes"][:, k]) * covariate

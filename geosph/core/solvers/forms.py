@@ -26,7 +26,9 @@ from geosph.core.systems.precision import Precision
 DENSE_STATIONS = 8000
 _LARGEST_UNION = 9500
 # The error that iterations may leave, as a share of the noise; and the least variance of noise that counts for that.
-DENSE_TOLERANCE, TOLERANCE, _LEAST_NOISE = 1e-4, 3e-3, 1e-6
+DENSE_TOLERANCE = 1e-4
+TOLERANCE = 3e-3
+_LEAST_NOISE = 1e-6
 # Iterations that end within so many times their tolerance count as converged.
 _SLACK = 10
 # The error that iterations may leave if they stall, as a share of the field's standard deviation.
@@ -169,7 +171,9 @@ class CoefficientForm(Form):
     @cached_property
     def _system(self) -> CoefficientSystem:
         """Columns: harmonics, covariates, then the varying slopes and the shapes at unit prior variance."""
-        kernel, network, features = self.kernel, self.network, self.expansion.features
+        kernel = self.kernel
+        network = self.network
+        features = self.expansion.features
         varying = features.slope_covariates.shape[1] * (len(kernel.slope_spectrum) - 1)
         require_memory(24 * varying * len(network), "Fitting slopes that vary in space", "Thin the network.")
         shapes = harmonic_rows(network.lat, network.lon, kernel.slope_degree).T * np.sqrt(kernel.slope_spectrum)
@@ -186,7 +190,8 @@ class CoefficientForm(Form):
         return CoefficientSystem(Gram(columns, network.weights, kernel.smoothing.penalty * penalty))
 
     def solve(self, slices: Screened) -> Solution:
-        kernel, count = self.kernel, len(slices.values)
+        kernel = self.kernel
+        count = len(slices.values)
         unknowns = self._system.solve(slices.values, slices.exact).unknowns
         per_slope = [len(kernel.slope_spectrum) - 1] * len(kernel.slope_parts)
         ends = np.cumsum([len(kernel.spectrum), self.network.covariates.shape[1], *per_slope])

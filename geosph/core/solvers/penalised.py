@@ -43,7 +43,10 @@ class PenalisedSolver:
         self.network = network
         self.kernel = kernel
         self.noise = Noise.of(kernel, network)
-        self.sizes = None if in_stations else ((kernel.degree + 1) ** 2, len(kernel.slope_spectrum))
+        if in_stations:
+            self.sizes = None
+        else:
+            self.sizes = ((kernel.degree + 1) ** 2, len(kernel.slope_spectrum))
         self.has_constant = kernel.has_constant
         self.fewest = 4 + network.covariates.shape[1]
         self.expansion = expansion_for(kernel, network, repeated=len(network) > DENSE_STATIONS)
@@ -95,10 +98,13 @@ class PenalisedSolver:
         return wild & ~exact
 
     def verdicts(self, values: Array, slices: Array, sites: Array) -> tuple[Precision, Iterator[Verdict]]:
-        """On slices that have the same sites, with the precision that they share. Here even exact stations have their noise."""
+        """On slices that have the same sites, with their precision. Here even exact stations have their noise."""
         features = self.features[sites]
         precision = Precision(self.kernel, features, self.noise.variances[sites])
-        elevation = None if self.network.elevation is None else self.network.elevation[sites]
+        if self.network.elevation is None:
+            elevation = None
+        else:
+            elevation = self.network.elevation[sites]
         verdicts = (judge(precision, features.points, values[i, sites], elevation, self._threshold) for i in slices)
         return precision, verdicts
 

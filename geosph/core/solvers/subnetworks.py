@@ -9,7 +9,8 @@ from geosph.core.noise import definite
 from geosph.core.sphere import Array
 from geosph.core.systems.kriging import DriftElimination
 
-_PATCH, _THINNED = 48, 32
+_PATCH = 48
+_THINNED = 32
 # A residual counts as no larger than this quantile of all, so that gross errors decide nothing.
 _CLIPPED = 0.995
 # A residual of so many upper quartiles is a gross error, which would show in those of its neighbours too.
@@ -18,7 +19,8 @@ _GROSS = 6.0
 
 def _far_apart(points: Array, first: int, count: int) -> list[int]:
     """Each next point is the farthest from all before it."""
-    chosen, distance = [first], np.full(len(points), np.inf)
+    chosen = [first]
+    distance = np.full(len(points), np.inf)
     while len(chosen) < count:
         distance = np.minimum(distance, np.linalg.norm(points - points[chosen[-1]], axis=1))
         chosen.append(int(distance.argmax()))
@@ -38,7 +40,7 @@ def choose_subnetworks(points: Array, count: int) -> tuple[list[Array], list[Arr
     while len(far) < count and len(left) >= size:
         far.append(left[np.unique(_far_apart(points[left], 0, size))])
         left = np.setdiff1d(left, far[-1])
-    return [order[own] for own in near], [order[own] for own in far]
+    return [order[stations] for stations in near], [order[stations] for stations in far]
 
 
 def leave_one_out_scores(
@@ -72,7 +74,8 @@ def leave_one_out_scores(
 def gross_errors(scores: Array) -> Array:
     """The worst report of each slice, if it lies far beyond the usual departures from the stations' medians."""
     known = np.isfinite(scores)
-    gross, some = np.zeros(scores.shape, bool), known.any(axis=0)
+    gross = np.zeros(scores.shape, bool)
+    some = known.any(axis=0)
     if some.any():
         departures = np.zeros(scores.shape)
         departures[:, some] = np.nan_to_num(np.abs(scores[:, some] - np.nanmedian(scores[:, some], axis=0)))

@@ -100,7 +100,10 @@ class UnpenalisedSolver:
     def solve(self, values: Array, exact: Array) -> Fits:
         """Fit (slice, site) values, with NaN for gaps. `exact` marks only values that are there."""
         solved = self.solve_system(values, exact)
-        unknowns = solved.unknowns if self.has_constant else from_wind_rows(solved.unknowns, self.degree)
+        if self.has_constant:
+            unknowns = solved.unknowns
+        else:
+            unknowns = from_wind_rows(solved.unknowns, self.degree)
         coefficients, slopes = np.split(unknowns, [self.sizes[0]], axis=1)
         trend = self.network.in_covariate_units(np.c_[np.zeros(len(values)), slopes * Y00])
         coefficients[:, 0] += trend[:, 0] / Y00

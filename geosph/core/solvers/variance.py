@@ -16,7 +16,9 @@ from geosph.core.systems.patches import Patches
 from geosph.core.systems.posterior import PatchPosterior
 from geosph.core.systems.vecchia import NEIGHBOURS, factorise_rows, row_members
 
-_CORE, _HALO, _BACKGROUND = 64, 80, 3000
+_CORE = 64
+_HALO = 80
+_BACKGROUND = 3000
 _SAMPLED = 600
 
 
@@ -81,7 +83,8 @@ def unknowns_at(method: Method, network: Network, unknowns: Array, places: Place
 def _shape_precisions(kernel: Kernel, stations: Features, noise: Array) -> Array:
     """The posterior precision of each shape's weight, judged from a sample of stations."""
     sample = np.arange(0, len(stations), 1 + len(stations) // _SAMPLED)
-    members, entries = row_members(stations.points, sample), np.empty((len(sample), NEIGHBOURS + 1))
+    members = row_members(stations.points, sample)
+    entries = np.empty((len(sample), NEIGHBOURS + 1))
     factorise_rows(entries, np.arange(len(sample)), members, stations.inputs, noise, kernel.tables)
     whitened = np.einsum("rm,rms->rs", entries * (members >= 0), kernel.of_shapes(stations.patterns)[members])
     return 1 + len(stations) * np.mean(whitened**2, axis=0)

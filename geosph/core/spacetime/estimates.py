@@ -20,15 +20,19 @@ from geosph.core.systems.patches import split
 from geosph.core.systems.precision import Precision
 
 # So many sites share one solve. A small network is one patch.
-_PATCH, _ONE_PATCH = 48, 64
+_PATCH = 48
+_ONE_PATCH = 64
 # A solve takes the group's own reports in its patch, of which there are so many at most, and so many others.
-_OWN, _AROUND = 150, 200
+_OWN = 150
+_AROUND = 200
 _FEWEST_SITES = 8
 # In the variance, a residual counts as this many deviations at most.
 _WIDEST = 2.5
 _MOST_IN_A_GROUP = 8
 # Weights are matched until the variances are right within this logarithm, in the root mean square.
-_MATCHED, _MOST_ROUNDS, _MOST_NOISE = 0.25, 5, 1e4
+_MATCHED = 0.25
+_MOST_ROUNDS = 5
+_MOST_NOISE = 1e4
 # Slices whose variances differ by less than this logarithm share the ratio of noise to variance.
 _ALIKE = 0.4
 
@@ -84,7 +88,7 @@ class WindowKriging:
         window = self._window
         settings = self._settings
         reports = window.around(group, settings.lags, self._time_scale)
-        if reports.own_sites > settings.capacity and len(group) > 1:
+        if reports.sites_in_group > settings.capacity and len(group) > 1:
             return [*self.estimates(group[: len(group) // 2]), *self.estimates(group[len(group) // 2 :])]
         sites = reports.sites(window.points, settings.capacity)
         if settings.expected and len(sites) < _FEWEST_SITES:
@@ -98,19 +102,22 @@ class WindowKriging:
         components = window.components
         points = window.points[sites]
         times = window.times[group] - window.times[group[0]]
-        in_group = int(reports.is_own.sum())  # those reports come first
+        count = int(reports.in_group.sum())  # those reports come first
         surroundings = Surroundings(window.points, reports, self._time_scale)
-        patches = [np.arange(len(sites))] if len(sites) <= _ONE_PATCH else split(points, _PATCH, fewest=True)
+        if len(sites) <= _ONE_PATCH:
+            patches = [np.arange(len(sites))]
+        else:
+            patches = split(points, _PATCH, fewest=True)
 
         mean, variance = np.empty((2, len(group), components, len(sites)))
-        is_gross, residual, loo_precision = np.zeros((3, components, in_group))
+        is_gross, residual, loo_precision = np.zeros((3, components, count))
         squares = []
         for patch in patches:
-            near = surroundings.of(points[patch], in_group * len(patch) // len(sites) + _AROUND)
+            near = surroundings.of(points[patch], count * len(patch) // len(sites) + _AROUND)
             found = self._in_patch(reports[near], sites[patch], times)
             mean[..., patch] = found.mean.reshape(len(group), components, -1)
             variance[..., patch] = found.variance.reshape(len(group), components, -1)
-            inside = (near < in_group) & np.isin(reports.site[near], sites[patch])
+            inside = (near < count) & np.isin(reports.site[near], sites[patch])
             is_gross[:, near[inside]] = found.is_gross.reshape(components, len(near))[:, inside]
             residual[:, near[inside]] = found.residual.reshape(components, len(near))[:, inside]
             loo_precision[:, near[inside]] = found.loo_precision.reshape(components, len(near))[:, inside]
@@ -125,7 +132,7 @@ class WindowKriging:
             weights=self._weights_for(sites, variance),
             variance=_usual_square(pooled) if len(pooled) >= _FEWEST_SITES else self._settings.variance,
             status=np.where(to_nearest_report <= self._time_scale, Status.OK, Status.UNBRIDGED),
-            reports=reports[np.arange(in_group)],
+            reports=reports[np.arange(count)],
             is_gross=is_gross.sum(axis=0) > 0,
             residual=residual,
             loo_precision=loo_precision,
@@ -140,8 +147,10 @@ class WindowKriging:
 
     def _weights_for(self, sites: Array, variances: Array) -> Array:
         """Those with which a fit to these sites alone has the variance at each. A wind's components share theirs."""
-        features, usual = self._features[self._window.of_components(sites)], variances.mean(axis=1)
-        factors, precision = np.full(usual.shape, 1.5), None
+        features = self._features[self._window.of_components(sites)]
+        usual = variances.mean(axis=1)
+        factors = np.full(usual.shape, 1.5)
+        precision = None
         matched: list[int] = []
         for i, variance in enumerate(variances):
             if matched:  # start from the slice that is most alike, and stay there if it is alike enough

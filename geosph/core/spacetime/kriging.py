@@ -68,7 +68,8 @@ class PatchReports(PatchSites):
         self, tables: Tables, inputs: Array, time: tuple[float, float, float], noise: Array, onto: Array | None = None
     ) -> Array:
         """The lower triangle of their covariance with this noise. What fades with the field may be added `onto`."""
-        matrix, (times, number) = covariances(tables, inputs, inputs, onto=onto, lower=True), self._moments
+        matrix = covariances(tables, inputs, inputs, onto=onto, lower=True)
+        times, number = self._moments
         fading = np.exp(-np.abs(times[:, None] - times) / time[0])
         _fade(matrix, fading, number, self.component, self.row, noise, time[1], time[2])
         return matrix
@@ -132,15 +133,19 @@ def _carried_into_gaps(given: PatchReports, wanted: PatchSites, times: Array, li
 class PatchKriging:
     def __init__(self, kernel: Kernel, *, expected: bool, threshold: float | None) -> None:
         assert kernel.smoothing.time
-        self._kernel, self._time = kernel, kernel.smoothing.time
-        self._expected, self._threshold = expected, threshold
+        self._kernel = kernel
+        self._time = kernel.smoothing.time
+        self._expected = expected
+        self._threshold = threshold
 
     def __call__(self, given: PatchReports, wanted: PatchSites, times: Array) -> PatchEstimate:
-        is_gross, (residual, loo_precision) = np.zeros(len(given), bool), np.zeros((2, len(given)))
+        is_gross = np.zeros(len(given), bool)
+        residual, loo_precision = np.zeros((2, len(given)))
         if self._threshold and len(given):
             is_gross = wild_values(given.values)
         estimate = self._estimate(given[~is_gross] if is_gross.any() else given, wanted, times, self._threshold)
-        residual[~is_gross], loo_precision[~is_gross] = estimate.residual, estimate.loo_precision
+        residual[~is_gross] = estimate.residual
+        loo_precision[~is_gross] = estimate.loo_precision
         is_gross[~is_gross] = estimate.is_gross
         if estimate.is_gross.any():
             estimate = self._estimate(given[~is_gross], wanted, times, None)
@@ -188,7 +193,10 @@ class PatchKriging:
         system = KrigingSystem(covariance, reports.drift)
 
         # About a typical value, a large constant costs no digits.
-        usual = float(given.values.mean()) if self._kernel.has_constant and not self._expected else 0.0
+        if self._kernel.has_constant and not self._expected:
+            usual = float(given.values.mean())
+        else:
+            usual = 0.0
         values = given.values - usual
         precision = _DensePrecision(system.precision)
         verdict = judge(precision, reports.points, values, None, threshold)  # type: ignore[arg-type]

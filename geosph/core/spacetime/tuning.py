@@ -27,7 +27,9 @@ from geosph.core.tuning.search import features_of
 # A window, and the number of the slice in its middle.
 Centred = tuple[Window, int]
 
-_SETS, _SET_SIZE, _SITES_A_SET = 16, 128, 28
+_SETS = 16
+_SET_SIZE = 128
+_SITES_A_SET = 28
 _FEWEST_REPORTS = 12
 # The time scale is first taken for so many steps.
 _FIRST_SCALE = 8.0
@@ -109,8 +111,10 @@ def _sets_in(window: Window, centre: int, count: int, step: float) -> list[Nearb
     reports = window.around(range(centre, centre + 1), MOST_LAG)
     if len(reports) < _FEWEST_REPORTS:
         return []
-    size, sites = _SET_SIZE // window.components, reports.sites(window.points, max(200, 8 * int(reports.is_own.sum())))
-    points, surroundings = window.points[sites], Surroundings(window.points, reports, 4 * _FIRST_SCALE * step)
+    size = _SET_SIZE // window.components
+    sites = reports.sites(window.points, max(200, 8 * int(reports.in_group.sum())))
+    points = window.points[sites]
+    surroundings = Surroundings(window.points, reports, 4 * _FIRST_SCALE * step)
     if len(sites) <= 2 * _SITES_A_SET:
         return [reports[surroundings.of(points, size)]]
     spread = sites[coarse_to_fine(points)[: size // 2]]
@@ -127,28 +131,35 @@ class Evidence:
 
     def __init__(self, windows: Sequence[Centred], step: float) -> None:
         count = max(2, _SETS // len(windows))
-        self._sets = [(window, own) for window, centre in windows for own in _sets_in(window, centre, count, step)]
+        self._sets = [
+            (window, reports) for window, centre in windows for reports in _sets_in(window, centre, count, step)
+        ]
         self._sets = [self._sets[i] for i in np.sort(spread_slices(len(self._sets), _SETS))]
-        self._networks = [window.network[window.of_components(own.site)] for window, own in self._sets]
-        self.sites_repeat = any(len(np.unique(own.site)) < 0.9 * len(own) for _, own in self._sets)
-        self._kept = [np.ones(own.values.size, bool) for _, own in self._sets]
+        self._networks = [window.network[window.of_components(reports.site)] for window, reports in self._sets]
+        self.sites_repeat = any(len(np.unique(reports.site)) < 0.9 * len(reports) for _, reports in self._sets)
+        self._kept = [np.ones(reports.values.size, bool) for _, reports in self._sets]
 
     def _given(self, smoothing: Smoothing) -> list[PatchReports]:
         """Without what was left out."""
-        kernel, networks = kernel_for(smoothing, smoothing.degree or 0), self._networks
-        features = features_of([(network, np.empty(0)) for network in networks], kernel) if networks else []
+        kernel = kernel_for(smoothing, smoothing.degree or 0)
+        networks = self._networks
+        if networks:
+            features = features_of([(network, np.empty(0)) for network in networks], kernel)
+        else:
+            features = []
         return [
             PatchReports.of(reports, of_set, noise_variances(smoothing, network.weights))[kept]
             for (_, reports), network, of_set, kept in zip(self._sets, networks, features, self._kept, strict=True)
         ]
 
     def without_wild_values(self) -> None:
-        self._kept = [~wild_values(own.values.ravel()) for _, own in self._sets]
+        self._kept = [~wild_values(reports.values.ravel()) for _, reports in self._sets]
 
     def judged(self, smoothing: Smoothing, *, expected: bool, reject: bool) -> float:
         """The field's usual variance. With `reject`, gross errors are left out from now on."""
         kernel = kernel_for(smoothing, smoothing.degree or 0)
-        kriging, variances = PatchKriging(kernel, expected=expected, threshold=THRESHOLD if reject else None), []
+        kriging = PatchKriging(kernel, expected=expected, threshold=THRESHOLD if reject else None)
+        variances = []
         for kept, given in zip(self._kept, self._given(smoothing), strict=True):
             estimate = kriging(given, given[:1], np.zeros(1))
             kept[kept] = ~estimate.is_gross

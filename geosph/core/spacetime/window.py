@@ -11,9 +11,11 @@ from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import coarse_to_fine
 
 # A slice looks this many time scales away, and no more than so many slices.
-_SCALES, MOST_LAG = 3.0, 32
+_SCALES = 3.0
+MOST_LAG = 32
 # It stops once it has so many reports, and so many for each site that they come from.
-_ENOUGH, _FOR_EACH_SITE = 400, 5
+_ENOUGH = 400
+_FOR_EACH_SITE = 5
 # A lag of one time scale costs a report as much as lying so many spacings outside a patch.
 _SPACINGS_A_SCALE = 3.0
 
@@ -28,10 +30,10 @@ def halo(times: Array, scale: float) -> int:
 class WindowSettings:
     """What a model with a time scale has learned besides its covariance. It is saved with the fit.
 
-    A slice looks `lags` slices each way, and has at most `capacity` sites. So many slices in a `group` share their sites
-    and their solves. If something is `expected` of the field, a slice with no report near it returns to that, with the
-    usual `variance`, at the `spare` stations: each a latitude, a longitude, a weight and its covariates. The fit through
-    the estimates gives each of them the `weight`.
+    A slice looks `lags` slices each way, and has at most `capacity` sites. So many slices in a `group` share their
+    sites and their solves. If something is `expected` of the field, a slice with no report near it returns to that,
+    with the usual `variance`, at the `spare` stations: each a latitude, a longitude, a weight and its covariates. The
+    fit through the estimates gives each of them the `weight`.
     """
 
     lags: int
@@ -75,28 +77,32 @@ class Window:
 
     def around(self, group: range, lags: int, scale: float = np.inf) -> "NearbyReports":
         """The reports of these slices, and then those of the nearest slices on both sides."""
-        counts, (first, last) = self._counts, self.times[[group[0], group[-1]]]
+        counts = self._counts
+        first, last = self.times[[group[0], group[-1]]]
         lag = np.maximum(np.maximum(first - self.times, self.times - last), 0)
         near = np.arange(max(group.start - lags, 0), min(group.stop + lags, len(counts)))
         near = near[(counts[near] > 0) & (lag[near] <= _SCALES * scale)]
-        before, after = near[near < group.start][::-1].tolist(), near[near >= group.stop].tolist()
-        slices, is_seen = list(group), np.zeros(len(self.points) + 1, bool)
+        before = near[near < group.start][::-1].tolist()
+        after = near[near >= group.stop].tolist()
+        slices = list(group)
+        is_seen = np.zeros(len(self.points) + 1, bool)
         is_seen[self.site[slices]] = True
         for rank in range(max(len(before), len(after))):
             added = before[rank : rank + 1] + after[rank : rank + 1]
-            slices, is_seen[self.site[added]] = slices + added, True
+            slices = slices + added
+            is_seen[self.site[added]] = True
             if (count := counts[slices].sum()) >= _ENOUGH and count >= _FOR_EACH_SITE * is_seen[:-1].sum():
                 break
         rows, stations = np.nonzero(self.site[slices] >= 0)
-        own = np.array(slices)[rows]
+        of_reports = np.array(slices)[rows]
         return NearbyReports(
-            self.site[own, stations],
+            self.site[of_reports, stations],
             stations,
-            own,
-            self.times[own] - first,
-            lag[own],
+            of_reports,
+            self.times[of_reports] - first,
+            lag[of_reports],
             rows < len(group),
-            self.values[own, :, stations].T,
+            self.values[of_reports, :, stations].T,
         )
 
 
@@ -112,7 +118,7 @@ class NearbyReports:
     slice: Array
     time: Array
     lag: Array
-    is_own: Array
+    in_group: Array
     values: Array
 
     def __len__(self) -> int:
@@ -122,13 +128,13 @@ class NearbyReports:
         return NearbyReports(*(getattr(self, field.name)[..., which] for field in fields(self)))
 
     @property
-    def own_sites(self) -> int:
-        return len(np.unique(self.site[self.is_own]))
+    def sites_in_group(self) -> int:
+        return len(np.unique(self.site[self.in_group]))
 
     def sites(self, points: Array, most: int) -> Array:
         """Where the field is held: at the group's own sites, at those nearest in time, and at a spread of the rest."""
         distinct = self.site[np.sort(np.unique(self.site, return_index=True)[1])]
-        first = max(self.own_sites, most // 2)
+        first = max(self.sites_in_group, most // 2)
         if len(distinct) <= max(most, first):
             return distinct
         rest = distinct[first:]
@@ -141,7 +147,7 @@ class Surroundings:
     def __init__(self, points: Array, reports: NearbyReports, scale: float) -> None:
         self._points = points[reports.site]
         self._of_lag = _SPACINGS_A_SCALE * reports.lag / scale
-        self._is_own = reports.is_own
+        self._in_group = reports.in_group
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -154,11 +160,15 @@ class Surroundings:
         """
         if len(self._points) <= count:
             return np.arange(len(self._points))
-        centre, wide = patch.mean(axis=0), 5 * count
-        near = np.arange(len(self._points)) if len(self._points) <= 4 * wide else self._nearest(centre, patch, wide)
+        centre = patch.mean(axis=0)
+        wide = 5 * count
+        if len(self._points) <= 4 * wide:
+            near = np.arange(len(self._points))
+        else:
+            near = self._nearest(centre, patch, wide)
         apart = np.sqrt(np.maximum(2 - 2 * (self._points[near] @ patch.T).max(axis=1), 0))
         spacing = 3 * np.sqrt(patch.var(axis=0).sum() / len(patch)) + 1e-9
-        is_needed = self._is_own[near] & (apart < 1e-7)
+        is_needed = self._in_group[near] & (apart < 1e-7)
         ranks = (apart / spacing + self._of_lag[near] - is_needed).round(4)
         return np.sort(near[np.argsort(ranks, kind="stable")[: max(count, int(1.5 * is_needed.sum()))]])
 

@@ -31,7 +31,8 @@ class Solved:
     condition: Array
 
     def put(self, slices: Array, other: "Solved") -> None:
-        self.unknowns[slices], self.fitted[slices] = other.unknowns, other.fitted
+        self.unknowns[slices] = other.unknowns
+        self.fitted[slices] = other.fitted
         self.condition[slices] = other.condition
 
 
@@ -39,8 +40,12 @@ class CoefficientSystem:
     """A factorised network. A weight of zero takes a station out of it. `hat` is all of H, if that is held."""
 
     def __init__(self, gram: Gram, hat: Array | None = None) -> None:
-        self._gram, self._hat, self.condition = gram, hat, gram.condition
-        self.columns, self.weights, self.penalty = gram.columns, gram.weights, gram.penalty
+        self._gram = gram
+        self._hat = hat
+        self.condition = gram.condition
+        self.columns = gram.columns
+        self.weights = gram.weights
+        self.penalty = gram.penalty
 
     def for_many_gaps(self) -> "CoefficientSystem":
         """With all of H formed once, at 8·N² bytes, which pays over a long gappy series."""
@@ -67,7 +72,10 @@ class CoefficientSystem:
             return result
 
         gaps = (~present & (self.weights > 0)).sum(axis=1)
-        most_gaps = 1.5 * self.columns.size + 200 if self.condition < WELL_CONDITIONED else 0
+        if self.condition < WELL_CONDITIONED:
+            most_gaps = 1.5 * self.columns.size + 200
+        else:
+            most_gaps = 0
         quick = np.flatnonzero((gaps <= most_gaps) & (self.condition < NORMAL_EQUATIONS))
         if len(quick) == count:
             result = self._solve_normal(data, present, exact)
@@ -93,13 +101,13 @@ class CoefficientSystem:
         # A design is one only to the digits of its nodes.
         always = data.size * self.columns.size < 3e7 or isinstance(self._gram, ScaledGram)
         if always or self.condition > _NO_REFINEMENT or misses(fitted)[usable].any():
-            pull = 0.0 if self.penalty is None else self.penalty * unknowns
-            unknowns += self._step((data - fitted) * present, present, exact, pull)[0]
+            penalty_gradient = 0.0 if self.penalty is None else self.penalty * unknowns
+            unknowns += self._step((data - fitted) * present, present, exact, penalty_gradient)[0]
             fitted = self.columns.forward(unknowns)
         return Solved(unknowns, fitted, np.where(usable & ~misses(fitted), self.condition, np.inf))
 
-    def _step(self, data: Array, present: Array, exact: Array, pull: Array | float) -> tuple[Array, Array]:
-        unknowns = self._gram.solve(self.columns.adjoint(data * self.weights) - pull)
+    def _step(self, data: Array, present: Array, exact: Array, penalty_gradient: Array | float) -> tuple[Array, Array]:
+        unknowns = self._gram.solve(self.columns.adjoint(data * self.weights) - penalty_gradient)
         usable = np.ones(len(data), bool)
         absent = ~present & (self.weights > 0)
         if not (absent.any() or exact.any()):
@@ -117,7 +125,10 @@ class CoefficientSystem:
             if self._hat is not None:
                 hat = lower_submatrix(self._hat, which)
             else:
-                rows = self._whiten(which).T if whitened is None else whitened[np.searchsorted(involved, which)]
+                if whitened is None:
+                    rows = self._whiten(which).T
+                else:
+                    rows = whitened[np.searchsorted(involved, which)]
                 hat = rows @ rows.T
             try:
                 shifts[np.ix_(group, which)] = _shifts(hat, self.weights[gaps], misfit[np.ix_(group, which)].T).T
@@ -127,7 +138,8 @@ class CoefficientSystem:
 
     def _solve_orthogonal(self, data: Array, exact: Array) -> Solved:
         """The null-space method: eliminate the constraints, then least squares in what is left."""
-        size, count = self.columns.size, len(exact)
+        size = self.columns.size
+        count = len(exact)
         rotation, constraint = np.linalg.qr(self.columns.transposed(exact), mode="complete")
         pivots = np.abs(constraint.diagonal())
         if count > size or (count and pivots.min() < pivots.max() / SINGULAR):
@@ -157,7 +169,8 @@ def _shifts(hat: Array, gap_weights: Array, misfit: Array) -> Array:
     factor = cholesky(projector)
     if k and (factor.diagonal() ** 2 * gap_weights).min() < 0.02:
         raise np.linalg.LinAlgError("the gaps leave a hole that the other stations hardly see into")
-    coupling, gap_part = solve_factor(factor, hat[k:, :k].T), solve_factor(factor, misfit[:k])
+    coupling = solve_factor(factor, hat[k:, :k].T)
+    gap_part = solve_factor(factor, misfit[:k])
     schur = cholesky(hat[k:, k:] + coupling.T @ coupling)
     exact_part = solve_cholesky(schur, misfit[k:] + coupling.T @ gap_part)
     return np.vstack([solve_factor(factor, coupling @ exact_part - gap_part, transpose=True), exact_part])

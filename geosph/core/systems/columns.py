@@ -11,7 +11,10 @@ class Columns:
     """A = [V, extra] at fixed points, applied through fast transforms."""
 
     def __init__(self, lat: Array, lon: Array, degree: int, extra: Array) -> None:
-        self.lat, self.lon, self.degree, self.extra = lat, lon, degree, extra
+        self.lat = lat
+        self.lon = lon
+        self.degree = degree
+        self.extra = extra
         self.points = Vandermonde(lat, lon, degree)
         self.harmonics = (degree + 1) ** 2
         self.size = self.harmonics + extra.shape[1]

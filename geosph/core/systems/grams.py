@@ -14,16 +14,22 @@ from geosph.core.sphere import Array
 from geosph.core.systems.columns import Columns, HeldColumns
 
 # Limits on cond(A). Normal equations square it.
-WELL_CONDITIONED, NORMAL_EQUATIONS, SINGULAR = 1e3, 1e5, 1e13
+WELL_CONDITIONED = 1e3
+NORMAL_EQUATIONS = 1e5
+SINGULAR = 1e13
 # Iterating pays below this condition number, from this degree on, and with so many points for each coefficient.
-_EVEN, _EVEN_DEGREE, _EVEN_POINTS = 3.0, 40, 30
+_EVEN = 3.0
+_EVEN_DEGREE = 40
+_EVEN_POINTS = 30
 
 
 class Gram:
     """G = LLᵀ, by its Cholesky factor. `condition` is about that of A, and infinite if its rank is deficient."""
 
     def __init__(self, columns: Columns | HeldColumns, weights: Array, penalty: Array | None = None) -> None:
-        self.columns, self.weights, self.penalty = columns, weights, penalty
+        self.columns = columns
+        self.weights = weights
+        self.penalty = penalty
 
     @property
     def condition(self) -> float:
@@ -63,7 +69,10 @@ class Gram:
         if not (np.abs(factor.diagonal()) > 1e-100).all():
             return np.inf
         # A penalty grades the columns, and Cholesky is blind to such scaling.
-        scale = 1.0 if self.penalty is None else np.sqrt(np.einsum("ij,ij->i", factor, factor))
+        if self.penalty is None:
+            scale = 1.0
+        else:
+            scale = np.sqrt(np.einsum("ij,ij->i", factor, factor))
         large = small = np.random.default_rng(0).normal(size=len(factor))
         with np.errstate(all="ignore"):
             for _ in range(4):
@@ -74,7 +83,8 @@ class Gram:
 
     def triangularise(self, values: Array) -> Array:
         """[R, Qᵀf] of the weighted problem, by QR over runs of stations."""
-        size, used = self.columns.size, np.flatnonzero(self.weights)
+        size = self.columns.size
+        used = np.flatnonzero(self.weights)
         top = np.zeros((size, size + len(values)))
         if self.penalty is not None:
             top[np.diag_indices(size)] = np.sqrt(self.penalty)

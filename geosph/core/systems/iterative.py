@@ -32,7 +32,8 @@ class Equations:
 
 class _Iteration:
     def __init__(self, equations: Equations) -> None:
-        self.equations, self.alpha = equations, np.zeros(len(equations.values))
+        self.equations = equations
+        self.alpha = np.zeros(len(equations.values))
         self._drift = np.linalg.qr(equations.precision.drift * equations.used[:, None])[0]
         self._residual = self._within(equations.values)
         self.direction = self._precondition()
@@ -62,7 +63,8 @@ class _Iteration:
         self.alpha += length * self.direction
         self._residual -= length * response
         guess = self._precondition()
-        before, self.size = self.size, float(self._residual @ guess)
+        before = self.size
+        self.size = float(self._residual @ guess)
         self.direction = guess + self.size / before * self.direction
 
 

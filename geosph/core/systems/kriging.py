@@ -26,7 +26,7 @@ class DriftElimination:
     """For any way to multiply columns by C⁻¹: exact, sparse, or for a stack of systems at once.
 
     A direction of the drift that the sites do not determine is left out, as when they all share one elevation.
-    `patterns` are further columns, whose coefficients have a prior variance of 1. C is then the covariance without them.
+    `patterns` are further columns, whose coefficients have a prior variance of 1, and which C then leaves out.
     """
 
     def __init__(self, inverse_times: Callable[[Array], Array], drift: Array, patterns: Array | None = None) -> None:

@@ -12,13 +12,17 @@ from geosph.core.compiling import compiled, inner
 from geosph.core.lanes import LANES, any_less, if_less, lane_rows, load, maximum, minimum, store, with_last_bits
 from geosph.core.sphere import Array
 
-_BITS, _LEAF = 21, 16
+_BITS = 21
+_LEAF = 16
 # Each number up to 2047, with two zeros after each of its bits.
 _SPREAD = np.sum([(np.arange(2048) >> bit & 1) << 3 * bit for bit in range(11)], axis=0)
 # Squared distances lie between these. A smaller number would be subnormal, which a processor may take for zero.
-_NEAR, _FAR = 1e-300, 8.0
+_NEAR = 1e-300
+_FAR = 8.0
 # Rows of the points as the search takes them, after their three coordinates; and columns of a box, after two corners.
-_RANK, _LOWEST_RANK, _FIRST = 3, 6, 7
+_RANK = 3
+_LOWEST_RANK = 6
+_FIRST = 7
 
 
 def interleaved(cells: Array) -> Array:
@@ -79,7 +83,8 @@ def _insert(best: Array, key: Any) -> None:
         store(best, k, minimum(held, maximum(before, key)))
         if not any_less(key, before):
             return
-        held, k = before, k - 1
+        held = before
+        k = k - 1
     store(best, 0, minimum(held, key))
 
 
@@ -91,19 +96,21 @@ def _search(rows: Array, boxes: Array, wanted: Array, seeking: Array, found: Arr
     """
     leaves = len(boxes) // 2
     for group in range(len(found)):
-        best, last, middle = found[group], found.shape[1] - 1, wanted[group * LANES + LANES // 2]
-        x, y, z = (
-            load(seeking, (0, group * LANES)),
-            load(seeking, (1, group * LANES)),
-            load(seeking, (2, group * LANES)),
-        )
+        best = found[group]
+        last = found.shape[1] - 1
+        middle = wanted[group * LANES + LANES // 2]
+        x = load(seeking, (0, group * LANES))
+        y = load(seeking, (1, group * LANES))
+        z = load(seeking, (2, group * LANES))
         before = load(seeking, (_RANK, group * LANES))
-        node, depth = leaves + middle // _LEAF, 0
+        node = leaves + middle // _LEAF
+        depth = 0
         while node >> depth > 1:
             depth += 1
         for level in range(depth):
             stack[level] = (node >> (depth - 1 - level)) ^ 1
-        stack[depth], top = node, depth + 1
+        stack[depth] = node
+        top = depth + 1
         while top:
             top -= 1
             node = stack[top]
@@ -113,11 +120,15 @@ def _search(rows: Array, boxes: Array, wanted: Array, seeking: Array, found: Arr
                 continue
             if node < leaves:
                 after = box[_FIRST] > middle  # the half that is nearer in order goes on top
-                stack[top], stack[top + 1], top = 2 * node + after, 2 * node + 1 - after, top + 2
+                stack[top] = 2 * node + after
+                stack[top + 1] = 2 * node + 1 - after
+                top = top + 2
                 continue
             first = (node - leaves) * _LEAF
             for j in range(first, first + _LEAF if first + _LEAF < rows.shape[1] else rows.shape[1]):
-                dx, dy, dz = rows[0, j] - x, rows[1, j] - y, rows[2, j] - z
+                dx = rows[0, j] - x
+                dy = rows[1, j] - y
+                dz = rows[2, j] - z
                 square = if_less(rows[_RANK, j], before, maximum(dx * dx + dy * dy + dz * dz, _NEAR), _FAR)
                 key = with_last_bits(square, leaves * _LEAF - 1, j)
                 if any_less(key, load(best, last)):
@@ -129,13 +140,15 @@ class _MortonTree:
 
     def __init__(self, points: Array, ranks: Array) -> None:
         self._rows = np.empty((4, len(points)))
-        self._rows[:3], self._rows[_RANK] = points.T, ranks
+        self._rows[:3] = points.T
+        self._rows[_RANK] = ranks
         self._boxes = _boxes(self._rows)
 
     def nearest(self, wanted: Array, count: int, *, earlier: bool) -> Array:
         """(wanted, neighbour), nearest first, and -1 where there are no more. Sorted `wanted` are found soonest."""
         in_whole_lanes = np.concatenate([wanted, wanted[-1:].repeat(-len(wanted) % LANES)])
-        seeking, found = self._rows.take(in_whole_lanes, axis=1), lane_rows(len(in_whole_lanes) // LANES, count)
+        seeking = self._rows.take(in_whole_lanes, axis=1)
+        found = lane_rows(len(in_whole_lanes) // LANES, count)
         if not earlier:
             seeking[_RANK] = np.inf
         found.fill(_FAR)
@@ -149,7 +162,8 @@ def earlier_neighbours(points: Array, which: Array, count: int) -> Array:
     """For some of the points, as (point, neighbour): nearest first, with -1 where a point has fewer."""
     codes = _morton_codes(points)
     order = np.argsort(codes, kind="stable").astype(np.int32)
-    ranks, neighbours = _ranks(codes[order]), np.empty((len(points), count), np.int32)
+    ranks = _ranks(codes[order])
+    neighbours = np.empty((len(points), count), np.int32)
     is_wanted = np.zeros(len(points), bool)
     is_wanted[which] = True
     # The later two thirds at a time, so that an early point need not look through all the later ones.
@@ -158,7 +172,8 @@ def earlier_neighbours(points: Array, which: Array, count: int) -> Array:
         wanted = np.flatnonzero(~early & is_wanted[order])
         found = _MortonTree(points[order], ranks).nearest(wanted, count, earlier=True)
         neighbours[order[wanted]] = np.append(order, np.int32(-1)).take(found)
-        order, ranks = order[early], ranks[early]
+        order = order[early]
+        ranks = ranks[early]
     return neighbours[which]
 
 

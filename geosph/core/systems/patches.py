@@ -31,10 +31,12 @@ def reach(points: Array) -> Array:
     paths = interleaved(((points[:, ::-1] + 1.01) * 2**_LEVELS).astype(np.int64))
     # Sorted by their paths from the root, the points of any cell lie side by side.
     firsts = np.argsort(paths)
-    paths, sizes = paths[firsts], np.full(len(points), 2.0 ** -(_LEVELS + 1))
+    paths = paths[firsts]
+    sizes = np.full(len(points), 2.0 ** -(_LEVELS + 1))
     for level in range(_LEVELS, 0, -1):
         starts = np.flatnonzero(np.concatenate([[True], paths[1:] != paths[:-1]]))
-        firsts, paths = np.minimum.reduceat(firsts, starts), paths[starts] >> 3
+        firsts = np.minimum.reduceat(firsts, starts)
+        paths = paths[starts] >> 3
         sizes[firsts] = 2.0**-level
     return sizes
 
@@ -45,11 +47,15 @@ def split(points: Array, size: int, *, fewest: bool = False) -> list[Array]:
     Each cut halves its group, unless the groups are to be the `fewest` that will do.
     """
     places = np.arange(len(points))
-    order, starts = places, np.array([0, len(points)])
+    order = places
+    starts = np.array([0, len(points)])
     ranks = np.array([np.unique(axis, return_inverse=True)[1] for axis in points.T])  # integers sort faster
     while (large := (counts := np.diff(starts)) > size).any():
-        own, group = points.take(order, axis=0), np.repeat(np.arange(len(counts)), counts)
-        widest = (np.maximum.reduceat(own, starts[:-1]) - np.minimum.reduceat(own, starts[:-1])).argmax(axis=1)
+        in_order = points.take(order, axis=0)
+        group = np.repeat(np.arange(len(counts)), counts)
+        widest = (np.maximum.reduceat(in_order, starts[:-1]) - np.minimum.reduceat(in_order, starts[:-1])).argmax(
+            axis=1
+        )
         # Along each large group's widest axis, with ties and small groups left as they are; then group by group.
         along = np.sort(ranks[widest[group], order] * large[group] * len(points) + places) % len(points)
         order = order[along[np.argsort(group[along].astype(np.min_scalar_type(len(counts))), kind="stable")]]
@@ -60,7 +66,9 @@ def split(points: Array, size: int, *, fewest: bool = False) -> list[Array]:
 
 @inner
 def _squared_distances(points: Array, centre: Array) -> Any:
-    dx, dy, dz = load(points, 0) - centre[0], load(points, 1) - centre[1], load(points, 2) - centre[2]
+    dx = load(points, 0) - centre[0]
+    dy = load(points, 1) - centre[1]
+    dz = load(points, 2) - centre[2]
     return dx * dx + dy * dy + dz * dz
 
 
@@ -82,7 +90,9 @@ def _find_nearest(owner: Array, points: Array, centres: Array, apart: Array, wor
             limit = max(limit, 4.001 * work[3, lane])
         store(work, 3, np.inf)
         store(work, 4, 0.0)
-        least, nearest, from_guess = load(work, 3), load(work, 4), apart[guess]
+        least = load(work, 3)
+        nearest = load(work, 4)
+        from_guess = apart[guess]
         for c in range(len(centres)):
             if from_guess[c] <= limit:
                 square = _squared_distances(work, centres[c])
@@ -108,8 +118,12 @@ class Patches:
 
     def __init__(self, points: Array, core: int, halo: int, background: int = 0) -> None:
         seeds = np.r_[points, _even_points(background)] if background else points
-        groups = split(seeds, core) if len(points) > 2 * (core + halo) else [np.arange(len(seeds))]
-        counts, grouped = np.array([len(group) for group in groups]), seeds[np.concatenate(groups)]
+        if len(points) > 2 * (core + halo):
+            groups = split(seeds, core)
+        else:
+            groups = [np.arange(len(seeds))]
+        counts = np.array([len(group) for group in groups])
+        grouped = seeds[np.concatenate(groups)]
         starts = np.cumsum(counts) - counts
         centres = np.add.reduceat(grouped, starts) / counts[:, None]
         radii = np.maximum.reduceat(np.linalg.norm(grouped - np.repeat(centres, counts, axis=0), axis=1), starts)
@@ -136,10 +150,8 @@ class Patches:
             _find_nearest(owner, np.array(points, order="C", copy=None), self._centres, apart, lane_rows(5))
         else:
             owner[:] = KDTree(self._centres).query(points)[1]
-        order, sizes = (
-            np.argsort(owner.astype(np.min_scalar_type(count)), kind="stable"),
-            np.bincount(owner, None, count),
-        )
+        order = np.argsort(owner.astype(np.min_scalar_type(count)), kind="stable")
+        sizes = np.bincount(owner, None, count)
         return [order[end - size : end] for size, end in zip(sizes.tolist(), sizes.cumsum().tolist(), strict=True)]
 
 
@@ -154,7 +166,8 @@ def _nearest(points: Array, centres: Array, count: int) -> tuple[Array, Array]:
 
 def _halos(points: Array, cores: list[Array], centres: Array, radii: Array, count: int) -> Iterator[Array]:
     """For each disc, the other points that say most about it: those nearest to it, for the area they stand for."""
-    sizes, owner = reach(points), np.empty(len(points), int)
+    sizes = reach(points)
+    owner = np.empty(len(points), int)
     owner[np.concatenate(cores)] = np.repeat(np.arange(len(cores)), [len(core) for core in cores])
     # Each disc tries all of the coarse points, and the nearest of the others.
     coarse, fine = np.split(np.argsort(-sizes, kind="stable"), [8 * count])
@@ -166,5 +179,6 @@ def _halos(points: Array, cores: list[Array], centres: Array, radii: Array, coun
         cost = np.maximum(distance - 0.7 * radii[part, None], 0.1 * distance) / worth[near]
         cost[owner[near] == np.arange(part.start, part.stop)[:, None]] = np.inf
         best = np.argpartition(cost, count, axis=1)[:, :count]
-        chosen, is_other = np.take_along_axis(near, best, axis=1), np.take_along_axis(cost, best, axis=1) < np.inf
+        chosen = np.take_along_axis(near, best, axis=1)
+        is_other = np.take_along_axis(cost, best, axis=1) < np.inf
         yield from map(np.compress, is_other, chosen)

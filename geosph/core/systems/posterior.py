@@ -47,7 +47,10 @@ class _Room(NamedTuple):
     @classmethod
     def of(cls, tables: Tables, rows: int, inputs: int, dtype: Any) -> "_Room":
         # Subnormal numbers are slow.
-        pieces = np.where(np.abs(tables.pieces) > 1e-18, tables.pieces, 0) if dtype == np.float32 else tables.pieces
+        if dtype == np.float32:
+            pieces = np.where(np.abs(tables.pieces) > 1e-18, tables.pieces, 0)
+        else:
+            pieces = tables.pieces
         return cls(
             tables=tables._replace(pieces=pieces.astype(dtype, copy=False)),
             system=np.zeros((rows + _ROWS, rows + _ROWS), dtype),
@@ -60,7 +63,9 @@ class _Room(NamedTuple):
 @inner
 def _fill_covariances(room: _Room, count: int) -> None:
     """Of the first stations with the targets. In two loops, no look-up has to wait for its square roots."""
-    stations, targets, unknowns = room.stations, room.targets, room.unknowns
+    stations = room.stations
+    targets = room.targets
+    unknowns = room.unknowns
     for i in range(count):
         store(unknowns, i, position_in_tables(stations[i], targets, room.tables))
     for i in range(count):
@@ -71,8 +76,14 @@ def _fill_covariances(room: _Room, count: int) -> None:
 def _substitute(system: Array, unknowns: Array, count: int) -> None:
     """Solve in place for the first `count` of (unknown, lane). It may spoil a few more."""
     for i in range(0, count, _ROWS):
-        one, two, three, four = system[i], system[i + 1], system[i + 2], system[i + 3]
-        a, b, c, d = load(unknowns, i), load(unknowns, i + 1), load(unknowns, i + 2), load(unknowns, i + 3)
+        one = system[i]
+        two = system[i + 1]
+        three = system[i + 2]
+        four = system[i + 3]
+        a = load(unknowns, i)
+        b = load(unknowns, i + 1)
+        c = load(unknowns, i + 2)
+        d = load(unknowns, i + 3)
         for k in range(np.uint64(i)):
             known = load(unknowns, k)
             a -= one[k] * known
@@ -90,14 +101,15 @@ def _substitute(system: Array, unknowns: Array, count: int) -> None:
 
 
 @inner
-def _factorise(own: Array, noise: Array, room: _Room) -> bool:
+def _factorise(sites: Array, noise: Array, room: _Room) -> bool:
     """Fill in L. False if the patch is singular.
 
     A row of L is the w of its station, given those before it. So stations go through the lanes as targets do.
     """
-    system, unknowns = room.system, room.unknowns
-    for start in range(0, len(own), LANES):
-        stop = start + LANES if start + LANES < len(own) else len(own)
+    system = room.system
+    unknowns = room.unknowns
+    for start in range(0, len(sites), LANES):
+        stop = start + LANES if start + LANES < len(sites) else len(sites)
         for i in range(start, stop):
             for k in range(len(room.targets)):
                 room.targets[k, i - start] = room.stations[i, k]
@@ -105,7 +117,7 @@ def _factorise(own: Array, noise: Array, room: _Room) -> bool:
         _substitute(system, unknowns, start)
         for i in range(start, stop):
             lane = i - start
-            unknowns[i, lane] += noise[own[i]]
+            unknowns[i, lane] += noise[sites[i]]
             rest = load(unknowns, i)
             for k in range(np.uint64(i)):
                 system[i, k] = unknowns[k, lane]
@@ -119,19 +131,22 @@ def _factorise(own: Array, noise: Array, room: _Room) -> bool:
 
 
 @inner
-def _add_border(own: Array, columns: Array, precisions: Array, room: _Room) -> None:
+def _add_border(sites: Array, columns: Array, precisions: Array, room: _Room) -> None:
     """Fill in A and M. `columns` is H, with zeros up to a whole number of lanes."""
-    system, size = room.system, len(own)
+    system = room.system
+    size = len(sites)
     for j in range(len(precisions)):
         if j % LANES == 0:
             for i in range(size):
-                store(room.unknowns, i, load(columns, (own[i], j)))
+                store(room.unknowns, i, load(columns, (sites[i], j)))
             _substitute(system, room.unknowns, size)
         row = system[size + j]
         for i in range(size):
             row[i] = room.unknowns[i, j % LANES]
         for before in range(j + 1):
-            other, product, explained = system[size + before], precisions[j] * (before == j), 0.0
+            other = system[size + before]
+            product = precisions[j] * (before == j)
+            explained = 0.0
             for i in range(size):
                 product += row[i] * other[i]
             for i in range(size, size + before):
@@ -139,15 +154,22 @@ def _add_border(own: Array, columns: Array, precisions: Array, room: _Room) -> N
             if before < j:
                 row[size + before] = (product - explained) * other[size + before]
             else:
-                row[size + j] = 1 / np.sqrt(product - explained) if product - explained > _DEPENDENT * product else 0
+                if product - explained > _DEPENDENT * product:
+                    row[size + j] = 1 / np.sqrt(product - explained)
+                else:
+                    row[size + j] = 0
 
 
 @inner
 def _solve_targets(wanted: Array, targets: tuple, origin: Array, size: int, room: _Room, variances: Array) -> None:
     """For a patch of `size` stations."""
-    (inputs, patterns, trend), unknowns = targets, room.unknowns
-    width, first_of_trend = unknowns.shape[1], size + patterns.shape[1]
-    of_patterns, of_trend, end = unknowns[size:], unknowns[first_of_trend:], first_of_trend + trend.shape[1]
+    inputs, patterns, trend = targets
+    unknowns = room.unknowns
+    width = unknowns.shape[1]
+    first_of_trend = size + patterns.shape[1]
+    of_patterns = unknowns[size:]
+    of_trend = unknowns[first_of_trend:]
+    end = first_of_trend + trend.shape[1]
     for start in range(0, len(wanted), width):
         run = wanted[start : start + width]
         for lane in range(len(run)):
@@ -177,21 +199,23 @@ def _solve_targets(wanted: Array, targets: tuple, origin: Array, size: int, room
 def _solve_patches(stations: tuple, targets: tuple, patches: tuple, exact: _Room, room: _Room, results: tuple) -> None:
     """Add |v|² − |w|² to the variances, or mark the patch as singular. Each system is made in the `exact` room."""
     variances, singular = results
-    (inputs, noise, columns, precisions), (members, member_starts, wanted, wanted_starts) = stations, patches
+    inputs, noise, columns, precisions = stations
+    members, member_starts, wanted, wanted_starts = patches
     for patch in range(len(singular)):
-        own = members[member_starts[patch] : member_starts[patch + 1]]
-        own_targets, origin = wanted[wanted_starts[patch] : wanted_starts[patch + 1]], inputs[own[0]]
-        for i in range(len(own)):
+        sites = members[member_starts[patch] : member_starts[patch + 1]]
+        in_patch = wanted[wanted_starts[patch] : wanted_starts[patch + 1]]
+        origin = inputs[sites[0]]
+        for i in range(len(sites)):
             for k in range(inputs.shape[1]):
-                exact.stations[i, k] = room.stations[i, k] = inputs[own[i], k] - origin[k] * (k < 3)
-        if not _factorise(own, noise, exact):
+                exact.stations[i, k] = room.stations[i, k] = inputs[sites[i], k] - origin[k] * (k < 3)
+        if not _factorise(sites, noise, exact):
             singular[patch] = True
             continue
-        _add_border(own, columns, precisions, exact)
-        for i in range(len(own) + len(precisions)):
+        _add_border(sites, columns, precisions, exact)
+        for i in range(len(sites) + len(precisions)):
             for k in range(i + 1):
                 room.system[i, k] = exact.system[i, k]
-        _solve_targets(own_targets, targets, origin, len(own), room, variances)
+        _solve_targets(in_patch, targets, origin, len(sites), room, variances)
 
 
 def _end_to_end(groups: Sequence[Array]) -> tuple[Array, Array]:
@@ -207,7 +231,9 @@ class PatchPosterior:
     """For one network. `precisions` are those of the patterns' coefficients, and `prior` is each target's k(x, x)."""
 
     def __init__(self, tables: Tables, stations: Features, precisions: Array, targets: Features, prior: Array) -> None:
-        self._tables, self._inputs, self._prior = tables, _plain(stations.inputs), prior
+        self._tables = tables
+        self._inputs = _plain(stations.inputs)
+        self._prior = prior
         self._precisions = np.r_[precisions, np.zeros(stations.drift.shape[1])]
         padding = np.zeros((len(stations), -len(self._precisions) % LANES))
         self._columns = _plain(np.hstack([stations.patterns, stations.drift, padding]))
@@ -215,9 +241,10 @@ class PatchPosterior:
 
     def variances(self, noise: Array, patches: Sequence[Pair]) -> Array:
         """At all targets."""
-        variances, usual = np.empty(len(self._prior)), self._tables.pieces[0, 0, 0]
+        variances = np.empty(len(self._prior))
+        usual = self._tables.pieces[0, 0, 0]
         # One patch is the exact posterior. With several, float32 adds next to nothing to their error, in half the time.
-        is_exact = all(len(own) == len(noise) for own, _ in patches)
+        is_exact = all(len(sites) == len(noise) for sites, _ in patches)
         if not is_exact and np.median(noise) > 10 * _SMALLEST_IN_FLOAT32 * usual:
             singular = self._solve(noise, patches, np.float32, variances)
             patches = singular + _only(variances < _SMALLEST_IN_FLOAT32 * self._prior, patches)
@@ -233,8 +260,9 @@ class PatchPosterior:
             return []
         members, wanted = (_end_to_end(groups) for groups in zip(*patches, strict=True))
         rows = int(np.diff(members[1]).max()) + len(self._precisions)
-        rooms = [_Room.of(self._tables, rows, self._inputs.shape[1], own) for own in (np.float64, dtype)]
-        stations, singular = (self._inputs, noise, self._columns, self._precisions), np.zeros(len(patches), bool)
+        rooms = [_Room.of(self._tables, rows, self._inputs.shape[1], precision) for precision in (np.float64, dtype)]
+        stations = (self._inputs, noise, self._columns, self._precisions)
+        singular = np.zeros(len(patches), bool)
         variances[wanted[0]] = self._prior[wanted[0]]
         _solve_patches(stations, self._targets, (*members, *wanted), *rooms, (variances, singular))
         return [patches[i] for i in np.flatnonzero(singular).tolist()]
@@ -242,4 +270,6 @@ class PatchPosterior:
 
 def _only(wanted: Array, patches: Sequence[Pair]) -> list[Pair]:
     """The patches that have any of these targets, with no others."""
-    return [(own, kept) for own, targets in patches if len(kept := targets[wanted[targets]])] if wanted.any() else []
+    if wanted.any():
+        return [(sites, kept) for sites, targets in patches if len(kept := targets[wanted[targets]])]
+    return []

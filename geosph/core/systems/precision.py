@@ -1,7 +1,7 @@
 """Q: the inverse of K + D with the drift taken out, so that α = Q f.
 
 It is exact for a small slice. For a larger one, the part of K that depends on distance is inverted sparsely, and the
-patterns and the drift are a correction of correction rank. Screening, histories and the iterative solver all use this one Q.
+patterns and the drift are a correction of low rank. Screening, histories and the iterative solver all use this one Q.
 """
 
 from copy import copy
@@ -52,7 +52,10 @@ class Precision:
         if len(features) <= EXACT_REPORTS:
             self.inverse = _DenseInverse(kernel, features, noise)
         else:
-            earlier = before.inverse if before and isinstance(before.inverse, SparseInverse) else None
+            if before and isinstance(before.inverse, SparseInverse):
+                earlier = before.inverse
+            else:
+                earlier = None
             self.inverse = SparseInverse(kernel.tables, features.inputs, noise, earlier)
         elimination = DriftElimination(self.inverse.times, features.drift, features.patterns)
         self.drift = elimination.directions
@@ -61,10 +64,8 @@ class Precision:
     def less(self, rows: Array) -> "Precision":
         """Q − rowsᵀrows."""
         other = copy(self)
-        other._correction, other.diagonal = (
-            np.vstack([self._correction, rows]),
-            self.diagonal - np.einsum("ij,ij->j", rows, rows),
-        )
+        other._correction = np.vstack([self._correction, rows])
+        other.diagonal = self.diagonal - np.einsum("ij,ij->j", rows, rows)
         return other
 
     def without(self, stations: Array) -> "Precision":

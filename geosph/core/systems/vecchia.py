@@ -29,7 +29,8 @@ def _cholesky(matrix: Array) -> None:
         store(matrix, (b, b), pivot)
         for a in range(b + 1, len(matrix), 2):  # two rows at a time, so that neither waits for its last result
             other = a + (a + 1 < len(matrix))
-            first, second = load(matrix, (a, b)), load(matrix, (other, b))
+            first = load(matrix, (a, b))
+            second = load(matrix, (other, b))
             for k in range(b):
                 first -= load(matrix, (a, k)) * load(matrix, (b, k))
                 second -= load(matrix, (other, k)) * load(matrix, (b, k))
@@ -54,14 +55,15 @@ def _factorise(
     entries: Array, wanted: Array, members: Array, inputs: Array, noise: Array, tables: Tables, scratch: tuple
 ) -> None:
     """Each lane gets K + D among one row's members. One that is -1 has a row of the identity."""
-    (matrix, local, row), size = scratch, members.shape[1]
+    matrix, local, row = scratch
+    size = members.shape[1]
     for start in range(0, len(wanted), LANES):
         for lane in range(LANES):
-            own = members[wanted[start + lane]]
+            stations = members[wanted[start + lane]]
             for a in range(size):
-                row[a, lane] = noise[own[a]]
+                row[a, lane] = noise[stations[a]]
                 for k in range(inputs.shape[1]):
-                    local[a, k, lane] = inputs[own[a], k]
+                    local[a, k, lane] = inputs[stations[a], k]
         for a in range(size):
             for b in range(a + 1):
                 store(matrix, (a, b), covariance(local[a], local[b], tables))
@@ -125,21 +127,22 @@ def _blocks(blocks: Array, groups: Array, starts: Array, rows: Array, entries: A
     """From U by columns. `column` is all zeros, and is left so."""
     for g in range(len(groups)):
         for a in range(groups.shape[1]):
-            own = groups[g, a]
-            for place in range(starts[own], starts[own + 1]):
+            station = groups[g, a]
+            for place in range(starts[station], starts[station + 1]):
                 column[rows[place]] += entries[place]
             for b in range(a + 1):
                 total = 0.0
                 for place in range(starts[groups[g, b]], starts[groups[g, b] + 1]):
                     total += column[rows[place]] * entries[place]
                 blocks[g, a, b] = blocks[g, b, a] = total
-            for place in range(starts[own], starts[own + 1]):
+            for place in range(starts[station], starts[station + 1]):
                 column[rows[place]] = 0
 
 
 def row_members(points: Array, which: Array | None = None, count: int = NEIGHBOURS) -> Array:
     """For each station, or for some, its neighbours, with -1 for any that it lacks, and then the station itself."""
-    which = np.arange(len(points)) if which is None else which
+    if which is None:
+        which = np.arange(len(points))
     return np.hstack([earlier_neighbours(points, which, count), which[:, None]], dtype=np.int32)
 
 
@@ -151,9 +154,12 @@ class SparseInverse:
         if before is None:
             self._given: Array = row_members(inputs[:, :3])
             self._members: Array = np.where(self._given < 0, self._given[:, -1:], self._given).astype(np.uint32)
-            self._entries, wanted = np.empty(self._given.shape), np.arange(len(noise))
+            self._entries = np.empty(self._given.shape)
+            wanted = np.arange(len(noise))
         else:
-            self._given, self._members, self._entries = before._given, before._members, before._entries.copy()
+            self._given = before._given
+            self._members = before._members
+            self._entries = before._entries.copy()
             wanted = np.flatnonzero((noise != before._noise)[self._members].any(axis=1))
         factorise_rows(self._entries, wanted, self._given, inputs, noise, tables)
 

@@ -10,6 +10,7 @@ from geosph.core.covariance import prior
 from geosph.core.covariance.kernel import PARTS
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
+from geosph.core.noise import noise_variances
 from geosph.core.sphere import SAME_PLACE, Array, typical_spacing
 
 # One slice: the stations that reported, and their values.
@@ -62,6 +63,6 @@ def needed_degree(smoothing: Smoothing, ceiling: int, weight: float = 1.0) -> in
     enough = (
         degree
         for degree in DEGREES
-        if lowest <= degree < ceiling and left_out[degree + 1] < 0.03 * smoothing.penalty / weight
+        if lowest <= degree < ceiling and left_out[degree + 1] < 0.03 * noise_variances(smoothing, weight)
     )
     return next(enough, ceiling)

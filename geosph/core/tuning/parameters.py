@@ -40,11 +40,20 @@ class Family:
         return self.kernel.parts
 
     def beliefs(self) -> dict[str, Belief]:
-        closed_form, centred, wind = self.candidate.closed_form, self.candidate.centred, bool(self.candidate.divergent)
-        across, between = -np.log(self.radius), -np.log(self.spacing)
-        lowest, highest = (across - 2.5, between + 1.5) if closed_form else (-1.0, max(5.5, np.log(self.degree)))
+        closed_form = self.candidate.closed_form
+        centred = self.candidate.centred
+        wind = bool(self.candidate.divergent)
+        across = -np.log(self.radius)
+        between = -np.log(self.spacing)
+        if closed_form:
+            lowest = across - 2.5
+            highest = between + 1.5
+        else:
+            lowest = -1.0
+            highest = max(5.5, np.log(self.degree))
         # What stations say of a background must die away within a few widths of their network.
-        lowest = min(highest, max(across, 1.0)) if centred else lowest
+        if centred:
+            lowest = min(highest, max(across, 1.0))
         kappa = Belief(float(np.clip(max(1.5, across), lowest, highest)), 1.5, lowest, highest)
         # Few stations cannot show how smooth a field is, and too rough a guess costs less than too smooth a one.
         roughest = 0.6 if wind else 0.25 if closed_form else 0.1  # a rougher wind has no finite vorticity

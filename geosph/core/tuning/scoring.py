@@ -14,7 +14,9 @@ from geosph.core.tuning.parameters import Family
 
 Logs = dict[str, float]
 
-_STEP, _LONGEST, _MOST_STEPS = 2e-3, 2.5, 25
+_STEP = 2e-3
+_LONGEST = 2.5
+_MOST_STEPS = 25
 # An optional part stays only if it lowers the deviance by this much.
 _EVIDENCE = 8.0
 
@@ -29,7 +31,9 @@ class Scoring:
     """Holds the best parameters so far, in `logs`."""
 
     def __init__(self, family: Family, mapper: Mapper) -> None:
-        self._family, self._mapper, self._beliefs = family, mapper, family.beliefs()
+        self._family = family
+        self._mapper = mapper
+        self._beliefs = family.beliefs()
         # These scale only patterns, so they can be moved without factorising again.
         self._of_patterns = [part.name for part in family.kernel.pattern_parts]
         self.logs: Logs = {name: belief.centre for name, belief in self._beliefs.items()}
@@ -63,7 +67,8 @@ class Scoring:
         others = list(
             self._mapper(self._whiten, [moved(name, _STEP) for name in names if name not in self._of_patterns])
         )
-        count, stiffness = len(others), np.array([self._beliefs[name].stiffness for name in names])
+        count = len(others)
+        stiffness = np.array([self._beliefs[name].stiffness for name in names])
         slope = [
             (self._cost(moved(name, _STEP), other) - cost) / _STEP for name, other in zip(names, others, strict=False)
         ]
@@ -72,7 +77,8 @@ class Scoring:
             self._likelihood.information(whitened, others, self._patterns(self.logs)) / _STEP**2
         )
         for i, name in enumerate(names[count:], count):
-            ahead, behind = self._cost(moved(name, 0.1), whitened), self._cost(moved(name, -0.1), whitened)
+            ahead = self._cost(moved(name, 0.1), whitened)
+            behind = self._cost(moved(name, -0.1), whitened)
             slope.append((ahead - behind) / 0.2)
             curvature[i, i] = max(curvature[i, i], (ahead + behind - 2 * cost) / 0.01)
         gradient = np.nan_to_num(np.array(slope), posinf=0, neginf=0)
@@ -81,7 +87,8 @@ class Scoring:
         here = np.array([self.logs[name] for name in names])
         lowest, highest = np.array([self._beliefs[name][2:] for name in names]).T
         free = ~(((here <= lowest) & (gradient > 0)) | ((here >= highest) & (gradient < 0)))
-        step, curvature = np.zeros(len(names)), np.nan_to_num(curvature) + np.diag(np.abs(gradient) / _LONGEST)
+        step = np.zeros(len(names))
+        curvature = np.nan_to_num(curvature) + np.diag(np.abs(gradient) / _LONGEST)
         step[free] = -np.linalg.solve(curvature[np.ix_(free, free)], gradient[free])
         step = np.clip(here + step / max(1, np.abs(step).max() / _LONGEST), lowest, highest) - here
         return dict(zip(names, step.tolist(), strict=True)), float(-gradient @ step / 2)
@@ -92,7 +99,8 @@ class Scoring:
         self._whitened = self._whiten(self.logs)
         self._least = self._cost(self.logs, self._whitened)
         for _ in range(_MOST_STEPS if np.isfinite(self._least) else 0):
-            before, (step, promise) = self._least, self._newton_step(self._whitened, self._least)
+            before = self._least
+            step, promise = self._newton_step(self._whitened, self._least)
             for share in (1, 0.3, 0.08) if promise > tolerance / 4 else ():
                 if self._accept({name: log + share * step[name] for name, log in self.logs.items()}, 0):
                     break
@@ -111,7 +119,9 @@ class Scoring:
         same = all(logs.get(name) == log for name, log in self.logs.items() if name not in self._of_patterns)
         whitened = self._whitened if same else self._whiten(logs)
         if better := (cost := self._cost(logs, whitened)) < self._least + allowance:
-            self.logs, self._whitened, self._least = logs, whitened, cost
+            self.logs = logs
+            self._whitened = whitened
+            self._least = cost
         return better
 
     def prune(self) -> None:

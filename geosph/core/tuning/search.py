@@ -211,4 +211,6 @@ def _without_spikes(sample: Sample) -> Array:
     jump = np.abs(values - np.median(values[around[:, :6]], axis=1))
     usual_jump = np.maximum(np.quantile(jump, 0.7), np.median(jump[around], axis=1))
     keep = jump <= 10 * usual_jump
-    return keep if keep.mean() > 0.9 and np.ptp(values[keep]) > 0 else everything
+    if keep.mean() > 0.9 and np.ptp(values[keep]) > 0:
+        return keep
+    return everything

@@ -24,7 +24,8 @@ from geosph.observations.values.times import parse_times
 def _cells(given: KnownBreaks) -> pd.DataFrame:
     if isinstance(given, pd.DataFrame):
         return from_frame(given).cells
-    path, options = contents.expand(given)[0], ReadOptions()
+    path = contents.expand(given)[0]
+    options = ReadOptions()
     with contents.naming(path):
         return parse_table(contents.read_text(path, options, Notes()), options, Notes()).cells
 
@@ -33,8 +34,12 @@ def _years(column: pd.Series, axis: xr.DataArray) -> Any:
     times = parse_times(column, ReadOptions())
     if times.dtype.kind == "f":
         return times
-    years, known = np.full(len(times), np.nan), ~pd.isna(times)
-    dates = in_calendar(times[known], calendar_of(axis.values)) if axis.dtype == object else times[known]
+    years = np.full(len(times), np.nan)
+    known = ~pd.isna(times)
+    if axis.dtype == object:
+        dates = in_calendar(times[known], calendar_of(axis.values))
+    else:
+        dates = times[known]
     years[known] = Clock.of(xr.DataArray(dates, dims="time")).years
     return years if as_dates(axis) is not None else np.floor(years)
 
@@ -53,16 +58,15 @@ def known_dates(given: KnownBreaks, ids: pd.Index, axis: xr.DataArray) -> tuple[
     if isinstance(given, pd.DataFrame) and given.empty:
         return np.empty(0, int), np.empty(0, int)
     cells = _cells(given)
-    station, time = (
-        candidates(cells.columns, "station_id"),
-        candidates(cells.columns, "time") or candidates(cells.columns, "year"),
-    )
+    station = candidates(cells.columns, "station_id")
+    time = candidates(cells.columns, "time") or candidates(cells.columns, "year")
     if not (station and time):
         raise GeosphError(
             f"A table of known breaks needs the columns 'station' and 'time', and this has {listing(cells.columns)}."
         )
     names = as_text(cells[station[0]])
-    stations, dates = pd.Index(as_text(ids)).get_indexer(names), _years(cells[time[0]], axis)
+    stations = pd.Index(as_text(ids)).get_indexer(names)
+    dates = _years(cells[time[0]], axis)
     slices = _first_slices(dates, Clock.of(axis))
     if (stations < 0).any():
         warn(f"The known breaks name stations that the data lack: {listing(names[stations < 0])}. They were left out.")

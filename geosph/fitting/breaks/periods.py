@@ -44,8 +44,8 @@ class Months:
     def nearest_start(self, slices: Array) -> Array:
         """For each of these slices, the period that starts nearest to it."""
         starts = np.searchsorted(self.number, np.arange(len(self) + 1))
-        own = self.number[slices]
-        return own + (2 * slices > starts[own] + starts[own + 1])
+        period = self.number[slices]
+        return period + (2 * slices > starts[period] + starts[period + 1])
 
     def __len__(self) -> int:
         return len(self.seasons)
@@ -139,6 +139,6 @@ def _less_seasons(values: Array, seasons: Array) -> Array:
     spread = np.maximum(spread, np.quantile(abs(departures).filled(0), 0.98, axis=0) / 2)
     table = np.ma.masked_where(abs(departures).filled(0) > _WILD * np.where(spread > 0, spread, np.inf), table)
     for season in np.unique(seasons):
-        own = table[seasons == season]
-        table[seasons == season] = own - np.ma.masked_where(own.count(axis=0) < 2, own.mean(axis=0))
+        of_season = table[seasons == season]
+        table[seasons == season] = of_season - np.ma.masked_where(of_season.count(axis=0) < 2, of_season.mean(axis=0))
     return table.filled(np.nan)

@@ -27,7 +27,8 @@ from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.formulas import Arrays, by_slices
 from geosph.reconstruction.terms.steps import Steps
 
-_FEWEST_YEARS, _FEWEST_PERIODS = 4.5, 12
+_FEWEST_YEARS = 4.5
+_FEWEST_PERIODS = 12
 _COLUMNS = ("size", "size_std", "cycle_amplitude")
 
 
@@ -79,8 +80,11 @@ def _shifts(levels: list[_Level], stations: int, arrays: Arrays) -> Array:
     """(slice, station): the sum of the steps that are still to come."""
     shifts = np.zeros((len(arrays["time"]), stations))
     for number in np.unique(arrays["level"]):
-        level, rows = levels[number], np.flatnonzero(arrays["level"] == number)
-        found, times, waves = level.findings.found, arrays["time"][rows], year_waves(arrays["phase"][rows])
+        level = levels[number]
+        rows = np.flatnonzero(arrays["level"] == number)
+        found = level.findings.found
+        times = arrays["time"][rows]
+        waves = year_waves(arrays["phase"][rows])
         to_come = (times[:, None] < level.onsets) * (found.size + waves @ found.cycle.T)
         np.add.at(shifts, (rows[:, None], found.station), to_come)
     return shifts
@@ -102,20 +106,25 @@ def _shift(series: Series, levels: list[_Level]) -> xr.Variable:
 
 def _table(series: Series, levels: list[_Level], as_factor: bool) -> xr.Dataset:
     found = [level.findings.found for level in levels]
-    number = np.repeat(np.arange(len(levels)), [len(own.size) for own in found])
+    number = np.repeat(np.arange(len(levels)), [len(of_level.size) for of_level in found])
     station, size, std, cycle = (
-        np.concatenate([getattr(own, name) for own in found]) for name in ("station", "size", "size_std", "cycle")
+        np.concatenate([getattr(of_level, name) for of_level in found])
+        for name in ("station", "size", "size_std", "cycle")
     )
-    onsets, further = np.concatenate([level.onsets for level in levels]), series.dims[1:]
+    onsets = np.concatenate([level.onsets for level in levels])
+    further = series.dims[1:]
     indices = np.unravel_index(number, series.shape[1:]) if further else ()
     columns: dict[str, Any] = {
-        f"of_{dim}": series.observed[dim].values[own] for dim, own in zip(further, indices, strict=True)
+        f"of_{dim}": series.observed[dim].values[index] for dim, index in zip(further, indices, strict=True)
     }
     columns |= {
         "of_station": series.observed["station"].values[station],
         "of_time": series.observed[series.dims[0]].values[onsets],
     }
-    numbers = (np.exp(size), np.exp(size) * std, np.hypot(*cycle.T)) if as_factor else (size, std, np.hypot(*cycle.T))
+    if as_factor:
+        numbers = (np.exp(size), np.exp(size) * std, np.hypot(*cycle.T))
+    else:
+        numbers = (size, std, np.hypot(*cycle.T))
     columns |= dict(zip(_COLUMNS, numbers, strict=True))
     order = np.lexsort((onsets, station, number))
     return xr.Dataset({name: ("entry", column[order]) for name, column in columns.items()})
@@ -231,8 +240,8 @@ class StepsStage(Stage):
             rows = self.times.get_indexer(times)
             if (times[rows < 0] < self.times[-1]).any():
                 raise GeosphError(
-                    "Some of these slices lie before the end of the record whose breaks were found, and were not in it. "
-                    "Fit the whole record again, with them."
+                    "Some of these slices lie before the end of the record whose breaks were found, and were not in "
+                    "it. Fit the whole record again, with them."
                 )
             steps = steps.isel({series.dims[0]: rows})  # the last slice stands for all later ones
         if not series.layout.ids.equals(self.stations):

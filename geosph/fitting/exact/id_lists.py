@@ -14,11 +14,15 @@ from geosph.observations.tables.dialect import split
 
 def read_ids(path: Path, known: set[str]) -> list[str]:
     """Ids from a bare list, or from the id column of a table. `known` settles what is an id."""
-    options, kind = ReadOptions(), contents.kind_of(path)
+    options = ReadOptions()
+    kind = contents.kind_of(path)
     if kind == "parquet":
         frame = contents.read_parquet(path, options)
         return list(as_text(frame[(candidates(frame.columns, "station_id") or frame.columns)[0]]))
-    text = contents.read_workbook(path, options) if kind == "xlsx" else contents.read_text(path, options, Notes())
+    if kind == "xlsx":
+        text = contents.read_workbook(path, options)
+    else:
+        text = contents.read_text(path, options, Notes())
     lines = [line.strip() for line in text.decode().split("\n") if line.strip(" \t,;")]
     delimiter = next((mark for mark in "\t;," if any(mark in line for line in lines if line[0] != "#")), " ")
 
@@ -38,7 +42,10 @@ def read_ids(path: Path, known: set[str]) -> list[str]:
 
     ids: list[str] = []
     for line in lines:
-        cells = [line] if line in known else [cell for cell in split(_uncommented(line), delimiter) if cell]
+        if line in known:
+            cells = [line]
+        else:
+            cells = [cell for cell in split(_uncommented(line), delimiter) if cell]
         # "10384 Berlin" is an id and a remark, but in "10384 10385x" the second is a mistyped id.
         remark = len(lines) > 1 and not any(cell in known or re.search(r"\d", cell) for cell in cells[1:])
         ids += cells[:1] if remark else cells

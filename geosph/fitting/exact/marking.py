@@ -121,10 +121,12 @@ def settle_exact(obs: xr.Dataset, exact: Exact | None, values: xr.DataArray, deg
         flags = xr.DataArray(_select(obs, exact, values, degree), dims="station")
     else:
         flags = _flags(obs, obs.get("exact", ()) if exact is None else exact, values)
-    ever, ids = flags.any([dim for dim in flags.dims if dim != "station"]).values, _ids(obs)
-    names = (
-        np.unique(ids.values[flags.values]) if ids.ndim > 1 and flags.dims == ids.dims else obs["station"][ever].values
-    )
+    ever = flags.any([dim for dim in flags.dims if dim != "station"]).values
+    ids = _ids(obs)
+    if ids.ndim > 1 and flags.dims == ids.dims:
+        names = np.unique(ids.values[flags.values])
+    else:
+        names = obs["station"][ever].values
     return ExactSet(flags, tuple(map(str, names)))
 
 
@@ -167,7 +169,9 @@ def _warn_of_unknown(mask: Any, values: xr.DataArray) -> None:
 def _is_mask(exact: Any, stations: int) -> bool:
     """Booleans, perhaps with gaps; or a 0 or 1 for every station, which no list of ids would be."""
     if isinstance(exact, pd.DataFrame) or exact.dtype.kind == "b" or getattr(exact, "name", None) == "exact":
-        return exact.dtype.kind not in "US" if hasattr(exact, "dims") else not _holds_text(exact)
+        if hasattr(exact, "dims"):
+            return exact.dtype.kind not in "US"
+        return not _holds_text(exact)
     if exact.dtype.kind not in "iufO" or _holds_text(exact):
         return False
     cells = pd.Series(np.ravel(exact)).dropna()
@@ -218,7 +222,8 @@ def _select(obs: xr.Dataset, rule: Fekete | Antipodal, values: xr.DataArray, deg
     share = values.notnull().mean([dim for dim in values.dims if dim != "station"]).values * np.isfinite(lat + lon)
     chosen = np.zeros(len(lat), bool)
     if isinstance(rule, Antipodal):
-        degree = degree if rule.degree is None else rule.degree
+        if rule.degree is not None:
+            degree = rule.degree
         if degree is None:
             raise GeosphError("Algorithm 1 depends on the degree of the fit. Give it, as in Antipodal(degree=13).")
         chosen[antipodal_points(lat=lat, lon=lon, degree=degree)] = True

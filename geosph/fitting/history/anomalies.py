@@ -37,7 +37,9 @@ def usual_weight(series: Series) -> float:
     if weights.ndim > 1:
         slices = np.unravel_index(spread_slices(series.count, _SAMPLED_SLICES), series.shape)
         weights = np.asarray(weights.vindex[slices] if isinstance(weights, da.Array) else weights[slices])
-    return float(np.median(weights[weights > 0])) if (weights > 0).any() else 1.0
+    if (weights > 0).any():
+        return float(np.median(weights[weights > 0]))
+    return 1.0
 
 
 def changing_part(series: Series, covariates: list[str]) -> Series:
@@ -49,5 +51,8 @@ def changing_part(series: Series, covariates: list[str]) -> Series:
 def standardised(series: Series, weights: Array, normals: Array, log_scale: Array) -> Series:
     """Less the normals and over the scale, which are (season, ..., station). `weights` is (time, season)."""
     values = series.arrays["values"]
-    seasons = da.from_array(weights, (values.chunks[0], -1)) if isinstance(values, da.Array) else weights
+    if isinstance(values, da.Array):
+        seasons = da.from_array(weights, (values.chunks[0], -1))
+    else:
+        seasons = weights
     return series.less(np.tensordot(seasons, normals, 1), np.exp(np.tensordot(seasons, log_scale, 1)))

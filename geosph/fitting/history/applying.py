@@ -27,7 +27,9 @@ from geosph.reconstruction.terms.history import Normals, Scaled
 
 
 def stored_smoothing(history: xr.Dataset, name: str) -> Smoothing | None:
-    return Smoothing.from_json(json.loads(history.attrs[name])) if name in history.attrs else None
+    if name in history.attrs:
+        return Smoothing.from_json(json.loads(history.attrs[name]))
+    return None
 
 
 class AppliedHistory:

@@ -13,7 +13,8 @@ from geosph.reconstruction.formulas import Formula
 
 def with_gaps_filled(fit: Fit, scale: xr.Variable, persistence: Array, normal_noise: xr.Variable) -> xr.Dataset:
     """From the fit to the standardised anomalies. `normal_noise` is the variance of normals about their field."""
-    reports, link = fit.reports.variables, fit.link
+    reports = fit.reports.variables
+    link = fit.link
     kept = reports["fitted"].notnull() & ~reports["rejected"]
     residuals = reports["leave_one_out_residual"]
     estimate = link.forward(Formula.of(reports["filled"])) + Formula.of(scale) * _carried(residuals, persistence)
@@ -40,7 +41,9 @@ def _carried(residuals: xr.Variable, persistence: Array) -> xr.Variable:
 
 def _carry(weights: Array, residuals: Array) -> Array:
     """A weighted mean of the residuals around each slice, shrunk toward zero. `weights` are by lag."""
-    known, total, mass = np.isfinite(residuals), np.zeros(residuals.shape), np.zeros(residuals.shape)
+    known = np.isfinite(residuals)
+    total = np.zeros(residuals.shape)
+    mass = np.zeros(residuals.shape)
     residuals = np.where(known, residuals, 0)
     for lag in range(1, weights.shape[-2] + 1):
         for here, there in ((slice(lag, None), slice(-lag)), (slice(-lag), slice(lag, None))):

@@ -23,13 +23,17 @@ from geosph.fitting.history.sums import Estimates
 from geosph.fitting.series import Series
 
 # The noise and the scale are revised in the first passes, and the normals until they settle.
-_REVISING, _MOST_PASSES = 2, 10
+_REVISING = 2
+_MOST_PASSES = 10
 # The normals have settled when a step is this share of their own sampling variance. The next would be a fifth of it.
 # Where the steps shrink faster than that, a larger one will do.
-_SETTLED, _NEARLY_SETTLED, _QUICKLY = 0.05, 0.12, 1 / 6
+_SETTLED = 0.05
+_NEARLY_SETTLED = 0.12
+_QUICKLY = 1 / 6
 # A station's noise is its own once it has many more reports than this.
 _SHRINKAGE = 12.0
-_LEAST_NOISE, _MOST_NOISE = 0.15, 100.0
+_LEAST_NOISE = 0.15
+_MOST_NOISE = 100.0
 # No place or season has less than this share of the mean variance.
 _LEAST_VARIANCE = 0.02
 
@@ -52,7 +56,8 @@ class Learned:
     @classmethod
     def nothing(cls, stations: int, seasons: int, years: int) -> "Learned":
         """Where too few stations stay in one place to be compared."""
-        blank, ones = np.zeros((stations, seasons)), np.ones(stations)
+        blank = np.zeros((stations, seasons))
+        ones = np.ones(stations)
         yearly = np.full((years, seasons, stations), np.nan)
         return cls(blank, ones, np.zeros((seasons, 1)), ones, blank, blank, 0 * ones, np.zeros(sums.LAGS), 1.0, yearly)
 
@@ -97,32 +102,41 @@ class Learner:
     """
 
     def __init__(self, series: Series, survey: Survey) -> None:
-        self._series, self._seasons, self._places = series, survey.seasons, survey.places
-        self._counts, self._is_local = survey.counts * survey.settled[:, None], not survey.censored
+        self._series = series
+        self._seasons = survey.seasons
+        self._places = survey.places
+        self._counts = survey.counts * survey.settled[:, None]
+        self._is_local = not survey.censored
         self._known = np.flatnonzero(self._counts.any(axis=1))
         blank = np.zeros(self._counts.shape)
         self._now = Estimates(survey.weights, blank, blank, np.ones(len(blank)), survey.settled, survey.years)
-        self._harmonics, self._normal_variance = np.zeros((len(self._seasons), 1)), np.zeros(len(blank))
+        self._harmonics = np.zeros((len(self._seasons), 1))
+        self._normal_variance = np.zeros(len(blank))
 
     def learn(self, reject: bool) -> Learned:
         self._start()
-        method, own_noise, coupling = self._tuned(reject), np.ones(len(self._counts)), None
-        revising, change = _REVISING if self._is_local else 0, 0.0
+        method = self._tuned(reject)
+        noise_factors = np.ones(len(self._counts))
+        coupling = None
+        revising = _REVISING if self._is_local else 0
+        change = 0.0
         for number in range(_MOST_PASSES):
             is_new = number < max(revising, 1)
             work = partial(sums.together, estimates=self._now, method=method, coupled=is_new)
             found = summed(self._series, work, f"Histories, pass {number + 1}")
-            coupling, normals = found.get("coupling", coupling), self._now.normals
+            coupling = found.get("coupling", coupling)
+            normals = self._now.normals
             variance = max(found["variance"][0] / max(found["variance"][1], 1), 1e-12)
-            before, change = change, self._improve_normals(found, coupling, variance)
+            before = change
+            change = self._improve_normals(found, coupling, variance)
             if number < revising:
-                own_noise = self._revise_noise(found, method, own_noise, variance, rescale=number == 0)
+                noise_factors = self._revise_noise(found, method, noise_factors, variance, rescale=number == 0)
             if number >= revising - 1 and change < max(_SETTLED, min(_NEARLY_SETTLED, _QUICKLY * before)):
                 break
         if not self._is_local:
             variance *= self._scale_by_season()
         assert method.smoothing
-        noise = np.sqrt(variance * own_noise * noise_variances(method.smoothing, self._usual_weights()))
+        noise = np.sqrt(variance * noise_factors * noise_variances(method.smoothing, self._usual_weights()))
         lags = found["lags"][:, 0] / np.maximum(found["lags"][:, 1], 1)
         return Learned(
             normals=self._now.normals,
@@ -138,7 +152,8 @@ class Learner:
         )
 
     def _yearly(self, found: Sums) -> Array:
-        totals, counts = found["yearly sums"].toarray(), found["yearly counts"].toarray()
+        totals = found["yearly sums"].toarray()
+        counts = found["yearly counts"].toarray()
         return (totals / np.where(counts > 0.5, counts, np.nan)).reshape(-1, *self._counts.T.shape)
 
     def _scale_by_season(self) -> float:
@@ -164,34 +179,37 @@ class Learner:
 
     def _rescale(self, squares: Array, freedom: Array, *, of_residuals: bool = False) -> None:
         """Multiply the scale by the root of these mean squares, pooled over nearby seasons and smoothed in space."""
-        pooling, places, known = self._seasons.pooling(), self._places, self._known
-        squares, freedom = squares[known] @ pooling, freedom[known] @ pooling
+        pooling = self._seasons.pooling()
+        places = self._places
+        known = self._known
+        squares = squares[known] @ pooling
+        freedom = freedom[known] @ pooling
         variances = squares / np.maximum(freedom, 1e-9)
         # A season that is always dry still needs a scale.
-        least = (
-            _LEAST_VARIANCE * np.mean(np.minimum(variances, 10 * np.quantile(variances, 0.9))[freedom > 0.5])
-            if squares.any() and (freedom > 0.5).any()
-            else 0
-        )
+        if squares.any() and (freedom > 0.5).any():
+            least = _LEAST_VARIANCE * np.mean(np.minimum(variances, 10 * np.quantile(variances, 0.9))[freedom > 0.5])
+        else:
+            least = 0
         logs = np.log(np.maximum(variances, least or 1)) / 2 + 0.5 / np.maximum(freedom, 1)
         if of_residuals:  # a station that stands out among its neighbours has more noise, and not more weather
             logs = near_neighbours(places.points[known], logs, freedom)
         harmonics = smooth_logs(places.lat[known], places.lon[known], logs, freedom)
         harmonics[:, : self._harmonics.shape[1]] += self._harmonics
-        self._harmonics, self._now = harmonics, replace(self._now, log_scale=places.synthesise(harmonics).T)
+        self._harmonics = harmonics
+        self._now = replace(self._now, log_scale=places.synthesise(harmonics).T)
 
     def _borrow(self, information: Array, counts: Array) -> None:
         """`information` is that on the standardised normals."""
-        known, scale, normals = self._known, np.exp(self._now.log_scale[self._known]), self._now.normals.copy()
+        known = self._known
+        scale = np.exp(self._now.log_scale[self._known])
+        normals = self._now.normals.copy()
         absolute = information[known] / (scale[:, :, None] * scale[:, None])
         borrowed = borrow(
             self._places.points[known], normals[known], absolute, np.maximum(counts, 1e-9 * self._counts)[known]
         )
-        normals[known], self._normal_variance[known], self._unknown = (
-            borrowed.normals,
-            borrowed.variance,
-            borrowed.unknown,
-        )
+        normals[known] = borrowed.normals
+        self._normal_variance[known] = borrowed.variance
+        self._unknown = borrowed.unknown
         self._now = replace(self._now, normals=normals)
 
     def _tuned(self, reject: bool) -> Method:
@@ -202,25 +220,26 @@ class Learner:
 
     def _improve_normals(self, found: Sums, coupling: csr_array, variance: float) -> float:
         """Returns the size of the step, as a share of the normals' sampling variance."""
-        now, before = self._now, self._now.normals
-        step = newton_step(
-            coupling, now.weights.T @ now.weights / len(now.weights), found["information"], found["gradient"]
-        )
+        now = self._now
+        before = self._now.normals
+        of_seasons = now.weights.T @ now.weights / len(now.weights)
+        step = newton_step(coupling, of_seasons, found["information"], found["gradient"])
         # The field's constant is free, so the normals are placed where the anomalies average to zero.
         shift = found["level"][0] / np.maximum(found["level"][1], 1e-9)
         self._now = replace(now, normals=now.normals + (step + shift) * np.exp(now.log_scale))
         self._borrow(found["information"] / variance, found["kept"])
         moved = (self._now.normals - before) / np.exp(now.log_scale) - shift
-        energy = np.vdot(moved, coupling @ moved @ (now.weights.T @ now.weights / len(now.weights)))
+        energy = np.vdot(moved, coupling @ moved @ of_seasons)
         return float(energy / variance / max(1, np.count_nonzero(found["kept"] > 0.5)))
 
     def _usual_weights(self) -> Array:
-        weights = self._series.arrays["weight"]
+        """Each station's, with all that earlier stages have said of its noise."""
+        weights = self._series.arrays["weight"] / self._series.arrays.get("noise_factor", 1.0)
         if weights.ndim > 1:
             weights = np.nanmean(self._series.take(spread_slices(self._series.count, 12)).weights, axis=0)
         return positive_weights(np.nan_to_num(weights.astype(float)))
 
-    def _revise_noise(self, found: Sums, method: Method, own: Array, variance: float, *, rescale: bool) -> Array:
+    def _revise_noise(self, found: Sums, method: Method, factors: Array, variance: float, *, rescale: bool) -> Array:
         """Each station's noise, from how far its residuals exceed what was expected, without its normals' error."""
         assert method.smoothing
         # The mean residual is the normal's error, and takes up one of its season's reports.
@@ -232,14 +251,12 @@ class Learner:
             self._rescale(squares, freedom, of_residuals=True)
             squares = squares * np.exp(2 * (before - self._now.log_scale))
             squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
-        total, unit = freedom.sum(axis=1), noise_variances(method.smoothing, self._usual_weights())
-        excess = (
-            (squares.sum(axis=1) / np.maximum(total, 1e-9) - 1)
-            * found["spread"]
-            / np.maximum(found["scored"].sum(axis=1), 1)
-        )
-        wanted = np.clip(own + excess / unit, _LEAST_NOISE, _MOST_NOISE)
-        own = wanted ** (total / (total + _SHRINKAGE))
+        total = freedom.sum(axis=1)
+        unit = noise_variances(method.smoothing, self._usual_weights())
+        loo_variance = found["spread"] / np.maximum(found["scored"].sum(axis=1), 1)
+        excess = (squares.sum(axis=1) / np.maximum(total, 1e-9) - 1) * loo_variance
+        wanted = np.clip(factors + excess / unit, _LEAST_NOISE, _MOST_NOISE)
+        factors = wanted ** (total / (total + _SHRINKAGE))
         of_normals = self._normal_variance / np.exp(2 * self._now.log_scale).mean(axis=1) / (variance * unit)
-        self._now = replace(self._now, noise=own + of_normals)
-        return own
+        self._now = replace(self._now, noise=factors + of_normals)
+        return factors

@@ -17,7 +17,8 @@ from geosph.units import spelled
 
 def matched(history: xr.Dataset, series: Series) -> xr.Dataset:
     """Checked against the reports, and `at_levels_of` them."""
-    observed, attrs = series.observed, history.attrs
+    observed = series.observed
+    attrs = history.attrs
     if not ({"variable", "seasons", "covariates"} <= set(attrs) and {"normal", "log_scale"} <= set(history)):
         raise GeosphError("history= is no history. Pass True, or the attribute `history` of a fit that was made so.")
     units = attrs["variable_units"], str(observed.attrs.get("units", ""))
@@ -29,7 +30,7 @@ def matched(history: xr.Dataset, series: Series) -> xr.Dataset:
             sorted({name for names in json.loads(attrs["covariates"]) for name in names}),
             sorted(series.layout.covariates),
         ),
-        "values": (attrs["of"], "departures from a background" if "offset" in series.arrays else "reports"),
+        "values": (attrs["of"], "departures from a background" if series.layout.centred else "reports"),
         "further dimensions": (history["normal"].dims[1:-1], observed.dims[1:-1]),
     }
     for what, pair in differences.items():

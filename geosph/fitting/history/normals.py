@@ -61,13 +61,16 @@ class FittedNormals:
         series = replace(
             series,
             layout=replace(series.layout, centred=layout.centred, covariates=tuple(names)),
-            covariates=tuple(replace(own, name=name) for own, name in zip(series.covariates, names, strict=True)),
+            covariates=tuple(
+                replace(quantity, name=name) for quantity, name in zip(series.covariates, names, strict=True)
+            ),
         )
         ever = np.zeros(obs.sizes["station"], bool)
         ever[: history.sizes["station"]] = history["exact"].any(history["exact"].dims[:-1]) & history["lat"].notnull()
         exact = one_per_place(unit_vectors(obs["lat"].values, obs["lon"].values), ever)
         series = series.with_exact(xr.DataArray(exact, dims="station"))
-        series = series.as_wind() if layout.wind else series
+        if layout.wind:
+            series = series.as_wind()
         options = json.loads(history.attrs["normal_options"])
         method = Chooser(series).method(options["degree"], smoothing, options["outliers"] == "auto")
         # An exact station may well differ from its neighbours all year round, and so may a whole island.

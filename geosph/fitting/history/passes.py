@@ -18,7 +18,8 @@ from geosph.parallel import blas_threads, cores, report, split_chunks
 
 Sums = dict[str, Any]
 
-_REPORTS_A_BLOCK, _FEWEST_SLICES = 60_000, 32
+_REPORTS_A_BLOCK = 60_000
+_FEWEST_SLICES = 32
 
 
 def _task(shared: tuple[Callable[[Block], Sums], Layout], numbers: range, arrays: dict[str, Any]) -> Sums:

@@ -26,7 +26,10 @@ from geosph.fitting.single_slices import SingleSlices
 from geosph.fitting.tasks import Plan
 
 # Cells are at least this wide, and grow until they are few enough and each has so many reports for each season.
-_NARROWEST_KM, _MOST_CELLS, _FEWEST_CELLS, _REPORTS_A_SEASON = 1.0, 3000, 20, 6
+_NARROWEST_KM = 1.0
+_MOST_CELLS = 3000
+_FEWEST_CELLS = 20
+_REPORTS_A_SEASON = 6
 # A cell has a normal for a season in which it has this many reports.
 _FEWEST_REPORTS = 0.3
 # The weight, in reports, with which each season of a cell is drawn toward the mean of all its seasons.
@@ -55,10 +58,12 @@ class _Cells:
         self._shape = (*series.observed.shape[:-1], len(columns))
         self._used = np.isfinite(block.data).reshape(self._shape)
         self.values = self.of_reports(block.data)
-        self._block, self._columns = block, columns
+        self._block = block
+        self._columns = columns
 
         time, level, _ = np.nonzero(self._used.reshape(len(weights), -1, len(columns)))
-        self._seasons, levels = weights[time], int(np.prod(self._shape[1:-1]))
+        self._seasons = weights[time]
+        levels = int(np.prod(self._shape[1:-1]))
         self._points = unit_vectors(self.of_reports(block.lat), self.of_reports(block.lon))
         most = np.clip(len(time) / levels / weights.shape[1] / _REPORTS_A_SEASON, _FEWEST_CELLS, _MOST_CELLS)
         self._cell = _cell_numbers(self._points, most)
@@ -79,7 +84,7 @@ class _Cells:
 
     def _mean(self, values: Array) -> Array:
         known = np.isfinite(values)
-        total, count = (np.bincount(self._cell[known], own[known], self.count) for own in (values, known * 1.0))
+        total, count = (np.bincount(self._cell[known], terms[known], self.count) for terms in (values, known * 1.0))
         return total / np.where(count, count, np.nan)
 
     def sites(self, covariates: list[str]) -> dict[str, Array]:
@@ -93,8 +98,10 @@ class _Cells:
 
     def seasonal_means(self, values: Array) -> tuple[Array, Array]:
         """By least squares on the seasons, and their variances. Both are (season, ..., cell)."""
-        known, size = np.isfinite(values), self._seasons.shape[1]
-        values, seasons = np.where(known, values, 0), self._seasons * known[:, None]
+        known = np.isfinite(values)
+        size = self._seasons.shape[1]
+        values = np.where(known, values, 0)
+        seasons = self._seasons * known[:, None]
         mean = self._gather @ values / np.maximum(self._gather @ known, 1)
         gram = np.stack([self._gather @ (seasons * column[:, None]) for column in seasons.T], axis=1)
         inverse = np.linalg.inv(gram + _RIDGE * np.eye(size))

@@ -79,14 +79,17 @@ def _alike_for_components(history: xr.Dataset) -> xr.Dataset:
 
 def station_sites(series: Series, found: sums.Sums) -> tuple[Places, Array]:
     """Where each station is, and which stay within a few tens of kilometres of there."""
-    lat, lon, counts = series.arrays["lat"], series.arrays["lon"], (found["counts"] + found["copies"]).sum(axis=1)
+    lat = series.arrays["lat"]
+    lon = series.arrays["lon"]
+    counts = (found["counts"] + found["copies"]).sum(axis=1)
     if lat.ndim == 1:
         places = Places(np.nan_to_num(lat.astype(float)), np.nan_to_num(lon.astype(float)))
         settled = np.isfinite(lat + lon)
     else:
         mean = found["points"] / np.maximum(counts, 1e-9)[:, None]
         wandering = np.sqrt(np.maximum(1 - (mean**2).sum(axis=1), 0)) * EARTH_RADIUS_KM
-        places, settled = Places(*latitude_and_longitude(mean)), wandering < SAME_SITE_KM
+        places = Places(*latitude_and_longitude(mean))
+        settled = wandering < SAME_SITE_KM
     if "station_id" in series.observed.coords and series.observed["station_id"].ndim > 1:
         ids = series.observed["station_id"].transpose(..., "station").values.reshape(-1, len(counts))
         settled &= [len(set(column) - {""}) < 2 for column in ids.T]
@@ -109,8 +112,10 @@ def _learn_level(
     series: Series, seasons: Seasons, split: tuple[list[str], list[str]], reject: bool, fewest: int
 ) -> xr.Dataset:
     """Of a scalar series that has no slice dimension but time."""
-    axis, (lasting, changing) = series.times, split
-    weights, years = seasons.weights(axis), np.unique(_years(axis), return_inverse=True)[1]
+    axis = series.times
+    lasting, changing = split
+    weights = seasons.weights(axis)
+    years = np.unique(_years(axis), return_inverse=True)[1]
     found = summed(series, partial(sums.survey, weights=weights, names=series.layout.covariates), "Histories, stations")
     if not (totals := found["counts"].sum(axis=1)).any():
         series.refuse_as_empty()
@@ -145,11 +150,9 @@ def _learn_level(
         ("elevation", "elevation"),
         *((n, f"covariate_{i}") for i, n in enumerate(lasting)),
     ):
-        own, (total, count) = (
-            series.arrays["elevation"] if key == "elevation" else series.covariate(name),
-            found[f"of {name}"],
-        )
-        variables[key] = ("station", own.astype(float) if own.ndim == 1 else total / np.where(count, count, np.nan))
+        given = series.arrays["elevation"] if key == "elevation" else series.covariate(name)
+        total, count = found[f"of {name}"]
+        variables[key] = ("station", given.astype(float) if given.ndim == 1 else total / np.where(count, count, np.nan))
     return xr.Dataset(variables)
 
 
@@ -171,51 +174,67 @@ _MEANINGS = {
 
 def history_of(series: Series, options: Options) -> xr.Dataset:
     """Each level or member gets its own."""
-    fewest = options.fewest_cycles
-    (axis, seasons), observed = checked_seasons(series, fewest), series.observed
+    times, seasons = checked_seasons(series, options.fewest_cycles)
+    observed = series.observed
     if clash := {"year", "season", "cell"} & set(observed.dims[1:]):
         raise GeosphError(f"A history needs the name {clash.pop()!r} for itself. Rename that dimension.")
-    further, weights = {dim: observed.sizes[dim] for dim in observed.dims[1:-1]}, seasons.weights(axis)
     split = split_covariates(series)
-    quantity = Quantity.of(observed)
-    levels = [_learn_level(scalar, seasons, split, options.reject, fewest) for scalar in series.scalars_in_time()]
+    levels = [
+        _learn_level(scalar, seasons, split, options.reject, options.fewest_cycles)
+        for scalar in series.scalars_in_time()
+    ]
+    variables = _stacked(levels, {dim: observed.sizes[dim] for dim in observed.dims[1:-1]})
+    _add_units(variables, series, split[0])
+    coords = {dim: observed[dim].variable for dim in observed.dims[1:] if dim in observed.coords}
+    coords["year"] = xr.Variable("year", np.unique(_years(times)), {"long_name": "year"})
+    history = xr.Dataset(variables, coords | seasons.coords(), _description(series, options, seasons, split))
+    history = history.set_coords(["lat", "lon", "elevation"])
+    if series.layout.wind:
+        history = _alike_for_components(history)
+    return with_platforms(history, series, seasons.weights(times), options.reject)
+
+
+def _stacked(levels: list[xr.Dataset], further: dict[Any, int]) -> dict[Any, xr.Variable]:
+    """The variables of all levels, along these further dimensions. A station's facts are those of any that has them."""
     variables = {}
     for name, first in levels[0].variables.items():
-        stacked = np.reshape([level[name].values for level in levels], (*further.values(), *first.shape))
-        variables[name] = xr.Variable((*further, *first.dims), stacked).transpose(
-            "year", "season", ..., missing_dims="ignore"
-        )
-        if name in COORDINATE_ATTRS or str(name).startswith("covariate_"):  # those of any level that has them
-            variables[name] = xr.Variable("station", np.fmax.reduce(stacked.reshape(len(levels), -1)))
-        variables[name].attrs = dict(
-            COORDINATE_ATTRS.get(str(name), {"long_name": _MEANINGS.get(str(name), "covariate")})
-        )
-    transform = series.layout.link.transform
-    if not (transform or "offset" in series.arrays):
+        values = np.array([level[name].values for level in levels])
+        attrs = COORDINATE_ATTRS.get(str(name), {"long_name": _MEANINGS.get(str(name), "covariate")})
+        if name in COORDINATE_ATTRS or str(name).startswith("covariate_"):
+            variables[name] = xr.Variable("station", np.fmax.reduce(values), dict(attrs))
+        else:
+            stacked = xr.Variable(
+                (*further, *first.dims), values.reshape((*further.values(), *first.shape)), dict(attrs)
+            )
+            variables[name] = stacked.transpose("year", "season", ..., missing_dims="ignore")
+    return variables
+
+
+def _add_units(variables: dict[Any, xr.Variable], series: Series, covariates: list[str]) -> None:
+    """Normals of transformed reports, or of departures from a background, have none."""
+    quantity = Quantity.of(series.observed)
+    if not (series.layout.link.transform or series.layout.centred):
         variables["normal"].attrs |= quantity.units_attr
         for name in ("normal_error", "noise", "scale", "unknown_error", "yearly_anomaly"):
             variables[name].attrs |= quantity.difference_attr()
-    for i, covariate in enumerate(series.with_covariates(split[0]).covariates):
+    for i, covariate in enumerate(series.with_covariates(covariates).covariates):
         variables[f"covariate_{i}"].attrs = dict(covariate.attrs)
-    coords = {dim: observed[dim].variable for dim in (*further, "station") if dim in observed.coords}
-    attrs = {
-        "variable": str(observed.name),
-        "variable_units": str(observed.attrs.get("units", "")),
-        "record": span_of(axis),
-        "transform": transform or "",
-        "of": "departures from a background" if "offset" in series.arrays else "reports",
+
+
+def _description(
+    series: Series, options: Options, seasons: Seasons, split: tuple[list[str], list[str]]
+) -> dict[str, Any]:
+    """What a later fit must know to apply the history, or to refuse it."""
+    degree = options.degree if options.degree == "auto" else int(options.degree)
+    return {
+        "variable": str(series.observed.name),
+        "variable_units": str(series.observed.attrs.get("units", "")),
+        "record": span_of(series.times),
+        "transform": series.layout.link.transform or "",
+        "of": "departures from a background" if series.layout.centred else "reports",
         "covariates": json.dumps(split),
         "usual_weight": usual_weight(series),
         "seasons": json.dumps(seasons.to_json()),
         "seasons_by": "slices",
-        "normal_options": json.dumps(
-            {
-                "degree": options.degree if options.degree == "auto" else int(options.degree),
-                "outliers": options.outliers,
-            }
-        ),
+        "normal_options": json.dumps({"degree": degree, "outliers": options.outliers}),
     }
-    coords["year"] = xr.Variable("year", np.unique(_years(axis)), {"long_name": "year"})
-    history = xr.Dataset(variables, coords | seasons.coords(), attrs).set_coords(["lat", "lon", "elevation"])
-    history = _alike_for_components(history) if series.layout.wind else history
-    return with_platforms(history, series, weights, options.reject)

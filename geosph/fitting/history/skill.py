@@ -19,9 +19,13 @@ from geosph.parallel import blas_threads
 from geosph.transformations import UNBOUNDED
 
 # The sample has about this many reports, in no fewer and no more than so many slices.
-_REPORTS, _FEWEST_SLICES, _MOST_SLICES = 10_000, 4, 48
+_REPORTS = 10_000
+_FEWEST_SLICES = 4
+_MOST_SLICES = 48
 # Beyond these ratios of errors, a simpler history is tried; it is taken; and the user is told.
-_DOUBTFUL, _BETTER, _WORSE = 1.03, 0.98, 1.05
+_DOUBTFUL = 1.03
+_BETTER = 0.98
+_WORSE = 1.05
 # So many standard errors make a difference in skill more than chance.
 _SIGNIFICANT = 2.0
 
@@ -77,7 +81,7 @@ class Trial:
         both = np.isfinite(errors + self._plain)
         # The errors of one station go together, so each station counts once.
         learned, plain = (
-            np.where(both, own**2, 0).reshape(-1, both.shape[-1]).sum(axis=0) for own in (errors, self._plain)
+            np.where(both, misses**2, 0).reshape(-1, both.shape[-1]).sum(axis=0) for misses in (errors, self._plain)
         )
         if not plain.sum() > 1e-12 * np.nansum(self._values**2):
             return 1.0, False
@@ -110,7 +114,8 @@ def best_on_trial(applied: AppliedHistory, options: Options) -> Choice:
     if is_doubtful and history["noise"].std("station").max() > 1e-9 * history["noise"].max():
         simpler = Choice.tuned(AppliedHistory(uniform(history), series, borrowed=False, normal=applied.normal), options)
         if (outcome := trial.compared(simpler))[0] < _BETTER * ratio:
-            choice, (ratio, is_worse) = simpler, outcome
+            choice = simpler
+            ratio, is_worse = outcome
     if ratio > _WORSE and is_worse:
         warn(
             f"Between stations, the field with a history is {ratio - 1:.0%} less accurate than a plain fit, by leaving "

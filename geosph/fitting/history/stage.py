@@ -53,7 +53,10 @@ class NormalsStage(Stage):
     def kept_in(cls, fit: Fit) -> Self | None:
         for term in fit.terms:
             if isinstance(term, Normals):
-                normal = FittedNormals(term.inner.through(dask.compute)) if isinstance(term.inner, Surface) else None
+                if isinstance(term.inner, Surface):
+                    normal = FittedNormals(term.inner.through(dask.compute))
+                else:
+                    normal = None
                 return cls(term.learned, term.borrowed, normal)
         return None
 
@@ -68,4 +71,6 @@ class NormalsStage(Stage):
         usual = usual_weight(series)
         ratio = usual / self.history.attrs.get("usual_weight", usual)
         # Less than this is a matter of which stations report, and not of the weights' scale.
-        return stored if 0.5 < ratio < 2 else replace(stored, penalty=stored.penalty * ratio)
+        if 0.5 < ratio < 2:
+            return stored
+        return replace(stored, penalty=stored.penalty * ratio)

@@ -55,8 +55,14 @@ def survey(block: Block, weights: Array, names: tuple[str, ...]) -> Sums:
     shares = season_shares(weights[block.numbers])
     sums = {"counts": block.counted.T @ shares, "exact": (block.exact & used).sum(axis=0)} | _copies(block, shares)
     sums["on a bound"] = (block.counted & np.isin(block.values, block.link.limits)).sum()
-    points = unit_vectors(*np.broadcast_arrays(block.lat, block.lon, used)[:2]) if len(block.lat) > 1 else None
-    sums["points"] = np.zeros((used.shape[1], 3)) if points is None else points.sum(axis=0, where=used[..., None])
+    if len(block.lat) > 1:
+        points = unit_vectors(*np.broadcast_arrays(block.lat, block.lon, used)[:2])
+    else:
+        points = None
+    if points is None:
+        sums["points"] = np.zeros((used.shape[1], 3))
+    else:
+        sums["points"] = points.sum(axis=0, where=used[..., None])
     for name, column in zip(("elevation", *names), (block.elevation, *block.covariates), strict=True):
         known = used & np.isfinite(column)
         sums[f"of {name}"] = np.array([np.where(known, column, 0).sum(axis=0), known.sum(axis=0)])
@@ -79,14 +85,16 @@ def _copies(block: Block, shares: Array) -> Sums:
 def alone(block: Block, estimates: Estimates, *, first: bool) -> Sums:
     """For each station's robust mean and spread by season, with no help from the others."""
     seasons, residuals = estimates.anomalies(block)
-    seen, weights = np.isfinite(residuals), np.zeros(residuals.shape)
+    seen = np.isfinite(residuals)
+    weights = np.zeros(residuals.shape)
     residuals = np.where(seen, residuals, 0)
     for i in np.flatnonzero(seen.any(axis=1)):
         row = residuals[i, seen[i]]
         low, high = np.quantile(row, [0.05, 0.95], method="nearest")
         if first:  # nothing is known yet, but a value far beyond all others must not swamp its station's mean
             margin = 3 * (high - low) or np.inf
-            residuals[i, seen[i]], weights[i, seen[i]] = row.clip(low - margin, high + margin), 1
+            residuals[i, seen[i]] = row.clip(low - margin, high + margin)
+            weights[i, seen[i]] = 1
         else:
             limit = max(high - low, 1e-300) if high > low else np.inf
             weights[i, seen[i]] = np.minimum(1, limit / np.maximum(np.abs(row), 1e-300))
@@ -118,12 +126,15 @@ class _Coupling:
             precision.inverse.add_rows(np.arange(len(stations)), inverse)
             self._dense[np.ix_(stations, stations)] += slices * inverse
             return
-        root, shape = precision.inverse.root(), (len(stations), self._roots[0].shape[1])
+        root = precision.inverse.root()
+        shape = (len(stations), self._roots[0].shape[1])
         self._roots.append(csr_array((root.data * np.sqrt(slices), stations[root.indices], root.indptr), shape))
 
     def total(self) -> csr_array:
         root = vstack(self._roots, format="csr")
-        return (root.T @ root).tocsr() if self._dense is None else csr_array(self._dense)
+        if self._dense is None:
+            return (root.T @ root).tocsr()
+        return csr_array(self._dense)
 
 
 @dataclass
@@ -171,8 +182,10 @@ def together(block: Block, estimates: Estimates, method: Method, *, coupled: boo
     """From each report's residual against the other stations of its slice. With `coupled`, Σ Q_t too."""
     seasons, anomalies = estimates.anomalies(block)
     judged = _judge_block(block, anomalies, estimates.noise, method, coupled)
-    kept, shares = judged.kept & (judged.loo_precision > 0), season_shares(seasons)
-    scores, counts = judged.errors * np.sqrt(judged.loo_precision) * kept, np.maximum(kept.sum(axis=1), 1)
+    kept = judged.kept & (judged.loo_precision > 0)
+    shares = season_shares(seasons)
+    scores = judged.errors * np.sqrt(judged.loo_precision) * kept
+    counts = np.maximum(kept.sum(axis=1), 1)
     variances = (scores**2).sum(axis=1) / counts
     scores = np.clip(scores / np.sqrt(np.maximum(variances, 1e-300))[:, None], -2 * _CLIP, 2 * _CLIP)
     informative = kept & (variances > 0)[:, None]

@@ -25,9 +25,12 @@ from geosph.internals import cpu_count
 from geosph.parallel import blas_threads
 
 # A small network is tuned on more windows, and a large one on shorter ones.
-_WINDOWS, _MOST_WINDOWS, _CELLS_A_WINDOW = 4, 16, 400_000
+_WINDOWS = 4
+_MOST_WINDOWS = 16
+_CELLS_A_WINDOW = 400_000
 # A slice has so many sites for each report that it usually has, and at least so many.
-_SITES_A_REPORT, _LEAST_CAPACITY = 8, 300
+_SITES_A_REPORT = 8
+_LEAST_CAPACITY = 300
 # The ordinary fit takes the estimates for so many times as precise as reports, and so goes nearly through them.
 _THROUGH = 50.0
 

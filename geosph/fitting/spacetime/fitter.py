@@ -103,7 +103,10 @@ class SpaceTime(Fitter):
         slices = np.flatnonzero(np.isin(fits.status, (Status.UNBRIDGED, Status.TOO_FEW_REPORTS)))
         if not len(slices):
             return {}
-        fate = "returns to what is expected" if self.settings.expected else "is a guess, or NaN"
+        if self.settings.expected:
+            fate = "returns to what is expected"
+        else:
+            fate = "is a guess, or NaN"
         return {
             "gap": f"At least {counted(len(slices), 'slice')}, first{block.label(slices[0])}, had too few reports "
             f"within the time scale, so the field there {fate}; see diagnostics['status']."

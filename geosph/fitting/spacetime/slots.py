@@ -21,7 +21,7 @@ _DIRECT_SITES = 2000
 
 
 def slots_of(series: Series, settings: WindowSettings) -> int:
-    """The stations alone are the sites if they stay put. Profiles that each count as a station are too many for that."""
+    """The stations alone, if they stay put. Profiles that each count as a station are too many for that."""
     stations = len(series.layout.ids)
     is_steady = series.steady and stations <= 1.5 * settings.capacity
     return stations if is_steady else stations + settings.capacity
@@ -59,7 +59,10 @@ class SlottedFits:
         sites = np.arange(len(self._window.points)) if self._is_steady else estimates.sites
         values, exact, weights = self._to_go_through(first, estimates, sites)
         solver = self._shared_solver or self._solver(sites, estimates.mean[0].size)
-        self._shared_solver = solver if self._is_steady and len(sites) == len(estimates.sites) else None
+        if self._is_steady and len(sites) == len(estimates.sites):
+            self._shared_solver = solver
+        else:
+            self._shared_solver = None
         solved = solve_slices(solver, values, exact)
         for k, i in enumerate(rows):
             slots = self._slots_of(sites, estimates, first + i)
@@ -115,7 +118,7 @@ class SlottedFits:
         return slots
 
     def _judged(self, i: int, estimates: GroupEstimates, reports: Array) -> tuple[Array, Array, Array]:
-        """Notes the verdicts on a slice's reports. Returns which are marked exact, one for each place, and their values."""
+        """Notes the verdicts on a slice's reports. Returns those marked exact, one for each place, and the data."""
         block = self._block
         columns = self._numbers(estimates.reports.station[reports], len(block.layout.ids))
         data = block.data[i, columns]

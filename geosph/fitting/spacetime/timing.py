@@ -16,7 +16,9 @@ from geosph.errors import GeosphError, option, warn
 from geosph.fitting.series import Series
 
 # A plain fit says so if a slice has less than this share of the platforms that report in so many slices around it.
-_PRESENT, _RUN, _RUNS = 0.45, 6, 4
+_PRESENT = 0.45
+_RUN = 6
+_RUNS = 4
 # From one month to the next, little is left to borrow.
 _LONGEST_STEP_DAYS = 27
 
@@ -52,16 +54,21 @@ def scale_of(given: Any, series: Series) -> float | None:
     """In the units of `times_of`, or None for "auto"."""
     if isinstance(given, str) and given == "auto":
         return None
-    scale = (
-        pd.to_numeric(given, errors="coerce")
-        if isinstance(given, str | int | float | np.number) and not isinstance(given, bool | np.timedelta64)
-        else np.nan
-    )
+    if isinstance(given, str | int | float | np.number) and not isinstance(given, bool | np.timedelta64):
+        scale = pd.to_numeric(given, errors="coerce")
+    else:
+        scale = np.nan
     if has_dates(series):
         is_duration = isinstance(given, str | timedelta | np.timedelta64) and np.isnan(scale)
-        scale = pd.to_timedelta(given, errors="coerce") / pd.Timedelta(days=1) if is_duration else np.nan
+        if is_duration:
+            scale = pd.to_timedelta(given, errors="coerce") / pd.Timedelta(days=1)
+        else:
+            scale = np.nan
     if not 0 < scale < np.inf:
-        kind = "a duration such as '36h' or '10D'" if has_dates(series) else "a number, as the slices' times are"
+        if has_dates(series):
+            kind = "a duration such as '36h' or '10D'"
+        else:
+            kind = "a number, as the slices' times are"
         raise GeosphError(f"time_scale must be 'auto' or {kind}, not {given!r}.")
     return float(scale)
 
@@ -71,8 +78,8 @@ def platforms_in(series: Series, run: Array) -> Array:
     ids = series.observed.coords.get("station_id")
     if ids is None or ids.ndim != 2:
         return np.tile(np.arange(len(series.layout.ids)), (len(run), 1))
-    own = ids.transpose(..., "station").values[series.observed.indexes[series.dims[0]].argsort()[run]]
-    return pd.factorize(own.ravel())[0].reshape(own.shape)
+    in_run = ids.transpose(..., "station").values[series.observed.indexes[series.dims[0]].argsort()[run]]
+    return pd.factorize(in_run.ravel())[0].reshape(in_run.shape)
 
 
 def _reporting(series: Series, run: Array) -> Array:
@@ -89,7 +96,8 @@ def has_platforms(series: Series) -> bool:
 
 def warn_if_mostly_absent(series: Series) -> None:
     """From a few short runs of slices, so that stations which open or close do not count."""
-    observed, dim = series.observed, time_dim(series.observed)
+    observed = series.observed
+    dim = time_dim(series.observed)
     if (
         dim not in observed.indexes
         or observed.sizes[dim] < _RUN

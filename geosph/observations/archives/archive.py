@@ -116,12 +116,14 @@ def described(
     for name, quantity in quantities.items():
         if name not in columns or is_text(columns[name]):
             continue
-        values, units = columns[name].to_numpy(), quantity.units
+        values = columns[name].to_numpy()
+        units = quantity.units
         values = without(values, [*quantity.missing, *given_markers(options.missing, values.dtype)])
         values = values / quantity.per if quantity.per != 1 else values
         if options.convert and (metric := _METRIC.get(units, units.removeprefix("0.1 "))) != units:
             factor, shift = conversion(units, metric, name)
-            values, units = (values * factor + shift).round(8), metric
+            values = (values * factor + shift).round(8)
+            units = metric
         attrs: dict[str, Any] = {
             "long_name": quantity.long_name,
             "units": units,
@@ -129,7 +131,8 @@ def described(
         }
         attrs |= {ENDING: quantity.seconds, CODES: quantity.holds_codes}
         attrs["cell_methods"] = f"time: {quantity.method}" if quantity.method and period else ""
-        columns[name], reports.attrs[name] = values, {key: text for key, text in attrs.items() if text}
+        columns[name] = values
+        reports.attrs[name] = {key: text for key, text in attrs.items() if text}
     reports.rows = pd.DataFrame(columns, reports.rows.index, copy=False)
     if period and "time" in columns and columns["time"].dtype.kind == "M":
         times = columns["time"].dropna().unique().to_numpy()

@@ -71,12 +71,15 @@ def _described(reports: Reports, options: ReadOptions, notes: Notes) -> Reports:
 
 def _read_records(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
     records = FixedWidthLines(text, 21, 31)
-    years, months, values = records.integers(12, 15), records.integers(16, 17), records.values
+    years = records.integers(12, 15)
+    months = records.integers(16, 17)
+    values = records.values
     records.refuse((years < 1000) | (months < 1) | (months > 12), "its year or month is none")
     starts = (12 * (years - 1970) + months - 1).astype("M8[M]")
     days = ((starts + 1).astype("M8[D]") - starts.astype("M8[D]")).astype(int)
     values[np.arange(31) >= days[:, None]] = MISSING
-    stations, elements = records.words(1, 11), records.words(18, 21)
+    stations = records.words(1, 11)
+    elements = records.words(18, 21)
     reports = element_reports(stations, elements, starts.astype("M8[D]"), values, records.failed(), options, notes)
     return _described(reports, options, notes)
 

@@ -23,8 +23,10 @@ def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
     years = records.integers(12, 15)
     records.refuse(years < 1000, "its year is none")
     januaries = (12 * (years - 1970)).astype("M8[M]")
-    stations, elements = records.words(1, 11), records.words(16, 19)
-    values, failed = records.values, records.failed(_HARMLESS)
+    stations = records.words(1, 11)
+    elements = records.words(16, 19)
+    values = records.values
+    failed = records.failed(_HARMLESS)
     del records
     reports = element_reports(stations, elements, januaries, values, failed, options, notes)
     return described(reports, _QUANTITIES, options, "MS")

@@ -61,7 +61,8 @@ def _precipitation(cells: pd.DataFrame, options: ReadOptions, notes: Notes) -> d
     """A variable for each period. A group has the hours, the depth, a condition and the quality code."""
     found: dict[str, Array] = {}
     for column in (cells[name] for name in cells.columns if re.fullmatch(r"AA\d", name)):
-        hours, depth = _values(column, 0, (0, 99)), _values(column, 1, (9999,))
+        hours = _values(column, 0, (0, 99))
+        depth = _values(column, 1, (9999,))
         failed = np.isin(_part(column, 3), _FAILED) | np.isin(_part(column, 2), _UNSOUND)
         for period in np.unique(hours[np.isfinite(hours)]):
             name = f"PRCP_{period:.0f}H"
@@ -85,7 +86,8 @@ def _whole_hours(rows: pd.DataFrame, notes: Notes) -> Array:
 
 def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
     table = parse_table(text, replace(options, decimal="."), notes)
-    cells, quantities = table.cells, {}
+    cells = table.cells
+    quantities = {}
     variables = _precipitation(cells, options, notes)
     for name, (column, value, quality, quantity) in _FIELDS.items():
         if column in cells:

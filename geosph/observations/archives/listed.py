@@ -14,7 +14,8 @@ NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
 
 def listed_stations(lines: list[str], first: int, pattern: str, name_column: str) -> Reports:
     """`pattern` has the groups station, lat, lon, elevation and name. `first` is the number of the first line."""
-    found, compiled = [], re.compile(pattern)
+    found = []
+    compiled = re.compile(pattern)
     for number, line in enumerate(lines, first):
         if match := compiled.match(line):
             found.append(match.groupdict(""))

@@ -13,14 +13,17 @@ from geosph.observations.reports.elements import spread_out
 from geosph.observations.reports.record import Reports, text_column, variable_name
 
 MISSING = -9999
-_VALUE, _GROUP, _QUALITY = 5, 8, 6
+_VALUE = 5
+_GROUP = 8
+_QUALITY = 6
 
 
 class FixedWidthLines:
     """Lines of `start` characters and then `count` values. The blanks that end a line may have been trimmed."""
 
     def __init__(self, text: bytes, start: int, count: int) -> None:
-        lines, width = [line.rstrip() for line in text.split(b"\n")], start + _GROUP * count
+        lines = [line.rstrip() for line in text.split(b"\n")]
+        width = start + _GROUP * count
         lengths = np.fromiter(map(len, lines), int, len(lines))
         self._numbers = np.flatnonzero(lengths) + 1
         lengths = lengths[lengths > 0]
@@ -89,7 +92,8 @@ def element_reports(
         "time": standard((starts[first, None] + np.arange(values.shape[1]))[reported].astype("M8[s]")),
     }
     for code, name in enumerate(elements[1]):
-        own, table = elements[0] == code, np.full(reported.shape, np.nan)
+        own = elements[0] == code
+        table = np.full(reported.shape, np.nan)
         table[row[own]] = without_failed(
             name, np.where(values[own] == MISSING, np.nan, values[own]), failed[own], options, notes
         )

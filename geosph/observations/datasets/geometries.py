@@ -57,7 +57,8 @@ class Roles:
 
 def find_roles(ds: xr.Dataset, options: ReadOptions) -> Roles:
     """By CF attributes first and by usual names second. Refuses a grid."""
-    variables, given = variables_of(ds), options.roles
+    variables = variables_of(ds)
+    given = options.roles
     lat, lon = position_names(ds, given)
     time = find_time(ds, given)
     if time and "time" not in given and ds[time].ndim > 1 and not set(ds[time].dims) & set(ds[lat].dims):
@@ -78,7 +79,8 @@ def find_roles(ds: xr.Dataset, options: ReadOptions) -> Roles:
 
 
 def _times(variable: xr.Variable, name: str, options: ReadOptions, notes: Notes) -> Array:
-    values, units = variable.values.ravel(), time_units(options.time_format or variable.attrs.get("units", ""))
+    values = variable.values.ravel()
+    units = time_units(options.time_format or variable.attrs.get("units", ""))
     if not values.size:
         raise GeosphError(f"The file holds no reports: {name!r} is empty. Leave it out.")
     if values.dtype.kind in "iuf" and " since " in units:
@@ -150,7 +152,9 @@ def read_geometry(
         _require_link(ds, roles)
     ds = _with_time_in_methods(ds, roles)
     rest = {str(name): v for name, v in ds.variables.items() if name not in (*vars(roles).values(), *ragged)}
-    lat, time, ids = placing["lat"], placing.get("time"), placing.get("station")
+    lat = placing["lat"]
+    time = placing.get("time")
+    ids = placing.get("station")
     bounds = _bounds(ds, roles, time)
     distinct = all(v is None or (v.ndim == 1 and pd.Index(v.values).dropna().nunique() == v.size) for v in (time, ids))
     orthogonal = lat.ndim == 1 and (time is None or time.dims != lat.dims) and (ids is None or ids.dims == lat.dims)
@@ -187,7 +191,8 @@ def _require_link(ds: xr.Dataset, roles: Roles) -> None:
     """Refuse reports that are on a dimension of their own, with nothing to say which station made each."""
     if not roles.time or ds[roles.lat].size == 1:
         return
-    placed, timed = set(ds[roles.lat].dims), set(ds[roles.time].dims)
+    placed = set(ds[roles.lat].dims)
+    timed = set(ds[roles.time].dims)
     reported = {name: set(v.dims) for name, v in ds.data_vars.items() if timed & set(v.dims) and name != roles.time}
     if reported and not timed & placed and not any(placed & dims for dims in reported.values()):
         raise GeosphError(
@@ -290,10 +295,12 @@ def _instance_of_sample(ds: xr.Dataset, name: Any) -> tuple[Any, Any, Array]:
     link = ds.variables[name]
     numbers = np.nan_to_num(link.values, nan=-1).astype(int)
     if "instance_dimension" in link.attrs:
-        sample, instance = link.dims[0], link.attrs["instance_dimension"]
+        sample = link.dims[0]
+        instance = link.attrs["instance_dimension"]
         fits = instance in ds.sizes and numbers.max() < ds.sizes[instance]
     else:
-        sample, instance = link.attrs["sample_dimension"], link.dims[0]
+        sample = link.attrs["sample_dimension"]
+        instance = link.dims[0]
         fits = sample in ds.sizes and np.maximum(numbers, 0).sum() <= ds.sizes[sample]
         if fits:
             numbers = np.repeat(np.arange(link.size), np.maximum(numbers, 0))
@@ -320,7 +327,8 @@ def _flatten(
         if unlinked := int((dated & (numbers < 0)).sum()):  # the others are padding
             notes.warn(f"Dropped {counted(unlinked, 'report')} that {ragged[0]!r} links to no station.")
         lookup = {sample: xr.Variable(sample, written), instance: xr.Variable(sample, numbers[written])}
-        sizes, instances = {sample: len(written)}, {instance}
+        sizes = {sample: len(written)}
+        instances = {instance}
     else:
         timed = placing["time"].dims if "time" in placing else ()
         sizes = {dim: ds.sizes[dim] for dim in (*placing["lat"].dims, *timed)}
@@ -330,14 +338,16 @@ def _flatten(
         placing["station"] = xr.Variable(dim, np.arange(ds.sizes[dim]).astype(str).astype(object))
     is_table = "time" in placing and not ragged and not set(placing["time"].dims) & set(placing["lat"].dims)
     axes = {} if options.time is False else _further_axes(ds, rest, set(sizes), is_table=is_table)
-    of_reports, sizes = set(sizes), sizes | {name: axis.labels.size for name, axis in axes.items()}
+    of_reports = set(sizes)
+    sizes = sizes | {name: axis.labels.size for name, axis in axes.items()}
     require_memory(8.0 * prod(sizes.values()) * (len(rest) + 5), "A row for each report", "Open less at once.")
 
     def per_report(variable: xr.Variable) -> Array:
         return variable.compute().isel(lookup, missing_dims="ignore").set_dims(sizes).values.ravel()
 
     def has_column(variable: xr.Variable) -> bool:
-        dims, of_rows = set(variable.dims), of_reports | instances
+        dims = set(variable.dims)
+        of_rows = of_reports | instances
         is_further = bool(dims & set(axes)) and dims - set(axes) <= of_rows and bool(dims & set(placing["lat"].dims))
         return bool(dims) and (dims <= of_rows or is_further or dims - set(axes) == of_reports)
 

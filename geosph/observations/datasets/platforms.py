@@ -15,7 +15,8 @@ def with_true_positions(ds: xr.Dataset, options: ReadOptions, notes: Notes) -> t
         warn_unused(["crs"] * (options.crs is not None), "the source has latitudes and longitudes")
         return ds, {}
     projection = as_projection(options.crs) if options.crs else find_projection(ds)
-    y, x = options.lat or find_map_axis(ds, "y"), options.lon or find_map_axis(ds, "x")
+    y = options.lat or find_map_axis(ds, "y")
+    x = options.lon or find_map_axis(ds, "x")
     if not projection or y not in ds.variables or x not in ds.variables or ds[y].dims != ds[x].dims:
         return ds, {}
     notes.add(f"Positions converted from {projection.crs.name}.")
@@ -29,7 +30,8 @@ def on_one_platform(ds: xr.Dataset, options: ReadOptions) -> xr.Dataset:
     names = [find_position(ds, role, options.roles) for role in ("lat", "lon")]
     if not all(name and ds[name].ndim == 1 for name in names) or ds[names[0]].dims == ds[names[1]].dims:
         return ds
-    own, time = [ds[name].dims[0] for name in names], find_time(ds, options.roles)
+    own = [ds[name].dims[0] for name in names]
+    time = find_time(ds, options.roles)
     if all(ds.sizes[dim] == 1 for dim in own):
         ds = ds.squeeze(own)
     elif time and ds[time].ndim == 1 and {ds.sizes[dim] for dim in own} == {ds[time].size}:

@@ -14,7 +14,9 @@ class _Header:
     """CDF-1, CDF-2 and CDF-5 differ only in the widths of counts and offsets."""
 
     def __init__(self, file: BinaryIO, version: int) -> None:
-        self._file, self._count_bytes, self.offset_bytes = file, 8 if version == 5 else 4, 4 if version == 1 else 8
+        self._file = file
+        self._count_bytes = 8 if version == 5 else 4
+        self.offset_bytes = 4 if version == 1 else 8
 
     def number(self, size: int = 0) -> int:
         """A count, unless it has a size of its own."""
@@ -40,7 +42,8 @@ def expected_length(file: BinaryIO) -> int:
     if (magic := file.read(4))[:3] != b"CDF":
         return 0
     header = _Header(file, magic[3])
-    records, lengths = header.number(), []
+    records = header.number()
+    lengths = []
     fixed: list[tuple[int, int]] = []
     growing: list[tuple[int, int]] = []
     for _ in header.entries():

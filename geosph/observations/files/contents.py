@@ -103,7 +103,8 @@ class Allowance:
     """Counts the bytes that one file has unpacked to."""
 
     def __init__(self, options: ReadOptions) -> None:
-        self._options, self._used = options, 0
+        self._options = options
+        self._used = 0
 
     def use(self, size: int) -> None:
         self._used += size
@@ -119,7 +120,8 @@ def decompressed(file: IO[bytes], allowance: Allowance) -> bytes:
         start = file.read(8)
         file.seek(0)
         opener = next((value for magic, value in _COMPRESSED.items() if start.startswith(magic)), nullcontext)
-        pieces, size = [], 0
+        pieces = []
+        size = 0
         with opener(file) as plain:
             while piece := plain.read(min(2**24, 8 * size + 2**16)):
                 allowance.use(len(piece))

@@ -97,8 +97,11 @@ class _Guarded:
     """A variable on disk, for dask to read."""
 
     def __init__(self, variable: xr.Variable, path: Path) -> None:
-        self._variable, self._path = variable, path
-        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+        self._variable = variable
+        self._path = path
+        self.shape = variable.shape
+        self.dtype = variable.dtype
+        self.ndim = variable.ndim
 
     def __getitem__(self, key: Any) -> np.ndarray:
         with damage_named(self._path):
@@ -109,7 +112,8 @@ def lazily(variable: xr.Variable, chunks: Mapping[Any, int], path: Path) -> xr.V
     """As a dask array, in which damage that is met late still names the file."""
     import dask.array as da
 
-    sizes, meta = tuple(chunks.get(dim, -1) for dim in variable.dims), np.empty((0,) * variable.ndim, variable.dtype)
+    sizes = tuple(chunks.get(dim, -1) for dim in variable.dims)
+    meta = np.empty((0,) * variable.ndim, variable.dtype)
     return variable.copy(
         data=da.from_array(_Guarded(variable, path), sizes, name=f"read-{uuid.uuid4().hex}", meta=meta, fancy=False)
     )

@@ -13,13 +13,17 @@ _MOST_FIELDS = 8
 
 @lru_cache(maxsize=8)
 def _compiled(pattern: str) -> tuple[re.Pattern[str], list[str]]:
-    expression, names, end = "", list[str](), 0
+    expression = ""
+    names = list[str]()
+    end = 0
     fields = list(_FIELD.finditer(pattern))
     for field in fields:
-        name, width = (field[1] or "").strip(), field[2]
+        name = (field[1] or "").strip()
+        width = field[2]
         body = f"[^/]{{{width}}}" if width else "[^/]+?" if name else "[^/]*?"
         expression += re.escape(pattern[end : field.start()]) + (f"({body})" if name else body)
-        names, end = names + [name] * bool(name), field.end()
+        names = names + [name] * bool(name)
+        end = field.end()
     if not names or len(set(names)) < len(names) or len(fields) > _MOST_FIELDS:
         raise GeosphError(
             f"path_pattern={pattern!r} must name, once each, the one to {_MOST_FIELDS} parts of a file's name that "

@@ -94,7 +94,8 @@ class Binning:
 
     def _ahead(self, rows: pd.DataFrame, notes: Notes) -> Array:
         """The seconds by which the clock that counts is ahead of UTC."""
-        times, written = rows["time"].to_numpy(), rows[UTC_OFFSET].fillna(0).to_numpy() if UTC_OFFSET in rows else None
+        times = rows["time"].to_numpy()
+        written = rows[UTC_OFFSET].fillna(0).to_numpy() if UTC_OFFSET in rows else None
         if self.timezone == "solar":
             return solar_offsets(rows["lon"].to_numpy())
         if self.timezone == "local":
@@ -143,7 +144,8 @@ class Binning:
         """Of days, months or years whose reports leave out a long stretch, and so a part of a cycle."""
         if not self.by_calendar or len(times) < 2 * len(starts):
             return
-        stamps, firsts = seconds(times), seconds(starts)
+        stamps = seconds(times)
+        firsts = seconds(starts)
         lengths = seconds(self._start(starts, 1)) - firsts
         phases = pd.Series((stamps - firsts[slots]) / lengths[slots]).groupby(slots)
         gaps = np.fmax(phases.diff().groupby(slots).max(), 1 - phases.max() + phases.min()).to_numpy()

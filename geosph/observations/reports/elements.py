@@ -32,7 +32,8 @@ def row_keys(rows: pd.DataFrame, names: list[str]) -> Array:
 
 
 def _element_column(reports: Reports, roles: list[str]) -> str | None:
-    rows, variables = reports.rows, reports.variables
+    rows = reports.rows
+    variables = reports.variables
     labels = [name for name in variables if is_text(rows[name]) or candidates([name], "element")]
     labels = [name for name in labels if name not in _unit_columns(rows, labels) and rank(name, "flag") is None]
     labels = [name for name in labels if 1 < rows[name].nunique() <= _MOST_ELEMENTS]
@@ -89,7 +90,8 @@ def _in_its_units(name: str, column: pd.Series, stated: Any, attrs: dict[str, An
 
 def _with_stated_units(reports: Reports, notes: Notes) -> Reports:
     """A column of units is that of the variable in its name, or else of the value, or else of the column before it."""
-    rows, names = reports.rows, reports.variables
+    rows = reports.rows
+    names = reports.variables
     numeric = [name for name in names if not is_text(rows[name])]
     for units in _unit_columns(rows, names):
         named = sorted((name for name in numeric if name.casefold() in units.casefold()), key=len, reverse=True)
@@ -120,7 +122,8 @@ def by_element(reports: Reports, notes: Notes) -> Reports:
     codes, elements = pd.factorize(as_text(rows[label]))
     target, first = spread_out(codes, row_keys(rows, roles), len(elements))
     others = [name for name in reports.variables if name != label]
-    numeric, units = [name for name in others if not is_text(rows[name])], _unit_columns(rows, others)[:1]
+    numeric = [name for name in others if not is_text(rows[name])]
+    units = _unit_columns(rows, others)[:1]
     main = candidates(numeric, "value")[:1] or (numeric if len(numeric) == 1 else [])
     words = all(element[:1].isalpha() for element in elements) and not set(elements) & set(rows)
     apart = [name for name in others if name in main or (name not in units and _varies(rows[name], first[target]))]

@@ -39,9 +39,11 @@ def join_stations(reports: Reports, stations: Reports, notes: Notes) -> Reports:
             "Keep one row for each, or put the positions beside the observations."
         )
     joined = listed.drop_duplicates("station").set_index("station").reindex(wanted)
-    rows, added = dict(reports.rows.items()), set()
+    rows = dict(reports.rows.items())
+    added = set()
     for label, column in joined.items():
-        name, values = str(label), (column.array if is_text(column) else column.to_numpy())[codes]
+        name = str(label)
+        values = (column.array if is_text(column) else column.to_numpy())[codes]
         if name not in rows:
             rows[name] = values
             added.add(name)

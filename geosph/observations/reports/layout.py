@@ -75,9 +75,11 @@ class _Table:
     """
 
     def __init__(self, cells: Cells, slices: int) -> None:
-        self.slot, self.slices = cells.slot, slices
+        self.slot = cells.slot
+        self.slices = slices
         self.packed = self.slices * len(cells.ids) > max(20 * len(cells.rows), 2e6)
-        self.column, self.ids = cells.station, cells.ids
+        self.column = cells.station
+        self.ids = cells.ids
         if self.packed:
             regular = np.bincount(cells.station, minlength=len(cells.ids)) >= _OFTEN * slices
             is_rare = ~regular[cells.station]
@@ -112,7 +114,8 @@ class _Table:
 
 
 def _as_dataset(cells: Cells, slices: int, per_station: set[str], notes: Notes) -> xr.Dataset:
-    table, rows = _Table(cells, slices), cells.rows.drop(columns="time", errors="ignore")
+    table = _Table(cells, slices)
+    rows = cells.rows.drop(columns="time", errors="ignore")
     measured = sum(not is_text(rows[name]) for name in rows if name not in (*ROLES, *per_station))
     table.require_memory(8 * measured)
     coords: dict[str, Any] = {"station": table.ids}
@@ -194,7 +197,8 @@ def _number_stations(rows: pd.DataFrame, order: Array | None) -> tuple[Array, Ar
     numbers, ids = pd.factorize(np.array(names, object)[present], sort=order is None and not nameless.all())
     if order is not None:
         rank = np.argsort(pd.Index(pd.unique(order)).get_indexer(ids), kind="stable")
-        numbers, ids = np.argsort(rank)[numbers], ids[rank]
+        numbers = np.argsort(rank)[numbers]
+        ids = ids[rank]
     renumbered = np.zeros(len(names), np.int32)
     renumbered[present] = numbers
     return renumbered[codes], ids

@@ -23,7 +23,8 @@ _MOST = 0.9
 
 def with_axes(reports: Reports, names: Sequence[str], notes: Notes) -> Reports:
     """With these columns as further dimensions."""
-    rows, axes = reports.rows, dict(reports.axes)
+    rows = reports.rows
+    axes = dict(reports.axes)
     for name in names:
         if name not in reports.variables:
             known = reports.variables

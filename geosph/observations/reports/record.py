@@ -132,8 +132,10 @@ def concatenate(parts: Sequence[Reports], notes: Notes) -> Reports:
             raise GeosphError(f"Some of the files have a {role} column and some do not. Open them separately.")
     if "time" in parts[0].rows and len({type(t) for part in parts for t in part.rows["time"].dropna().head(1)}) > 1:
         raise GeosphError("The files keep time in different calendars or forms. Convert them to one.")
-    names, tables = dict.fromkeys(name for part in parts for name in part.rows), [part.rows for part in parts]
-    periods, axes = [part.periods for part in parts], dict[str, Axis]()
+    names = dict.fromkeys(name for part in parts for name in part.rows)
+    tables = [part.rows for part in parts]
+    periods = [part.periods for part in parts]
+    axes = dict[str, Axis]()
     for name, axis in (item for part in parts for item in part.axes.items()):
         axes[name] = axes[name].joined(axis) if name in axes else axis
     for name, units in differing_units([{n: axis.labels.attrs for n, axis in p.axes.items()} for p in parts]).items():

@@ -36,7 +36,8 @@ class Cells:
 
 def merge_repeats(cells: Cells, binning: Binning, seconds: Array | None, notes: Notes) -> Cells:
     """One report for each station and slice. `seconds` is the length of each slice, if times were binned."""
-    rows, count = cells.rows, len(cells.ids)
+    rows = cells.rows
+    count = len(cells.ids)
     codes = [name for name in rows if cells.attrs.get(name, {}).get(CODES)]
     numeric = [name for name in rows if not is_text(rows[name]) and name not in (*_PLACING, *codes)]
     if unknown := [name for name in binning.totals if name not in numeric]:
@@ -49,7 +50,8 @@ def merge_repeats(cells: Cells, binning: Binning, seconds: Array | None, notes: 
     _check_repeats(own, numeric, len(rows), binning, notes)
     own["_version"] = _versions(own, numeric)
     keys = row_keys(own, ["_cell", "lat", "lon", "_version"])
-    merged, attrs = _combined(own, keys, numeric, cells.attrs, binning, notes), dict(cells.attrs)
+    merged = _combined(own, keys, numeric, cells.attrs, binning, notes)
+    attrs = dict(cells.attrs)
     slot, station = np.divmod(merged["_cell"].to_numpy(), count)
     for name in binning.totals if seconds is not None else ():
         merged[name] = added_up(name, own, keys, np.asarray(seconds)[slot], attrs.get(name, {}), notes)
@@ -61,7 +63,8 @@ def merge_repeats(cells: Cells, binning: Binning, seconds: Array | None, notes: 
             attrs[name] = _with_method(attrs.get(name, {}), "sum" if name in binning.totals else "mean")
     station, ids = _further_ids(merged["_cell"], station, cells.ids, notes)
     rows = pd.concat([rest, merged[rest.columns]], ignore_index=True)
-    slot, station = np.r_[cells.slot[~repeated], slot], np.r_[cells.station[~repeated], station]
+    slot = np.r_[cells.slot[~repeated], slot]
+    station = np.r_[cells.station[~repeated], station]
     return replace(cells, rows=rows, attrs=attrs, slot=slot, station=station, ids=ids)
 
 
@@ -86,10 +89,12 @@ def _versions(rows: pd.DataFrame, numeric: list[str]) -> Array:
 def _combined(
     rows: pd.DataFrame, keys: Array, numeric: list[str], attrs: dict[str, Any], binning: Binning, notes: Notes
 ) -> pd.DataFrame:
-    averaged, groups = [*numeric, *["elevation"] * ("elevation" in rows)], rows.groupby(keys)
+    averaged = [*numeric, *["elevation"] * ("elevation" in rows)]
+    groups = rows.groupby(keys)
     merged = groups.first()
     if averaged:
-        low, high = groups[averaged].min(), groups[averaged].max()
+        low = groups[averaged].min()
+        high = groups[averaged].max()
         merged = pd.concat([merged.drop(columns=averaged), groups[averaged].mean().where(low < high, low)], axis=1)
     data = [name for name in numeric if name not in binning.totals] if numeric else ["lat"]
     if count := int(rows[data].notna().any(axis=1).sum() - merged[data].notna().any(axis=1).sum()):
@@ -145,7 +150,8 @@ def _as_vectors(
     merged: pd.DataFrame, rows: pd.DataFrame, keys: Array, name: str, attrs: dict[str, Any], rest: pd.DataFrame
 ) -> dict[str, pd.Series]:
     """Set the direction of the mean vector, and add its length. Returns that length for the `rest`, never merged."""
-    own, speed = attrs.get(name, {}), _speed_of(name, rows, attrs)
+    own = attrs.get(name, {})
+    speed = _speed_of(name, rows, attrs)
     angle = np.radians(bearings(xr.DataArray(rows[name].to_numpy()), {"units": own.get("units", "")}).values)
     weight = rows[speed].to_numpy() if speed else np.ones(len(rows))
     vectors = np.where(weight == 0, 0, weight * np.exp(1j * angle))

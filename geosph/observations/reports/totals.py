@@ -29,7 +29,8 @@ def overlapping(stations: Array, times: Array, amounts: Array, length: float) ->
     """
     stamps = seconds(times)
     table = pd.DataFrame({"station": stations, "stamp": stamps, "amount": amounts})
-    table["spell"], table["phase"] = stamps // _STEADY_SECONDS, stamps % length
+    table["spell"] = stamps // _STEADY_SECONDS
+    table["phase"] = stamps % length
     phases = table.groupby(["station", "spell", "phase"])["amount"].agg(["count", "mean"]).reset_index()
     phases["rare"] = phases["count"] < phases.groupby(["station", "spell"])["count"].transform("max") / 2
     phases["order"] = -phases["mean"] if length <= 3600 else phases["phase"]
@@ -54,7 +55,8 @@ def on_their_periods(reports: Reports, rows: pd.DataFrame, binning: Binning, not
     unknown = [name for name in binning.totals if name in rows and name not in names and not is_text(rows[name])]
     if not (names or unknown) or binning.day_ends or "time" not in rows or rows["time"].dtype.kind not in "MO":
         return rows
-    on_edge, stamps = binning.starts_a_bin(rows), seconds(rows["time"].to_numpy())
+    on_edge = binning.starts_a_bin(rows)
+    stamps = seconds(rows["time"].to_numpy())
     steps = np.diff(np.unique(stamps))
     if unknown and binning.by_calendar and len(steps) and np.median(steps) < DAY / 2 + 1 and not on_edge.all():
         if not on_edge[stamps.argmin()]:

@@ -16,8 +16,10 @@ def in_utc(reports: Reports, notes: Notes) -> Reports:
     """By the column CLOCK. This comes after a list of stations is joined, since solar time needs the longitude."""
     if CLOCK not in reports.rows:
         return reports
-    clocks, rows = reports.rows[CLOCK], reports.rows.drop(columns=CLOCK)
-    times, ahead = rows["time"].to_numpy(), np.zeros(len(rows))
+    clocks = reports.rows[CLOCK]
+    rows = reports.rows.drop(columns=CLOCK)
+    times = rows["time"].to_numpy()
+    ahead = np.zeros(len(rows))
     for clock in clocks.cat.categories:
         own = (clocks == clock).to_numpy()
         if clock == LOCAL:

@@ -33,8 +33,10 @@ def one_of(role: str, cells: pd.DataFrame, options: ReadOptions, found: list[str
 
 def position_columns(cells: pd.DataFrame, options: ReadOptions) -> tuple[str, str] | None:
     """Latitude and longitude, or else y and x."""
-    lat, lon = one_of("lat", cells, options), one_of("lon", cells, options)
-    north, east = candidates(cells.columns, "y"), candidates(cells.columns, "x")
+    lat = one_of("lat", cells, options)
+    lon = one_of("lon", cells, options)
+    north = candidates(cells.columns, "y")
+    east = candidates(cells.columns, "x")
     if len(north) == len(east) == 1 and not (options.lat or options.lon) and (options.crs or not (lat or lon)):
         return north[0], east[0]
     return (lat, lon) if lat and lon else None
@@ -55,7 +57,8 @@ def read_positions(table: Table, names: tuple[str, str], options: ReadOptions, n
     unnamed = not (called_degrees or options.lat or projection)
     if unnamed and any(is_length(table.units_of(name)) for name in names):
         return {}
-    lat, lon = parse_degrees(north, "NS", table.units_of(names[0])), parse_degrees(east, "EW", table.units_of(names[1]))
+    lat = parse_degrees(north, "NS", table.units_of(names[0]))
+    lon = parse_degrees(east, "EW", table.units_of(names[1]))
     if projection and projection.crs.is_derived:
         lat, lon = projection.to_globe(lat, lon)
     if unnamed:
@@ -69,7 +72,8 @@ def read_positions(table: Table, names: tuple[str, str], options: ReadOptions, n
 
 
 def _map_coordinate(table: Table, name: str, metres_a_unit: float) -> Array:
-    values, units = parse_numbers(table.cells[name], table.decimal)[0], table.units_of(name)
+    values = parse_numbers(table.cells[name], table.decimal)[0]
+    units = table.units_of(name)
     if values is None:
         raise GeosphError(f"Column {name!r} holds no numbers. Name the northing with lat= and the easting with lon=.")
     values = without(values, find_markers(values))
@@ -79,7 +83,8 @@ def _map_coordinate(table: Table, name: str, metres_a_unit: float) -> Array:
 def _names_stations(column: pd.Series, places: Array, times: Array | None) -> bool:
     """Not if it numbers the rows of stations that report again, nor if many places share it at one time."""
     keys = pd.DataFrame({"id": pd.factorize(column)[0], "place": places, "time": 0 if times is None else times})
-    ids, sites = keys["id"].nunique(), places.max() + 1
+    ids = keys["id"].nunique()
+    sites = places.max() + 1
     if (keys["id"] < 0).all():
         return False
     if ids <= 1.5 * sites and sites <= 2 * ids:
@@ -144,7 +149,8 @@ def station_column(cells: pd.DataFrame, rows: dict[str, Array], options: ReadOpt
 
 def read_elevation(table: Table, name: str, stations: Array | None, options: ReadOptions, notes: Notes) -> Array | None:
     """In metres. None if it holds no numbers, or is a mere height that changes from report to report."""
-    column, own = table.cells[name], Notes()
+    column = table.cells[name]
+    own = Notes()
     words = [str(word) for word in options.missing or ()]
     heights = read_numbers(column, table.units_of(name) or "m", own, table.decimal, options.decimal, words)
     doubtful = is_vague(name, "elevation") and "elevation" not in options.roles

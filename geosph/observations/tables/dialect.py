@@ -52,7 +52,8 @@ def _delimiters(options: ReadOptions) -> list[str]:
 
 def _find_header(lines: list[str], options: ReadOptions) -> tuple[int, str]:
     """The line that names most known columns, preferring one as wide as the rows below it."""
-    best, choice = None, None
+    best = None
+    choice = None
     searched = _HEADER_SEARCH
     for rank, delimiter in enumerate(_delimiters(options)):
         for i, line in enumerate(lines[:searched]):
@@ -67,7 +68,8 @@ def _find_header(lines: list[str], options: ReadOptions) -> tuple[int, str]:
             # Among equals, a comment that lists the columns comes before the header; a data row after it.
             score = (roles + 2.5 * fits * bool(roles), fits, -rank, not line.startswith("#"), -i)
             if best is None or score > best:
-                best, choice = score, (i, delimiter)
+                best = score
+                choice = (i, delimiter)
             if fits and roles >= 3 and not line.startswith("#"):
                 searched = i + 20
                 break
@@ -152,10 +154,12 @@ def first_lines(text: bytes) -> list[str]:
 
 def _named_by_user(lines: list[str], options: ReadOptions) -> Dialect:
     """With the delimiter that gives as many cells as there are names. `header` is the last line to skip."""
-    names, start = distinct([str(name) for name in options.names or ()]), options.header or 0
+    names = distinct([str(name) for name in options.names or ()])
+    start = options.header or 0
     rows = [line for line in lines[start : start + 50] if is_row(line)]
     if rows and count_roles(split(re.sub("[,;|]", " ", rows[0]), " "), {}) >= 2:  # a header that the names replace
-        start, rows = lines.index(rows[0], start) + 1, rows[1:]
+        start = lines.index(rows[0], start) + 1
+        rows = rows[1:]
     while rows and lines[start].startswith("# "):
         start += 1
     fitting = [
@@ -184,7 +188,8 @@ def find_dialect(text: bytes, options: ReadOptions, notes: Notes) -> Dialect:
     if not count_roles(names, options.roles) and _is_data(names, lines[header], lines[header + 1 :], delimiter):
         raise GeosphError(f"The table has no header{', and fixed widths or spaces' * (delimiter == ' ')}. {_NAME_THEM}")
     notes.add(f"Header on line {header + 1}; columns separated by {_DELIMITERS.get(delimiter, repr(delimiter))}.")
-    start, units = header + 1, dict[str, str]()
+    start = header + 1
+    units = dict[str, str]()
     for i, line in enumerate(lines[start : start + 6], start):
         if not re.search(r"[^\s,;|=+#-]", line):  # blank, or a rule under the header
             start = i + 1

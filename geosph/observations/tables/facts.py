@@ -159,7 +159,9 @@ def _said_in(line: str) -> list[tuple[str, str]]:
     said = _positions(line)
     end = 0
     for match in _LENGTH.finditer(line):
-        before, after, end = line[end : match.start()], line[match.end() :], match.end()
+        before = line[end : match.start()]
+        after = line[match.end() :]
+        end = match.end()
         is_above_sea = re.match(rf"(?i)\s*\(?(?:{_SEA})", after)
         is_beside_position = said and match["unit"] and not re.search("[a-zA-Z]{3}", before) and not after.strip(" ).")
         if is_above_sea or is_beside_position or (_role_before(before, "elevation") and not _GROUND.search(after[:25])):
@@ -175,9 +177,12 @@ def _positions(line: str) -> list[tuple[str, str]]:
         roles = [role for name in both.groups()[:2] for role in ("lat", "lon") if rank(name, role) is not None]
         if len(set(roles)) == 2:
             return list(zip(roles, both.groups()[2:], strict=True))
-    named, lettered, end = [], [], 0
+    named = []
+    lettered = []
+    end = 0
     for match in _POSITION.finditer(line):
-        before, end = line[end : match.start()], match.end()
+        before = line[end : match.start()]
+        end = match.end()
         role = next((role for role in ("lat", "lon") if _role_before(before, role)), None)
         in_key = re.search(rf"(?i)(?<![a-z])({_HEMISPHERE})[)\]\s:=;,]*$", before) if role else None
         letter = _letter(match["before"] or match["after"] or "")

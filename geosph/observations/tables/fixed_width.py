@@ -26,7 +26,8 @@ def _cut(lines: pd.Series, edges: list[int]) -> pd.DataFrame:
 
 def by_widths(body: bytes, start: int, widths: list[int]) -> pd.DataFrame:
     """The rows that follow `start` lines."""
-    lines, edges = _lines(body, start), np.cumsum([0, *widths]).tolist()
+    lines = _lines(body, start)
+    edges = np.cumsum([0, *widths]).tolist()
     if (cut_through := lines.str[edges[-1] - 1 : edges[-1] + 1].str.fullmatch(r"[\d.]\d")).any():
         raise at_row(lines, cut_through, f"The widths end at {edges[-1]}, in the middle of a number. Correct them.")
     return _cut(lines, edges)

@@ -73,7 +73,8 @@ def without_remarks(body: bytes, width: int, notes: Notes) -> bytes:
 
     def unless_remark(match: re.Match[bytes]) -> bytes:
         cells = match[0].decode().split()
-        row, words = cells[:width], cells[width:]
+        row = cells[:width]
+        words = cells[width:]
         ends_in_value = words and (is_value(row[-1]) or row[-1] in MISSING_WORDS)
         if not ends_in_value or not " ".join(words).replace(" ", "").isalpha() or len(words[0]) < 3:
             return match[0]

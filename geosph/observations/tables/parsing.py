@@ -39,7 +39,8 @@ class Table:
 
 def parse_table(text: bytes, options: ReadOptions, notes: Notes, dialect: Dialect | None = None) -> Table:
     dialect = dialect or find_dialect(text, options, notes)
-    names, offset = dialect.names, dialect.offset_in(text)
+    names = dialect.names
+    offset = dialect.offset_in(text)
     if not re.compile(rb"(?m)^(?!# ).*[^\s,;|]").search(text, offset):
         raise GeosphError(NO_ROWS)
     if isinstance(options.names, Mapping):
@@ -69,7 +70,8 @@ def _has_leading_zeros(cells: list[str]) -> bool:
 
 def _aligned_cells(text: bytes, dialect: Dialect) -> pd.DataFrame | None:
     """For a table whose columns line up, and have blank cells or spaces that would shift them if they were split."""
-    body, count = text[dialect.offset_in(text) :], len(dialect.names)
+    body = text[dialect.offset_in(text) :]
+    count = len(dialect.names)
     if dialect.delimiter != " " or b'"' in body or not body.endswith(b"\n"):
         return None
     first = by_alignment(b"\n".join(body.split(b"\n", 2000)[:2000]), dialect.start, count, dialect.header)
@@ -90,11 +92,9 @@ def _without_comments(body: bytes, dialect: Dialect) -> bytes:
 
 def _read_cells(text: bytes, dialect: Dialect, as_text: list[bool], spare: int, decimal: str | None) -> pd.DataFrame:
     """Spare columns catch rows that are wider than the header."""
-    body, delimiter, width = (
-        _without_comments(text[dialect.offset_in(text) :], dialect),
-        dialect.delimiter,
-        len(as_text),
-    )
+    body = _without_comments(text[dialect.offset_in(text) :], dialect)
+    delimiter = dialect.delimiter
+    width = len(as_text)
     last = body[body.rfind(b"\n") + 1 :].decode()
     if last.strip() and len(split(last, delimiter)) < width and re.search(r"\d", last):
         line = text.count(b"\n") + 1

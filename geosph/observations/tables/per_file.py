@@ -38,7 +38,8 @@ def with_facts(
     def column(facts: list[str | None]) -> pd.Series:
         return pd.Series(text_column(np.array(facts, object), file_of_row), cells.index)
 
-    added, roles = {}, dict[str, Any]()
+    added = {}
+    roles = dict[str, Any]()
     for name in files[0].in_name:
         added[name] = column([file.in_name[name] for file in files])
         roles |= {role: name for role in ("station_id", "lat", "lon", "elevation") if rank(name, role) is not None}

@@ -41,7 +41,8 @@ def from_frame(frame: pd.DataFrame) -> Table:
 
 def _tidied(table: Table, options: ReadOptions, notes: Notes) -> Table:
     """With one row for each station, no header among the rows, and no units in the names that only tag them."""
-    cells, names = table.cells, list(table.cells.columns)
+    cells = table.cells
+    names = list(table.cells.columns)
     tags = {
         name: match for name in names if (match := _UNIT_TAG.fullmatch(name)) and name not in options.roles.values()
     }
@@ -73,7 +74,8 @@ def table_reports(table: Table, options: ReadOptions, notes: Notes, facts: Seque
     cells, options = with_facts(table.cells, facts, options, notes)
     table = replace(table, cells=cells)
     options = _only_present(options, table) if options.two_tables else options
-    place, height = columns.position_columns(table.cells, options), columns.one_of("elevation", table.cells, options)
+    place = columns.position_columns(table.cells, options)
+    height = columns.one_of("elevation", table.cells, options)
     ids = [options.station_id] if options.station_id in table.cells else candidates(table.cells.columns, "station_id")
     free = [name for name in table.cells.columns if name not in (*(place or ()), height, *ids)]
     times = read_times(table, free, [str(name) for name in place or ids], options, notes)
@@ -85,9 +87,11 @@ def table_reports(table: Table, options: ReadOptions, notes: Notes, facts: Seque
     rows |= columns.read_positions(table, place, options, notes) if place else {}
     roles = dict(zip(("lat", "lon"), place, strict=True)) if place and "lat" in rows else {}
     if station := columns.station_column(table.cells.drop(columns=times.used), rows, options, notes):
-        roles["station_id"], rows["station"] = station, _as_ids(table.cells[station])
+        roles["station_id"] = station
+        rows["station"] = _as_ids(table.cells[station])
     if height and (metres := columns.read_elevation(table, height, rows.get("station"), options, notes)) is not None:
-        roles["elevation"], rows["elevation"] = height, metres
+        roles["elevation"] = height
+        rows["elevation"] = metres
     notes.add("Columns: " + ", ".join(f"{role} = {name!r}" for role, name in roles.items()) + ".")
 
     attrs: dict[str, dict[str, Any]] = {}
@@ -117,14 +121,17 @@ def _holds_flags(column: pd.Series) -> bool:
 
 def _variables(table: Table, name: str, options: ReadOptions, notes: Notes) -> tuple[dict[str, Any], dict[str, Any]]:
     """A column as numbers or as text, or as both if its numbers carry flags; and its attributes."""
-    column, units, flags = table.cells[name], table.units_of(name), {}
+    column = table.cells[name]
+    units = table.units_of(name)
+    flags = {}
     if _holds_flags(column):
         values, strays = parse_numbers(column, given_mark=".")
         if values is None or len(strays):
             return {variable_name(name): as_text(column)}, {CODES: True}
         return {variable_name(name): without(values, given_markers(options.missing, values.dtype))}, {CODES: True}
     if table.decimal != "," and options.decimal is None and (parts := split_flags(column)):
-        column, flags = parts[0], {f"{name}_flag": as_text(parts[1])}
+        column = parts[0]
+        flags = {f"{name}_flag": as_text(parts[1])}
         notes.count(
             "Cells such as +0213,1 were read as a number and a flag, with no scale: {}.", len(column), f"in {name!r}"
         )

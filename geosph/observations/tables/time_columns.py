@@ -123,7 +123,8 @@ def _from_months(cells: pd.DataFrame, groups: wide.Groups, year: str | None, not
 
 def _add_clock(times: Times, clock: str, names: list[str]) -> None:
     """To dates that have no time of day."""
-    dates, cells = times.values, times.cells
+    dates = times.values
+    cells = times.cells
     if dates is None or dates.dtype.kind != "M" or (dates != dates.astype("M8[D]"))[~np.isnat(dates)].any():
         return
     if (offsets := time_of_day(cells[clock])) is None:
@@ -134,13 +135,15 @@ def _add_clock(times: Times, clock: str, names: list[str]) -> None:
     for minute in candidates([name for name in names if name.casefold().startswith("minute")], "minute")[:1]:
         offsets = offsets + (60 * _part_values(cells[minute])).astype("m8[s]")
         times.used.append(minute)
-    times.values, times.offsets = standard(dates + offsets), utc_offsets(cells[clock])
+    times.values = standard(dates + offsets)
+    times.offsets = utc_offsets(cells[clock])
     times.finest = "minute" if (offsets.astype(int) % 3600)[~np.isnat(offsets)].any() else "hour"
 
 
 def _find(table: Table, names: list[str], stations: list[str], options: ReadOptions, notes: Notes) -> Times:
     cells = table.cells
-    name, parts = _named_column(cells, names, options), {} if options.time else _time_parts(names)
+    name = _named_column(cells, names, options)
+    parts = {} if options.time else _time_parts(names)
     clock = next((other for other in candidates(names, "clock") if other != name and cells[other].notna().any()), None)
     if name and not options.time and not _holds_dates(cells[name]):
         # A column such as "time" may be the mere clock of a date that is elsewhere.
@@ -159,7 +162,8 @@ def _find(table: Table, names: list[str], stations: list[str], options: ReadOpti
     elif not parts.keys() - {"year"} and (groups := wide.month_columns(names)):
         times = _from_months(cells, groups, parts.get("year"), notes)
     elif parts:
-        times, clock = _from_columns(cells, parts), None if "hour" in parts else clock
+        times = _from_columns(cells, parts)
+        clock = None if "hour" in parts else clock
     else:
         groups, labels = wide.time_columns(names, options)
         times = Times(wide.unfold(cells, groups), np.tile(labels, len(cells))) if groups else Times(cells)
@@ -180,7 +184,8 @@ def _refine(times: Times, name: str, part: str) -> None:
     assert times.values is not None
     times.values = refined(times.values, times.cells[name], part)
     has_minutes = part == "hour" and finest_part(times.cells[name], times.values) in ("minute", "second")
-    times.used, times.finest = [*times.used, name], "minute" if has_minutes else part
+    times.used = [*times.used, name]
+    times.finest = "minute" if has_minutes else part
 
 
 def _from_listed_parts(cells: pd.DataFrame, options: ReadOptions) -> Times:
@@ -219,7 +224,8 @@ def _add_unnamed_parts(times: Times, names: list[str], stations: list[str], note
 
 def _clocks(table: Table, times: Times, names: list[str], options: ReadOptions, notes: Notes) -> Array | None:
     """As the user says, or a column of zones, or the names and units of the time's columns. A date has no clock."""
-    cells, values = times.cells, times.values
+    cells = times.cells
+    values = times.values
     if values is None or values.dtype.kind != "M":
         return None
     zones = next(iter(candidates([name for name in names if name in cells], "zone")), None)

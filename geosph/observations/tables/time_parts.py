@@ -60,7 +60,8 @@ def refined(times: Array, column: pd.Series, part: str) -> Array:
         return standard(times + offsets)
     if (values := part_values(column)) is None:
         raise GeosphError(f"Column {column.name!r} holds no {part}s. List the parts of the time from the year on.")
-    known, first = ~np.isnan(values) & ~np.isnat(times), int(part not in ("minute", "second"))
+    known = ~np.isnan(values) & ~np.isnat(times)
+    first = int(part not in ("minute", "second"))
     steps = np.where(known, np.clip(values, -1, 999) - first, 0).astype(int)
     if part == "month":
         result = (times.astype("M8[M]") + steps).astype("M8[s]")
@@ -77,9 +78,11 @@ def _goes_round(distinct: pd.Series, part: str) -> bool:
     """Whether these values go through the whole cycle of the part, in even steps."""
     if part == "hour":
         offsets = time_of_day(distinct)
-        values, cycle = None if offsets is None else offsets.astype(float), 86400
+        values = None if offsets is None else offsets.astype(float)
+        cycle = 86400
     else:
-        values, cycle = part_values(distinct), 60
+        values = part_values(distinct)
+        cycle = 60
     if values is None or len(values) < 4 or len(steps := np.unique(np.diff(np.sort(values)))) != 1:
         return False
     if part in ("hour", "minute", "second"):

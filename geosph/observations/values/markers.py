@@ -13,7 +13,8 @@ UNDECLARED = "_markers_undeclared"
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 9) for part in range(4)]
 _MARKERS = np.array([*(-n for n in _NINES), *_NINES, -8888, -7777, -32768, -32767, 32767])
 # These are often real, as rain or humidity, and count as markers only if they recur.
-_ORDINARY, _RECURRING = (99.0, 99.9), 3
+_ORDINARY = (99.0, 99.9)
+_RECURRING = 3
 _SENTENCE = (
     "Values far outside their column were read as missing: {}. To decide yourself, list the markers with missing= "
     "(--missing)."
@@ -27,11 +28,13 @@ def find_markers(values: Array) -> Array:
     large = values[near]
     huge = np.abs(large) >= 1e20
     near[near] = np.isin(large, _MARKERS.astype(values.dtype)) | (huge & (len(np.unique(large[huge])) <= 2))
-    (suspects, counts), rest = np.unique(values[near], return_counts=True), values[~near]
+    suspects, counts = np.unique(values[near], return_counts=True)
+    rest = values[~near]
     ordinary = np.isin(suspects, np.array(_ORDINARY, values.dtype))
     if not (suspects.size and rest.size):
         return suspects[(suspects <= -999) | (suspects >= 9999) | ((counts >= _RECURRING) & ~ordinary)]
-    low, high = float(rest.min()), float(rest.max())
+    low = float(rest.min())
+    high = float(rest.max())
     gap = np.maximum(low - suspects, suspects - high)
     # A real value can be a large positive one, such as 999 mm of rain; a lone large negative one cannot.
     negative = (suspects < 0) & ((low >= 0) | ((gap > 0.25 * (high - low)) & (gap > 0.2 * abs(low))))

@@ -65,7 +65,8 @@ def read_numbers(
     """None if the column holds words. `stated` are the units in its header. The others go to `parse_numbers`."""
     if pd.api.types.is_numeric_dtype(column):
         return Numbers(column.to_numpy(float, na_value=np.nan), stated)
-    name, (codes, cells) = str(column.name), factorized(column)
+    name = str(column.name)
+    codes, cells = factorized(column)
     words = [cell.strip() if isinstance(cell, str) else str(cell) for cell in cells]
     signed = any(re.match(r"[(\[]?[-−][.\d]", word) for word in words)
     brackets_are_marks = signed or Quantity.named(name, {"units": stated}).kind in _NEVER_NEGATIVE
@@ -78,7 +79,8 @@ def read_numbers(
         not has_bare and any(m.isalpha() for m in marks) and all(number.isdigit() for number, own in parts if own)
     )
     if not besides or are_codes or len(marks) > _MOST_MARKS:
-        units, marks = set(), set()
+        units = set()
+        marks = set()
     else:
         bare = np.array([*(number for number, _ in parts), None], object)
         column = pd.Series(bare[codes], column.index, name=name, dtype=object)

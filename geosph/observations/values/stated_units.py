@@ -15,7 +15,8 @@ _ASSUMED = "Values with no units were taken to be in those of the rest, and not 
 
 def converted(quantity: Quantity, values: Array, units: str, notes: Notes) -> Array:
     """From these `units` to those of the quantity. With no units they stay, which is told."""
-    name, count = quantity.name, int(np.isfinite(values).sum())
+    name = quantity.name
+    count = int(np.isfinite(values).sum())
     if not units:
         notes.count(_ASSUMED, count, f"of {name!r} in {quantity.units!r}")
     if not units or spelled(units) == spelled(quantity.units):
@@ -37,7 +38,8 @@ def in_one_unit(name: str, values: Array, units: Array, stated: str | None, note
     counts = np.bincount(codes) * (distinct != "")
     if not counts.any():
         return values, stated
-    quantity, values = Quantity.named(name, {"units": stated or distinct[counts.argmax()]}), values.copy()
+    quantity = Quantity.named(name, {"units": stated or distinct[counts.argmax()]})
+    values = values.copy()
     for code, own in enumerate(distinct):
         values[codes == code] = converted(quantity, values[codes == code], own or stated or "", notes)
     return values, quantity.units

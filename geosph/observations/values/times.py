@@ -21,7 +21,8 @@ MONTHS = {
 }
 MONTHS["sept"] = 9
 _COMPACT = {4: "%Y", 6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_EARLY_YEAR, _DAYS_IN_400_YEARS = r"(?<!\d)(1[0-6]\d\d)", 146_097
+_EARLY_YEAR = r"(?<!\d)(1[0-6]\d\d)"
+_DAYS_IN_400_YEARS = 146_097
 _YEAR_LAST = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4})(?!\d)(.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})[./ -](\d{1,2})(?:[./ -](\d{1,2}))?(?!\d)(.*)")
 _OFFSET = re.compile(r"(?::\d\d|T\d{2,6})(?:\.\d+)?\s*(?:[AP]M)?\s*(?:UTC|GMT)?\s*([-+])(\d\d):?(\d\d)?$")
@@ -35,7 +36,8 @@ def _day_comes_first(words: list[str], name: object, options: ReadOptions) -> bo
     if options.dayfirst is not None:
         return options.dayfirst
     pairs = [(int(match[1]), int(match[2]), word) for word in words if (match := _YEAR_LAST.fullmatch(word))]
-    first, second = any(a > 12 for a, _, _ in pairs), any(b > 12 for _, b, _ in pairs)
+    first = any(a > 12 for a, _, _ in pairs)
+    second = any(b > 12 for _, b, _ in pairs)
     doubtful = [word for a, b, word in pairs if a != b]
     if first == second and doubtful:
         cause = "it has both orders" if first else f"{doubtful[0]!r} could be either"
@@ -71,7 +73,8 @@ def _to_iso(word: str, dayfirst: bool) -> str:
         return ""
     hour = int(clock[1]) % 12 + 12 * (clock[4].upper() == "PM") if clock[4] else int(clock[1])
     if hour == 24 and not pd.isna(day_start := pd.to_datetime(date, errors="coerce")):
-        date, hour = f"{day_start + pd.Timedelta(days=1):%Y-%m-%d}", 0
+        date = f"{day_start + pd.Timedelta(days=1):%Y-%m-%d}"
+        hour = 0
     return f"{date}T{hour:02}:{clock[2] or '00'}:{clock[3] or '00'}{clock[5] or ''}"
 
 

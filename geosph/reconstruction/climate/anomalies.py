@@ -20,7 +20,8 @@ from geosph.reconstruction.places.targets import Target
 from geosph.reconstruction.terms.variance import Piece, Variance
 
 # Up to these sizes, values and the costlier errors are kept while their mean is taken, and not evaluated again.
-_KEPT_BYTES, _KEPT_ERROR_BYTES = 2**26, 2**30
+_KEPT_BYTES = 2**26
+_KEPT_ERROR_BYTES = 2**30
 # A spread below this share of the values is rounding.
 _NO_SPREAD = 1e-9
 # No day has less than this share of the year's mean variance.

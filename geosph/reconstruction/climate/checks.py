@@ -28,7 +28,8 @@ from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.winds import is_wind
 
 # A trend draws a warning if so many stations, and this share of them, have a clear step.
-_FEWEST_STEPPING, _MANY_STEPPING = 4, 0.1
+_FEWEST_STEPPING = 4
+_MANY_STEPPING = 0.1
 
 
 def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.ndarray, Seasons]:
@@ -118,7 +119,8 @@ def trend(source: Field) -> Trend:
     if not has_dates_or_years(axis):
         raise GeosphError("A trend per decade needs dates or years along time, and these slices have mere labels.")
     if (reported := has_reports(source)).any() and not reported.all():  # empty slices count for nothing
-        source, axis = source.isel({axis.dims[0]: np.flatnonzero(reported)}), axis[reported]
+        source = source.isel({axis.dims[0]: np.flatnonzero(reported)})
+        axis = axis[reported]
     seasons = Seasons.of(axis)
     if axis.size < max(4, 2 * len(seasons)):
         raise GeosphError(
@@ -136,7 +138,8 @@ def trend(source: Field) -> Trend:
 
 
 def resampled(source: Field, freq: str, min_coverage: float, how: str) -> Resampled:
-    quantity, axis = source.quantity, time_axis(source, "Resampling")
+    quantity = source.quantity
+    axis = time_axis(source, "Resampling")
     if CLIMATOLOGY_BOUNDS in source.bounds:
         raise GeosphError("A climatology has no time to resample. Resample the series first, and take its climatology.")
     if how == "sum" and (quantity.kind is Kind.DIRECTION or is_wind(source)):

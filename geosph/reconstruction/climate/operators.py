@@ -53,7 +53,8 @@ def has_reports(source: Field) -> Array:
     """
 
     def by_count(fit: Fit) -> Field:
-        status, observed = fit.reports["status"], fit.reports["observed"]
+        status = fit.reports["status"]
+        observed = fit.reports["observed"]
         if status.chunks and not fit.borrowed_from:
             count = observed.count([dim for dim in observed.dims if dim not in status.dims]).variable.compute()
             is_few = (count < fit.method.fewest_reports(0)).set_dims(dict(status.sizes))
@@ -75,7 +76,8 @@ class Regression:
     """Least squares along time on the columns of `design`, over those of the `chosen` slices that were fitted."""
 
     def __init__(self, source: Field, dim: Any, chosen: Array, design: Array) -> None:
-        self._dim, self._chosen = dim, {dim: as_indexer(chosen)}
+        self._dim = dim
+        self._chosen = {dim: as_indexer(chosen)}
         self._slices = source.slices.variable.isel(self._chosen)
         self._fitted = Formula(is_fitted, (self._slices,))
         self._design = xr.Variable((dim, "_term"), design[chosen])
@@ -211,7 +213,8 @@ class InTime(OverTime):
 
         What a smooth cycle loses by not going below the lower limit is taken from the rest, so the total stays.
         """
-        quantity, (low, high) = self.source.quantity, self.source.limits
+        quantity = self.source.quantity
+        low, high = self.source.limits
         sums = self.regression.sums(summable(quantity, values))
         mean = from_sum(quantity, contract(self.season_weights, sums, "_term"))
         if not self.may_overshoot:

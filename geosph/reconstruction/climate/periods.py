@@ -26,7 +26,7 @@ def span_of(axis: xr.DataArray) -> str:
 
 
 def _between(times: Array, first: Any, last: Any) -> Array:
-    """ISO dates go by their keys. A model's calendar may lack the very day, and pandas the year, that ends a baseline."""
+    """ISO dates go by keys: a model's calendar may lack the very day that ends a baseline, and pandas the year."""
     if times.dtype.kind in "MO":
         try:
             start = keys_spanned(first)[0] if first else -np.inf
@@ -58,7 +58,8 @@ def years_covered(axis: xr.DataArray) -> float:
 
 def baseline_slices(axis: xr.DataArray, baseline: Baseline, has_reports: Callable[[], Array]) -> Array:
     """The slices from the start of `first` to the end of `last`. Only those that have reports count as cover."""
-    dates, example = as_dates(axis), "Give the first and the last year or date, as in ('1961', '1990')."
+    dates = as_dates(axis)
+    example = "Give the first and the last year or date, as in ('1961', '1990')."
     try:
         first, last = (baseline.start, baseline.stop) if isinstance(baseline, slice) else baseline
         ends = [
@@ -105,7 +106,8 @@ def climatology_bounds(
     """CF's: from the start of each season in the first year to its end in the last."""
     if not is_time(axis.variable):
         return None
-    clock, order = Clock.of(axis), Clock.of(axis).years.argsort()
+    clock = Clock.of(axis)
+    order = Clock.of(axis).years.argsort()
     if bounds is None:
         times = axis.values[order]
         ends = np.empty_like(times)

@@ -107,7 +107,8 @@ class Trend(InTime, kind="trend"):
 
     def _projected(self, values: Formula) -> Formula:
         """Along `_other`: the slope, and then the projections on the cosines, in the slope's units."""
-        whitening, at = self.regression.of_gram(_whitening), len(self.seasons)
+        whitening = self.regression.of_gram(_whitening)
+        at = len(self.seasons)
         unit = whitening.take("_term", at).take("_other", at)
         projector = whitening.take("_other", slice(at, None)) * unit.where(unit < 1e5 / np.ptp(self._decades))
         return contract(projector, self.regression.sums(values), "_term")
@@ -129,7 +130,8 @@ class Trend(InTime, kind="trend"):
     def _typical(self, variance: Formula) -> Formula:
         """Its mean over some slices, each by how much it counts in the slope."""
         some = np.unique(((np.arange(_ERROR_SLICES) + 0.5) / _ERROR_SLICES * self.axis.size).astype(int))
-        variance, pull = variance.isel({self.dim: some}), xr.Variable(self.dim, self._decades[some] ** 2)
+        variance = variance.isel({self.dim: some})
+        pull = xr.Variable(self.dim, self._decades[some] ** 2)
         both = stack([variance.where(np.isfinite(variance), 0), np.isfinite(variance)], "_sum")
         slices = self.source.slices.variable.isel({self.dim: some})
         sums = Formula.of(contract(both, pull, self.dim).lazy_sum(slices, self.dim))

@@ -96,7 +96,8 @@ class Fitted(Field, kind="fitted"):
         return change(self.fit)
 
     def values(self, request: Request) -> Formula:
-        query, link = self._query(request), self.link
+        query = self._query(request)
+        link = self.link
         latent = self._expected(query) if request.part == "normal" else self._latent(query)
         if request.statistic == "latent":
             return latent
@@ -133,7 +134,8 @@ class Fitted(Field, kind="fitted"):
 
     def chance_above(self, request: Request, threshold: Any) -> Formula:
         query = self._query(request)
-        latent, variance = self._latent(query), self._report_variance(query)
+        latent = self._latent(query)
+        variance = self._report_variance(query)
         if not has_showers(self.fit):
             return self.link.chance_above(threshold, latent, variance)
         usual = None if self.fit.history is None else self._expected(query)
@@ -148,7 +150,8 @@ class Fitted(Field, kind="fitted"):
         if not (isinstance(distance_km, int | float | np.number) and distance_km > 0):
             raise GeosphError(f"max_distance_km must be a positive number, not {distance_km!r}.")
         chord = 2 * np.sin(min(distance_km / EARTH_RADIUS_KM, np.pi) / 2) * (1 + 1e-12)
-        reports, sites = self.fit.reports.variables, self.fit.borrowed_from
+        reports = self.fit.reports.variables
+        sites = self.fit.borrowed_from
         kept = sites.used if sites else np.isfinite(Formula.of(reports["fitted"])) & ~Formula.of(reports["rejected"])
         lat, lon = (sites.lat, sites.lon) if sites else (reports["lat"], reports["lon"])
         inputs: dict[str, Any] = {"lat": lat, "lon": lon, "kept": kept}
@@ -199,7 +202,8 @@ def _spread_over(target: Target, values: Formula) -> Formula:
 
 def _near_stations(target: Target, chord: float, arrays: Arrays) -> Array:
     """1 within the chord of a station whose report was kept, and 0 elsewhere."""
-    lat, lon = arrays["lat"], arrays["lon"]
+    lat = arrays["lat"]
+    lon = arrays["lon"]
     kept: Any = arrays["kept"].reshape(len(lat), -1, lat.shape[1]).any(axis=1)
     near = np.empty((len(kept), target.size))
     for run in runs_alike(len(kept), kept, lat, lon):

@@ -29,9 +29,12 @@ from geosph.reconstruction.terms.stations import SiteBlock
 from geosph.reconstruction.terms.term import Query, Term
 from geosph.transformations import Link
 
-_FEWEST_STATIONS, _MOST_LEVELS, _SURVEYED_TIMES = 6, 3, 48
+_FEWEST_STATIONS = 6
+_MOST_LEVELS = 3
+_SURVEYED_TIMES = 48
 # So many subnetworks of each kind are taken, times the slices of each; but no more than the most.
-_SLICES_IN_ALL, _MOST_SUBNETWORKS = 3000, 6
+_SLICES_IN_ALL = 3000
+_MOST_SUBNETWORKS = 6
 # Near reports, the error of a fit that borrows lasts for about so many slices.
 _NEAR_MEMORY = 2.0
 # For a fit with no penalty, whose errors are all of the stations' noise.
@@ -42,18 +45,18 @@ def _timeline(status: xr.DataArray) -> Timeline:
     if (dim := time_dim(status)) is None:
         return Timeline(np.zeros(1, int), np.ones((1, 1)))
     axis = status[dim].reset_coords(drop=True)
-    ranks, flat = np.arange(axis.size), np.ones((axis.size, 1))
+    ranks = np.arange(axis.size)
+    flat = np.ones((axis.size, 1))
     if axis.size < FEWEST_TIMES or axis.isnull().any():
         return Timeline(ranks, flat)
     clock = Clock.of(axis)
     by_month = clock.is_dated and clock.cadence in ("monthly", "yearly")
     times = np.floor(clock.years) + clock.months if by_month else clock.years
     steps = np.diff(np.unique(times))
-    positions = (
-        np.round((times - times.min()) / np.median(steps[steps < 1.2 * np.quantile(steps, 0.2)]))
-        if len(steps)
-        else ranks
-    )
+    if len(steps):
+        positions = np.round((times - times.min()) / np.median(steps[steps < 1.2 * np.quantile(steps, 0.2)]))
+    else:
+        positions = ranks
     if not 0 < positions.max() < 400 * axis.size:
         positions = times.argsort(kind="stable").argsort()
     try:
@@ -88,18 +91,19 @@ class _Sample:
         self._smoothing = method.smoothing or _STAND_IN
         self._kernel = kernel_for(self._smoothing, self._smoothing.degree or method.degree)
         lat, lon = latitude_and_longitude(points)
-        slices, chosen = (
-            reports["status"].variable.copy(data=np.zeros(reports["status"].shape)),
-            {"station": xr.Variable("point", stations)},
-        )
+        slices = reports["status"].variable.copy(data=np.zeros(reports["status"].shape))
+        chosen = {"station": xr.Variable("point", stations)}
 
         observed = Formula(xr.Variable.astype, (reports["observed"].variable.isel(chosen), float))
         data = Formula.of(link.forward(observed))
         for term in terms:
             data = term.taken_from(data, Query(point_target(lat, lon), slices, {}), stations)
-        data = data.take("component", 0) if method.wind else data
-        inputs = {name: Formula.of(own).isel(chosen) for name, own in sites.inputs(noise).items()} | {"data": data}
-        (arrays,) = dask.compute({name: own.lazy(slices, last=["point"]).data for name, own in inputs.items()})
+        if method.wind:
+            data = data.take("component", 0)
+        inputs = {name: Formula.of(values).isel(chosen) for name, values in sites.inputs(noise).items()} | {
+            "data": data
+        }
+        (arrays,) = dask.compute({name: values.lazy(slices, last=["point"]).data for name, values in inputs.items()})
 
         self._data = np.where(np.isfinite(arrays["data"]) & (arrays["weight"] > 0), arrays["data"], np.nan)
         everywhere = {"lat": np.broadcast_to(lat, self._data.shape), "lon": np.broadcast_to(lon, self._data.shape)}
@@ -113,9 +117,12 @@ class _Sample:
 
     def scores(self, which: Array) -> tuple[Array, Array, Array]:
         """Standardised residuals; the share of noise in each; and the field's part, in units of the noise."""
-        network, kernel, covariates = self._network[which], self._kernel, self._covariates[:, which]
+        network = self._network[which]
+        kernel = self._kernel
+        covariates = self._covariates[:, which]
         drift = kernel.drift(network, covariates.reshape(len(covariates) * len(which), covariates.shape[-1]))
-        noise, data = Noise(kernel, network.sites, self._weights[:, which]).variances, self._data[:, which]
+        noise = Noise(kernel, network.sites, self._weights[:, which]).variances
+        data = self._data[:, which]
         known = np.isfinite(data)
         level = data.sum(axis=1, where=known, keepdims=True) / np.maximum(known.sum(axis=1, keepdims=True), 1)
         drift = drift.reshape(*data.shape, drift.shape[1])
@@ -145,18 +152,22 @@ def learn_persistence(terms: Sequence[Term], link: Link, reports: xr.Dataset) ->
     learned = _from_residuals(terms, link, reports)
     if not (memory := max(term.memory_in_slices for term in terms)):
         return learned
-    timeline, shares = learned.timeline, learned.shares.values.copy()
+    timeline = learned.timeline
+    shares = learned.shares.values.copy()
     if not learned.is_learned:
         shares[:, CONSTANT] = 0
-    for own, slices in zip(shares, (min(memory, _NEAR_MEMORY), memory), strict=True):
-        new, own[NEW] = own[NEW], 0
-        own += new * exponential_shares(timeline, slices)
+    for row, slices in zip(shares, (min(memory, _NEAR_MEMORY), memory), strict=True):
+        new = row[NEW]
+        row[NEW] = 0
+        row += new * exponential_shares(timeline, slices)
     return Persistence.of(timeline, shares, learned.near_variance if learned.is_learned else 0.5, learned.levels, True)
 
 
 def _from_residuals(terms: Sequence[Term], link: Link, reports: xr.Dataset) -> Persistence:
-    status, timeline = reports["status"], _timeline(reports["status"])
-    times, dim = len(timeline.positions), time_dim(status)
+    status = reports["status"]
+    timeline = _timeline(reports["status"])
+    times = len(timeline.positions)
+    dim = time_dim(status)
     levels = max(status.size // times, 1)
     unknown = Persistence.of(timeline, np.array([unknown_shares(timeline)] * 2), np.inf, levels, is_learned=False)
     if times < FEWEST_TIMES:
@@ -175,16 +186,17 @@ def _from_residuals(terms: Sequence[Term], link: Link, reports: xr.Dataset) -> P
     some_levels = spread_slices(levels, _MOST_LEVELS)
     count = int(np.clip(_SLICES_IN_ALL // (times * len(some_levels)), 1, _MOST_SUBNETWORKS))
     subnetworks = choose_subnetworks(points, count)
-    needed = np.unique(np.concatenate([own for kind in subnetworks for own in kind]))
-    near, far = [], []
+    needed = np.unique(np.concatenate([subnetwork for kind in subnetworks for subnetwork in kind]))
+    near = []
+    far = []
     for level in some_levels:
         index = dict(zip(further, np.unravel_index(level, tuple(further.values())), strict=True))
         sample = _Sample(
             [term.isel(index) for term in terms], link, reports.isel(index), stations[needed], points[needed]
         )
         with blas_threads(alone=False):
-            near += [sample.scores(np.searchsorted(needed, own)) for own in subnetworks[0]]
-            far += [sample.scores(np.searchsorted(needed, own)) for own in subnetworks[1]]
+            near += [sample.scores(np.searchsorted(needed, subnetwork)) for subnetwork in subnetworks[0]]
+            far += [sample.scores(np.searchsorted(needed, subnetwork)) for subnetwork in subnetworks[1]]
     may_last = all(term.history is None for term in terms)
     if (of_near := _pooled(near, timeline, may_last)) is None:
         return unknown

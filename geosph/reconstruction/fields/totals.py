@@ -26,7 +26,8 @@ def variance_share(reports: xr.Dataset, root: Formula) -> Formula:
         return values.where(reports["used"].variable, 0).sum(["station"]) / count
 
     count = np.maximum(column("used").sum(["station"]), 1)
-    predicted, size = column("fitted") ** 0.5, 1.0
+    predicted = column("fitted") ** 0.5
+    size = 1.0
     if "leave_one_out_residual" in reports:
         residual = column("leave_one_out_residual")
         predicted = np.maximum(column("observed") ** 0.5 - residual, 0)

@@ -64,7 +64,8 @@ class Differenced(WindScalar, kind="differenced"):
         return False
 
     def values(self, request: Request) -> Formula:
-        target, step = request.target, small_step(self.fit.method)
+        target = request.target
+        step = small_step(self.fit.method)
         around = stencil(target, step)
         # Covariates keep their values across the stencil, so the steps of a terrain model make no vorticity.
         wind = self.source.values(request.but(target=around, covariates_on=target))
@@ -86,7 +87,8 @@ class Polar(WindScalar, kind="polar"):
     @property
     def quantity(self) -> Quantity:
         """Those of an anomaly or a trend are not the anomaly or the trend of the speed."""
-        vector, plain = self.source.quantity, QUANTITIES[self.name]
+        vector = self.source.quantity
+        plain = QUANTITIES[self.name]
         if vector.kind is not Kind.DIFFERENCE:
             return plain
         if self.name == "direction":
@@ -112,7 +114,8 @@ class Polar(WindScalar, kind="polar"):
 
     def values(self, request: Request) -> Formula:
         wind = self.source.values(request.but(part="all") if request.part == "changes" else request)
-        east, north = wind.take("component", 0), wind.take("component", 1)
+        east = wind.take("component", 0)
+        north = wind.take("component", 1)
         if self.name == "speed":
             return Formula.of(np.hypot(east, north))
         return Formula.of(np.degrees(np.arctan2(-east, -north))) % 360

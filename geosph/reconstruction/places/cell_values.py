@@ -50,9 +50,12 @@ class CellValues:
 
     def cells_at(self, lat: Array, lon: Array) -> Array:
         """-1 off the grid."""
-        places, projection, axes = self.grid.places, self.grid.projection, self.grid.axes
+        places = self.grid.places
+        projection = self.grid.projection
+        axes = self.grid.axes
         if places.regular:
-            rows, columns = _along(places.lat, lat, "lat"), _along(places.lon, lon, "lon")
+            rows = _along(places.lat, lat, "lat")
+            columns = _along(places.lon, lon, "lon")
         elif projection and axes and not projection.crs.is_geographic:
             pairs = zip(axes, projection.to_map(lat, lon), "yx", strict=True)
             rows, columns = (_along(projection.axis_values(axis), wanted, role) for axis, wanted, role in pairs)
@@ -86,10 +89,8 @@ class CellValues:
         lat, lon = self.grid.places.flat()
         if not self.grid.places.regular:
             return bounding_box(lat[np.isfinite(lat)], lon[np.isfinite(lat)])
-        lat, lon = (
-            cell_bounds(self.grid.places.lat, "lat"),
-            cell_bounds(np.unwrap(self.grid.places.lon, period=360), "lon"),
-        )
+        lat = cell_bounds(self.grid.places.lat, "lat")
+        lon = cell_bounds(np.unwrap(self.grid.places.lon, period=360), "lon")
         return lon.min(), min(lon.max(), lon.min() + 360), lat.min(), lat.max()
 
     def areas(self) -> Array:
@@ -103,6 +104,7 @@ class CellValues:
         if len(places.shape) == 2:
             points = places.points.reshape(*places.shape, 3)
             return np.linalg.norm(np.cross(np.gradient(points, axis=0), np.gradient(points, axis=1)), axis=-1).ravel()
-        placed, areas = np.isfinite(places.points).all(axis=1), np.full(places.size, np.nan)
+        placed = np.isfinite(places.points).all(axis=1)
+        areas = np.full(places.size, np.nan)
         areas[placed] = KDTree(places.points[placed]).query(places.points[placed], k=[2, 3, 4])[0].mean(axis=1) ** 2
         return areas

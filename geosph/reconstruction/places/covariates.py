@@ -38,7 +38,8 @@ def given_covariates(covariates: Covariates | None, names: Sequence[str]) -> Map
 
 def covariate_at(target: Target, fitted: Quantity, given: Mapping[str, Any], slices: xr.DataArray) -> Formula:
     """In the units in which it was fitted, on the target's dimensions and perhaps on some of those of `slices`."""
-    name, what = fitted.name, f"The covariate {fitted.name!r}"
+    name = fitted.name
+    what = f"The covariate {fitted.name!r}"
     if name == "elevation" and name not in given:
         return Formula.of(xr.Variable(target.dims, orography(*target.flat()).reshape(target.shape)))
     if name not in given:

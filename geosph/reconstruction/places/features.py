@@ -100,9 +100,11 @@ class FeatureTable:
         noted: dict[str, list[Any]] = {topic: [] for topic in _WARNINGS}
         is_in_degrees = projection is None or (projection.is_lat_lon and projection.crs.prime_meridian.longitude == 0)
         is_plain = are_plain(self.shapes) & is_in_degrees
-        shapes, labels = np.where(is_plain, self.shapes, shapely.Polygon()), self.labels
+        shapes = np.where(is_plain, self.shapes, shapely.Polygon())
+        labels = self.labels
         for i in np.flatnonzero(~is_plain):
-            shape, notes = self.shapes[i], set[str]()
+            shape = self.shapes[i]
+            notes = set[str]()
             if shape is not None and len(polygons_in(shape)) and np.isfinite(shapely.get_coordinates(shape)).all():
                 if projection and not is_in_degrees:
                     shapes[i] = from_projection(shape, projection, transform, notes)

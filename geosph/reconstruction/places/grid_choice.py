@@ -24,7 +24,9 @@ def chosen_grid(resolution: Any, region: Any, like: Like | None, crs: Any, stati
         return _projected(projection, resolution, region, stations["lat"].values, stations["lon"].values)
     if not (is_auto(region) or is_auto(resolution)):
         return grid_target(resolution, region, projection)
-    lat, lon, own = stations["lat"].values, stations["lon"].values, is_auto(region) or region is None
+    lat = stations["lat"].values
+    lon = stations["lon"].values
+    own = is_auto(region) or region is None
     box = network_box(lat, lon) if own else check_region(region)
     if is_auto(resolution):
         across = 360 if box is None else max(box[1] - box[0], box[3] - box[2])
@@ -71,7 +73,8 @@ def _extent_on_map(projection: Projection, lat: Array, lon: Array) -> Box:
 
 def _projected(projection: Projection, resolution: Any, region: Any, lat: Array, lon: Array) -> Target:
     """In the projection's own units. With no region it is the network's, and then the default of 1 means "auto"."""
-    rotated, own = projection.crs.is_geographic, region is None or is_auto(region)
+    rotated = projection.crs.is_geographic
+    own = region is None or is_auto(region)
     try:
         west, east, south, north = _extent_on_map(projection, lat, lon) if own else map(float, region)
     except (TypeError, ValueError) as error:

@@ -21,9 +21,12 @@ from geosph.reconstruction.places.cell_values import CellValues, as_field
 from geosph.reconstruction.places.masks import Areas
 
 # The areas share about so many nodes, and each gets at least so many. To resolve the field, all may get more.
-_NODES, _FEWEST_NODES, _MOST_NODES = 40_000, 9, 250_000
+_NODES = 40_000
+_FEWEST_NODES = 9
+_MOST_NODES = 250_000
 # No lattice has more cells than the first, and about as many as the second are in memory at once.
-_LARGEST_LATTICE, _CELLS_AT_ONCE = 2**22, 2**19
+_LARGEST_LATTICE = 2**22
+_CELLS_AT_ONCE = 2**19
 # Cells of a grid that is not in even rows of latitude and longitude are sampled this often each way.
 _SAMPLES = 5
 _PER_AREA = r"k?m(?:\^|\*\*)?-2|(?:/|per) ?(?:k?m(?:\^|\*\*)?[2²]|ha\b|sq)|ha-1|^(?:%|percent)$"
@@ -47,7 +50,8 @@ def density_of(given: Any) -> CellValues:
     """From amounts in each cell; or from values that are per area already, by their units or their name."""
     if not isinstance(field := as_field(given, "weights", "weights="), xr.DataArray):
         raise GeosphError(f"weights= must be a gridded DataArray or its file, not {given!r:.60}.")
-    cells, quantity = CellValues.of(field, "weights="), Quantity.of(field)
+    cells = CellValues.of(field, "weights=")
+    quantity = Quantity.of(field)
     if (cells.values < 0).any() or np.isinf(cells.values).any():
         raise GeosphError("weights= has negative or infinite values. If they mark missing cells, make them NaN.")
     words = f"{quantity.name} {quantity.long_name}".casefold()
@@ -103,15 +107,19 @@ def _merged(part: Array, lat: Array, lon: Array, weight: Array, steps: Array) ->
 
 def nodes_of(areas: Areas, density: CellValues | None, finest_km: float) -> QuadratureNodes:
     """`finest_km` is the smallest scale that the field has."""
-    each, count = [polygons_in(polygon) for polygon in areas.polygons], len(areas.polygons)
-    parts, area = np.concatenate(each), np.repeat(np.arange(count), list(map(len, each)))
+    each = [polygons_in(polygon) for polygon in areas.polygons]
+    count = len(areas.polygons)
+    parts = np.concatenate(each)
+    area = np.repeat(np.arange(count), list(map(len, each)))
     parts, area = parts[shapely.area(parts) > 0], area[shapely.area(parts) > 0]
     if not len(parts):
         raise GeosphError("The mask is empty in that region. Give one that covers some area.")
-    steps, grids = _node_steps(parts, area, count, finest_km), [own for own in (areas.cells, density) if own]
+    steps = _node_steps(parts, area, count, finest_km)
+    grids = [own for own in (areas.cells, density) if own]
     lattices = _lattices(shapely.bounds(parts), steps, grids)
 
-    found, (sizes, unweighted) = [], np.zeros((2, count))
+    found = []
+    sizes, unweighted = np.zeros((2, count))
     for batch in np.split(
         np.arange(len(parts)), np.flatnonzero(np.diff(lattices.sizes.cumsum() // _CELLS_AT_ONCE)) + 1
     ):

@@ -64,7 +64,8 @@ def point_target(lat: ArrayLike, lon: ArrayLike) -> Target:
             lat, lon = xr.broadcast(*xr.align(*map(xr.DataArray, (lat, lon)), join="exact"))
         except ValueError:
             raise GeosphError("lat and lon are labelled differently. Give them the same coordinates.") from None
-    labels, (north, east) = node_labels(lat), degrees(lat, lon)
+    labels = node_labels(lat)
+    north, east = degrees(lat, lon)
     if {np.ndim(north), np.ndim(east)} == {0, 1}:  # a parallel or a meridian
         north, east = np.broadcast_arrays(north, east)
     dims = tuple(sizes) if len(sizes) > 1 else ("point",)
@@ -158,7 +159,8 @@ def like_target(like: Like) -> Target:
         like = like.coords.to_dataset().assign_attrs(like.encoding | like.attrs)
     like = without_repeats(like)
     grid = find_grid(like, "like=")
-    places, placed = grid.places, None
+    places = grid.places
+    placed = None
     if not places.regular and not (finite := np.isfinite(places.lat + places.lon)).all():
         placed = finite
     if not np.isfinite(places.lat).any() or (places.regular and not np.isfinite(np.r_[places.lat, places.lon]).all()):
@@ -186,7 +188,8 @@ def like_target(like: Like) -> Target:
     projection = find_projection(like) or lat_lon()
     projection = projection if projection.is_lat_lon or not places.regular else lat_lon()
     coords[projection.name] = projection.variable
-    lat, lon = np.nan_to_num(places.lat), np.nan_to_num(places.lon)
+    lat = np.nan_to_num(places.lat)
+    lon = np.nan_to_num(places.lon)
     return Target(lat, lon, places.regular, dims=grid.dims, coords=coords, mapping=projection.name, placed=placed)
 
 

@@ -40,13 +40,15 @@ def _quadrature(field: Field, area: Mask | None, region: Region | None) -> tuple
     box = check_region(region) if region is not None else area.box if area else None
     if box is None and area is None:  # exact for the field's degree
         places, rings = gauss_grid(max(179, field.degree // 2 + 1, 359 * bool(field.covariates)))
-        lat, lon = places.lat, places.lon - 180
+        lat = places.lat
+        lon = places.lon - 180
     else:
         west, east, south, north = box or (-180, 180, -90, 90)
         step = np.sqrt((east - west) * (north - south) / (_CELLS if box else 4 * _CELLS))
         edges = np.linspace(south, north, max(20, round((north - south) / step)) + 1)
         count = max(20, round((east - west) / step))
-        lat, lon = (edges[1:] + edges[:-1]) / 2, west + (np.arange(count) + 0.5) * (east - west) / count
+        lat = (edges[1:] + edges[:-1]) / 2
+        lon = west + (np.arange(count) + 0.5) * (east - west) / count
         rings = np.diff(np.sin(np.radians(edges)))
     target = Target(lat, lon, True, dims=("lat", "lon"), coords={})
     weights = np.repeat(rings, len(lon)) * (area.inside(*target.flat()) if area else 1)
@@ -78,7 +80,8 @@ def _tell_of_holes(job: str, covered: xr.Variable) -> xr.Variable:
 
 
 def _means(field: Field, target: Target, weights: xr.Variable, covariates: Any, uncertainty: bool) -> Means:
-    request, slices = Request(target, covariates, "mean"), field.slices.variable
+    request = Request(target, covariates, "mean")
+    slices = field.slices.variable
     shares = shares_of(field, request, weights, target.dims)
     mean = field.mean(request, shares, target.dims).lazy(slices)
     if not uncertainty:

@@ -58,7 +58,8 @@ def _options(field: Field) -> dict[str, str]:
 
 def provenance(field: Field) -> dict[str, Any]:
     """Global attributes for whatever is computed from the field."""
-    method, finest = field.fit.method, finest_scale_km(field)
+    method = field.fit.method
+    finest = finest_scale_km(field)
     return {
         "title": f"{field.quantity.long_name} from scattered observations",
         "source": f"geosph {__version__}: spherical polynomial interpolation-regression",
@@ -74,7 +75,10 @@ def provenance(field: Field) -> dict[str, Any]:
 
 def describe(field: Field, kind: str) -> str:
     """Computes nothing that is lazy."""
-    fit, quantity, smoothing, state = field.fit, field.quantity, "none", "lazy"
+    fit = field.fit
+    quantity = field.quantity
+    smoothing = "none"
+    state = "lazy"
     if fit.method.smoothing:
         outliers = "rejected" if fit.method.reject else "kept"
         smoothing = f"penalty {fit.method.smoothing.penalty:.3g}, outliers {outliers}"

@@ -18,7 +18,8 @@ _METRES = 1000 * EARTH_RADIUS_KM
 def gradient(field: Field, target: Target) -> Formula:
     """Along a dimension `_way`: exact for a polynomial, and by central differences for any other field."""
     if field.is_polynomial and field.link.is_linear:
-        inputs, sizes = {"coefficients": field.coefficients(Request())}, {"_way": 2, **target.sizes}
+        inputs = {"coefficients": field.coefficients(Request())}
+        sizes = {"_way": 2, **target.sizes}
         load = 3 * (field.degree + 1) ** 2
         return by_slices(partial(_differentiate, target), field.slices.variable, inputs, sizes, load=load)
     step = small_step(field.fit.method)

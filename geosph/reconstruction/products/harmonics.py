@@ -62,7 +62,8 @@ def at_zero_covariates(field: Field) -> Formula:
 
 
 def coefficients(field: Field) -> xr.DataArray:
-    values, (ell, m) = at_zero_covariates(field), degrees_and_orders(field.degree)
+    values = at_zero_covariates(field)
+    ell, m = degrees_and_orders(field.degree)
     attrs = {"long_name": "spherical harmonic coefficients", "convention": CONVENTION}
     attrs |= {"transform": field.link.transform} if field.link.transform else field.quantity.units_attr
     attrs |= _say_if_projected(field, "expansion")
@@ -127,7 +128,8 @@ def _power(arrays: Arrays) -> Array:
 
 def spectrum(field: Field) -> xr.DataArray:
     require_plain(field, "spectrum")
-    power, quantity = power_by_degree(field), field.quantity
+    power = power_by_degree(field)
+    quantity = field.quantity
     attrs = {"long_name": f"variance of {quantity.long_name} by degree", **quantity.difference_attr(power=2)}
     attrs |= _say_if_projected(field, "spectrum")
     degrees = ("degree", np.arange(field.degree + 1), {"long_name": "spherical harmonic degree"})
@@ -156,8 +158,11 @@ def to_pyshtools(field: Field) -> Any:
         raise GeosphError(
             f"pyshtools takes one slice, and there are {dict(field.slices.sizes)}. Select one with sel or isel."
         )
-    pyshtools, degree = import_extra("pyshtools", "pyshtools", "to_pyshtools"), field.degree
-    (ell, m), table = degrees_and_orders(degree), np.zeros((2, degree + 1, degree + 1))
+    pyshtools = import_extra("pyshtools", "pyshtools", "to_pyshtools")
+    degree = field.degree
+    ell, m = degrees_and_orders(degree)
+    table = np.zeros((2, degree + 1, degree + 1))
     table[(m < 0).astype(int), ell, np.abs(m)] = coefficients(field).values.ravel()
-    name, units = field.quantity.name, field.quantity.units
+    name = field.quantity.name
+    units = field.quantity.units
     return pyshtools.SHCoeffs.from_array(table, normalization="ortho", csphase=1, name=name, units=units)

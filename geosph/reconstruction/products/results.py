@@ -44,7 +44,8 @@ def evaluated(field: Field, request: Request, values: Formula) -> xr.Variable:
 
 def with_error(quantity: Quantity, values: xr.Variable, error: xr.Variable | None) -> dict[str, xr.Variable]:
     """The values under their own name and, if there is one, their standard error."""
-    name, standard_name = quantity.name, quantity.attrs.get("standard_name", " ")
+    name = quantity.name
+    standard_name = quantity.attrs.get("standard_name", " ")
     variables = {name: xr.Variable(values.dims, values.data, dict(quantity.attrs))}
     if error is not None:
         attrs = {"long_name": f"standard error of {quantity.long_name}", **quantity.error_attr}
@@ -83,7 +84,8 @@ def check_dims(field: Field, target: Target) -> None:
 
 def labelled(field: Field, variables: Mapping[str, xr.Variable], request: Request | None = None) -> xr.Dataset:
     """With the labels of the slices and of the target."""
-    attrs, coords = provenance(field), dict(field.slices.coords.variables) | field.bounds
+    attrs = provenance(field)
+    coords = dict(field.slices.coords.variables) | field.bounds
     if request is not None:
         target = request.target
         coords |= {name: c for name, c in target.coords.items() if name not in (*variables, *field.slices.dims)}
@@ -98,8 +100,10 @@ def station_table(field: Field) -> xr.Dataset:
     if field.steps:
         step = field.steps[0].description
         raise GeosphError(f"The stations belong to the fitted field, and this one is derived: {step}.")
-    fit, units = field.fit, field.quantity.units_attr
-    table, added = fit.reports[["observed", "fitted", "filled", "exact", "rejected", "suspect"]], {}
+    fit = field.fit
+    units = field.quantity.units_attr
+    table = fit.reports[["observed", "fitted", "filled", "exact", "rejected", "suspect"]]
+    added = {}
     for term in fit.terms:
         table = term.as_reported(table)
         for name, latent in term.at_stations(field.slices.variable).items():

@@ -56,7 +56,8 @@ def _seconds(times: Array, origin: Any) -> Array:
 
 def _neighbours(field: Field, axis: Array, times: Array) -> tuple[Array, Array, Array]:
     """For each point, the slices before and after, and the share of the later one, which is NaN outside the record."""
-    own, wanted = _seconds(axis, axis[0]), _seconds(times, axis[0])
+    own = _seconds(axis, axis[0])
+    wanted = _seconds(times, axis[0])
     order = own.argsort()
     edges = [v.values for name, v in field.bounds.items() if name != CLIMATOLOGY_BOUNDS]
     if edges and edges[0].dtype.kind == axis.dtype.kind:  # a slice stands for its whole period
@@ -87,15 +88,18 @@ def along_track(field: Field, evaluate: Evaluation, request: Request, time: Any)
     """Linear in time between slices; or, if the slices have bounds, from the slice whose period holds the time."""
     axis = field.slices[time_axis(field, "A track").dims[0]].reset_coords(drop=True)
     target = request.target
-    dim, dates = axis.dims[0], axis.values if as_dates(axis) is None else np.asarray(as_dates(axis))
+    dim = axis.dims[0]
+    dates = axis.values if as_dates(axis) is None else np.asarray(as_dates(axis))
     times = _times_of_points(time, target, dates)
     before, after, share = _neighbours(field, dates, times)
     if (outside := np.isnan(share)).all():
         raise GeosphError(f"No time of the track lies within the record, {span_of(axis)}. Check both.")
     if outside.any():
         warn(f"The record, {span_of(axis)}, does not cover {counted(int(outside.sum()), 'point')}, which are NaN.")
-    (lat, lon), covariates = target.flat(), _flat_covariates(field, request)
-    parts, groups = [], np.where(outside, before[~outside][0], before) // _SLICES
+    lat, lon = target.flat()
+    covariates = _flat_covariates(field, request)
+    parts = []
+    groups = np.where(outside, before[~outside][0], before) // _SLICES
     for group in np.unique(groups):
         points = np.flatnonzero(groups == group)
         wanted = np.unique(np.r_[before[points], after[points]])
@@ -103,7 +107,8 @@ def along_track(field: Field, evaluate: Evaluation, request: Request, time: Any)
             name: own.isel(_track=points, missing_dims="ignore") if isinstance(own, xr.DataArray) else own
             for name, own in covariates.items()
         }
-        some, places = field.isel({dim: wanted}), Target(lat[points], lon[points], dims=("_track",), coords={})
+        some = field.isel({dim: wanted})
+        places = Target(lat[points], lon[points], dims=("_track",), coords={})
         part = request.but(target=places, covariates=given)
         values = evaluate(some, part)
         block = results.labelled(some, values, part).drop_vars([dim, *some.bounds])

@@ -47,7 +47,8 @@ def migrated(data: xr.Dataset, recipe: Recipe, version: int) -> Field:
     link = Link(recipe["transform"], (-np.inf if low is None else low, np.inf if high is None else high))
     of_terms = [name for name in data.variables if name in FIELD_ARRAYS or str(name).startswith(_OF_TERMS)]
     reports = data.drop_vars([name for name in of_terms if name in data.data_vars or name not in data.status.coords])
-    quantity, terms = Quantity.named(recipe["name"], recipe["attrs"]), _terms(data, recipe, link)
+    quantity = Quantity.named(recipe["name"], recipe["attrs"])
+    terms = _terms(data, recipe, link)
     if version == 1:
         reports["filled"] = _filled(data, terms[0], link).assign_attrs(quantity.units_attr)
     field = _with_steps(Fit(terms, link, quantity, _method(recipe), tuple(recipe["exact_ids"]), reports), recipe)
@@ -65,7 +66,8 @@ def migrated(data: xr.Dataset, recipe: Recipe, version: int) -> Field:
 
 def _with_components(data: xr.Dataset) -> xr.Dataset:
     half = data.sizes["station"] // 2
-    east, north = data.isel(station=slice(half)), data.isel(station=slice(half, None))
+    east = data.isel(station=slice(half))
+    north = data.isel(station=slice(half, None))
     twice = [name for name, v in data.data_vars.items() if "station" in v.dims and name != "weight"]
     both = {name: xr.Variable.concat([east[name].variable, north[name].variable], "component") for name in twice}
     both = {name: variable.transpose(..., "component", "station") for name, variable in both.items()}
@@ -130,9 +132,11 @@ def _is_polynomial(recipe: Recipe) -> bool:
 def _terms(data: xr.Dataset, recipe: Recipe, link: Link) -> tuple[Term, ...]:
     if _is_polynomial(recipe):
         return (Polynomial(data.variables["coefficients"]),)
-    is_drawn, terms = "member" in recipe["derived"], list[Term]()
+    is_drawn = "member" in recipe["derived"]
+    terms = list[Term]()
     if recipe.get("background"):
-        grid, cells = _part(data, "background_"), data.variables["background"]
+        grid = _part(data, "background_")
+        cells = data.variables["background"]
         cells = xr.Variable([str(dim).removeprefix("background_") for dim in cells.dims], cells.data, cells.attrs)
         is_static = not set(cells.dims) & set(data["status"].dims)
         terms.append(Background(cells, grid.set_coords(list(grid.data_vars)), link, repeats_yearly=is_static))

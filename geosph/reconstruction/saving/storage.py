@@ -21,12 +21,16 @@ from geosph.reconstruction.saving.encoding import Encoder, decode
 from geosph.reconstruction.saving.migration import migrated
 
 FORMAT_VERSION = 3
-_VERSION, _RECIPE, _CHECKSUM = "geosph_fit_format", "geosph_recipe", "fit_checksum"
+_VERSION = "geosph_fit_format"
+_RECIPE = "geosph_recipe"
+_CHECKSUM = "fit_checksum"
 
 
 def encode(field: Field) -> xr.Dataset:
-    reports, encoder = field.fit.reports, Encoder(field.fit.reports)
-    parts, data = encoder.encode(field), reports.assign(encoder.variables)
+    reports = field.fit.reports
+    encoder = Encoder(field.fit.reports)
+    parts = encoder.encode(field)
+    data = reports.assign(encoder.variables)
     stacked = {dim: list(index.names) for dim, index in data.indexes.items() if dim in data.dims and index.nlevels > 1}
     slice_dims = set(reports["status"].dims)
     recipe = {
@@ -45,7 +49,8 @@ def encode(field: Field) -> xr.Dataset:
 
 def _checksum(data: xr.Dataset) -> np.int32:
     """Of all that the slices share. Each slice carries it, so that one from another fit is known."""
-    recipe, checksum = json.loads(data.attrs[_RECIPE]), zlib.crc32(data.attrs[_RECIPE].encode())
+    recipe = json.loads(data.attrs[_RECIPE])
+    checksum = zlib.crc32(data.attrs[_RECIPE].encode())
     for name in recipe["shared"]:
         if data[name].dtype.kind in "biuf":
             numbers = np.nan_to_num(data[name].values.astype("<f8"), nan=np.pi)
@@ -77,7 +82,8 @@ def read(source: str | PathLike[str]) -> tuple[Field, list[str]]:
                 f"{FORMAT_VERSION}. Upgrade geosph."
             )
         try:
-            data, recipe = _loaded(raw, path), json.loads(raw.attrs[_RECIPE])
+            data = _loaded(raw, path)
+            recipe = json.loads(raw.attrs[_RECIPE])
             field = _checked(data, recipe) if version == FORMAT_VERSION else migrated(data, recipe, int(version))
         except (KeyError, TypeError, ValueError) as error:
             raise GeosphError(

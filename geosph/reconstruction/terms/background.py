@@ -74,7 +74,8 @@ class Background(Term, kind="background"):
 
     def values(self, query: Query) -> Formula:
         """NaN where the background does not reach."""
-        grid, target = find_grid(self.grid, "The background"), query.target
+        grid = find_grid(self.grid, "The background")
+        target = query.target
         weights = grid.weights(*target.flat())
         if (outside := weights.sum(axis=1) < 0.5).any():
             lat, lon = (angles[outside.argmax()] for angles in target.flat())
@@ -98,12 +99,14 @@ def matched_to_slices(
     field: xr.DataArray, slices: xr.DataArray, quantity: Quantity, link: Link, what: str
 ) -> Background:
     """With a field for each of the slices, in the quantity's units."""
-    grid, (factor, shift) = find_grid(field, what), Quantity.of(field).conversion_to(quantity, what)
+    grid = find_grid(field, what)
+    factor, shift = Quantity.of(field).conversion_to(quantity, what)
     is_cycle = bool(set(CYCLES) & set(field.indexes)) or is_climatology(field)
     dated = (coord.dtype.kind == "M" for coord in field.coords.values() if coord.ndim)
     has_times = time_dim(field) is not None or any(dated)
 
-    field, kept = for_slices(field, slices, what), (*slices.dims, *grid.dims)
+    field = for_slices(field, slices, what)
+    kept = (*slices.dims, *grid.dims)
     field = field.squeeze([dim for dim, size in field.sizes.items() if size == 1 and dim not in kept], drop=True)
     if further := [dim for dim in field.dims if dim not in kept]:
         raise GeosphError(f"{what} also varies along {listing(further)}, and the reports do not. Select one field.")

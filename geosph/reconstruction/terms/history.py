@@ -69,7 +69,9 @@ class Normals(Wrapping, kind="normals"):
         return reports - contract(self.weights, chosen, "season")
 
     def variance(self, query: Query) -> Variance:
-        return Variance() if query.changes_only else self._lasting(self.inner.variance(query), query)
+        if query.changes_only:
+            return Variance()
+        return self._lasting(self.inner.variance(query), query)
 
     def mean_variance(self, query: Query, weights: Formula) -> Variance:
         if query.changes_only:
@@ -78,7 +80,9 @@ class Normals(Wrapping, kind="normals"):
 
     def noise_variance(self, query: Query) -> Any:
         """A station's normal differs from the field of normals around it."""
-        return 0 if query.changes_only else abs(self._for_times(self.inner.noise_variance(query), query))
+        if query.changes_only:
+            return 0
+        return abs(self._for_times(self.inner.noise_variance(query), query))
 
     def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Self:
         """The stations miss the same features in every season."""

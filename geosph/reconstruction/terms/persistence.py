@@ -76,7 +76,8 @@ class Memory:
     def _mixture(self, shares: Array) -> tuple[xr.Variable, xr.Variable]:
         times = self.moments // self.persistence.levels
         for dim in times.dims:
-            times = times.isel({dim: 0}) if times.sizes[dim] and (times == times.isel({dim: 0})).all() else times
+            if times.sizes[dim] and (times == times.isel({dim: 0})).all():
+                times = times.isel({dim: 0})
         numbers, weights = self.persistence.timeline.mixture(times.values.ravel(), shares)
         return (
             xr.Variable((*times.dims, "_entry"), numbers.reshape(*times.shape, numbers.shape[-1])),
@@ -86,7 +87,8 @@ class Memory:
     def for_draws(self) -> Mixture:
         shares = self.persistence.shares.values.copy()
         if not self.persistence.is_learned:
-            shares[:, CONSTANT], shares[:, NEW] = 0, 1
+            shares[:, CONSTANT] = 0
+            shares[:, NEW] = 1
         streams = self.moments % self.persistence.levels
         return Mixture(*self._mixture(shares / shares.sum(axis=1, keepdims=True)), streams)
 

@@ -54,7 +54,12 @@ class SpaceTimeSurface(Wrapping, kind="borrowing"):
 
     @property
     def notes(self) -> dict[str, str]:
-        size, unit = (24 * self._scale, "hours") if self._scale < 2 else (self._scale, "days")
+        if self._scale < 2:
+            size = 24 * self._scale
+            unit = "hours"
+        else:
+            size = self._scale
+            unit = "days"
         return {"time_scale": f"{size:.3g} {unit}" if self.dated else f"{self._scale:.3g}"}
 
     def values(self, query: Query) -> Any:

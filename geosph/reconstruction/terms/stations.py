@@ -31,7 +31,9 @@ class StationNoise(Part, kind="noise"):
     @property
     def precision(self) -> Formula:
         """What the solvers take as weights."""
-        return Formula.of(self.weight) if self.factor is None else Formula.of(self.weight) / self.factor
+        if self.factor is None:
+            return Formula.of(self.weight)
+        return Formula.of(self.weight) / self.factor
 
     def scaled(self, relative_variance: Formula) -> Formula:
         """From a variance as the solvers give it, in units of the noise at a precision of 1."""
@@ -102,14 +104,16 @@ class SiteBlock:
         columns = np.empty((*self.lat.shape, len(self._covariates)))
         for k, (name, values) in enumerate(self._covariates.items()):
             is_lacking = np.isnan(values) & (name == "elevation")
-            columns[..., k] = (
-                np.where(is_lacking, orography(self.lat[0], self.lon[0]), values) if is_lacking.any() else values
-            )
+            if is_lacking.any():
+                columns[..., k] = np.where(is_lacking, orography(self.lat[0], self.lon[0]), values)
+            else:
+                columns[..., k] = values
         return columns
 
     def network(self, i: int, which: Array) -> Network:
         """Some sites of one slice, as they were fitted."""
-        lat, lon = self.lat[i, which], self.lon[i, which]
+        lat = self.lat[i, which]
+        lon = self.lon[i, which]
         covariates = np.empty((len(lat), len(self._covariates)))
         for k, (name, values) in enumerate(self._covariates.items()):
             covariates[:, k] = values[i, which]

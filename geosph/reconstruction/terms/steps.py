@@ -64,23 +64,26 @@ class Steps(Term, kind="steps"):
     def values(self, query: Query) -> Any:
         if self.picks is None:
             return 0
-        work, sizes = partial(_at_places, query.target), {"step_mode": self.modes.sizes["step_mode"]}
+        work = partial(_at_places, query.target)
+        sizes = {"step_mode": self.modes.sizes["step_mode"]}
         drawn = contract(self.doubt, self.picks, "step_draw").ordered(["station", "step_mode"])
         slices = self._levels.set_dims({"member": self.picks.sizes["member"], **self._levels.sizes})
         pattern = by_slices(work, slices, self._sites | {"doubt": drawn}, sizes | query.target.sizes)
         return contract(self.modes, pattern.lazy(slices), "step_mode")
 
     def as_reported(self, table: xr.Dataset) -> xr.Dataset:
-        adjusted, raw = table.variables["observed"], self.raw
+        adjusted = table.variables["observed"]
+        raw = self.raw
         factor = np.exp(-self.shift) if self.as_factor else 1
         columns = {"observed": raw}
         for name in ("fitted", "filled"):
-            own = table.variables[name]
+            estimate = table.variables[name]
             # By the difference from the report where there is one, so that a match stays exact.
-            in_gap = own * factor - (0 if self.as_factor else self.shift)
-            columns[name] = (raw + (own - adjusted) * factor).where(raw.notnull(), in_gap)
+            in_gap = estimate * factor - (0 if self.as_factor else self.shift)
+            columns[name] = (raw + (estimate - adjusted) * factor).where(raw.notnull(), in_gap)
         changed = {
-            name: table.variables[name].copy(data=own.transpose(*adjusted.dims).data) for name, own in columns.items()
+            name: table.variables[name].copy(data=column.transpose(*adjusted.dims).data)
+            for name, column in columns.items()
         }
         attrs = adjusted.attrs | {"long_name": "report at the station's last level"}
         return table.assign(
@@ -133,12 +136,13 @@ def _station_weights(points: Array, arrays: Arrays, i: int) -> csr_array:
 
 def _at_places(target: Target, arrays: Arrays) -> Array:
     """(slice, mode, place), from one draw for each slice."""
-    return np.array([(_station_weights(target.points, arrays, i) @ own).T for i, own in enumerate(arrays["doubt"])])
+    return np.array([(_station_weights(target.points, arrays, i) @ draws).T for i, draws in enumerate(arrays["doubt"])])
 
 
 def _root_mean_square(weights: csr_array, doubt: Array) -> Array:
     """(mode, row of the weights)."""
-    flat, sizes = doubt.reshape(len(doubt), -1), np.empty((weights.shape[0], doubt.shape[1]))
+    flat = doubt.reshape(len(doubt), -1)
+    sizes = np.empty((weights.shape[0], doubt.shape[1]))
     for part in batches(len(sizes), flat.shape[1], 2**22):
         sizes[part] = np.sqrt(np.mean((weights[part] @ flat).reshape(-1, *doubt.shape[1:]) ** 2, axis=-1))
     return sizes.T
@@ -146,11 +150,12 @@ def _root_mean_square(weights: csr_array, doubt: Array) -> Array:
 
 def _sizes_at_places(target: Target, arrays: Arrays) -> Array:
     doubts = enumerate(arrays["doubt"])
-    return np.array([_root_mean_square(_station_weights(target.points, arrays, i), own) for i, own in doubts])
+    return np.array([_root_mean_square(_station_weights(target.points, arrays, i), draws) for i, draws in doubts])
 
 
 def _sizes_of_means(target: Target, arrays: Arrays) -> Array:
-    regions, sizes = np.zeros(target.size, int) if target.regions is None else target.regions, []
+    regions = np.zeros(target.size, int) if target.regions is None else target.regions
+    sizes = []
     for i, doubt in enumerate(arrays["doubt"]):
         shares = np.nan_to_num(arrays["shares"][i]).ravel()
         inside = np.flatnonzero(shares)

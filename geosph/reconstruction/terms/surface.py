@@ -87,7 +87,10 @@ class Surface(Term, kind="surface"):
 
     def variance(self, query: Query) -> Variance:
         # Each slice costs much, unless it shares the pattern of the one before.
-        most = max(32, 4000 // self.sites.used.sizes["station"]) if self.method.smoothing else 128
+        if self.method.smoothing:
+            most = max(32, 4000 // self.sites.used.sizes["station"])
+        else:
+            most = 128
         relative = self._on_target(synthesis.variance, query, self._reports, self._sizes(query), most=most)
         return self._with_memory(query, relative, lambda near: np.minimum(relative, near))
 
@@ -114,8 +117,9 @@ class Surface(Term, kind="surface"):
         return self.noise.typical_variance(self.sites.used) * share_of_noise(self.method, self.sites, self.noise, query)
 
     def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Term:
-        sizes, slices = self._sizes_of_errors(), {"member": count, **self.number.sizes}
-        lengths = {name: prod(own.values()) for name, own in sizes.items()}
+        sizes = self._sizes_of_errors()
+        slices = {"member": count, **self.number.sizes}
+        lengths = {name: prod(shape.values()) for name, shape in sizes.items()}
         needed = count * (8 * sum(lengths.values()) + _MEMBER_BYTES)
         require_memory(needed, f"Each slice of {count:,} members", "Draw fewer at a time, with several seeds.")
         number = self.number.set_dims(slices)
@@ -130,7 +134,8 @@ class Surface(Term, kind="surface"):
         errors = by_slices(work, number, inputs, {"_": sum(lengths.values())})
         drawn = errors.lazy(number.chunk(dict(self.noise.level.chunksizes))).data
 
-        arrays, start = dict(self.arrays), 0
+        arrays = dict(self.arrays)
+        start = 0
         for name, length in lengths.items():
             error = drawn[..., start : start + length].reshape(*number.shape, *sizes[name].values())
             arrays[name] = xr.Variable((*slices, *sizes[name]), error) + arrays.get(name, 0)
@@ -162,18 +167,23 @@ class Surface(Term, kind="surface"):
         return self._components | query.target.sizes
 
     def _alike_for_components(self, weights: Formula) -> Formula:
-        return weights.take("component", 0) if "component" in self._components.keys() & weights.sizes else weights
+        if "component" in self._components.keys() & weights.sizes:
+            return weights.take("component", 0)
+        return weights
 
     def _load(self, query: Query) -> int:
         pairs = query.target.size * self.sites.used.sizes["station"]
-        return (self.degree + 1) ** 2 if pairs > _TRANSFORM_PAIRS and not self.closed_form else 1
+        if pairs > _TRANSFORM_PAIRS and not self.closed_form:
+            return (self.degree + 1) ** 2
+        return 1
 
     def _on_target(self, work: Any, query: Query, inputs: dict[str, Any], sizes: Any, **cost: int) -> Formula:
         wanted = {f"wanted_{k}": query.covariates[name] for k, name in enumerate(self.covariates)}
         return by_slices(partial(work, self._recipe, query.target), self.number, inputs | wanted, sizes, **cost)
 
     def _sizes_of_errors(self) -> dict[str, dict[str, int]]:
-        method, count = self.method, len(self.covariates)
+        method = self.method
+        count = len(self.covariates)
         sizes = {"coefficients": {"coefficient": (draw_degree(method) + 1) ** 2}}
         if count:
             sizes["slopes"] = {"covariate": count, "slope_coefficient": (method.slope_degree + 1) ** 2}
@@ -209,7 +219,10 @@ class WindSurface(Surface, kind="wind"):
         if self.closed_form:
             return None
         ell = degrees_and_orders(self.degree)[0]
-        half = slice(len(ell)) if request.scalar in ("streamfunction", "vorticity") else slice(len(ell), None)
+        if request.scalar in ("streamfunction", "vorticity"):
+            half = slice(len(ell))
+        else:
+            half = slice(len(ell), None)
         factors = -ell * (ell + 1) if request.scalar in _LAPLACIANS else np.ones(len(ell))
         return both.take("coefficient", half) * xr.Variable(
             "coefficient", factors * _metres_to_the_power(request.scalar)

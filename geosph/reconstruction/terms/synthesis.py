@@ -59,7 +59,10 @@ def _columns(wanted: Sequence[Array], i: int, size: int) -> Array:
 
 def _parts_from_stations(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
     """(slice, part, place). The parts are p and each b, or a wind's two components."""
-    method, sites, alpha, trend = recipe.method, recipe.sites(arrays), _flat(arrays["alpha"]), arrays["trend"]
+    method = recipe.method
+    sites = recipe.sites(arrays)
+    alpha = _flat(arrays["alpha"])
+    trend = arrays["trend"]
     parts = np.tile(trend[:, [0, 0] if method.wind else slice(None), None], places.size)
     # Stations with no weight in this block count too, so that the route is the same for any block.
     wanted = recipe.wanted(arrays) if method.kernel.needs_covariates else []
@@ -68,7 +71,8 @@ def _parts_from_stations(recipe: Recipe, places: Places, arrays: Arrays) -> Arra
         parts[run] = evaluate(alpha[run][:, which], trend[run])
         if "bump" not in arrays:
             continue
-        exact, heights = _flat(arrays["exact"])[run][:, which], _flat(arrays["bump"])[run][:, which]
+        exact = _flat(arrays["exact"])[run][:, which]
+        heights = _flat(arrays["bump"])[run][:, which]
         for group in same_rows(exact):
             if (marked := exact[group[0]]).any():
                 shapes = Noise.of(method.kernel, network).bumps(marked, method.site_kind.at(*places.flat()))
@@ -115,7 +119,8 @@ def wind(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
 
 def wind_scalar(recipe: Recipe, scalar: Scalar, places: Places, arrays: Arrays) -> Array:
     """A potential of a wind in closed form, or its Laplacian, on the unit sphere."""
-    sites, total = recipe.sites(arrays), np.tile(arrays["trend"], places.size)
+    sites = recipe.sites(arrays)
+    total = np.tile(arrays["trend"], places.size)
     for run, which, network in sites.runs(sites.placed):
         expansion: Any = expansion_for(recipe.method.kernel, network)
         total[run] += expansion.scalar(scalar, _flat(arrays["alpha"])[run][:, which], places)
@@ -124,11 +129,16 @@ def wind_scalar(recipe: Recipe, scalar: Scalar, places: Places, arrays: Arrays) 
 
 def harmonics(recipe: Recipe, covariates: Sequence[float], arrays: Arrays) -> Array:
     """Of p + Σ h·b for one value of each covariate. A closed form gives its projection, without the bumps."""
-    method, sites = recipe.method, recipe.sites(arrays)
+    method = recipe.method
+    sites = recipe.sites(arrays)
     total = np.zeros((len(sites.lat), method.components * (method.degree + 1) ** 2))
-    forms = [(slice(None), arrays["coefficients"], arrays.get("slopes"))] if "coefficients" in arrays else []
+    if "coefficients" in arrays:
+        forms = [(slice(None), arrays["coefficients"], arrays.get("slopes"))]
+    else:
+        forms = []
     if "alpha" in arrays:
-        alpha, trend = _flat(arrays["alpha"]), arrays["trend"]
+        alpha = _flat(arrays["alpha"])
+        trend = arrays["trend"]
         total[:, 0] += trend @ np.r_[1, covariates] * np.sqrt(4 * np.pi)
         total[np.isnan(total[:, 0])] = np.nan
         for run, which, network in sites.runs(alpha != 0):
@@ -144,8 +154,11 @@ def harmonics(recipe: Recipe, covariates: Sequence[float], arrays: Arrays) -> Ar
 
 def variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
     """In units of the noise variance. Slices with the same stations share their pattern."""
-    method, sites, wanted = recipe.method, recipe.sites(arrays), recipe.wanted(arrays)
-    all_used, all_exact = _flat(arrays["used"]), _flat(arrays["exact"])
+    method = recipe.method
+    sites = recipe.sites(arrays)
+    wanted = recipe.wanted(arrays)
+    all_used = _flat(arrays["used"])
+    all_exact = _flat(arrays["exact"])
     variances = np.full((len(all_used), method.components * places.size), np.nan)
     for span in runs_alike(len(variances), *wanted):
         given_stations = FieldVariance(method, places, _columns(wanted, span.start, places.size))
@@ -153,7 +166,8 @@ def variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
         in_span[span] = all_used[span]
         for run, which, network in sites.runs(in_span):
             features = method.kernel.station_features(network) if method.smoothing else None
-            used, exact = in_span[run][:, which], all_exact[run][:, which]
+            used = in_span[run][:, which]
+            exact = all_exact[run][:, which]
             for same in runs_alike(len(used), used, exact):
                 if (some := used[same.start]).any():
                     pattern = given_stations(network[some], exact[same.start, some], features and features[some])
@@ -191,20 +205,26 @@ def mean_variance(recipe: Recipe, places: Target, arrays: Arrays) -> Array:
 
 def refitted(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
     """The values of fits that are made here and now, to `reports`. The method has the station form."""
-    sites, reports = recipe.sites(arrays), _flat(arrays["reports"])
-    alpha, trend = np.zeros(reports.shape), np.full((len(reports), 1 + len(recipe.covariates)), np.nan)
+    sites = recipe.sites(arrays)
+    reports = _flat(arrays["reports"])
+    alpha = np.zeros(reports.shape)
+    trend = np.full((len(reports), 1 + len(recipe.covariates)), np.nan)
     for run, which, network in sites.runs(sites.placed & np.isfinite(reports)):
         given = reports[run][:, which]
         given = without_copies(network.sites, given, np.zeros(given.shape, bool), recipe.method.twin_km)
         fits = solve_slices(recipe.method.solver(network), given)
-        alpha[run, which], trend[run] = fits.alpha, fits.trend
+        alpha[run, which] = fits.alpha
+        trend[run] = fits.trend
     return (wind if recipe.method.wind else values)(recipe, places, {**arrays, "alpha": alpha, "trend": trend})
 
 
 def beside_exact(radius_km: float, places: Places, arrays: Arrays) -> Array:
     """The share of the noise that a report has: none at an exact station, and all from this far away."""
-    lat, lon, exact = arrays["lat"], arrays["lon"], arrays["exact"]
-    shares, radius = np.ones((len(exact), places.size)), radius_km / EARTH_RADIUS_KM
+    lat = arrays["lat"]
+    lon = arrays["lon"]
+    exact = arrays["exact"]
+    shares = np.ones((len(exact), places.size))
+    radius = radius_km / EARTH_RADIUS_KM
     for run in runs_alike(len(exact), lat, lon, exact):
         if (marked := exact[run.start]).any():
             tree = KDTree(unit_vectors(lat[run.start, marked], lon[run.start, marked]))
@@ -237,7 +257,8 @@ def _mixed(seed: tuple[int, ...], arrays: Arrays, sizes: Sequence[int]) -> list[
 
 def draws(recipe: Recipe, lengths: Mapping[str, int], seed: tuple[int, ...], arrays: Arrays) -> Array:
     """The arrays of each member's error, end to end."""
-    ends, used = np.cumsum(list(lengths.values())), arrays["used"]
+    ends = np.cumsum(list(lengths.values()))
+    used = arrays["used"]
     errors = np.zeros((len(used), ends[-1]))
     noise, prior = _mixed(seed, arrays, (used.shape[1], prior_size(recipe.method)))
     for run, which, network in recipe.sites(arrays).runs(used):

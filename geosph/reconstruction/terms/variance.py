@@ -74,7 +74,7 @@ class Variance:
         sources = []
         for source in self.sources():
             sizes = abs(typical(stack([piece.size**2 for piece in source], "_piece"))) ** 0.5
-            sources.append(tuple(Piece(sizes.take("_piece", i), applied(own.root)) for i, own in enumerate(source)))
+            sources.append(tuple(Piece(sizes.take("_piece", i), applied(piece.root)) for i, piece in enumerate(source)))
         return Variance.of(sources)
 
     def averaged(self, mean: Change) -> "Variance":
