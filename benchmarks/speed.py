@@ -1,6 +1,6 @@
 """Speed as ratios to peers in the same run.
 
-Usage: python benchmarks/speed.py [single] [series] [large] [terms] [operator] [million] [parity] [first]
+Usage: python benchmarks/speed.py [single] [series] [large] [terms] [operator] [million] [first]
 
 Every time is the median of three. A peer that works slice by slice is timed on three slices, and scaled.
 """
@@ -21,10 +21,6 @@ from common import as_dataset, cartesian, land_network, median_time, reported, t
 from scipy.interpolate import RBFInterpolator
 
 import geosph
-from geosph import core
-from geosph.core.network import Network
-from geosph.core.solvers.method import solve_slices
-from geosph.core.solvers.unpenalised import UnpenalisedSolver
 
 rng = np.random.default_rng(0)
 
@@ -129,22 +125,8 @@ def million():
     report("A million points, degree 60", unsmoothed(lat, lon, values, 60), {"ducc0": ducc(60)}, lat, lon, values)
 
 
-def parity():
-    lat, lon = core.antipodal_completion(**core.fibonacci_nodes(3000)._asdict())
-    network, values = Network.at(lat, lon), rng.normal(size=(100, 6000))
-    exact = np.tile(np.arange(6000) % 3000 % 30 == 0, (100, 1))
-    split, whole = (
-        median_time(lambda s=s: solve_slices(UnpenalisedSolver(network, 45, structure=s), values, exact))
-        for s in (True, False)
-    )
-    print(
-        f"6,000 antipodal nodes, degree 45, 100 slices: {split:.2f} s by parity, {whole:.2f} s whole, "
-        f"{whole / split:.1f}x"
-    )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", geosph.GeosphWarning)
-    cases = {case.__name__: case for case in (single, series, large, terms, operator, million, parity, first)}
+    cases = {case.__name__: case for case in (single, series, large, terms, operator, million, first)}
     for name in sys.argv[1:] or cases:
         cases[name]()

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -12,8 +13,8 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # For the package and for each folder that has rooms: its parts, each of which imports only from those before it.
 LAYERS = {
-    "": """_version internals caching errors extras labels units quantity transformations core parallel bundled conventions
-        observations output reconstruction fitting plotting cli""",
+    "": """_version internals caching errors extras labels units quantity transformations core parallel bundled
+        conventions observations output reconstruction fitting plotting cli""",
     "core": """compiling arrays sphere lanes memory linalg sites network slices copies nodes persistence
         rasterising harmonics covariance noise systems screening tuning solvers normals spacetime breaks paper""",
     "observations": "notes options files values reports tables datasets archives texts items station_lists opening",
@@ -55,6 +56,26 @@ def test_only_their_makers_know_the_kinds_of_term():
     kinds = re.compile(r"geosph\.reconstruction\.terms\.\w+\.(Surface|WindSurface|Background|Normals|Scaled|Draw)$")
     knowing = {path for path in files_of(ROOT / "geosph") if any(map(kinds.match, imports_of(path)))}
     assert {path.relative_to(ROOT / "geosph").parts[0] for path in knowing if path.stem != "migration"} == {"fitting"}
+
+
+def test_no_class_name_stands_for_two_things():
+    sources = "".join(path.read_text("utf-8") for path in files_of(ROOT / "geosph"))
+    names = Counter(re.findall(r"(?m)^class (\w+)", sources))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_only_the_noise_turns_weights_into_variances():
+    knowing = [path.name for path in files_of(ROOT / "geosph") if re.search(r"penalty / ", path.read_text("utf-8"))]
+    assert sorted(knowing) == ["noise.py"]
+
+
+def test_only_one_module_uses_the_private_names_of_other_libraries():
+    """numba's `cgutils` is a documented part of its interface for extensions."""
+    private = re.compile(
+        r"(numba\.core(?!\.cgutils)|xarray\.(backends\.\w+|conventions|core)|dask\.(base|system|array\.core))\."
+    )
+    for path in files_of(ROOT / "geosph"):
+        assert not list(filter(private.match, imports_of(path))), path
 
 
 def test_a_program_that_only_loads_knows_every_kind_of_part(tmp_path):

@@ -51,10 +51,11 @@ class Periods:
         of_slices = np.searchsorted(limits, starts + lengths / 2, "right") - 1
         spans = np.diff(limits)
 
-        # A gap of less than half a slice is a matter of where the slices' edges fall.
+        # A gap of less than half a slice, in which none would fit, is a matter of where the slices' edges fall.
+        slack = min(lengths.max() / 2, 0.99 * lengths.min())
         elapsed = np.cumsum(np.c_[0 * lengths, lengths][order].ravel())
         gaps = spans - np.diff(np.interp(limits, np.c_[starts, ends][order].ravel(), elapsed))
-        expected = np.bincount(of_slices, lengths, len(labels)) + np.where(gaps > lengths.min() / 2, gaps, 0)
+        expected = np.bincount(of_slices, lengths, len(labels)) + np.where(gaps > slack, gaps, 0)
         return cls(period_named(freq), labels, np.c_[borders[:-1], borders[1:]], of_slices, lengths, expected)
 
     def members(self, wanted: Array) -> tuple[Array, Array, Array]:

@@ -206,9 +206,10 @@ def test_a_killed_run_goes_on_from_its_finished_slices(monkeypatch):
     line, fit_block, fitted = "fit long.nc --smoothing 0 --degree 3 --resolution 30 -o", graph.fit_block, []
     run(f"{line} whole.zarr")
     dying = (
-        "import itertools, os, dask; from geosph.fitting import graph; from geosph.cli import main\n"
+        "import itertools, os, dask.system; from geosph.fitting import graph; from geosph.cli import main\n"
         "calls, work = itertools.count(), graph.fit_block\n"
         "graph.fit_block = lambda *given: work(*given) if next(calls) < 4 else os._exit(9)\n"
+        "dask.system.CPU_COUNT = 5  # the run goes on with other blocks than it began with\n"
         "dask.config.set(scheduler='synchronous'); main()"
     )
     assert subprocess.run([sys.executable, "-c", dying, *f"{line} out.zarr".split()]).returncode == 9
@@ -219,7 +220,7 @@ def test_a_killed_run_goes_on_from_its_finished_slices(monkeypatch):
         lambda shared, numbers, *rest: fitted.append(len(numbers)) or fit_block(shared, numbers, *rest),
     )
     assert "700 slices" in run(f"{line} out.zarr --resume")
-    assert 0 < sum(fitted) < 500
+    assert 0 < sum(fitted) < 600
     xr.testing.assert_equal(*(xr.open_zarr(name, consolidated=False) for name in ("whole.zarr", "out.zarr")))
     assert not [*Path().glob(".*"), *Path("out.zarr").glob(".geosph*")]
 

@@ -127,3 +127,19 @@ def test_a_map_shows_the_region_that_was_asked_for(exact_fit, projection, region
     lon, lat = np.meshgrid(np.linspace(*region[:2], 73), np.linspace(*region[2:], 9))
     x, y, _ = ax.projection.transform_points(ccrs.PlateCarree(), lon.ravel(), lat.ravel()).T
     assert_allclose([*ax.get_xlim(), *ax.get_ylim()], [x.min(), x.max(), y.min(), y.max()], rtol=0.01, atol=1e4)
+
+
+@pytest.mark.parametrize("shear", [0.25, 0], ids=["curvilinear", "the same"])
+def test_the_positions_of_the_cells_overrule_nominal_axes(fitted, shear):
+    y, x = np.linspace(43, 50, 5), np.linspace(4, 14, 6)
+    lat, lon = np.meshgrid(y, x, indexing="ij")
+    lat = lat + shear * lon
+    cells = {"geolat": (("yh", "xh"), lat, NORTH), "geolon": (("yh", "xh"), lon, EAST)}
+    grid = fitted.to_grid(like=xr.Dataset(cells, {"yh": ("yh", y, NORTH), "xh": ("xh", x, EAST)}))
+    assert_allclose(grid.tas.values.reshape(5, -1), fitted.at(lat=lat.ravel(), lon=lon.ravel()).tas)
+    assert ("geolat" in grid.coords) == bool(shear)
+
+
+def test_a_projection_of_another_planet_is_refused(fitted):
+    with pytest.raises(geosph.GeosphError, match="cannot be placed on the Earth"):
+        fitted.to_grid(100_000, crs="+proj=eqc +R=3396190 +units=m")

@@ -1,5 +1,7 @@
 """Breaks that are planted in made-up networks are found, and the doubt about them covers what is left."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -229,3 +231,39 @@ def test_the_command_line_writes_the_breaks(planted, tmp_path, monkeypatch):
         assert_allclose(pd.read_csv("adjusted.csv")["adjusted"], written.adjusted.values.ravel())
     result = CliRunner().invoke(main, ["fit", "obs.nc", "--breaks", "--break-list", "other.csv"])
     assert (result.exit_code, "--history" in result.output) == (1, True)
+
+
+def test_a_large_step_is_dated_to_its_slice():
+    obs = network(months(6))
+    fitted = homogenised(obs.assign(tas=obs.tas + 6 * from_on(obs, "s4", "1994-03")))
+    assert fitted.breaks[["station", "time"]].values.tolist() == [["s4", pd.Timestamp("1994-03")]]
+    shift = (fitted.stations.adjusted - fitted.stations.observed).sel(station="s4", time=slice("1994-02", "1994-03"))
+    assert_allclose(shift, [6, 0], atol=0.4)
+
+
+@pytest.mark.parametrize("freq", ["MS", "10D"])
+def test_reports_whose_weights_call_them_noisy_make_no_breaks(freq):
+    rng = np.random.default_rng(0)
+    obs = network(pd.date_range("1991", "2002-12-31", freq=freq))
+    along = np.linspace(0, 1, obs.sizes["time"])[:, None]
+    is_noisy = (abs(along - rng.uniform(0.2, 0.8, 24)) < 0.08) & (np.arange(24) % 2 == 0)
+    obs["tas"] = obs.tas + is_noisy * rng.normal(0, 3, is_noisy.shape) + 1.5 * from_on(obs, "s5", "1996")
+    obs["weight"] = obs.tas.dims, np.where(is_noisy, 3.0, 0.25) ** -2
+    assert homogenised(obs, weights="weight").breaks["station"].tolist() == ["s5"]
+
+
+def test_the_doubt_about_breaks_is_in_the_error_of_an_area_mean(planted):
+    """Members draw that doubt themselves. Between the ends of the record it is much of a mean's error."""
+    fitted = planted[2]
+    field = fitted._field
+    steps = field.fit.terms[-1]
+    without = fitted._with(replace(field, model=field.fit.only(lambda term: term is not steps)))
+    steps_alone = fitted._with(replace(field, model=field.fit.only(lambda term: term is steps)))
+    box = (8, 8.5, 47, 47.5)
+    errors = [
+        whole.isel(time=[0]).area_mean(region=box, uncertainty=True).tas_std.item() for whole in (fitted, without)
+    ]
+    drawn = (
+        steps_alone.isel(time=[0]).sample(300, seed=0).at(lat=[47.1, 47.1, 47.4, 47.4], lon=[8.1, 8.4, 8.1, 8.4]).tas
+    )
+    assert np.sqrt(errors[0] ** 2 - errors[1] ** 2) == pytest.approx(float(drawn.mean("point").std()), rel=0.35)

@@ -107,7 +107,8 @@ def test_ctrl_c_does_not_leave_the_netcdf_lock_held(fitted, tmp_path, monkeypatc
                 signal.raise_signal(signal.SIGINT)
             self.held = False
 
-    monkeypatch.setattr(writing, "NETCDF4_PYTHON_LOCK", lock := InterruptedOnRelease())
+    lock = InterruptedOnRelease()
+    monkeypatch.setattr(writing, "netcdf_lock", lambda: lock)
     with dask.config.set(scheduler="synchronous"), pytest.raises(KeyboardInterrupt):
         geosph.write_netcdf(fitted.to_grid(30), tmp_path / "tas.nc")
     assert not lock.held

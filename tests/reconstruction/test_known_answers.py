@@ -151,3 +151,34 @@ def test_a_level_that_was_never_fitted_has_no_climatology():
     normal = geosph.fit(levels, "tas", smoothing=SMOOTHING).climatology().at(lat=0, lon=0).tas
     assert normal.isel(level=0).notnull().all()
     assert normal.isel(level=1).isnull().all()
+
+
+def test_elevations_of_the_target_that_change_in_time_each_go_with_their_slice():
+    lat, lon = scattered(60)
+    height = np.random.default_rng(1).uniform(0, 2000, 60)
+    obs = dataset(lat, lon, np.tile(-0.01 * height, (3, 1)), elevation=height)
+    heights = xr.DataArray([0.0, 100, 700], {"time": obs.time}) * xr.DataArray(
+        np.ones((2, 2)), {"lat": [0, 9], "lon": [0, 9]}
+    )
+    with_height = geosph.Smoothing(penalty=0.01, kappa=3, closed_form=True, degree=30, height=(0, 100.0))
+    rough = obs.assign(tas=obs.tas + np.sin(height / 300))
+    for reports, smoothing in ((obs, SMOOTHING), (rough, with_height)):
+        fitted = geosph.fit(reports, "tas", covariates=["elevation"], smoothing=smoothing).compute()
+        found = fitted.at(lat=4, lon=5, covariates={"elevation": heights}, uncertainty=True)
+        for i, metres in enumerate([0, 100, 700]):
+            by_hand = fitted.isel(time=i).at(lat=4, lon=5, covariates={"elevation": metres}, uncertainty=True)
+            assert_allclose(found.isel(time=i).to_array(), by_hand.to_array(), atol=1e-9)
+            assert reports is rough or by_hand.tas.item() == pytest.approx(-0.01 * metres, abs=1e-6)
+
+
+def test_slices_that_are_all_the_same_have_anomalies_of_zero_and_no_doubt_of_that():
+    obs = series(40, 36, gaps=0)
+    obs.tas[:] = obs.tas[0].values
+    found = geosph.fit(obs, "tas", smoothing=SMOOTHING).anomalies().at(lat=47, lon=10, uncertainty=True)
+    assert_allclose(found.to_array(), 0, atol=1e-6)
+
+
+def test_the_extent_of_a_small_network_is_not_rounded_away():
+    lat, lon = np.random.default_rng(0).uniform([[52.2], [13.37]], [[52.236], [13.43]], (2, 40))
+    with pytest.warns(geosph.GeosphWarning, match=r"13\.3\d\d to 13\.4\d\d°E and 52\.\d\d\d to 52\.23\d°N"):
+        geosph.fit(dated(lat, lon, lat), "tas").to_grid(30)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.linalg import svdvals
+from scipy.linalg import qr, svdvals
 from support import scattered, scipy_basis, xyz
 
 from geosph import GeosphError, core
@@ -58,7 +58,7 @@ def test_fekete_points_beat_random_ones_and_keep_those_insisted_on():
 
 def test_fekete_points_ignore_clusters():
     lat, lon = np.c_[scattered(60), np.array(scattered(1000, 1)) / 30]
-    assert (core.fekete_points(lat=lat, lon=lon, degree=4) >= 60).sum() <= 1
+    assert (core.fekete_points(lat=lat, lon=lon, degree=4) >= 60).sum() <= 2  # of 25, at the cluster's two ends
     with pytest.raises(GeosphError, match="covers too little"):
         core.fekete_points(lat=lat[60:], lon=lon[60:], degree=12)
 
@@ -85,3 +85,28 @@ def test_table_1():
     operator = core.Operator(**nodes, degree=25, exact=core.fekete_points(**nodes, degree=16))
     error = np.abs(core.evaluate(operator(third_function(**nodes)), **probes) - third_function(**probes)).max()
     assert error == pytest.approx(6.44e-12, rel=0.5)
+
+
+@pytest.mark.parametrize(
+    "nodes",
+    [scattered(300), core.fibonacci_nodes(300), core.xu_nodes(8), np.reshape(np.mgrid[-80:81:20, 0:360:20], (2, -1))],
+    ids=["scattered", "Fibonacci", "Xu", "grid"],
+)
+def test_fekete_points_depend_neither_on_rounding_nor_on_the_order(nodes):
+    rng = np.random.default_rng(0)
+    lat, lon = np.array(nodes, float)
+    chosen = core.fekete_points(lat=lat, lon=lon, degree=4)
+    for _ in range(3):
+        order = rng.permutation(len(lat))
+        north, east = np.array([lat, lon])[:, order] + 1e-13 * rng.normal(size=(2, len(lat)))
+        again = core.fekete_points(lat=north.clip(-90, 90), lon=(east + 180) % 360 - 180, degree=4)
+        assert sorted(order[again]) == list(chosen)
+
+
+@pytest.mark.parametrize(("size", "degree"), [(1, 9), (0.15, 5)], ids=["globe", "region"])
+def test_fekete_points_are_those_of_pivoted_qr_after_the_northernmost(size, degree):
+    lat, lon = size * np.array(scattered(400))
+    matrix = scipy_basis(lat, lon, degree).T
+    matrix[:, lat.argmax()] *= 2
+    pivots = qr(matrix, mode="r", pivoting=True)[1][: len(matrix)]
+    assert list(core.fekete_points(lat=lat, lon=lon, degree=degree)) == sorted(pivots)

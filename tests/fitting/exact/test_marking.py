@@ -80,3 +80,11 @@ def test_the_mean_matches_exact_stations_too(transform, options):
     obs, options = (city()[0], {}) if options == "town" else (obs, options)
     fitted = geosph.fit(obs, "tas", exact=["s1", "s2"], transform=transform, **options)
     assert_allclose(fitted.at(lat=obs.lat[1:3], lon=obs.lon[1:3], statistic="mean").tas, obs.tas[:, 1:3], rtol=1e-7)
+
+
+def test_a_selector_takes_positions_that_are_repeated_in_time_but_none_that_move(obs):
+    repeated = obs.assign_coords(lat=obs.lat + 0 * obs.tas, lon=obs.lon + 0 * obs.tas)  # missing where a report is
+    expected = geosph.mark_exact(obs, geosph.Fekete(2)).exact
+    np.testing.assert_array_equal(geosph.mark_exact(repeated, geosph.Fekete(2)).exact, expected)
+    with pytest.raises(geosph.GeosphError, match="do not move"):
+        geosph.mark_exact(repeated.assign_coords(lon=repeated.lon + 0.01 * obs.tas), geosph.Fekete(2))

@@ -220,3 +220,15 @@ def test_files_of_polygons_to_a_table_and_a_map(years, districts, tmp_path, endi
     assert table.region.tolist() == [f"'{name}" for name in some.name]
     assert rms(table.tas - expected.values) < 1e-3
     assert "Did you mean 'name'" in CliRunner().invoke(main, list(map(str, [*words, "nam"]))).output
+
+
+@pytest.mark.parametrize(("step", "count"), [(0.25, 6), (0.1, 3), (1.0, 40)])
+def test_scattered_cells_of_a_mask_each_count_by_their_area(plane, step, count):
+    rng = np.random.default_rng(0)
+    lat = np.arange(-60 + step / 2, 70, step)
+    lon = np.arange(step / 2, 360, step)
+    rows, columns = rng.choice(len(lat), count, replace=False), rng.choice(len(lon), count)
+    mask = xr.DataArray(np.zeros((len(lat), len(lon)), bool), {"lat": lat, "lon": lon})
+    mask.values[rows, columns] = True
+    expected = np.average(linear(lat[rows], lon[columns]), weights=np.cos(np.radians(lat[rows])))
+    assert plane.area_mean(mask=mask).tas.item() == pytest.approx(expected, abs=2e-3)
