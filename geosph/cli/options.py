@@ -222,6 +222,7 @@ gridding = _group(
             "--covariate-file", type=PATH, help="NetCDF or GeoTIFF file with the covariates as gridded fields."
         ),
         "uncertainty": click.option("--uncertainty", is_flag=True, default=None, help="Add the standard error."),
+        "report_uncertainty": _flag("--report-uncertainty", "Add that of a new report instead, with its noise."),
         "max_distance_km": click.option("--max-distance-km", type=float, help="Blank cells farther from any station."),
     },
 )

@@ -110,6 +110,8 @@ class Outputs:
     def _grid_options(self, shown: Any) -> Keywords:
         options = {"covariates" if name == "covariate_file" else name: own for name, own in self.gridding.items()}
         options = {name: own for name, own in options.items() if name not in ("label", "area_weights")}
+        if options.pop("report_uncertainty", False):
+            options["uncertainty"] = "report"
         if len(masks := options.pop("mask", ())) > 1:
             raise GeosphError("A grid takes one --mask. Write the area means of several in a run of their own.")
         refused = ["statistic"] * isinstance(shown, Wind)

@@ -102,6 +102,7 @@ def of_scores(scores: xr.Dataset) -> Rows:
         "MAE": shown("mae"),
         "RMSE": shown("rmse"),
         "Coverage": f"{scores['coverage'].item():.1%} inside the 95% interval",
+        "By fifths": f"{', '.join(f'{share:.0%}' for share in scores['coverage_by_fifth'].values)}, from calm to rough",
     }
     if "exact_cost" in scores:
         rows["Exact set"] = (

@@ -74,4 +74,5 @@ class Noise:
 
     def level(self, field_variance: float) -> float:
         """The standard deviation of the noise at weight 1, in the reports' units."""
-        return float(np.sqrt(self.kernel.smoothing.penalty * field_variance))
+        smoothing = self.kernel.smoothing
+        return float(np.sqrt(smoothing.penalty * smoothing.optimism * field_variance))

@@ -1,6 +1,8 @@
 """From `degree=` and `smoothing=` to a Method, looking at a bounded sample of slices where they say "auto"."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import replace
 from math import ceil, isqrt
 
@@ -10,10 +12,13 @@ from geosph.caching import cached_property
 from geosph.core.copies import twin_km_of
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.prior import Smoothing
+from geosph.core.local_scale import LocalScale, Scores, learn_local_scale
 from geosph.core.paper.degree_choice import cross_validated_degree
 from geosph.core.screening.rounds import STANDARDISED_THRESHOLD, THRESHOLD
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method, close_pairs
+from geosph.core.solvers.withholding import screened_scores
+from geosph.core.spacetime.window import WindowSettings
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.core.tuning.degrees import (
     MAX_AUTO_DEGREE,
@@ -25,7 +30,8 @@ from geosph.core.tuning.degrees import (
     needed_degree,
     network_spacing,
 )
-from geosph.core.tuning.search import Scope, tune, unit_slopes
+from geosph.core.tuning.likelihood import Mapper
+from geosph.core.tuning.search import Scope, features_of, tune, unit_slopes
 from geosph.errors import GeosphError, warn
 from geosph.fitting.block import Block
 from geosph.fitting.options import Degree, SmoothingOption
@@ -138,6 +144,24 @@ class Chooser:
         )
         return method.for_stations(layout.sites)
 
+    def local_scale(self, method: Method, window: WindowSettings | None = None) -> LocalScale | None:
+        """That of the errors of a fit by this method."""
+        if method.smoothing is None:
+            return None
+        with self._mapper() as mapper:
+            slices = self._scores(method, window, mapper)
+            return learn_local_scale(slices, serves_others=len(slices) < self._series.count)
+
+    def _scores(self, method: Method, window: WindowSettings | None, mapper: Mapper) -> list[Scores]:
+        features = features_of(self.samples, method.kernel)
+        return list(mapper(lambda i: screened_scores(method, *self.samples[i], features[i]), range(len(features))))
+
+    @contextmanager
+    def _mapper(self) -> Iterator[Mapper]:
+        is_small = sum(len(values) for _, values in self.samples) < _REPORTS_FOR_THREADS
+        with blas_threads(alone=False), ThreadPoolExecutor(min(cpu_count(), _SLICES)) as pool:
+            yield map if is_small else pool.map
+
     def _degree_without_penalty(self, given: int | None) -> int:
         if self._layout.wind and self._layout.covariates:
             raise GeosphError(
@@ -206,9 +230,8 @@ class Chooser:
         return replace(scope, lowest=lowest, highest=highest, closed_form=is_too_fine and not is_heavy)
 
     def _tuned(self, scope: Scope, reject: bool) -> Smoothing:
-        is_small = sum(len(values) for _, values in self.samples) < _REPORTS_FOR_THREADS
-        with blas_threads(alone=False), ThreadPoolExecutor(min(cpu_count(), _SLICES)) as pool:
-            smoothing = tune(self.samples, scope, reject=reject, mapper=map if is_small else pool.map)
+        with self._mapper() as mapper:
+            smoothing = tune(self.samples, scope, reject=reject, mapper=mapper)
         finest = np.pi / max(1, smoothing.degree or 0)
         if scope.highest < MAX_AUTO_DEGREE and smoothing.degree == scope.highest and self._spacing < finest / 2.5:
             warn(

@@ -7,6 +7,7 @@ fit = model.apply(series)         lazy: one graph, whatever the options
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from geosph.core.local_scale import LocalScale, carried_by
 from geosph.core.solvers.method import Method
 from geosph.core.spacetime.window import WindowSettings
 from geosph.errors import GeosphError
@@ -71,6 +72,7 @@ class Model:
     stages: tuple[Stage, ...]
     method: Method
     window: WindowSettings | None = None
+    local_scale: LocalScale | None = None
     # Those that it was learned from, which need not go through the stages twice.
     _learned_from: Chain | None = field(default=None, repr=False)
 
@@ -80,7 +82,7 @@ class Model:
         if fit.borrowed_from and fit.window is None:
             raise GeosphError("This fit has a time scale, and was saved without its window in time. Fit it again.")
         stages = tuple(filter(None, (kind.kept_in(fit) for kind in STAGES)))
-        return cls(fit.link, stages, fit.method, fit.window)
+        return cls(fit.link, stages, fit.method, fit.window, fit.local_scale)
 
     def apply(self, series: Series) -> Fit:
         """The lazy fit to these reports."""
@@ -104,7 +106,7 @@ class Model:
         return Plan.of(series, fitter)
 
     def fit_by(self, plan: Plan, chain: Chain) -> Fit:
-        reports, surface = graph.fit_lazily(chain.series, plan)
+        reports, surface = graph.fit_lazily(chain.series, plan, self.local_scale)
         reports = reports.assign_coords(chain.reports.time_bounds)
         quantity = Quantity.of(chain.reports.observed)
         fit = Fit((surface,), self.link, quantity, self.method, chain.reports.exact_ids, reports, window=self.window)
@@ -122,8 +124,17 @@ def learn(series: Series, options: Options, known: Sequence[Stage] = ()) -> Mode
     smoothing = options.smoothing
     for stage in chain.stages:
         smoothing = stage.smoothing(smoothing, chain.series)
+    chooser: Chooser
     if options.time_scale is None:
-        method = Chooser(chain.series).method(options.degree, smoothing, options.reject)
-        return Model(series.layout.link, chain.stages, method, None, chain)
-    method, window = TimeChooser(chain.series, options).method_and_window(smoothing)
-    return Model(series.layout.link, chain.stages, method, window, chain)
+        chooser = Chooser(chain.series)
+        method = chooser.method(options.degree, smoothing, options.reject)
+        window = None
+    else:
+        chooser = TimeChooser(chain.series, options)
+        method, window = chooser.method_and_window(smoothing)
+    # A smoothing that is given is taken as it is, and so nothing has to be read for it.
+    if options.smoothing == "auto":
+        local_scale = chooser.local_scale(method, window)
+    else:
+        local_scale = carried_by(options.smoothing)
+    return Model(series.layout.link, chain.stages, method, window, local_scale, chain)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.conventions.roles import COORDINATE_ATTRS
+from geosph.core.local_scale import LocalScale
 from geosph.core.network import FIELD_ARRAYS, Fits, Status
 from geosph.core.solvers.method import Method
 from geosph.core.sphere import Array
@@ -14,6 +15,7 @@ from geosph.errors import GeosphError
 from geosph.fitting.block import Block
 from geosph.fitting.series import Series
 from geosph.quantity import Quantity
+from geosph.reconstruction.terms.local_scale import ErrorScale
 from geosph.reconstruction.terms.stations import StationNoise, Stations
 from geosph.reconstruction.terms.surface import Surface, WindSurface
 
@@ -142,7 +144,7 @@ def _variables(series: Series, outputs: Mapping[str, Any], names: Iterable[str])
     return variables
 
 
-def surface_of(series: Series, method: Method, outputs: Mapping[str, Any]) -> Surface:
+def surface_of(series: Series, method: Method, outputs: Mapping[str, Any], scale: LocalScale | None) -> Surface:
     used, exact, level = _variables(series, outputs, ("used", "exact", "noise_std")).values()
     lat, lon = (series.variable(name, COORDINATE_ATTRS[name]) for name in ("lat", "lon"))
     covariates = {
@@ -159,6 +161,7 @@ def surface_of(series: Series, method: Method, outputs: Mapping[str, Any]) -> Su
         sites=Stations(lat, lon, used, exact, covariates),
         noise=StationNoise(level, series.variable("weight"), factor),
         number=xr.Variable(series.dims, np.arange(series.count).reshape(series.shape)),
+        error_scale=ErrorScale.of(scale) if scale else None,
     )
 
 

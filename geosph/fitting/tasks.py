@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from geosph.core.local_scale import LocalScale
 from geosph.core.network import Fits
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.unpenalised import require_room
@@ -61,8 +62,8 @@ class Fitter(ABC):
     def leave_one_out(self, block: Block, with_halo: Block, sites: Array, noise_std: float) -> tuple[Array, Array]:
         """For some sites of a single slice: the error of predicting each from the others, and its variance."""
 
-    def surface(self, series: Series, outputs: Mapping[str, Any]) -> Term:
-        return surface_of(series, self.method, outputs)
+    def surface(self, series: Series, outputs: Mapping[str, Any], scale: LocalScale | None = None) -> Term:
+        return surface_of(series, self.method, outputs, scale)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.conventions.seasons import Clock
+from geosph.core.calibration import FIFTHS, coverage_by_fifth
 from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, warn_unused
@@ -84,8 +85,9 @@ def cross_validate(
     -------
     Dataset
         `bias`, `mae`, `rmse`, `coverage` (of the 95% interval), `count`, `n_rejected` and each report's
-        `error` and whether it lies `inside` the interval. With exact stations, also `mae_without_exact`,
-        `rmse_without_exact` and `exact_cost`, the relative rise in RMSE that they cause.
+        `error` and whether it lies `inside` the interval. `coverage_by_fifth` goes from the calmest fifth of the places
+        to the roughest. With exact stations, also `mae_without_exact`, `rmse_without_exact` and `exact_cost`, the
+        relative rise in RMSE that they cause.
 
     Examples
     --------
@@ -161,14 +163,14 @@ def _errors(model: Model, series: Series, scored: dict[Any, Array], scheme: Sche
     plan = share(plan)
     found = []
     for some in np.array_split(numbers, -(-len(numbers) // (8 * cores()))):  # only so many are in memory at once
-        trials = [SliceTrial.of(chain.series, plan, scheme, int(number)) for number in some]
+        trials = [SliceTrial.of(chain.series, plan, model.local_scale, scheme, int(number)) for number in some]
         found += dask.compute(*(dask.delayed(trial.scores, pure=False)() for trial in trials))
 
     scores, rejected = zip(*found, strict=True)
     like = fit.reports["rejected"].isel(scored)
-    parts = np.moveaxis(np.array(scores), 1, 0).reshape(3, *like.shape)
+    parts = np.moveaxis(np.array(scores), 1, 0).reshape(4, *like.shape)
     errors = xr.Dataset(coords=like.coords, attrs={"degree": Fitted(fit).degree})
-    for name, part in zip(("error", "inside", "if_none_exact"), parts, strict=True):
+    for name, part in zip(("error", "inside", "if_none_exact", "fifth"), parts, strict=True):
         errors[name] = like.dims, part
     errors["n_rejected"] = series.dims, np.reshape(rejected, like.shape[: len(series.dims)])
     return errors
@@ -190,6 +192,9 @@ def _summary(errors: xr.Dataset, quantity: Quantity, method: str, shows_exact_co
     result = xr.Dataset(attrs={"variable": quantity.name, "method": method, "degree": errors.attrs["degree"]})
     for name, value in scores.items():
         result[name] = ((), float(value), {"long_name": _SCORES[name], **({} if name == "coverage" else units)})
+    by_fifth = coverage_by_fifth(errors["inside"].values, errors["fifth"].values)
+    result["coverage_by_fifth"] = "fifth", by_fifth, {"long_name": _SCORES["coverage"]}
+    result.coords["fifth"] = "fifth", np.arange(FIFTHS) + 1, {"long_name": "fifth of the places, from calm to rough"}
     result["count"] = int(error.count())
     result["n_rejected"] = int(errors["n_rejected"].sum())
     if shows_exact_cost:

@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from geosph.core.calibration import INTERVAL, fifths_by_roughness
 from geosph.core.copies import first_of_twins, first_twins, twin_distance
+from geosph.core.local_scale import LocalScale
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.fitting.block import Block
@@ -18,9 +20,6 @@ from geosph.parallel import blas_threads
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.targets import point_target
 from geosph.reconstruction.terms.term import Query
-
-# The half width of a 95% interval, in standard deviations.
-_INTERVAL = 1.96
 
 
 @dataclass(frozen=True)
@@ -36,6 +35,7 @@ class SliceTrial:
     """One slice, in memory: as a `series`, and as a block `with_halo`, in which `platforms` is (slice, station)."""
 
     plan: Plan
+    local_scale: LocalScale | None
     scheme: Scheme
     series: Series
     number: Array
@@ -43,7 +43,7 @@ class SliceTrial:
     platforms: Array
 
     @classmethod
-    def of(cls, series: Series, plan: Plan, scheme: Scheme, number: int) -> "SliceTrial":
+    def of(cls, series: Series, plan: Plan, scale: LocalScale | None, scheme: Scheme, number: int) -> "SliceTrial":
         series = replace(series, layout=plan.layout)
         index = np.unravel_index(number, series.shape)
         alone = series.isel(dict(zip(series.dims, index, strict=True))).computed()
@@ -51,16 +51,16 @@ class SliceTrial:
         platforms = np.arange(len(series.layout.ids))[None]
         if scheme.method == "platforms" and series.dims:
             platforms = platforms_in(series, series.time_of(numbers))
-        return cls(plan, scheme, alone, np.array(number), series.take(numbers), platforms)
+        return cls(plan, scale, scheme, alone, np.array(number), series.take(numbers), platforms)
 
     def scores(self) -> tuple[Array, int]:
-        """For each site: its error, whether that is inside the interval, and its error with no station exact.
+        """For each site: its error, whether that is inside the interval, its error with no station exact, its fifth.
 
         With them, the number of reports that the whole fit rejects, and that are not scored.
         """
         block = self.with_halo.only(self.number)
         whole = self.plan.fit(self.with_halo, self.number)
-        scores = np.full((3, block.layout.sites), np.nan)
+        scores = np.full((4, block.layout.sites), np.nan)
         sites = _one_per_place(block, whole["used"].ravel())
         is_scored = ~block.exact[0, sites]
         if not is_scored.any() or np.isnan(whole["noise_std"]):
@@ -71,7 +71,8 @@ class SliceTrial:
         if not is_scored.all():
             none_exact = self.with_halo.with_arrays(exact=np.zeros(block.layout.sites, bool))
             if_none_exact, _ = self._withheld(none_exact, sites, is_scored, float(whole["noise_std"]))
-        scores[:, sites] = error, np.abs(error) <= _INTERVAL * np.sqrt(variance), if_none_exact
+        fifths = fifths_by_roughness(block.network(0, sites).sites.keys, block.data[0, sites])
+        scores[:, sites] = error, np.abs(error) <= INTERVAL * np.sqrt(variance), if_none_exact, fifths
         scores[::2] = block.restored(block.data + scores[::2]) - block.values
         scores[:, sites[~is_scored | np.isnan(error)]] = np.nan
         return scores, int(whole["n_rejected"])
@@ -79,9 +80,12 @@ class SliceTrial:
     def _withheld(self, with_halo: Block, sites: Array, is_scored: Array, noise_std: float) -> tuple[Array, Array]:
         """The error at each of these sites and its variance, as the surface is fitted."""
         block = with_halo.only(self.number)
+        points = block.network(0, sites).sites.points
+        scale = self.local_scale
         if self.scheme.method == "leave-one-out":
             with blas_threads(alone=False):
-                return self.plan.fitter.leave_one_out(block, with_halo, sites, noise_std)
+                error, variance = self.plan.fitter.leave_one_out(block, with_halo, sites, noise_std)
+            return error, variance * (scale.at_each_without_itself(points) ** 2 if scale else 1)
         error, variance = np.full((2, len(sites)), np.nan)
         folds = self._folds(sites)
         of_sites = folds[self._row, sites]
@@ -90,6 +94,8 @@ class SliceTrial:
             withheld = of_sites == fold
             predicted, variance[withheld] = self._predicted(fewer, block, sites[withheld])
             error[withheld] = predicted - block.data[0, sites[withheld]]
+            if scale:
+                variance[withheld] *= scale.without(points[withheld]).at(points[withheld]) ** 2
         return error, variance
 
     @property

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy.spatial import KDTree
 
 from geosph.conventions.extents import station_box
-from geosph.core.sphere import EARTH_RADIUS_KM, chord_to_angle, unit_vectors
+from geosph.core.sphere import EARTH_RADIUS_KM, Array, chord_to_angle, unit_vectors
 from geosph.errors import GeosphError
 from geosph.output.writing import Batch
 from geosph.plotting import layers
@@ -21,6 +21,7 @@ from geosph.plotting.frames import Frame, RegionOption, frame_for
 from geosph.plotting.marks import Marks
 from geosph.plotting.scene import Scene
 from geosph.plotting.text import literal, slice_title, with_units
+from geosph.reconstruction.products.calibration import coverage_of_slice
 from geosph.reconstruction.products.harmonics import power_by_degree
 from geosph.reconstruction.reconstruction import Reconstruction
 
@@ -96,8 +97,8 @@ def plot_residuals(
     return ax
 
 
-def plot_diagnostics(fitted: Reconstruction, *, title: str | None = None) -> Figure:
-    """Draw one sheet for judging a fit: the network's coverage, the residuals and the spectrum.
+def plot_diagnostics(fitted: Reconstruction, *, title: str | None = None, scores: xr.Dataset | None = None) -> Figure:
+    """Draw one sheet for judging a fit: the network, the residuals, how often the intervals hold, and the spectrum.
 
     Parameters
     ----------
@@ -105,6 +106,9 @@ def plot_diagnostics(fitted: Reconstruction, *, title: str | None = None) -> Fig
         A series is shown by its fullest slice, and by its counts over time.
     title : str, optional
         In place of the title that is made from the data.
+    scores : Dataset, optional
+        From `cross_validate`, for the panel on the intervals. By default that leaves out each report of the fullest
+        slice in turn, and a fit with a time scale has no such panel.
 
     Returns
     -------
@@ -139,11 +143,14 @@ def plot_diagnostics(fitted: Reconstruction, *, title: str | None = None) -> Fig
     layers.set_title(residuals, "Residuals")
 
     series = counts["n_used"].size > 1
-    panels = list(bottom.subplots(1, 2 + series))
+    by_fifth = coverage_of_slice(one._field.fit) if scores is None else scores["coverage_by_fifth"].values
+    panels = list(bottom.subplots(1, 2 + series + (by_fifth is not None)))
     if series:
         _draw_counts(panels.pop(0), counts)
     _draw_histogram(panels[0], stations)
-    _draw_spectrum(panels[1], one)
+    if by_fifth is not None:
+        _draw_intervals(panels[1], by_fifth)
+    _draw_spectrum(panels[-1], one)
     heading = title or ", ".join(filter(None, [f"{fitted.name} at degree {fitted.degree}", slice_title(stations)]))
     figure.suptitle(heading, **literal(heading))
     return figure
@@ -181,6 +188,15 @@ def _draw_histogram(ax: Any, stations: xr.Dataset) -> None:
     label = with_units("observed minus fitted", stations["residual"].attrs)
     ax.set_xlabel(label, **literal(label))
     ax.set(title="Residuals of the reports used", ylabel="reports")
+
+
+def _draw_intervals(ax: Any, by_fifth: Array) -> None:
+    ax.axhline(95, color="0.6", linewidth=1, linestyle="--")
+    ax.plot(100 * by_fifth, "o-", color="0.15", clip_on=False)
+    ax.set_xticks(range(len(by_fifth)), ["calmest", "", "", "", "roughest"])
+    lowest = np.nanmin([80, *(100 * by_fifth - 2)])
+    ax.set(title="Inside the 95% interval", xlabel="fifth of the places", ylabel="% of withheld reports")
+    ax.set(xlim=(-0.4, 4.4), ylim=(lowest, 100))
 
 
 def _draw_spectrum(ax: Any, one: Reconstruction) -> None:

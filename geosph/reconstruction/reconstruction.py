@@ -13,7 +13,7 @@ from geosph.reconstruction.exceedance import Exceedance
 from geosph.reconstruction.fields.derived import FixedCovariates, Members
 from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.places.covariates import Covariates
-from geosph.reconstruction.places.requests import Request, Statistic
+from geosph.reconstruction.places.requests import Request, Statistic, Uncertainty
 from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution, point_target
 from geosph.reconstruction.products import harmonics, results
 from geosph.reconstruction.products.describing import describe
@@ -79,7 +79,7 @@ class Reconstruction(Climate):
         like: Like | None = None,
         crs: Any = None,
         covariates: Covariates | None = None,
-        uncertainty: bool = False,
+        uncertainty: Uncertainty = False,
         max_distance_km: float | None = None,
         mask: Any = None,
         statistic: Statistic = "median",
@@ -101,8 +101,8 @@ class Reconstruction(Climate):
         covariates : dict, optional
             For each covariate a number, an array of the grid's shape, or a gridded DataArray, which is interpolated.
             Elevation defaults to the bundled orography.
-        uncertainty : bool
-            Add ``<name>_std``, the standard error of the field, which leaves out the station noise.
+        uncertainty : bool or "report"
+            Add ``<name>_std``: the standard error of the field, or with "report" that of a new report, with its noise.
         max_distance_km : float, optional
             Blank the cells farther than this from every station used in the slice.
         mask : str, DataArray or polygons, optional
@@ -135,7 +135,7 @@ class Reconstruction(Climate):
         lon: ArrayLike,
         time: Any = None,
         covariates: Covariates | None = None,
-        uncertainty: bool = False,
+        uncertainty: Uncertainty = False,
         max_distance_km: float | None = None,
         statistic: Statistic = "median",
     ) -> xr.Dataset:
@@ -151,8 +151,8 @@ class Reconstruction(Climate):
         covariates : dict, optional
             For each covariate a number, an array of the points' shape, or a gridded DataArray, which is interpolated.
             Elevation defaults to the bundled orography.
-        uncertainty : bool
-            Add ``<name>_std``, the standard error of the field, which leaves out the station noise.
+        uncertainty : bool or "report"
+            Add ``<name>_std``: the standard error of the field, or with "report" that of a new report, with its noise.
         max_distance_km : float, optional
             Blank the points farther than this from every station used in the slice.
         statistic : {"median", "mean"}

@@ -215,6 +215,8 @@ class Climate(Sliced):
         >>> fitted.area_mean(mask={"land": "land", "sea": "sea"}).sizes["region"]
         2
         """
+        if isinstance(uncertainty, str):
+            raise GeosphError(f"An area mean is no report, so uncertainty must be True or False, not {uncertainty!r}.")
         field = self._field
         given = given_covariates(covariates, self._field.covariates)
         box: Any = self._network_box() if is_auto(region) else region

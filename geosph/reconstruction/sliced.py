@@ -13,6 +13,7 @@ from geosph.conventions.extents import Box
 from geosph.conventions.sources import source_files, traced
 from geosph.conventions.time_axis import calendar_of, in_calendar
 from geosph.core.covariance.prior import Smoothing
+from geosph.core.local_scale import carrying
 from geosph.core.memory import require_memory
 from geosph.errors import GeosphError, listing
 from geosph.output.rejections import RejectionTable
@@ -113,7 +114,8 @@ class Sliced(Evaluable):
     @property
     def smoothing(self) -> Smoothing | Literal[0]:
         """Pass it to `fit` to repeat this fit's penalty and degree without tuning."""
-        return self._field.fit.method.smoothing or 0
+        fit = self._field.fit
+        return carrying(fit.method.smoothing, fit.local_scale) if fit.method.smoothing else 0
 
     @property
     def sizes(self) -> Mapping[Any, int]:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from geosph.reconstruction.fields.winds import scalar_of
 from geosph.reconstruction.places.covariates import Covariates
+from geosph.reconstruction.places.requests import Uncertainty
 from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution
 from geosph.reconstruction.products import results
 from geosph.reconstruction.products.describing import describe
@@ -42,7 +43,7 @@ class Wind(Climate):
         like: Like | None = None,
         crs: Any = None,
         covariates: Covariates | None = None,
-        uncertainty: bool = False,
+        uncertainty: Uncertainty = False,
         max_distance_km: float | None = None,
         mask: Any = None,
     ) -> xr.Dataset:
@@ -61,8 +62,8 @@ class Wind(Climate):
         covariates : dict, optional
             For each covariate a number, an array of the grid's shape, or a gridded DataArray, which is interpolated.
             Elevation defaults to the bundled orography.
-        uncertainty : bool
-            Add `u_std` and `v_std`, the standard errors of the components.
+        uncertainty : bool or "report"
+            Add `u_std` and `v_std`: the standard errors of the components, or with "report" those of a new report.
         max_distance_km : float, optional
             Blank the cells farther than this from every station used in the slice.
         mask : str, DataArray or polygons, optional
@@ -92,7 +93,7 @@ class Wind(Climate):
         lon: ArrayLike,
         time: Any = None,
         covariates: Covariates | None = None,
-        uncertainty: bool = False,
+        uncertainty: Uncertainty = False,
         max_distance_km: float | None = None,
     ) -> xr.Dataset:
         """Evaluate the wind at points.
@@ -107,8 +108,8 @@ class Wind(Climate):
         covariates : dict, optional
             For each covariate a number, an array of the points' shape, or a gridded DataArray, which is interpolated.
             Elevation defaults to the bundled orography.
-        uncertainty : bool
-            Add `u_std` and `v_std`, the standard errors of the components.
+        uncertainty : bool or "report"
+            Add `u_std` and `v_std`: the standard errors of the components, or with "report" those of a new report.
         max_distance_km : float, optional
             Blank the points farther than this from every station used in the slice.
 

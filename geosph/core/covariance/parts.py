@@ -20,12 +20,19 @@ from geosph.errors import GeosphError
 
 
 class Belief(NamedTuple):
-    """Of a logarithm. Leaving `centre` by 1 costs `stiffness` in deviance: that decides what a network cannot see."""
+    """Of a logarithm. Leaving `centre` by 1 costs `stiffness` in deviance: that decides what a network cannot see.
+
+    Raising it by 1 gains `tilt`.
+    """
 
     centre: float
     stiffness: float
     lowest: float
     highest: float
+    tilt: float = 0.0
+
+    def cost(self, log: float) -> float:
+        return self.stiffness * (log - self.centre) ** 2 - self.tilt * log
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,8 @@ class Smoothing:
     time : (float, float, float), optional
         With `time_scale`: that scale, in days unless the times are mere numbers; the variance of a slice's level; and
         the share of a site's noise that lingers as the field does.
+    optimism : float
+        A factor on the variance of all errors, for what the tuning could not know from so few reports.
 
     Examples
     --------
@@ -75,9 +77,11 @@ class Smoothing:
     divergent: tuple[float, float, float] | None = None
     height: tuple[int, float] | None = None
     time: tuple[float, float, float] | None = None
+    optimism: float = 1.0
 
     def __post_init__(self) -> None:
-        parts = [self.zonal, self.terrain, self.coast, self.kappa, self.nu, self.twin_km, *(self.divergent or ())]
+        parts = [self.zonal, self.terrain, self.coast, self.kappa, self.nu, self.twin_km, self.optimism]
+        parts += self.divergent or ()
         variances = np.array([*parts, *(pair[1] for pair in self.slopes)])
         if not (0 < self.penalty < np.inf and np.isfinite(variances).all() and (variances >= 0).all()):
             raise GeosphError(f"The penalty must be positive, and no other part negative or infinite: {self}.")

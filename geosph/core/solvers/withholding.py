@@ -1,19 +1,21 @@
-"""What a fit would predict at each station without it, in closed form.
-
-Each function gives the error, and its variance in units of the noise at weight 1.
-"""
+"""What a fit would predict at each station without it, in closed form."""
 
 import numpy as np
 
+from geosph.core.covariance.kernel import Features
 from geosph.core.harmonics.places import Places
-from geosph.core.network import Network
+from geosph.core.local_scale import Scores
+from geosph.core.network import Network, has_full_rank
 from geosph.core.noise import Noise, definite
+from geosph.core.screening.rounds import wild_values
+from geosph.core.screening.verdict import judge
 from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.solvers.variance import FieldVariance
 from geosph.core.sphere import Array
 from geosph.core.systems.kriging import KrigingSystem
 from geosph.core.systems.patches import Patch, Patches
+from geosph.core.systems.precision import Precision
 
 # The exact inverse takes N³ operations. A larger network goes by patches, of a core and a halo of these sizes.
 _EXACT_STATIONS = 4000
@@ -22,12 +24,27 @@ _HALO = 500
 
 
 def leave_one_out(method: Method, network: Network, values: Array, exact: Array) -> tuple[Array, Array]:
-    """Exact stations get NaN. A wind's components are left out together."""
+    """The error, and its variance in units of the noise at weight 1.
+
+    Exact stations get NaN. A wind's components are left out together.
+    """
     if method.smoothing:
         error, variance = _penalised(method, network, values, exact)
     else:
         error, variance = _unpenalised(method, network, values, exact)
     return np.where(exact, np.nan, error), np.where(exact, np.nan, variance)
+
+
+def screened_scores(method: Method, network: Network, values: Array, features: Features) -> Scores:
+    """As the screening has them, where even exact stations have their noise."""
+    is_tame = ~wild_values(values)
+    network = network[is_tame]
+    features = features[is_tame]
+    if len(network) < method.fewest_reports(network.covariates.shape[1]) or not has_full_rank(features.drift):
+        return Scores(np.empty((0, 3)), np.empty(0))
+    precision = Precision(method.kernel, features, Noise.of(method.kernel, network).variances)
+    verdict = judge(precision, features.points, values[is_tame], network.elevation, method.rejection_threshold)
+    return Scores(network.sites.points[~verdict.gross], verdict.residuals.scores()[~verdict.gross])
 
 
 def _penalised(method: Method, network: Network, values: Array, exact: Array) -> tuple[Array, Array]:

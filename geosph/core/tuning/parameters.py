@@ -58,7 +58,10 @@ class Family:
         # Few stations cannot show how smooth a field is, and too rough a guess costs less than too smooth a one.
         roughest = 0.6 if wind else 0.25 if closed_form else 0.1  # a rougher wind has no finite vorticity
         smoothness = Belief(np.log(1.2 if wind else 0.7), 5.0, np.log(roughest), np.log(5))
-        beliefs = {"kappa": kappa, "smoothness": smoothness, "noise": Belief(-1.5, 0.05, -16, 8)}
+        # A small network's likelihood hardly tells a little noise from none. The tilt is that of a prior which is flat
+        # in the noise's deviation, and not in its logarithm, where "none" would take up most of the room.
+        noise = Belief(-1.5, 0.05, -16, 8, tilt=1.0)
+        beliefs = {"kappa": kappa, "smoothness": smoothness, "noise": noise}
         if centred and self.radius > _WORLDWIDE:  # on this scale, a background errs by whole weather systems
             beliefs["smoothness"] = Belief(np.log(1.5), 2.0, np.log(roughest), np.log(8))
         if wind:

@@ -49,9 +49,7 @@ class Scoring:
         return self._family.kernel.pattern_variances(self._smoothing_of(tuple(logs.items())))
 
     def _cost(self, logs: Logs, whitened: Whitened) -> float:
-        from_beliefs = sum(
-            self._beliefs[name].stiffness * (log - self._beliefs[name].centre) ** 2 for name, log in logs.items()
-        )
+        from_beliefs = sum(self._beliefs[name].cost(log) for name, log in logs.items())
         try:
             return self._likelihood.deviance(whitened, self._patterns(logs)) + from_beliefs
         except np.linalg.LinAlgError:
@@ -85,7 +83,7 @@ class Scoring:
         gradient[:count] -= _STEP / 2 * curvature.diagonal()[:count]  # what a forward difference adds
 
         here = np.array([self.logs[name] for name in names])
-        lowest, highest = np.array([self._beliefs[name][2:] for name in names]).T
+        lowest, highest = np.array([(self._beliefs[name].lowest, self._beliefs[name].highest) for name in names]).T
         free = ~(((here <= lowest) & (gradient > 0)) | ((here >= highest) & (gradient < 0)))
         step = np.zeros(len(names))
         curvature = np.nan_to_num(curvature) + np.diag(np.abs(gradient) / _LONGEST)

@@ -126,7 +126,15 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
             scoring = of_rival
             family = rival
     # Four digits hide the rounding differences between one BLAS setting and another.
-    return candidates.finished(family.smoothing(scoring.logs, digits=4))
+    smoothing = candidates.finished(family.smoothing(scoring.logs, digits=4))
+    return replace(smoothing, optimism=_optimism(samples, len(scoring.logs)))
+
+
+def _optimism(samples: Sequence[Sample], settings: int) -> float:
+    """Akaike's (1969) final prediction error, over the error in the reports to which so many settings were fitted."""
+    freedom = min(sum(len(values) - 1 - network.covariates.shape[1] for network, values in samples), REPORTS_IN_ALL)
+    spent = min(settings + len(samples), freedom / 2)  # each slice has a variance of its own
+    return round((freedom + spent) / (freedom - spent), 2) if freedom > 0 else 1.0
 
 
 def unit_slopes(samples: Sequence[Sample]) -> tuple[tuple[float, float], ...]:

@@ -72,9 +72,11 @@ class FittedNormals:
         if layout.wind:
             series = series.as_wind()
         options = json.loads(history.attrs["normal_options"])
-        method = Chooser(series).method(options["degree"], smoothing, options["outliers"] == "auto")
+        chooser = Chooser(series)
+        method = chooser.method(options["degree"], smoothing, options["outliers"] == "auto")
         # An exact station may well differ from its neighbours all year round, and so may a whole island.
-        reports, surface = fit_lazily(series, Plan.of(series, SingleSlices(method), quiet=("suspect", "cluster")))
+        plan = Plan.of(series, SingleSlices(method), quiet=("suspect", "cluster"))
+        reports, surface = fit_lazily(series, plan, chooser.local_scale(method))
         assert isinstance(surface, Surface)
         with_residuals = replace(surface, arrays=surface.arrays | {"_": reports.variables["leave_one_out_residual"]})
         computed = with_residuals.through(dask.compute)

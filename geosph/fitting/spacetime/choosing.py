@@ -7,12 +7,14 @@ import numpy as np
 
 from geosph.caching import cached_property
 from geosph.core.covariance.prior import Smoothing
+from geosph.core.local_scale import Scores
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method
-from geosph.core.spacetime.estimates import group_size
+from geosph.core.spacetime.estimates import WindowKriging, group_size
 from geosph.core.spacetime.tuning import Centred, Evidence, SpaceTimeFamily, most_likely
 from geosph.core.spacetime.window import MOST_LAG, WindowSettings, halo
 from geosph.core.tuning.degrees import Sample, fullest_network
+from geosph.core.tuning.likelihood import Mapper
 from geosph.core.tuning.parameters import Family
 from geosph.core.tuning.search import Candidates, Scope
 from geosph.fitting.choosing import Chooser
@@ -131,6 +133,23 @@ class TimeChooser(Chooser):
         )
         slots = slots_of(self._series, settings)
         return replace(method, smoothing=tuned).for_stations(slots * method.components), settings
+
+    def _scores(self, method: Method, window: WindowSettings | None, mapper: Mapper) -> list[Scores]:
+        """Those of a group of slices in each window."""
+        assert window
+
+        def of_group(centred: Centred) -> Scores:
+            reports, centre = centred
+            group = range(centre, min(centre + window.group, len(reports.times)))
+            points = [np.empty((0, 3))]
+            scores = [np.empty(0)]
+            for found in WindowKriging(reports, method, window).estimates(group):
+                is_kept = ~found.is_gross
+                points += [reports.points[found.reports.site[is_kept]]] * reports.components
+                scores += list((found.residual * np.sqrt(found.loo_precision))[:, is_kept])
+            return Scores(np.concatenate(points), np.concatenate(scores))
+
+        return list(mapper(of_group, self._windows))
 
     def _with_time(self, method: Method, given: SmoothingOption) -> Smoothing:
         """A smoothing that was tuned with a time scale keeps it, unless another is given."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.core.local_scale import LocalScale
 from geosph.core.network import Fits, Network, Status
 from geosph.core.solvers.method import Method
 from geosph.core.spacetime.estimates import WindowKriging
@@ -122,8 +123,8 @@ class SpaceTime(Fitter):
             variance[:, stations] = estimates.variance / np.maximum(estimates.loo_precision, 1e-300)
         return error.ravel()[sites], variance.ravel()[sites]
 
-    def surface(self, series: Series, outputs: Mapping[str, Any]) -> SpaceTimeSurface:
-        surface = surface_of(series, self.method, outputs)
+    def surface(self, series: Series, outputs: Mapping[str, Any], scale: LocalScale | None = None) -> SpaceTimeSurface:
+        surface = surface_of(series, self.method, outputs, scale)
         shapes = self.shapes(series)
 
         def of_sites(name: str, of_stations: xr.Variable | None = None) -> xr.Variable:

@@ -62,6 +62,9 @@ class Increment(Derived, kind="increment"):
     def values(self, request: Request) -> Formula:
         return self.source.values(request) - self._background(request)
 
+    def report_variance(self, request: Request) -> Formula:
+        return self.source.report_variance(request)
+
     def chance_above(self, request: Request, threshold: Any) -> Formula:
         return self.source.chance_above(request, self._background(request) + threshold)
 
@@ -91,6 +94,9 @@ class FixedCovariates(Derived, kind="fixed covariates"):
 
     def passed_on(self, request: Request) -> Request:
         return request.but(covariates=self.held)
+
+    def report_variance(self, request: Request) -> Formula:
+        return self.source.report_variance(self.passed_on(request))
 
 
 class Filtered(WithoutErrors):

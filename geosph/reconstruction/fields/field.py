@@ -114,6 +114,13 @@ class Field(Part, ABC):
         values = summable(self.quantity, self.values(request))
         return from_sum(self.quantity, weighted_sum(values, weights, request.target, dims))
 
+    def report_variance(self, request: Request) -> Formula:
+        """Of a new report about the field: the field's error, and the noise of a typical station there."""
+        raise GeosphError(
+            f"uncertainty='report' is the error of one new report, and this field is derived: "
+            f"{self.steps[-1].description}. Ask the fit itself, or pass uncertainty=True for the error of this field."
+        )
+
     def chance_above(self, request: Request, threshold: Any) -> Formula:
         deviation = np.maximum(np.sqrt(self.variance(request).total), 1e-150)
         return ndtr((self.values(request) - threshold) / deviation)

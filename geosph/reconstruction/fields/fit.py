@@ -11,6 +11,7 @@ import xarray as xr
 from geosph.caching import cached_property
 from geosph.conventions.edges import extents_of
 from geosph.conventions.roles import time_dim
+from geosph.core.local_scale import LocalScale
 from geosph.core.solvers.method import Method
 from geosph.core.spacetime.window import WindowSettings
 from geosph.quantity import Quantity
@@ -53,6 +54,12 @@ class Fit(Part, kind="fit"):
     @property
     def history(self) -> xr.Dataset | None:
         return next((term.history for term in self.terms if term.history is not None), None)
+
+    @property
+    def local_scale(self) -> LocalScale | None:
+        """That of the errors of the surface that is fitted to each slice."""
+        held = next((term.local_scale for term in self.terms if term.fitted_to), None)
+        return held.local_scale if held else None
 
     @property
     def breaks(self) -> pd.DataFrame | None:

@@ -126,6 +126,13 @@ class Fitted(Field, kind="fitted"):
             return variance
         return variance.with_total(self.link.spread(self._latent(query), np.sqrt(variance.total)) ** 2)
 
+    def report_variance(self, request: Request) -> Formula:
+        query = self._query(request)
+        variance = self._report_variance(query)
+        if not self.link.transform:
+            return variance
+        return Formula.of(self.link.spread(self._latent(query), np.sqrt(variance)) ** 2)
+
     def mean_variance(self, request: Request, weights: Formula) -> Variance:
         query = self._query(request)
         if self.link.transform:

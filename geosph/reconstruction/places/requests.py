@@ -10,6 +10,7 @@ from geosph.core.covariance.wind import Scalar
 from geosph.reconstruction.places.targets import Target
 
 Statistic = Literal["median", "mean"]
+Uncertainty = bool | Literal["report"]
 
 _NOWHERE = Target(np.empty(0), np.empty(0), dims=("point",), coords={})
 

@@ -14,7 +14,7 @@ from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.fields.winds import is_wind, quantity_of
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.masks import as_mask
-from geosph.reconstruction.places.requests import Request
+from geosph.reconstruction.places.requests import Request, Uncertainty
 from geosph.reconstruction.places.targets import Target
 from geosph.reconstruction.products.describing import provenance
 
@@ -70,9 +70,19 @@ def variables(
     return found
 
 
-def field_variables(field: Field, request: Request, uncertainty: bool) -> dict[str, xr.Variable]:
-    error = evaluated(field, request, np.sqrt(field.variance(request).total)) if uncertainty else None
-    return variables(field, evaluated(field, request, field.values(request)), error)
+def field_variables(field: Field, request: Request, uncertainty: Uncertainty) -> dict[str, xr.Variable]:
+    values = evaluated(field, request, field.values(request))
+    if not isinstance(uncertainty, str):
+        error = evaluated(field, request, np.sqrt(field.variance(request).total)) if uncertainty else None
+        return variables(field, values, error)
+    if uncertainty != "report":
+        raise GeosphError(f"uncertainty must be True, False or 'report', not {uncertainty!r}.")
+    found = variables(field, values, evaluated(field, request, field.report_variance(request) ** 0.5))
+    for variable in found.values():
+        if name := variable.attrs.get("ancillary_variables"):
+            found[name].attrs["long_name"] = found[name].attrs["long_name"].replace(" of ", " of a new report of ", 1)
+            found[name].attrs["comment"] = "the error of the field and the noise of a typical station together"
+    return found
 
 
 def check_dims(field: Field, target: Target) -> None:

@@ -7,7 +7,7 @@ from geosph.core.solvers.method import Method
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.terms.stations import StationNoise, Stations
-from geosph.reconstruction.terms.surface import share_of_noise
+from geosph.reconstruction.terms.surface import noise_on_target
 from geosph.reconstruction.terms.term import Query, Wrapping
 from geosph.reconstruction.terms.variance import Variance
 
@@ -75,6 +75,4 @@ class SpaceTimeSurface(Wrapping, kind="borrowing"):
         return self.inner.mean_variance(query, weights)
 
     def noise_variance(self, query: Query) -> Formula:
-        return self.noise.typical_variance(self.reported.used) * share_of_noise(
-            self.method, self.reported, self.noise, query
-        )
+        return noise_on_target(self, query)

@@ -19,6 +19,7 @@ from geosph.quantity import Quantity
 from geosph.reconstruction.formulas import Formula, by_slices
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.terms import synthesis
+from geosph.reconstruction.terms.local_scale import ErrorScale, scale_on
 from geosph.reconstruction.terms.persistence import Mixture
 from geosph.reconstruction.terms.polynomial import polynomial_values
 from geosph.reconstruction.terms.stations import StationNoise, Stations
@@ -37,7 +38,7 @@ _MEMBER_BYTES = 2000
 class Surface(Term, kind="surface"):
     """`arrays` hold it as polynomials or in station form, as `core.network.Fits` describes them.
 
-    `number` has the dimensions of its slices.
+    `number` has the dimensions of its slices. Its error and its noise are those of the method times the `error_scale`.
     """
 
     method: Method
@@ -45,10 +46,15 @@ class Surface(Term, kind="surface"):
     sites: Stations
     noise: StationNoise
     number: xr.Variable
+    error_scale: ErrorScale | None = None
 
     @property
     def is_polynomial(self) -> bool:
         return not self.closed_form
+
+    @property
+    def local_scale(self) -> ErrorScale | None:
+        return self.error_scale
 
     @property
     def closed_form(self) -> bool:
@@ -92,9 +98,11 @@ class Surface(Term, kind="surface"):
         else:
             most = 128
         relative = self._on_target(synthesis.variance, query, self._reports, self._sizes(query), most=most)
-        return self._with_memory(query, relative, lambda near: np.minimum(relative, near))
+        variance = self._with_memory(query, relative, lambda near: np.minimum(relative, near))
+        return variance.scaled(scale_on(self.error_scale, query.target))
 
     def mean_variance(self, query: Query, weights: Formula) -> Variance:
+        weights = weights * scale_on(self.error_scale, query.target)
         inputs = self._reports | {"shares": self._alike_for_components(weights).ordered(query.target.dims)}
         relative = self._on_target(
             synthesis.mean_variance, query, inputs, self._components | query.target.region_sizes, most=64
@@ -114,7 +122,7 @@ class Surface(Term, kind="surface"):
         return Variance(variance, sources)
 
     def noise_variance(self, query: Query) -> Formula:
-        return self.noise.typical_variance(self.sites.used) * share_of_noise(self.method, self.sites, self.noise, query)
+        return noise_on_target(self, query)
 
     def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Term:
         sizes = self._sizes_of_errors()
@@ -134,7 +142,7 @@ class Surface(Term, kind="surface"):
         errors = by_slices(work, number, inputs, {"_": sum(lengths.values())})
         drawn = errors.lazy(number.chunk(dict(self.noise.level.chunksizes))).data
 
-        arrays = dict(self.arrays)
+        arrays = {} if self.error_scale else dict(self.arrays)
         start = 0
         for name, length in lengths.items():
             error = drawn[..., start : start + length].reshape(*number.shape, *sizes[name].values())
@@ -142,6 +150,8 @@ class Surface(Term, kind="surface"):
             start += length
         if self.closed_form:
             arrays["wave_vectors"] = xr.Variable(("wave_vector", "xyz"), plane_waves(self.method.kernel)[0])
+        if self.error_scale:
+            return ScaledDraw(self, replace(self, arrays=arrays, number=number, error_scale=None))
         return Draw(replace(self, arrays=arrays, number=number))
 
     @property
@@ -193,11 +203,14 @@ class Surface(Term, kind="surface"):
         return sizes
 
 
-def share_of_noise(method: Method, sites: Stations, noise: StationNoise, query: Query) -> Formula:
-    """That a report on the target has: none at an exact station."""
-    radius_km = method.twin_km or _SAME_PLACE_KM
+def noise_on_target(term: Term, query: Query) -> Formula:
+    """The variance of that of a typical report there. There is none at an exact station."""
+    assert term.fitted_to
+    method, sites, noise = term.fitted_to
+    beside_exact = partial(synthesis.beside_exact, method.twin_km or _SAME_PLACE_KM, query.target)
     inputs = {"lat": sites.lat, "lon": sites.lon, "exact": sites.exact}
-    return by_slices(partial(synthesis.beside_exact, radius_km, query.target), noise.level, inputs, query.target.sizes)
+    share = by_slices(beside_exact, noise.level, inputs, query.target.sizes)
+    return noise.typical_variance(sites.used) * share * scale_on(term.local_scale, query.target) ** 2
 
 
 class WindSurface(Surface, kind="wind"):
@@ -272,3 +285,20 @@ class Draw(Wrapping, kind="draw"):
 
     def noise_variance(self, query: Query) -> Any:
         return self.inner.noise_variance(query)
+
+
+@dataclass(frozen=True, eq=False)
+class ScaledDraw(Draw, kind="scaled draw"):
+    """The same where the `error` is kept apart, since it takes the local scale and the inner term does not."""
+
+    error: Surface
+
+    @property
+    def is_polynomial(self) -> bool:
+        return False
+
+    def values(self, query: Query) -> Any:
+        return self.inner.values(query) + scale_on(self.local_scale, query.target) * self.error.values(query)
+
+    def harmonics(self, request: Request) -> None:
+        return None

@@ -18,6 +18,7 @@ from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.parts import Part
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Target
+from geosph.reconstruction.terms.local_scale import ErrorScale
 from geosph.reconstruction.terms.persistence import Memory, Mixture
 from geosph.reconstruction.terms.stations import StationNoise, Stations
 from geosph.reconstruction.terms.variance import Variance
@@ -93,6 +94,11 @@ class Term(Part, ABC):
     @property
     def fitted_to(self) -> tuple[Method, Stations, StationNoise] | None:
         """How and to which stations, if it is fitted anew to each slice."""
+        return None
+
+    @property
+    def local_scale(self) -> ErrorScale | None:
+        """That of its errors, if they have one."""
         return None
 
     @property
@@ -187,6 +193,10 @@ class Wrapping(Term):
     @property
     def covariates(self) -> Mapping[str, Quantity]:
         return self.inner.covariates
+
+    @property
+    def local_scale(self) -> ErrorScale | None:
+        return self.inner.local_scale
 
     def drawn(self, count: int, seed: tuple[int, ...], mixture: Mixture) -> Self:
         return replace(self, inner=self.inner.drawn(count, seed, mixture))
