@@ -16,7 +16,6 @@ from scipy.spatial.distance import cdist
 
 from geosph.core.compiling import compiled, inner
 from geosph.core.lanes import LANES, if_less, lane_rows, load, minimum, store
-from geosph.core.memory import batches
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.sphere import Array, unit_vectors
 from geosph.core.systems.neighbours import interleaved
@@ -24,6 +23,12 @@ from geosph.core.systems.neighbours import interleaved
 _LEVELS = 16
 # Among so many, a few hundred neighbours are found sooner by trying all than through a tree.
 _FEW_POINTS = 4000
+# A patch's area has six sides on average, and seldom more than this.
+_SIDES = 10
+# A point that stands for an area twice as wide may be 2 to this power times as far. One on the border of a patch counts
+# as this share of the patch's radius away. Both give about the least error beside the exact posterior.
+_WORTH = 0.6
+_ON_BORDER = 0.02
 
 
 def reach(points: Array) -> Array:
@@ -155,30 +160,72 @@ class Patches:
         return [order[end - size : end] for size, end in zip(sizes.tolist(), sizes.cumsum().tolist(), strict=True)]
 
 
-def _nearest(points: Array, centres: Array, count: int) -> tuple[Array, Array]:
-    """For each centre, so many of the points, in any order; and their distances."""
+def _nearest(points: Array, centres: Array, count: int) -> Array:
+    """For each centre, so many of the points, in any order."""
     if len(points) <= _FEW_POINTS:
-        distance = cdist(centres, points)
-        near = np.argpartition(distance, count - 1, axis=1)[:, :count]
-        return near, np.take_along_axis(distance, near, axis=1)
-    return KDTree(points, leafsize=64, balanced_tree=False).query(centres, np.arange(1, count + 1))[::-1]
+        return np.argpartition(cdist(centres, points), count - 1, axis=1)[:, :count]
+    return KDTree(points, leafsize=64, balanced_tree=False).query(centres, np.arange(1, count + 1))[1]
+
+
+def _borders(centres: Array) -> Array:
+    """(patch, side, 4): the planes that part each patch from the nearest others, as an outward normal and an offset."""
+    neighbours = KDTree(centres).query(centres, np.arange(2, min(_SIDES + 1, len(centres)) + 1))[1]
+    others = centres[neighbours]
+    normals = others - centres[:, None]
+    normals /= np.maximum(np.linalg.norm(normals, axis=-1, keepdims=True), 1e-300)
+    offsets = (normals * (others + centres[:, None])).sum(axis=-1, keepdims=True) / 2
+    return np.concatenate([normals, offsets], axis=-1)
+
+
+@compiled
+def _fill_distances(distances: Array, points: Array, homes: Array, centre: Array, borders: Array) -> None:
+    """Of `points` from the area around a centre: how far they lie beyond its `borders`, or beyond that with their own.
+
+    `homes` are the centres of their own patches. Both are (axis, point). A point of this patch gets infinity.
+    """
+    for i in range(len(distances)):
+        beyond = 0.0
+        square = 0.0
+        for axis in range(3):
+            step = homes[axis, i] - centre[axis]
+            beyond += step * (points[axis, i] - (homes[axis, i] + centre[axis]) / 2)
+            square += step * step
+        distances[i] = beyond / np.sqrt(square) if square > 0 else np.inf
+    x = points[0]
+    y = points[1]
+    z = points[2]
+    for side in range(len(borders)):
+        along_x = borders[side, 0]
+        along_y = borders[side, 1]
+        along_z = borders[side, 2]
+        offset = borders[side, 3]
+        for i in range(len(distances)):
+            beyond = along_x * x[i] + along_y * y[i] + along_z * z[i] - offset
+            distances[i] = beyond if beyond > distances[i] else distances[i]
 
 
 def _halos(points: Array, cores: list[Array], centres: Array, radii: Array, count: int) -> Iterator[Array]:
-    """For each disc, the other points that say most about it: those nearest to it, for the area they stand for."""
+    """For each patch, the other points that say most about its area: those nearest to it, for the area they stand for.
+
+    Where the network thins out, that area reaches far beyond the core's stations.
+    """
     sizes = reach(points)
-    owner = np.empty(len(points), int)
-    owner[np.concatenate(cores)] = np.repeat(np.arange(len(cores)), [len(core) for core in cores])
-    # Each disc tries all of the coarse points, and the nearest of the others.
-    coarse, fine = np.split(np.argsort(-sizes, kind="stable"), [8 * count])
-    close, apart = _nearest(points[fine], centres, min(len(fine), max(map(len, cores)) + 2 * count))
-    worth = sizes**0.6
-    for part in batches(len(cores), len(coarse) + close.shape[1], 2**17):
-        distance = np.hstack([cdist(centres[part], points[coarse]), apart[part]])
-        near = np.hstack([np.tile(coarse, (len(distance), 1)), fine[close[part]]])
-        cost = np.maximum(distance - 0.7 * radii[part, None], 0.1 * distance) / worth[near]
-        cost[owner[near] == np.arange(part.start, part.stop)[:, None]] = np.inf
-        best = np.argpartition(cost, count, axis=1)[:, :count]
-        chosen = np.take_along_axis(near, best, axis=1)
-        is_other = np.take_along_axis(cost, best, axis=1) < np.inf
-        yield from map(np.compress, is_other, chosen)
+    homes = np.empty_like(points)
+    homes[np.concatenate(cores)] = np.repeat(centres, [len(core) for core in cores], axis=0)
+    table = np.c_[points, homes, sizes**-_WORTH].T
+    # Each patch tries all of the coarse points, and the nearest of the others.
+    coarse, fine = np.split(np.argsort(-sizes, kind="stable"), [_FEW_POINTS])
+    close = np.empty((len(cores), 0), int)
+    if len(fine):
+        close = fine[_nearest(points[fine], centres, min(len(fine), max(map(len, cores)) + 3 * count))]
+    tried = np.r_[coarse, close[0]]
+    columns = np.ascontiguousarray(table[:, tried])
+    cost = np.empty(len(tried))
+    for centre, radius, borders, near in zip(centres, radii, _borders(centres), close, strict=True):
+        tried[len(coarse) :] = near
+        columns[:, len(coarse) :] = table[:, near]
+        _fill_distances(cost, columns[:3], columns[3:6], centre, borders)
+        cost += _ON_BORDER * radius
+        cost *= columns[6]
+        best = np.argpartition(cost, count)[:count]
+        yield tried[best[cost[best] < np.inf]]
