@@ -7,7 +7,7 @@ fade too, so that far from any report it returns to that. A share of a site's no
 field does. It enters the estimates at that site while it does not report, so that its gaps are filled with it.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -90,10 +90,14 @@ def _fade(
 
 @dataclass(frozen=True)
 class PatchEstimate:
-    """`mean` and `variance` are (time, site), and the rest by report. Variances are for a kernel of variance 1."""
+    """`mean` and `variance` are (time, site), and the last three by report. Variances are for a kernel of variance 1.
+
+    `variance_of_mean` is that of the mean of the first component over the sites, at each time.
+    """
 
     mean: Array
     variance: Array
+    variance_of_mean: Array
     is_gross: Array
     residual: Array
     loo_precision: Array
@@ -149,7 +153,7 @@ class PatchKriging:
         is_gross[~is_gross] = estimate.is_gross
         if estimate.is_gross.any():
             estimate = self._estimate(given[~is_gross], wanted, times, None)
-        return PatchEstimate(estimate.mean, estimate.variance, is_gross, residual, loo_precision)
+        return replace(estimate, is_gross=is_gross, residual=residual, loo_precision=loo_precision)
 
     def _with_local_drift(self, given: Features, wanted: Features) -> tuple[Features, Features]:
         """Covariates are standardised over these reports. What is expected has no free drift, but further patterns."""
@@ -175,8 +179,10 @@ class PatchKriging:
         tables = self._kernel.tables
         scale, level, lasting_share = self._time
         prior = np.tile(self._kernel.variance(targets) + level, (len(times), 1))
+        shares = (wanted.component == 0) / np.sum(wanted.component == 0)
+        prior_of_mean = np.full(len(times), shares @ self._kernel.between(targets, targets) @ shares + level)
         if not len(given):
-            return PatchEstimate(0 * prior, prior, np.zeros(0, bool), np.empty(0), np.empty(0))
+            return PatchEstimate(0 * prior, prior, prior_of_mean, np.zeros(0, bool), np.empty(0), np.empty(0))
 
         # (time, site, report). The patterns fade only if something is expected.
         fading = np.exp(-np.abs(given.time - times[:, None]) / scale)
@@ -207,5 +213,7 @@ class PatchKriging:
         all_times = cross_covariance.reshape(-1, len(given)), np.tile(targets.drift, (len(times), 1))
         variance = prior - system.explained_variance(*all_times).reshape(prior.shape)
         variance = np.maximum(variance, 1e-12 * prior)
+        over_sites = shares @ cross_covariance, np.tile(shares @ targets.drift, (len(times), 1))
+        of_mean = prior_of_mean - system.explained_variance(*over_sites)
         loo_precision = np.maximum(verdict.residuals.diagonal, 0)
-        return PatchEstimate(mean, variance, verdict.gross, verdict.residuals.errors(), loo_precision)
+        return PatchEstimate(mean, variance, of_mean, verdict.gross, verdict.residuals.errors(), loo_precision)

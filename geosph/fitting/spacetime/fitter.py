@@ -70,6 +70,7 @@ class SpaceTime(Fitter):
         shapes |= {name: Shape(by_component, float) for name in BY_SITE if name in shapes}
         shapes |= {name: Shape(by_component, bool) for name in ("site_used", "site_exact")}
         shapes |= {"site_weight": Shape(by_slot, float), "site_level": Shape({}, float)}
+        shapes["site_common"] = Shape({"variance_and_share": 2}, float)
         if self.slots > len(series.layout.ids):
             names = ["lat", "lon", *(f"covariate_{k}" for k in range(len(series.covariates)))]
             shapes |= {f"site_{name}": Shape(by_slot, float) for name in names}
@@ -141,6 +142,7 @@ class SpaceTime(Fitter):
         lat = of_sites("lat", reported.lat)
         lon = of_sites("lon", reported.lon)
         sites = Stations(lat, lon, of_sites("used"), of_sites("exact"), covariates)
-        inner = replace(surface, sites=sites, noise=StationNoise(of_sites("level"), of_sites("weight")))
+        of_estimates = StationNoise(of_sites("level"), of_sites("weight"), common=of_sites("common"))
+        inner = replace(surface, sites=sites, noise=of_estimates)
         noise = replace(surface.noise, level=of_sites("level"))
         return SpaceTimeSurface(inner, self.method, reported, noise, usual_step(self.times), self.are_dates)

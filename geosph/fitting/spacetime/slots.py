@@ -51,6 +51,7 @@ class SlottedFits:
         self._exact = np.zeros(by_component, bool)
         self._site = np.full((len(block), slots), -1)
         self._weights = np.ones((len(block), slots))
+        self._common = np.zeros((len(block), 2))
 
     def add(self, first: int, estimates: GroupEstimates) -> None:
         """`first` is the window's number for the block's first slice."""
@@ -72,6 +73,7 @@ class SlottedFits:
             self._weights[i, slots] = weights[k]
             self._used[i, columns] = np.isfinite(values[k] + solved.fitted[k])
             self._exact[i, columns] = exact[k]
+        self._common[rows] = estimates.common
         self._reports.noise_std[rows] = Noise.of(self._method.kernel, self._window.network).level(estimates.variance)
         self._reports.status[rows] = np.where(solved.status == Status.OK, estimates.status, solved.status)
 
@@ -136,7 +138,7 @@ class SlottedFits:
         """Of the noise at a slice's sites, what the field holds already, as it was carried into their gaps."""
         assert self._method.kernel.smoothing.time
         in_gaps = 1 - self._block.counted.sum(axis=1) / np.maximum(self._used.sum(axis=1), 1)
-        return self._method.kernel.smoothing.time[2] * np.clip(1.5 * in_gaps, 0, 1)
+        return self._method.kernel.smoothing.time[2] * np.clip(in_gaps, 0, 1)
 
     def results(self) -> tuple[Fits, dict[str, Array]]:
         """What became of the reports; and the field, with where and how sure its sites are."""
@@ -146,7 +148,7 @@ class SlottedFits:
         reports = replace(self._reports, fitted=self._fields.fitted[:, of_stations], noise_std=noise_std)
         outputs = {name: getattr(self._fields, name) for name in FIELD_ARRAYS}
         outputs |= {"site_level": level, "site_used": self._used, "site_exact": self._exact}
-        outputs["site_weight"] = self._weights
+        outputs |= {"site_weight": self._weights, "site_common": self._common}
         if not self._is_steady:
             for name, column in _columns_of(self._window.network).items():
                 outputs[f"site_{name}"] = np.r_[column, np.nan][self._site]

@@ -22,11 +22,14 @@ class StationNoise(Part, kind="noise"):
 
     The user gives the `weight`, up to any constant, which the `level` of each slice takes up. So the level means
     nothing by itself, and is used only here. A history learns each station's `factor`, which is 1 for a typical one.
+
+    Estimates that stand in for reports have a part of their error in `common`: its variance, and its share of theirs.
     """
 
     level: xr.Variable
     weight: xr.Variable
     factor: xr.Variable | None = None
+    common: xr.Variable | None = None
 
     @property
     def precision(self) -> Formula:

@@ -167,7 +167,8 @@ class Surface(Term, kind="surface"):
     @property
     def _reports(self) -> dict[str, Any]:
         """The inputs that give its error."""
-        return self.sites.inputs(self.noise) | {"used": self.sites.used, "exact": self.sites.exact}
+        common = {} if self.noise.common is None else {"common": self.noise.common}
+        return self.sites.inputs(self.noise) | {"used": self.sites.used, "exact": self.sites.exact} | common
 
     @property
     def _components(self) -> dict[Any, int]:

@@ -200,7 +200,11 @@ def mean_variance(recipe: Recipe, places: Target, arrays: Arrays) -> Array:
             cells = np.ix_(rows, which)
             reporting = Reporting(network, sites.weights(rows)[:, which], used[cells], exact[cells])
             variances[np.ix_(rows, np.arange(method.components), present)] = of_regions(rows - span.start, reporting)
-    return variances
+    if "common" not in arrays:
+        return variances
+    common, share = arrays["common"].T[..., None, None]
+    totals = np.array([np.bincount(regions, row) for row in shares])[:, None]
+    return (1 - share) * variances + common * totals**2
 
 
 def refitted(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
@@ -260,15 +264,17 @@ def draws(recipe: Recipe, lengths: Mapping[str, int], seed: tuple[int, ...], arr
     ends = np.cumsum(list(lengths.values()))
     used = arrays["used"]
     errors = np.zeros((len(used), ends[-1]))
-    noise, prior = _mixed(seed, arrays, (used.shape[1], prior_size(recipe.method)))
+    noise, prior = _mixed(seed, arrays, (used.shape[1] + 1, prior_size(recipe.method)))
+    common, share = arrays.get("common", np.zeros((len(used), 2))).T
+    of_all_sites = noise[:, -1] * np.sqrt(common / (1 - share))
     for run, which, network in recipe.sites(arrays).runs(used):
         rows = run.start + np.flatnonzero(used[run].any(axis=1))
         cells = np.ix_(rows, which)
-        reported = np.where(used[cells], noise[cells], np.nan)
+        reported = np.where(used[cells], noise[cells] + np.outer(of_all_sites[rows], network.weights**0.5), np.nan)
         drawn = draw_errors(recipe.method, network, arrays["exact"][cells] & used[cells], reported, prior[rows])
         for name, start, end in zip(lengths, [0, *ends[:-1]], ends, strict=True):
             if name in BY_SITE:
                 errors[np.ix_(rows, start + which)] = drawn[name]
             else:
                 errors[rows, start:end] = _flat(drawn[name])
-    return errors * arrays["level"][:, None]
+    return errors * (arrays["level"] * np.sqrt(1 - share))[:, None]
