@@ -26,7 +26,7 @@ from geosph.core.sphere import Array
 _NEIGHBOURS = (12, 24, 48, 96)
 _PRIORS = (1.0, 2.0, 4.0, 8.0, 16.0)
 # A score counts as so many deviations at most. A normal one is beyond that once in 16,000 times.
-LARGEST_SCORE = 4.0
+_LARGEST_SCORE = 4.0
 # The scale must lower the deviance by this much, as any optional part of the covariance must.
 _EVIDENCE = 8.0
 _MOST_PROBES = 1500
@@ -106,7 +106,7 @@ def learn_local_scale(slices: Sequence[Scores], *, serves_others: bool) -> Local
         return None
     points, table = _by_place(slices)
     counts = np.isfinite(table) * _independent_share(table)[:, None]
-    squares = np.minimum(np.nan_to_num(table) ** 2, LARGEST_SCORE**2)
+    squares = np.minimum(np.nan_to_num(table) ** 2, _LARGEST_SCORE**2)
     gain, neighbours, prior = _most_likely(points, squares, counts, serves_others and len(slices) > 1)
     if gain < _EVIDENCE:
         return None

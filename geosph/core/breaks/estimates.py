@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from geosph.core.breaks.search import BreakSearch
+from geosph.core.breaks.search import GROSS, BreakSearch
 from geosph.core.sphere import Array
 
 DRAWS = 32
@@ -17,8 +17,10 @@ _WIDENING = 1.35
 # are set so that 95% intervals cover in made-up networks.
 _DRAWS_WIDENING = 2.0
 _SHARING = 24
-# So many breaks are thought to exist for each that is found.
-_ALL_BREAKS = 1.5
+# A step of so many times the median one says nothing of how large the others are: its units may have changed.
+_UNUSUAL = 6.0
+# Those that were found say too little of the rest if they are less than this share of all.
+_LEAST_FOUND = 0.2
 # A cycle is kept on its own evidence as far as its χ² exceeds this, and needs so many reports on both sides.
 _PLAIN_CYCLE = 12.0
 _CYCLE_REPORTS = 24
@@ -58,7 +60,8 @@ def year_waves(phases: Array) -> Array:
 def estimates(search: BreakSearch) -> Found:
     records = search.records
     firsts = search.firsts
-    if not len(runs := np.flatnonzero(search.is_break[firsts])):
+    runs = np.flatnonzero(search.is_break[firsts])
+    if not (len(runs) or search.doubts.any()):
         return Found.nothing(records.seen.shape[1])
     station = records.station[firsts[runs]]
     period = records.period[firsts[runs]]
@@ -71,9 +74,9 @@ def estimates(search: BreakSearch) -> Found:
     for errors in _drawn_errors(search, size, rng):
         of_runs = np.add.reduceat(errors * search.weights, firsts) / masses
         squares += (of_runs[runs] - of_runs[runs - 1]) ** 2 / DRAWS
-        error_draws.append(_along_modes(search, errors))
+        error_draws.append(_along_modes(search, errors) + _doubtful_lines(search, rng))
     # So few draws are rough, and what the neighbours add is much the same share for all breaks.
-    together = alone * np.maximum(np.sqrt(squares / alone * np.mean(squares / alone)), 1)
+    together = alone * np.maximum(np.sqrt(squares / alone * np.sum(squares / alone) / max(len(runs), 1)), 1)
     return Found(
         station,
         period,
@@ -82,6 +85,36 @@ def estimates(search: BreakSearch) -> Found:
         _cycles(search, runs),
         _with_shared(search, np.stack(error_draws, axis=-1)),
     )
+
+
+def _doubtful_lines(search: BreakSearch, rng: np.random.Generator) -> Array:
+    """(station, mode): a line that was left in the reports is an error with the chance that it is steps."""
+    periods = len(search.records.seen)
+    of_line = np.arange(periods) / periods @ modes(periods) / periods
+    return np.outer(search.slopes * np.sqrt(search.doubts) * rng.normal(size=len(search.slopes)), of_line)
+
+
+def _all_steps(found: Array, plainness: Array, rng: np.random.Generator) -> tuple[int, float, float]:
+    """How many steps there are, with those too small to be found; and the mean and the deviation of their sizes.
+
+    They are normal, and as large as they must be for the plain ones among them to be like those that were found.
+    """
+    if not len(found):
+        return 0, 0, 0
+    usual = found[np.abs(found) <= _UNUSUAL * np.median(np.abs(found))]
+    plainness = rng.choice(plainness[plainness > 0], 2000)
+    scores = rng.normal(size=len(plainness))
+    mean = usual.mean()
+    deviation = np.sqrt(np.mean(usual**2))
+    share = 1.0
+    for _ in range(8):
+        steps = mean + deviation * scores
+        if (is_plain := steps**2 * plainness >= 1).mean() < _LEAST_FOUND:
+            break
+        share = is_plain.mean()
+        mean = share * usual.mean()
+        deviation *= np.sqrt(np.mean(usual**2) / np.mean(steps[is_plain] ** 2))
+    return round(len(usual) / share), mean, deviation
 
 
 def _with_shared(search: BreakSearch, error_draws: Array) -> Array:
@@ -102,13 +135,16 @@ def _drawn_errors(search: BreakSearch, sizes: Array, rng: np.random.Generator) -
     long_run = search.long_run[records.station]
     # The square of a step at each report, times this, is its share of the penalty.
     plainness = before * (1 - before / whole) / (search.penalty * long_run) * search.problem.tested[records.station]
+    # Even at the end of a record, a step cannot hide if it makes a single report a gross error.
+    plainness = np.maximum(plainness, search.weights / (GROSS**2 * long_run) * search.problem.tested[records.station])
+    number, mean, deviation = _all_steps(sizes, plainness, rng)
     for _ in range(DRAWS):
-        places = rng.integers(count, size=round(_ALL_BREAKS * len(sizes)))
-        steps = rng.normal(sizes.mean(), np.sqrt(np.mean(sizes**2)), len(places)) / np.sqrt(_ALL_BREAKS)
+        places = rng.integers(count, size=number)
+        steps = rng.normal(mean, deviation, number)
         missed = np.cumsum(np.bincount(places, steps * (steps**2 * plainness[places] < 1), count))
         missed -= np.repeat(missed[np.minimum(records.starts[:-1], count - 1)], np.diff(records.starts))
         noise = np.sqrt(long_run) * (2.0 * rng.integers(2, size=count, dtype=bool) - 1)
-        levels = search.factor.solve(search.design.T @ (search.matrix @ missed + noise))
+        levels = search.factor.solve(search.design.T @ (search.matrix @ missed + noise))[: len(firsts)]
         yield missed - np.repeat(levels, lengths)
 
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import median_filter
-from scipy.sparse import csc_array, diags_array
+from scipy.sparse import csc_array, diags_array, hstack
 from scipy.sparse.linalg import splu
 
-from geosph.core.breaks.segmenting import sweep
+from geosph.core.breaks.memory import LAGS, long_run_ratio
+from geosph.core.breaks.segmenting import Courses, Prices, sweep
 from geosph.core.breaks.whitening import Records, column_squares, largest_around, whitening
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.network import Network
@@ -25,9 +26,11 @@ _FIRST_PENALTY = 16.0
 _PENALTIES = (11.5, 22.0)
 _KNOWN_PENALTY = 4.0
 # The passes start with the plainest breaks, whose echoes at the neighbours would otherwise be taken for breaks too.
-_PASSES = (7, 3.5, 2, 1.3, 1, 1, 1)
-_GROSS = 5.0
+_PASSES = (7, 3.5, 2, 1.3, 1, 1, 1, 1)
+GROSS = 5.0
 _GROSS_ROUNDS = 5
+# A step of so many times the noise is taken out before that is measured.
+_GROSS_STEP = 20.0
 _RUNNING = 13
 # A station's own variance and memory count as much as the network's once it has so many reports.
 _OWN_VARIANCE = 12.0
@@ -54,7 +57,7 @@ class Problem:
 
 
 class BreakSearch:
-    """What is left of the reports is anomalies − levels − cycles, and `whitened` is U times that. All are by report."""
+    """What is left of the reports is anomalies − levels − lines − cycles, and `whitened` is U times that."""
 
     def __init__(self, problem: Problem, anomalies: Array, noise: Array) -> None:
         self.problem = problem
@@ -68,11 +71,15 @@ class BreakSearch:
         self._seasons = problem.seasons[self.records.period]
         self.levels, self.cycles = np.zeros((2, len(self.records)))
         self.is_break = np.zeros(len(self.records), bool)
+        self.slopes, self.doubts = np.zeros((2, len(problem.network)))
+        middles = self.records.by_station(self.records.period) / np.maximum(np.diff(self.records.starts), 1)
+        self.times = (self.records.period - middles[self.records.station]) / len(anomalies)
         self._noise = noise
         self._is_next = np.diff(self.records.station) == 0
         self.variances = np.zeros(len(problem.network))
         for _ in range(2):
             self._sweep(np.ones(len(self.records)))
+        self._take_out_gross_steps()
 
     @classmethod
     def run(cls, problem: Problem) -> "BreakSearch":
@@ -87,12 +94,24 @@ class BreakSearch:
         """Each report less what its neighbours predict."""
         return self.matrix.T @ self.whitened / self.weights
 
-    def _sweep(self, costs: Array) -> None:
+    def _sweep(self, costs: Array, line_penalty: float = 1e100) -> None:
         self._take_out_covariates()
         order = np.argsort(-self._plainest_steps(), kind="stable")
         parts = self.matrix.data, self.matrix.indices.astype(np.int64), self.matrix.indptr.astype(np.int64)
-        given = self.weights, self._seasons, costs, self.variances, self.problem.shortest
-        sweep(order, self.records.starts, parts, self.whitened, *given, self.is_break, self.levels, self.cycles)
+        prices = Prices(costs, line_penalty * self.variances, self.variances, self.problem.shortest)
+        fit = Courses(self.is_break, self.levels, self.cycles, self.slopes, self.doubts)
+        sweep(order, self.records.starts, parts, self.whitened, self.weights, self._seasons, self.times, prices, fit)
+
+    def _take_out_gross_steps(self) -> None:
+        """Such as a change of units, which would swamp every measure of the noise. The search finds them again."""
+        squares, _ = self._halved_squares(self.residuals * np.sqrt(self.weights), 1)
+        if not len(squares) or not 0 < _GROSS_STEP**2 * (usual := robust_scale(np.sqrt(squares)) ** 2) < squares.max():
+            return
+        self.variances = usual * self.problem.tested
+        for _ in range(len(_PASSES)):
+            self._sweep(np.full(len(self.records), _GROSS_STEP**2 * usual * self.problem.shortest))
+            self._solve_jointly()
+        self.variances = 0 * self.variances
 
     def _take_out_covariates(self) -> None:
         """Each has a slope of its own in every period."""
@@ -151,7 +170,7 @@ class BreakSearch:
             limited = np.minimum(scores**2, 25 * usual**2)
             by_station = np.sqrt(self.records.by_station(limited) / np.maximum(np.diff(self.records.starts), 1))
             sizes = np.abs(scores) / np.maximum(by_station, usual / 2)[self.records.station]
-            if not len(worst := largest_around(self.matrix, sizes, _GROSS)):
+            if not len(worst := largest_around(self.matrix, sizes, GROSS)):
                 break
             is_gross[worst] = True
             self.whitened -= self.matrix[:, worst] @ errors[worst]
@@ -188,30 +207,57 @@ class BreakSearch:
         far = self._variogram(scores, (3, 4, 5))
         memory = np.clip(1 - near / far, 0, 0.8)
         memory = (counts * memory + _OWN_MEMORY * np.median(memory[counts > 0])) / (counts + _OWN_MEMORY)
-        self.long_run = np.maximum(near, far) * (1 + memory) / (1 - memory)
+        self._scatter = np.maximum(near, far)
+        self._with_short_memory = self._scatter * (1 + memory) / (1 - memory)
+
+    def _measure_long_run(self) -> None:
+        """Memory that lasts is measured between the breaks found so far, so that neither is taken for the other."""
+        scores = self.residuals * np.sqrt(self.weights / self._scatter[self.records.station])
+        runs = np.cumsum(self.is_break)
+        variogram = []
+        for lag in LAGS:
+            squares, firsts = self._halved_squares(scores, lag)
+            squares = np.minimum(squares[runs[firsts] == runs[firsts + lag]], GROSS**2)
+            variogram.append(squares.sum() / max(len(squares), 1))
+        ratio = long_run_ratio(np.array(variogram), len(squares))
+        # A remote station has more of the field in its residuals, and so more of its memory.
+        growth = self._variogram(scores, LAGS[-2:]) - self._variogram(scores, LAGS[:2])
+        redness = np.maximum(growth / max(growth.mean(), 1e-300), 1) if ratio else 0
+        self.long_run = np.maximum(self._with_short_memory, ratio * redness * self._scatter)
+        self.variances = np.where(self.problem.tested, self.long_run, 0)
 
     def _find(self) -> None:
         records = self.records
         penalty = _FIRST_PENALTY
-        self.variances = np.where(self.problem.tested, self.long_run, 0)
+        line_penalty = _PENALTIES[0]  # at first the climate has the benefit of the doubt
+        self._measure_long_run()
         # A date in a gap goes to the next report.
         passed = records.of(np.cumsum(self.problem.is_known, axis=0))
         is_known = np.r_[False, (np.diff(passed) > 0) & self._is_next]
         for factor in _PASSES:
             unknown = np.where(is_known, _KNOWN_PENALTY, penalty)
-            self._sweep(factor * unknown * self.variances[records.station])
+            self._sweep(factor * unknown * self.variances[records.station], factor * line_penalty)
             self._solve_jointly()
+            self._measure_long_run()
             if factor == 1:
-                others = (self.is_break & ~is_known).sum() - 1  # no break may vouch for itself
-                odds = self.problem.tested[records.station].sum() / max(others, 0.2)
-                penalty = float(np.clip(2 * np.log(max(odds, 1)), *_PENALTIES))
+                line_penalty = self._penalty_for(int(np.count_nonzero(self.slopes)))
+                penalty = self._penalty_for(int((self.is_break & ~is_known).sum()))
         self.penalty = penalty
+
+    def _penalty_for(self, found: int) -> float:
+        """For one more break or line, where there are so many. None may vouch for itself."""
+        odds = self.problem.tested[self.records.station].sum() / max(found - 1, 0.2)
+        return float(np.clip(2 * np.log(max(odds, 1)), *_PENALTIES))
 
     def _solve_jointly(self) -> None:
         """The columns of a run are next to one another and share no row, so joining them costs nothing."""
         self.firsts = np.flatnonzero(self.is_break | np.r_[True, ~self._is_next])
         ends = self.matrix.indptr[np.r_[self.firsts, len(self.records)]]
         self.design = csc_array((self.matrix.data, self.matrix.indices, ends), (len(self.records), len(self.firsts)))
+        with_line = np.flatnonzero(self.slopes)
+        cells = np.arange(len(self.records)), self.records.station
+        lines = csc_array((self.times, cells), (len(self.records), len(self.slopes)))[:, with_line]
+        self.design = hstack([self.design, self.matrix @ lines], format="csc")
         normal = self.design.T @ self.design
         self.factor = splu(
             (normal + diags_array(1e-6 * normal.diagonal())).tocsc(),
@@ -221,4 +267,5 @@ class BreakSearch:
         )
         changes = self.factor.solve(self.design.T @ self.whitened)
         self.whitened -= self.design @ changes
-        self.levels += np.repeat(changes, np.diff(self.firsts, append=len(self.records)))
+        self.levels += np.repeat(changes[: len(self.firsts)], np.diff(self.firsts, append=len(self.records)))
+        self.slopes[with_line] += changes[len(self.firsts) :]

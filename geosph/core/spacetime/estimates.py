@@ -12,7 +12,6 @@ import numpy as np
 
 from geosph.caching import cached_property
 from geosph.core.covariance.kernel import Features
-from geosph.core.local_scale import LARGEST_SCORE
 from geosph.core.network import Status
 from geosph.core.noise import Noise, weights_for_noise
 from geosph.core.solvers.method import Method
@@ -29,6 +28,8 @@ _ONE_PATCH = 64
 _OWN = 150
 _AROUND = 200
 _FEWEST_SITES = 8
+# In the variance, a residual counts as this many deviations at most.
+_WIDEST = 2.5
 _MOST_IN_A_GROUP = 8
 # Weights are matched until the variances are right within this logarithm, in the root mean square.
 _MATCHED = 0.25
@@ -71,7 +72,7 @@ class GroupEstimates:
 
 def _usual_square(squares: Array) -> float:
     """Their mean. One wild station that is kept must not widen the error bars of all, in all slices that see it."""
-    return float(np.minimum(squares, LARGEST_SCORE**2 * squares.mean()).mean())
+    return float(np.minimum(squares, _WIDEST**2 * squares.mean()).mean())
 
 
 def _common_share(wanted: Array, reached: Array) -> Array:

@@ -18,6 +18,8 @@ from geosph.fitting.block import Block
 from geosph.fitting.series import Series
 
 _DIRECT_SITES = 2000
+# All of the lingering noise counts as carried once two thirds of the sites are in a gap.
+_GAPS_FOR_ALL = 1.5
 
 
 def slots_of(series: Series, settings: WindowSettings) -> int:
@@ -138,7 +140,7 @@ class SlottedFits:
         """Of the noise at a slice's sites, what the field holds already, as it was carried into their gaps."""
         assert self._method.kernel.smoothing.time
         in_gaps = 1 - self._block.counted.sum(axis=1) / np.maximum(self._used.sum(axis=1), 1)
-        return self._method.kernel.smoothing.time[2] * np.clip(in_gaps, 0, 1)
+        return self._method.kernel.smoothing.time[2] * np.clip(_GAPS_FOR_ALL * in_gaps, 0, 1)
 
     def results(self) -> tuple[Fits, dict[str, Array]]:
         """What became of the reports; and the field, with where and how sure its sites are."""

@@ -112,7 +112,7 @@ class Steps(Term, kind="steps"):
         return {"lat": self.lat, "lon": self.lon, "exact": self.exact}
 
     def _error(self, work: Any, inputs: dict[str, Any], sizes: dict[Any, int]) -> Variance:
-        if self.picks is not None or not self.table.sizes["entry"]:
+        if self.picks is not None or not (self.table.sizes["entry"] or self.doubt.values.any()):
             return Variance()
         inputs = inputs | self._sites | {"doubt": self.doubt}
         by_mode = by_slices(work, self._levels, inputs, {"_part": self.modes.sizes["step_mode"]} | sizes)
