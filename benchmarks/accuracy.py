@@ -1,10 +1,11 @@
 """Accuracy on the bundled data, beside SciPy's RBFs, PyKrige and GPBoost.
 
-Usage: python benchmarks/accuracy.py [skill] [regions] [screening] [variance]
+Usage: python benchmarks/accuracy.py [skill] [regions] [screening] [variance] [local]
 """
 
 import sys
 import warnings
+from dataclasses import replace
 
 import gpboost
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.interpolate import RBFInterpolator
 
 import geosph
 from geosph.core.solvers import variance
+from geosph.core.sphere import unit_vectors
 
 LAPSE_RATE = -0.0065
 
@@ -117,6 +119,29 @@ def screening():
         print(f"| {label} | {rejected[where].sum()} of {len(where)} | {np.delete(rejected & ~clean, where).sum()} |")
 
 
+def local_scale():
+    """Coverage by fifths with the scale and without; and the error if the noise of the reports followed it too."""
+    for name, variable in (("synop", "tas"), ("synop", "mslp"), ("ships", "tas")):
+        obs = reports(name, variable)
+        smoothing = geosph.fit(obs, variable).smoothing
+        local, even = (
+            geosph.cross_validate(obs, variable, method="folds", smoothing=given)
+            for given in (smoothing, replace(smoothing))  # a copy has the numbers alone
+        )
+        errors = []
+        for withheld in np.arange(obs.sizes["station"]) % 5 == np.arange(5)[:, None]:
+            train, test = obs.isel(station=~withheld), obs.isel(station=withheld)
+            plain = geosph.fit(train, variable)
+            scales = plain._field.fit.local_scale.at(unit_vectors(train.lat.values, train.lon.values))
+            fits = plain, geosph.fit(train, variable, weights=scales**-2)
+            guesses = [fitted.at(lat=test.lat.values, lon=test.lon.values)[variable].values for fitted in fits]
+            errors.append(np.abs(guesses - test[variable].values).mean(axis=(1, 2)))
+        shares = (
+            ", ".join(f"{100 * share:.0f}" for share in scores.coverage_by_fifth.values) for scores in (local, even)
+        )
+        print(f"| {name} {variable} |", " | ".join(shares), f"| {np.divide(*np.mean(errors, axis=0)[::-1]):.3f} |")
+
+
 def patch_variance():
     fitted = geosph.fit(reports("synop", "tas"), "tas").compute()
     quick = fitted.to_grid(3, uncertainty=True).tas_std.values
@@ -129,6 +154,12 @@ def patch_variance():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", geosph.GeosphWarning)
-    cases = {"skill": skill, "regions": regions, "screening": screening, "variance": patch_variance}
+    cases = {
+        "skill": skill,
+        "regions": regions,
+        "screening": screening,
+        "local": local_scale,
+        "variance": patch_variance,
+    }
     for case in sys.argv[1:] or cases:
         cases[case]()

@@ -149,6 +149,17 @@ def test_errors_last_as_the_field_does_far_from_stations():
     assert kept[:4].max() < kept[-4:].min()
 
 
+def test_a_level_that_few_reports_leave_open_is_in_the_error_of_an_area_mean():
+    """Stations report in turns, so the estimates at all sites of a slice err together."""
+    world = World(Prior(nugget=0.1, kappa=20, nu=3.5, time_scale=3000, level_variance=10))
+    world.values[(np.arange(YEARS)[:, None] - np.arange(STATIONS)) % 3 > 0] = np.nan
+    _, errors = world.evaluated(world.fitted, "area")
+    _, expected = world.posterior.of(np.eye(YEARS), world.in_space["area"])
+    assert ratios_by_place(errors, expected) == pytest.approx(1, abs=0.07)
+    members = world.fitted.isel(time=[10]).sample(400, seed=0).at(lat=world.places[0], lon=world.places[1]).tas
+    assert (members.values[:, 0] @ world.in_space["area"][0]).std() == pytest.approx(expected[10, 0], rel=0.13)
+
+
 @by_world
 @by_place
 def test_trends(name, where):

@@ -4,8 +4,9 @@ Its square is the mean of the squared leave-one-out scores around the place, dra
 
     s²(x) = (Σ w_i(x) × count_i × square_i + prior) / (Σ w_i(x) × count_i + prior)
 
-The weights are (1 − d²/h²)², where h is the distance to the first place beyond so many `neighbours`. So s has no seam,
-it follows the network's density, and it returns to 1 far from the network, where all of them are about equally far.
+The weights are (1 − d²/h²)², times the same of the nearest place, where h is the distance to the first one beyond so
+many `neighbours`. So s has no seam and follows the network's density. It returns to 1 far from the network, where all
+of them are about equally far.
 """
 
 from collections.abc import Sequence
@@ -43,7 +44,8 @@ class Scores(NamedTuple):
 
 def _window(distances: Array) -> Array:
     """The weights of all but the last of each row of rising distances."""
-    return (1 - (distances[:, :-1] / distances[:, -1:]) ** 2) ** 2
+    weights = (1 - (distances[:, :-1] / distances[:, -1:]) ** 2) ** 2
+    return weights * weights[:, :1]
 
 
 @dataclass(frozen=True, eq=False)

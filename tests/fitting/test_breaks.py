@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 from support import SMOOTHING, dataset, rms, xyz
 
 import geosph
@@ -267,3 +268,41 @@ def test_the_doubt_about_breaks_is_in_the_error_of_an_area_mean(planted):
         steps_alone.isel(time=[0]).sample(300, seed=0).at(lat=[47.1, 47.1, 47.4, 47.4], lon=[8.1, 8.4, 8.1, 8.4]).tas
     )
     assert np.sqrt(errors[0] ** 2 - errors[1] ** 2) == pytest.approx(float(drawn.mean("point").std()), rel=0.35)
+
+
+@pytest.mark.parametrize("pattern", ["gradient", "one town"])
+def test_a_real_difference_of_trends_is_left_alone(pattern):
+    obs = network(months(50), stations=16, noise=0.15)
+    by_station = 0.1 * (obs.lat - 48) if pattern == "gradient" else 0.2 * (obs.station == "s3")
+    obs["tas"] = obs.tas + by_station * (obs.time.dt.year + obs.time.dt.month / 12 - 1991) / 10
+    assert homogenised(obs).breaks.empty
+
+
+@pytest.mark.parametrize(("memory", "years"), [(0.8, 20), (0.9, 10), (0.93, 30)])
+def test_weather_that_lasts_is_no_step_and_hides_no_large_one(memory, years):
+    obs = network(months(years), noise=0.4)
+    obs["tas"] = obs.tas.copy(data=lfilter([(1 - memory**2) ** 0.5], [1, -memory], obs.tas, axis=0))
+    obs["tas"] = obs.tas + 4 * from_on(obs, "s5", "1996-06")
+    assert homogenised(obs).breaks["station"].tolist() == ["s5"]
+
+
+@pytest.mark.parametrize(("size", "date"), [(273.15, "1995"), (-1000, "1993-05"), (32, "1997-09")])
+def test_one_very_large_step_leaves_the_other_errors_as_they_are(size, date):
+    clean = network(months(8), stations=16)
+    fitted = homogenised(clean.assign(tas=clean.tas + size * from_on(clean, "s2", date)))
+    assert fitted.breaks["size"].tolist() == pytest.approx([size], abs=0.25)
+    assert fitted.breaks["size_std"].item() < 0.2
+    places = {"lat": clean.lat.values[3:], "lon": clean.lon.values[3:], "uncertainty": True}
+    expected = geosph.fit(clean, "tas", history=True).at(**places).tas_std
+    assert rms(fitted.at(**places).tas_std) == pytest.approx(rms(expected), rel=0.1)
+
+
+def test_a_line_that_might_be_steps_is_in_the_error_of_the_trend():
+    obs = network(months(30), stations=16, noise=0.3)
+    obs["tas"] = obs.tas + (obs.station == "s3") * 0.6 * xr.DataArray(np.linspace(0, 1, 360), dims="time")
+    place = {"lat": obs.lat.values[3], "lon": obs.lon.values[3], "uncertainty": True}
+    fitted = homogenised(obs)
+    assert fitted.breaks.empty
+    doubt = fitted._field.fit.terms[-1].doubt.values
+    assert np.sqrt((doubt**2).mean(axis=(1, 2))).argmax() == 3
+    assert fitted.trend().at(**place).tas_std > geosph.fit(obs, "tas", history=True).trend().at(**place).tas_std

@@ -18,7 +18,7 @@ def long_run_ratio(variogram: Array, pairs: int) -> float:
     It is taken for that of white and red noise, w + r × (1 − φ^lag). The result is 0 if it has levelled off by lag 4.
     """
     middle = variogram[LAGS.index(4)]
-    if not variogram[LAGS.index(9)] > middle * (1 + _BEYOND_CHANCE * np.sqrt(2 / max(pairs, 1))):
+    if not variogram.all() or not variogram[LAGS.index(9)] > middle * (1 + _BEYOND_CHANCE * np.sqrt(2 / max(pairs, 1))):
         return 0
     fits = []
     for correlation in _CORRELATIONS:

@@ -5,6 +5,7 @@ many stations share does not pass for climate.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -108,8 +109,10 @@ class BreakSearch:
         if not len(squares) or not 0 < _GROSS_STEP**2 * (usual := robust_scale(np.sqrt(squares)) ** 2) < squares.max():
             return
         self.variances = usual * self.problem.tested
-        for _ in range(len(_PASSES)):
-            self._sweep(np.full(len(self.records), _GROSS_STEP**2 * usual * self.problem.shortest))
+        least = _GROSS_STEP**2 * self.problem.shortest
+        # From the plainest down, since its share of each season's mean looks like further steps until it is found.
+        for penalty in np.geomspace(max(self._plainest_steps().max() / 2, least), least, len(_PASSES)):
+            self._sweep(np.full(len(self.records), penalty * usual))
             self._solve_jointly()
         self.variances = 0 * self.variances
 
@@ -210,39 +213,55 @@ class BreakSearch:
         self._scatter = np.maximum(near, far)
         self._with_short_memory = self._scatter * (1 + memory) / (1 - memory)
 
-    def _measure_long_run(self) -> None:
-        """Memory that lasts is measured between the breaks found so far, so that neither is taken for the other."""
-        scores = self.residuals * np.sqrt(self.weights / self._scatter[self.records.station])
+    def _measure_long_run(self, *, by_station: bool) -> None:
+        """Memory that lasts is measured between the breaks found so far, so that neither is taken for the other.
+
+        A station's own share of it can be told only once its plain steps are known.
+        """
+        records = self.records
+        scores = self.residuals * np.sqrt(self.weights / self._scatter[records.station])
         runs = np.cumsum(self.is_break)
-        variogram = []
-        for lag in LAGS:
+        totals, pairs = np.zeros((2, len(LAGS), len(self.variances)))
+        for i, lag in enumerate(LAGS):
             squares, firsts = self._halved_squares(scores, lag)
-            squares = np.minimum(squares[runs[firsts] == runs[firsts + lag]], GROSS**2)
-            variogram.append(squares.sum() / max(len(squares), 1))
-        ratio = long_run_ratio(np.array(variogram), len(squares))
-        # A remote station has more of the field in its residuals, and so more of its memory.
-        growth = self._variogram(scores, LAGS[-2:]) - self._variogram(scores, LAGS[:2])
-        redness = np.maximum(growth / max(growth.mean(), 1e-300), 1) if ratio else 0
-        self.long_run = np.maximum(self._with_short_memory, ratio * redness * self._scatter)
+            is_within = runs[firsts] == runs[firsts + lag]
+            stations = records.station[firsts[is_within]]
+            totals[i] = np.bincount(stations, np.minimum(squares[is_within], GROSS**2), len(self.variances))
+            pairs[i] = np.bincount(stations, minlength=len(self.variances))
+        ratio: Any = long_run_ratio(totals.sum(axis=1) / np.maximum(pairs.sum(axis=1), 1), int(pairs[-1].sum()))
+        if ratio and by_station:  # a remote one has more of the field in its residuals, and so more of its memory
+            variograms = totals / np.maximum(pairs, 1)
+            growth = np.maximum(variograms[-2:].mean(axis=0) - variograms[:2].mean(axis=0), 0)
+            ratio *= np.maximum(growth / max(growth.mean(), 1e-300), 1)
+        self.long_run = np.maximum(self._with_short_memory, ratio * self._scatter)
         self.variances = np.where(self.problem.tested, self.long_run, 0)
 
     def _find(self) -> None:
         records = self.records
         penalty = _FIRST_PENALTY
         line_penalty = _PENALTIES[0]  # at first the climate has the benefit of the doubt
-        self._measure_long_run()
+        self._measure_long_run(by_station=False)
         # A date in a gap goes to the next report.
         passed = records.of(np.cumsum(self.problem.is_known, axis=0))
-        is_known = np.r_[False, (np.diff(passed) > 0) & self._is_next]
+        is_known = np.r_[False, ((np.diff(passed) > 0) | self._jumps()) & self._is_next]
         for factor in _PASSES:
             unknown = np.where(is_known, _KNOWN_PENALTY, penalty)
             self._sweep(factor * unknown * self.variances[records.station], factor * line_penalty)
             self._solve_jointly()
-            self._measure_long_run()
+            self._measure_long_run(by_station=factor == 1)
             if factor == 1:
                 line_penalty = self._penalty_for(int(np.count_nonzero(self.slopes)))
                 penalty = self._penalty_for(int((self.is_break & ~is_known).sum()))
         self.penalty = penalty
+
+    def _jumps(self) -> Array:
+        """From each report to the next: a change that no two sound reports could make. It is as good as a known date.
+
+        In red noise that shows a step far more plainly than the levels on either side do.
+        """
+        scores = self.residuals * np.sqrt(self.weights)
+        deviations = np.sqrt(self._variogram(scores, (1,)))[self.records.station[1:]]
+        return np.abs(np.diff(scores)) > 2 * GROSS * deviations
 
     def _penalty_for(self, found: int) -> float:
         """For one more break or line, where there are so many. None may vouch for itself."""

@@ -14,7 +14,7 @@ from geosph.core.sphere import Array
 from geosph.core.systems.neighbours import Neighbourhood
 
 THRESHOLD = 5.5
-# Anomalies in units of their local scale, from stations whose noise is known, have far lighter tails.
+# Anomalies in units of their local size, from stations whose noise is known, have far lighter tails.
 STANDARDISED_THRESHOLD = 4.2
 _NEIGHBOURS = 16
 _CLUSTER = 8

@@ -1,4 +1,4 @@
-"""The normals and the local scale of a history, as a stage of a model."""
+"""The normals of a history and the size of its anomalies, as a stage of a model."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -66,16 +66,18 @@ def _parts_from_stations(recipe: Recipe, places: Places, arrays: Arrays) -> Arra
     parts = np.tile(trend[:, [0, 0] if method.wind else slice(None), None], places.size)
     # Stations with no weight in this block count too, so that the route is the same for any block.
     wanted = recipe.wanted(arrays) if method.kernel.needs_covariates else []
-    for run, which, network in sites.runs(sites.placed, *wanted):
+    for run, which, network in sites.runs_in_place(sites.placed, *wanted):
         evaluate = expansion_for(method.kernel, network).to(places, _columns(wanted, run.start, places.size))
         parts[run] = evaluate(alpha[run][:, which], trend[run])
         if "bump" not in arrays:
             continue
         exact = _flat(arrays["exact"])[run][:, which]
         heights = _flat(arrays["bump"])[run][:, which]
-        for group in same_rows(exact):
+        weights = sites.weights(run)[:, which]
+        for group in same_rows(exact, np.where(exact, weights, 0)):
             if (marked := exact[group[0]]).any():
-                shapes = Noise.of(method.kernel, network).bumps(marked, method.site_kind.at(*places.flat()))
+                noise = Noise(method.kernel, network.sites, weights[group[0]])
+                shapes = noise.bumps(marked, method.site_kind.at(*places.flat()))
                 added = heights[group][:, marked] @ shapes
                 parts[run.start + group, : method.components] += added.reshape(len(group), -1, places.size)
     return parts

@@ -3,6 +3,12 @@ import pytest
 from scipy.spatial.distance import cdist
 from support import scattered
 
+from geosph import Smoothing
+from geosph.core.harmonics.places import Places
+from geosph.core.network import Network
+from geosph.core.nodes import fibonacci_nodes
+from geosph.core.solvers import variance
+from geosph.core.solvers.method import Method
 from geosph.core.sphere import unit_vectors
 from geosph.core.systems.patches import Patches, reach, split
 
@@ -46,3 +52,20 @@ def test_each_place_goes_to_the_nearest_patch(order):
         owner[own] = i
     known = np.isfinite(places[:, 0])
     np.testing.assert_array_equal(owner[known], cdist(places[known], patches._centres).argmin(axis=1))
+
+
+def test_no_place_beside_a_dense_network_lacks_its_nearest_stations(monkeypatch):
+    """A patch at the edge of a cluster has an area that reaches far out, among the stations of other patches."""
+    clusters = [np.array(scattered(400, seed)) / 12 + [[40 - 25 * seed], [50 * seed]] for seed in range(3)]
+    lat, lon = np.hstack([np.array(scattered(300, 9)), *clusters])
+    method = Method(120, Smoothing(penalty=0.01, kappa=5, nu=2.0))
+    places = Places(*fibonacci_nodes(6000))
+
+    def errors():
+        at_places = variance.FieldVariance(method, places, np.empty((6000, 0)))
+        return np.sqrt(at_places(Network.at(lat, lon), np.zeros(len(lat), bool)))
+
+    by_patches = errors()
+    monkeypatch.setattr(variance, "_CORE", 10**6)
+    ratios = by_patches / errors()
+    assert 0.999 < ratios.min() < ratios.max() < 1.1
