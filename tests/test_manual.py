@@ -91,7 +91,8 @@ def test_example(line, monkeypatch, capsys):
 @pages_with("python")
 def test_code_on_a_page(page):
     if page.stem == "architecture":  # excerpts, each of whose lines must still be in the source
-        source = "".join(path.read_text("utf-8") for path in ROOT.glob("geosph/**/*.py"))
+        paths = [*ROOT.glob("geosph/**/*.py"), ROOT / "tests/fitting/test_model.py"]
+        source = "".join(path.read_text("utf-8") for path in paths)
         lines = [
             re.sub(r"( \.\.\.)?(  #.*)?$", "", line) for code in blocks(page, "python") for line in code.split("\n")
         ]

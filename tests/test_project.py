@@ -16,7 +16,8 @@ LAYERS = {
     "": """_version internals caching errors extras labels units quantity transformations core parallel bundled
         conventions observations output reconstruction fitting plotting cli""",
     "core": """compiling arrays sphere lanes memory linalg sites network slices copies nodes persistence
-        rasterising harmonics covariance noise systems screening tuning solvers normals spacetime breaks paper""",
+        rasterising calibration harmonics covariance local_scale noise systems screening tuning solvers normals
+        spacetime breaks paper""",
     "observations": "notes options files values reports tables datasets archives texts items station_lists opening",
     "reconstruction": """formulas parts places terms fields climate products saving sliced series exceedance
         reconstruction wind loading""",

@@ -31,7 +31,7 @@ from geosph.core.tuning.degrees import (
     network_spacing,
 )
 from geosph.core.tuning.likelihood import Mapper
-from geosph.core.tuning.search import Scope, features_of, tune, unit_slopes
+from geosph.core.tuning.search import Scope, features_of, tune, unit_slopes, without_twins
 from geosph.errors import GeosphError, warn
 from geosph.fitting.block import Block
 from geosph.fitting.options import Degree, SmoothingOption
@@ -153,8 +153,9 @@ class Chooser:
             return learn_local_scale(slices, serves_others=len(slices) < self._series.count)
 
     def _scores(self, method: Method, window: WindowSettings | None, mapper: Mapper) -> list[Scores]:
-        features = features_of(self.samples, method.kernel)
-        return list(mapper(lambda i: screened_scores(method, *self.samples[i], features[i]), range(len(features))))
+        samples = [without_twins(sample, method.twin_km) for sample in self.samples]
+        features = features_of(samples, method.kernel)
+        return list(mapper(lambda i: screened_scores(method, *samples[i], features[i]), range(len(samples))))
 
     @contextmanager
     def _mapper(self) -> Iterator[Mapper]:

@@ -94,8 +94,8 @@ def cross_validate(
     >>> import geosph
     >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes"))
     >>> scores = geosph.cross_validate(sondes, "z500")
-    >>> round(float(scores["coverage"]), 1)
-    0.9
+    >>> 0.93 < float(scores["coverage"]) < 0.97
+    True
     """
     if method not in METHODS:
         raise GeosphError(f"method must be one of {listing(METHODS)}, not {method!r}.")

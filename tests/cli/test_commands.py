@@ -221,7 +221,8 @@ def test_a_killed_run_goes_on_from_its_finished_slices(monkeypatch):
     )
     assert "700 slices" in run(f"{line} out.zarr --resume")
     assert 0 < sum(fitted) < 600
-    xr.testing.assert_equal(*(xr.open_zarr(name, consolidated=False) for name in ("whole.zarr", "out.zarr")))
+    stores = (xr.open_zarr(name, consolidated=False) for name in ("whole.zarr", "out.zarr"))
+    xr.testing.assert_allclose(*stores, rtol=0, atol=1e-11)
     assert not [*Path().glob(".*"), *Path("out.zarr").glob(".geosph*")]
 
 

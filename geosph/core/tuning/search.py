@@ -112,7 +112,7 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
     repeated without the gross errors that the first result finds. `mapper` may run work in parallel.
     """
     candidates = Candidates(samples, scope)
-    samples = [_one_per_place(sample, scope.twin_km) for sample in samples]
+    samples = [without_twins(sample, scope.twin_km) for sample in samples]
     samples = [sample for sample in samples if _is_informative(sample)]
     if not samples or not candidates.ceiling:
         return candidates.untuned()
@@ -196,7 +196,7 @@ def features_of(samples: Sequence[Sample], kernel: Kernel) -> list[Features]:
     ]
 
 
-def _one_per_place(sample: Sample, twin_km: float) -> Sample:
+def without_twins(sample: Sample, twin_km: float) -> Sample:
     """Even twins that differ tell of an instrument's noise alone, and not of that of a place."""
     network, values = sample
     keep = first_of_twins(network.sites.keys, twin_km / EARTH_RADIUS_KM)
