@@ -26,6 +26,7 @@ from geosph.core.sphere import Array
 _FIRST_PENALTY = 16.0
 _PENALTIES = (11.5, 22.0)
 _KNOWN_PENALTY = 4.0
+_OUT_OF_REACH = 1e100
 # The passes start with the plainest breaks, whose echoes at the neighbours would otherwise be taken for breaks too.
 _PASSES = (7, 3.5, 2, 1.3, 1, 1, 1, 1)
 GROSS = 5.0
@@ -95,7 +96,7 @@ class BreakSearch:
         """Each report less what its neighbours predict."""
         return self.matrix.T @ self.whitened / self.weights
 
-    def _sweep(self, costs: Array, line_penalty: float = 1e100) -> None:
+    def _sweep(self, costs: Array, line_penalty: float = _OUT_OF_REACH) -> None:
         self._take_out_covariates()
         order = np.argsort(-self._plainest_steps(), kind="stable")
         parts = self.matrix.data, self.matrix.indices.astype(np.int64), self.matrix.indptr.astype(np.int64)
@@ -106,14 +107,14 @@ class BreakSearch:
     def _take_out_gross_steps(self) -> None:
         """Such as a change of units, which would swamp every measure of the noise. The search finds them again."""
         squares, _ = self._halved_squares(self.residuals * np.sqrt(self.weights), 1)
-        if not len(squares) or not 0 < _GROSS_STEP**2 * (usual := robust_scale(np.sqrt(squares)) ** 2) < squares.max():
-            return
+        usual = robust_scale(np.sqrt(squares)) ** 2 if len(squares) else 0.0
         self.variances = usual * self.problem.tested
         least = _GROSS_STEP**2 * self.problem.shortest
-        # From the plainest down, since its share of each season's mean looks like further steps until it is found.
-        for penalty in np.geomspace(max(self._plainest_steps().max() / 2, least), least, len(_PASSES)):
-            self._sweep(np.full(len(self.records), penalty * usual))
-            self._solve_jointly()
+        if (plainest := self._plainest_steps().max()) > 2 * least:
+            # From the plainest down, since its share of each season's mean looks like further steps until it is found.
+            for penalty in np.geomspace(plainest / 2, least, len(_PASSES)):
+                self._sweep(np.full(len(self.records), penalty * usual))
+                self._solve_jointly()
         self.variances = 0 * self.variances
 
     def _take_out_covariates(self) -> None:
