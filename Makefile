@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs test-lowest
+.PHONY: demo test coverage lint docs test-lowest
 
 demo: .venv/package
 	$(BIN)/geosph demo --output out
 
 # Two test processes fill two cores, and BLAS threads on top of them would only spin.
 test: .venv/test-tools
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+# The same with line coverage, whose tracing adds nearly half to a test's time.
+coverage: .venv/test-tools
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --cov
 
 lint: .venv/test-tools
