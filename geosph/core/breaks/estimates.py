@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from geosph.core.breaks.search import GROSS, BreakSearch
+from geosph.core.breaks.scatter import GROSS
+from geosph.core.breaks.search import BreakSearch
 from geosph.core.sphere import Array
 
 DRAWS = 32

@@ -5,14 +5,13 @@ many stations share does not pass for climate.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
 from scipy.sparse import csc_array, diags_array, hstack
 from scipy.sparse.linalg import splu
 
-from geosph.core.breaks.memory import LAGS, long_run_ratio
+from geosph.core.breaks.scatter import GROSS, Scatter, halved_squares, seasonal_variances, variogram
 from geosph.core.breaks.segmenting import Courses, Prices, sweep
 from geosph.core.breaks.whitening import Records, column_squares, largest_around, whitening
 from geosph.core.covariance.kernel import Kernel
@@ -29,14 +28,10 @@ _KNOWN_PENALTY = 4.0
 _OUT_OF_REACH = 1e100
 # The passes start with the plainest breaks, whose echoes at the neighbours would otherwise be taken for breaks too.
 _PASSES = (7, 3.5, 2, 1.3, 1, 1, 1, 1)
-GROSS = 5.0
 _GROSS_ROUNDS = 5
 # A step of so many times the noise is taken out before that is measured.
 _GROSS_STEP = 20.0
 _RUNNING = 13
-# A station's own variance and memory count as much as the network's once it has so many reports.
-_OWN_VARIANCE = 12.0
-_OWN_MEMORY = 1000.0
 FEWEST_IN_A_PERIOD = 4
 
 
@@ -96,6 +91,11 @@ class BreakSearch:
         """Each report less what its neighbours predict."""
         return self.matrix.T @ self.whitened / self.weights
 
+    @property
+    def scores(self) -> Array:
+        """The residuals in standard deviations."""
+        return self.residuals * np.sqrt(self.weights)
+
     def _sweep(self, costs: Array, line_penalty: float = _OUT_OF_REACH) -> None:
         self._take_out_covariates()
         order = np.argsort(-self._plainest_steps(), kind="stable")
@@ -106,7 +106,7 @@ class BreakSearch:
 
     def _take_out_gross_steps(self) -> None:
         """Such as a change of units, which would swamp every measure of the noise. The search finds them again."""
-        squares, _ = self._halved_squares(self.residuals * np.sqrt(self.weights), 1)
+        squares, _ = halved_squares(self.records, self.scores, 1)
         usual = robust_scale(np.sqrt(squares)) ** 2 if len(squares) else 0.0
         self.variances = usual * self.problem.tested
         least = _GROSS_STEP**2 * self.problem.shortest
@@ -142,27 +142,6 @@ class BreakSearch:
         np.maximum.at(plainest, records.station, gains)
         return plainest / np.where(self.variances > 0, self.variances, np.inf)
 
-    def _halved_squares(self, scores: Array, lag: int) -> tuple[Array, Array]:
-        """Of the changes over so many reports of a station, which a step hardly touches; and where they start."""
-        firsts = np.flatnonzero(self.records.station[lag:] == self.records.station[: max(len(scores) - lag, 0)])
-        return (scores[firsts + lag] - scores[firsts]) ** 2 / 2, firsts
-
-    def _variogram(self, scores: Array, lags: tuple[int, ...]) -> Array:
-        """For each station, drawn toward the network's."""
-        squares, firsts = map(np.concatenate, zip(*(self._halved_squares(scores, lag) for lag in lags), strict=True))
-        stations = self.records.station[firsts]
-        count = len(self.variances)
-        usual = max(float(np.mean(squares)), 1e-300) if len(firsts) else 1.0
-        counts = np.bincount(stations, minlength=count)
-        prior = _OWN_VARIANCE * len(lags)
-        variances = np.full(count, np.inf)
-        for _ in range(2):  # the second time without what is far beyond the station's own
-            totals = np.bincount(stations, np.minimum(squares, 10 * variances[stations]), count)
-            variances = (totals + prior * usual) / (counts + prior)
-            if len(firsts):
-                usual = max(float(np.median(variances[counts > 0])), 1e-300)
-        return variances
-
     def _cleaned(self) -> tuple[Array, Array]:
         """The anomalies without gross errors and with better normals, and the noise with each station's excess."""
         is_gross = np.zeros(len(self.records), bool)
@@ -179,7 +158,7 @@ class BreakSearch:
             is_gross[worst] = True
             self.whitened -= self.matrix[:, worst] @ errors[worst]
         self._sweep(np.ones(len(self.records)))
-        variances = self._variogram(self.residuals * np.sqrt(self.weights), (1, 2))
+        variances = variogram(self.records, self.scores, (1, 2))
         spread = self.records.by_station(1 / self.weights) / np.maximum(np.diff(self.records.starts), 1)
         noise = self._noise + (variances / np.median(variances) - 1) * spread
         anomalies = self.records.table(np.where(is_gross, np.nan, self.values - self.cycles))
@@ -188,53 +167,15 @@ class BreakSearch:
     def _equalise(self) -> None:
         """Scale U's rows to a variance of 1 in every place and season, and measure each station's long-run variance."""
         records = self.records
-        usual = self._variogram(self.whitened, (1, 2))
-        squares, firsts = self._halved_squares(self.whitened, 1)
-        ratios = np.minimum(squares / usual[records.station[firsts]], 10)
-        cells = 12 * records.station + self._seasons
-        size = 12 * len(usual)
-        sums, counts = (
-            sum(np.bincount(cells[firsts + end], weights, size).reshape(-1, 12) for end in (0, 1))
-            for weights in (ratios, np.ones(len(firsts)))
-        )
-        sums, counts = (sum(np.roll(table, months, axis=1) for months in (-1, 0, 1)) for table in (sums, counts))
-        variances = usual[:, None] * (sums + 4 * _OWN_VARIANCE) / (counts + 4 * _OWN_VARIANCE)
-        scales = 1 / np.sqrt(variances.ravel()[cells])
+        scales = 1 / np.sqrt(seasonal_variances(records, self.whitened, self._seasons))
         self.matrix.data *= scales[self.matrix.indices]
         self.whitened = self.whitened * scales
         self.weights = column_squares(self.matrix)
         self._sweep(np.ones(len(records)))
-
-        scores = self.residuals * np.sqrt(self.weights)
-        counts = np.diff(records.starts)
-        near = self._variogram(scores, (1,))
-        far = self._variogram(scores, (3, 4, 5))
-        memory = np.clip(1 - near / far, 0, 0.8)
-        memory = (counts * memory + _OWN_MEMORY * np.median(memory[counts > 0])) / (counts + _OWN_MEMORY)
-        self._scatter = np.maximum(near, far)
-        self._with_short_memory = self._scatter * (1 + memory) / (1 - memory)
+        self._scatter = Scatter.of(records, self.scores)
 
     def _measure_long_run(self, *, by_station: bool) -> None:
-        """Memory that lasts is measured between the breaks found so far, so that neither is taken for the other.
-
-        A station's own share of it can be told only once its plain steps are known.
-        """
-        records = self.records
-        scores = self.residuals * np.sqrt(self.weights / self._scatter[records.station])
-        runs = np.cumsum(self.is_break)
-        totals, pairs = np.zeros((2, len(LAGS), len(self.variances)))
-        for i, lag in enumerate(LAGS):
-            squares, firsts = self._halved_squares(scores, lag)
-            is_within = runs[firsts] == runs[firsts + lag]
-            stations = records.station[firsts[is_within]]
-            totals[i] = np.bincount(stations, np.minimum(squares[is_within], GROSS**2), len(self.variances))
-            pairs[i] = np.bincount(stations, minlength=len(self.variances))
-        ratio: Any = long_run_ratio(totals.sum(axis=1) / np.maximum(pairs.sum(axis=1), 1), int(pairs[-1].sum()))
-        if ratio and by_station:  # a remote one has more of the field in its residuals, and so more of its memory
-            variograms = totals / np.maximum(pairs, 1)
-            growth = np.maximum(variograms[-2:].mean(axis=0) - variograms[:2].mean(axis=0), 0)
-            ratio *= np.maximum(growth / max(growth.mean(), 1e-300), 1)
-        self.long_run = np.maximum(self._with_short_memory, ratio * self._scatter)
+        self.long_run = self._scatter.long_run(self.scores, self.is_break, by_station=by_station)
         self.variances = np.where(self.problem.tested, self.long_run, 0)
 
     def _find(self) -> None:
@@ -260,8 +201,8 @@ class BreakSearch:
 
         In red noise that shows a step far more plainly than the levels on either side do.
         """
-        scores = self.residuals * np.sqrt(self.weights)
-        deviations = np.sqrt(self._variogram(scores, (1,)))[self.records.station[1:]]
+        scores = self.scores
+        deviations = np.sqrt(variogram(self.records, scores, (1,)))[self.records.station[1:]]
         return np.abs(np.diff(scores)) > 2 * GROSS * deviations
 
     def _penalty_for(self, found: int) -> float:

@@ -22,11 +22,12 @@ from geosph.core.solvers.subnetworks import choose_subnetworks, gross_errors, le
 from geosph.core.sphere import EARTH_RADIUS_KM, SAME_PLACE, SAME_SITE_KM, Array, latitude_and_longitude, unit_vectors
 from geosph.errors import GeosphError
 from geosph.parallel import blas_threads
+from geosph.reconstruction.fields.as_fitted import as_fitted
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.targets import point_target
 from geosph.reconstruction.terms.persistence import FEWEST_TIMES, Persistence
 from geosph.reconstruction.terms.stations import SiteBlock
-from geosph.reconstruction.terms.term import Query, Term
+from geosph.reconstruction.terms.term import Term
 from geosph.transformations import Link
 
 _FEWEST_STATIONS = 6
@@ -93,11 +94,7 @@ class _Sample:
         lat, lon = latitude_and_longitude(points)
         slices = reports["status"].variable.copy(data=np.zeros(reports["status"].shape))
         chosen = {"station": xr.Variable("point", stations)}
-
-        observed = Formula(xr.Variable.astype, (reports["observed"].variable.isel(chosen), float))
-        data = Formula.of(link.forward(observed))
-        for term in terms:
-            data = term.taken_from(data, Query(point_target(lat, lon), slices, {}), stations)
+        data = as_fitted(terms, link, reports, stations, point_target(lat, lon))
         if method.wind:
             data = data.take("component", 0)
         inputs = {name: Formula.of(values).isel(chosen) for name, values in sites.inputs(noise).items()} | {

@@ -1,16 +1,15 @@
 """How often a fit's intervals hold the reports of one slice, each left out in turn."""
 
 import numpy as np
-import xarray as xr
 
 from geosph.core.calibration import INTERVAL, coverage_by_fifth, fifths_by_roughness
 from geosph.core.solvers.withholding import leave_one_out
 from geosph.core.sphere import Array, one_per_place
+from geosph.reconstruction.fields.as_fitted import as_fitted
 from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.targets import point_target
 from geosph.reconstruction.terms.stations import SiteBlock
-from geosph.reconstruction.terms.term import Query
 
 
 def coverage_of_slice(fit: Fit) -> Array | None:
@@ -22,12 +21,8 @@ def coverage_of_slice(fit: Fit) -> Array | None:
     stations = np.flatnonzero(sites.used.values)
     inputs = {name: Formula.of(values).lazy(status).values[None] for name, values in sites.inputs(noise).items()}
     network = SiteBlock(inputs, tuple(sites.covariates)).network(0, stations)
-
-    observed = xr.Variable("point", fit.reports["observed"].values[stations].astype(float))
-    data = Formula.of(fit.link.forward(Formula.of(observed)))
-    for term in fit.terms:
-        data = term.taken_from(data, Query(point_target(network.lat, network.lon), status, {}), stations)
-    values = data.lazy(status).values
+    places = point_target(network.lat, network.lon)
+    values = as_fitted(fit.terms, fit.link, fit.reports, stations, places).lazy(status).values
 
     exact = one_per_place(network.sites.keys, sites.exact.values[stations])
     error, relative_variance = leave_one_out(method, network, values, exact)
