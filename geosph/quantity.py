@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
 from geosph.caching import cached_property
+from geosph.errors import GeosphError
 from geosph.units import conversion, derived_units, has_offset, spelled, split_scale, units_of
 
 # The attributes of reports that still hold for a field made from them.
@@ -175,6 +177,14 @@ class Quantity:
         return bool(
             re.search(r"(?:/ ?|\bper )(?:s|h|hr|hour|d|day)\b|\b(?:s|h|hr|hour|d|day)(?:\^|\*\*)?-1", self.units or "")
         )
+
+    @property
+    def gauge_resolution(self) -> float:
+        """For an amount of rain or snow: 0.1 mm, or as much in a day, in its units (WMO-No. 8). Otherwise 0."""
+        for depth_units in ("mm", "mm d-1") if self.kind is Kind.AMOUNT and self.units else ():
+            with suppress(GeosphError):
+                return 0.1 * conversion(depth_units, self.units, "")[0]
+        return 0.0
 
     @property
     def may_be_negative(self) -> bool:

@@ -23,11 +23,16 @@ class Link:
         return self.transform is None and self.bounds == UNBOUNDED
 
     @property
+    def is_censored(self) -> bool:
+        """Whether a report on a bound says only that the latent value lies beyond it."""
+        return False
+
+    @property
     def limits(self) -> tuple[float, float]:
         """Of what it gives back."""
         return max(self.bounds[0], 0 if self.transform else -np.inf), self.bounds[1]
 
-    def _clip(self, values: Any) -> Any:
+    def clipped(self, values: Any) -> Any:
         return values if self.bounds == UNBOUNDED else np.minimum(np.maximum(values, self.bounds[0]), self.bounds[1])
 
     def forward(self, values: Any) -> Any:
@@ -43,12 +48,12 @@ class Link:
     def median(self, latent: Any) -> Any:
         if self.transform is not None:
             latent = np.maximum(latent, 0) ** 2 if self.transform == "sqrt" else np.exp(latent)
-        return self._clip(latent)
+        return self.clipped(latent)
 
     def mean(self, latent: Any, variance: Any) -> Any:
         """Of a report whose latent value has this variance."""
         if self.transform == "sqrt":
-            return self._clip(np.maximum(latent, 0) ** 2 + variance)
+            return self.clipped(np.maximum(latent, 0) ** 2 + variance)
         return self.median(latent if self.transform is None else latent + variance / 2)
 
     def spread(self, latent: Any, deviation: Any) -> Any:

@@ -13,8 +13,8 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # For the package and for each folder that has rooms: its parts, each of which imports only from those before it.
 LAYERS = {
-    "": """_version internals caching errors extras labels units quantity transformations core parallel bundled
-        conventions observations output reconstruction fitting plotting cli""",
+    "": """_version internals caching errors extras labels units quantity transformations censoring core parallel
+        bundled conventions observations output reconstruction fitting plotting cli""",
     "core": """compiling arrays sphere lanes memory linalg sites network slices copies nodes persistence
         rasterising calibration harmonics covariance local_scale noise systems screening tuning solvers normals
         spacetime breaks paper""",

@@ -77,6 +77,9 @@ def _flag(name: str, text: str) -> Decorator:
 _NAME_OR_NONE = _converted(lambda text: False if text == "none" else text, "a name")
 _TIME = _converted(lambda text: False if text == "none" else text.split(",") if "," in text else text, "a name")
 _NAMES = _converted(_names, "NAME,NAME or NAME:WIDTH,NAME:WIDTH")
+_STATISTIC = _converted(
+    lambda text: text if text in ("auto", "median", "mean") else float(text), "median, mean or a quantile"
+)
 _REGION = _converted(lambda text: text if text == "auto" else _region(text), "'auto' or WEST,EAST,SOUTH,NORTH")
 
 
@@ -216,7 +219,10 @@ gridding = _group(
             "--area-weights", type=PATH, help="Grid of population or the like, for area means."
         ),
         "statistic": click.option(
-            "--statistic", type=click.Choice(["median", "mean"]), help="Under a transform, the mean keeps totals."
+            "--statistic",
+            callback=_STATISTIC,
+            metavar="median|mean|0..1",
+            help="The mean keeps totals, and is the default for rain. A number is that quantile.",
         ),
         "covariate_file": click.option(
             "--covariate-file", type=PATH, help="NetCDF or GeoTIFF file with the covariates as gridded fields."

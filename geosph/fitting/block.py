@@ -9,6 +9,7 @@ import pandas as pd
 
 from geosph.bundled import orography
 from geosph.caching import cached_property
+from geosph.censoring import CensoredLink
 from geosph.core.copies import find_originals
 from geosph.core.network import Network, positive_weights
 from geosph.core.screening.spikes import absurd_values
@@ -30,6 +31,7 @@ class Layout:
     covariates: tuple[str, ...]
     link: Link
     spiky: bool = False  # it contradicts its neighbours as a matter of course, as rain does
+    censored: bool = False  # a report on a bound is to say only that the latent field lies beyond it
     unseen: bool = False  # its values were not looked at to tell
     # For a spiky variable that is screened, the highest value that is believed whatever the others are.
     believable: float | None = None
@@ -91,10 +93,8 @@ class Block:
         self.elevation = rows["elevation"]  # NaN where unknown
         self.covariates = [rows[f"covariate_{i}"] for i in range(len(layout.covariates))]
         # The user's weights, and all that the kinds of noise have added to them.
-        if "noise_factor" in rows:
-            self.weights = rows["weight"] / rows["noise_factor"]
-        else:
-            self.weights = rows["weight"]
+        self.noise_factor = rows.get("noise_factor", 1.0)
+        self.weights = rows["weight"] / self.noise_factor
         # What the stages expect, and the local size of a departure from that.
         self.offset = rows.get("offset")
         self.scale = rows.get("scale", 1.0)
@@ -108,10 +108,15 @@ class Block:
     def __len__(self) -> int:
         return len(self.values)
 
+    def has(self, numbers: Array) -> Array:
+        """Which of its slices are among those with these flat indices."""
+        assert self.numbers is not None
+        return np.isin(self.numbers, numbers)
+
     def only(self, numbers: Array) -> "Block":
         """The slices with these flat indices."""
         assert self.numbers is not None
-        wanted = np.isin(self.numbers, numbers)
+        wanted = self.has(numbers)
         if wanted.all():
             return self
         arrays = {name: rows if len(rows) == 1 else rows[wanted] for name, rows in self._arrays.items()}
@@ -206,7 +211,7 @@ class Block:
             columns = np.flatnonzero(self.used[i])
             keys = self.network(i, columns).sites.keys
             absurd[i, columns] = absurd_values(keys, self.values[i, columns], (low, high), believable)
-        return absurd
+        return absurd | (self.used & (self._arrays.get("contradicted", 0) > 0))
 
     @cached_property
     def _plausible(self) -> Array:
@@ -246,11 +251,38 @@ class Block:
         latent = self.link.forward(np.where(self._plausible & self.counted, self.values, np.nan))
         if self.offset is None:
             return latent
-        return (latent - self.offset) / self.scale
+        return (latent - self._expected) / self.scale
+
+    @cached_property
+    def sides(self) -> Array:
+        """Of a censored variable: −1 or 1 where its `data` are the limit below or above which it lies."""
+        assert isinstance(self.link, CensoredLink)
+        return self.link.sides(self.values)
+
+    @cached_property
+    def departure_std(self) -> Array:
+        """Of a censored variable, for each slice: the size of its standardised departures from what is expected."""
+        if self.offset is None:
+            return np.zeros(len(self))
+        departures = (self.link.forward(self.values) - self.link.forward(self.offset)) / self.scale
+        counts = self._plausible & self.counted & (departures != 0)
+        squares = np.where(counts, departures**2, 0).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
+        return np.sqrt(squares) * (counts & (self.sides >= 0)).any(axis=1)
+
+    @cached_property
+    def _expected(self) -> Array:
+        assert self.offset is not None
+        if isinstance(self.link, CensoredLink):
+            return self.link.latent_for(self.offset, self.departure_std[:, None] * self.scale)
+        return self.offset
+
+    def unstandardised(self, data: Array) -> Array:
+        """The way back from `data` to the latent value."""
+        return data if self.offset is None else self._expected + self.scale * data
 
     def restored(self, data: Array) -> Array:
-        """The way back from `data` to the reports' own units."""
-        return self.link.median(data if self.offset is None else self.offset + self.scale * data)
+        """And on to the reports' own units."""
+        return self.link.median(self.unstandardised(data))
 
     def network(self, slices: Array | np.integer | int, columns: Array) -> Network:
         """The sites at these (slice, column) indices."""

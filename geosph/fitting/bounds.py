@@ -11,6 +11,7 @@ from geosph.core.screening.spikes import piles_up
 from geosph.core.slices import spread_slices
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, warn
+from geosph.fitting.block import Block
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
 from geosph.quantity import Kind, Quantity
@@ -127,13 +128,17 @@ def _announce(name: Any, found: _Found, screened: bool) -> None:
     )
 
 
+def sampled_block(series: Series) -> Block:
+    return series.take(series.in_time_order(spread_slices(series.count, _SAMPLED_SLICES)))
+
+
 def _sampled_values(series: Series, options: Options) -> Array:
     """Lazy data are left unread if they need no tuning, and nothing speaks of bounds. The tasks then look."""
     observed = series.observed
     is_named = _by_kind(Quantity.of(observed), np.empty(0)) != _Found() or "limits" in observed.encoding
     if not (series.in_memory or options.smoothing == "auto" or is_named or not isinstance(options.bounds, str)):
         return np.empty(0)
-    block = series.take(series.in_time_order(spread_slices(series.count, _SAMPLED_SLICES)))
+    block = sampled_block(series)
     return block.values[block.used]
 
 
@@ -152,6 +157,7 @@ def with_bounds(series: Series, options: Options) -> Series:
         raise GeosphError(f"Most of {observed.name!r} lies outside bounds={options.bounds!r}. Give them in its units.")
     often_at_bound = np.isin(values, (low, high)).sum() > _OFTEN * len(values)
     spiky = bool(found.spiky or often_at_bound)
+    bounds = low, high
     if auto and np.any(series.arrays["exact"]):  # an exact station is matched even a little beyond the bound
         exact = np.where(series.arrays["exact"], series.arrays["values"], np.nan)
         beyond = dask.compute(np.where(exact < low, exact, low).min(), np.where(exact > high, exact, high).max())
@@ -163,4 +169,5 @@ def with_bounds(series: Series, options: Options) -> Series:
     else:
         believable = None
     link = Link(options.transform, (float(low), float(high)))
-    return replace(series, layout=replace(series.layout, link=link, believable=believable, spiky=spiky))
+    censored = spiky and not options.transform and options.smoothing != 0 and link.bounds == bounds
+    return series.with_layout(link=link, believable=believable, spiky=spiky, censored=censored)

@@ -36,6 +36,7 @@ from geosph.errors import GeosphError, warn
 from geosph.fitting.block import Block
 from geosph.fitting.options import Degree, SmoothingOption
 from geosph.fitting.series import Series
+from geosph.fitting.stand_ins import StandIns
 from geosph.internals import cpu_count
 from geosph.parallel import blas_threads
 from geosph.transformations import UNBOUNDED
@@ -85,7 +86,8 @@ class Chooser:
         return _sample_block(self._series, (6 if self._layout.spiky else 2) * self._slices)
 
     @cached_property
-    def samples(self) -> list[Sample]:
+    def _chosen(self) -> Array:
+        """The slices of the block that are tuned on."""
         block = self._block
         seen = np.isfinite(block.data)
         counts = seen.sum(axis=1)
@@ -95,14 +97,17 @@ class Chooser:
         good = np.flatnonzero((counts >= counts.max() / 4) & ((spread > 0) | ~spread.any()))
         if not len(good):
             good = np.array([counts.argmax()])
-        if (
-            self._layout.spiky
-        ):  # its error is nearly all in its wettest slices, and a drizzle at one gauge is mere noise
-            wettest = np.argsort(-spread[good], kind="stable")[: min(self._slices, ceil(len(good) / 3))]
-            good = good[np.sort(wettest)]
-        else:
-            good = good[spread_slices(len(good), self._slices)]
-        samples = [(block.network(int(i), np.flatnonzero(seen[i])), block.data[i, seen[i]]) for i in good]
+        if not self._layout.spiky:
+            return good[spread_slices(len(good), self._slices)]
+        # Its error is nearly all in its wettest slices, and a drizzle at one gauge is mere noise.
+        wettest = np.argsort(-spread[good], kind="stable")[: min(self._slices, ceil(len(good) / 3))]
+        return good[np.sort(wettest)]
+
+    @cached_property
+    def samples(self) -> list[Sample]:
+        block = self._block
+        seen = np.isfinite(block.data)
+        samples = [(block.network(int(i), np.flatnonzero(seen[i])), block.data[i, seen[i]]) for i in self._chosen]
         fullest_network(samples).check_covariates()
         return samples
 
@@ -149,13 +154,23 @@ class Chooser:
         if method.smoothing is None:
             return None
         with self._mapper() as mapper:
-            slices = self._scores(method, window, mapper)
+            if self._layout.link.is_censored:
+                slices = self._censored_scores(method)
+            else:
+                slices = self._scores(method, window, mapper)
             return learn_local_scale(slices, serves_others=len(slices) < self._series.count)
 
     def _scores(self, method: Method, window: WindowSettings | None, mapper: Mapper) -> list[Scores]:
         samples = [without_twins(sample, method.twin_km) for sample in self.samples]
         features = features_of(samples, method.kernel)
         return list(mapper(lambda i: screened_scores(method, *samples[i], features[i]), range(len(samples))))
+
+    def _censored_scores(self, method: Method) -> list[Scores]:
+        assert self._block.numbers is not None
+        block = self._block.only(self._block.numbers[self._chosen])
+        scores = StandIns.of(block, method).scores
+        columns = [np.flatnonzero(np.isfinite(row)) for row in scores]
+        return [Scores(block.network(i, known).sites.points, scores[i, known]) for i, known in enumerate(columns)]
 
     @contextmanager
     def _mapper(self) -> Iterator[Mapper]:

@@ -8,18 +8,17 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from geosph.core.local_scale import LocalScale
 from geosph.fitting.outputs import Shape, reports_of
 from geosph.fitting.series import Series
 from geosph.fitting.tasks import Plan, fit_block, share
 from geosph.reconstruction.terms.term import Term
 
 
-def fit_lazily(series: Series, plan: Plan, scale: LocalScale | None = None) -> tuple[xr.Dataset, Term]:
+def fit_lazily(series: Series, plan: Plan) -> tuple[xr.Dataset, Term]:
     """The table of reports, and the surface."""
     blocks = _blocks(series, plan)
     outputs = {name: _picked(blocks, name, shape, plan.token) for name, shape in plan.shapes.items()}
-    return reports_of(series, outputs), plan.fitter.surface(series, outputs, scale)
+    return reports_of(series, outputs), plan.fitter.surface(series, outputs, plan.local_scale)
 
 
 def _blocks(series: Series, plan: Plan) -> da.Array:

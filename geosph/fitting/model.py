@@ -14,9 +14,11 @@ from geosph.errors import GeosphError
 from geosph.fitting import graph
 from geosph.fitting.background import BackgroundStage
 from geosph.fitting.breaks.stage import StepsStage
+from geosph.fitting.censoring import CensoringStage
 from geosph.fitting.choosing import Chooser
 from geosph.fitting.history.stage import NormalsStage
 from geosph.fitting.history.station_noise import HistoryNoise
+from geosph.fitting.history.totals import TotalsStage
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
 from geosph.fitting.single_slices import SingleSlices
@@ -29,7 +31,7 @@ from geosph.reconstruction.fields.fit import Fit
 from geosph.transformations import Link
 
 # In the order in which they act on the reports.
-STAGES: tuple[type[Stage], ...] = (BackgroundStage, StepsStage, NormalsStage, HistoryNoise)
+STAGES: tuple[type[Stage], ...] = (TotalsStage, BackgroundStage, StepsStage, NormalsStage, HistoryNoise, CensoringStage)
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ class Chain:
 class Model:
     """All that is learned from reports. The `method` holds the covariance and the screening.
 
-    A fit keeps each of these parts, so its file does too.
+    The `link` is the one that the stages see. A fit keeps each of these parts, so its file does too.
     """
 
     link: Link
@@ -82,7 +84,7 @@ class Model:
         if fit.borrowed_from and fit.window is None:
             raise GeosphError("This fit has a time scale, and was saved without its window in time. Fit it again.")
         stages = tuple(filter(None, (kind.kept_in(fit) for kind in STAGES)))
-        return cls(fit.link, stages, fit.method, fit.window, fit.local_scale)
+        return cls(Link(fit.link.transform, fit.link.bounds), stages, fit.method, fit.window, fit.local_scale)
 
     def apply(self, series: Series) -> Fit:
         """The lazy fit to these reports."""
@@ -103,13 +105,14 @@ class Model:
         fitter: Fitter = SingleSlices(self.method)
         if self.window:
             fitter = SpaceTime.of(series, self.method, self.window)
-        return Plan.of(series, fitter)
+        return Plan.of(series, fitter, self.local_scale)
 
     def fit_by(self, plan: Plan, chain: Chain) -> Fit:
-        reports, surface = graph.fit_lazily(chain.series, plan, self.local_scale)
+        reports, surface = graph.fit_lazily(chain.series, plan)
         reports = reports.assign_coords(chain.reports.time_bounds)
         quantity = Quantity.of(chain.reports.observed)
-        fit = Fit((surface,), self.link, quantity, self.method, chain.reports.exact_ids, reports, window=self.window)
+        link = chain.series.layout.link
+        fit = Fit((surface,), link, quantity, self.method, chain.reports.exact_ids, reports, window=self.window)
         for removal in chain.removals:
             fit = removal.joined(fit)
         # Totals under a square root and the pictures of breaks need the residuals, and nothing else does.

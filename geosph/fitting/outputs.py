@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from geosph.censoring import CensoredLink
 from geosph.conventions.roles import COORDINATE_ATTRS
 from geosph.core.local_scale import LocalScale
-from geosph.core.network import FIELD_ARRAYS, Fits, Status
+from geosph.core.network import FIELD_ARRAYS, Fits, Status, positive_weights
+from geosph.core.noise import noise_variances
 from geosph.core.solvers.method import Method
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.fitting.block import Block
 from geosph.fitting.series import Series
+from geosph.fitting.stand_ins import StandIns, amounts, total_factors
 from geosph.quantity import Quantity
 from geosph.reconstruction.terms.local_scale import ErrorScale
 from geosph.reconstruction.terms.stations import StationNoise, Stations
@@ -52,7 +55,12 @@ OUTPUTS = {
     "residual_rms": Output((), float, "root mean square residual of the reports used"),
     "exact_miss": Output((), float, "largest miss at an exact station"),
     "noise_std": Output((), float, "standard deviation of the noise at a station of weight 1"),
+    "stand_in": Output(("station",), np.float32, "standardised latent value that was fitted for the report"),
+    "noise_factor": Output(("station",), float, "noise variance, as a multiple of what the weight gives the report"),
+    "total_factor": Output((), float, "factor with which the reports, each left out, keep their total"),
+    "departure_std": Output((), float, "size of the standardised latent departures from what is expected"),
 }
+_OF_CENSORING = ("stand_in", "noise_factor", "total_factor", "departure_std")
 _RESERVED_DIMS = {
     *(dim for output in OUTPUTS.values() for dim in output.dims),
     "lat",
@@ -79,6 +87,8 @@ def shapes_of(series: Series, method: Method) -> dict[str, Shape]:
         absent = ["coefficients", "slopes", *["bump"] * (not method.closed_form)]
     else:
         absent = ["alpha", "trend", "bump", *["slopes"] * (not covariates)]
+    if not series.layout.link.is_censored:
+        absent += _OF_CENSORING
     of_field, of_slopes = method.sizes or (0, 0)
     sizes = {
         "coefficient": of_field,
@@ -105,9 +115,6 @@ def outputs_for(block: Block, fits: Fits) -> dict[str, Array]:
     exact = block.exact & block.used
     kept = block.used & ~fits.rejected
     repeated = block.used & ~block.counted
-    residual = np.abs(block.values - fitted)
-    with np.errstate(invalid="ignore"):
-        rms = np.sqrt((residual**2).sum(axis=1, where=kept) / kept.sum(axis=1))
     counts = {
         "n_reports": ~np.isnan(block.values),
         "n_used": kept,
@@ -123,15 +130,44 @@ def outputs_for(block: Block, fits: Fits) -> dict[str, Array]:
         "repeated": repeated,
         "used": np.isfinite(fitted) & kept & ~repeated,
         "leave_one_out_residual": np.where(kept, fits.leave_one_out_residual, np.nan),
-        "fitted": fitted,
         "exact": exact,
         "rejected": fits.rejected,
         "suspect": fits.suspect,
         "status": fits.status,
         **{name: mask.sum(axis=1, dtype=np.int32) for name, mask in counts.items()},
-        "residual_rms": rms,
-        "exact_miss": np.where(np.isnan(rms), np.nan, residual.max(axis=1, where=exact, initial=0)),
+        **_with_misses(block, fitted, kept),
         "noise_std": fits.noise_std,
+    }
+
+
+def _with_misses(block: Block, fitted: Array, kept: Array) -> dict[str, Array]:
+    residual = np.abs(block.values - fitted)
+    with np.errstate(invalid="ignore"):
+        rms = np.sqrt((residual**2).sum(axis=1, where=kept) / kept.sum(axis=1))
+    largest = residual.max(axis=1, where=block.exact & block.used, initial=0)
+    return {"fitted": fitted, "residual_rms": rms, "exact_miss": np.where(np.isnan(rms), np.nan, largest)}
+
+
+def censored_outputs(block: Block, fits: Fits, stand_ins: StandIns, method: Method) -> dict[str, Array]:
+    """Those that a censored variable has besides, or instead. A gap is filled with the mean, which keeps totals."""
+    link = block.link
+    assert isinstance(link, CensoredLink)
+    assert method.smoothing
+    kept = block.used & ~fits.rejected
+    factors = total_factors(block, stand_ins)
+    median = link.median(block.unstandardised(fits.fitted), np.where(block.exact, 1, factors))
+    is_known = np.isfinite(stand_ins.deviation)
+    usual_deviation = stand_ins.deviation.sum(axis=1, where=is_known) / np.maximum(is_known.sum(axis=1), 1)
+    mean = link.origin + factors * amounts(block, fits.fitted, stand_ins.scales * usual_deviation[:, None])
+    of_censoring = stand_ins.added_noise / noise_variances(method.smoothing, positive_weights(block.weights))
+    return {
+        **_with_misses(block, np.where(block.used, median, np.nan), kept),
+        "filled": np.where(kept, block.values, mean),
+        "leave_one_out_residual": np.where(kept, stand_ins.scores * stand_ins.deviation, np.nan).astype(np.float32),
+        "stand_in": stand_ins.values.astype(np.float32),
+        "noise_factor": block.noise_factor * (1 + np.nan_to_num(of_censoring)),
+        "total_factor": factors,
+        "departure_std": block.departure_std,
     }
 
 
@@ -150,7 +186,9 @@ def surface_of(series: Series, method: Method, outputs: Mapping[str, Any], scale
     covariates = {
         quantity.name: series.variable(f"covariate_{i}", quantity.attrs) for i, quantity in enumerate(series.covariates)
     }
-    if "noise_factor" in series.arrays:
+    if "noise_factor" in outputs:
+        factor = _variables(series, outputs, ["noise_factor"])["noise_factor"]
+    elif "noise_factor" in series.arrays:
         factor = series.variable("noise_factor")
     else:
         factor = None
@@ -168,17 +206,20 @@ def surface_of(series: Series, method: Method, outputs: Mapping[str, Any], scale
 def reports_of(series: Series, outputs: Mapping[str, Any]) -> xr.Dataset:
     observed = series.observed
     quantity = Quantity.of(observed)
-    variables = _variables(series, outputs, [name for name in OUTPUTS if name not in FIELD_ARRAYS])
+    variables = _variables(series, outputs, [name for name in OUTPUTS if name not in (*FIELD_ARRAYS, "noise_factor")])
     attrs = {"long_name": "reported value", "quantity": quantity.long_name}
     variables["observed"] = xr.Variable(observed.dims, observed.data, attrs)
     for name in ("observed", "fitted", "filled"):
         variables[name].attrs |= quantity.units_attr
     for name in ("residual_rms", "exact_miss"):
         variables[name].attrs |= quantity.error_attr
-    transform = series.layout.link.transform
-    variables["noise_std"].attrs |= (
-        {"comment": f"after the {transform} transform"} if transform else quantity.error_attr
-    )
+    link = series.layout.link
+    if link.is_censored:
+        variables["noise_std"].attrs["comment"] = "of the latent field"
+    elif link.transform:
+        variables["noise_std"].attrs["comment"] = f"after the {link.transform} transform"
+    else:
+        variables["noise_std"].attrs |= quantity.error_attr
     variables["status"].attrs |= {
         "flag_values": np.array(list(Status), np.int8),
         "flag_meanings": " ".join(status.name.lower() for status in Status),

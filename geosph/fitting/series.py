@@ -21,7 +21,7 @@ from geosph.reconstruction.terms.background import Background
 from geosph.transformations import Link
 
 # The arrays that say what was reported or expected, and nothing of the sites.
-_OF_REPORTS = ("values", "unadjusted", "exact", "offset", "scale")
+_OF_REPORTS = ("values", "unadjusted", "exact", "contradicted", "offset", "scale")
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Series:
         """All the data if they are in memory. Otherwise one slice in which every station with a position reports."""
         if self.in_memory:
             return Block(self.layout, np.arange(self.count), self.arrays)
-        stand_ins = {"exact": False, "lat": np.nan, "lon": np.nan, "elevation": np.nan}
+        stand_ins = {"exact": False, "contradicted": False, "lat": np.nan, "lon": np.nan, "elevation": np.nan}
         known = {
             name: array if array.ndim == 1 else np.full(len(self.layout.ids), stand_ins.get(name, 1.0))
             for name, array in self.arrays.items()

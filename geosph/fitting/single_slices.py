@@ -9,13 +9,15 @@ import numpy as np
 from geosph.core.network import FIELD_ARRAYS, Fits, Network
 from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.method import Method, Solver, solve_slices
+from geosph.core.solvers.penalised import StandInSolver
 from geosph.core.solvers.unpenalised import SWINGING, UnpenalisedSolver, swing_message
 from geosph.core.solvers.withholding import leave_one_out
 from geosph.core.sphere import Array, one_per_place
 from geosph.fitting import alerts
 from geosph.fitting.block import Block
 from geosph.fitting.series import Series
-from geosph.fitting.tasks import Fitter
+from geosph.fitting.stand_ins import StandIns
+from geosph.fitting.tasks import Fitter, Task
 from geosph.internals import cpu_count
 from geosph.parallel import Chunks, blas_threads, room_for, split_chunks
 
@@ -58,6 +60,8 @@ class SingleSlices(Fitter):
         if not series.steady:
             return self, found
         network, columns = _shared_network(series, known, method)
+        if series.layout.link.is_censored:  # each slice has a noise of its own
+            return self, found
         solver = _quick_solver(network, method)
         if solver and solver.condition > SWINGING:
             found["swing"] = swing_message(solver.condition, method.degree)
@@ -77,11 +81,14 @@ class SingleSlices(Fitter):
                     solver = solver.for_many_gaps()
         return replace(self, solver=solver, is_shared=True)
 
-    def fit(self, block: Block, with_halo: Block, *, is_whole: bool) -> tuple[Fits, dict[str, Array]]:
+    def fit(self, task: Task, *, is_whole: bool) -> tuple[Fits, dict[str, Array]]:
+        block = task.block
         reports = int(block.used.sum(axis=1).max())
         is_dense = self.method.smoothing is None or _REPORTS_FOR_THREADS < reports <= DENSE_STATIONS
         with room_for(self.method.work_bytes(reports)), blas_threads(alone=is_whole and is_dense):
-            if self.solver is None:
+            if task.stand_ins:
+                fits = self._by_stand_ins(block, task.stand_ins)
+            elif self.solver is None:
                 fits = self._by_groups(block)
             else:
                 fits = self._by_shared_solver(block, self.solver)
@@ -109,10 +116,30 @@ class SingleSlices(Fitter):
                 fits.put(group.slices, solved, group.columns, group.active)
         return fits
 
+    def _by_stand_ins(self, block: Block, stand_ins: StandIns) -> Fits:
+        method = self.method
+        fits = Fits.blank(block.values.shape, len(block.covariates), method.sizes)
+        for group in block.groups(with_gaps=True):
+            data = group.of(stand_ins.values)
+            has_enough = np.isfinite(data).sum(axis=1) >= method.fewest_reports(len(block.covariates))
+            if not has_enough.any():
+                continue
+            group = group._replace(slices=group.slices[has_enough], active=group.active[has_enough])
+            added_noise = np.nan_to_num(group.of(stand_ins.added_noise))
+            solver = StandInSolver(group.network, method.kernel, added_noise, in_stations=method.in_stations)
+            exact = block.exact_sites(group.network, group.slices, group.columns, data[has_enough])
+            solved = solve_slices(solver, data[has_enough], exact)
+            solved.noise_std[:] = [solver.noise.level(variance) for variance in stand_ins.variance[group.slices]]
+            fits.put(group.slices, solved, group.columns, group.active)
+        return fits
+
     def about_gaps(self, block: Block, fits: Fits, *, is_whole: bool) -> alerts.Alerts:
         return alerts.about_few_reports(block, self.method, is_whole=is_whole)
 
-    def leave_one_out(self, block: Block, with_halo: Block, sites: Array, noise_std: float) -> tuple[Array, Array]:
+    def leave_one_out(self, task: Task, sites: Array, noise_std: float) -> tuple[Array, Array]:
+        block = task.block
+        if task.stand_ins:
+            return task.stand_ins.predicted[0, sites] - block.data[0, sites], task.stand_ins.deviation[0, sites] ** 2
         network = block.network(0, sites)
         exact = one_per_place(network.sites.keys, block.exact[0, sites])
         error, relative_variance = leave_one_out(self.method, network, block.data[0, sites], exact)

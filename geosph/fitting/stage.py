@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.fitting.options import Options, SmoothingOption
@@ -49,6 +50,11 @@ class Stage(ABC):
     def changes_of_level(self) -> Array:
         """The times before which it has brought some station's reports to another level."""
         return np.empty(0)
+
+    @property
+    def for_history(self) -> dict[Any, xr.Variable]:
+        """What it has learned of the stations, for a history to keep."""
+        return {}
 
     def smoothing(self, given: SmoothingOption, series: Series) -> SmoothingOption:
         """For the surface that is fitted to `series`, if the stage knows one and the user has given none."""

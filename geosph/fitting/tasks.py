@@ -17,10 +17,21 @@ from geosph.core.sphere import EARTH_RADIUS_KM, SAME_PLACE, Array
 from geosph.errors import GeosphError, warn
 from geosph.fitting import alerts
 from geosph.fitting.block import Block, Layout
-from geosph.fitting.outputs import Shape, outputs_for, shapes_of, surface_of
+from geosph.fitting.outputs import Shape, censored_outputs, outputs_for, shapes_of, surface_of
 from geosph.fitting.series import Series
-from geosph.parallel import Chunks, warn_once
+from geosph.fitting.stand_ins import StandIns
+from geosph.parallel import Chunks, blas_threads, warn_once
 from geosph.reconstruction.terms.term import Term
+
+
+@dataclass(frozen=True)
+class Task:
+    """A `block` to fit, and the same `with_halo`. For a censored variable, each has what stands in for its reports."""
+
+    block: Block
+    with_halo: Block
+    stand_ins: StandIns | None = None
+    halo_stand_ins: StandIns | None = None
 
 
 @dataclass(frozen=True)
@@ -51,7 +62,7 @@ class Fitter(ABC):
         return self
 
     @abstractmethod
-    def fit(self, block: Block, with_halo: Block, *, is_whole: bool) -> tuple[Fits, dict[str, Array]]:
+    def fit(self, task: Task, *, is_whole: bool) -> tuple[Fits, dict[str, Array]]:
         """What became of the block's reports, and the outputs that hold its field."""
 
     @abstractmethod
@@ -59,7 +70,7 @@ class Fitter(ABC):
         """Of the slices that had too few reports."""
 
     @abstractmethod
-    def leave_one_out(self, block: Block, with_halo: Block, sites: Array, noise_std: float) -> tuple[Array, Array]:
+    def leave_one_out(self, task: Task, sites: Array, noise_std: float) -> tuple[Array, Array]:
         """For some sites of a single slice: the error of predicting each from the others, and its variance."""
 
     def surface(self, series: Series, outputs: Mapping[str, Any], scale: LocalScale | None = None) -> Term:
@@ -76,10 +87,11 @@ class Plan:
     shapes: dict[str, Shape]
     chunks: Chunks
     fitter: Fitter
+    local_scale: LocalScale | None
     said: frozenset[str]
 
     @classmethod
-    def of(cls, series: Series, fitter: Fitter, quiet: Iterable[str] = ()) -> "Plan":
+    def of(cls, series: Series, fitter: Fitter, scale: LocalScale | None = None, quiet: Iterable[str] = ()) -> "Plan":
         """It refuses now, and tells now, what can be known now. `quiet` are topics on which nothing is to be said."""
         series = with_twins_of(series, fitter.method)
         known = series.known()
@@ -101,24 +113,37 @@ class Plan:
             warn(message)
         shapes = fitter.shapes(series)
         said = frozenset((*found, *quiet))
-        return cls(uuid.uuid4().hex, series.layout, tuple(series.arrays), shapes, fitter.chunks(series), fitter, said)
+        chunks = fitter.chunks(series)
+        return cls(uuid.uuid4().hex, series.layout, tuple(series.arrays), shapes, chunks, fitter, scale, said)
 
     def quietly(self) -> "Plan":
         return replace(self, said=frozenset([alerts.EVERY_TOPIC]))
 
+    def task(self, with_halo: Block, numbers: Array) -> Task:
+        """For the slices with these flat indices."""
+        block = with_halo.only(numbers)
+        if not block.link.is_censored:
+            return Task(block, with_halo)
+        with blas_threads(alone=False):
+            stand_ins = StandIns.of(with_halo, self.fitter.method, self.local_scale)
+        return Task(block, with_halo, stand_ins[with_halo.has(numbers)], stand_ins)
+
     def fit(self, with_halo: Block, numbers: Array) -> dict[str, Array]:
         """Every output for the slices with these flat indices, shaped like them in its leading axes."""
         with_halo.check()
-        block = with_halo.only(numbers)
+        task = self.task(with_halo, numbers)
+        block = task.block
         method = self.fitter.method
         is_whole = prod(map(len, self.chunks)) == 1
         found = alerts.about_data(block, method, is_whole=is_whole)
-        fits, of_field = self.fitter.fit(block, with_halo, is_whole=is_whole)
+        fits, of_field = self.fitter.fit(task, is_whole=is_whole)
         _add_unscreened(block, fits)
         found |= self.fitter.about_gaps(block, fits, is_whole=is_whole) | alerts.about_fits(fits, block, method.degree)
         for topic, message in alerts.unsaid(found, self.said).items():
             warn_once(self.token, topic, message)
         outputs = outputs_for(block, fits) | of_field
+        if task.stand_ins:
+            outputs |= censored_outputs(block, fits, task.stand_ins, method)
         return {
             name: outputs[name].reshape((*numbers.shape, *shape.sizes.values())) for name, shape in self.shapes.items()
         }

@@ -163,7 +163,7 @@ def _errors(model: Model, series: Series, scored: dict[Any, Array], scheme: Sche
     plan = share(plan)
     found = []
     for some in np.array_split(numbers, -(-len(numbers) // (8 * cores()))):  # only so many are in memory at once
-        trials = [SliceTrial.of(chain.series, plan, model.local_scale, scheme, int(number)) for number in some]
+        trials = [SliceTrial.of(chain.series, plan, scheme, int(number)) for number in some]
         found += dask.compute(*(dask.delayed(trial.scores, pure=False)() for trial in trials))
 
     scores, rejected = zip(*found, strict=True)

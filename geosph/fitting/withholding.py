@@ -7,14 +7,15 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from geosph.censoring import CensoredLink
 from geosph.core.calibration import INTERVAL, fifths_by_roughness
 from geosph.core.copies import first_of_twins, first_twins, twin_distance
-from geosph.core.local_scale import LocalScale
 from geosph.core.nodes import fibonacci_nodes
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.fitting.block import Block
 from geosph.fitting.series import Series
 from geosph.fitting.spacetime.timing import platforms_in
+from geosph.fitting.stand_ins import StandIns, amounts, total_factors
 from geosph.fitting.tasks import Plan
 from geosph.parallel import blas_threads
 from geosph.reconstruction.formulas import Formula
@@ -35,7 +36,6 @@ class SliceTrial:
     """One slice, in memory: as a `series`, and as a block `with_halo`, in which `platforms` is (slice, station)."""
 
     plan: Plan
-    local_scale: LocalScale | None
     scheme: Scheme
     series: Series
     number: Array
@@ -43,7 +43,7 @@ class SliceTrial:
     platforms: Array
 
     @classmethod
-    def of(cls, series: Series, plan: Plan, scale: LocalScale | None, scheme: Scheme, number: int) -> "SliceTrial":
+    def of(cls, series: Series, plan: Plan, scheme: Scheme, number: int) -> "SliceTrial":
         series = replace(series, layout=plan.layout)
         index = np.unravel_index(number, series.shape)
         alone = series.isel(dict(zip(series.dims, index, strict=True))).computed()
@@ -51,7 +51,7 @@ class SliceTrial:
         platforms = np.arange(len(series.layout.ids))[None]
         if scheme.method == "platforms" and series.dims:
             platforms = platforms_in(series, series.time_of(numbers))
-        return cls(plan, scale, scheme, alone, np.array(number), series.take(numbers), platforms)
+        return cls(plan, scheme, alone, np.array(number), series.take(numbers), platforms)
 
     def scores(self) -> tuple[Array, int]:
         """For each site: its error, whether that is inside the interval, its error with no station exact, its fifth.
@@ -67,24 +67,42 @@ class SliceTrial:
             return scores, int(whole["n_rejected"])
 
         error, variance = self._withheld(self.with_halo, sites, is_scored, float(whole["noise_std"]))
-        if_none_exact = error
+        errors, is_inside = self._as_reported(sites, error, variance)
+        if_none_exact = errors
         if not is_scored.all():
             none_exact = self.with_halo.with_arrays(exact=np.zeros(block.layout.sites, bool))
-            if_none_exact, _ = self._withheld(none_exact, sites, is_scored, float(whole["noise_std"]))
+            withheld = self._withheld(none_exact, sites, is_scored, float(whole["noise_std"]))
+            if_none_exact, _ = self._as_reported(sites, *withheld)
         fifths = fifths_by_roughness(block.network(0, sites).sites.keys, block.data[0, sites])
-        scores[:, sites] = error, np.abs(error) <= INTERVAL * np.sqrt(variance), if_none_exact, fifths
-        scores[::2] = block.restored(block.data + scores[::2]) - block.values
+        scores[:, sites] = errors, is_inside, if_none_exact, fifths
         scores[:, sites[~is_scored | np.isnan(error)]] = np.nan
         return scores, int(whole["n_rejected"])
+
+    def _as_reported(self, sites: Array, error: Array, variance: Array) -> tuple[Array, Array]:
+        """From errors as the surface is fitted: those in the reports' units, and which lie inside their intervals."""
+        block = self.with_halo.only(self.number)
+        predicted, deviation = np.full((2, *block.values.shape), np.nan)
+        predicted[0, sites] = block.data[0, sites] + error
+        deviation[0, sites] = np.sqrt(np.maximum(variance, 0))
+        if isinstance(block.link, CensoredLink):
+            stand_ins = StandIns.of(block, self.plan.fitter.method, self.plan.local_scale)
+            factors = total_factors(block, stand_ins, each_left_out=True)
+            estimates = block.link.origin + factors * amounts(block, predicted, deviation)
+            error = np.where(block.sides[0, sites] * error > 0, 0, error)
+        else:
+            estimates = block.restored(predicted)
+        return (estimates - block.values)[0, sites], np.abs(error) <= INTERVAL * deviation[0, sites]
 
     def _withheld(self, with_halo: Block, sites: Array, is_scored: Array, noise_std: float) -> tuple[Array, Array]:
         """The error at each of these sites and its variance, as the surface is fitted."""
         block = with_halo.only(self.number)
         points = block.network(0, sites).sites.points
-        scale = self.local_scale
+        scale = self.plan.local_scale
         if self.scheme.method == "leave-one-out":
             with blas_threads(alone=False):
-                error, variance = self.plan.fitter.leave_one_out(block, with_halo, sites, noise_std)
+                error, variance = self.plan.fitter.leave_one_out(
+                    self.plan.task(with_halo, self.number), sites, noise_std
+                )
             return error, variance * (scale.at_each_without_itself(points) ** 2 if scale else 1)
         error, variance = np.full((2, len(sites)), np.nan)
         folds = self._folds(sites)

@@ -78,7 +78,7 @@ def plot_breaks(fitted: Reconstruction, station: str, *, title: str | None = Non
         )
 
     quantity = fit.quantity
-    units = fit.link.transform or quantity.difference_attr().get("units")
+    units = "latent" * fit.link.is_censored or fit.link.transform or quantity.difference_attr().get("units")
     label = "less neighbours" + f" ({units})" * bool(units)
     finish(top, x, label, None, legend=False)
     finish(bottom, x, label, "Adjusted" if one["tested"] else "Not tested, for want of neighbours or of years")

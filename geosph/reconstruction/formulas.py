@@ -229,6 +229,16 @@ def _sum(values: xr.Variable, dims: tuple[Hashable, ...]) -> xr.Variable:
     return values.sum(dims, skipna=False)
 
 
+def pointwise(function: Callable[..., Array], *inputs: Any) -> Formula:
+    """A function of plain arrays that broadcast against one another."""
+    return Formula(partial(_pointwise, function), tuple(map(Formula.of, inputs)))
+
+
+def _pointwise(function: Callable[..., Array], *inputs: xr.Variable) -> xr.Variable:
+    with np.errstate(all="ignore"):
+        return xr.apply_ufunc(function, *inputs)
+
+
 def contract(one: Any, other: Any, *dims: Hashable) -> Formula:
     """The sum of their product along these dimensions."""
     return Formula(_contract, (one, other, dims), removed=dims)

@@ -82,7 +82,7 @@ class Reconstruction(Climate):
         uncertainty: Uncertainty = False,
         max_distance_km: float | None = None,
         mask: Any = None,
-        statistic: Statistic = "median",
+        statistic: Statistic = "auto",
     ) -> xr.Dataset:
         """Evaluate the field at the centres of grid cells.
 
@@ -107,8 +107,9 @@ class Reconstruction(Climate):
             Blank the cells farther than this from every station used in the slice.
         mask : str, DataArray or polygons, optional
             Blank the cells outside "land", "sea", a boolean DataArray or polygons.
-        statistic : {"median", "mean"}
-            Under a transform, "mean" conserves totals, and takes as long as the uncertainty does.
+        statistic : {"auto", "median", "mean"} or float
+            Of a report there. "auto" is the mean for rain and its kind, and otherwise the median. The mean keeps
+            totals, and the median is dry where that is more likely. A number from 0 to 1 is that quantile.
 
         Returns
         -------
@@ -137,7 +138,7 @@ class Reconstruction(Climate):
         covariates: Covariates | None = None,
         uncertainty: Uncertainty = False,
         max_distance_km: float | None = None,
-        statistic: Statistic = "median",
+        statistic: Statistic = "auto",
     ) -> xr.Dataset:
         """Evaluate the field at points.
 
@@ -155,8 +156,9 @@ class Reconstruction(Climate):
             Add ``<name>_std``: the standard error of the field, or with "report" that of a new report, with its noise.
         max_distance_km : float, optional
             Blank the points farther than this from every station used in the slice.
-        statistic : {"median", "mean"}
-            Under a transform, "mean" conserves totals, and takes as long as the uncertainty does.
+        statistic : {"auto", "median", "mean"} or float
+            Of a report there. "auto" is the mean for rain and its kind, and otherwise the median. The mean keeps
+            totals, and the median is dry where that is more likely. A number from 0 to 1 is that quantile.
 
         Returns
         -------

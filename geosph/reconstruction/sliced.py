@@ -26,6 +26,7 @@ from geosph.reconstruction.places.requests import Request, Statistic
 from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution, Target, is_auto, point_target
 from geosph.reconstruction.products import results
 from geosph.reconstruction.products.describing import finest_scale_km
+from geosph.reconstruction.products.statistics import checked_statistic
 from geosph.reconstruction.products.tracks import Evaluation, along_track
 from geosph.reconstruction.saving import storage
 
@@ -52,10 +53,9 @@ class Evaluable:
         return target
 
     def _request(
-        self, target: Target, covariates: Covariates | None, reach_km: float | None, statistic: Statistic = "median"
+        self, target: Target, covariates: Covariates | None, reach_km: float | None, statistic: Statistic = "auto"
     ) -> Request:
-        if statistic not in ("median", "mean"):
-            raise GeosphError(f"statistic must be 'median' or 'mean', not {statistic!r}.")
+        statistic = checked_statistic(self._field, statistic)
         return Request(target, given_covariates(covariates, self._field.covariates), statistic, reach_km=reach_km)
 
     def _on_grid(self, evaluate: Evaluation, request: Request, mask: Any, *read: Any) -> xr.Dataset:
@@ -74,7 +74,7 @@ class Evaluable:
         time: Any,
         reach_km: float | None,
         covariates: Covariates | None = None,
-        statistic: Statistic = "median",
+        statistic: Statistic = "auto",
     ) -> xr.Dataset:
         request = self._request(point_target(lat, lon), covariates, reach_km, statistic)
         if time is None:

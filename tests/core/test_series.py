@@ -33,6 +33,6 @@ def test_a_patch_takes_its_own_past_before_a_far_station_at_any_scale(degrees):
     lon = degrees * np.r_[0, 0.1, 0.2, 0.3, 2, 3, 4, 5]
     points, site = unit_vectors(0 * lon, lon), np.r_[0:8, 0:8]
     lag = np.repeat([0.0, 0.5], 8)
-    reports = NearbyReports(site, site, (lag > 0) * 1, lag, lag, lag == 0, np.zeros((1, 16)))
+    reports = NearbyReports(site, site, (lag > 0) * 1, lag, lag, lag == 0, np.zeros((1, 16)), np.zeros(16))
     assert Surroundings(points, reports, 1.0).of(points[:4], 8).tolist() == [0, 1, 2, 3, 8, 9, 10, 11]
     assert Surroundings(points, reports, 0.001).of(points[:4], 8).tolist() == list(range(8))

@@ -11,7 +11,9 @@ from geosph.core.covariance.prior import SLOPE_DEGREE
 from geosph.core.harmonics.places import Places
 from geosph.core.memory import batches
 from geosph.core.network import Network
-from geosph.core.solvers.method import Method, solve_slices
+from geosph.core.noise import noise_variances
+from geosph.core.solvers.method import Method, Solver, solve_slices
+from geosph.core.solvers.penalised import StandInSolver
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place
 
 WAVES = 1500
@@ -82,14 +84,28 @@ def _from_prior(method: Method, covariates: int, numbers: Array) -> dict[str, Ar
     return {"coefficients": field, "slopes": slopes} | ({"waves": waves} if method.closed_form else {})
 
 
-def draw_errors(method: Method, network: Network, exact: Array, noise: Array, prior: Array) -> dict[str, Array]:
+def _solver(method: Method, network: Network, weights: Array) -> Solver:
+    """For draws with these weights."""
+    method = replace(method, reject=False, in_stations=method.closed_form)
+    network = replace(network, weights=weights.max(axis=0))
+    if (weights == network.weights).all():
+        return method.solver(network)
+    assert method.smoothing
+    added_noise = noise_variances(method.smoothing, weights) - noise_variances(method.smoothing, network.weights)
+    return StandInSolver(network, method.kernel, added_noise, in_stations=method.in_stations)
+
+
+def draw_errors(
+    method: Method, network: Network, weights: Array, exact: Array, noise: Array, prior: Array
+) -> dict[str, Array]:
     """As the arrays of a field, where the noise of a station of weight 1 is 1.
 
-    `noise` (draw, station) and `prior` (draw, `prior_size`) are standard normal numbers, and the noise is NaN where a
-    station does not report. Each error is zero at the `exact` stations, and a polynomial unless the form is closed.
+    `noise` (draw, station) suits the `weights`, and is NaN where a station does not report. `prior` holds
+    `prior_size` standard normal numbers for each draw. Each error is zero at the `exact` stations, and a polynomial
+    unless the form is closed.
     """
     exact = np.array([one_per_place(network.sites.keys, row) for row in exact])
-    reports = np.where(exact, 0, noise / np.sqrt(network.weights))
+    reports = np.where(exact, 0, noise)
     draw = {}
     if method.smoothing:
         draw = _from_prior(method, network.covariates.shape[1], prior)
@@ -100,8 +116,7 @@ def draw_errors(method: Method, network: Network, exact: Array, noise: Array, pr
         if method.closed_form:
             points = method.kernel.moved(places.points, network.covariates)
             reports += wave_values(plane_waves(method.kernel)[0], draw["waves"], points)
-    plain = replace(method, reject=False, in_stations=method.closed_form)
-    fits = solve_slices(plain.solver(network), -reports, exact)
+    fits = solve_slices(_solver(method, network, weights), -reports, exact)
     if method.closed_form:
         return draw | {"alpha": fits.alpha, "trend": fits.trend, "bump": fits.bump}
     return {name: getattr(fits, name) + draw.get(name, 0) for name in ("coefficients", "slopes")}

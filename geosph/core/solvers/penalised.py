@@ -1,6 +1,7 @@
 """The penalised fit of many slices on one network: screen, solve in the cheapest form, verify."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -221,3 +222,19 @@ class EstimateSolver(PenalisedSolver):
 
     def _judge(self, fits: Fits, slices: Array, sites: Array, values: Array, exact: Array) -> None:
         return None
+
+
+class StandInSolver(EstimateSolver):
+    """For so many slices as `added_noise` (slice, site) has. Their values only stand in for reports."""
+
+    def __init__(self, network: Network, kernel: Kernel, added_noise: Array, *, in_stations: bool) -> None:
+        super().__init__(network, kernel, in_stations=in_stations)
+        self._added_noise = added_noise
+
+    def form(self, reports: int) -> FormName:
+        """That of the coefficients needs the same noise in all slices."""
+        return "direct" if reports <= _DIRECT_REPORTS else "iterative"
+
+    def screen(self, values: Array, exact: Array) -> tuple[Fits, Screened]:
+        fits, slices = super().screen(values, exact)
+        return fits, replace(slices, noise=slices.noise + self._added_noise)

@@ -48,17 +48,19 @@ class PatchSites:
 
 @dataclass(frozen=True)
 class PatchReports(PatchSites):
-    """The same for reports."""
+    """The same for reports. None of their `added_noise` lingers."""
 
     time: Array
     noise: Array
     values: Array
+    added_noise: Array
 
     @classmethod
     def of(cls, reports: NearbyReports, features: Features, noise: Array) -> "PatchReports":
         components = len(reports.values)
         labels = cls.labels(reports.site, components)
-        return cls(features, *labels, np.tile(reports.time, components), noise, reports.values.ravel())
+        time = np.tile(reports.time, components)
+        return cls(features, *labels, time, noise, reports.values.ravel(), np.tile(reports.added_noise, components))
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
@@ -72,6 +74,7 @@ class PatchReports(PatchSites):
         times, number = self._moments
         fading = np.exp(-np.abs(times[:, None] - times) / time[0])
         _fade(matrix, fading, number, self.component, self.row, noise, time[1], time[2])
+        matrix.flat[:: len(matrix) + 1] += self.added_noise
         return matrix
 
 

@@ -50,7 +50,7 @@ class Window:
     """`site` (slice, station) numbers the place of each report in the `network`, and is -1 where there is none.
 
     `values` is (slice, component, station). A wind's network has all its places twice. The `spare` sites stand in for
-    a slice that has too few of its own.
+    a slice that has too few of its own. `added_noise` is by (slice, station), for values that stand in for limits.
     """
 
     network: Network
@@ -58,6 +58,7 @@ class Window:
     values: Array
     times: Array
     spare: Array
+    added_noise: Array | None = None
 
     @property
     def components(self) -> int:
@@ -103,6 +104,7 @@ class Window:
             lag[of_reports],
             rows < len(group),
             self.values[of_reports, :, stations].T,
+            np.zeros(len(rows)) if self.added_noise is None else self.added_noise[of_reports, stations],
         )
 
 
@@ -120,6 +122,7 @@ class NearbyReports:
     lag: Array
     in_group: Array
     values: Array
+    added_noise: Array
 
     def __len__(self) -> int:
         return len(self.site)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.caching import cached_property
+from geosph.censoring import CensoredLink
 from geosph.conventions.roles import time_dim
 from geosph.conventions.seasons import Clock, Seasons
 from geosph.core.covariance.prior import Smoothing
@@ -165,10 +166,16 @@ class AppliedHistory:
         by_station = xr.Variable(("season", *series.observed.dims[1:]), self._by_station[0])
         normals = Normals(self.normal.surface, weights, by_station, history, self._borrowed)
         log_scale = history.variables["log_scale"].isel(component=0, missing_dims="ignore")
+        if isinstance(fit.link, CensoredLink):
+            log_scale = log_scale / fit.link.power
         at = next(i for i, term in enumerate(fit.terms) if term.fitted_to)
         terms = (*fit.terms[:at], normals, Scaled(fit.terms[at], weights, log_scale), *fit.terms[at + 1 :])
 
         scale = xr.Variable(series.observed.dims, series.arrays["scale"])
+        if isinstance(fit.link, CensoredLink):
+            residuals = fit.reports["leave_one_out_residual"]
+            unstandardised = residuals.copy(data=residuals.data * scale.data ** (1 / fit.link.power))
+            return replace(fit, terms=terms, reports=fit.reports.assign(leave_one_out_residual=unstandardised))
         normal_noise = abs((weights * self.normal.surface.noise.level**2).sum("season"))
         reports = with_gaps_filled(fit, scale, history["persistence"].values, normal_noise)
         return replace(fit, terms=terms, reports=reports)

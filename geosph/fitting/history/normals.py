@@ -75,8 +75,8 @@ class FittedNormals:
         chooser = Chooser(series)
         method = chooser.method(options["degree"], smoothing, options["outliers"] == "auto")
         # An exact station may well differ from its neighbours all year round, and so may a whole island.
-        plan = Plan.of(series, SingleSlices(method), quiet=("suspect", "cluster"))
-        reports, surface = fit_lazily(series, plan, chooser.local_scale(method))
+        plan = Plan.of(series, SingleSlices(method), chooser.local_scale(method), quiet=("suspect", "cluster"))
+        reports, surface = fit_lazily(series, plan)
         assert isinstance(surface, Surface)
         with_residuals = replace(surface, arrays=surface.arrays | {"_": reports.variables["leave_one_out_residual"]})
         computed = with_residuals.through(dask.compute)

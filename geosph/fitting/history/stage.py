@@ -43,8 +43,9 @@ class NormalsStage(Stage):
         for stage in earlier:
             if len(changes := stage.changes_of_level):
                 history.attrs["level_since"] = Clock.of(xr.DataArray(changes, dims="time")).years.max()
+            history.update(stage.for_history)
         applied = AppliedHistory(history, series, borrowed=False)
-        if options.smoothing != "auto":
+        if options.smoothing != "auto" or series.layout.censored:  # the trial is one of fits that are not censored
             return cls(history, False, applied.normal)
         choice = best_on_trial(applied, options)
         return cls(choice.applied.history, False, applied.normal, choice.method.smoothing)

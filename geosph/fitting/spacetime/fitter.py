@@ -22,7 +22,7 @@ from geosph.fitting.series import Series
 from geosph.fitting.spacetime.slots import SlottedFits, slots_of
 from geosph.fitting.spacetime.timing import has_dates, times_of, usual_step
 from geosph.fitting.spacetime.windows import window_of
-from geosph.fitting.tasks import Fitter
+from geosph.fitting.tasks import Fitter, Task
 from geosph.internals import cpu_count
 from geosph.parallel import Chunks, blas_threads, room_for
 from geosph.reconstruction.terms.spacetime import SpaceTimeSurface
@@ -76,14 +76,19 @@ class SpaceTime(Fitter):
             shapes |= {f"site_{name}": Shape(by_slot, float) for name in names}
         return shapes
 
-    def _window(self, block: Block, with_halo: Block) -> tuple[Window, Array, range]:
+    def _window(self, task: Task) -> tuple[Window, Array, range]:
         """With the station of each of its sites, and its numbers for the block's own slices."""
+        block = task.block
+        with_halo = task.with_halo
         assert block.numbers is not None
         assert with_halo.numbers is not None
         times = self.times[with_halo.numbers // self.levels]
         is_steady = self.slots == len(block.layout.ids)
         first = int(np.searchsorted(with_halo.numbers, block.numbers[0]))
-        return *window_of(with_halo, times, steady=is_steady, spare=self._spare), range(first, first + len(block))
+        window, stations = window_of(with_halo, times, steady=is_steady, spare=self._spare)
+        if stand_ins := task.halo_stand_ins:
+            window = replace(window, values=stand_ins.values[:, None], added_noise=stand_ins.added_noise)
+        return window, stations, range(first, first + len(block))
 
     @property
     def _spare(self) -> Network:
@@ -91,15 +96,15 @@ class SpaceTime(Fitter):
         sites = self.method.site_kind.at(table[:, 0], table[:, 1])
         return Network(sites, table[sites.stations, 2], table[sites.stations, 3:])
 
-    def fit(self, block: Block, with_halo: Block, *, is_whole: bool) -> tuple[Fits, dict[str, Array]]:
+    def fit(self, task: Task, *, is_whole: bool) -> tuple[Fits, dict[str, Array]]:
         with room_for(self.method.work_bytes(self.settings.capacity)), blas_threads(alone=False):
-            window, stations, slices = self._window(block, with_halo)
+            window, stations, slices = self._window(task)
             kriging = WindowKriging(window, self.method, self.settings)
-            fits = SlottedFits(self.method, self.settings, self.slots, block, window, stations)
+            fits = SlottedFits(self.method, self.settings, self.slots, task.block, window, stations)
             for start in range(0, len(slices), self.settings.group):
                 for estimates in kriging.estimates(slices[start : start + self.settings.group]):
                     fits.add(slices.start, estimates)
-            return fits.results()
+            return fits.results(task.stand_ins.variance if task.stand_ins else None)
 
     def about_gaps(self, block: Block, fits: Fits, *, is_whole: bool) -> alerts.Alerts:
         slices = np.flatnonzero(np.isin(fits.status, (Status.UNBRIDGED, Status.TOO_FEW_REPORTS)))
@@ -114,14 +119,17 @@ class SpaceTime(Fitter):
             f"within the time scale, so the field there {fate}; see diagnostics['status']."
         }
 
-    def leave_one_out(self, block: Block, with_halo: Block, sites: Array, noise_std: float) -> tuple[Array, Array]:
+    def leave_one_out(self, task: Task, sites: Array, noise_std: float) -> tuple[Array, Array]:
         """A station's reports at other times stay in, and exact stations count as any others do."""
-        window, _, slices = self._window(block, with_halo)
-        error, variance = np.full((2, window.components, len(block.layout.ids)), np.nan)
+        window, _, slices = self._window(task)
+        error, variance = np.full((2, window.components, len(task.block.layout.ids)), np.nan)
         for estimates in WindowKriging(window, self.method, self.settings).estimates(slices):
             stations = estimates.reports.station
             error[:, stations] = -estimates.residual
-            variance[:, stations] = estimates.variance / np.maximum(estimates.loo_precision, 1e-300)
+            relative = 1 / np.maximum(estimates.loo_precision, 1e-300) - estimates.reports.added_noise
+            variance[:, stations] = relative * (task.stand_ins.variance[0] if task.stand_ins else estimates.variance)
+        if task.stand_ins:
+            error += task.stand_ins.values - task.block.data
         return error.ravel()[sites], variance.ravel()[sites]
 
     def surface(self, series: Series, outputs: Mapping[str, Any], scale: LocalScale | None = None) -> SpaceTimeSurface:

@@ -125,7 +125,7 @@ class SlottedFits:
         """Notes the verdicts on a slice's reports. Returns those marked exact, one for each place, and the data."""
         block = self._block
         columns = self._numbers(estimates.reports.station[reports], len(block.layout.ids))
-        data = block.data[i, columns]
+        data = estimates.reports.values[:, reports].ravel()
         is_marked = np.broadcast_to(block.exact, block.values.shape)[i, columns]
         is_exact = is_marked
         if is_marked.any():
@@ -142,10 +142,16 @@ class SlottedFits:
         in_gaps = 1 - self._block.counted.sum(axis=1) / np.maximum(self._used.sum(axis=1), 1)
         return self._method.kernel.smoothing.time[2] * np.clip(_GAPS_FOR_ALL * in_gaps, 0, 1)
 
-    def results(self) -> tuple[Fits, dict[str, Array]]:
-        """What became of the reports; and the field, with where and how sure its sites are."""
+    def results(self, variances: Array | None = None) -> tuple[Fits, dict[str, Array]]:
+        """What became of the reports; and the field, with where and how sure its sites are.
+
+        Slices take these `variances` of the field where they are known, and otherwise those of their groups.
+        """
         of_stations = self._numbers(np.arange(len(self._block.layout.ids)), self._slots)
         level = self._reports.noise_std
+        if variances is not None:
+            known = np.sqrt(variances) * Noise.of(self._method.kernel, self._window.network).level(1.0)
+            level = np.where(np.isnan(known + level), level, known)
         noise_std = level * np.sqrt(1 - self._carried_share())
         reports = replace(self._reports, fitted=self._fields.fitted[:, of_stations], noise_std=noise_std)
         outputs = {name: getattr(self._fields, name) for name in FIELD_ARRAYS}

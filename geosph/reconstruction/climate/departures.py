@@ -74,7 +74,7 @@ class Departures(Derived):
         if not self.relative:
             return super().mean(request, weights, dims)
         values, normal = (weighted_sum(own, weights, request.target, dims) for own in self.values_and_normal(request))
-        return self.finished(100 * values / normal.where(normal > 0))
+        return self.finished(100 * values / self._measurable(normal))
 
     def variance(self, request: Request) -> Variance:
         return self._finished(self.of_difference(self.source_variance(request)).scaled(self._factor(request)))
@@ -83,7 +83,7 @@ class Departures(Derived):
         if self.relative:
             normal = weighted_sum(self.values_and_normal(request)[1], weights, request.target, request.target.dims)
             variance = self.source_mean_variance(request, weights)
-            return self._finished(self.of_difference(variance).scaled(100 / normal.where(normal > 0)))
+            return self._finished(self.of_difference(variance).scaled(100 / self._measurable(normal)))
         weights = (weights * self._factor(request)).where(weights != 0, 0) if self.standardized else weights
         return self._finished(self.of_difference(self.source_mean_variance(request, weights)))
 
@@ -107,8 +107,14 @@ class Departures(Derived):
         """What takes the source's units to this field's. Where it would divide by nothing, the field is NaN."""
         if not (self.relative or self.standardized):
             return 1
-        unit = self.values_and_normal(request)[1] / 100 if self.relative else self.spread(request)
-        return 1 / unit.where(unit > 0)
+        if self.relative:
+            return 100 / self._measurable(self.values_and_normal(request)[1])
+        spread = self.spread(request)
+        return 1 / spread.where(spread > 0)
+
+    def _measurable(self, normal: Formula) -> Formula:
+        """A percentage of less than a gauge can report would be of any size."""
+        return normal.where((normal > 0) & (normal >= self.source.least_measurable))
 
     def _finished(self, variance: Variance) -> Variance:
         return variance.changed(self.finished, self.finished(Formula.of(variance.total)), self.finished)

@@ -87,6 +87,12 @@ class Resampled(OverTime, kind="resampled"):
         low, high = self.source.limits
         return (low, high) if self.how == "mean" else (0, np.inf) if low >= 0 else UNBOUNDED
 
+    @property
+    def least_measurable(self) -> float:
+        """That of a mean is the one report of its period."""
+        slices = self.axis.size / max(self.count, 1) if self.how == "mean" else 1
+        return self.source.least_measurable / max(slices, 1)
+
     @cached_property
     def slices(self) -> xr.DataArray:
         source = self.source.slices
@@ -109,7 +115,7 @@ class Resampled(OverTime, kind="resampled"):
 
     def passed_on(self, request: Request) -> Request:
         """Medians do not add up to a total. Nor may normals be left out: a leap year weights them differently."""
-        is_total = self.how == "sum" and request.statistic == "median"
+        is_total = self.how == "sum" and request.statistic in ("auto", "median")
         part = "all" if request.part == "changes" else request.part
         return request.but(part=part, statistic="mean" if is_total else request.statistic)
 

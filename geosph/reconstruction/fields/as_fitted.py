@@ -15,6 +15,8 @@ from geosph.transformations import Link
 def as_fitted(terms: Sequence[Term], link: Link, reports: xr.Dataset, stations: Array, places: Target) -> Formula:
     """Along `point`, for some stations at their places: transformed, and with the other terms taken off."""
     chosen = {"station": xr.Variable("point", stations)}
+    if link.is_censored:
+        return Formula(xr.Variable.astype, (reports["stand_in"].variable.isel(chosen), float))
     slices = reports["status"].variable.copy(data=np.zeros(reports["status"].shape))
     observed = Formula(xr.Variable.astype, (reports["observed"].variable.isel(chosen), float))
     data = Formula.of(link.forward(observed))

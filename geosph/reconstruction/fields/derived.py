@@ -11,6 +11,7 @@ from geosph.core.harmonics.basis import degrees_and_orders
 from geosph.core.sphere import EARTH_RADIUS_KM, Array
 from geosph.errors import GeosphError
 from geosph.quantity import Quantity
+from geosph.reconstruction.fields.censored import censored_draws
 from geosph.reconstruction.fields.field import Derived, Field, WithoutErrors
 from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.fitted import Fitted
@@ -28,7 +29,11 @@ class Members(WithoutErrors, kind="members"):
         if "member" in fit.reports.dims:
             raise GeosphError("The fit has a dimension 'member' already. Select one, or rename it before fitting.")
         fit = fit.with_origin()
-        terms = tuple(term.drawn(count, (seed,), fit.memory().for_draws()) for term in fit.terms)
+        mixture = fit.memory().for_draws()
+        if fit.link.is_censored:
+            terms = censored_draws(fit, count, (seed,), mixture)
+        else:
+            terms = tuple(term.drawn(count, (seed,), mixture) for term in fit.terms)
         status = fit.reports["status"].variable
         labels = ("member", np.arange(count), {"standard_name": "realization", "long_name": "member", "units": "1"})
         reports = fit.reports.rename({"member": "member_of_reports"} if "member" in fit.reports.coords else {})
@@ -51,6 +56,10 @@ class Increment(Derived, kind="increment"):
     @property
     def description(self) -> str:
         return "increment"
+
+    @property
+    def keeps_quantiles(self) -> bool:
+        return True
 
     @property
     def quantity(self) -> Quantity:
@@ -91,6 +100,10 @@ class FixedCovariates(Derived, kind="fixed covariates"):
     @property
     def covariates(self) -> tuple[str, ...]:
         return ()
+
+    @property
+    def keeps_quantiles(self) -> bool:
+        return True
 
     def passed_on(self, request: Request) -> Request:
         return request.but(covariates=self.held)

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from geosph.censoring import CensoredLink
 from geosph.core.harmonics.analysis import analyse_grid, gauss_grid
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
@@ -114,6 +115,13 @@ class Field(Part, ABC):
         values = summable(self.quantity, self.values(request))
         return from_sum(self.quantity, weighted_sum(values, weights, request.target, dims))
 
+    @property
+    def least_measurable(self) -> float:
+        """The least amount that a gauge can report, in its own units; or 0."""
+        link = self.link
+        reported = link.least_report if isinstance(link, CensoredLink) else 0.0
+        return max(reported, self.quantity.gauge_resolution)
+
     def report_variance(self, request: Request) -> Formula:
         """Of a new report about the field: the field's error, and the noise of a typical station there."""
         raise GeosphError(
@@ -148,6 +156,11 @@ class Derived(Field):
     @abstractmethod
     def description(self) -> str:
         """A few words for the repr and for files."""
+
+    @property
+    def keeps_quantiles(self) -> bool:
+        """Whether its quantiles follow from those of its source. Those of a sum do not."""
+        return False
 
     def passed_on(self, request: Request) -> Request:
         """What it asks of its source."""
@@ -201,6 +214,10 @@ class Derived(Field):
     def limits(self) -> tuple[float, float]:
         """A field that has become another quantity has left its limits behind."""
         return self.source.limits if self.quantity.kind is self.source.quantity.kind else UNBOUNDED
+
+    @property
+    def least_measurable(self) -> float:
+        return self.source.least_measurable
 
     def outside_record(self) -> str | None:
         return self.source.outside_record()

@@ -15,10 +15,10 @@ from geosph.conventions.valid_time import with_periods
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.errors import GeosphError
 from geosph.quantity import Quantity
+from geosph.reconstruction.fields.censored import Censored
+from geosph.reconstruction.fields.distributions import Distribution, Transformed
 from geosph.reconstruction.fields.field import Derived, Field
 from geosph.reconstruction.fields.fit import Fit
-from geosph.reconstruction.fields.showers import any_wet, chance_of_more, has_showers
-from geosph.reconstruction.fields.totals import variance_share
 from geosph.reconstruction.formulas import Arrays, Formula, by_slices, runs_alike
 from geosph.reconstruction.places.covariates import covariate_at
 from geosph.reconstruction.places.requests import Request
@@ -70,7 +70,7 @@ class Fitted(Field, kind="fitted"):
 
     @property
     def is_polynomial(self) -> bool:
-        return all(term.is_polynomial for term in self.fit.terms)
+        return all(term.is_polynomial for term in self.fit.terms) and not self.link.is_censored
 
     @property
     def link(self) -> Link:
@@ -96,19 +96,7 @@ class Fitted(Field, kind="fitted"):
         return change(self.fit)
 
     def values(self, request: Request) -> Formula:
-        query = self._query(request)
-        link = self.link
-        latent = self._expected(query) if request.part == "normal" else self._latent(query)
-        if request.statistic == "latent":
-            return latent
-        if request.part == "normal" and link.transform and request.years is None:  # the mean of many years
-            return link.mean(latent, sum(term.climate_variance(query) for term in self.fit.terms))
-        if request.statistic == "median" or request.part == "normal" or not link.transform:
-            return link.median(latent)
-        variance = self._report_variance(query.of_all())
-        if link.transform == "sqrt":
-            variance = variance * variance_share(self.fit.reports, latent)
-        return link.mean(latent, variance)
+        return self._distribution(request).values(request)
 
     def coverage(self, request: Request) -> Any:
         query = self._query(request)
@@ -120,37 +108,20 @@ class Fitted(Field, kind="fitted"):
         return covered
 
     def variance(self, request: Request) -> Variance:
-        query = self._query(request)
-        variance = self._latent_variance(query)
-        if not self.link.transform:
-            return variance
-        return variance.with_total(self.link.spread(self._latent(query), np.sqrt(variance.total)) ** 2)
+        return self._distribution(request).variance()
 
     def report_variance(self, request: Request) -> Formula:
-        query = self._query(request)
-        variance = self._report_variance(query)
-        if not self.link.transform:
-            return variance
-        return Formula.of(self.link.spread(self._latent(query), np.sqrt(variance)) ** 2)
+        return self._distribution(request).report_variance()
 
     def mean_variance(self, request: Request, weights: Formula) -> Variance:
-        query = self._query(request)
-        if self.link.transform:
-            weights = (weights * self.link.slope(self._latent(query))).where(weights != 0, 0)
-        return sum((term.mean_variance(query, weights) for term in self.fit.terms), Variance())
+        return self._distribution(request).mean_variance(weights)
 
     def chance_above(self, request: Request, threshold: Any) -> Formula:
-        query = self._query(request)
-        latent = self._latent(query)
-        variance = self._report_variance(query)
-        if not has_showers(self.fit):
-            return self.link.chance_above(threshold, latent, variance)
-        usual = None if self.fit.history is None else self._expected(query)
-        return chance_of_more(self.fit, threshold, latent, variance, usual)
+        return self._distribution(request).chance_above(threshold)
 
     def coefficients(self, request: Request) -> Formula:
         only, *others = self.fit.terms
-        exact = None if others else only.harmonics(request)
+        exact = None if others or self.link.is_censored else only.harmonics(request)
         return super().coefficients(request) if exact is None else exact
 
     def reach(self, target: Target, distance_km: float) -> Formula:
@@ -183,21 +154,9 @@ class Fitted(Field, kind="fitted"):
             request.years,
         )
 
-    def _latent(self, query: Query) -> Formula:
-        """Before the link is undone. Only through a linear link can a part of the sum be left out."""
-        query = query if self.link.is_linear else query.of_all()
-        total: Any = sum(term.values(query) for term in self.fit.terms)
-        return total * any_wet(self.fit)
-
-    def _expected(self, query: Query) -> Formula:
-        return Formula.of(sum(term.values(query.of_all()) for term in self.fit.terms if term.is_prior))
-
-    def _latent_variance(self, query: Query) -> Variance:
-        return sum((term.variance(query) for term in self.fit.terms), Variance())
-
-    def _report_variance(self, query: Query) -> Formula:
-        """Of a typical station's report about the latent value."""
-        return self._latent_variance(query).total + sum(term.noise_variance(query) for term in self.fit.terms)
+    def _distribution(self, request: Request) -> Distribution:
+        kind = Censored if self.link.is_censored else Transformed
+        return kind(self.fit, self._query(request))
 
 
 def _spread_over(target: Target, values: Formula) -> Formula:

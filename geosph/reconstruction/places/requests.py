@@ -9,7 +9,7 @@ import numpy as np
 from geosph.core.covariance.wind import Scalar
 from geosph.reconstruction.places.targets import Target
 
-Statistic = Literal["median", "mean"]
+Statistic = Literal["auto", "median", "mean"] | float
 Uncertainty = bool | Literal["report"]
 
 _NOWHERE = Target(np.empty(0), np.empty(0), dims=("point",), coords={})
@@ -22,7 +22,8 @@ class Request:
     Attributes
     ----------
     statistic
-        "latent" is the sum of the terms, before the link is undone.
+        "auto" is the mean of a censored variable, and the median of any other. A number is a quantile. "latent" is what
+        has the harmonics: the sum of the terms before a transform is undone, or the mean of a censored variable.
     part
         With "changes", a field may leave out what is the same in every year, for a caller that takes differences in
         time. "normal" asks for what was expected before the slice's own reports were seen.
@@ -39,7 +40,7 @@ class Request:
 
     target: Target = _NOWHERE
     covariates: Mapping[str, Any] = field(default_factory=dict)
-    statistic: Statistic | Literal["latent"] = "median"
+    statistic: Statistic | Literal["latent"] = "auto"
     part: Literal["all", "changes", "normal"] = "all"
     scalar: Scalar | None = None
     covariates_on: Target | None = None

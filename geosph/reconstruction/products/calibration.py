@@ -13,8 +13,11 @@ from geosph.reconstruction.terms.stations import SiteBlock
 
 
 def coverage_of_slice(fit: Fit) -> Array | None:
-    """By fifths, for a fit whose one slice has no dimension. None with a time scale, which needs the other slices."""
-    if fit.borrowed_from:
+    """By fifths, for a fit whose one slice has no dimension.
+
+    None with a time scale, which needs the other slices, and for a censored variable, whose limits are not kept.
+    """
+    if fit.borrowed_from or fit.link.is_censored:
         return None
     method, sites, noise = next(term.fitted_to for term in fit.terms if term.fitted_to)
     status = fit.reports["status"].variable

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from geosph._version import __version__
+from geosph.censoring import CensoredLink
 from geosph.core.copies import TWIN_SHARE
 from geosph.core.network import Status
 from geosph.core.sphere import EARTH_RADIUS_KM
@@ -50,6 +51,7 @@ def _options(field: Field) -> dict[str, str]:
         "covariates": ", ".join(field.covariates),
         "transform": link.transform or "",
         "bounds": "" if link.bounds == UNBOUNDED else "{:g} to {:g}".format(*link.bounds),
+        "censored": f"a normal field to the power {link.power:g}" if isinstance(link, CensoredLink) else "",
         **{name: note for term in field.fit.terms for name, note in term.notes.items()},
         "derived": "; ".join(step.description for step in field.steps),
     }

@@ -11,7 +11,9 @@ from geosph.reconstruction.formulas import Arrays, Formula, by_slices
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.stencils import small_step, stencil
 from geosph.reconstruction.places.targets import Target
+from geosph.reconstruction.products.describing import finest_scale_km
 
+_OF_FINEST_SCALE = 0.05
 _METRES = 1000 * EARTH_RADIUS_KM
 
 
@@ -22,7 +24,10 @@ def gradient(field: Field, target: Target) -> Formula:
         sizes = {"_way": 2, **target.sizes}
         load = 3 * (field.degree + 1) ** 2
         return by_slices(partial(_differentiate, target), field.slices.variable, inputs, sizes, load=load)
-    step = small_step(field.fit.method)
+    if field.link.is_censored:  # its mean holds the variance, which is too rough for a small step
+        step = _OF_FINEST_SCALE * finest_scale_km(field) / EARTH_RADIUS_KM
+    else:
+        step = small_step(field.fit.method)
     values = field.values(Request(stencil(target, step)))
     return (values.take("_side", 0) - values.take("_side", 1)) / (2 * step * _METRES)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from geosph.reconstruction.places.masks import as_mask
 from geosph.reconstruction.places.requests import Request, Uncertainty
 from geosph.reconstruction.places.targets import Target
 from geosph.reconstruction.products.describing import provenance
+from geosph.transformations import Link
 
 # A network is regional if its box takes less than this share of the globe.
 _REGIONAL = 0.08
@@ -70,14 +72,24 @@ def variables(
     return found
 
 
+def _named_for(request: Request, field: Field, quantity: Quantity) -> Quantity:
+    """A quantile says so, since it does not keep totals."""
+    if isinstance(request.statistic, float):
+        return quantity.changed(long_name=f"{request.statistic:g} quantile of {quantity.long_name}")
+    if request.statistic == "median" and field.link.is_censored:
+        return quantity.changed(long_name=f"median of {quantity.long_name}")
+    return quantity.changed()
+
+
 def field_variables(field: Field, request: Request, uncertainty: Uncertainty) -> dict[str, xr.Variable]:
     values = evaluated(field, request, field.values(request))
+    named = partial(_named_for, request, field)
     if not isinstance(uncertainty, str):
         error = evaluated(field, request, np.sqrt(field.variance(request).total)) if uncertainty else None
-        return variables(field, values, error)
+        return variables(field, values, error, named)
     if uncertainty != "report":
         raise GeosphError(f"uncertainty must be True, False or 'report', not {uncertainty!r}.")
-    found = variables(field, values, evaluated(field, request, field.report_variance(request) ** 0.5))
+    found = variables(field, values, evaluated(field, request, field.report_variance(request) ** 0.5), named)
     for variable in found.values():
         if name := variable.attrs.get("ancillary_variables"):
             found[name].attrs["long_name"] = found[name].attrs["long_name"].replace(" of ", " of a new report of ", 1)
@@ -113,11 +125,12 @@ def station_table(field: Field) -> xr.Dataset:
     fit = field.fit
     units = field.quantity.units_attr
     table = fit.reports[["observed", "fitted", "filled", "exact", "rejected", "suspect"]]
+    of_terms = Link(fit.link.transform, fit.link.bounds)  # a censored variable's normals are in its own units
     added = {}
     for term in fit.terms:
         table = term.as_reported(table)
         for name, latent in term.at_stations(field.slices.variable).items():
-            added[name] = latent.copy(data=fit.link.median(latent.data if fit.is_lazy else latent.values))
+            added[name] = latent.copy(data=of_terms.median(latent.data if fit.is_lazy else latent.values))
     residual = table.variables["observed"] - table.variables["fitted"]
     added = {"residual": xr.Variable(residual.dims, residual.data, {"long_name": "observed minus fitted"})} | added
     for variable in added.values():

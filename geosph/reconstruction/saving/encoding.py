@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geosph.censoring import CensoredLink
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.solvers.method import Method
 from geosph.core.spacetime.window import WindowSettings
@@ -29,6 +30,7 @@ _SETTINGS: dict[str, Any] = {
     "method": Method,
     "smoothing": Smoothing,
     "link": Link,
+    "censoredlink": CensoredLink,
     "quantity": Quantity,
     "windowsettings": WindowSettings,
 }

@@ -10,6 +10,7 @@ import xarray as xr
 from geosph.bundled import orography
 from geosph.core.network import Network, positive_weights
 from geosph.core.sites import ScalarSites, Sites
+from geosph.core.slices import same_rows
 from geosph.core.sphere import Array
 from geosph.quantity import Quantity
 from geosph.reconstruction.formulas import Arrays, Formula, by_slices, runs_alike
@@ -131,6 +132,13 @@ class SiteBlock:
     def runs(self, wanted: Array, *others: Array) -> Iterator[tuple[slice, Array, Network]]:
         """Runs of slices that are alike in their sites and in `others`, with the sites `wanted` in any of them."""
         return self.runs_in_place(wanted, self._weights, *others)
+
+    def groups(self, wanted: Array, alike: Array) -> Iterator[tuple[Array, Array, Network]]:
+        """The same for slices that need not follow one another. Only the sites that are `alike` keep their weights."""
+        of_sites = [array for array in (self.lat, self.lon, *self._covariates.values()) if array.strides[0]]
+        for rows in same_rows(self._weights[:, alike.any(axis=0)], *of_sites):
+            if len(which := np.flatnonzero(wanted[rows].any(axis=0))):
+                yield rows[wanted[rows].any(axis=1)], which, self.network(rows[0], which)
 
     def runs_in_place(self, wanted: Array, *others: Array) -> Iterator[tuple[slice, Array, Network]]:
         """The same for a caller that takes each slice's own weights. The network has those of the first."""

@@ -204,14 +204,21 @@ class Surface(Term, kind="surface"):
         return sizes
 
 
-def noise_on_target(term: Term, query: Query) -> Formula:
-    """The variance of that of a typical report there. There is none at an exact station."""
+def away_from_exact(term: Term, query: Query) -> Formula:
+    """0 at an exact station of the term, and 1 from the distance of its twins on."""
     assert term.fitted_to
     method, sites, noise = term.fitted_to
     beside_exact = partial(synthesis.beside_exact, method.twin_km or _SAME_PLACE_KM, query.target)
     inputs = {"lat": sites.lat, "lon": sites.lon, "exact": sites.exact}
-    share = by_slices(beside_exact, noise.level, inputs, query.target.sizes)
-    return noise.typical_variance(sites.used) * share * scale_on(term.local_scale, query.target) ** 2
+    return by_slices(beside_exact, noise.level, inputs, query.target.sizes)
+
+
+def noise_on_target(term: Term, query: Query) -> Formula:
+    """The variance of that of a typical report there. There is none at an exact station."""
+    assert term.fitted_to
+    _, sites, noise = term.fitted_to
+    typical = noise.typical_variance(sites.used)
+    return typical * away_from_exact(term, query) * scale_on(term.local_scale, query.target) ** 2
 
 
 class WindSurface(Surface, kind="wind"):

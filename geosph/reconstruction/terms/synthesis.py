@@ -4,7 +4,7 @@ Each function takes the surface's arrays with a leading axis of slices. `wanted_
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -166,13 +166,15 @@ def variance(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
         given_stations = FieldVariance(method, places, _columns(wanted, span.start, places.size))
         in_span = np.zeros_like(all_used)
         in_span[span] = all_used[span]
-        for run, which, network in sites.runs(in_span):
+        for run, which, network in sites.runs_in_place(in_span):
             features = method.kernel.station_features(network) if method.smoothing else None
             used = in_span[run][:, which]
             exact = all_exact[run][:, which]
-            for same in runs_alike(len(used), used, exact):
+            weights = sites.weights(run)[:, which]
+            for same in runs_alike(len(used), used, exact, weights):
                 if (some := used[same.start]).any():
-                    pattern = given_stations(network[some], exact[same.start, some], features and features[some])
+                    reporting = replace(network, weights=weights[same.start])[some]
+                    pattern = given_stations(reporting, exact[same.start, some], features and features[some])
                     variances[run][same] = pattern
     return variances
 
@@ -238,7 +240,7 @@ def beside_exact(radius_km: float, places: Places, arrays: Arrays) -> Array:
     return shares
 
 
-def _mixed(seed: tuple[int, ...], arrays: Arrays, sizes: Sequence[int]) -> list[Array]:
+def mixed_numbers(seed: tuple[int, ...], arrays: Arrays, sizes: Sequence[int]) -> list[Array]:
     """Standard normal numbers (slice, size), for the noise and for the field.
 
     Each vector that they are mixed from depends only on the seed, the member, the stream and its own number.
@@ -266,14 +268,18 @@ def draws(recipe: Recipe, lengths: Mapping[str, int], seed: tuple[int, ...], arr
     ends = np.cumsum(list(lengths.values()))
     used = arrays["used"]
     errors = np.zeros((len(used), ends[-1]))
-    noise, prior = _mixed(seed, arrays, (used.shape[1] + 1, prior_size(recipe.method)))
+    noise, prior = mixed_numbers(seed, arrays, (used.shape[1] + 1, prior_size(recipe.method)))
     common, share = arrays.get("common", np.zeros((len(used), 2))).T
     of_all_sites = noise[:, -1] * np.sqrt(common / (1 - share))
-    for run, which, network in recipe.sites(arrays).runs(used):
-        rows = run.start + np.flatnonzero(used[run].any(axis=1))
+    sites = recipe.sites(arrays)
+    # Slices that share a solver may differ in their weights, unless a station is exact or there is no penalty.
+    for rows, which, network in sites.groups(used, arrays["exact"] | (recipe.method.smoothing is None)):
         cells = np.ix_(rows, which)
-        reported = np.where(used[cells], noise[cells] + np.outer(of_all_sites[rows], network.weights**0.5), np.nan)
-        drawn = draw_errors(recipe.method, network, arrays["exact"][cells] & used[cells], reported, prior[rows])
+        weights = sites.weights(rows)[:, which]
+        reported = np.where(used[cells], noise[cells] / weights**0.5 + of_all_sites[rows, None], np.nan)
+        drawn = draw_errors(
+            recipe.method, network, weights, arrays["exact"][cells] & used[cells], reported, prior[rows]
+        )
         for name, start, end in zip(lengths, [0, *ends[:-1]], ends, strict=True):
             if name in BY_SITE:
                 errors[np.ix_(rows, start + which)] = drawn[name]
