@@ -7,7 +7,9 @@ demo: .venv/package
 	$(BIN)/geosph demo --output out
 
 # Two test processes fill two cores, and BLAS threads on top of them would only spin.
+# Many tests start a process, which would compile the source anew wherever Python is told to keep no bytecode.
 test: .venv/test-tools
+	$(BIN)/python -m compileall -q geosph
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 # The same with line coverage, whose tracing adds nearly half to a test's time.

@@ -61,7 +61,8 @@ class CensoredLink(Link):
     """`lower` and `upper` are infinite where there is no bound. With an upper bound the `power` is 1.
 
     `usual` is how far the latent value of a usual report lies from its bound. Where a background or a normal expects
-    less than a gauge can report, reports have the mean `least_expected`.
+    less than a gauge can report, reports have the mean `least_expected`. `usual_departure` is the size of latent
+    departures from what is expected, if the field returns to that away from the reports; and otherwise 0.
     """
 
     power: float = 1.0
@@ -69,6 +70,7 @@ class CensoredLink(Link):
     upper: float = np.inf
     usual: float = 1.0
     least_expected: float = 0.0
+    usual_departure: float = 0.0
 
     @property
     def is_censored(self) -> bool:
@@ -122,7 +124,7 @@ class CensoredLink(Link):
     def deviation(self, latent: Array, variance: Array, factor: Array) -> Array:
         """Of a report, in its own units."""
         squares = self._moment(2, latent, variance) - self._moment(1, latent, variance) ** 2
-        return factor * np.sqrt(np.maximum(squares, 0))
+        return factor * np.sqrt(np.maximum(squares, 0)) * (variance > 0)
 
     def _moment(self, order: int, latent: Array, variance: Array) -> Array:
         """Of the report less the origin."""

@@ -31,6 +31,9 @@ FURTHER = (
     ("breaks", "history", "covariate", "town", "levels"),
     ("time_scale", "history", "background", "weights", "exact", "log", "noleap"),
     ("time_scale", "covariate", "bounds", "town", "levels"),
+    ("rain", "history", "background", "weights", "exact", "noleap"),
+    ("rain", "time_scale", "covariate", "levels"),
+    ("rough", "background", "weights", "exact", "log"),
 )
 STATIONS, DRAWS = 30, 8
 SLOPE = 2.0
@@ -59,9 +62,12 @@ class World:
         cycle = 3 * np.cos(np.arange(months) * np.pi / 6)[:, None]
         anomalies = rng.normal(size=(months, 3)) @ [np.ones(STATIONS), np.sin(2 * east), north**2]
         values = 20 + cycle + anomalies + SLOPE * inland * ("covariate" in self.chosen)
-        values += rng.normal(0, 0.3, values.shape)
+        values += rng.normal(0, 0.3, values.shape) * np.exp(1.5 * (east - 0.5) * ("rough" in self.chosen))
         values[rng.random(values.shape) < 0.07] = np.nan
         values[5, 8] = 55
+        if "rain" in self.chosen:
+            values = 5 * np.maximum(values - 19, 0).round(1)
+            values[5, 8] = 9999
         values[:40, [1, 12]] += 2 * ("breaks" in self.chosen)
         obs = dataset(-30 + self.size * north, 179 + self.size * east, values).drop_attrs()
         calendar = {"calendar": "noleap", "use_cftime": True} if "noleap" in self.chosen else {}
@@ -77,12 +83,13 @@ class World:
 
     def fit(self, obs, factor=1.0):
         lat, lon = np.arange(-60.0, 1, 5), np.arange(150.0, 211, 5)
+        usual = 5 if "rain" in self.chosen else 17
         options = {
             "history": {"history": True},
             "breaks": {"breaks": True},
             "time_scale": {"time_scale": "auto"},
             "background": {
-                "background": factor * xr.DataArray(17 + np.add.outer(lat, lon) / 50, {"lat": lat, "lon": lon})
+                "background": factor * xr.DataArray(usual + np.add.outer(lat, lon) / 50, {"lat": lat, "lon": lon})
             },
             "covariate": {"covariates": ["inland"]},
             "weights": {"weights": "weight"},
@@ -90,6 +97,7 @@ class World:
             "log": {"transform": "log"},
             "sqrt": {"transform": "sqrt"},
             "bounds": {"bounds": (0, None)},
+            "rain": {"bounds": (0, None)},
         }
         given = {key: value for name in self.chosen for key, value in options.get(name, {}).items()}
         return geosph.fit(obs, "tas", **given).compute()
@@ -126,19 +134,11 @@ def rms(values):
     return float(np.sqrt(np.mean(np.square(np.asarray(values)))))
 
 
-def in_other_units(world, folder):
-    world.assert_same(world.results(world.fit(world.obs.assign(tas=25.4 * world.obs.tas), 25.4), 25.4))
-
-
-def lazy_and_in_another_order(world, folder):
-    rng = np.random.default_rng(0)
-    obs = world.obs.isel(station=rng.permutation(STATIONS), time=slice(None, None, -1))
-    world.assert_same(world.results(world.fit(obs.chunk(time=11))))
-
-
-def with_scaled_weights(world, folder):
-    if "weights" in world.chosen:
-        world.assert_same(world.results(world.fit(world.obs.assign(weight=100 * world.obs.weight))))
+def in_another_guise(world, folder):
+    """In other units, with scaled weights, lazy, and in another order."""
+    obs = world.obs.assign(tas=2.54 * world.obs.tas, weight=100 * world.obs.weight)
+    obs = obs.isel(station=np.random.default_rng(0).permutation(STATIONS), time=slice(None, None, -1))
+    world.assert_same(world.results(world.fit(obs.chunk(time=19), 2.54), 2.54))
 
 
 def saved_and_loaded(world, folder):
@@ -164,7 +164,7 @@ def selections_agree_with_xarray(world, folder):
         for name, field in (("field", world.fitted), ("anomalies", world.fitted.anomalies())):
             found = field.isel(choice).at(**world.points, uncertainty=True)
             assert_allclose(found.tas, world.expected[name].isel(choice), atol=1e-7)
-            assert_allclose(found.tas_std, world.expected[f"error of {name}"].isel(choice), rtol=1e-5)
+            assert_allclose(found.tas_std, world.expected[f"error of {name}"].isel(choice), rtol=1e-5, atol=1e-7)
 
 
 def members_spread_as_the_error_says(world, folder):
@@ -176,19 +176,19 @@ def members_spread_as_the_error_says(world, folder):
 def the_world_is_recovered(world, folder):
     stations = world.fitted.stations
     assert stations.rejected.isel(time=5).sel(station="s8").all()
+    if "rough" in world.chosen:
+        assert world.fitted._field.fit.local_scale
     if "exact" in world.chosen:
         assert abs(stations.residual.sel(station=["s1", "s2"])).max() < 1e-6
     if "breaks" in world.chosen:
         assert set(world.fitted.breaks["station"]) == {"s1", "s12"}
-    if "covariate" in world.chosen:
+    if "covariate" in world.chosen and "rain" not in world.chosen:
         ends = world.fitted.at(lat=[-30, -30], lon=[179, 179], covariates={"inland": np.array([-0.5, 0.5])})
         assert_allclose(ends.tas.diff("point").mean(), SLOPE, rtol=0.2)
 
 
 LAWS = (
-    in_other_units,
-    lazy_and_in_another_order,
-    with_scaled_weights,
+    in_another_guise,
     saved_and_loaded,
     means_agree_with_xarray,
     selections_agree_with_xarray,

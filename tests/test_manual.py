@@ -41,6 +41,9 @@ def inputs(tmp_path_factory):
         month.assign_coords(time=pd.to_datetime(["2021-07-01"])).to_netcdf("july.nc")
         places = pd.DataFrame({"lat": rng.uniform(45, 50, 120), "lon": rng.uniform(5, 12, 120)})
         places.assign(precip=(20 * np.sin(places["lon"])).clip(0).round(1)).to_csv("gauges.csv", index=False)
+        dates, some = pd.date_range("2020", periods=12), places[:40]
+        wet = [some.assign(time=day, precip=(20 * np.sin(some["lon"] + day.day)).clip(0).round(1)) for day in dates]
+        pd.concat(wet).to_csv("daily.csv", index=False)
         days = pd.Timestamp("2016") + pd.to_timedelta(np.arange(120) // 4, "D")
         places.assign(id=np.arange(120) % 40, time=days, temp=places["lat"] / 3).to_csv("profiles.csv", index=False)
         Path("sites.txt").write_text("01;Oslo;59.9;10.7;94\n02;Bergen;60.4;5.3;12\n")
@@ -99,7 +102,10 @@ def test_code_on_a_page(page):
         assert [line for line in lines if line not in source] == []
         return
     code = "\n".join(blocks(page, "python"))
-    exec(code, {})
+    if "xclim" in code:  # it would replace the units of pint in the tests that follow
+        subprocess.run([sys.executable, "-c", code], check=True)
+    else:
+        exec(code, {})
     written = re.findall(r'(?m)^.*(?:write_\w+|save|savefig)\(.*"([^"]+)"\)$', code)
     assert [name for name in written if not Path(name).exists()] == []
     if shutil.which("cdo") and shutil.which("ncra"):

@@ -260,14 +260,21 @@ class Block:
         return self.link.sides(self.values)
 
     @cached_property
-    def departure_std(self) -> Array:
-        """Of a censored variable, for each slice: the size of its standardised departures from what is expected."""
-        if self.offset is None:
-            return np.zeros(len(self))
+    def departures(self) -> Array:
+        """Of a censored variable: standardised, from what is expected. NaN where both lie on the same bound."""
         departures = (self.link.forward(self.values) - self.link.forward(self.offset)) / self.scale
-        counts = self._plausible & self.counted & (departures != 0)
-        squares = np.where(counts, departures**2, 0).sum(axis=1) / np.maximum(counts.sum(axis=1), 1)
-        return np.sqrt(squares) * (counts & (self.sides >= 0)).any(axis=1)
+        return np.where(self._plausible & self.counted & (departures != 0), departures, np.nan)
+
+    @cached_property
+    def departure_std(self) -> Array:
+        """Their size in each slice, which is 0 if no gauge is wet. Where none reports, it is the usual one."""
+        assert isinstance(self.link, CensoredLink)
+        if not self.link.usual_departure:
+            return np.zeros(len(self))
+        is_known = np.isfinite(self.departures)
+        squares = np.nansum(self.departures**2, axis=1) / np.maximum(is_known.sum(axis=1), 1)
+        sizes = np.sqrt(squares) * (is_known & (self.sides >= 0)).any(axis=1)
+        return np.where(self.used.any(axis=1), sizes, self.link.usual_departure)
 
     @cached_property
     def _expected(self) -> Array:

@@ -22,7 +22,7 @@ from geosph.reconstruction.fields.fit import Fit
 _SKEWED_POWER = 1.5
 # The half of a normal distribution has a skewness of about 1, and so needs no power.
 _SKEWED = 1.0
-# If this share of the reports lie on a bound, the next one shows how little can be reported.
+# If this share of the reports lie on a bound, and as many of the others on the next value, none can be nearer.
 _OFTEN = 0.01
 # Where next to nothing is expected, the mean is still this share of the least report, so that rain can be fitted there.
 _LEAST_SHARE = 0.01
@@ -39,7 +39,14 @@ class CensoringStage(Stage):
         block = sampled_block(series)
         is_sound = block.used & (block.exact | ~block.absurd)
         expected = None if block.offset is None else np.broadcast_to(block.offset, is_sound.shape)[is_sound]
-        return cls(_link_for(series, block.values[is_sound], expected))
+        stage = cls(_link_for(series, block.values[is_sound], expected))
+        # Among reports, the root of what is expected serves better than the value that keeps its mean.
+        if expected is None or not (series.layout.centred or options.time_scale is not None):
+            return stage
+        departures = sampled_block(stage.remove(series).series).departures
+        squares = departures[np.isfinite(departures)] ** 2
+        usual = float(np.sqrt(squares.mean())) if len(squares) else stage.link.usual
+        return cls(replace(stage.link, usual_departure=usual))
 
     @classmethod
     def kept_in(cls, fit: Fit) -> Self | None:
@@ -93,6 +100,6 @@ def _least_gap(distances: Array, of_exact: Array) -> float:
     distinct = np.unique(np.r_[0, distances[distances > 0], of_exact[of_exact > 0]])
     if len(distinct) == 1:
         return 1e-12
-    if np.mean(distances <= 0) >= _OFTEN:
+    if np.mean(distances <= 0) >= _OFTEN and np.mean(distances[distances > 0] <= distinct[1]) >= _OFTEN:
         return float(distinct[1])
     return float(np.diff(distinct).min())

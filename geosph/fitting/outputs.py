@@ -156,9 +156,10 @@ def censored_outputs(block: Block, fits: Fits, stand_ins: StandIns, method: Meth
     kept = block.used & ~fits.rejected
     factors = total_factors(block, stand_ins)
     median = link.median(block.unstandardised(fits.fitted), np.where(block.exact, 1, factors))
-    is_known = np.isfinite(stand_ins.deviation)
-    usual_deviation = stand_ins.deviation.sum(axis=1, where=is_known) / np.maximum(is_known.sum(axis=1), 1)
-    mean = link.origin + factors * amounts(block, fits.fitted, stand_ins.scales * usual_deviation[:, None])
+    # A gap takes the deviation that is usual where it rains.
+    shares = np.nan_to_num(abs(amounts(block, stand_ins.predicted, stand_ins.deviation)))
+    deviation = np.nansum(shares * stand_ins.deviation, axis=1) / np.maximum(shares.sum(axis=1), 1e-300)
+    mean = link.origin + factors * amounts(block, fits.fitted, stand_ins.scales * deviation[:, None])
     of_censoring = stand_ins.added_noise / noise_variances(method.smoothing, positive_weights(block.weights))
     return {
         **_with_misses(block, np.where(block.used, median, np.nan), kept),
