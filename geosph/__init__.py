@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from geosph.core.covariance.prior import Smoothing
     from geosph.fitting.exact.marking import Antipodal, Fekete, mark_exact
     from geosph.fitting.fit import fit
+    from geosph.fitting.instruments.networks import Networks
     from geosph.fitting.validation import cross_validate
     from geosph.fitting.wind import fit_wind
     from geosph.observations.opening import open_observations
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Antipodal": "fitting.exact.marking",
     "Fekete": "fitting.exact.marking",
+    "Networks": "fitting.instruments.networks",
     "Reconstruction": "reconstruction.reconstruction",
     "Smoothing": "core.covariance.prior",
     "Wind": "reconstruction.wind",
@@ -62,6 +64,7 @@ __all__ = [
     "Fekete",
     "GeosphError",
     "GeosphWarning",
+    "Networks",
     "Reconstruction",
     "Smoothing",
     "Wind",

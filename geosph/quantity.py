@@ -179,6 +179,12 @@ class Quantity:
         )
 
     @property
+    def changes_smoothly(self) -> bool:
+        """Whether a value between two times lies between theirs. A total, an extreme or a direction does not."""
+        is_of_period = re.search(r": (sum|maximum|minimum)", self.attrs.get("cell_methods", ""))
+        return self.kind not in (Kind.AMOUNT, Kind.DIRECTION) and not is_of_period
+
+    @property
     def gauge_resolution(self) -> float:
         """For an amount of rain or snow: 0.1 mm, or as much in a day, in its units (WMO-No. 8). Otherwise 0."""
         for depth_units in ("mm", "mm d-1") if self.kind is Kind.AMOUNT and self.units else ():

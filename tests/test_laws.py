@@ -32,8 +32,10 @@ FURTHER = (
     ("time_scale", "history", "background", "weights", "exact", "log", "noleap"),
     ("time_scale", "covariate", "bounds", "town", "levels"),
     ("rain", "history", "background", "weights", "exact", "noleap"),
-    ("rain", "time_scale", "covariate", "levels"),
-    ("rough", "background", "weights", "exact", "log"),
+    ("rain", "errors", "time_scale", "covariate"),
+    ("rough", "errors", "networks", "background", "weights", "exact", "log", "levels"),
+    ("errors", "networks", "breaks", "history", "covariate", "noleap"),
+    ("errors", "networks", "time_scale", "sqrt", "town"),
 )
 STATIONS, DRAWS = 30, 8
 SLOPE = 2.0
@@ -65,6 +67,8 @@ class World:
         values += rng.normal(0, 0.3, values.shape) * np.exp(1.5 * (east - 0.5) * ("rough" in self.chosen))
         values[rng.random(values.shape) < 0.07] = np.nan
         values[5, 8] = 55
+        is_sensor = np.arange(STATIONS) % 3 == 0
+        values += 1.5 * is_sensor * ("networks" in self.chosen)
         if "rain" in self.chosen:
             values = 5 * np.maximum(values - 19, 0).round(1)
             values[5, 8] = 9999
@@ -73,6 +77,7 @@ class World:
         calendar = {"calendar": "noleap", "use_cftime": True} if "noleap" in self.chosen else {}
         obs = obs.assign_coords(time=xr.date_range("1999", periods=months, freq="MS", **calendar))
         obs = obs.assign(weight=("station", rng.uniform(0.5, 2, STATIONS)), inland=0 * obs.tas + inland)
+        obs = obs.assign(stated=("station", np.linspace(0.05, 0.3, STATIONS)), is_sensor=("station", is_sensor))
         if "levels" in self.chosen:
             obs["tas"] = obs.tas + xr.DataArray([0, 2], {"level": [850, 700]})
         self.obs = obs
@@ -97,6 +102,8 @@ class World:
             "log": {"transform": "log"},
             "sqrt": {"transform": "sqrt"},
             "bounds": {"bounds": (0, None)},
+            "errors": {"errors": "stated"},
+            "networks": {"networks": geosph.Networks("is_sensor", reference=False)},
             "rain": {"bounds": (0, None)},
         }
         given = {key: value for name in self.chosen for key, value in options.get(name, {}).items()}
@@ -136,7 +143,7 @@ def rms(values):
 
 def in_another_guise(world, folder):
     """In other units, with scaled weights, lazy, and in another order."""
-    obs = world.obs.assign(tas=2.54 * world.obs.tas, weight=100 * world.obs.weight)
+    obs = world.obs.assign(tas=2.54 * world.obs.tas, weight=100 * world.obs.weight, stated=2.54 * world.obs.stated)
     obs = obs.isel(station=np.random.default_rng(0).permutation(STATIONS), time=slice(None, None, -1))
     world.assert_same(world.results(world.fit(obs.chunk(time=19), 2.54), 2.54))
 
@@ -176,6 +183,9 @@ def members_spread_as_the_error_says(world, folder):
 def the_world_is_recovered(world, folder):
     stations = world.fitted.stations
     assert stations.rejected.isel(time=5).sel(station="s8").all()
+    if "networks" in world.chosen:
+        offset = np.ravel(world.fitted.networks.offset[True])[0]
+        assert_allclose(offset, 1.075 if "log" in world.chosen else 0.165 if "sqrt" in world.chosen else 1.5, rtol=0.15)
     if "rough" in world.chosen:
         assert world.fitted._field.fit.local_scale
     if "exact" in world.chosen:

@@ -56,6 +56,7 @@ EXAMPLES = {
     "upper_air.py": ("direction.png", ""),
     "regional_maps.py": ("city.png", ""),
     "showers.py": ("percent.png", ""),
+    "mixed_networks.py": ("offsets.png", "sensor"),
     "at_sea.py": ("increment.png", ""),
     "warming_curve.py": ("warming.png", "K a decade"),
     "land_warming.py reports.nc": ("land_warming.png", ""),

@@ -17,7 +17,7 @@ LAYERS = {
         bundled conventions observations output reconstruction fitting plotting cli""",
     "core": """compiling arrays sphere lanes memory linalg sites network slices copies nodes persistence
         rasterising calibration harmonics covariance local_scale noise systems screening tuning solvers normals
-        spacetime breaks paper""",
+        spacetime breaks instruments paper""",
     "observations": "notes options files values reports tables datasets archives texts items station_lists opening",
     "reconstruction": """formulas parts places terms fields climate products saving sliced series exceedance
         reconstruction wind loading""",

@@ -1,6 +1,7 @@
 """From the options of a command to the arguments of the package."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +60,10 @@ def fit_options(obs: xr.Dataset, variable: str | None, exact: Keywords, fitting:
         if "history" in options:
             raise GeosphError("--history learns a history and --history-from takes one. Give only one of them.")
         options["history"] = geosph.load_reconstruction(options.pop("history_from")).history
+    options = _with_networks(options)
+    if "errors" in options and options["errors"] not in obs.variables:
+        with suppress(ValueError):
+            options["errors"] = float(options["errors"])
     if "known_breaks" in options:
         options["breaks"] = options.pop("known_breaks")
     if is_wind(fitting) and options.pop("breaks", False):
@@ -67,6 +72,18 @@ def fit_options(obs: xr.Dataset, variable: str | None, exact: Keywords, fitting:
         options["bounds"] = None
     names = [name for item in fitting.get("covariates", ()) for name in ([item] if item in obs else item.split(","))]
     return options | {"covariates": names}
+
+
+def _with_networks(options: Keywords) -> Keywords:
+    others = dict(options)
+    name, reference, saved = (others.pop(key, None) for key in ("networks", "reference_network", "networks_from"))
+    if saved and (name or reference):
+        raise GeosphError("--networks learns the networks and --networks-from takes them. Give only one of them.")
+    if saved:
+        return others | {"networks": geosph.load_reconstruction(saved).networks}
+    if (name is None) != (reference is None):
+        raise GeosphError("Give --networks and --reference-network together: the variable, and the label to trust.")
+    return others | ({"networks": geosph.Networks(name, reference=reference)} if name else {})
 
 
 def derived(fitted: Any, deriving: Keywords) -> Any:

@@ -168,6 +168,12 @@ fitting = _group(
             "--smoothing", callback=_auto_or(float), metavar="X", help="Penalty; 0 for none.  [default: auto]"
         ),
         "weights": click.option("--weights", metavar="NAME", help="Variable that holds the weights."),
+        "errors": click.option(
+            "--errors", metavar="NAME|X", help="Variable with each report's standard error; or one."
+        ),
+        "networks": click.option("--networks", metavar="NAME", help="Variable that labels networks which disagree."),
+        "reference_network": click.option("--reference-network", metavar="LABEL", help="The one with no offset."),
+        "networks_from": click.option("--networks-from", type=PATH, metavar="FIT", help="Use a saved fit's networks."),
         "covariates": click.option(
             "--covariates", multiple=True, metavar="NAME", help="Such as elevation. May be repeated."
         ),

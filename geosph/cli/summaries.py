@@ -35,6 +35,8 @@ def of_fit(fitted: Sliced, diagnostics: xr.Dataset) -> Rows:
         "Reports": f"{total['n_used']:,} used, {total['n_rejected']:,} rejected"
         + also("n_repeated", "repeated another")
         + also("n_missing_covariate", "lacked a covariate"),
+        "Offsets": (networks := fitted._field.fit.networks) is not None
+        and ", ".join(f"{label}: {row.offset:.3g} ± {row.offset_std:.2g}" for label, row in networks.iterrows()),
         "Breaks": (breaks := fitted._field.fit.breaks) is not None
         and f"{len(breaks):,} found, at {counted(breaks['station'].nunique(), 'station')}",
         "Exact": total["n_exact"] + total["n_exact_missing"] and f"{total['n_exact']:,} reports matched{doubts}{miss}",
@@ -104,6 +106,10 @@ def of_scores(scores: xr.Dataset) -> Rows:
         "Coverage": f"{scores['coverage'].item():.1%} inside the 95% interval",
         "By fifths": f"{', '.join(f'{share:.0%}' for share in scores['coverage_by_fifth'].values)}, from calm to rough",
     }
+    for label in scores.indexes.get("network", ()):
+        one = scores.sel(network=label)
+        rmse = f"{one['rmse_by_network'].item():.4g} {one['rmse'].attrs.get('units', '')}".rstrip()
+        rows[f"  {label}"] = f"RMSE {rmse}, coverage {one['coverage_by_network'].item():.1%}"
     if "exact_cost" in scores:
         rows["Exact set"] = (
             f"changes the RMSE by {scores['exact_cost'].item():+.1%}, from {shown('rmse_without_exact')} with none"

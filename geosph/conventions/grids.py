@@ -41,13 +41,13 @@ class Grid:
             between = interpolation.on_lat_lon if self.projection.crs.is_geographic else interpolation.on_map_axes
             return between(y, x, *self.projection.to_map(lat, lon))
         cells, placed, spans = self._cells
-        weights = interpolation.on_triangles(cells[placed], unit_vectors(lat, lon), spans[placed])
+        weights = interpolation.mesh_of(cells[placed]).weights(unit_vectors(lat, lon), spans[placed])
         return csr_array((weights.data, placed[weights.indices], weights.indptr), shape=(len(lat), len(cells)))
 
     def nearest(self, lat: Array, lon: Array) -> Array:
         """The cell that each place lies in, or -1."""
         cells, placed, spans = self._cells
-        nearest, _, inside = interpolation.nearest_cells(cells[placed], unit_vectors(lat, lon), spans[placed])
+        nearest, _, inside = interpolation.mesh_of(cells[placed]).nearest(unit_vectors(lat, lon), spans[placed])
         return np.where(inside, placed[nearest], -1)
 
     @cached_property

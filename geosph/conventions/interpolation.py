@@ -1,10 +1,14 @@
 """The weights that carry a gridded field to other places, as sparse matrices (place, cell)."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 from scipy.spatial import Delaunay, KDTree, QhullError
 
-from geosph.core.sphere import Array, tangent_axes
+from geosph.caching import cached_property
+from geosph.core.nodes import fibonacci_nodes
+from geosph.core.sphere import Array, tangent_axes, unit_vectors
 
 
 def eastward_order(lon: Array) -> tuple[Array, Array, bool]:
@@ -91,36 +95,61 @@ def on_lat_lon(lat: Array, lon: Array, at_lat: Array, at_lon: Array) -> csr_arra
     return weights @ vstack(extended, format="csr")
 
 
-def nearest_cells(cells: Array, places: Array, spans: Array) -> tuple[Array, Array, Array]:
-    """For each place: the cell, its distance, and whether that is within the cell's span or its near neighbours."""
-    tree = KDTree(cells)
-    distance, nearest = tree.query(places)
-    distinct, which = np.unique(nearest, return_inverse=True)
-    reach = np.maximum(tree.query(cells[distinct], k=[min(5, len(cells))])[0][:, 0], spans[distinct])
-    return nearest, distance, distance <= np.maximum(reach[which], 1e-7)
+class Mesh:
+    """Any cells, as unit vectors. Its tree and its triangles are costly, so ask `mesh_of` for one."""
 
+    def __init__(self, cells: Array) -> None:
+        self._cells = cells
+        self._tree = KDTree(cells)
 
-def on_triangles(cells: Array, places: Array, spans: Array) -> csr_array:
-    """Linear on the Delaunay triangles of any cells, given as unit vectors. Beside them, a place takes the nearest."""
-    nearest, distance, covered = nearest_cells(cells, places, spans)
-    corners = np.repeat(nearest[:, None], 3, axis=1)
-    shares = np.tile([1.0, 0, 0], (len(places), 1))
-    # A stereographic projection keeps circles, and so Delaunay triangles. It is made from the emptiest place.
-    pole = -cells[(cells @ cells.mean(axis=0)).argmax()]
-    pole = (
-        places[distance.argmax()]
-        if np.linalg.norm(cells - pole, axis=1).min() < 1e-3 and distance.max() > 1e-3
-        else pole
-    )
-    axes = np.array(tangent_axes(pole)).T
-    flat_cells, flat_places = (p @ axes / np.maximum(1 - p @ pole, 1e-9)[:, None] for p in (cells, places))
-    try:
-        triangles = Delaunay(flat_cells)
-        found = triangles.find_simplex(flat_places)
+    def nearest(self, places: Array, spans: Array) -> tuple[Array, Array, Array]:
+        """For each place: the cell, its distance, and whether that is within the cell's span or its near neighbours."""
+        distance, nearest = self._tree.query(places)
+        distinct, which = np.unique(nearest, return_inverse=True)
+        to_neighbours = self._tree.query(self._cells[distinct], k=[min(5, len(self._cells))])[0][:, 0]
+        reach = np.maximum(to_neighbours, spans[distinct])
+        return nearest, distance, distance <= np.maximum(reach[which], 1e-7)
+
+    @cached_property
+    def _pole(self) -> Array:
+        """Of a stereographic projection, which keeps circles, and so Delaunay triangles. It is an empty place."""
+        opposite = -self._cells[(self._cells @ self._cells.mean(axis=0)).argmax()]
+        if self._tree.query(opposite)[0] > 1e-3:
+            return opposite
+        candidates = unit_vectors(*fibonacci_nodes(1000))
+        return candidates[self._tree.query(candidates)[0].argmax()]
+
+    def _projected(self, points: Array) -> Array:
+        return points @ np.array(tangent_axes(self._pole)).T / np.maximum(1 - points @ self._pole, 1e-9)[:, None]
+
+    @cached_property
+    def _triangles(self) -> Delaunay | None:
+        try:
+            return Delaunay(self._projected(self._cells))
+        except (QhullError, ValueError):  # too few cells, or all on a line
+            return None
+
+    def weights(self, places: Array, spans: Array) -> csr_array:
+        """Linear on its Delaunay triangles. Beside them, a place takes the nearest cell."""
+        nearest, distance, covered = self.nearest(places, spans)
+        corners = np.repeat(nearest[:, None], 3, axis=1)
+        shares = np.tile([1.0, 0, 0], (len(places), 1))
+        if self._triangles is None:
+            return _matrix(shares * (distance <= 1e-7)[:, None], corners, len(self._cells))
+        found = self._triangles.find_simplex(self._projected(places))
         inside = np.flatnonzero((found >= 0) & (distance > 1e-7))
-        corners[inside] = triangles.simplices[found[inside]]
-        solved = (np.linalg.pinv(cells[corners[inside]].swapaxes(1, 2)) @ places[inside, :, None])[..., 0].clip(0)
+        corners[inside] = self._triangles.simplices[found[inside]]
+        vertices = self._cells[corners[inside]].swapaxes(1, 2)
+        solved = (np.linalg.pinv(vertices) @ places[inside, :, None])[..., 0].clip(0)
         shares[inside] = solved / solved.sum(axis=1, keepdims=True)
-    except (QhullError, ValueError):  # too few cells, or all on a line
-        covered = distance <= 1e-7
-    return _matrix(shares * covered[:, None], corners, len(cells))
+        return _matrix(shares * covered[:, None], corners, len(self._cells))
+
+
+def mesh_of(cells: Array) -> Mesh:
+    """The last few are kept, since a fit asks for its background's in every call."""
+    return _mesh(np.ascontiguousarray(cells, float).tobytes())
+
+
+@lru_cache(maxsize=2)
+def _mesh(cells: bytes) -> Mesh:
+    return Mesh(np.frombuffer(cells).reshape(-1, 3))

@@ -20,6 +20,9 @@ PERIOD_COORDS = ("_period_start", "_period_end")
 # The dimensions of a climatology from xarray's groupby, each with the length of its periods in seconds.
 CYCLES = {"month": 30 * DAY, "dayofyear": DAY, "hour": 3600}
 
+# Two times that lie more than so many usual steps apart have a gap between them.
+_GAP = 1.5
+
 
 def with_periods(field: xr.DataArray, source: xr.Dataset) -> xr.DataArray:
     """With the bounds that its Dataset has for its times."""
@@ -30,9 +33,14 @@ def with_periods(field: xr.DataArray, source: xr.Dataset) -> xr.DataArray:
     return field
 
 
-def for_slices(given: xr.DataArray, slices: xr.DataArray, what: str) -> xr.DataArray:
-    """In the order of `slices`, along whichever of their dimensions it has. `slices` may carry periods too."""
+def for_slices(given: xr.DataArray, slices: xr.DataArray, what: str, *, between: bool = False) -> xr.DataArray:
+    """In the order of `slices`, along whichever of their dimensions it has. `slices` may carry periods too.
+
+    With `between`, a field of instants is interpolated to the instants that it lacks.
+    """
     if (time := _time_of(slices)) is not None:
+        if between and not is_climatology(given):
+            given = _interpolated(given, slices, time)
         given = by_season(given, slices, what) if is_climatology(given) else _at_times(given, slices, time, what)
         given = _at_cycles(given, _within_periods(slices, time), what)
     for name, coord in slices.coords.items():
@@ -132,6 +140,44 @@ def _at_times(given: xr.DataArray, slices: xr.DataArray, time: xr.Variable, what
     longest = max(offered.dims, key=offered.sizes.__getitem__)
     varying = {dim: xr.Variable(time.dims, at) for dim, at in index.items() if dim == longest or at.any()}
     return given.isel(dict.fromkeys(index, 0) | varying)
+
+
+def _interpolated(given: xr.DataArray, slices: xr.DataArray, time: xr.Variable) -> xr.DataArray:
+    """Linearly, at those of the slices' times that it spans. It is left as it is wherever that has no meaning."""
+    offered = _time_of(given)
+    if offered is None or offered.ndim != 1 or offered.size < 2:
+        return given
+    if _periods_of(_with_periods_of_its_file(given), offered) is not None or _periods_of(slices, time) is not None:
+        return given
+    dates = np.unique(time.values)
+    stamps = date_keys(offered.values)
+    order = np.argsort(stamps)
+    steps = np.diff(seconds(offered.values[order]))
+    after = np.searchsorted(stamps[order], date_keys(dates))
+    is_own = np.isin(date_keys(dates), stamps)
+    if is_own.all() or not steps.all() or calendar_of(offered.values) != calendar_of(dates):
+        return given
+    before = np.clip(after - 1, 0, len(steps) - 1)
+    longest = min(_GAP * float(np.quantile(steps, 0.5, method="lower")), DAY)
+    is_spanned = is_own | ((after > 0) & (after < len(stamps)) & (steps[before] <= longest))
+    (dim,) = offered.dims
+    rows = np.flatnonzero(is_spanned)
+    after = order[after[rows]]
+    before = np.where(is_own[rows], after, order[before[rows]])
+    start, end = (offered.values[ends] for ends in (before, after))
+    shares = xr.Variable(
+        dim, [0 if a == b else (date - a) / (b - a) for date, a, b in zip(dates[rows], start, end, strict=True)]
+    )
+    bare = given.drop_vars(
+        [name for name, coord in given.coords.items() if dim in coord.dims or _is_of_forecast(coord)]
+    )
+    field = bare.isel({dim: before}) * (1 - shares) + bare.isel({dim: after}) * shares
+    return field.rename({dim: "time"}).assign_coords(time=dates[rows]).assign_attrs(given.attrs).rename(given.name)
+
+
+def _is_of_forecast(coord: xr.DataArray) -> bool:
+    """Whether it is a single time or a single step."""
+    return not coord.ndim and (coord.dtype.kind in "mM" or coord.name in ("time", "step", "valid_time"))
 
 
 def _warn_if_finer(starts: Array, periods: Array, what: str) -> None:

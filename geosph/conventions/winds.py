@@ -24,12 +24,15 @@ _COMPASS = ("N", "NNE", "NE", "ENE", "E", "ESE", "SE", "SSE", "S", "SSW", "SW", 
 _LIGHT = 3.2
 
 
+def speed_units(wind: xr.DataArray) -> str | None:
+    """From its attributes, or else from its name."""
+    in_name = (units for units, pattern in _UNITS_IN_NAME.items() if re.fullmatch(pattern, words_of(wind.name)))
+    return units_of(wind) or next(in_name, None)
+
+
 def in_metres_a_second(wind: xr.DataArray) -> xr.DataArray:
     """A wind that says nothing of its units, not even in its name, is taken to be so already."""
-    named = next(
-        (units for units, pattern in _UNITS_IN_NAME.items() if re.fullmatch(pattern, words_of(wind.name))), None
-    )
-    factor = conversion(units_of(wind) or named, METRES_A_SECOND, f"The wind {wind.name!r}")[0]
+    factor = conversion(speed_units(wind), METRES_A_SECOND, f"The wind {wind.name!r}")[0]
     return wind if factor == 1 else wind * factor
 
 

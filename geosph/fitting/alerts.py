@@ -66,6 +66,8 @@ def about_data(block: Block, method: Method, *, is_whole: bool) -> Alerts:
             f"lacked a covariate: {' and '.join(fates)}. See diagnostics['n_missing_covariate']."
         )
     alerts |= _about_bounds(block) | _about_background(block)
+    if method.smoothing and not method.smoothing.time:
+        alerts |= _about_constant_covariates(block)
     if method.closed_form:
         return alerts
     exact = block.exact & block.used
@@ -80,6 +82,19 @@ def about_data(block: Block, method: Method, *, is_whole: bool) -> Alerts:
         ):
             return alerts | {"close": message}
     return alerts
+
+
+def _about_constant_covariates(block: Block) -> Alerts:
+    for name, covariate in zip(block.layout.covariates, block.covariates, strict=True):
+        values = np.ma.masked_array(np.broadcast_to(covariate, block.used.shape), ~block.used)
+        is_constant = (np.ma.ptp(values, axis=1) == 0).filled(False) & (block.used.sum(axis=1) > 1)
+        if is_constant.any():
+            return {
+                "constant": f"The covariate {name!r} is the same at all stations of some slices"
+                f"{_first(block, np.flatnonzero(is_constant))} so its effect is not known there, and the field holds "
+                "only for that value. For a flag of the network, networks= carries the offset over from other slices."
+            }
+    return {}
 
 
 def _about_bounds(block: Block) -> Alerts:

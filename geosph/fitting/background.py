@@ -8,14 +8,17 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from geosph.bundled import orography
 from geosph.conventions.grids import Grid, find_grid, sampled
 from geosph.conventions.interpolation import apply_weights
+from geosph.conventions.orography import orography_of
 from geosph.conventions.valid_time import with_periods
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, warn
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
 from geosph.fitting.stage import Removal, Stage
+from geosph.observations.files.gridded import opened
 from geosph.quantity import Quantity
 from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.terms.background import Background, gridded_field, matched_to_slices
@@ -23,11 +26,28 @@ from geosph.reconstruction.terms.background import Background, gridded_field, ma
 _WHAT = "The background"
 
 
-def background_for(series: Series, given: Any, obs: xr.Dataset) -> Background:
+# The names that a wind's components may have.
+WindVariables = tuple[str | None, str | None]
+
+
+def background_for(series: Series, options: Options, obs: xr.Dataset, wind: WindVariables | None) -> Background:
     observed = series.observed
-    field = gridded_field(given, str(observed.name), _WHAT)
+    given = opened(options.background)
+    field = gridded_field(given, "" if wind else str(observed.name), _WHAT, wind)
     slices = with_periods(observed.isel(station=0, drop=True), obs)
-    return matched_to_slices(field, slices, Quantity.of(observed), series.layout.link, _WHAT)
+    quantity = Quantity.of(observed)
+    between = not series.layout.spiky and quantity.changes_smoothly and Quantity.of(field).changes_smoothly
+    background = matched_to_slices(field, slices, quantity, series.layout.link, _WHAT, between=between)
+    # A history from before heights were taken above the background goes on with those above the sea.
+    is_old = isinstance(options.history, xr.Dataset) and "heights" not in options.history.attrs
+    if "elevation" not in series.layout.covariates or is_old:
+        return background
+    if (ground := orography_of(given, field, find_grid(field, _WHAT).dims)) is None:
+        warn(
+            "The background has no orography, so the lapse rate that it holds is counted again by the covariate "
+            "elevation. Give it as a Dataset with its surface_altitude, or leave that covariate out."
+        )
+    return replace(background, orography=ground)
 
 
 class BackgroundStage(Stage):
@@ -44,11 +64,30 @@ class BackgroundStage(Stage):
     def remove(self, series: Series) -> Removal:
         if (background := series.background) is None:
             raise GeosphError("This fit was made with a background. Give one for these reports too.")
+        if background.orography is not None:
+            series = _above(background, series)
         at_stations = _at_stations(background, series).set_dims(dict(series.observed.sizes))
         increments = series.less(background.link.of_background(at_stations.data)).with_layout(centred=True)
         if increments.in_memory:
             warn_if_far_from_expected(increments, "the background")
         return Removal(increments, lambda fit: replace(fit, terms=(background, *fit.terms)))
+
+
+def _above(background: Background, series: Series) -> Series:
+    """With the covariate elevation as the height above the background's orography."""
+    assert background.orography is not None
+    heights = series.covariate("elevation")
+    lat = series.arrays["lat"]
+    lon = series.arrays["lon"]
+    if (np.isnan(heights) & np.isfinite(lat + lon)).any():
+        warn("Some stations lack an elevation, and took it from the bundled orography.")
+        heights, lat, lon = np.broadcast_arrays(*map(np.asarray, (heights, lat, lon)))
+        heights = np.where(np.isnan(heights), orography(np.nan_to_num(lat), np.nan_to_num(lon)), heights)
+    ground = _at_stations(replace(background, cells=background.orography), series)
+    if ground.ndim > 1:
+        ground = ground.transpose(*series.observed.dims)
+    name = f"covariate_{series.layout.covariates.index('elevation')}"
+    return series.with_arrays(**{name: heights - np.nan_to_num(ground.data)}).with_layout(above_background=True)
 
 
 def _at_stations(background: Background, series: Series) -> xr.Variable:

@@ -22,6 +22,13 @@ from geosph.labels import slice_label
 from geosph.transformations import Link
 
 
+class Labels(NamedTuple):
+    """The `names` of networks, with the reference first, as the variable `name` has them."""
+
+    name: str
+    names: tuple[Any, ...]
+
+
 @dataclass(frozen=True)
 class Layout:
     """What a task needs to make a Block of bare arrays, and to name things in its messages."""
@@ -38,6 +45,8 @@ class Layout:
     centred: bool = False  # the field is an increment to a background
     twin_km: float = 0.0  # within which a report may be a copy of another
     site_kind: type[Sites] = ScalarSites
+    networks: Labels | None = None
+    above_background: bool = False  # the covariate elevation is the height above a background's orography
 
     @property
     def wind(self) -> bool:
@@ -98,6 +107,8 @@ class Block:
         # What the stages expect, and the local size of a departure from that.
         self.offset = rows.get("offset")
         self.scale = rows.get("scale", 1.0)
+        # The offset of each report's network.
+        self.bias = rows.get("bias")
 
     def _rows(self, given: Any, dtype: type) -> Array:
         array: Array = np.asarray(given, dtype)
@@ -121,6 +132,14 @@ class Block:
             return self
         arrays = {name: rows if len(rows) == 1 else rows[wanted] for name, rows in self._arrays.items()}
         return Block(self.layout, self.numbers[wanted], arrays)
+
+    def array(self, name: str, default: float) -> Array:
+        """(slice, site), of one that only some series have."""
+        return np.broadcast_to(self._arrays.get(name, default), self.values.shape)
+
+    @property
+    def positive_weights(self) -> Array:
+        return positive_weights(self.weights)
 
     def with_arrays(self, **arrays: Array) -> "Block":
         return Block(self.layout, self.numbers, self._arrays | arrays)
@@ -171,7 +190,7 @@ class Block:
     @cached_property
     def _columns(self) -> list[Array]:
         """What sets one site apart from another: position, weight, the covariates, and elevation for screening."""
-        columns = [self.lat, self.lon, positive_weights(self.weights)]
+        columns = [self.lat, self.lon, self.positive_weights]
         for name, covariate in zip(self.layout.covariates, self.covariates, strict=True):
             columns.append(self._with_orography(covariate) if name == "elevation" else covariate)
         if "elevation" not in self.layout.covariates and not np.isnan(self.elevation).all():
@@ -211,7 +230,7 @@ class Block:
             columns = np.flatnonzero(self.used[i])
             keys = self.network(i, columns).sites.keys
             absurd[i, columns] = absurd_values(keys, self.values[i, columns], (low, high), believable)
-        return absurd | (self.used & (self._arrays.get("contradicted", 0) > 0))
+        return absurd | (self.used & (self.array("contradicted", 0) > 0))
 
     @cached_property
     def _plausible(self) -> Array:
@@ -221,6 +240,13 @@ class Block:
     def as_reported(self) -> Array:
         """Transformed, but before any stage has adjusted them; and NaN where they are not used."""
         return self.link.forward(np.where(self._plausible, self._arrays.get("unadjusted", self.values), np.nan))
+
+    @property
+    def on_reference_level(self) -> Array:
+        """The values, without the offsets of their networks."""
+        if self.bias is None:
+            return self.values
+        return Link(self.link.transform).median(self.link.forward(self.values) - self.bias)
 
     @cached_property
     def originals(self) -> Array:
@@ -249,6 +275,8 @@ class Block:
     def data(self) -> Array:
         """The values as they are fitted: transformed, less what is expected, and NaN where they do not count."""
         latent = self.link.forward(np.where(self._plausible & self.counted, self.values, np.nan))
+        if self.bias is not None:
+            latent = latent - self.bias
         if self.offset is None:
             return latent
         return (latent - self._expected) / self.scale
@@ -285,7 +313,8 @@ class Block:
 
     def unstandardised(self, data: Array) -> Array:
         """The way back from `data` to the latent value."""
-        return data if self.offset is None else self._expected + self.scale * data
+        latent = data if self.offset is None else self._expected + self.scale * data
+        return latent if self.bias is None else latent + self.bias
 
     def restored(self, data: Array) -> Array:
         """And on to the reports' own units."""

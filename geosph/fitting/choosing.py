@@ -5,19 +5,21 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from math import ceil, isqrt
+from typing import NamedTuple
 
 import numpy as np
 
 from geosph.caching import cached_property
-from geosph.core.copies import twin_km_of
+from geosph.core.copies import first_of_twins, twin_km_of
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.local_scale import LocalScale, Scores, learn_local_scale
+from geosph.core.noise import Noise
 from geosph.core.paper.degree_choice import cross_validated_degree
-from geosph.core.screening.rounds import STANDARDISED_THRESHOLD, THRESHOLD
+from geosph.core.screening.rounds import STANDARDISED_THRESHOLD, THRESHOLD, wild_values
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method, close_pairs
-from geosph.core.solvers.withholding import screened_scores
+from geosph.core.solvers.withholding import verdict_on
 from geosph.core.spacetime.window import WindowSettings
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.core.tuning.degrees import (
@@ -31,7 +33,7 @@ from geosph.core.tuning.degrees import (
     network_spacing,
 )
 from geosph.core.tuning.likelihood import Mapper
-from geosph.core.tuning.search import Scope, features_of, tune, unit_slopes, without_twins
+from geosph.core.tuning.search import Scope, features_of, tune, unit_slopes
 from geosph.errors import GeosphError, warn
 from geosph.fitting.block import Block
 from geosph.fitting.options import Degree, SmoothingOption
@@ -73,12 +75,26 @@ def with_provisional_twins(series: Series, smoothing: SmoothingOption) -> Series
     return series.with_layout(twin_km=twin_km_of(network.sites.points))
 
 
+class Judged(NamedTuple):
+    """(slice, site): the `values`, their standardised residuals, the share of noise in those, and the gross errors.
+
+    `variances` are those of the field in each slice.
+    """
+
+    values: Array
+    scores: Array
+    noise_shares: Array
+    gross: Array
+    variances: Array
+
+
 class Chooser:
     """Reads its sample once, and only if something is left to choose."""
 
     def __init__(self, series: Series) -> None:
         self._series = series
         self._layout = series.layout
+        self._judged: tuple[Method, Judged] | None = None
         self._slices = int(np.clip(_FEW_REPORTS // series.layout.sites, _SLICES, _MOST_SLICES))
 
     @cached_property
@@ -161,9 +177,57 @@ class Chooser:
             return learn_local_scale(slices, serves_others=len(slices) < self._series.count)
 
     def _scores(self, method: Method, window: WindowSettings | None, mapper: Mapper) -> list[Scores]:
-        samples = [without_twins(sample, method.twin_km) for sample in self.samples]
+        judged = self.judged(method)
+        kept = [np.flatnonzero(row) for row in np.isfinite(judged.scores) & ~judged.gross]
+        return [
+            Scores(self._block.network(row, columns).sites.points, scores[columns])
+            for row, scores, columns in zip(self._chosen, judged.scores, kept, strict=True)
+        ]
+
+    def judged(self, method: Method) -> Judged:
+        """The slices that are tuned on, as this method screens them."""
+        if self._judged is None or self._judged[0] is not method:
+            self._judged = method, self._judge(method)
+        return self._judged[1]
+
+    def _judge(self, method: Method) -> Judged:
+        values = self._block.data[self._chosen]
+        scores, noise_shares = np.full((2, *values.shape), np.nan)
+        judged = Judged(values, scores, noise_shares, np.zeros(values.shape, bool), np.full(len(values), np.nan))
+        columns = []
+        samples = []
+        for row, of_slice in zip(self._chosen, values, strict=True):
+            seen = np.flatnonzero(np.isfinite(of_slice))
+            keys = self._block.network(row, seen).sites.keys
+            seen = seen[first_of_twins(keys, method.twin_km / EARTH_RADIUS_KM) & ~wild_values(of_slice[seen])]
+            columns.append(seen)
+            samples.append((self._block.network(row, seen), of_slice[seen]))
         features = features_of(samples, method.kernel)
-        return list(mapper(lambda i: screened_scores(method, *samples[i], features[i]), range(len(samples))))
+        with self._mapper() as mapper:
+            verdicts = list(mapper(lambda i: verdict_on(method, *samples[i], features[i]), range(len(samples))))
+        for i, verdict in enumerate(verdicts):
+            if verdict and verdict.variance > 0:
+                noise = Noise.of(method.kernel, samples[i][0]).variances
+                judged.scores[i, columns[i]] = verdict.residuals.scores() / np.sqrt(verdict.variance)
+                judged.noise_shares[i, columns[i]] = np.maximum(noise * verdict.residuals.diagonal, 1e-12)
+                judged.gross[i, columns[i]] = verdict.gross
+                judged.variances[i] = verdict.variance
+        return judged
+
+    def with_stated_noise(self, method: Method) -> Method:
+        """With no less noise than the reports state, however little the tuning has found."""
+        block = self._block
+        is_seen = np.isfinite(block.data[self._chosen])
+        stated = (block.array("stated_variance", 0) * block.positive_weights / block.scale**2)[self._chosen]
+        wanted = np.median(stated[is_seen]) * (not self._layout.link.is_censored)
+        smoothing = method.kernel.smoothing
+        variances = self.judged(method).variances
+        if np.isnan(variances).all() or wanted <= smoothing.penalty * smoothing.optimism * np.nanmean(variances):
+            return method
+        smoothing = replace(smoothing, penalty=float(wanted / np.nanmean(variances)))
+        # Residuals that are smaller than stated would lower each slice's variance, and its noise with it.
+        lowered = np.nanmean(variances) / np.nanmean(self.judged(replace(method, smoothing=smoothing)).variances)
+        return replace(method, smoothing=replace(smoothing, optimism=max(smoothing.optimism, float(lowered))))
 
     def _censored_scores(self, method: Method) -> list[Scores]:
         assert self._block.numbers is not None

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Literal
 
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.conventions.sources import source_files
 from geosph.fitting.exact.marking import Exact
+from geosph.fitting.instruments.networks import Networks
 from geosph.fitting.model import learn
 from geosph.fitting.options import Bounds, Degree, KnownBreaks, Options, SmoothingOption, TimeScale
 from geosph.fitting.preparing import advise, prepare
@@ -33,6 +35,8 @@ def fit(
     background: xr.DataArray | None = None,
     breaks: bool | KnownBreaks = False,
     time_scale: TimeScale = None,
+    errors: str | ArrayLike | None = None,
+    networks: Networks | pd.DataFrame | None = None,
 ) -> Reconstruction:
     """Fit a field to each slice of a variable, lazily.
 
@@ -81,6 +85,12 @@ def fit(
     time_scale : str or timedelta, optional
         "auto", or a duration such as "36h", lets each slice learn from the reports of the slices around it. Use it for
         floats, ships, and stations that report at different hours.
+    errors : str, array_like or float, optional
+        A variable's name, an array or a number: the standard error that each report states. What they leave out, such
+        as how far a site differs from its surroundings, is learned and added.
+    networks : Networks or DataFrame, optional
+        Gives each network its own noise, and each but the reference an offset, in a pass that is made now. Another
+        fit's `networks` are applied to these reports instead.
 
     Returns
     -------
@@ -113,12 +123,14 @@ def fit(
         background=background,
         breaks=breaks,
         time_scale=time_scale,
+        errors=errors,
+        networks=networks,
     )
-    sources = source_files(obs, exact, weights, getattr(exact, "include", None), history, background, breaks)
+    sources = source_files(obs, exact, weights, errors, getattr(exact, "include", None), history, background, breaks)
     return Reconstruction(fitted_field(*prepare(obs, variable, options)), sources)
 
 
 def fitted_field(series: Series, options: Options) -> Fitted:
     model = learn(series, options)
-    advise(model.chain(series).series, options)
+    advise(model.chain(series), options, model.method)
     return Fitted(model.apply(series))

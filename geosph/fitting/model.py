@@ -19,6 +19,8 @@ from geosph.fitting.choosing import Chooser
 from geosph.fitting.history.stage import NormalsStage
 from geosph.fitting.history.station_noise import HistoryNoise
 from geosph.fitting.history.totals import TotalsStage
+from geosph.fitting.instruments.stage import InstrumentsStage
+from geosph.fitting.instruments.unusual import UnusualStations
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series
 from geosph.fitting.single_slices import SingleSlices
@@ -31,7 +33,16 @@ from geosph.reconstruction.fields.fit import Fit
 from geosph.transformations import Link
 
 # In the order in which they act on the reports.
-STAGES: tuple[type[Stage], ...] = (TotalsStage, BackgroundStage, StepsStage, NormalsStage, HistoryNoise, CensoringStage)
+STAGES: tuple[type[Stage], ...] = (
+    TotalsStage,
+    BackgroundStage,
+    InstrumentsStage,
+    StepsStage,
+    NormalsStage,
+    HistoryNoise,
+    CensoringStage,
+    UnusualStations,
+)
 
 
 @dataclass(frozen=True)
@@ -136,8 +147,11 @@ def learn(series: Series, options: Options, known: Sequence[Stage] = ()) -> Mode
         chooser = TimeChooser(chain.series, options)
         method, window = chooser.method_and_window(smoothing)
     # A smoothing that is given is taken as it is, and so nothing has to be read for it.
-    if options.smoothing == "auto":
-        local_scale = chooser.local_scale(method, window)
-    else:
-        local_scale = carried_by(options.smoothing)
-    return Model(series.layout.link, chain.stages, method, window, local_scale, chain)
+    if options.smoothing != "auto":
+        return Model(series.layout.link, chain.stages, method, window, carried_by(options.smoothing), chain)
+    if options.errors is not None:
+        method = chooser.with_stated_noise(method)
+    may_be_unusual = method.rejection_threshold and not options.has_history and series.count > 1
+    if may_be_unusual and (unusual := UnusualStations.found(chain.series, chooser.judged(method))):
+        chain = chain.through(unusual)
+    return Model(series.layout.link, chain.stages, method, window, chooser.local_scale(method, window), chain)

@@ -14,6 +14,7 @@ from geosph.core.covariance.prior import Smoothing
 from geosph.core.harmonics.basis import check_degree
 from geosph.errors import GeosphError
 from geosph.fitting.exact.marking import Exact
+from geosph.fitting.instruments.networks import Networks
 from geosph.transformations import TRANSFORMS, Transform
 
 Degree = int | Literal["auto"]
@@ -37,6 +38,8 @@ class Options:
     background: xr.DataArray | xr.Dataset | None = None
     breaks: bool | KnownBreaks = False
     time_scale: TimeScale = None
+    errors: Any = None
+    networks: Networks | pd.DataFrame | None = None
     # How often a history's record must have each season. Validation keeps some slices from it.
     fewest_cycles: int = 2
 
@@ -69,6 +72,16 @@ class Options:
                 "smoothing=0 is the paper's operator, which has no covariance, in space or in time. Leave out "
                 "either it or time_scale."
             )
+        is_learned = isinstance(self.networks, pd.DataFrame) and {"name", "reference"} <= set(self.networks.attrs)
+        if not (is_learned or isinstance(self.networks, Networks | None)):
+            raise GeosphError(
+                "networks must be Networks(name, reference=...), or the attribute `networks` of a fit that was made so."
+            )
+        if smoothing == 0 and not (self.errors is None and self.networks is None):
+            raise GeosphError(
+                "smoothing=0 is the paper's operator, which learns no noise and no offsets. Leave it out, or give "
+                "weights in place of errors and networks."
+            )
         if self.has_history and smoothing == 0:
             raise GeosphError("smoothing=0 is the paper's operator alone, which has no history. Leave one of them out.")
 
@@ -81,9 +94,17 @@ class Options:
     @property
     def named_variables(self) -> list[str]:
         """Those of the Dataset that the options refer to."""
-        if isinstance(self.weights, str):
-            return [*self.covariate_names, self.weights]
-        return self.covariate_names
+        return [*self.covariate_names, *(name for name in (self.weights, self.errors) if isinstance(name, str))]
+
+    @property
+    def has_learned_networks(self) -> bool:
+        return isinstance(self.networks, pd.DataFrame)
+
+    @property
+    def named_networks(self) -> Networks | None:
+        if isinstance(self.networks, pd.DataFrame):
+            return Networks(self.networks.attrs["name"], reference=self.networks.attrs["reference"])
+        return self.networks
 
     @property
     def has_history(self) -> bool:

@@ -9,7 +9,7 @@ import xarray as xr
 from geosph.censoring import CensoredLink
 from geosph.conventions.roles import COORDINATE_ATTRS
 from geosph.core.local_scale import LocalScale
-from geosph.core.network import FIELD_ARRAYS, Fits, Status, positive_weights
+from geosph.core.network import FIELD_ARRAYS, Fits, Status
 from geosph.core.noise import noise_variances
 from geosph.core.solvers.method import Method
 from geosph.core.sphere import Array
@@ -160,7 +160,7 @@ def censored_outputs(block: Block, fits: Fits, stand_ins: StandIns, method: Meth
     shares = np.nan_to_num(abs(amounts(block, stand_ins.predicted, stand_ins.deviation)))
     deviation = np.nansum(shares * stand_ins.deviation, axis=1) / np.maximum(shares.sum(axis=1), 1e-300)
     mean = link.origin + factors * amounts(block, fits.fitted, stand_ins.scales * deviation[:, None])
-    of_censoring = stand_ins.added_noise / noise_variances(method.smoothing, positive_weights(block.weights))
+    of_censoring = stand_ins.added_noise / noise_variances(method.smoothing, block.positive_weights)
     return {
         **_with_misses(block, np.where(block.used, median, np.nan), kept),
         "filled": np.where(kept, block.values, mean),

@@ -5,12 +5,16 @@ from dataclasses import replace
 import xarray as xr
 
 from geosph.conventions.stations import conform
+from geosph.core.solvers.method import Method
 from geosph.errors import warn
-from geosph.fitting.background import background_for
+from geosph.fitting.background import WindVariables, background_for
 from geosph.fitting.bounds import with_bounds
 from geosph.fitting.choosing import Chooser, with_provisional_twins
 from geosph.fitting.drift import warn_if_drifting
 from geosph.fitting.exact.marking import Antipodal, settle_exact
+from geosph.fitting.instruments.advice import warn_of_offsets
+from geosph.fitting.instruments.given import with_instruments
+from geosph.fitting.model import Chain
 from geosph.fitting.options import Options
 from geosph.fitting.series import Series, set_up
 from geosph.fitting.spacetime.timing import scale_of, times_of, warn_if_mostly_absent
@@ -22,6 +26,7 @@ def prepare(obs: xr.Dataset, variable: str, options: Options) -> tuple[Series, O
     """With the options again, since choosing the exact set may settle the degree."""
     obs = conform(obs, [variable, *options.named_variables])
     series = set_up(obs, variable, options.weights, options.covariate_names, Link(options.transform))
+    series = with_instruments(series, obs, options, series.observed.attrs.get("units"))
     if isinstance(options.exact, Antipodal) and options.exact.degree is None:  # Algorithm 1 needs the degree first
         degree = Chooser(series).method(options.degree, options.smoothing, options.reject).degree
         options = replace(options, degree=degree)
@@ -37,26 +42,29 @@ def with_exact_set(series: Series, obs: xr.Dataset, options: Options) -> Series:
     return series.with_exact(exact.flags, exact.ids)
 
 
-def completed(series: Series, obs: xr.Dataset, options: Options) -> Series:
+def completed(series: Series, obs: xr.Dataset, options: Options, wind: WindVariables | None = None) -> Series:
     """With its background; and in the order of time, if its slices are to be learned from together."""
     if options.time_scale is not None:
         times_of(series)
         scale_of(options.time_scale, series)
     if options.background is not None:
-        series = replace(series, background=background_for(series, options.background, obs))
+        series = replace(series, background=background_for(series, options, obs, wind))
     if options.has_history or options.time_scale is not None:
         series = with_provisional_twins(series.sorted_in_time(), options.smoothing)
     return series
 
 
-def advise(series: Series, options: Options) -> None:
+def advise(chain: Chain, options: Options, method: Method) -> None:
     """Of an option that these reports call for. Lazy ones are read ahead only if they are tuned on anyway."""
+    series = chain.series
     if not (series.in_memory or options.smoothing == "auto"):
         return
     if not (options.has_history or series.layout.wind):
         warn_if_drifting(series)
     if options.time_scale is None and options.smoothing != 0:
         warn_if_mostly_absent(series)
+    if method.smoothing and not series.layout.spiky:
+        warn_of_offsets(chain.reports if options.has_history else series, method)
 
 
 def _warn_if_direction(quantity: Quantity) -> None:

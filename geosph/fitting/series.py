@@ -15,13 +15,13 @@ from geosph.conventions.time_axis import time_bounds
 from geosph.core.sites import ScalarSites, VectorSites
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, suggestion
-from geosph.fitting.block import Block, Layout
+from geosph.fitting.block import Block, Labels, Layout
 from geosph.quantity import Quantity
 from geosph.reconstruction.terms.background import Background
 from geosph.transformations import Link
 
 # The arrays that say what was reported or expected, and nothing of the sites.
-_OF_REPORTS = ("values", "unadjusted", "exact", "contradicted", "offset", "scale")
+_OF_REPORTS = ("values", "unadjusted", "exact", "contradicted", "network", "stated_variance", "bias", "offset", "scale")
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Series:
     """Each of `arrays` is either a numpy array over station or has all the dimensions of `observed`.
 
     Those are the dimensions of the slices, then a wind's `component`, and `station`. The `background` is matched to the
-    slices, and not yet taken off.
+    slices, and not yet taken off. `labels` are those of the stations that might stand for networks, with their numbers.
     """
 
     observed: xr.DataArray
@@ -39,6 +39,7 @@ class Series:
     exact_ids: tuple[str, ...] = ()
     time_bounds: dict[str, xr.Variable] = field(default_factory=dict)
     background: Background | None = None
+    labels: dict[Labels, Array] = field(default_factory=dict)
 
     @property
     def site_dims(self) -> tuple[str, ...]:
@@ -109,6 +110,8 @@ class Series:
                 return array
             if isinstance(array, np.ndarray):
                 return array[np.unravel_index(numbers, self.shape)]
+            if len(self.shape) == 1:
+                return array[np.asarray(numbers)]
             return [array[np.unravel_index(number, self.shape)] for number in numbers]
 
         picked = {name: rows(array) for name, array in self.arrays.items()}
@@ -134,7 +137,7 @@ class Series:
         return replace(self, arrays=self.arrays | arrays)
 
     def with_exact(self, flags: xr.DataArray, ids: tuple[str, ...] = ()) -> "Series":
-        return replace(self.with_arrays(exact=_array(flags, self.observed)), exact_ids=ids)
+        return replace(self.with_arrays(exact=as_array(flags, self.observed)), exact_ids=ids)
 
     def without_exact(self) -> "Series":
         return self.with_exact(xr.DataArray(np.zeros(len(self.layout.ids), bool), dims="station"))
@@ -231,7 +234,7 @@ def numeric_variable(obs: xr.Dataset, name: str, role: str) -> xr.DataArray:
     return variable
 
 
-def _array(given: xr.DataArray, observed: xr.DataArray) -> Any:
+def as_array(given: xr.DataArray, observed: xr.DataArray) -> Any:
     if given.ndim == 1 or (given.size == observed.sizes["station"] and not given.chunks):
         return given.values.ravel()
     data = given.variable.set_dims(dict(observed.sizes)).data
@@ -255,7 +258,7 @@ def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[st
 
     def per_station(given: Any, what: str) -> Any:
         is_aligned = isinstance(given, xr.DataArray) and what != "weights" and set(given.dims) <= set(observed.dims)
-        return _array(given if is_aligned else aligned(given, observed, what, np.nan), observed)
+        return as_array(given if is_aligned else aligned(given, observed, what, np.nan), observed)
 
     stations = observed.sizes["station"]
     has_elevation = "elevation" in obs.coords and variable != "elevation"

@@ -7,7 +7,6 @@ import numpy as np
 from geosph.censoring import CensoredLink
 from geosph.core.covariance.kernel import Features
 from geosph.core.local_scale import LocalScale
-from geosph.core.network import has_full_rank
 from geosph.core.noise import Noise
 from geosph.core.solvers.method import Method
 from geosph.core.sphere import Array
@@ -53,7 +52,7 @@ class StandIns:
         sides = block.sides[cells]
         if len(sides) and abs(sides.sum()) == len(sides):
             self._add_on_one_bound(block, cells, int(sides[0]))
-        elif len(sides) >= method.fewest_reports(len(block.covariates)) and has_full_rank(features.drift):
+        elif len(sides) >= method.fewest_reports(len(block.covariates)):
             found = propagate(method.kernel, features, noise, values, sides)
             is_exact = np.broadcast_to(block.exact, block.values.shape)[cells]
             self.values[cells] = np.where(is_exact, found.likely, found.values)

@@ -86,7 +86,8 @@ def cross_validate(
     Dataset
         `bias`, `mae`, `rmse`, `coverage` (of the 95% interval), `count`, `n_rejected` and each report's
         `error` and whether it lies `inside` the interval. `coverage_by_fifth` goes from the calmest fifth of the places
-        to the roughest. With exact stations, also `mae_without_exact`, `rmse_without_exact` and `exact_cost`, the
+        to the roughest. With `networks`, each score also comes as `rmse_by_network` and so on, for reports less their
+        offsets. With exact stations, also `mae_without_exact`, `rmse_without_exact` and `exact_cost`, the
         relative rise in RMSE that they cause.
 
     Examples
@@ -172,8 +173,33 @@ def _errors(model: Model, series: Series, scored: dict[Any, Array], scheme: Sche
     errors = xr.Dataset(coords=like.coords, attrs={"degree": Fitted(fit).degree})
     for name, part in zip(("error", "inside", "if_none_exact", "fifth"), parts, strict=True):
         errors[name] = like.dims, part
+    if labels := series.layout.networks:
+        networks = xr.Variable(series.observed.dims, np.broadcast_to(series.arrays["network"], series.observed.shape))
+        errors["network_number"] = networks.isel(scored)
+        errors.attrs["networks"] = labels.names
     errors["n_rejected"] = series.dims, np.reshape(rejected, like.shape[: len(series.dims)])
     return errors
+
+
+def _scores(errors: xr.Dataset) -> dict[str, float]:
+    error = errors["error"]
+    means = {"bias": error, "mae": abs(error), "rmse": error**2, "coverage": errors["inside"]}
+    scores = {name: float(values.mean()) if error.count() else np.nan for name, values in means.items()}
+    return scores | {"rmse": scores["rmse"] ** 0.5}
+
+
+def _attrs(name: str, units: dict[str, str]) -> dict[str, str]:
+    return {"long_name": _SCORES[name], **({} if name == "coverage" else units)}
+
+
+def _by_network(errors: xr.Dataset, units: dict[str, str]) -> xr.Dataset:
+    labels = errors.attrs["networks"]
+    parts = [errors[["error", "inside"]].where(errors["network_number"] == k) for k in range(len(labels))]
+    scores = [_scores(part) for part in parts]
+    result = xr.Dataset(coords={"network": list(labels)})
+    for name in _SCORES:
+        result[f"{name}_by_network"] = "network", [of_network[name] for of_network in scores], _attrs(name, units)
+    return result.assign(count_by_network=("network", [int(part["error"].count()) for part in parts]))
 
 
 def _summary(errors: xr.Dataset, quantity: Quantity, method: str, shows_exact_cost: bool) -> xr.Dataset:
@@ -183,18 +209,14 @@ def _summary(errors: xr.Dataset, quantity: Quantity, method: str, shows_exact_co
         raise GeosphError(
             "No withheld report could be predicted. Use more folds, smaller blocks, or fewer exact stations."
         )
-    scores = {
-        "bias": error.mean(),
-        "mae": abs(error).mean(),
-        "rmse": (error**2).mean() ** 0.5,
-        "coverage": errors["inside"].mean(),
-    }
     result = xr.Dataset(attrs={"variable": quantity.name, "method": method, "degree": errors.attrs["degree"]})
-    for name, value in scores.items():
-        result[name] = ((), float(value), {"long_name": _SCORES[name], **({} if name == "coverage" else units)})
+    for name, value in _scores(errors).items():
+        result[name] = (), value, _attrs(name, units)
     by_fifth = coverage_by_fifth(errors["inside"].values, errors["fifth"].values)
     result["coverage_by_fifth"] = "fifth", by_fifth, {"long_name": _SCORES["coverage"]}
     result.coords["fifth"] = "fifth", np.arange(FIFTHS) + 1, {"long_name": "fifth of the places, from calm to rough"}
+    if "network_number" in errors:
+        result.update(_by_network(errors, units))
     result["count"] = int(error.count())
     result["n_rejected"] = int(errors["n_rejected"].sum())
     if shows_exact_cost:

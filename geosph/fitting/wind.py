@@ -5,20 +5,22 @@ from dataclasses import dataclass, replace
 from typing import Literal, NoReturn
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.conventions.sources import source_files
 from geosph.conventions.stations import conform
-from geosph.conventions.winds import METRES_A_SECOND, components, in_metres_a_second
+from geosph.conventions.winds import METRES_A_SECOND, components, in_metres_a_second, speed_units
 from geosph.errors import GeosphError
 from geosph.fitting.exact.marking import Exact
 from geosph.fitting.fit import fitted_field
+from geosph.fitting.instruments.given import with_instruments
+from geosph.fitting.instruments.networks import Networks
 from geosph.fitting.options import Degree, Options, SmoothingOption, TimeScale
 from geosph.fitting.preparing import completed, with_exact_set
 from geosph.fitting.series import Series, numeric_variable, set_up
 from geosph.quantity import Kind, Quantity
-from geosph.reconstruction.terms.background import gridded_field
 from geosph.reconstruction.wind import Wind
 from geosph.transformations import Link
 
@@ -69,6 +71,8 @@ def fit_wind(
     history: bool | xr.Dataset = False,
     background: xr.Dataset | None = None,
     time_scale: TimeScale = None,
+    errors: str | ArrayLike | None = None,
+    networks: Networks | pd.DataFrame | None = None,
 ) -> Wind:
     """Fit one vector field to each slice of a wind, lazily.
 
@@ -103,6 +107,12 @@ def fit_wind(
     time_scale : str or timedelta, optional
         "auto", or a duration such as "36h", lets each slice learn from the reports of the slices around it. Use it for
         floats, ships, and stations that report at different hours.
+    errors : str, array_like or float, optional
+        A variable's name, an array or a number: the standard error that each report states. What they leave out, such
+        as how far a site differs from its surroundings, is learned and added.
+    networks : Networks or DataFrame, optional
+        Gives each network its own noise, and each but the reference an offset, in a pass that is made now. Another
+        fit's `networks` are applied to these reports instead.
 
     Returns
     -------
@@ -128,9 +138,11 @@ def fit_wind(
         background=background,
         bounds=None,
         time_scale=time_scale,
+        errors=errors,
+        networks=networks,
     )
     series = prepare_wind(obs, WindNames(u, v, speed, direction), options)
-    return Wind(fitted_field(series, options), source_files(obs, exact, weights, history, background))
+    return Wind(fitted_field(series, options), source_files(obs, exact, weights, errors, history, background))
 
 
 def refuse_breaks() -> NoReturn:
@@ -154,13 +166,11 @@ def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Series:
     if "elevation" not in covariates:
         obs = obs.drop_vars("elevation", errors="ignore")
     eastward = set_up(obs.assign(wind=east), "wind", options.weights, covariates, Link())
+    eastward = with_instruments(eastward, obs, options, speed_units(obs[str(names.u or names.speed)]))
     eastward = with_exact_set(eastward, obs, options)
     series = _both_components(eastward, north.transpose(*eastward.observed.dims).data)
     series.known().check()
-    if options.background is not None:
-        background = gridded_field(options.background, "", "The background", wind=(names.u, names.v))
-        options = replace(options, background=background)
-    return completed(series, obs, options)
+    return completed(series, obs, options, wind=(names.u, names.v))
 
 
 def _components(obs: xr.Dataset, names: WindNames) -> tuple[xr.DataArray, xr.DataArray]:

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self, TypeVar
 
 import dask
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geosph.conventions.extents import Box
@@ -125,6 +126,20 @@ class Sliced(Evaluable):
     @property
     def stations(self) -> xr.Dataset:
         raise NotImplementedError
+
+    @property
+    def networks(self) -> pd.DataFrame:
+        """What `fit(networks=)` learned, by label: offset, offset_std, noise_std, count, slice_std and unstated_std.
+
+        `offset` is the part that lasts; under the logarithm it is a factor. `slice_std` is the size of the part that is
+        new in each slice, and `unstated_std` that of the noise which `errors` leave out. Pass the table as `networks`
+        to treat new reports the same way.
+        """
+        if (table := self._field.fit.networks) is None:
+            raise GeosphError(
+                "This fit has no networks. Make one with fit(..., networks=Networks(name, reference=...))."
+            )
+        return table
 
     @property
     def diagnostics(self) -> xr.Dataset:

@@ -9,7 +9,7 @@ import numpy as np
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.kinds import expansion_for
 from geosph.core.linalg import mirror_lower
-from geosph.core.network import FITTED, Fits, Network, Status, has_full_rank
+from geosph.core.network import DEPENDENT, FITTED, Fits, Network, Status, has_full_rank
 from geosph.core.noise import Noise
 from geosph.core.screening.rounds import wild_values
 from geosph.core.screening.verdict import Verdict, judge
@@ -73,10 +73,15 @@ class PenalisedSolver:
             return "coefficients"
         return "direct" if reports <= _DIRECT_REPORTS else "iterative"
 
+    def _form_for(self, seen: Array) -> FormName:
+        """Only the station form can leave out a covariate that does not vary in a slice."""
+        form = self.form(int(seen.sum()))
+        return "iterative" if form == "coefficients" and not has_full_rank(self.features.drift[seen]) else form
+
     def solve(self, values: Array, exact: Array) -> Fits:
         """Fit (slice, site) values, with NaN for gaps. `exact` marks only values that are there."""
         fits, slices = self.screen(values, exact)
-        names = np.array([self.form(count) for count in slices.seen.sum(axis=1)])
+        names = np.array([self._form_for(seen) for seen in slices.seen])
         is_solvable = fits.status == Status.OK
         for name in np.unique(names[is_solvable]):
             rows = np.flatnonzero((names == name) & is_solvable)
@@ -116,7 +121,7 @@ class PenalisedSolver:
         fits.status[:] = Status.RANK_DEFICIENT
         seen = np.isfinite(values) & ~fits.rejected
         precisions: dict[int, Precision] = {}
-        for slices, sites in self._determined_groups(seen):
+        for slices, sites in self._groups(seen):
             fits.status[slices] = Status.OK
             if precision := self._judge(fits, slices, sites, values, exact):
                 precisions |= dict.fromkeys(slices.tolist(), precision)
@@ -126,11 +131,11 @@ class PenalisedSolver:
         by_slice = [precisions.get(i) for i in range(len(values))]
         return fits, Screened(kept, self.noise.with_exact(exact), exact, seen, by_slice)
 
-    def _determined_groups(self, seen: Array) -> Iterator[tuple[Array, Array]]:
-        """Slices that have the same sites, and those sites, wherever they determine the drift."""
+    def _groups(self, seen: Array) -> Iterator[tuple[Array, Array]]:
+        """Slices that have the same sites, and those sites, wherever there are several."""
         for slices in same_rows(seen):
             sites = np.flatnonzero(seen[slices[0]])
-            if len(sites) > 1 and has_full_rank(self.features.drift[sites]):
+            if len(sites) > 1:
                 yield slices, sites
 
     def _judge(self, fits: Fits, slices: Array, sites: Array, values: Array, exact: Array) -> Precision | None:
@@ -169,7 +174,7 @@ class PenalisedSolver:
             used = np.isfinite(rest)
             beta = np.full(self.features.drift.shape[1], np.nan)
             if used.any():
-                beta = np.linalg.lstsq(self.features.drift[used], rest[used])[0]
+                beta = self._drift_coefficients(self.features.drift[used], rest[used])
             field[i] += self.features.drift @ beta
             trend[i] = self.kernel.in_covariate_units(self.network, beta[None])[0]
         if self.sizes:
@@ -179,6 +184,15 @@ class PenalisedSolver:
             fits.alpha[rows] = alpha
             fits.trend[rows] = trend
         fits.fitted[rows] = field
+
+    def _drift_coefficients(self, drift: Array, values: Array) -> Array:
+        """A covariate that does not vary among these sites gets no slope, and leaves the level to the constant."""
+        if not self.has_constant or drift.shape[1] == 1:
+            return np.linalg.lstsq(drift, values)[0]
+        centres = np.r_[0, drift[:, 1:].mean(axis=0)]
+        beta = np.linalg.lstsq(drift - centres, values, DEPENDENT)[0]
+        beta[0] -= centres @ beta
+        return beta
 
     def _no_trend(self, count: int) -> Array:
         return np.zeros((count, 1 + self.network.covariates.shape[1]))

@@ -4,11 +4,9 @@ import numpy as np
 
 from geosph.core.covariance.kernel import Features
 from geosph.core.harmonics.places import Places
-from geosph.core.local_scale import Scores
-from geosph.core.network import Network, has_full_rank
+from geosph.core.network import Network
 from geosph.core.noise import Noise, definite
-from geosph.core.screening.rounds import wild_values
-from geosph.core.screening.verdict import judge
+from geosph.core.screening.verdict import Verdict, judge
 from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.solvers.variance import FieldVariance
@@ -35,16 +33,12 @@ def leave_one_out(method: Method, network: Network, values: Array, exact: Array)
     return np.where(exact, np.nan, error), np.where(exact, np.nan, variance)
 
 
-def screened_scores(method: Method, network: Network, values: Array, features: Features) -> Scores:
-    """As the screening has them, where even exact stations have their noise."""
-    is_tame = ~wild_values(values)
-    network = network[is_tame]
-    features = features[is_tame]
-    if len(network) < method.fewest_reports(network.covariates.shape[1]) or not has_full_rank(features.drift):
-        return Scores(np.empty((0, 3)), np.empty(0))
+def verdict_on(method: Method, network: Network, values: Array, features: Features) -> Verdict | None:
+    """That of the screening, in which even exact stations have their noise. None for too few reports."""
+    if len(network) < method.fewest_reports(network.covariates.shape[1]):
+        return None
     precision = Precision(method.kernel, features, Noise.of(method.kernel, network).variances)
-    verdict = judge(precision, features.points, values[is_tame], network.elevation, method.rejection_threshold)
-    return Scores(network.sites.points[~verdict.gross], verdict.residuals.scores()[~verdict.gross])
+    return judge(precision, features.points, values, network.elevation, method.rejection_threshold)
 
 
 def _penalised(method: Method, network: Network, values: Array, exact: Array) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ class MonthlyMeans:
 def _reports(block: Block, as_factor: bool) -> Array:
     """A rain gauge's absurd values would swamp its month."""
     counted = block.counted & ~block.absurd if as_factor else block.counted
-    return np.where(counted, block.values, np.nan)
+    return np.where(counted, block.on_reference_level, np.nan)
 
 
 def _normals(block: Block, weights: Array, as_factor: bool) -> Sums:

@@ -22,6 +22,8 @@ def matched(history: xr.Dataset, series: Series) -> xr.Dataset:
     if not ({"variable", "seasons", "covariates"} <= set(attrs) and {"normal", "log_scale"} <= set(history)):
         raise GeosphError("history= is no history. Pass True, or the attribute `history` of a fit that was made so.")
     units = attrs["variable_units"], str(observed.attrs.get("units", ""))
+    networks = series.layout.networks
+    is_above = series.layout.above_background
     differences = {
         "variable": (attrs["variable"], str(observed.name)),
         "units": tuple(map(spelled, units)) if all(units) else (),
@@ -31,6 +33,8 @@ def matched(history: xr.Dataset, series: Series) -> xr.Dataset:
             sorted(series.layout.covariates),
         ),
         "values": (attrs["of"], "departures from a background" if series.layout.centred else "reports"),
+        "reference network": (attrs.get("reference_network") or None, networks and str(networks.names[0])),
+        "heights": (attrs.get("heights") or "above the sea", "above the background" if is_above else "above the sea"),
         "further dimensions": (history["normal"].dims[1:-1], observed.dims[1:-1]),
     }
     for what, pair in differences.items():

@@ -233,6 +233,8 @@ def _description(
         "transform": series.layout.link.transform or "",
         "of": "departures from a background" if series.layout.centred else "reports",
         "covariates": json.dumps(split),
+        "reference_network": str(series.layout.networks.names[0]) if series.layout.networks else "",
+        "heights": "above the background" if series.layout.above_background else "",
         "usual_weight": usual_weight(series),
         "seasons": json.dumps(seasons.to_json()),
         "seasons_by": "slices",

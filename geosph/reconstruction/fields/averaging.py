@@ -1,15 +1,14 @@
 """Means and differences, as the quantity needs them. A direction is averaged as a unit vector."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from geosph.core.sphere import Array
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.formulas import Formula, contract
+from geosph.reconstruction.places.regions import total
 from geosph.reconstruction.places.targets import Target
 
 _QUARTER_TURN = xr.Variable("_axis", [0, np.pi / 2])
@@ -33,27 +32,6 @@ def difference(quantity: Quantity, values: Formula, reference: Formula) -> Formu
     if quantity.kind is Kind.DIRECTION:
         return (values - reference + 180) % 360 - 180
     return values - reference
-
-
-def _by_region(starts: Array, dim: Any, values: xr.Variable) -> xr.Variable:
-    values = values.transpose(..., dim)
-    return xr.Variable((*values.dims[:-1], "region"), np.add.reduceat(values.values, starts, axis=-1))
-
-
-def total(values: Formula, target: Target, dims: Sequence[Any]) -> Formula:
-    """Over these dimensions of the target; for each of its regions, if it has any."""
-    if target.regions is None:
-        return values.sum(dims)
-    starts = np.flatnonzero(np.diff(target.regions, prepend=-1))
-    return Formula(partial(_by_region, starts, dims[0]), (values,), tuple(dims), target.region_sizes)
-
-
-def on_places(totals: Formula, target: Target) -> Formula:
-    """What each region has, at each of its places."""
-    if target.regions is None:
-        return totals
-    index = {"region": xr.Variable(target.dims, target.regions)}
-    return Formula(xr.Variable.isel, (totals, index), ("region",), target.sizes)
 
 
 def weighted_sum(values: Formula, weights: Formula, target: Target, dims: Sequence[Any]) -> Formula:

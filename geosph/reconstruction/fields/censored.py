@@ -82,7 +82,7 @@ class Censored(Distribution):
 
     @cached_property
     def _others(self) -> list[Term]:
-        return [term for term in self.fit.terms if not (term.fitted_to or isinstance(term, Grain))]
+        return [term for term in self.fit.terms if not (term.fitted_to or term.adds_nothing or isinstance(term, Grain))]
 
     @cached_property
     def _latent(self) -> Formula:

@@ -51,7 +51,8 @@ class Increment(Derived, kind="increment"):
     @classmethod
     def of(cls, fit: Fit) -> "Increment":
         """Through a linear link the increment is the other terms, and so it needs no background and has no holes."""
-        return cls(Fitted(fit.only(lambda term: not term.is_given) if fit.link.is_linear else fit))
+        is_apart = fit.link.is_linear and not any(term.changes_covariates for term in fit.terms)
+        return cls(Fitted(fit.only(lambda term: not term.is_given) if is_apart else fit))
 
     @property
     def description(self) -> str:

@@ -66,6 +66,10 @@ class Fit(Part, kind="fit"):
         return next((term.breaks for term in self.terms if term.breaks is not None), None)
 
     @property
+    def networks(self) -> pd.DataFrame | None:
+        return next((table for term in self.terms if (table := term.networks) is not None), None)
+
+    @property
     def outside_record(self) -> str | None:
         return next(filter(None, (term.outside_record for term in self.terms)), None)
 

@@ -120,7 +120,7 @@ class Fitted(Field, kind="fitted"):
         return self._distribution(request).chance_above(threshold)
 
     def coefficients(self, request: Request) -> Formula:
-        only, *others = self.fit.terms
+        only, *others = (term for term in self.fit.terms if not term.adds_nothing)
         exact = None if others or self.link.is_censored else only.harmonics(request)
         return super().coefficients(request) if exact is None else exact
 
@@ -143,6 +143,8 @@ class Fitted(Field, kind="fitted"):
             for term in self.fit.terms
             for name, quantity in term.covariates.items()
         }
+        for term in self.fit.terms:
+            covariates = {name: term.covariate(name, values, request.target) for name, values in covariates.items()}
         changes_only = request.part == "changes"
         return Query(
             request.target,
@@ -152,6 +154,7 @@ class Fitted(Field, kind="fitted"):
             changes_only,
             request.scalar,
             request.years,
+            next((term for term in self.fit.terms if term.fitted_to), None),
         )
 
     def _distribution(self, request: Request) -> Distribution:

@@ -16,12 +16,12 @@ from geosph.core.harmonics.analysis import gauss_grid
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, warn
 from geosph.parallel import warn_once
-from geosph.reconstruction.fields.averaging import on_places, total
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.cell_values import CellValues
 from geosph.reconstruction.places.masks import Areas, Mask, as_mask
 from geosph.reconstruction.places.nodes import nodes_of
+from geosph.reconstruction.places.regions import on_places, total
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Region, Target, check_region
 from geosph.reconstruction.products.describing import finest_scale_km

@@ -127,6 +127,9 @@ def station_table(field: Field) -> xr.Dataset:
     table = fit.reports[["observed", "fitted", "filled", "exact", "rejected", "suspect"]]
     of_terms = Link(fit.link.transform, fit.link.bounds)  # a censored variable's normals are in its own units
     added = {}
+    if "unusual_noise_factor" in fit.reports:
+        is_unusual = fit.reports.variables["unusual_noise_factor"].data > 1
+        table["unusual"] = "station", is_unusual, {"long_name": "station departs the same way in every slice"}
     for term in fit.terms:
         table = term.as_reported(table)
         for name, latent in term.at_stations(field.slices.variable).items():

@@ -16,6 +16,7 @@ from geosph.observations.files.gridded import opened
 from geosph.quantity import Quantity
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.on_target import interpolated
+from geosph.reconstruction.places.targets import Target
 from geosph.reconstruction.terms.term import Query, Term
 from geosph.transformations import Link
 from geosph.units import spelled
@@ -38,12 +39,16 @@ def gridded_field(given: Any, name: str, what: str, wind: tuple[str | None, str 
 
 @dataclass(frozen=True, eq=False)
 class Background(Term, kind="background"):
-    """`cells` are in the reports' units, and `grid` holds the coordinates that place them."""
+    """`cells` are in the reports' units, and `grid` holds the coordinates that place them.
+
+    It holds a lapse rate already. So with its `orography`, in metres, the covariate elevation is the height above that.
+    """
 
     cells: xr.Variable
     grid: xr.Dataset
     link: Link
     repeats_yearly: bool
+    orography: xr.Variable | None = None
 
     @classmethod
     def of(cls, field: xr.DataArray, grid: Grid, link: Link, *, repeats_yearly: bool) -> "Background":
@@ -85,6 +90,17 @@ class Background(Term, kind="background"):
             )
         return self.link.of_background(interpolated(self.cells, grid, weights, target))
 
+    @property
+    def changes_covariates(self) -> bool:
+        return self.orography is not None
+
+    def covariate(self, name: str, values: Formula, target: Target) -> Formula:
+        if self.orography is None or name != "elevation":
+            return values
+        grid = find_grid(self.grid, "The background")
+        ground = interpolated(self.orography, grid, grid.weights(*target.flat()), target)
+        return values - ground.where(np.isfinite(ground), 0)
+
     def taken_from(self, reports: Formula, query: Query, stations: Any) -> Formula:
         grid = find_grid(self.grid, "The background")
         cells = interpolated(self.cells, grid, grid.weights(*query.target.flat()), query.target)
@@ -96,16 +112,16 @@ class Background(Term, kind="background"):
 
 
 def matched_to_slices(
-    field: xr.DataArray, slices: xr.DataArray, quantity: Quantity, link: Link, what: str
+    field: xr.DataArray, slices: xr.DataArray, quantity: Quantity, link: Link, what: str, *, between: bool = False
 ) -> Background:
-    """With a field for each of the slices, in the quantity's units."""
+    """With a field for each of the slices, in the quantity's units; and perhaps with ones `between` its own times."""
     grid = find_grid(field, what)
     factor, shift = Quantity.of(field).conversion_to(quantity, what)
     is_cycle = bool(set(CYCLES) & set(field.indexes)) or is_climatology(field)
     dated = (coord.dtype.kind == "M" for coord in field.coords.values() if coord.ndim)
     has_times = time_dim(field) is not None or any(dated)
 
-    field = for_slices(field, slices, what)
+    field = for_slices(field, slices, what, between=between)
     kept = (*slices.dims, *grid.dims)
     field = field.squeeze([dim for dim, size in field.sizes.items() if size == 1 and dim not in kept], drop=True)
     if further := [dim for dim in field.dims if dim not in kept]:

@@ -28,7 +28,8 @@ from geosph.reconstruction.terms.variance import Variance
 class Query:
     """A Request as the terms get it: with the fit's slices, and each covariate on the target in its own units.
 
-    `memory` says how errors persist. It is called only when that is needed, since it may have to learn.
+    `memory` says how errors persist. It is called only when that is needed, since it may have to learn. The `surface`
+    is the term that is fitted to each slice.
     """
 
     target: Target
@@ -38,6 +39,7 @@ class Query:
     changes_only: bool = False
     scalar: Scalar | None = None
     years: tuple[int, int] | None = None
+    surface: "Term | None" = None
 
     def of_all(self) -> "Query":
         return replace(self, changes_only=False)
@@ -65,6 +67,11 @@ class Term(Part, ABC):
     @property
     def is_lasting(self) -> bool:
         """Whether it is the same in every year."""
+        return False
+
+    @property
+    def adds_nothing(self) -> bool:
+        """Whether it has an error alone, and no values."""
         return False
 
     @property
@@ -122,6 +129,11 @@ class Term(Part, ABC):
         return None
 
     @property
+    def networks(self) -> pd.DataFrame | None:
+        """What was learned of the networks whose offsets it has taken from the reports."""
+        return None
+
+    @property
     def outside_record(self) -> str | None:
         """The span of the record that it was learned from, if those were other slices than the fit's."""
         return None
@@ -134,6 +146,14 @@ class Term(Part, ABC):
     @abstractmethod
     def values(self, query: Query) -> Any:
         """A Formula on the target, or 0."""
+
+    @property
+    def changes_covariates(self) -> bool:
+        return False
+
+    def covariate(self, name: str, values: Formula, target: Target) -> Formula:
+        """As the terms after it were fitted to it."""
+        return values
 
     def at_stations(self, slices: xr.Variable) -> dict[str, xr.Variable]:
         """Its columns in the table of stations, before the link is undone."""
