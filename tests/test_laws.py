@@ -35,6 +35,7 @@ FURTHER = (
     ("rain", "errors", "time_scale", "covariate"),
     ("rough", "errors", "networks", "background", "weights", "exact", "log", "levels"),
     ("errors", "networks", "breaks", "history", "covariate", "noleap"),
+    ("covariance", "history", "covariate", "weights", "exact", "log"),
     ("errors", "networks", "time_scale", "sqrt", "town"),
 )
 STATIONS, DRAWS = 30, 8
@@ -86,6 +87,15 @@ class World:
         north, east = rng.uniform(-0.8, 0.8, (2, 10))
         self.points = {"lat": -30 + self.size * north, "lon": 179 + self.size * east, **self.covariates}
 
+    @property
+    def sample(self):
+        """Other years of the same world."""
+        axis = np.linspace(-1.1, 1.1, 15)
+        north, east = np.meshgrid(axis, axis, indexing="ij")
+        shapes = np.array([np.ones(east.shape), np.sin(2 * east), north**2])
+        fields = 20 + np.tensordot(np.random.default_rng(1).normal(size=(10, 3)), shapes, 1)
+        return xr.DataArray(fields, {"member": range(10), "lat": -30 + self.size * axis, "lon": 179 + self.size * axis})
+
     def fit(self, obs, factor=1.0):
         lat, lon = np.arange(-60.0, 1, 5), np.arange(150.0, 211, 5)
         usual = 5 if "rain" in self.chosen else 17
@@ -104,6 +114,7 @@ class World:
             "bounds": {"bounds": (0, None)},
             "errors": {"errors": "stated"},
             "networks": {"networks": geosph.Networks("is_sensor", reference=False)},
+            "covariance": {"covariance": factor * self.sample},
             "rain": {"bounds": (0, None)},
         }
         given = {key: value for name in self.chosen for key, value in options.get(name, {}).items()}

@@ -57,6 +57,7 @@ EXAMPLES = {
     "regional_maps.py": ("city.png", ""),
     "showers.py": ("percent.png", ""),
     "mixed_networks.py": ("offsets.png", "sensor"),
+    "early_network.py": ("early_network.png", "patterns of 40 fields"),
     "at_sea.py": ("increment.png", ""),
     "warming_curve.py": ("warming.png", "K a decade"),
     "land_warming.py reports.nc": ("land_warming.png", ""),

@@ -12,7 +12,7 @@ from geosph.cli.console import progress
 from geosph.cli.options import Keywords
 from geosph.cli.selection import only_variable, selected
 from geosph.errors import GeosphError, warn_unused
-from geosph.fitting.wind import refuse_breaks
+from geosph.fitting.wind import refuse_breaks, refuse_sample
 from geosph.observations.station_lists import for_a_list
 from geosph.reconstruction.saving.storage import is_fit
 
@@ -68,6 +68,8 @@ def fit_options(obs: xr.Dataset, variable: str | None, exact: Keywords, fitting:
         options["breaks"] = options.pop("known_breaks")
     if is_wind(fitting) and options.pop("breaks", False):
         refuse_breaks()
+    if is_wind(fitting) and "covariance" in options:
+        refuse_sample()
     if options.get("bounds") == "none":
         options["bounds"] = None
     names = [name for item in fitting.get("covariates", ()) for name in ([item] if item in obs else item.split(","))]

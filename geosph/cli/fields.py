@@ -30,7 +30,9 @@ def fit(
     started = time.perf_counter()
     obs = observations(sources, reading, select)
     options = {"variable": variable, "select": select, **exact, **fitting, **reading}
-    files = [fitting.get(name) for name in ("background", "history_from", "networks_from", "known_breaks")]
+    files = [
+        fitting.get(name) for name in ("background", "covariance", "history_from", "networks_from", "known_breaks")
+    ]
     outputs = Outputs(source_files(obs, exact, *files), options, deriving, gridding, **paths)
     with progress("Tuning"):
         fitted = (geosph.fit_wind if is_wind(fitting) else geosph.fit)(

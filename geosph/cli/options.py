@@ -197,6 +197,9 @@ fitting = _group(
             help="Such as 0,100 or 0,none; or none.  [default: auto]",
         ),
         "background": click.option("--background", type=PATH, help="Gridded first guess to correct."),
+        "covariance": click.option(
+            "--covariance", type=PATH, help="Complete fields that show which places move together."
+        ),
         "u": click.option("--u", metavar="NAME", help="Fit a wind: its eastward component."),
         "v": click.option("--v", metavar="NAME", help="Its northward component."),
         "speed": click.option("--speed", metavar="NAME", help="Fit a wind: its speed."),

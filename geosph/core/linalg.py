@@ -152,3 +152,9 @@ def lower_submatrix(matrix: Array, which: Array) -> Array:
     result = np.zeros((len(which), len(which)))
     _take_lower(result, matrix, which.astype(np.uint64))
     return result
+
+
+def root_of(covariance: Array) -> Array:
+    """R with R Rᵀ = covariance, which may be singular, and may be a stack."""
+    sizes, directions = np.linalg.eigh((covariance + covariance.mT) / 2)
+    return directions * np.sqrt(np.maximum(sizes, 0))[..., None, :] @ directions.mT

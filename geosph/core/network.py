@@ -18,13 +18,15 @@ DEPENDENT = 1e-8
 class Network:
     """Sites with positive weights and finite covariates (site, covariate).
 
-    `elevation`, if known and not a covariate already, serves only to tell mountains from gross errors.
+    `elevation`, if known and not a covariate already, serves only to tell mountains from gross errors. The
+    network of one slice knows its `sample_set`, if the covariance has several.
     """
 
     sites: Sites
     weights: Array
     covariates: Array
     elevation: Array | None = None
+    sample_set: int = 0
 
     @classmethod
     def at(cls, lat: Array, lon: Array, weights: Array | float = 1.0, covariates: Array | None = None) -> "Network":
@@ -38,7 +40,7 @@ class Network:
 
     def __getitem__(self, which: Array) -> "Network":
         elevation = None if self.elevation is None else self.elevation[which]
-        return Network(self.sites[which], self.weights[which], self.covariates[which], elevation)
+        return Network(self.sites[which], self.weights[which], self.covariates[which], elevation, self.sample_set)
 
     def joined(self, other: "Network") -> "Network":
         """With the other's stations after its own, and with no elevations."""

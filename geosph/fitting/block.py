@@ -138,6 +138,11 @@ class Block:
         return np.broadcast_to(self._arrays.get(name, default), self.values.shape)
 
     @property
+    def sample_sets(self) -> Array:
+        """For each slice, which of the sets of a sample's patterns it has."""
+        return self.array("sample_set", 0)[:, 0].astype(int)
+
+    @property
     def positive_weights(self) -> Array:
         return positive_weights(self.weights)
 
@@ -327,7 +332,8 @@ class Block:
         covariates = np.reshape(rest[:count], (count, len(lat))).T
         elevation = rest[count] if len(rest) > count else None
         sites = self.layout.site_kind(lat, lon, columns // len(self.layout.ids))
-        return Network(sites, weights, covariates, elevation)
+        sample_set = 0 if np.ndim(slices) else int(self.sample_sets[slices])
+        return Network(sites, weights, covariates, elevation, sample_set)
 
     def distinct_sites(self, wanted: Array) -> tuple[Network, Array, Array]:
         """Those of the `wanted` (slice, column): their network, the column of each, and each cell's site or -1."""

@@ -13,6 +13,7 @@ from geosph.caching import cached_property
 from geosph.core.copies import first_of_twins, twin_km_of
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.prior import Smoothing
+from geosph.core.covariance.sample_modes import SampleModes
 from geosph.core.local_scale import LocalScale, Scores, learn_local_scale
 from geosph.core.noise import Noise
 from geosph.core.paper.degree_choice import cross_validated_degree
@@ -33,6 +34,7 @@ from geosph.core.tuning.degrees import (
     network_spacing,
 )
 from geosph.core.tuning.likelihood import Mapper
+from geosph.core.tuning.sample import with_share_and_gaps
 from geosph.core.tuning.search import Scope, features_of, tune, unit_slopes
 from geosph.errors import GeosphError, warn
 from geosph.fitting.block import Block
@@ -91,8 +93,9 @@ class Judged(NamedTuple):
 class Chooser:
     """Reads its sample once, and only if something is left to choose."""
 
-    def __init__(self, series: Series) -> None:
+    def __init__(self, series: Series, sample: SampleModes | None = None) -> None:
         self._series = series
+        self._sample = sample
         self._layout = series.layout
         self._judged: tuple[Method, Judged] | None = None
         self._slices = int(np.clip(_FEW_REPORTS // series.layout.sites, _SLICES, _MOST_SLICES))
@@ -148,7 +151,8 @@ class Chooser:
         if smoothing == 0:
             return Method(self._degree_without_penalty(given_degree), None, wind=layout.wind)
         if smoothing == "auto":
-            chosen = self._tuned(self._scope(given_degree), reject and not layout.spiky)
+            screens = reject and not layout.spiky
+            chosen = self._with_sample(screens) or self._tuned(self._scope(given_degree), screens)
         else:
             chosen = self._completed(smoothing, given_degree)
         assert chosen.degree is not None
@@ -242,6 +246,21 @@ class Chooser:
         with blas_threads(alone=False), ThreadPoolExecutor(min(cpu_count(), _SLICES)) as pool:
             yield map if is_small else pool.map
 
+    def _with_sample(self, reject: bool) -> Smoothing | None:
+        """None if there is no sample, or if it is of no use."""
+        if self._sample is None:
+            return None
+        smoothing = self._tuned(replace(self._scope(None), closed_form=True, sample=self._sample), reject)
+        if smoothing.sample and smoothing.sample_patterns:
+            return with_share_and_gaps(smoothing, fullest_network(self.samples))
+        kept = [name for name in ("mean", "spread") if getattr(smoothing, f"sample_{name}")]
+        fate = f"Only their {' and their '.join(kept)} served." if kept else "The fit is as it would be without them."
+        warn(
+            f"The fields of covariance= were of no use: their patterns do not explain these reports. {fate} Check that "
+            "they are of the same variable, and lie in the right place."
+        )
+        return smoothing if kept else None
+
     def _degree_without_penalty(self, given: int | None) -> int:
         if self._layout.wind and self._layout.covariates:
             raise GeosphError(
@@ -266,6 +285,9 @@ class Chooser:
             smoothing = smoothing.for_wind()
         elif smoothing.divergent:
             raise GeosphError("This smoothing is that of a wind. Pass it to fit_wind, or use smoothing='auto'.")
+        if self._sample and smoothing.sample:
+            as_tuned = {name: getattr(smoothing.sample, name) for name in ("is_seasonal", "share")}
+            smoothing = replace(smoothing, sample=replace(self._sample, **as_tuned))
         Kernel(smoothing, 0).check(layout.covariates)
         smoothing = self._with_degree(replace(smoothing, centred=layout.centred, time=None), degree)
         if layout.wind and layout.covariates and not isinstance(given, Smoothing):

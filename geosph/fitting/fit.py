@@ -1,6 +1,7 @@
 """`fit`."""
 
 from collections.abc import Sequence
+from os import PathLike
 from typing import Literal
 
 import pandas as pd
@@ -37,6 +38,7 @@ def fit(
     time_scale: TimeScale = None,
     errors: str | ArrayLike | None = None,
     networks: Networks | pd.DataFrame | None = None,
+    covariance: xr.DataArray | xr.Dataset | str | PathLike[str] | None = None,
 ) -> Reconstruction:
     """Fit a field to each slice of a variable, lazily.
 
@@ -91,6 +93,9 @@ def fit(
     networks : Networks or DataFrame, optional
         Gives each network its own noise, and each but the reference an offset, in a pass that is made now. Another
         fit's `networks` are applied to these reports instead.
+    covariance : DataArray, Dataset or path, optional
+        Complete fields on any grid, such as the years of a reanalysis or the members of a forecast. The fit learns from
+        them which places move together, as far as the reports bear that out.
 
     Returns
     -------
@@ -125,8 +130,11 @@ def fit(
         time_scale=time_scale,
         errors=errors,
         networks=networks,
+        covariance=covariance,
     )
-    sources = source_files(obs, exact, weights, errors, getattr(exact, "include", None), history, background, breaks)
+    sources = source_files(
+        obs, exact, weights, errors, getattr(exact, "include", None), history, background, breaks, covariance
+    )
     return Reconstruction(fitted_field(*prepare(obs, variable, options)), sources)
 
 

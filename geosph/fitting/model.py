@@ -22,6 +22,7 @@ from geosph.fitting.history.totals import TotalsStage
 from geosph.fitting.instruments.stage import InstrumentsStage
 from geosph.fitting.instruments.unusual import UnusualStations
 from geosph.fitting.options import Options
+from geosph.fitting.sample.stage import SampleStage
 from geosph.fitting.series import Series
 from geosph.fitting.single_slices import SingleSlices
 from geosph.fitting.spacetime.choosing import TimeChooser
@@ -36,6 +37,7 @@ from geosph.transformations import Link
 STAGES: tuple[type[Stage], ...] = (
     TotalsStage,
     BackgroundStage,
+    SampleStage,
     InstrumentsStage,
     StepsStage,
     NormalsStage,
@@ -138,9 +140,11 @@ def learn(series: Series, options: Options, known: Sequence[Stage] = ()) -> Mode
     smoothing = options.smoothing
     for stage in chain.stages:
         smoothing = stage.smoothing(smoothing, chain.series)
+    if sample := next(filter(None, (stage.sample for stage in chain.stages)), None):
+        smoothing = options.smoothing  # no stage has tuned with it
     chooser: Chooser
     if options.time_scale is None:
-        chooser = Chooser(chain.series)
+        chooser = Chooser(chain.series, sample)
         method = chooser.method(options.degree, smoothing, options.reject)
         window = None
     else:

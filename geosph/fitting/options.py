@@ -39,6 +39,7 @@ class Options:
     breaks: bool | KnownBreaks = False
     time_scale: TimeScale = None
     errors: Any = None
+    covariance: Any = None
     networks: Networks | pd.DataFrame | None = None
     # How often a history's record must have each season. Validation keeps some slices from it.
     fewest_cycles: int = 2
@@ -84,6 +85,29 @@ class Options:
             )
         if self.has_history and smoothing == 0:
             raise GeosphError("smoothing=0 is the paper's operator alone, which has no history. Leave one of them out.")
+        if self.has_sample:
+            self._check_with_sample()
+        elif isinstance(smoothing, Smoothing) and (smoothing.sample_patterns or smoothing.sample_spread):
+            raise GeosphError(
+                "This smoothing was tuned with a sample of fields, and has lost it. Take it from the fit itself, or "
+                "pass covariance= and smoothing='auto'."
+            )
+
+    def _check_with_sample(self) -> None:
+        if self.degree != "auto":
+            raise GeosphError("The patterns of a sample have no degree. Leave out either degree= or covariance=.")
+        if self.smoothing != "auto" and not getattr(self.smoothing, "sample", None):
+            raise GeosphError(
+                "How far a sample is trusted has to be tuned. Pass smoothing='auto', or that of a fit which had one."
+            )
+        if self.time_scale is not None:
+            raise GeosphError(
+                "A sample says how places move together, but not for how long. Leave out time_scale= or covariance=."
+            )
+
+    @property
+    def has_sample(self) -> bool:
+        return self.covariance is not None or getattr(self.smoothing, "sample", None) is not None
 
     @property
     def covariate_names(self) -> list[str]:

@@ -181,6 +181,11 @@ def _variables(series: Series, outputs: Mapping[str, Any], names: Iterable[str])
     return variables
 
 
+def _sample_sets(series: Series) -> xr.Variable:
+    sets = np.broadcast_to(series.arrays["sample_set"], series.observed.shape)[..., 0]
+    return xr.Variable(series.dims, sets.astype(np.int32))
+
+
 def surface_of(series: Series, method: Method, outputs: Mapping[str, Any], scale: LocalScale | None) -> Surface:
     used, exact, level = _variables(series, outputs, ("used", "exact", "noise_std")).values()
     lat, lon = (series.variable(name, COORDINATE_ATTRS[name]) for name in ("lat", "lon"))
@@ -201,6 +206,7 @@ def surface_of(series: Series, method: Method, outputs: Mapping[str, Any], scale
         noise=StationNoise(level, series.variable("weight"), factor),
         number=xr.Variable(series.dims, np.arange(series.count).reshape(series.shape)),
         error_scale=ErrorScale.of(scale) if scale else None,
+        sample_sets=_sample_sets(series) if method.sets > 1 else None,
     )
 
 

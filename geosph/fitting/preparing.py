@@ -16,6 +16,7 @@ from geosph.fitting.instruments.advice import warn_of_offsets
 from geosph.fitting.instruments.given import with_instruments
 from geosph.fitting.model import Chain
 from geosph.fitting.options import Options
+from geosph.fitting.sample.given import sample_for
 from geosph.fitting.series import Series, set_up
 from geosph.fitting.spacetime.timing import scale_of, times_of, warn_if_mostly_absent
 from geosph.quantity import Kind, Quantity
@@ -49,6 +50,8 @@ def completed(series: Series, obs: xr.Dataset, options: Options, wind: WindVaria
         scale_of(options.time_scale, series)
     if options.background is not None:
         series = replace(series, background=background_for(series, options, obs, wind))
+    if options.covariance is not None:
+        series = replace(series, sample=sample_for(series, options.covariance, obs))
     if options.has_history or options.time_scale is not None:
         series = with_provisional_twins(series.sorted_in_time(), options.smoothing)
     return series

@@ -21,7 +21,18 @@ from geosph.reconstruction.terms.background import Background
 from geosph.transformations import Link
 
 # The arrays that say what was reported or expected, and nothing of the sites.
-_OF_REPORTS = ("values", "unadjusted", "exact", "contradicted", "network", "stated_variance", "bias", "offset", "scale")
+_OF_REPORTS = (
+    "values",
+    "unadjusted",
+    "exact",
+    "contradicted",
+    "network",
+    "stated_variance",
+    "bias",
+    "sample_set",
+    "offset",
+    "scale",
+)
 
 
 @dataclass(frozen=True)
@@ -29,7 +40,8 @@ class Series:
     """Each of `arrays` is either a numpy array over station or has all the dimensions of `observed`.
 
     Those are the dimensions of the slices, then a wind's `component`, and `station`. The `background` is matched to the
-    slices, and not yet taken off. `labels` are those of the stations that might stand for networks, with their numbers.
+    slices, and not yet taken off. The `sample` holds the fields of `covariance=`, not yet reduced. `labels` are those
+    of the stations that might stand for networks, with their numbers.
     """
 
     observed: xr.DataArray
@@ -39,6 +51,7 @@ class Series:
     exact_ids: tuple[str, ...] = ()
     time_bounds: dict[str, xr.Variable] = field(default_factory=dict)
     background: Background | None = None
+    sample: xr.DataArray | None = None
     labels: dict[Labels, Array] = field(default_factory=dict)
 
     @property
@@ -121,7 +134,14 @@ class Series:
         """All the data if they are in memory. Otherwise one slice in which every station with a position reports."""
         if self.in_memory:
             return Block(self.layout, np.arange(self.count), self.arrays)
-        stand_ins = {"exact": False, "contradicted": False, "lat": np.nan, "lon": np.nan, "elevation": np.nan}
+        stand_ins = {
+            "exact": False,
+            "contradicted": False,
+            "sample_set": 0,
+            "lat": np.nan,
+            "lon": np.nan,
+            "elevation": np.nan,
+        }
         known = {
             name: array if array.ndim == 1 else np.full(len(self.layout.ids), stand_ins.get(name, 1.0))
             for name, array in self.arrays.items()

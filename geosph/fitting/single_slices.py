@@ -60,7 +60,7 @@ class SingleSlices(Fitter):
         if not series.steady:
             return self, found
         network, columns = _shared_network(series, known, method)
-        if series.layout.link.is_censored:  # each slice has a noise of its own
+        if series.layout.link.is_censored or method.sets > 1:  # slices have their own noise, or their own covariance
             return self, found
         solver = _quick_solver(network, method)
         if solver and solver.condition > SWINGING:

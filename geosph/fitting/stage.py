@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
+from geosph.core.covariance.sample_modes import SampleModes
 from geosph.core.sphere import Array
 from geosph.fitting.options import Options, SmoothingOption
 from geosph.fitting.series import Series
@@ -55,6 +56,11 @@ class Stage(ABC):
     def for_history(self) -> dict[Any, xr.Variable]:
         """What it has learned of the stations, for a history to keep."""
         return {}
+
+    @property
+    def sample(self) -> SampleModes | None:
+        """The patterns that it offers for the surface's covariance."""
+        return None
 
     def smoothing(self, given: SmoothingOption, series: Series) -> SmoothingOption:
         """For the surface that is fitted to `series`, if the stage knows one and the user has given none."""

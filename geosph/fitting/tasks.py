@@ -128,13 +128,30 @@ class Plan:
             stand_ins = StandIns.of(with_halo, self.fitter.method, self.local_scale)
         return Task(block, with_halo, stand_ins[with_halo.has(numbers)], stand_ins)
 
+    def for_set(self, number: int) -> "Plan":
+        """For slices that have this set of a sample's patterns."""
+        method = self.fitter.method
+        return self if method.sets == 1 else replace(self, fitter=replace(self.fitter, method=method.for_set(number)))
+
     def fit(self, with_halo: Block, numbers: Array) -> dict[str, Array]:
         """Every output for the slices with these flat indices, shaped like them in its leading axes."""
         with_halo.check()
+        if self.fitter.method.sets == 1:
+            return self._fit(with_halo, numbers, is_whole=prod(map(len, self.chunks)) == 1)
+        outputs: dict[str, Array] = {
+            name: np.empty((*numbers.shape, *shape.sizes.values()), shape.dtype) for name, shape in self.shapes.items()
+        }
+        sets = with_halo.sample_sets.reshape(numbers.shape)  # there is no halo
+        for number in np.unique(sets).tolist():
+            some = numbers[sets == number]
+            for name, values in self.for_set(number)._fit(with_halo.only(some), some, is_whole=False).items():
+                outputs[name][sets == number] = values
+        return outputs
+
+    def _fit(self, with_halo: Block, numbers: Array, *, is_whole: bool) -> dict[str, Array]:
         task = self.task(with_halo, numbers)
         block = task.block
         method = self.fitter.method
-        is_whole = prod(map(len, self.chunks)) == 1
         found = alerts.about_data(block, method, is_whole=is_whole)
         fits, of_field = self.fitter.fit(task, is_whole=is_whole)
         _add_unscreened(block, fits)

@@ -152,11 +152,17 @@ def refuse_breaks() -> NoReturn:
     )
 
 
+def refuse_sample() -> NoReturn:
+    raise GeosphError("A wind's covariance is that of its two potentials, and takes no sample. Fit u and v one by one.")
+
+
 def prepare_wind(obs: xr.Dataset, names: WindNames, options: Options) -> Series:
     if options.transform or options.bounds not in (None, "auto"):
         raise GeosphError(
             "A wind's components have either sign, so it takes no transform and no bounds. Leave them out."
         )
+    if options.has_sample:
+        refuse_sample()
     if options.has_breaks:
         refuse_breaks()
     names = names.found_in(obs)

@@ -51,7 +51,8 @@ class SliceTrial:
         platforms = np.arange(len(series.layout.ids))[None]
         if scheme.method == "platforms" and series.dims:
             platforms = platforms_in(series, series.time_of(numbers))
-        return cls(plan, scheme, alone, np.array(number), series.take(numbers), platforms)
+        block = series.take(numbers)
+        return cls(plan.for_set(int(block.sample_sets[0])), scheme, alone, np.array(number), block, platforms)
 
     def scores(self) -> tuple[Array, int]:
         """For each site: its error, whether that is inside the interval, its error with no station exact, its fifth.

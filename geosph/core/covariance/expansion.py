@@ -129,13 +129,16 @@ class Expansion:
 
         def by_sums(alpha: Array, trend: Array) -> Array:
             parts = np.repeat(trend[:, :, None], places.size, axis=2)
-            parts[:, 0] += sums(of_field, alpha) + alpha @ stations.patterns @ patterns.T
-            if stations.slope_covariates.size:
-                weights = (alpha[:, None] * stations.slope_covariates.T).reshape(-1, len(stations))
-                varying = sums(of_slopes, weights).reshape(len(alpha), -1, places.size)
-                for i, by_part in enumerate(factors):
-                    for part, factor in by_part.items():
-                        parts[:, part] += factor * varying[:, i]
+            weights = (alpha[:, None] * stations.slope_covariates.T).reshape(-1, len(stations))
+            if kernel.spread_parts:  # both tables are the same
+                isotropic, varying = np.split(sums(of_field, np.vstack([alpha, weights])), [len(alpha)])
+            else:
+                isotropic = sums(of_field, alpha)
+                varying = sums(of_slopes, weights) if factors else np.empty(0)
+            parts[:, 0] += isotropic + alpha @ stations.patterns @ patterns.T
+            for i, by_part in enumerate(factors):
+                for part, factor in by_part.items():
+                    parts[:, part] += factor * varying[i :: len(factors)]
             return parts
 
         return by_sums

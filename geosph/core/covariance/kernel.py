@@ -12,6 +12,7 @@ from geosph.core.covariance.isotropic import isotropic_part
 from geosph.core.covariance.pairs import Tables, covariances
 from geosph.core.covariance.parts import Covariance, Metric, Pattern, VaryingSlope, refuse_other_covariates
 from geosph.core.covariance.prior import Smoothing, per_coefficient
+from geosph.core.covariance.sample import SampleGaps, SampleMean, SamplePatterns, SampleSpread
 from geosph.core.covariance.slopes import Coast, CovariateSlope, slope_variances
 from geosph.core.covariance.tables import Spacing
 from geosph.core.covariance.terrain import Terrain
@@ -24,7 +25,17 @@ from geosph.core.sites import ScalarSites, Sites
 from geosph.core.sphere import Array
 
 # Patterns that have polynomials come after those that have a spectrum.
-PARTS: tuple[type[Covariance], ...] = (Zonal, Terrain, CovariateSlope, Coast, Height)
+PARTS: tuple[type[Covariance], ...] = (
+    Zonal,
+    SamplePatterns,
+    SampleMean,
+    Terrain,
+    CovariateSlope,
+    Coast,
+    SampleSpread,
+    SampleGaps,
+    Height,
+)
 
 
 @dataclass(frozen=True)
@@ -70,6 +81,8 @@ class Kernel:
         self.parts = [part for kind in self.kinds for part in kind.all_in(smoothing, degree)]
         self.pattern_parts = [part for part in self.parts if isinstance(part, Pattern)]
         self.slope_parts = [part for part in self.parts if isinstance(part, VaryingSlope)]
+        self.spread_parts = [part for part in self.slope_parts if part.is_isotropic]
+        self.sample_parts = [part for part in self.pattern_parts if part.is_of_sample]
         self.metrics = [part for part in self.parts if isinstance(part, Metric)]
         self.slope_degree = smoothing.slope_degree(degree)
         self.slope_spectrum = per_coefficient(slope_variances(self.slope_degree))
@@ -99,8 +112,12 @@ class Kernel:
 
     def tabulate(self, *, rough: bool) -> Tables:
         spacing = self.isotropic.spacing(rough=rough)
-        of_slopes = [_slope_table(spacing, self.slope_degree)] if self.slope_degree else []
-        return Tables(np.array([self.isotropic.table(spacing), *of_slopes]), spacing.bits)
+        tables = [self.isotropic.table(spacing)]
+        if self.slope_degree:
+            tables.append(_slope_table(spacing, self.slope_degree))
+        elif self.spread_parts:
+            tables.append(tables[0])
+        return Tables(np.array(tables), spacing.bits)
 
     def patterns(self, places: Places) -> Array:
         return np.ascontiguousarray(np.hstack([part.at(places) for part in self.pattern_parts]))

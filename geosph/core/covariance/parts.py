@@ -54,6 +54,8 @@ class Covariance(ABC):
     needed_degree: ClassVar[int] = 0
     # Whether a field with it still has harmonics, in which the covariates are mere factors of the slopes.
     keeps_harmonics: ClassVar[bool] = True
+    # Whether it comes from a sample of complete fields.
+    is_of_sample: ClassVar[bool] = False
 
     @classmethod
     def all_in(cls, smoothing: Smoothing, degree: int) -> list[Self]:
@@ -107,6 +109,9 @@ class Pattern(Covariance):
 
 class VaryingSlope(Covariance):
     """A known covariate at each place, times a smooth random field: a slope that varies in space."""
+
+    # Whether that field has the isotropic part's covariance, and not that of a slope.
+    is_isotropic: ClassVar[bool] = False
 
     @abstractmethod
     def covariate_at(self, places: Places, covariates: Array) -> Array:

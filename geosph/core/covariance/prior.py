@@ -1,13 +1,15 @@
 """The penalty, which is also the prior of a Gaussian process: how much variance each coefficient gets."""
 
+import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from geosph.core.covariance.matern import matern_variances
+from geosph.core.covariance.sample_modes import SampleModes
 from geosph.core.harmonics.basis import MAX_DEGREE, check_degree, degrees_and_orders
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
@@ -54,6 +56,11 @@ class Smoothing:
         the share of a site's noise that lingers as the field does.
     optimism : float
         A factor on the variance of all errors, for what the tuning could not know from so few reports.
+    sample : optional
+        With `covariance`: the leading patterns of those fields, which only `fit` can make.
+    sample_patterns, sample_mean, sample_spread, sample_gaps : float
+        The variances of those patterns and of the sample's mean; and of isotropic fields that are scaled by its spread,
+        and that stand in where it has no values.
 
     Examples
     --------
@@ -78,10 +85,15 @@ class Smoothing:
     height: tuple[int, float] | None = None
     time: tuple[float, float, float] | None = None
     optimism: float = 1.0
+    sample: SampleModes | None = None
+    sample_patterns: float = 0.0
+    sample_mean: float = 0.0
+    sample_spread: float = 0.0
+    sample_gaps: float = 0.0
 
     def __post_init__(self) -> None:
         parts = [self.zonal, self.terrain, self.coast, self.kappa, self.nu, self.twin_km, self.optimism]
-        parts += self.divergent or ()
+        parts += [*(self.divergent or ()), self.sample_patterns, self.sample_mean, self.sample_spread, self.sample_gaps]
         variances = np.array([*parts, *(pair[1] for pair in self.slopes)])
         if not (0 < self.penalty < np.inf and np.isfinite(variances).all() and (variances >= 0).all()):
             raise GeosphError(f"The penalty must be positive, and no other part negative or infinite: {self}.")
@@ -89,6 +101,8 @@ class Smoothing:
             raise GeosphError(f"The closed form needs nu above 1 and kappa above 0: {self}.")
         if self.height and not (self.closed_form and self.height[1] > 0 and not self.slope_degree(SLOPE_DEGREE)):
             raise GeosphError(f"Height needs a positive stretch, the closed form, and no slopes that vary: {self}.")
+        if self.sample and (self.slope_degree(SLOPE_DEGREE) or not self.closed_form):
+            raise GeosphError(f"A sample needs the closed form, and no slopes that vary: {self}.")
         if self.time and not (0 < self.time[0] < np.inf and 0 <= self.time[1] < np.inf and 0 <= self.time[2] <= 1):
             raise GeosphError(
                 f"The time scale must be positive, the level's variance not negative, and the share at most 1: {self}."
@@ -135,6 +149,8 @@ class Smoothing:
         """
         if not self.closed_form:
             return self
+        if self.sample:
+            raise GeosphError("The patterns of a sample have no degree. Leave out either degree= or that covariance.")
         share = float(matern_variances(self.kappa, self.nu, MAX_DEGREE)[1:].sum())
         beyond = 1 - float(matern_variances(self.kappa, self.nu, MAX_DEGREE).sum())
         return replace(
@@ -208,3 +224,14 @@ def per_coefficient(variances: Array) -> Array:
     """From variance at a point by degree to the variance of each coefficient."""
     ell = degrees_and_orders(len(variances) - 1)[0]
     return (4 * np.pi * variances / (2 * np.arange(len(variances)) + 1))[ell]
+
+
+def as_json(smoothing: Smoothing) -> str:
+    """For an attribute, which has no room for the patterns of a sample."""
+    settings = asdict(replace(smoothing, sample=None))
+    return json.dumps({name: value for name, value in settings.items() if value or not name.startswith("sample")})
+
+
+def for_set(smoothing: Smoothing, number: int) -> Smoothing:
+    """With the patterns that its sample has for one season, or for one time of an ensemble."""
+    return replace(smoothing, sample=smoothing.sample.for_set(number)) if smoothing.sample else smoothing

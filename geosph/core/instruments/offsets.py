@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geosph.core.linalg import root_of
 from geosph.core.sphere import Array
 
 _ROUNDS = 40
@@ -16,12 +17,6 @@ def _marginal(information: Array, score: Array, variances: Array) -> tuple[Array
     """What they say of the lasting part, where the slices' own parts have these variances."""
     widening = np.linalg.inv(np.eye(len(variances)) + information * variances)
     return widening @ information, np.einsum("tij,tj->ti", widening, score)
-
-
-def root_of(covariance: Array) -> Array:
-    """R with R Rᵀ = covariance, which may be singular, and may be a stack."""
-    sizes, directions = np.linalg.eigh((covariance + covariance.mT) / 2)
-    return directions * np.sqrt(np.maximum(sizes, 0))[..., None, :] @ directions.mT
 
 
 @dataclass(frozen=True)

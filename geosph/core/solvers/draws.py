@@ -48,6 +48,27 @@ def wave_values(vectors: Array, amplitudes: Array, points: Array) -> Array:
     return values
 
 
+def _sample_deviations(kernel: Kernel) -> Array:
+    """Of the weights of a sample's patterns, and then of the waves that its spread scales."""
+    waves = [np.tile(plane_waves(kernel)[1], 2) for _ in kernel.spread_parts]
+    return np.concatenate([np.ones(sum(part.count for part in kernel.sample_parts)), *waves])
+
+
+def sample_size(method: Method) -> int:
+    """How many numbers a draw has for the parts that a sample gives."""
+    return len(_sample_deviations(method.kernel))
+
+
+def sample_values(kernel: Kernel, numbers: Array, places: Places, points: Array) -> Array:
+    """(draw, place), from those numbers. `points` are the places as the kernel has moved them."""
+    patterns = np.hstack([np.empty((places.size, 0)), *(part.at(places) for part in kernel.sample_parts)])
+    weights, *waves = np.split(numbers, patterns.shape[1] + 2 * WAVES * np.arange(len(kernel.spread_parts)), axis=1)
+    values = weights @ patterns.T
+    for part, amplitudes in zip(kernel.spread_parts, waves, strict=True):
+        values += part.factors(places)[0] * wave_values(plane_waves(kernel)[0], amplitudes, points)
+    return values
+
+
 def draw_degree(method: Method) -> int:
     """Of the polynomial in a draw. In closed form that holds only the terms that are not isotropic."""
     if not method.closed_form:
@@ -56,7 +77,7 @@ def draw_degree(method: Method) -> int:
 
 
 def _prior_deviations(method: Method) -> list[Array]:
-    """Of the waves, the spectrum, the shapes, and each slope that varies."""
+    """Of the waves, the spectrum, the shapes, a sample's parts, and each slope that varies."""
     kernel = method.kernel
     waves = np.empty(0)
     if method.closed_form:
@@ -65,7 +86,7 @@ def _prior_deviations(method: Method) -> list[Array]:
     else:
         spectrum = kernel.spectrum
     slopes = [np.sqrt(kernel.slope_spectrum)] * len(kernel.slope_parts)
-    return [waves, np.sqrt(spectrum), np.ones(len(kernel.shapes)), *slopes]
+    return [waves, np.sqrt(spectrum), np.ones(len(kernel.shapes)), _sample_deviations(kernel), *slopes]
 
 
 def prior_size(method: Method) -> int:
@@ -78,10 +99,13 @@ def prior_size(method: Method) -> int:
 def _from_prior(method: Method, covariates: int, numbers: Array) -> dict[str, Array]:
     deviations = _prior_deviations(method)
     numbers = numbers * (np.concatenate(deviations) / np.sqrt(method.kernel.smoothing.penalty))
-    waves, field, shapes, *varying = np.split(numbers, np.cumsum([len(part) for part in deviations[:-1]]), axis=1)
+    ends = np.cumsum([len(part) for part in deviations[:-1]])
+    waves, field, shapes, of_sample, *varying = np.split(numbers, ends, axis=1)
     trend = np.zeros((len(numbers), 1 + covariates))
     field, slopes = method.kernel.polynomials(np.ascontiguousarray(field), varying, shapes, trend)
-    return {"coefficients": field, "slopes": slopes} | ({"waves": waves} if method.closed_form else {})
+    return {"coefficients": field, "slopes": slopes} | (
+        {"waves": waves, "sample_draw": of_sample} if method.closed_form else {}
+    )
 
 
 def _solver(method: Method, network: Network, weights: Array) -> Solver:
@@ -116,6 +140,7 @@ def draw_errors(
         if method.closed_form:
             points = method.kernel.moved(places.points, network.covariates)
             reports += wave_values(plane_waves(method.kernel)[0], draw["waves"], points)
+            reports += sample_values(method.kernel, draw["sample_draw"], places, points)
     fits = solve_slices(_solver(method, network, weights), -reports, exact)
     if method.closed_form:
         return draw | {"alpha": fits.alpha, "trend": fits.trend, "bump": fits.bump}

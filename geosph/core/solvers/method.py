@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from geosph.core.covariance.kernel import Kernel
 from geosph.core.covariance.kinds import kernel_for
-from geosph.core.covariance.prior import Smoothing
+from geosph.core.covariance.prior import Smoothing, for_set
 from geosph.core.harmonics.basis import Y00
 from geosph.core.memory import require_memory
 from geosph.core.network import FAILED, Fits, Network, Status
@@ -95,6 +95,14 @@ class Method:
         if self.in_stations:
             return None
         return self.components * (self.degree + 1) ** 2, (self.slope_degree + 1) ** 2
+
+    @property
+    def sets(self) -> int:
+        """How many covariances its slices choose from."""
+        return self.smoothing.sample.sets if self.smoothing and self.smoothing.sample else 1
+
+    def for_set(self, number: int) -> "Method":
+        return replace(self, smoothing=for_set(self.smoothing, number)) if self.smoothing else self
 
     def for_stations(self, count: int) -> "Method":
         """In whichever form takes fewer numbers."""

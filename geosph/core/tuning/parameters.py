@@ -70,7 +70,9 @@ class Family:
                 "divergent_kappa": kappa,
                 "divergent_smoothness": smoothness,
             }
-        return beliefs | {part.name: part.belief for part in self.parts if part.is_optional or not centred}
+        return beliefs | {
+            part.name: part.belief for part in self.parts if part.is_optional or not centred or part.is_of_sample
+        }
 
     def smoothing(self, logs: dict[str, float], digits: int = 17) -> Smoothing:
         """A part that is not in `logs` is left out. Rounding is done in units of the weights and the covariates."""
@@ -81,6 +83,7 @@ class Family:
         sizes = {name: np.exp(log) for name, log in logs.items()}
         shape = replace(self.candidate, kappa=rounded(sizes["kappa"]), nu=rounded(1 + sizes["smoothness"]))
         fine = isotropic_part(shape, self.degree).fine_variance(self.spacing)
+        fine *= 1 + sizes.get("sample_spread", 0.0)
         settings: dict[str, Any] = {}
         for part in self.parts:
             part.set_in(settings, rounded(sizes.get(part.name, 0.0) * (fine if part.is_relative else 1)))

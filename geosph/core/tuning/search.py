@@ -10,7 +10,8 @@ from geosph.core.copies import first_of_twins
 from geosph.core.covariance.height import Height
 from geosph.core.covariance.kernel import Features, Kernel
 from geosph.core.covariance.kinds import kernel_for
-from geosph.core.covariance.prior import SLOPE_DEGREE, Smoothing
+from geosph.core.covariance.prior import SLOPE_DEGREE, Smoothing, for_set
+from geosph.core.covariance.sample_modes import SampleModes
 from geosph.core.harmonics.places import Places
 from geosph.core.network import has_full_rank
 from geosph.core.noise import noise_variances
@@ -32,6 +33,8 @@ from geosph.core.tuning.scoring import Scoring
 
 REPORTS_IN_ALL = 5000
 _UNTUNED_PENALTY = 0.01
+# So many stations show how the field varies where a sample has no values.
+_FEWEST_IN_GAPS = 5
 # The bundled orography and land say nothing of a network that is narrower than this, in radians.
 _NARROWEST = 30 / EARTH_RADIUS_KM
 # Where a polynomial would do, a candidate that needs the closed form must lower the deviance by this much more.
@@ -51,6 +54,7 @@ class Scope:
     centred: bool = False
     covariates: tuple[str, ...] = ()
     twin_km: float = 0.0
+    sample: SampleModes | None = None
 
 
 class Candidates:
@@ -90,12 +94,20 @@ class Candidates:
             centred=scope.centred,
             divergent=(1, 4, 2) if self._is_wind else None,
         )
+        if sample := scope.sample:
+            in_gaps = (sample.at(self._fullest.sites.points).coverage < 0.5).sum() >= _FEWEST_IN_GAPS
+            usual = replace(usual, slopes=(), coast=0, sample=sample, sample_patterns=1, sample_gaps=float(in_gaps))
+            usual = replace(
+                usual, sample_mean=float(sample.means.any()), sample_spread=float(not sample.is_standardised)
+            )
         family = Family(usual, self.ceiling, min(self._spacing, 1), self._radius, self._weight)
+        families: list[tuple[Family, float]] = [(family, 0)]
+        if sample and sample.seasons:
+            families.append((replace(family, candidate=replace(usual, sample=replace(sample, is_seasonal=True))), 0))
         rival = Height.candidate(usual, scope.covariates, len(self._fullest))
-        if rival is None or scope.degree is not None:
-            return [(family, 0)]
-        price = _FOR_LOSING_HARMONICS * (not scope.closed_form)
-        return [(family, 0), (replace(family, candidate=rival), price)]
+        if rival is not None and scope.degree is None:
+            families.append((replace(family, candidate=rival), _FOR_LOSING_HARMONICS * (not scope.closed_form)))
+        return families
 
     def finished(self, smoothing: Smoothing) -> Smoothing:
         """With the distance of twins, and the least degree that it needs."""
@@ -121,7 +133,9 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
     for rival, price in rivals:
         of_rival = Scoring(rival, mapper)
         features = features_of(samples, rival.kernel)
-        of_rival.run(_likelihood(rival.kernel, samples, features, kept, mapper), tolerance=1.0)
+        of_rival.run(_likelihood(rival.kernel, samples, features, kept, mapper), tolerance=0.5 if scope.sample else 1.0)
+        if scope.sample:
+            of_rival.prune()
         if of_rival.deviance < scoring.deviance - price:
             scoring = of_rival
             family = rival
@@ -186,6 +200,9 @@ def features_of(samples: Sequence[Sample], kernel: Kernel) -> list[Features]:
     networks = [network for network, _ in samples]
     if kernel.site_kind.components > 1:
         return [kernel.station_features(network) for network in networks]
+    if any(network.sample_set for network in networks):
+        kernels = (kernel_for(for_set(kernel.smoothing, network.sample_set), kernel.degree) for network in networks)
+        return [of_set.station_features(network) for of_set, network in zip(kernels, networks, strict=True)]
     lat = np.concatenate([network.lat for network in networks])
     lon = np.concatenate([network.lon for network in networks])
     together = kernel.features(Places(lat, lon), np.concatenate([network.covariates for network in networks]))

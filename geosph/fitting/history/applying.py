@@ -1,7 +1,7 @@
 """A history applied to slices: what the field is fitted to, the fit to the normals, and the two joined."""
 
 import json
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from geosph.caching import cached_property
 from geosph.censoring import CensoredLink
 from geosph.conventions.roles import time_dim
 from geosph.conventions.seasons import Clock, Seasons
-from geosph.core.covariance.prior import Smoothing
+from geosph.core.covariance.prior import Smoothing, as_json
 from geosph.core.harmonics.places import Places
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, warn
@@ -161,7 +161,7 @@ class AppliedHistory:
         series = self.series
         history = self.history.copy()
         for name, method in (("smoothing", fit.method), ("normal_smoothing", self.normal.surface.method)):
-            history.attrs.setdefault(name, json.dumps(asdict(method.smoothing)))  # type: ignore[arg-type]
+            history.attrs.setdefault(name, as_json(method.kernel.smoothing))
         weights = xr.Variable((series.dims[0], "season"), self._weights, {"long_name": "weight of the season"})
         by_station = xr.Variable(("season", *series.observed.dims[1:]), self._by_station[0])
         normals = Normals(self.normal.surface, weights, by_station, history, self._borrowed)

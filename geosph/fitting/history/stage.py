@@ -45,7 +45,8 @@ class NormalsStage(Stage):
                 history.attrs["level_since"] = Clock.of(xr.DataArray(changes, dims="time")).years.max()
             history.update(stage.for_history)
         applied = AppliedHistory(history, series, borrowed=False)
-        if options.smoothing != "auto" or series.layout.censored:  # the trial is one of fits that are not censored
+        is_plain = not (series.layout.censored or options.has_sample)  # as the fits of the trial are
+        if options.smoothing != "auto" or not is_plain:
             return cls(history, False, applied.normal)
         choice = best_on_trial(applied, options)
         return cls(choice.applied.history, False, applied.normal, choice.method.smoothing)
@@ -69,6 +70,8 @@ class NormalsStage(Stage):
         """A history that is used again brings its own, which is brought to the scale of these weights."""
         if given != "auto" or (stored := stored_smoothing(self.history, "smoothing")) is None:
             return self.tuned or given
+        if stored.sample_patterns:  # it was tuned beside patterns that the history does not hold
+            return given
         usual = usual_weight(series)
         ratio = usual / self.history.attrs.get("usual_weight", usual)
         # Less than this is a matter of which stations report, and not of the weights' scale.

@@ -122,7 +122,8 @@ class NoiseLearner:
 
 
 def tuned(series: Series, options: Options) -> Method:
-    return Chooser(series.without_exact()).method(options.degree, options.smoothing, options.reject)
+    smoothing = "auto" if options.has_sample else options.smoothing
+    return Chooser(series.without_exact()).method(options.degree, smoothing, options.reject)
 
 
 def _groups(found: Comparisons) -> list[Array]:

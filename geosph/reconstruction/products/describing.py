@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Hashable
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import xarray as xr
 from geosph._version import __version__
 from geosph.censoring import CensoredLink
 from geosph.core.copies import TWIN_SHARE
+from geosph.core.covariance.prior import as_json
 from geosph.core.network import Status
 from geosph.core.sphere import EARTH_RADIUS_KM
 from geosph.errors import counted
@@ -44,6 +44,14 @@ def resolving(field: Field) -> str:
     return f"{field.degree}, which resolves {finest_scale_km(field):,.0f} km"
 
 
+def _of_sample(field: Field) -> str:
+    smoothing = field.fit.method.smoothing
+    if not (sample := smoothing and smoothing.sample):
+        return ""
+    patterns = f"{sample.modes} patterns of {sample.count:,} fields{', by season' * sample.is_seasonal}"
+    return f"{patterns}, which explain {sample.share:.0%} of the variance"
+
+
 def _options(field: Field) -> dict[str, str]:
     """Those that are in use."""
     link = field.link
@@ -51,6 +59,7 @@ def _options(field: Field) -> dict[str, str]:
         "covariates": ", ".join(field.covariates),
         "transform": link.transform or "",
         "bounds": "" if link.bounds == UNBOUNDED else "{:g} to {:g}".format(*link.bounds),
+        "covariance": _of_sample(field),
         "censored": f"a normal field to the power {link.power:g}" if isinstance(link, CensoredLink) else "",
         **{name: note for term in field.fit.terms for name, note in term.notes.items()},
         "derived": "; ".join(step.description for step in field.steps),
@@ -68,7 +77,7 @@ def provenance(field: Field) -> dict[str, Any]:
         "references": REFERENCE,
         "geosph_degree": np.int32(field.degree),
         "geosph_finest_scale_km": float(f"{finest:.4g}") if field.closed_form else round(finest, 1),
-        "geosph_smoothing": json.dumps(asdict(method.smoothing)) if method.smoothing else "0",
+        "geosph_smoothing": as_json(method.smoothing) if method.smoothing else "0",
         "geosph_outliers": "auto" if method.reject else "keep",
         "geosph_exact_stations": json.dumps(field.fit.exact_ids, ensure_ascii=False),
         **{f"geosph_{name}": text for name, text in _options(field).items()},

@@ -17,6 +17,7 @@ import xarray as xr
 
 from geosph.censoring import CensoredLink
 from geosph.core.covariance.prior import Smoothing
+from geosph.core.covariance.sample_modes import SampleModes
 from geosph.core.solvers.method import Method
 from geosph.core.spacetime.window import WindowSettings
 from geosph.quantity import Quantity
@@ -29,6 +30,7 @@ from geosph.transformations import Link
 _SETTINGS: dict[str, Any] = {
     "method": Method,
     "smoothing": Smoothing,
+    "samplemodes": SampleModes,
     "link": Link,
     "censoredlink": CensoredLink,
     "quantity": Quantity,
@@ -44,6 +46,7 @@ class Encoder:
     def __init__(self, reports: xr.Dataset) -> None:
         self._reports = reports
         self.variables: dict[str, xr.Variable] = {}
+        self._stored: dict[int, dict[str, Any]] = {}
 
     def encode(self, value: Any, prefix: str = "", name: str = "") -> Any:
         prefix = f"{_APART}{len(self.variables)}_" if name == "reference" else prefix
@@ -61,6 +64,8 @@ class Encoder:
             return {"kind": "dict", "items": {key: self.encode(item, prefix, key) for key, item in value.items()}}
         if isinstance(value, tuple | list):
             return [self.encode(item, prefix, name) for item in value]
+        if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+            return self._numbers(value, name)
         if isinstance(value, np.ndarray):
             return {"kind": "indices", "values": value.tolist()}
         if isinstance(value, float) and not np.isfinite(value):
@@ -71,6 +76,14 @@ class Encoder:
         kind = value.kind if isinstance(value, Part) else type(value).__name__.lower()
         names = [field.name for field in fields(value) if field.metadata.get("saved", True)]
         return {"kind": kind} | {name: self.encode(getattr(value, name), prefix, name) for name in names}
+
+    def _numbers(self, array: np.ndarray, name: str) -> dict[str, Any]:
+        """Those of a sample, which are stored once, however many parts hold it."""
+        if id(array) not in self._stored:
+            axes = [f"{name}_{axis}" for axis in range(array.ndim)]
+            stored = self._array(xr.Variable(axes, array), f"sample{len(self._stored)}_", name)
+            self._stored[id(array)] = {"kind": "numbers", "name": stored["name"]}
+        return self._stored[id(array)]
 
     def _array(self, array: xr.Variable, prefix: str, name: Any) -> dict[str, Any]:
         is_shared = {dim: dim in self._reports["status"].dims and not prefix.startswith(_APART) for dim in array.dims}
@@ -109,6 +122,8 @@ def decode(stored: Any, data: xr.Dataset) -> Any:
             return xr.Dataset(arrays, attrs=stored["attrs"]).set_coords(stored["coords"])
         case "dict":
             return {key: decode(item, data) for key, item in stored["items"].items()}
+        case "numbers":
+            return data.variables[stored["name"]].values
         case "indices":
             return np.array(stored["values"], int)
         case "number":

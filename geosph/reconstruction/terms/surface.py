@@ -11,7 +11,7 @@ import xarray as xr
 
 from geosph.core.harmonics.basis import degrees_and_orders
 from geosph.core.memory import require_memory
-from geosph.core.solvers.draws import WAVES, draw_degree, plane_waves
+from geosph.core.solvers.draws import WAVES, draw_degree, plane_waves, sample_size
 from geosph.core.solvers.method import Method
 from geosph.core.sphere import EARTH_RADIUS_KM
 from geosph.errors import GeosphError
@@ -39,6 +39,7 @@ class Surface(Term, kind="surface"):
     """`arrays` hold it as polynomials or in station form, as `core.network.Fits` describes them.
 
     `number` has the dimensions of its slices. Its error and its noise are those of the method times the `error_scale`.
+    `sample_sets` say which covariance each slice has, if the method has several.
     """
 
     method: Method
@@ -47,6 +48,7 @@ class Surface(Term, kind="surface"):
     noise: StationNoise
     number: xr.Variable
     error_scale: ErrorScale | None = None
+    sample_sets: xr.Variable | None = None
 
     @property
     def is_polynomial(self) -> bool:
@@ -70,7 +72,8 @@ class Surface(Term, kind="surface"):
 
     @property
     def fitted_to(self) -> tuple[Method, Stations, StationNoise]:
-        return self.method, self.sites, self.noise
+        is_one_set = self.sample_sets is not None and not self.sample_sets.ndim
+        return self.method.for_set(int(self._of_sets["set"])) if is_one_set else self.method, self.sites, self.noise
 
     def values(self, query: Query) -> Formula:
         return self._on_target(synthesis.values, query, self._form, query.target.sizes, load=self._load(query))
@@ -131,14 +134,18 @@ class Surface(Term, kind="surface"):
         needed = count * (8 * sum(lengths.values()) + _MEMBER_BYTES)
         require_memory(needed, f"Each slice of {count:,} members", "Draw fewer at a time, with several seeds.")
         number = self.number.set_dims(slices)
-        inputs = self._reports | {
-            "numbers": mixture.numbers,
-            "weights": mixture.weights,
-            "stream": mixture.streams,
-            "member": xr.Variable("member", np.arange(count)),
-            "level": self.noise.level,
-        }
-        work = partial(synthesis.draws, self._recipe, lengths, seed)
+        inputs = (
+            self._reports
+            | self._of_sets
+            | {
+                "numbers": mixture.numbers,
+                "weights": mixture.weights,
+                "stream": mixture.streams,
+                "member": xr.Variable("member", np.arange(count)),
+                "level": self.noise.level,
+            }
+        )
+        work = partial(synthesis.set_by_set, synthesis.draws, self._recipe, (lengths, seed))
         errors = by_slices(work, number, inputs, {"_": sum(lengths.values())})
         drawn = errors.lazy(number.chunk(dict(self.noise.level.chunksizes))).data
 
@@ -157,6 +164,10 @@ class Surface(Term, kind="surface"):
     @property
     def _recipe(self) -> synthesis.Recipe:
         return synthesis.Recipe(self.method, tuple(self.covariates))
+
+    @property
+    def _of_sets(self) -> dict[str, xr.Variable]:
+        return {} if self.sample_sets is None else {"set": self.sample_sets}
 
     @property
     def _form(self) -> dict[str, Any]:
@@ -190,7 +201,8 @@ class Surface(Term, kind="surface"):
 
     def _on_target(self, work: Any, query: Query, inputs: dict[str, Any], sizes: Any, **cost: int) -> Formula:
         wanted = {f"wanted_{k}": query.covariates[name] for k, name in enumerate(self.covariates)}
-        return by_slices(partial(work, self._recipe, query.target), self.number, inputs | wanted, sizes, **cost)
+        work = partial(synthesis.set_by_set, work, self._recipe, (query.target,))
+        return by_slices(work, self.number, inputs | wanted | self._of_sets, sizes, **cost)
 
     def _sizes_of_errors(self) -> dict[str, dict[str, int]]:
         method = self.method
@@ -201,6 +213,8 @@ class Surface(Term, kind="surface"):
         if method.closed_form:
             sizes |= {name: {"station": self.sites.used.sizes["station"]} for name in synthesis.BY_SITE}
             sizes |= {"trend": {"trend_term": 1 + count}, "waves": {"wave": 2 * WAVES}}
+            if numbers := sample_size(method):
+                sizes["sample_draw"] = {"sample_number": numbers}
         return sizes
 
 

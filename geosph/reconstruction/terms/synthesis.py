@@ -3,7 +3,7 @@
 Each function takes the surface's arrays with a leading axis of slices. `wanted_k` is covariate k on the target.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from geosph.core.memory import batches
 from geosph.core.network import Network
 from geosph.core.noise import Noise
 from geosph.core.slices import same_rows
-from geosph.core.solvers.draws import draw_errors, prior_size, wave_values
+from geosph.core.solvers.draws import draw_errors, prior_size, sample_values, wave_values
 from geosph.core.solvers.means import Reporting
 from geosph.core.solvers.method import Method, solve_slices
 from geosph.core.solvers.regions import RegionalVariance
@@ -46,6 +46,23 @@ class Recipe:
 
     def wanted(self, arrays: Arrays) -> list[Array]:
         return [_flat(arrays[f"wanted_{k}"]) for k in range(len(self.covariates))]
+
+
+def set_by_set(work: Callable[..., Array], recipe: Recipe, arguments: tuple[Any, ...], arrays: Arrays) -> Array:
+    """`work(recipe, *arguments, arrays)`, with the covariance that each slice has."""
+    if "set" not in arrays:
+        return work(recipe, *arguments, arrays)
+    result = None
+    for rows in same_rows(arrays["set"][:, None]):
+        of_set = replace(recipe, method=recipe.method.for_set(int(arrays["set"][rows[0]])))
+        # What is the same in all slices stays a view, by which it is known to be so.
+        some = {name: array[rows] if array.strides[0] else array[: len(rows)] for name, array in arrays.items()}
+        found = work(of_set, *arguments, some)
+        if result is None:
+            result = np.empty((len(arrays["set"]), *found.shape[1:]))
+        result[rows] = found
+    assert result is not None
+    return result
 
 
 def _flat(array: Array) -> Array:
@@ -99,6 +116,8 @@ def values(recipe: Recipe, places: Places, arrays: Arrays) -> Array:
         for run in runs_alike(len(total), *wanted):
             points = recipe.method.kernel.moved(places.points, _columns(wanted, run.start, places.size))
             total[run] += wave_values(arrays["wave_vectors"][0], arrays["waves"][run], points)
+            if "sample_draw" in arrays:
+                total[run] += sample_values(recipe.method.kernel, arrays["sample_draw"][run], places, points)
     return total
 
 

@@ -1,0 +1,1 @@
+"""A covariance that is learned from complete fields."""
