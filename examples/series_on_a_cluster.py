@@ -17,7 +17,7 @@ if __name__ == "__main__":
     local = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with Client(sys.argv[1]) if sys.argv[1:] else Client(**local):
         # A chunk is a task. Real series do best with about 32 slices in each.
-        obs = geosph.open_observations(geosph.sample_path("ships")).chunk(time=3)
+        obs = geosph.open_observations(geosph.sample_path("ships")).thin(station=3).chunk(time=3)
 
         # persist() fits once and leaves the result on the workers for both uses below.
         fitted = geosph.fit(obs, "mslp").persist()

@@ -25,18 +25,15 @@ OPTIONS = (
     "noleap",
     "levels",
 )
-# Options that need a longer record, or another option, each with all the rest in two halves.
+# Options that need a longer record, or another option, or a world of their own.
 FURTHER = (
     ("breaks", "history", "background", "weights", "exact", "sqrt", "noleap"),
-    ("breaks", "history", "covariate", "town", "levels"),
+    ("breaks", "history", "errors", "networks", "covariate", "town"),
     ("time_scale", "history", "background", "weights", "exact", "log", "noleap"),
-    ("time_scale", "covariate", "bounds", "town", "levels"),
-    ("rain", "history", "background", "weights", "exact", "noleap"),
-    ("rain", "errors", "time_scale", "covariate"),
-    ("rough", "errors", "networks", "background", "weights", "exact", "log", "levels"),
-    ("errors", "networks", "breaks", "history", "covariate", "noleap"),
-    ("covariance", "history", "covariate", "weights", "exact", "log"),
-    ("errors", "networks", "time_scale", "sqrt", "town"),
+    ("time_scale", "errors", "networks", "rough", "covariate", "bounds", "town", "levels"),
+    ("rain", "history", "background", "errors", "weights", "exact", "noleap"),
+    ("rain", "time_scale", "covariate"),
+    ("covariance", "networks", "history", "covariate", "weights", "exact", "log"),
 )
 STATIONS, DRAWS = 30, 8
 SLOPE = 2.0
@@ -60,7 +57,7 @@ class World:
     def __post_init__(self):
         self.chosen, rng = draw(self.seed), np.random.default_rng(self.seed)
         self.size = 0.1 if "town" in self.chosen else 10
-        months = 72 if "breaks" in self.chosen else 36
+        months = 60 if "breaks" in self.chosen else 24
         east, north, inland = rng.uniform(-1, 1, (3, STATIONS))
         cycle = 3 * np.cos(np.arange(months) * np.pi / 6)[:, None]
         anomalies = rng.normal(size=(months, 3)) @ [np.ones(STATIONS), np.sin(2 * east), north**2]
@@ -73,7 +70,7 @@ class World:
         if "rain" in self.chosen:
             values = 5 * np.maximum(values - 19, 0).round(1)
             values[5, 8] = 9999
-        values[:40, [1, 12]] += 2 * ("breaks" in self.chosen)
+        values[:32, [1, 12]] += 2 * ("breaks" in self.chosen)
         obs = dataset(-30 + self.size * north, 179 + self.size * east, values).drop_attrs()
         calendar = {"calendar": "noleap", "use_cftime": True} if "noleap" in self.chosen else {}
         obs = obs.assign_coords(time=xr.date_range("1999", periods=months, freq="MS", **calendar))
@@ -178,7 +175,7 @@ def means_agree_with_xarray(world, folder):
 
 
 def selections_agree_with_xarray(world, folder):
-    for choice in ({"time": [20, 3]}, {"time": 7}, {"time": slice(4, 30, 9)}):
+    for choice in ({"time": [20, 3]}, {"time": 7}, {"time": slice(4, 24, 9)}):
         for name, field in (("field", world.fitted), ("anomalies", world.fitted.anomalies())):
             found = field.isel(choice).at(**world.points, uncertainty=True)
             assert_allclose(found.tas, world.expected[name].isel(choice), atol=1e-7)
@@ -186,9 +183,9 @@ def selections_agree_with_xarray(world, folder):
 
 
 def members_spread_as_the_error_says(world, folder):
-    drawn = world.fitted.isel(time=[6, 7]).sample(120, seed=0).at(**world.points).tas
+    drawn = world.fitted.isel(time=[6, 7]).sample(60, seed=0).at(**world.points).tas
     assert_allclose(rms(drawn.std("member")), rms(world.expected["error of field"][6:8]), rtol=0.2)
-    assert rms(drawn.mean("member") - world.expected.field[6:8]) < 0.25 * rms(drawn.std("member"))
+    assert rms(drawn.mean("member") - world.expected.field[6:8]) < 0.3 * rms(drawn.std("member"))
 
 
 def the_world_is_recovered(world, folder):

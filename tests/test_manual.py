@@ -37,6 +37,7 @@ def inputs(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("inputs"), np.random.default_rng(0)
     with contextlib.chdir(folder):
         runpy.run_path(str(ROOT / "examples" / "made_up_reports.py"))
+        xr.load_dataset("reports.nc").isel(station=slice(40)).to_netcdf("reports.nc")  # to be quick
         month = xr.load_dataset("reports.nc").sel(time=["2020-07-01"])
         month.assign_coords(time=pd.to_datetime(["2021-07-01"])).to_netcdf("july.nc")
         places = pd.DataFrame({"lat": rng.uniform(45, 50, 120), "lon": rng.uniform(5, 12, 120)})

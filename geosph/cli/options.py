@@ -70,6 +70,14 @@ def _span(text: str) -> tuple[str, str]:
     return first, last
 
 
+class _ChoiceOrNumber(click.Choice):  # type: ignore[type-arg]
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return float(value)
+        except ValueError:
+            return super().convert(value, param, ctx)
+
+
 def _flag(name: str, text: str) -> Decorator:
     return click.option(name, is_flag=True, default=None, help=text)
 
@@ -77,9 +85,6 @@ def _flag(name: str, text: str) -> Decorator:
 _NAME_OR_NONE = _converted(lambda text: False if text == "none" else text, "a name")
 _TIME = _converted(lambda text: False if text == "none" else text.split(",") if "," in text else text, "a name")
 _NAMES = _converted(_names, "NAME,NAME or NAME:WIDTH,NAME:WIDTH")
-_STATISTIC = _converted(
-    lambda text: text if text in ("auto", "median", "mean") else float(text), "median, mean or a quantile"
-)
 _REGION = _converted(lambda text: text if text == "auto" else _region(text), "'auto' or WEST,EAST,SOUTH,NORTH")
 
 
@@ -229,7 +234,7 @@ gridding = _group(
         ),
         "statistic": click.option(
             "--statistic",
-            callback=_STATISTIC,
+            type=_ChoiceOrNumber(["auto", "median", "mean"]),
             metavar="median|mean|0..1",
             help="The mean keeps totals, and is the default for rain. A number is that quantile.",
         ),

@@ -122,7 +122,9 @@ def warn_if_far_from_expected(series: Series, what: str) -> None:
     block = series.take(np.array([series.count // 2]))
     if block.used.sum() < 5 or block.offset is None:
         return
-    if np.median(block.values[block.used]) in block.link.limits:  # a dry day says nothing of units
+    if series.layout.quantity.spiky:  # one day's rain may be nothing, or many times what was expected
+        return
+    if np.median(block.values[block.used]) in block.link.limits:  # a report on a bound says nothing of units
         return
     reports = block.link.forward(block.values[block.used])
     expected = block.offset[block.used]

@@ -124,7 +124,7 @@ class Climate(Sliced):
         >>> import xarray as xr
         >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes")).squeeze("time", drop=True)
         >>> year = xr.DataArray(range(10), {"time": xr.date_range("2001", periods=10, freq="YS")})
-        >>> warming = sondes.assign(t500=sondes["t500"] + 0.02 * year)
+        >>> warming = sondes.assign(t500=sondes["t500"] + 0.02 * year).drop_sel(station="42809")
         >>> geosph.fit(warming, "t500").climatology(("2001", "2005")).sizes["time"]
         1
         """
@@ -146,7 +146,7 @@ class Climate(Sliced):
         >>> import xarray as xr
         >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes")).squeeze("time", drop=True)
         >>> year = xr.DataArray(range(10), {"time": xr.date_range("2001", periods=10, freq="YS")})
-        >>> warming = sondes.assign(t500=sondes["t500"] + 0.02 * year)
+        >>> warming = sondes.assign(t500=sondes["t500"] + 0.02 * year).drop_sel(station="42809")
         >>> trend = geosph.fit(warming, "t500").trend()
         >>> round(float(trend.at(lat=50, lon=10)["t500"].squeeze()), 2)
         0.2

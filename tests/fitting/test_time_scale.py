@@ -133,7 +133,9 @@ def test_a_wind_on_an_uneven_axis():
 def test_withholding_whole_platforms_is_harder(case):
     obs = case[1]
     scores = {
-        method: geosph.cross_validate(obs, "tas", time_scale="auto", smoothing=case[2].smoothing, method=method)
+        method: geosph.cross_validate(
+            obs, "tas", time_scale="auto", smoothing=case[2].smoothing, method=method, max_slices=5
+        )
         for method in ("leave-one-out", "folds", "platforms")
     }
     assert scores["platforms"].rmse > scores["folds"].rmse > 0.8 * scores["leave-one-out"].rmse

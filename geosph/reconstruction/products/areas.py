@@ -33,6 +33,9 @@ Means = tuple[xr.Variable, xr.Variable | None]
 _CELLS = 64_800
 # Such a grid serves for a gridded mask if this share of the cells inside have all their neighbours inside too.
 _INTERIOR = 0.75
+# So many cells for each station, and no fewer than so many, give the error of a mean within 1%.
+_ERROR_CELLS_A_STATION = 30
+_FEWEST_ERROR_CELLS = 4000
 
 
 def _quadrature(field: Field, area: Mask | None, region: Region | None) -> tuple[Target, xr.Variable]:
@@ -79,6 +82,20 @@ def _tell_of_holes(job: str, covered: xr.Variable) -> xr.Variable:
     return covered
 
 
+def _coarser(field: Field, target: Target, weights: xr.Variable) -> tuple[Target, xr.Variable] | None:
+    """For the error, which has no finer features than the network has. A covariate or a background's holes may."""
+    if not target.regular or field.covariates or field.fit.has_given_terms:
+        return None
+    wanted = max(_FEWEST_ERROR_CELLS, _ERROR_CELLS_A_STATION * field.fit.reports.sizes["station"])
+    if (factor := int(np.sqrt(np.count_nonzero(weights) / wanted))) < 2:
+        return None
+    blocks = dict.fromkeys(target.dims, factor)
+    fine = xr.DataArray(weights, dict(zip(target.dims, (target.lat, target.lon), strict=True)))
+    coarse = fine.coarsen(blocks, boundary="pad").sum()  # type: ignore[attr-defined]
+    lat, lon = (coarse[dim].values for dim in target.dims)
+    return Target(lat, lon, True, dims=target.dims, coords={}), coarse.variable
+
+
 def _means(field: Field, target: Target, weights: xr.Variable, covariates: Any, uncertainty: bool) -> Means:
     request = Request(target, covariates, "mean")
     slices = field.slices.variable
@@ -86,6 +103,10 @@ def _means(field: Field, target: Target, weights: xr.Variable, covariates: Any, 
     mean = field.mean(request, shares, target.dims).lazy(slices)
     if not uncertainty:
         return mean, None
+    if (coarse := _coarser(field, target, weights)) is not None:
+        target, weights = coarse
+        request = request.but(target=target)
+        shares = shares_of(field, request, weights, target.dims)
     # The shares add up to NaN where there is no field at all.
     return mean, np.sqrt(field.mean_variance(request, shares).total * total(shares, target, target.dims)).lazy(slices)
 

@@ -102,6 +102,7 @@ def test_vorticity_and_divergence_of_several_terms_are_those_of_their_sum(wind):
 
 
 @pytest.mark.no_cover
+@pytest.mark.filterwarnings("ignore:The background has no orography")
 def test_all_together_through_a_file_and_next_year(tmp_path):
     obs, options = reports(1.0, 2), {"background": background(), "covariates": ["elevation"]}
     fitted = geosph.fit_wind(obs.chunk(time=5), history=True, **options)
