@@ -14,7 +14,7 @@ OF_ALL = {"GL03", "GL05", "GL06", "GL07", "GL08", "SS01", "SS03"}
 OF_RESULT = {"RT01", "RT03", "RT05"}
 OF_PARAMETERS = {"PR01", "PR02", "PR03", "PR04", "PR07", "PR09", "PR10"}
 # Users get these from other calls, and do not construct them.
-MADE = (geosph.Reconstruction, geosph.Wind, Exceedance, Resample)
+MADE = (geosph.Reconstruction, geosph.Reconstructions, geosph.Wind, Exceedance, Resample)
 
 
 def public_names():

@@ -28,7 +28,7 @@ sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "examples",
     # The others need a file, a cluster, or minutes.
-    "filename_pattern": r"^(?!.*(land_warming|series_on_a_cluster|reproduce_paper))",
+    "filename_pattern": r"^(?!.*(land_warming|bulletin|series_on_a_cluster|reproduce_paper))",
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "write_computation_times": False,

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from geosph.plotting.series import plot_panels, write_gif
     from geosph.reconstruction.loading import load_reconstruction
     from geosph.reconstruction.reconstruction import Reconstruction
+    from geosph.reconstruction.several import Reconstructions
     from geosph.reconstruction.wind import Wind
 
 # Imported on first use: geosph.core then needs no xarray, and only drawing needs matplotlib.
@@ -35,6 +36,7 @@ _HOMES = {
     "Fekete": "fitting.exact.marking",
     "Networks": "fitting.instruments.networks",
     "Reconstruction": "reconstruction.reconstruction",
+    "Reconstructions": "reconstruction.several",
     "Smoothing": "core.covariance.prior",
     "Wind": "reconstruction.wind",
     "cross_validate": "fitting.validation",
@@ -66,6 +68,7 @@ __all__ = [
     "GeosphWarning",
     "Networks",
     "Reconstruction",
+    "Reconstructions",
     "Smoothing",
     "Wind",
     "__version__",

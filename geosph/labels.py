@@ -38,16 +38,18 @@ def slice_label(coords: Mapping[Any, Any]) -> str:
 def period_label(period: str, year: int, month: int, day: int) -> str:
     """'July 1990', 'DJF 2010/11', '2001 to 2010'. `period` is "month", "year" or "3 months", perhaps "of the year".
 
-    A period of several months starts on its date, unless that is the end of a month.
+    A period of several months starts on its date, unless that is the end of a month, or they are "to here".
     """
     is_dated = not period.endswith(" of the year")
     period = period.removesuffix(" of the year")
+    ends_here = period.endswith(" to here") or day >= 28
+    period = period.removesuffix(" to here")
     if period == "year":
         return str(year) if is_dated else ""
     if not (match := re.fullmatch(r"(?:(\d+) )?months?", period)):
         return ""
     count = int(match[1] or 1)
-    start = 12 * year + month - 1 - (count - 1) * (day >= 28)
+    start = 12 * year + month - 1 - (count - 1) * ends_here
     first_year, first = divmod(start, 12)
     last_year, last = divmod(start + count - 1, 12)
     if count <= 6:

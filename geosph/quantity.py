@@ -28,12 +28,16 @@ class Kind(Enum):
     STANDARD_ERROR = auto()
     PROBABILITY = auto()
     PERCENT_OF_NORMAL = auto()
+    PERCENTILE = auto()  # among other years, from 0 to 100
+    DROUGHT_INDEX = auto()  # in standard deviations, with dry below zero
 
 
 # Each pattern matches whole words. These say what was done to a variable, and count in any of its names.
 _OPERATIONS = {
     Kind.STANDARD_ERROR: r"standard error",
     Kind.PROBABILITY: r"probability",
+    Kind.PERCENTILE: r"percentile rank",
+    Kind.DROUGHT_INDEX: r"spe?i|standardi[sz]ed precipitation (?:evapotranspiration )?index",
     Kind.PERCENT_OF_NORMAL: r"(?:percent|percentage|pct) of (?:the )?normal",
     Kind.DIFFERENCE: r"anom|anomaly|anomalies|departures?|diff|differences?|increments?|tendency|trends?|residuals?"
     r"|minus|(?<!climate )changes?|bias(?! correct| adjust)|gradient|laplacian",
@@ -195,7 +199,8 @@ class Quantity:
     @property
     def may_be_negative(self) -> bool:
         """Whether zero is no bound of it, however many of its values lie there."""
-        return self.kind in (Kind.SIGNED, Kind.DIFFERENCE) or _says(self._all_words, _SUBJECTS[Kind.PLAIN])
+        is_signed = self.kind in (Kind.SIGNED, Kind.DIFFERENCE, Kind.DROUGHT_INDEX)
+        return is_signed or _says(self._all_words, _SUBJECTS[Kind.PLAIN])
 
     def conversion_to(self, other: "Quantity", what: str) -> tuple[float, float]:
         """(factor, shift). There is no shift if either is a difference: an anomaly of 1 K is one of 1 °C."""
@@ -229,6 +234,13 @@ class Quantity:
         if (standard_name := self.attrs.get("standard_name")) in _WITH_ANOMALY_NAMES:
             attrs["standard_name"] = f"{standard_name}_anomaly"
         return self.difference(f"{self.long_name} anomaly").changed(**attrs)
+
+    def percentile(self) -> "Quantity":
+        subject = self._without_units.removesuffix(" anomaly")
+        return Quantity(self.name, {"long_name": f"percentile rank of {subject}", "units": "%"})
+
+    def precipitation_index(self) -> "Quantity":
+        return Quantity("spi", {"long_name": "standardized precipitation index", "units": "1"})
 
     def trend(self) -> "Quantity":
         attrs = {"long_name": f"trend of {self.long_name.removesuffix(' anomaly')}"}

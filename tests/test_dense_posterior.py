@@ -89,6 +89,7 @@ OPERATORS = {
         IN_PERIOD * LENGTHS / (IN_PERIOD @ LENGTHS)[:, None],
     ),
     "period sums": (lambda fitted: fitted.resample(time="4YS").sum(), IN_PERIOD),
+    "rolling sums": (lambda fitted: fitted.rolling(time=4).sum().isel(time=slice(3, None, 4)), IN_PERIOD),
     "anomalies": (lambda fitted: fitted.anomalies(("1991", "2002")), np.eye(YEARS) - (np.arange(YEARS) < 12) / 12),
     "climatology": (lambda fitted: fitted.climatology(), np.ones((1, YEARS)) / YEARS),
 }
@@ -113,6 +114,8 @@ ERROR_RANGES = {
         "climatology": (1.0, 2.2),
     },
 }
+for ranges in ERROR_RANGES.values():
+    ranges["rolling sums"] = ranges["period sums"]
 ERROR_RANGES["lasting noise"] = ERROR_RANGES["time scale"]
 by_world = pytest.mark.parametrize("name", WORLDS)
 by_place = pytest.mark.parametrize("where", ["points", "area"])
@@ -135,6 +138,17 @@ def test_values_and_errors(name, where, operator):
     ratios = ratios_by_place(errors, expected_errors)
     assert low < ratios.min()
     assert ratios.max() < high
+
+
+@by_world
+def test_chances_of_the_record(name):
+    world = WORLDS[name]
+    posterior, functionals = world.posterior, np.kron(np.eye(YEARS), world.in_space["area"])
+    covariance = functionals @ posterior.covariance @ functionals.T
+    drawn = np.random.default_rng(0).multivariate_normal(functionals @ posterior.mean, covariance, 20_000)
+    expected = np.bincount(drawn.argmax(axis=1), minlength=YEARS) / len(drawn)
+    found = world.fitted.ranking(region=BOX)["chance_of_record"]
+    assert abs(found - expected).max() < (0.1 if world.prior.time_scale else 0.015)
 
 
 def test_errors_last_as_the_field_does_far_from_stations():

@@ -188,6 +188,20 @@ def members_spread_as_the_error_says(world, folder):
     assert rms(drawn.mean("member") - world.expected.field[6:8]) < 0.3 * rms(drawn.std("member"))
 
 
+def a_record_grows_into_the_whole(world, folder):
+    """The model is the same, so its last slices come back from their reports alone."""
+    later = world.obs.isel(time=slice(-2, None), station=np.random.default_rng(0).permutation(STATIONS))
+    record = world.fitted.isel(time=slice(-2))
+    if {"time_scale", "errors"} <= set(world.chosen):
+        with pytest.raises(geosph.GeosphError, match="not kept"):
+            record.extend(later)
+        return
+    grown = record.extend(later.dropna("station", how="all", subset=["tas"]))
+    found = grown.at(**world.points, uncertainty=True)
+    assert rms(found.tas - world.expected.field) < 1e-4 * rms(world.expected["error of field"])
+    assert_allclose(found.tas_std, world.expected["error of field"], rtol=0.01 if "breaks" in world.chosen else 1e-4)
+
+
 def the_world_is_recovered(world, folder):
     stations = world.fitted.stations
     assert stations.rejected.isel(time=5).sel(station="s8").all()
@@ -211,6 +225,7 @@ LAWS = (
     means_agree_with_xarray,
     selections_agree_with_xarray,
     members_spread_as_the_error_says,
+    a_record_grows_into_the_whole,
     the_world_is_recovered,
 )
 

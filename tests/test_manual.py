@@ -40,6 +40,7 @@ def inputs(tmp_path_factory):
         xr.load_dataset("reports.nc").isel(station=slice(40)).to_netcdf("reports.nc")  # to be quick
         month = xr.load_dataset("reports.nc").sel(time=["2020-07-01"])
         month.assign_coords(time=pd.to_datetime(["2021-07-01"])).to_netcdf("july.nc")
+        geosph.fit(xr.load_dataset("reports.nc").isel(time=slice(6, None, 12)), "tas", degree=10).save("kept.nc")
         places = pd.DataFrame({"lat": rng.uniform(45, 50, 120), "lon": rng.uniform(5, 12, 120)})
         places.assign(precip=(20 * np.sin(places["lon"])).clip(0).round(1)).to_csv("gauges.csv", index=False)
         dates, some = pd.date_range("2020", periods=12), places[:40]
@@ -62,6 +63,7 @@ EXAMPLES = {
     "at_sea.py": ("increment.png", ""),
     "warming_curve.py": ("warming.png", "K a decade"),
     "land_warming.py reports.nc": ("land_warming.png", ""),
+    "bulletin.py kept.nc july.nc": ("bulletin.png", ""),
     "ocean_floats.py": ("floats.png", "with a time scale"),
     "series_on_a_cluster.py": ("mslp.zarr", "2000-12-01"),
     "reproduce_paper.py --quick": ("paper_error_by_r.png", "least squares on X_N"),

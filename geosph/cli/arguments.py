@@ -16,6 +16,8 @@ from geosph.fitting.wind import refuse_breaks, refuse_sample
 from geosph.observations.station_lists import for_a_list
 from geosph.reconstruction.saving.storage import is_fit
 
+_STANDING = ("percentiles", "spi")
+
 
 def observations(sources: Sequence[str], reading: Keywords, select: Sequence[str]) -> xr.Dataset:
     own = {key.removeprefix("stations_"): value for key, value in reading.items() if key.startswith("stations_")}
@@ -48,14 +50,14 @@ def is_wind(fitting: Keywords) -> bool:
     return any(name in fitting for name in ("u", "v", "speed", "direction"))
 
 
-def fit_options(obs: xr.Dataset, variable: str | None, exact: Keywords, fitting: Keywords) -> Keywords:
+def fit_options(obs: xr.Dataset, variable: str | list[str] | None, exact: Keywords, fitting: Keywords) -> Keywords:
     """The keywords of `fit`, or of `fit_wind`, and of `cross_validate`."""
     options = fitting | {"exact": exact_option(**exact)}
     if is_wind(fitting):
         if given := [name for name in ("transform", "bounds") if name in fitting] + ["variable"] * bool(variable):
             raise GeosphError(f"A wind takes no --{given[0]}. Leave it out.")
     else:
-        options["variable"] = only_variable(obs, variable)
+        options["variable"] = variable if isinstance(variable, list) else only_variable(obs, variable)
     if "history_from" in options:
         if "history" in options:
             raise GeosphError("--history learns a history and --history-from takes one. Give only one of them.")
@@ -88,9 +90,17 @@ def _with_networks(options: Keywords) -> Keywords:
     return others | ({"networks": geosph.Networks(name, reference=reference)} if name else {})
 
 
+def each_fit(fitted: Any) -> dict[str, Any]:
+    """By the name of its variable, or under "" if there is only one."""
+    return {name: fitted[name] for name in fitted} if isinstance(fitted, geosph.Reconstructions) else {"": fitted}
+
+
 def derived(fitted: Any, deriving: Keywords) -> Any:
     """Through the steps that the options ask for, in the order in which `--help` lists them."""
-    of_scalars = sorted(deriving.keys() & {"members", "relative", "standardized", "sum_over", "above", "below"})
+    of_scalars = sorted(
+        deriving.keys()
+        & {"members", "relative", "standardized", "sum_over", "rolling_sum", *_STANDING, "above", "below"}
+    )
     if isinstance(fitted, geosph.Wind) and of_scalars and "quantity" not in deriving:
         raise GeosphError(f"--{of_scalars[0]} needs a scalar. Take one of the wind with --quantity.")
     if "quantity" in deriving:
@@ -106,29 +116,33 @@ def derived(fitted: Any, deriving: Keywords) -> Any:
 
 
 def _resampled(fitted: Any, deriving: Keywords) -> Any:
-    given = [how for how in ("mean", "sum") if f"{how}_over" in deriving]
-    if len(given) > 1:
-        raise GeosphError("Give only one of --mean-over and --sum-over.")
-    if not given:
-        warn_unused(["min_coverage"] * ("min_coverage" in deriving), "there is no --mean-over or --sum-over")
-        return fitted
-    groups = fitted.resample(time=deriving[f"{given[0]}_over"], min_coverage=deriving.get("min_coverage", 1.0))
-    return groups.mean() if given == ["mean"] else groups.sum()
+    """Over periods, and then over a window of those."""
+    reduced = fitted
+    for method, pattern in (("resample", "{}_over"), ("rolling", "rolling_{}")):
+        given = [how for how in ("mean", "sum") if pattern.format(how) in deriving]
+        if len(given) > 1:
+            flags = (f"--{pattern.format(how)}".replace("_", "-") for how in given)
+            raise GeosphError(f"Give only one of {' and '.join(flags)}.")
+        for how in given:
+            along = {"time": deriving[pattern.format(how)]}
+            reduced = getattr(getattr(reduced, method)(along, min_coverage=deriving.get("min_coverage", 1.0)), how)()
+    if reduced is fitted:
+        warn_unused(["min_coverage"] * ("min_coverage" in deriving), "there is no mean or sum over time")
+    return reduced
 
 
 def _in_time(fitted: Any, deriving: Keywords) -> Any:
     """Periods come before anomalies, so that a percentage or a spread is that of the period's mean or total."""
     kind = {name: name in deriving for name in ("relative", "standardized")}
-    if "climatology" in deriving:
-        if clash := deriving.keys() & {"anomalies", "relative", "standardized", "reference", "trend"}:
-            raise GeosphError(f"--climatology cannot go with --{clash.pop()}. Make each in a run of its own.")
-        return _resampled(fitted, deriving).climatology(deriving.get("baseline"))
+    for method in (method for method in ("climatology", *_STANDING) if method in deriving):
+        others = {"anomalies", "relative", "standardized", "reference", "trend", "climatology", *_STANDING} - {method}
+        if clash := sorted(deriving.keys() & others):
+            raise GeosphError(f"--{method} cannot go with --{clash[0]}. Make each in a run of its own.")
+        return getattr(_resampled(fitted, deriving), method)(deriving.get("baseline"))
     if "reference" in deriving:
         if "baseline" in deriving:
             raise GeosphError("--reference is a climatology already, and takes no --baseline. Give only one of them.")
-        path = deriving["reference"]
-        reference = geosph.load_reconstruction(path) if path.is_file() and is_fit(path) else path
-        fitted = _resampled(fitted.anomalies(_as_climatology(reference), **kind), deriving)
+        fitted = _resampled(fitted.anomalies(_as_climatology(_opened(deriving["reference"])), **kind), deriving)
     elif deriving.keys() & {"anomalies", "relative", "standardized", "baseline"}:
         fitted = _resampled(fitted, deriving).anomalies(deriving.get("baseline"), **kind)
     else:
@@ -136,10 +150,18 @@ def _in_time(fitted: Any, deriving: Keywords) -> Any:
     return fitted.trend() if "trend" in deriving else fitted
 
 
+def _opened(given: Any) -> Any:
+    """A saved fit is loaded, and anything else is left to the package."""
+    is_saved = isinstance(given, Path) and given.is_file() and is_fit(given)
+    return geosph.load_reconstruction(given) if is_saved else given
+
+
 def _as_climatology(reference: Any) -> Any:
     """A fit that `--save` wrote is a series, and stands for its own climatology."""
-    is_series = (
-        not isinstance(reference, Path) and not reference._field.steps and max(reference.sizes.values(), default=1) > 1
+    if isinstance(reference, Path):
+        return reference
+    is_series = all(
+        not one._field.steps and max(one.sizes.values(), default=1) > 1 for one in each_fit(reference).values()
     )
     return reference.climatology() if is_series else reference
 
@@ -149,4 +171,4 @@ def probability(fitted: Any, deriving: Keywords) -> Any:
     if "above" in deriving and "below" in deriving:
         raise GeosphError("Give only one of --above and --below.")
     side = next((name for name in ("above", "below") if name in deriving), None)
-    return fitted if side is None else fitted.exceedance(deriving[side], below=side == "below")
+    return fitted if side is None else fitted.exceedance(_opened(deriving[side]), below=side == "below")

@@ -28,17 +28,10 @@ def main() -> None:
 
 @main.command()
 @_sources
-@options.variable
-@options.output
-@options.map_path
-@options.area_mean
-@options.area_map
-@options.series
-@options.resume
+@options.variables
+@options.products
 @click.option("--save", type=options.PATH, help="Keep the fit, for 'geosph grid' and 'geosph plot'.")
 @click.option("--rejected", type=options.PATH, help="CSV of the rejected reports.")
-@options.break_list
-@options.adjusted
 @options.select
 @options.exact
 @options.fitting
@@ -48,8 +41,7 @@ def main() -> None:
 @options.reading
 def fit(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
     """Fit station reports, and write a grid, a map or the fit itself."""
-    outputs = ("output", "map_path", "area_mean", "area_map", "series", "save", "rejected", "break_list", "adjusted")
-    if not any(arguments[name] for name in outputs):
+    if not any(arguments[name] for name in (*options.PRODUCTS, "save", "rejected")):
         raise click.UsageError(
             "Nothing would be written. Give --output, --map, --area-mean, --series, --save or --rejected."
         )
@@ -61,28 +53,41 @@ def fit(sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
 
 @main.command()
 @click.argument("path", metavar="FIT", type=options.PATH)
-@options.output
-@options.map_path
-@options.area_mean
-@options.area_map
-@options.series
-@options.resume
-@options.break_list
-@options.adjusted
+@options.products
 @options.select
 @options.deriving
 @options.gridding
 @options.cluster
 def grid(path: Path, cluster: Keywords, **arguments: Any) -> None:
     """Grid a saved fit without fitting again."""
-    if not any(
-        arguments[name] for name in ("output", "map_path", "area_mean", "area_map", "series", "break_list", "adjusted")
-    ):
+    if not any(arguments[name] for name in options.PRODUCTS):
         raise click.UsageError("Nothing would be written. Give --output, --map, --area-mean or --series.")
     with plain_speaking(), running_on(**cluster):
         from geosph.cli import fields
 
         fields.grid(path, **arguments)
+
+
+@main.command()
+@click.argument("path", metavar="FIT", type=options.PATH)
+@_sources
+@click.option("--replace", is_flag=True, help="Fit again the slices that the record has already.")
+@options.extending
+@options.products
+@options.select
+@options.deriving
+@options.gridding
+@options.cluster
+@options.reading
+def extend(path: Path, sources: tuple[str, ...], cluster: Keywords, **arguments: Any) -> None:
+    """Add later reports to a saved fit, which is replaced whole or not at all.
+
+    Slices that it has already, with the same reports, are passed over. --select applies to the other outputs.
+    """
+    with plain_speaking(), running_on(**cluster):
+        from geosph.cli import fields
+
+        fields.extend(path, sources, **arguments)
 
 
 @main.command()

@@ -82,6 +82,11 @@ def _flag(name: str, text: str) -> Decorator:
     return click.option(name, is_flag=True, default=None, help=text)
 
 
+def _threshold(name: str, text: str) -> Decorator:
+    callback = _converted(lambda given: Path(given) if Path(given).is_file() else float(given), "a number or a file")
+    return click.option(name, metavar="X", callback=callback, help=text)
+
+
 _NAME_OR_NONE = _converted(lambda text: False if text == "none" else text, "a name")
 _TIME = _converted(lambda text: False if text == "none" else text.split(",") if "," in text else text, "a name")
 _NAMES = _converted(_names, "NAME,NAME or NAME:WIDTH,NAME:WIDTH")
@@ -149,6 +154,7 @@ reading = _group(
 )
 
 variable = click.option("--variable", "-v", help="Variable to use. Needed if there are several.")
+variables = click.option("--variable", "-v", multiple=True, help="Variable to fit. May be repeated.")
 
 exact = _group(
     "exact",
@@ -251,6 +257,8 @@ output = click.option("--output", "-o", type=PATH, help="Grid to write: NetCDF, 
 area_mean = click.option("--area-mean", type=PATH, help="CSV of the area means, with their errors.")
 area_map = click.option("--area-map", type=PATH, help="Picture of the area means on the polygons of --mask.")
 series = click.option("--series", type=PATH, help="Picture of the area means against time.")
+ranking = click.option("--ranking", type=PATH, help="CSV of their ranks by season, which --series then shows.")
+lowest = click.option("--lowest", is_flag=True, help="Rank from the lowest.")
 resume = click.option("--resume", is_flag=True, help="Go on with a .zarr output that was left unfinished.")
 
 deriving = _group(
@@ -268,6 +276,12 @@ deriving = _group(
         "seed": click.option("--seed", type=click.IntRange(0), help="For --members.  [default: 0]"),
         "mean_over": click.option("--mean-over", metavar="FREQ", help="Means over periods: YS, QS-DEC, 10YS, ..."),
         "sum_over": click.option("--sum-over", metavar="FREQ", help="Totals over periods: MS, YS-OCT, ..."),
+        "rolling_mean": click.option(
+            "--rolling-mean", type=click.IntRange(1), metavar="N", help="Means over the last N slices."
+        ),
+        "rolling_sum": click.option(
+            "--rolling-sum", type=click.IntRange(1), metavar="N", help="Totals over the last N slices."
+        ),
         "min_coverage": click.option(
             "--min-coverage",
             type=click.FloatRange(0, 1),
@@ -280,15 +294,17 @@ deriving = _group(
             "--reference", type=PATH, help="Anomalies from this climatology: a grid, or a saved fit."
         ),
         "climatology": _flag("--climatology", "The mean by season."),
+        "percentiles": _flag("--percentiles", "The share of the baseline's years that were lower."),
+        "spi": _flag("--spi", "The standardised precipitation index."),
         "baseline": click.option(
             "--baseline",
             metavar="FIRST/LAST",
             callback=_converted(_span, "FIRST/LAST, such as 1961/1990"),
-            help="Period of that mean. Alone, it gives anomalies.",
+            help="The years of those. Alone, it gives anomalies.",
         ),
         "trend": _flag("--trend", "The change per decade."),
-        "above": click.option("--above", type=float, metavar="X", help="The probability of a report above X."),
-        "below": click.option("--below", type=float, metavar="X", help="The probability of a report at or below X."),
+        "above": _threshold("--above", "The probability of a report above X: a number, a grid or a saved fit."),
+        "below": _threshold("--below", "The probability of a report at or below X."),
     },
 )
 map_path = click.option("--map", "map_path", type=PATH, help="Picture of one slice.")
@@ -344,3 +360,23 @@ drawing = _group(
 
 break_list = click.option("--break-list", type=PATH, help="CSV of the breaks that were found.")
 adjusted = click.option("--adjusted", type=PATH, help="The reports as given and at their last level: CSV or NetCDF.")
+
+
+def products(command: Callable[..., Any]) -> Callable[..., Any]:
+    """What a fit can be written as."""
+    for option in (adjusted, break_list, resume, lowest, ranking, series, area_map, area_mean, map_path, output):
+        command = option(command)
+    return command
+
+
+PRODUCTS = ("output", "map_path", "area_mean", "area_map", "series", "ranking", "break_list", "adjusted")
+
+extending = _group(
+    "extending",
+    {
+        "exact": click.option("--exact", type=PATH, help="File of the ids to match.  [default: the record's]"),
+        "weights": click.option("--weights", metavar="NAME", help="Variable with weights.  [default: the record's]"),
+        "errors": click.option("--errors", metavar="NAME", help="Variable with errors.  [default: the record's]"),
+        "background": click.option("--background", type=PATH, help="Gridded first guess for the new slices."),
+    },
+)

@@ -1,6 +1,6 @@
-"""What `fit` and `grid` write, all from one pass over the slices."""
+"""What `fit`, `grid` and `extend` write, all from one pass over the slices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geosph.caching import cached_property
-from geosph.cli.arguments import probability
+from geosph.cli.arguments import each_fit, probability
 from geosph.cli.options import Keywords
 from geosph.conventions.sources import source_files
 from geosph.errors import GeosphError, warn_unused
@@ -21,11 +21,14 @@ from geosph.output.tables import csv_in, frame_in
 from geosph.output.writing import Batch
 from geosph.reconstruction.places.features import FeatureTable, is_polygon_file
 from geosph.reconstruction.places.targets import check_region
+from geosph.reconstruction.several import path_for
 from geosph.reconstruction.wind import Wind
 
+# Of several variables, these are written once for each.
+_OF_ONE = ("map_path", "area_map", "series", "ranking", "rejected", "break_list", "adjusted")
 _OF_AREAS = ("mask", "region", "covariate_file", "uncertainty", "label", "area_weights")
 # What these options make has no standard error.
-NO_ERRORS = {"members", "quantity", "above", "below"}
+NO_ERRORS = {"members", "quantity", "above", "below", "percentiles", "spi"}
 
 
 @dataclass
@@ -45,11 +48,14 @@ class Outputs:
     rejected: Path | None = None
     break_list: Path | None = None
     adjusted: Path | None = None
+    ranking: Path | None = None
+    lowest: bool = False
     resume: bool = False
+    written: list[Path] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         named = [self.gridding.get("like"), self.gridding.get("covariate_file"), *self.gridding.get("mask", ())]
-        named += [self.deriving.get("reference"), self.gridding.get("area_weights")]
+        named += [*map(self.deriving.get, ("reference", "above", "below")), self.gridding.get("area_weights")]
         self.inputs = list(dict.fromkeys([*self.inputs, *source_files(*named)]))
         for path in self.paths:
             check_destination(path, self.inputs, folder=path.suffix == ".zarr")
@@ -57,6 +63,7 @@ class Outputs:
             raise GeosphError("--resume goes on with a Zarr store. Give an --output that ends in .zarr.")
         if self.resume and self.output:
             store_to_resume(self.output.expanduser().resolve(), self._run)
+        warn_unused(["lowest"] * (self.lowest and not self.ranking), "there is no --ranking")
         if not (self.output or self.map_path):
             unused = [name for name in self.gridding if name not in _OF_AREAS or not self._has_means]
             warn_unused(unused, "without --output or --map no grid is made")
@@ -65,47 +72,66 @@ class Outputs:
 
     @property
     def _has_means(self) -> bool:
-        return bool(self.area_mean or self.area_map or self.series)
+        return bool(self.area_mean or self.area_map or self.series or self.ranking)
 
     @property
     def paths(self) -> list[Path]:
-        of_fields = (self.output, self.map_path, self.area_mean, self.area_map, self.series)
+        of_fields = (self.output, self.map_path, self.area_mean, self.area_map, self.series, self.ranking)
         return list(filter(None, (*of_fields, self.save, self.rejected, self.break_list, self.adjusted)))
 
     @cached_property
     def _run(self) -> dict[str, str]:
         return fingerprint(self.options | self.deriving | self.gridding, self.inputs)
 
-    def write(self, fitted: Any, shown: Any, report: Progress) -> xr.Dataset:
-        """`shown` is what was derived from the fit. Returns the fit's diagnostics."""
+    def write(self, fitted: Any, shown: Any, report: Progress) -> dict[str, xr.Dataset]:
+        """`shown` is what was derived from the fit. Returns the diagnostics of each of its variables."""
+        diagnostics = {}
         with Batch(self.inputs, report) as batch:
+            if self.save:  # first, and so moved into place last
+                fitted._save_in(batch, self.save)
             grid = self._grid(shown) if self.output else None
             if self.output and grid is not None:
                 self._store(batch, grid, self.output)
-            diagnostics = batch.collect(fitted.diagnostics, "diagnostics")
-            if self.save:
-                fitted._save_in(batch, self.save)
-            if self.rejected:
-                RejectionTable(fitted.stations).write_in(batch, self.rejected)
-            if self.break_list or self.adjusted:
-                self._breaks(batch, fitted)
-            if self.map_path:
-                self._map(batch, shown, grid, self.map_path)
-            if self._has_means:
-                self._means(batch, shown)
+            means = self._means(batch, shown) if self.area_mean or self.area_map or self.series else None
+            self.written = list(filter(None, (self.output, self.area_mean, self.save)))
+            for (name, one), one_shown in zip(each_fit(fitted).items(), each_fit(shown).values(), strict=True):
+                diagnostics[name] = batch.collect(one.diagnostics, f"diagnostics {name}".strip())
+                paths = {key: path_for(path, name) if name else path for key in _OF_ONE if (path := getattr(self, key))}
+                self.written += paths.values()
+                self._of_one(batch, paths, one, one_shown, None if name else grid)
+                if means is not None:
+                    self._pictures_of_means(batch, paths, means, name)
         return diagnostics
 
-    def _breaks(self, batch: Batch, fitted: Any) -> None:
-        if fitted._field.fit.breaks is None:
-            raise GeosphError("--break-list and --adjusted need a fit that was made with --history and --breaks.")
-        if self.break_list:
-            frame_in(batch, fitted.breaks, self.break_list)
-        if self.adjusted:
-            reports = fitted.stations[["observed", "adjusted", "rejected", "tested"]]
-            if self.adjusted.suffix.lower() == ".csv":
-                csv_in(batch, reports, self.adjusted)
-            else:
-                batch.netcdf(reports, self.adjusted)
+    def _of_one(self, batch: Batch, paths: dict[str, Path], fitted: Any, shown: Any, grid: xr.Dataset | None) -> None:
+        if "rejected" in paths:
+            RejectionTable(fitted.stations).write_in(batch, paths["rejected"])
+        if paths.keys() & {"break_list", "adjusted"}:
+            _breaks(batch, paths, fitted)
+        if "map_path" in paths:
+            self._map(batch, shown, grid, paths["map_path"])
+        if "ranking" not in paths:
+            return
+        if isinstance(shown, Wind):
+            raise GeosphError("--ranking needs a scalar. Take one of the wind with --quantity.")
+        table = shown.ranking(**self._area, lowest=self.lowest)
+        frame_in(batch, table.reset_index(), paths["ranking"])
+        if "series" in paths:
+            from geosph.cli.pictures import series_in
+
+            series_in(batch, paths["series"], table)
+
+    def _pictures_of_means(self, batch: Batch, paths: dict[str, Path], means: xr.Dataset, name: str) -> None:
+        if name:
+            means = means[[key for key in means.data_vars if key in (name, f"{name}_std", f"{name}_spi")]]
+        if "series" in paths and "ranking" not in paths:
+            from geosph.cli.pictures import series_in
+
+            series_in(batch, paths["series"], means)
+        if "area_map" in paths:
+            from geosph.cli.pictures import regions_in
+
+            regions_in(batch, paths["area_map"], means, self._area["mask"])
 
     def _grid_options(self, shown: Any) -> Keywords:
         options = {"covariates" if name == "covariate_file" else name: own for name, own in self.gridding.items()}
@@ -155,7 +181,9 @@ class Outputs:
         marked = plain and not self.deriving
         map_in(batch, path, grid, shown.isel(first).stations if marked else None, box)
 
-    def _means(self, batch: Batch, shown: Any) -> None:
+    @cached_property
+    def _area(self) -> Keywords:
+        """The arguments of an area mean."""
         if self.deriving.keys() & {"above", "below"}:
             raise GeosphError("An area mean is of the field, and not of its chances. Leave out --above or --below.")
         masks = {Path(mask).stem: mask for mask in self.gridding.get("mask", ())}
@@ -170,22 +198,26 @@ class Outputs:
                 )
             mask = FeatureTable.of(mask)
             mask = mask.labelled_by(self.gridding["label"]) if "label" in self.gridding else mask
-        means = shown.area_mean(
-            mask=mask,
-            weights=self.gridding.get("area_weights"),
-            region=region,
-            uncertainty=not self.deriving.keys() & NO_ERRORS,
-            covariates=self.gridding.get("covariate_file"),
-        )
-        means = csv_in(batch, means, self.area_mean) if self.area_mean else batch.collect(means, "means")
-        if self.series:
-            from geosph.cli.pictures import series_in
+        weights = self.gridding.get("area_weights")
+        return {"mask": mask, "weights": weights, "region": region, "covariates": self.gridding.get("covariate_file")}
 
-            series_in(batch, self.series, means)
-        if self.area_map:
-            from geosph.cli.pictures import regions_in
+    def _means(self, batch: Batch, shown: Any) -> xr.Dataset:
+        """They are filled in when the batch ends."""
+        means = shown.area_mean(**self._area, uncertainty=not self.deriving.keys() & NO_ERRORS)
+        return csv_in(batch, means, self.area_mean) if self.area_mean else batch.collect(means, "means")
 
-            regions_in(batch, self.area_map, means, mask)
+
+def _breaks(batch: Batch, paths: dict[str, Path], fitted: Any) -> None:
+    if fitted._field.fit.breaks is None:
+        raise GeosphError("--break-list and --adjusted need a fit that was made with --history and --breaks.")
+    if "break_list" in paths:
+        frame_in(batch, fitted.breaks, paths["break_list"])
+    if path := paths.get("adjusted"):
+        reports = fitted.stations[["observed", "adjusted", "rejected", "tested"]]
+        if path.suffix.lower() == ".csv":
+            csv_in(batch, reports, path)
+        else:
+            batch.netcdf(reports, path)
 
 
 def _first_full_slice(observed: xr.DataArray) -> dict[Any, Any]:

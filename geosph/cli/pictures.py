@@ -66,8 +66,14 @@ def _check_drawing(drawing: Keywords, kind: str) -> None:
 
 
 def _saved_fit(path: Path, variable: str | None, select: Sequence[str], deriving: Keywords) -> Any:
-    fitted = derived(geosph.load_reconstruction(path), deriving)
-    if variable not in (None, name := fitted._field.quantity.name):
+    fitted = geosph.load_reconstruction(path)
+    if isinstance(fitted, geosph.Reconstructions):
+        if variable is None:
+            raise GeosphError(f"Choose a variable with --variable. {path} has {listing(fitted, 12)}.")
+        fitted = fitted[variable]
+    name = fitted._field.quantity.name
+    fitted = derived(fitted, deriving)
+    if variable not in (None, name, fitted._field.quantity.name):
         raise GeosphError(f"{path} is a fit of {name!r}, not of {variable!r}. Leave out --variable.")
     return fitted.isel(selected(fitted._field.slices.to_dataset(name="_"), select))
 
@@ -145,8 +151,8 @@ def map_in(batch: Batch, path: Path, grid: xr.Dataset, stations: xr.Dataset | No
     picture_in(batch, path, lambda: geosph.plot_map(grid, stations=stations, hatch=hatch, region=box or "auto").figure)
 
 
-def series_in(batch: Batch, path: Path, means: xr.Dataset) -> None:
-    """`means` are among what the batch collects."""
+def series_in(batch: Batch, path: Path, means: Any) -> None:
+    """`means` are a ranking, or among what the batch collects."""
     picture_in(batch, path, lambda: geosph.plot_series(means).figure)
 
 

@@ -72,6 +72,38 @@ class Periods:
         return rows, groups, self.lengths[rows] * (lasts > firsts)[groups]
 
 
+@dataclass(frozen=True)
+class Windows:
+    """For each slice, the `size` slices that end with it. The fields are as those of Periods.
+
+    `members` is (slice, size): the slices of each window, with −1 for those that the record lacks.
+    """
+
+    labels: Array
+    edges: Array
+    members: Array
+    lengths: Array
+    expected: Array
+
+    @classmethod
+    def of(cls, slices: Array, labels: Array, size: int) -> "Windows":
+        starts, ends = seconds(slices).T
+        lengths = ends - starts
+        order = starts.argsort()
+        gaps = starts[order][1:] - ends[order][:-1]
+        if not (lengths > 0).all() or (gaps < -0.1 * lengths.min()).any():
+            raise GeosphError("Some slices repeat or overlap in time, and would count twice. Merge or drop them.")
+        usual = np.median(lengths)
+        positions = np.empty(len(order), int)
+        positions[order] = size + np.r_[0, np.cumsum(1 + np.round(gaps / usual))]
+        slice_at = np.full(positions.max() + 1, -1)
+        slice_at[positions] = np.arange(len(order))
+        members = slice_at[positions[:, None] + np.arange(1 - size, 1)]
+        first = members[np.arange(len(members)), (members >= 0).argmax(axis=1)]
+        expected = np.where(members >= 0, lengths[members], usual).sum(axis=1)
+        return cls(labels, np.c_[slices[first, 0], slices[:, 1]], members, lengths, expected)
+
+
 def _labels_and_borders(middles: Array, freq: str) -> tuple[Array, Array]:
     calendar = {"calendar": calendar_of(middles), "use_cftime": True} if middles.dtype == object else {"unit": "s"}
     ends = np.array([middles.min(), middles.max()])

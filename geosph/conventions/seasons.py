@@ -171,6 +171,18 @@ class Seasons:
         return np.kron(around(self.year), around(self.day))
 
 
+def same_seasons(axis: xr.DataArray) -> Array:
+    """A number for each slice, which the slices of the same season in other years share."""
+    clock = Clock.of(axis)
+    if clock.cadence in (None, "yearly"):
+        return np.zeros(axis.size, int)
+    if clock.cadence == "monthly":
+        return np.unique(clock.months, return_inverse=True)[1]
+    fields = xr.DataArray(axis.values, dims="time").dt
+    days = np.where(fields.month == 2, np.minimum(fields.day, 28), fields.day)
+    return np.unique(np.c_[clock.months, days, clock.hours], axis=0, return_inverse=True)[1].ravel()
+
+
 def period_of(data: xr.Dataset, dim: Any) -> str:
     """As `PERIOD` names it, or "": by the bounds, or else by times that fall in one month each."""
     if dim not in data.coords or not is_time(data[dim].variable) or data[dim].isnull().any():

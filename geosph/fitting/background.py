@@ -30,14 +30,21 @@ _WHAT = "The background"
 WindVariables = tuple[str | None, str | None]
 
 
-def background_for(series: Series, options: Options, obs: xr.Dataset, wind: WindVariables | None) -> Background:
+def matched_background(
+    series: Series, given: Any, obs: xr.Dataset, wind: WindVariables | None
+) -> tuple[xr.DataArray, Background]:
+    """The field that is given, and the same for these slices, with no orography."""
     observed = series.observed
-    given = opened(options.background)
     field = gridded_field(given, "" if wind else str(observed.name), _WHAT, wind)
     slices = with_periods(observed.isel(station=0, drop=True), obs)
     quantity = Quantity.of(observed)
     between = not series.layout.spiky and quantity.changes_smoothly and Quantity.of(field).changes_smoothly
-    background = matched_to_slices(field, slices, quantity, series.layout.link, _WHAT, between=between)
+    return field, matched_to_slices(field, slices, quantity, series.layout.link, _WHAT, between=between)
+
+
+def background_for(series: Series, options: Options, obs: xr.Dataset, wind: WindVariables | None) -> Background:
+    given = opened(options.background)
+    field, background = matched_background(series, given, obs, wind)
     # A history from before heights were taken above the background goes on with those above the sea.
     is_old = isinstance(options.history, xr.Dataset) and "heights" not in options.history.attrs
     if "elevation" not in series.layout.covariates or is_old:
@@ -63,7 +70,7 @@ class BackgroundStage(Stage):
 
     def remove(self, series: Series) -> Removal:
         if (background := series.background) is None:
-            raise GeosphError("This fit was made with a background. Give one for these reports too.")
+            raise GeosphError("This fit was made with a background. Give background= for these reports too.")
         if background.orography is not None:
             series = _above(background, series)
         at_stations = _at_stations(background, series).set_dims(dict(series.observed.sizes))
@@ -122,7 +129,7 @@ def warn_if_far_from_expected(series: Series, what: str) -> None:
     block = series.take(np.array([series.count // 2]))
     if block.used.sum() < 5 or block.offset is None:
         return
-    if series.layout.quantity.spiky:  # one day's rain may be nothing, or many times what was expected
+    if series.layout.spiky:  # one day's rain may be nothing, or many times what was expected
         return
     if np.median(block.values[block.used]) in block.link.limits:  # a report on a bound says nothing of units
         return

@@ -19,6 +19,7 @@ from geosph.core.noise import Noise
 from geosph.core.paper.degree_choice import cross_validated_degree
 from geosph.core.screening.rounds import STANDARDISED_THRESHOLD, THRESHOLD, wild_values
 from geosph.core.slices import spread_slices
+from geosph.core.solvers.lapse import with_lapse
 from geosph.core.solvers.method import Method, close_pairs
 from geosph.core.solvers.withholding import verdict_on
 from geosph.core.spacetime.window import WindowSettings
@@ -153,6 +154,9 @@ class Chooser:
         if smoothing == "auto":
             screens = reject and not layout.spiky
             chosen = self._with_sample(screens) or self._tuned(self._scope(given_degree), screens)
+            if self._has_usual_lapse:
+                with blas_threads(alone=False):
+                    chosen = with_lapse(chosen, self.samples, layout.covariates.index("elevation"))
         else:
             chosen = self._completed(smoothing, given_degree)
         assert chosen.degree is not None
@@ -168,6 +172,11 @@ class Chooser:
             believable=layout.believable,
         )
         return method.for_stations(layout.sites)
+
+    @property
+    def _has_usual_lapse(self) -> bool:
+        """Whether normals hold the usual lapse rate, so that a slice has only its departure from that."""
+        return "scale" in self._series.arrays and "elevation" in self._layout.covariates and not self._layout.wind
 
     def local_scale(self, method: Method, window: WindowSettings | None = None) -> LocalScale | None:
         """That of the errors of a fit by this method."""
@@ -288,6 +297,8 @@ class Chooser:
         if self._sample and smoothing.sample:
             as_tuned = {name: getattr(smoothing.sample, name) for name in ("is_seasonal", "share")}
             smoothing = replace(smoothing, sample=replace(self._sample, **as_tuned))
+        if not self._has_usual_lapse:
+            smoothing = replace(smoothing, lapse=None)
         Kernel(smoothing, 0).check(layout.covariates)
         smoothing = self._with_degree(replace(smoothing, centred=layout.centred, time=None), degree)
         if layout.wind and layout.covariates and not isinstance(given, Smoothing):

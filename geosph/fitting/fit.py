@@ -1,14 +1,16 @@
 """`fit`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
-from typing import Literal
+from typing import Any, Literal, overload
 
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from geosph.conventions.sources import source_files
+from geosph.errors import GeosphError
 from geosph.fitting.exact.marking import Exact
 from geosph.fitting.instruments.networks import Networks
 from geosph.fitting.model import learn
@@ -17,12 +19,20 @@ from geosph.fitting.preparing import advise, prepare
 from geosph.fitting.series import Series
 from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.reconstruction import Reconstruction
+from geosph.reconstruction.several import Reconstructions, for_variable
 from geosph.transformations import Transform
 
+# The options that may come from a file.
+_READ = ("exact", "weights", "errors", "history", "background", "breaks", "covariance")
 
-def fit(
+
+@overload
+def fit(obs: xr.Dataset, variable: str, **options: Any) -> Reconstruction: ...
+@overload
+def fit(obs: xr.Dataset, variable: list[str] | tuple[str, ...], **options: Any) -> Reconstructions: ...
+def fit(  # type: ignore[misc]
     obs: xr.Dataset,
-    variable: str,
+    variable: str | list[str] | tuple[str, ...],
     *,
     exact: Exact | None = None,
     degree: Degree = "auto",
@@ -39,7 +49,7 @@ def fit(
     errors: str | ArrayLike | None = None,
     networks: Networks | pd.DataFrame | None = None,
     covariance: xr.DataArray | xr.Dataset | str | PathLike[str] | None = None,
-) -> Reconstruction:
+) -> Reconstruction | Reconstructions:
     """Fit a field to each slice of a variable, lazily.
 
     The field is a spherical polynomial p, plus slopes β times the covariates h. With c the coefficients of p, s their
@@ -54,8 +64,9 @@ def fit(
     obs : Dataset
         From `open_observations`, or any Dataset with lat and lon along a station dimension. Every other dimension is
         sliced like time.
-    variable : str
-        The name of the variable to fit.
+    variable : str or list of str
+        The name of the variable to fit. Several are each fitted with their own choices, and an option that is a dict by
+        variable gives each its own.
     exact : list of str, Path, array of bool, Fekete or Antipodal, optional
         The stations that the field must match: their ids, the `Path` of a file of ids, a boolean array over station or
         (time, station), ``Fekete(m)`` or ``Antipodal()``. None uses the Dataset's variable `exact`, if it has one.
@@ -99,7 +110,7 @@ def fit(
 
     Returns
     -------
-    Reconstruction
+    Reconstruction or Reconstructions
         The fitted field. Evaluate it with `to_grid` or `at`, and check it with `diagnostics` and `stations`.
 
     See Also
@@ -115,30 +126,43 @@ def fit(
     >>> round(fitted.at(lat=-90, lon=0)["z500"].values.item(), 2)
     4959.9
     """
-    options = Options(
-        exact=exact,
-        degree=degree,
-        smoothing=smoothing,
-        weights=weights,
-        covariates=covariates,
-        outliers=outliers,
-        transform=transform,
-        history=history,
-        bounds=bounds,
-        background=background,
-        breaks=breaks,
-        time_scale=time_scale,
-        errors=errors,
-        networks=networks,
-        covariance=covariance,
+    given: dict[str, Any] = {
+        "exact": exact,
+        "degree": degree,
+        "smoothing": smoothing,
+        "weights": weights,
+        "covariates": covariates,
+        "outliers": outliers,
+        "transform": transform,
+        "history": history,
+        "bounds": bounds,
+        "background": background,
+        "breaks": breaks,
+        "time_scale": time_scale,
+        "errors": errors,
+        "networks": networks,
+        "covariance": covariance,
+    }
+    if not isinstance(variable, list | tuple):
+        return _fit_one(obs, variable, Options(**given))
+    if not variable or len(set(variable)) < len(variable):
+        raise GeosphError(f"List each variable once, and at least one, not {variable!r}.")
+    fits = Reconstructions(
+        {name: _fit_one(obs, name, Options(**for_variable(given, name, variable))) for name in variable}
     )
-    sources = source_files(
-        obs, exact, weights, errors, getattr(exact, "include", None), history, background, breaks, covariance
-    )
+    fits._tell_of_crossed()
+    return fits
+
+
+def _fit_one(obs: xr.Dataset, variable: Any, options: Options) -> Reconstruction:
+    sources = source_files(obs, getattr(options.exact, "include", None), *(getattr(options, name) for name in _READ))
     return Reconstruction(fitted_field(*prepare(obs, variable, options)), sources)
 
 
-def fitted_field(series: Series, options: Options) -> Fitted:
+def fitted_field(series: Series, options: Options, **of_wind: str | None) -> Fitted:
+    """`of_wind` name the variables that a wind was made from."""
     model = learn(series, options)
     advise(model.chain(series), options, model.method)
-    return Fitted(model.apply(series))
+    given: dict[str, Any] = of_wind | {"weights": options.weights, "errors": options.errors}
+    named = {key: value for key, value in given.items() if isinstance(value, str | int | float)}
+    return Fitted(replace(model.apply(series), named=named))

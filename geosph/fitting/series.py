@@ -198,7 +198,7 @@ class Series:
             self,
             observed=observed,
             arrays=arrays,
-            layout=replace(self.layout, axes=_axes(observed, self.site_dims)),
+            layout=replace(self.layout, axes=axes_of(observed, self.site_dims)),
             time_bounds={name: edges.isel(indexers, missing_dims="ignore") for name, edges in self.time_bounds.items()},
             background=self.background and self.background.isel(indexers),
         )
@@ -211,11 +211,11 @@ class Series:
 
     def as_wind(self) -> "Series":
         """From a scalar whose last slice dimension is `component`."""
-        return self.with_layout(site_kind=VectorSites, axes=_axes(self.observed, ("component", "station")))
+        return self.with_layout(site_kind=VectorSites, axes=axes_of(self.observed, ("component", "station")))
 
     def as_scalar(self) -> "Series":
         """With a wind's `component` as one more slice dimension."""
-        return self.with_layout(site_kind=ScalarSites, axes=_axes(self.observed))
+        return self.with_layout(site_kind=ScalarSites, axes=axes_of(self.observed))
 
     def scalars_in_time(self) -> Iterator["Series"]:
         """One series for each level, member and component, with time as its only slice dimension."""
@@ -296,11 +296,11 @@ def set_up(obs: xr.Dataset, variable: str, weights: Any, covariates: Sequence[st
         arrays |= {name: np.broadcast_to(arrays[name], observed.shape) for name in ("lat", "lon")}
     for i, name in enumerate(covariates):
         arrays[f"covariate_{i}"] = per_station(numeric_variable(obs, name, "covariate"), name)
-    layout = Layout(obs.indexes["station"], _axes(observed), tuple(covariates), link)
+    layout = Layout(obs.indexes["station"], axes_of(observed), tuple(covariates), link)
     quantities = tuple(Quantity.of(obs[name]) for name in covariates)
     return Series(observed, arrays, layout, quantities, time_bounds=time_bounds(obs, time_dim(observed)))
 
 
-def _axes(observed: xr.DataArray, site_dims: Sequence[str] = ("station",)) -> dict[Any, Array]:
+def axes_of(observed: xr.DataArray, site_dims: Sequence[str] = ("station",)) -> dict[Any, Array]:
     dims = [dim for dim in observed.dims if dim not in site_dims]
     return {dim: observed[dim].values for dim in dims if dim in observed.coords or observed.sizes[dim] > 1}

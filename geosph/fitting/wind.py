@@ -141,8 +141,9 @@ def fit_wind(
         errors=errors,
         networks=networks,
     )
-    series = prepare_wind(obs, WindNames(u, v, speed, direction), options)
-    return Wind(fitted_field(series, options), source_files(obs, exact, weights, errors, history, background))
+    names = WindNames(u, v, speed, direction).found_in(obs)
+    field = fitted_field(prepare_wind(obs, names, options), options, **vars(names))
+    return Wind(field, source_files(obs, exact, weights, errors, history, background))
 
 
 def refuse_breaks() -> NoReturn:

@@ -1,8 +1,9 @@
 """`write_netcdf` and `write_zarr`, and the batch that writes several outputs from one computation."""
 
+import os
 import shutil
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from os import PathLike
@@ -107,10 +108,17 @@ class Batch:
                 finish()
 
     def reserve(
-        self, path: str | PathLike[str], inputs: Iterable[str] = (), *, folder: bool = False, **how: Any
+        self,
+        path: str | PathLike[str],
+        inputs: Iterable[str] = (),
+        *,
+        folder: bool = False,
+        may_replace: Sequence[str] = (),
+        **how: Any,
     ) -> tuple[Path, Path]:
-        """The destination, and the temporary path to write in its stead."""
-        target = check_destination(path, [*self._inputs, *inputs], folder=folder)
+        """The destination, which is no input unless it `may_replace` that; and the path to write in its stead."""
+        protected = [read for read in (*self._inputs, *inputs) if os.path.abspath(read) not in may_replace]
+        target = check_destination(path, protected, folder=folder)
         if any(target.is_relative_to(other) or other.is_relative_to(target) for other in self._targets):
             raise GeosphError(f"{path} is named for two outputs, or one lies inside the other. Give each its own path.")
         self._targets.append(target)
@@ -141,9 +149,16 @@ class Batch:
                 self.feed(lazy, variable.data.__setitem__, name and f"{name}/{own}")
         return result
 
-    def netcdf(self, data: xr.Dataset | xr.DataArray, path: str | PathLike[str], *, as_cf: bool = True) -> None:
-        ds = _prepared(data, as_cf=as_cf, netcdf=True)
-        target, temporary = self.reserve(path, source_files(data))
+    def netcdf(self, data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
+        ds = _prepared(data, as_cf=True, netcdf=True)
+        self._netcdf(ds, *self.reserve(path, source_files(data)))
+
+    def record(self, data: xr.Dataset, path: str | PathLike[str], replaces: Sequence[str]) -> None:
+        """A saved fit, which is stored as it is. It holds all that the files which it `replaces` do."""
+        ds = _prepared(data, as_cf=False, netcdf=True)
+        self._netcdf(ds, *self.reserve(path, source_files(data), may_replace=replaces))
+
+    def _netcdf(self, ds: xr.Dataset, target: Path, temporary: Path) -> None:
         lazy = {str(name): v for name, v in ds.variables.items() if isinstance(v.data, da.Array)}
         with uninterrupted(), explaining(target), netcdf_lock():
             file = netCDF4.Dataset(temporary, "w")

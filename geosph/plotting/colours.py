@@ -20,7 +20,13 @@ from geosph.units import degrees_per
 
 Extend = Literal["neither", "min", "max", "both"]
 
-_CENTERS = {Kind.SIGNED: 0.0, Kind.DIFFERENCE: 0.0, Kind.PERCENT_OF_NORMAL: 100.0}
+_CENTERS = {Kind.SIGNED: 0.0, Kind.DIFFERENCE: 0.0, Kind.PERCENT_OF_NORMAL: 100.0, Kind.DROUGHT_INDEX: 0.0}
+# The customary classes. For percentiles they are NOAA's terciles and deciles, with the lowest and the highest 2%.
+# For the SPI they are those of WMO-No. 1090.
+_CLASSES = {
+    Kind.PERCENTILE: (0, 2, 10, 33, 67, 90, 98, 100),
+    Kind.DROUGHT_INDEX: (-3.09, -2, -1.5, -1, 1, 1.5, 2, 3.09),
+}
 # A positive field is drawn on a logarithmic scale if its middle four fifths span more than this factor.
 _WIDE = 300
 
@@ -116,6 +122,16 @@ def _percentages(quantity: Quantity, values: Array, cmap: str | Colormap | None,
     return Scale(colours, norm, edges, extend, label_of(quantity), named=named)
 
 
+def _classes(quantity: Quantity, cmap: str | Colormap | None) -> Scale:
+    edges = _CLASSES[quantity.kind]
+    is_wetness = quantity.kind is Kind.DROUGHT_INDEX or quantity.concerns_precipitation
+    ramp = _colours(cmap or ("BrBG" if is_wetness else "RdBu_r"), quantity, diverging=True, amount=False)
+    colours = ListedColormap(ramp(np.linspace(0.03, 0.97, len(edges) - 1)))
+    named = {float(edge): f"{edge:g}".replace("-", "−") for edge in edges[1:-1]}
+    norm = BoundaryNorm(edges, colours.N, clip=True)
+    return Scale(colours, norm, np.array(edges[1:-1]), "neither", label_of(quantity), named=named)
+
+
 def _natural_center(quantity: Quantity, values: Array) -> float | Literal[False]:
     """By its kind; or, for a quantity that is not recognised, by lying evenly about zero."""
     if quantity.is_recognised:
@@ -185,6 +201,8 @@ def choose_scale(
             return _compass(quantity, cmap, levels)
         if quantity.kind is Kind.PERCENT_OF_NORMAL:
             return _percentages(quantity, values, cmap, levels)
+        if quantity.kind in _CLASSES and levels is None:
+            return _classes(quantity, cmap)
     center = _natural_center(quantity, values) if center is None and not log else False if center is None else center
     amount = center is False and not empty and _is_amount(quantity, values)
     if log is None:

@@ -4,18 +4,19 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 
 from geosph.conventions.roles import time_dim
-from geosph.conventions.seasons import Clock
+from geosph.conventions.seasons import PERIOD, Clock, same_seasons
 from geosph.conventions.time_axis import is_time
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, suggestion
 from geosph.plotting.layers import REJECTED, set_title
 from geosph.plotting.scene import main_variable
-from geosph.plotting.text import label_of, literal
+from geosph.plotting.text import label_of, literal, slice_title
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.reconstruction import Reconstruction
 
@@ -49,13 +50,16 @@ def _new_axes() -> Axes:
     return plt.subplots(figsize=(9, 4.2), layout="constrained")[1]
 
 
-def plot_series(means: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, title: str | None = None) -> Axes:
+def plot_series(
+    means: xr.Dataset | xr.DataArray | pd.DataFrame, *, ax: Axes | None = None, title: str | None = None
+) -> Axes:
     """Draw area means against time, each in its 95% band if it has an error.
 
     Parameters
     ----------
-    means : Dataset or DataArray
-        From `area_mean`. Each region or member gets a line.
+    means : Dataset, DataArray or DataFrame
+        From `area_mean`. Each region or member gets a line. The table from `ranking` gives the season of its latest
+        period in every year, with that period marked and its rank.
     ax : Axes, optional
         Matplotlib axes to draw on.
     title : str, optional
@@ -73,6 +77,8 @@ def plot_series(means: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, tit
     >>> fitted = geosph.fit(ships, "tas", degree=20)
     >>> ax = geosph.plot_series(fitted.area_mean(region=(-60, -20, 20, 55), uncertainty=True))
     """
+    if isinstance(means, pd.DataFrame):
+        return _plot_ranking(means, ax or _new_axes(), title)
     data = means.to_dataset(name=means.name or "value") if isinstance(means, xr.DataArray) else means
     if not isinstance(data, xr.Dataset) or {"lat", "lon"} <= set(data.dims):
         raise GeosphError("plot_series draws values against time. Pass it a fit's area_mean(uncertainty=True).")
@@ -96,6 +102,38 @@ def plot_series(means: xr.Dataset | xr.DataArray, *, ax: Axes | None = None, tit
     if quantity.kind is Kind.DIFFERENCE:
         ax.axhline(0, color="0.4", linewidth=0.6)
     return finish(ax, x, label_of(quantity), title)
+
+
+def _ordinal(number: int) -> str:
+    return f"{number}{'th' if number % 100 // 10 == 1 else {1: 'st', 2: 'nd', 3: 'rd'}.get(number % 10, 'th')}"
+
+
+def _plot_ranking(table: pd.DataFrame, ax: Axes, title: str | None) -> Axes:
+    if not {"rank", "out_of", "chance_of_record"} <= set(table) or table.index.nlevels > 1:
+        raise GeosphError("plot_series draws the ranking of one series. Select one, as with table.xs(name, level=...).")
+    name = str(table.columns[0])
+    data = table.sort_index().to_xarray()
+    dim = table.index.name
+    data[name].attrs = {key: table.attrs[key] for key in ("long_name", "standard_name", "units") if key in table.attrs}
+    data[dim].attrs[PERIOD] = table.attrs.get(PERIOD, "")
+    seasons = same_seasons(data[dim])
+    data = data.isel({dim: seasons == seasons[-1]})
+    plot_series(data[[name, *[f"{name}_std"] * bool(data[f"{name}_std"].count())]], ax=ax, title=title)
+
+    latest = data.isel({dim: -1})
+    rank = int(latest["rank"])
+    place = f"{_ordinal(rank)} " * (rank > 1) + table.attrs.get("first", "highest")
+    words = f"{slice_title(latest)}: {place} of {int(latest['out_of'])}"
+    if np.isfinite(chance := float(latest["chance_of_record"])):
+        percent = "under 1%" if chance < 0.005 else "over 99%" if chance > 0.995 else f"{chance:.0%}"
+        words += f"\nchance of the record: {percent}"
+    point = _along_time(data, "A plot of a ranking")[2][-1], float(latest[name])
+    ax.plot(*point, "o", color="C3", markersize=7, zorder=4, clip_on=False)
+    ax.axhline(point[1], color="C3", linewidth=0.6, linestyle=":")
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.22 * (high - low))
+    ax.text(0.99, 0.97, words, color="C3", ha="right", va="top", transform=ax.transAxes, **literal(words))
+    return ax
 
 
 def one_station(fitted: Reconstruction, stations: xr.Dataset, station: str) -> tuple[xr.Dataset, Array]:

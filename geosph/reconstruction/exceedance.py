@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from geosph.core.arrays import numbers
 from geosph.errors import GeosphError
 from geosph.quantity import Quantity
+from geosph.reconstruction.climate.references import from_threshold, is_field
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.places.covariates import Covariates
 from geosph.reconstruction.places.requests import Request
@@ -32,14 +33,21 @@ class Exceedance(Evaluable):
     '1'
     """
 
-    def __init__(self, field: Field, sources: Sequence[str], threshold: float, below: bool) -> None:
+    def __init__(self, field: Field, sources: Sequence[str], threshold: Any, below: bool) -> None:
+        self._quantity = field.quantity
+        self._below = below
+        if is_field(threshold):
+            super().__init__(from_threshold(field, threshold), sources)
+            self._threshold = 0.0
+            self._level = "the threshold's field"
+            return
         super().__init__(field, sources)
         level = numbers(threshold, "The threshold")
         if level.ndim or not np.isfinite(level):
-            raise GeosphError(f"The threshold must be one finite number, not {threshold!r}.")
+            raise GeosphError(f"The threshold must be one finite number or a field, not {threshold!r}.")
         factor, shift = Quantity.of(threshold).conversion_to(field.quantity, "The threshold")
         self._threshold = float(level) * factor + shift
-        self._below = below
+        self._level = f"{self._threshold:g} {field.quantity.units or ''}".strip()
 
     def to_grid(
         self,
@@ -135,11 +143,9 @@ class Exceedance(Evaluable):
 
     @property
     def _words(self) -> str:
-        quantity = self._field.quantity
         side = "at or below" if self._below else "above"
-        units = quantity.units or ""
-        name = quantity.long_name.removesuffix(f" ({units})")
-        return f"{name} {side} {self._threshold:g} {units}".strip()
+        name = self._quantity.long_name.removesuffix(f" ({self._quantity.units or ''})")
+        return f"{name} {side} {self._level}"
 
     def __repr__(self) -> str:
         return f"<geosph probability of {self._words}>"

@@ -6,6 +6,7 @@ from typing import Any
 from geosph.reconstruction.fields.winds import is_wind
 from geosph.reconstruction.reconstruction import Reconstruction
 from geosph.reconstruction.saving import storage
+from geosph.reconstruction.several import Reconstructions
 from geosph.reconstruction.wind import Wind
 
 
@@ -15,11 +16,11 @@ def load_reconstruction(path: str | PathLike[str]) -> Any:
     Parameters
     ----------
     path : str or Path
-        A file that `Reconstruction.save` or `Wind.save` wrote.
+        A file that a fit's `save` wrote.
 
     Returns
     -------
-    Reconstruction or Wind
+    Reconstruction, Reconstructions or Wind
         As it was saved. A large one stays on disk until it is used.
 
     Examples
@@ -31,5 +32,9 @@ def load_reconstruction(path: str | PathLike[str]) -> Any:
     >>> geosph.load_reconstruction("fit.nc").name
     'z500'
     """
-    field, sources = storage.read(path)
-    return (Wind if is_wind(field) else Reconstruction)(field, sources)
+    found, sources = storage.read(path)
+    if isinstance(found, dict):
+        return Reconstructions({name: Reconstruction(field, sources) for name, field in found.items()}, sources)
+    fitted = (Wind if is_wind(found) else Reconstruction)(found, sources)
+    fitted._loaded_from = tuple(sources)
+    return fitted

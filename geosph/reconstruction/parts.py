@@ -1,14 +1,16 @@
 """What a fit is built of: frozen dataclasses that hold arrays, settings and other parts.
 
-Selecting, computing and saving go through the fields of each, so a new part needs no code for them.
+Selecting, joining, computing and saving go through the fields of each, so a new part needs no code for them.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, replace
 from typing import Any, ClassVar, Self
 
 import dask.array as da
 import xarray as xr
+
+from geosph.reconstruction.seams import MismatchError, Seam
 
 Held = xr.Variable | xr.Dataset
 
@@ -18,6 +20,8 @@ class Part:
 
     KINDS: ClassVar[dict[str, type["Part"]]] = {}
     kind: ClassVar[str]
+    # What its arrays hold for a station that is not there yet, where that is not NaN, False or 0.
+    BLANKS: ClassVar[Mapping[str, float]] = {}
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
@@ -32,6 +36,14 @@ class Part:
             return held.isel(indexers, missing_dims="ignore", **labels)
 
         return _mapped(self, select)
+
+    def followed_by(self, later: Self, seam: Seam) -> Self:
+        """With the slices of another that was made the same way."""
+        return _joined_fields(self, later, seam, [field.name for field in fields(self)])  # type: ignore[arg-type]
+
+    def with_joined(self, later: Self, seam: Seam, *names: str) -> Self:
+        """The same for only these of its fields."""
+        return _joined_fields(self, later, seam, names)
 
     @property
     def lazy_arrays(self) -> dict[str, da.Array]:
@@ -56,6 +68,25 @@ class Part:
             return held
 
         return _mapped(self, fill)
+
+
+def _joined_fields(earlier: Any, later: Any, seam: Seam, names: Iterable[str]) -> Any:
+    def joined(one: Any, other: Any, name: str) -> Any:
+        if isinstance(one, xr.Variable) and isinstance(other, xr.Variable):
+            return seam.joined(one, other, earlier.BLANKS.get(name))
+        if isinstance(one, Part) and type(one) is type(other):
+            return one.followed_by(other, seam)
+        if isinstance(one, dict) and isinstance(other, dict) and one.keys() == other.keys():
+            return {key: joined(one[key], other[key], key) for key in one}
+        if isinstance(one, tuple) and any(isinstance(item, Part) for item in one) and len(one) == len(other):
+            return tuple(joined(*pair, name) for pair in zip(one, other, strict=True))
+        if isinstance(one, xr.Dataset) and (one is other or one.equals(other)):
+            return one
+        if any(isinstance(value, Held | Part | dict) for value in (one, other)) or name == "terms":
+            raise MismatchError(f"{earlier.kind}, {name}")
+        return one
+
+    return replace(earlier, **{name: joined(getattr(earlier, name), getattr(later, name), name) for name in names})
 
 
 def _lazy_variables(held: Held) -> list[xr.Variable]:

@@ -8,9 +8,14 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from geosph.conventions.sources import source_files
 from geosph.errors import GeosphError, listing, warn_unused
+from geosph.quantity import Kind
+from geosph.reconstruction.climate import checks
+from geosph.reconstruction.climate.periods import Baseline
 from geosph.reconstruction.exceedance import Exceedance
 from geosph.reconstruction.fields.derived import FixedCovariates, Members
+from geosph.reconstruction.fields.field import WithoutErrors
 from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.places.covariates import Covariates
 from geosph.reconstruction.places.requests import Request, Statistic, Uncertainty
@@ -18,6 +23,7 @@ from geosph.reconstruction.places.targets import Auto, Like, Region, Resolution,
 from geosph.reconstruction.products import harmonics, results
 from geosph.reconstruction.products.describing import describe
 from geosph.reconstruction.products.gradients import gradient
+from geosph.reconstruction.products.ranking import ranking
 from geosph.reconstruction.series import Climate
 
 
@@ -207,13 +213,116 @@ class Reconstruction(Climate):
             )
         return self._with(self._field.rebuilt(lambda fit: Members.of(fit, int(n), int(seed))))
 
-    def exceedance(self, threshold: float, *, below: bool = False) -> Exceedance:
+    def percentiles(self, baseline: Baseline | None = None) -> Self:
+        """The share of the baseline's years in which the field was lower, at each place and in the same season.
+
+        Parameters
+        ----------
+        baseline : tuple, optional
+            The first and the last year or date, such as ("1991", "2020"). By default, the whole record.
+
+        Returns
+        -------
+        Reconstruction
+            From 0 to 100, with no error bars. Years that are equal count by half. Its `exceedance(90)` is the chance
+            of passing the 90th percentile.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> import xarray as xr
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes")).squeeze("time", drop=True)
+        >>> year = xr.DataArray(range(20), {"time": xr.date_range("2001", periods=20, freq="YS")})
+        >>> rising = sondes[["z500"]].drop_sel(station="42809").thin(station=4) + 10 * year
+        >>> ranks = geosph.fit(rising, "z500").percentiles(("2001", "2020"))
+        >>> float(ranks.isel(time=-1).at(lat=50, lon=10)["z500"])
+        97.5
+        """
+        return self._with(checks.percentiles(self._field, baseline))
+
+    def spi(self, baseline: Baseline | None = None) -> Self:
+        """The standardised precipitation index, as the WMO's guide (WMO-No. 1090) has it.
+
+        Each place and season gets a chance of being dry and a gamma distribution. For the index over three months,
+        take that of ``rolling(time=3).sum()``.
+
+        Parameters
+        ----------
+        baseline : tuple, optional
+            The first and the last year or date, such as ("1991", "2020"). By default, the whole record.
+
+        Returns
+        -------
+        Reconstruction
+            Named ``spi``, from −3.09 to 3.09, with no error bars. It is NaN where fewer than three years were wet.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> import xarray as xr
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes")).squeeze("time", drop=True)
+        >>> year = xr.DataArray(range(20), {"time": xr.date_range("2001", periods=20, freq="YS")})
+        >>> rising = sondes[["z500"]].drop_sel(station="42809").thin(station=4) + 10 * year
+        >>> index = geosph.fit(rising, "z500", bounds=(0, None)).spi()
+        >>> round(float(index.isel(time=-1).at(lat=50, lon=10)["spi"]), 1)
+        1.6
+        """
+        return self._with(checks.precipitation_index(self._field, baseline))
+
+    def ranking(
+        self,
+        *,
+        mask: Any = None,
+        region: Region | Auto | None = None,
+        covariates: Covariates | None = None,
+        weights: Any = None,
+        lowest: bool = False,
+    ) -> pd.DataFrame:
+        """Where each mean over an area stands among those of the same season in all years.
+
+        Parameters
+        ----------
+        mask : str, DataArray, GeoDataFrame, path or dict, optional
+            One area or several, as for `area_mean`.
+        region : tuple or "auto", optional
+            (west, east, south, north), or "auto" for the network's extent.
+        covariates : dict, optional
+            As for `to_grid`: numbers, or gridded DataArrays.
+        weights : DataArray or path, optional
+            As for `area_mean`.
+        lowest : bool
+            Rank from the lowest, as for the coldest or the driest.
+
+        Returns
+        -------
+        DataFrame
+            By time: the mean, ``<name>_std``, its `rank` `out_of` so many years, and the `chance_of_record`, which is
+            that of truly being the first. It allows for errors that the years share.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> import xarray as xr
+        >>> sondes = geosph.open_observations(geosph.sample_path("radiosondes")).squeeze("time", drop=True)
+        >>> year = xr.DataArray(range(20), {"time": xr.date_range("2001", periods=20, freq="YS")})
+        >>> rising = sondes[["z500"]].drop_sel(station="42809").thin(station=4) + 10 * year
+        >>> table = geosph.fit(rising, "z500").ranking(region=(0, 30, 40, 60))
+        >>> table[["rank", "out_of"]].iloc[-1].tolist()
+        [1, 20]
+        """
+        if self._field.quantity.kind is Kind.DIRECTION:
+            raise GeosphError("A direction has no order, and so no rank. Rank the speed.")
+        has_errors = not any(isinstance(step, WithoutErrors) for step in self._field.steps)
+        return ranking(self._field, *self._area_means(mask, region, covariates, weights, has_errors), lowest=lowest)
+
+    def exceedance(self, threshold: Any, *, below: bool = False) -> Exceedance:
         """The probability that a report passes a threshold.
 
         Parameters
         ----------
-        threshold : float
-            In the units of the field, unless it is a DataArray or a pint quantity with units of its own.
+        threshold : float, DataArray, Reconstruction or path
+            In the units of the field, unless it has units of its own. It may be a field, on any grid or fitted: one
+            for all times, for each season, or for each slice.
         below : bool
             Give the chance of a report at or below the threshold, and not above it.
 
@@ -230,7 +339,9 @@ class Reconstruction(Climate):
         >>> round(float(fitted.exceedance(5000).at(lat=10, lon=100)["z500"].squeeze()), 2)
         1.0
         """
-        return Exceedance(self._field, self._sources, threshold, below)
+        if isinstance(threshold, Reconstruction):
+            return Exceedance(self._field, self._sources + threshold._sources, threshold._field, below)
+        return Exceedance(self._field, self._sources + source_files(threshold), threshold, below)
 
     def global_mean(self, *, covariates: Covariates | None = None) -> xr.DataArray:
         """The mean over the sphere: exact for a polynomial, and otherwise by quadrature.

@@ -1,6 +1,6 @@
 """What a scalar and a wind have in common as series: their operators in time, and their means over areas."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic, Self, TypeVar
@@ -15,6 +15,8 @@ from geosph.reconstruction.climate import checks
 from geosph.reconstruction.climate.operators import time_axis
 from geosph.reconstruction.climate.periods import Baseline
 from geosph.reconstruction.fields.derived import Increment
+from geosph.reconstruction.fields.field import Field
+from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.places.covariates import Covariates, given_covariates
 from geosph.reconstruction.places.masks import labelled_areas, named_masks
 from geosph.reconstruction.places.nodes import density_of
@@ -32,6 +34,59 @@ class Climate(Sliced):
         if (history := self._field.fit.history) is None:
             raise GeosphError("This fit has no history. Make one with fit(..., history=True).")
         return self._traced(history)
+
+    def extend(
+        self,
+        obs: xr.Dataset,
+        *,
+        replace: bool = False,
+        exact: Any = None,
+        weights: Any = None,
+        errors: Any = None,
+        background: Any = None,
+    ) -> Self:
+        """The record with later slices, which are fitted now, by the same model.
+
+        Earlier slices stay as they are, but for those within the reach of a time scale. It warns if the model no
+        longer suits the reports, or if a station seems to have a new break.
+
+        Parameters
+        ----------
+        obs : Dataset
+            The new reports. They may have new stations, lack others, and be in other units.
+        replace : bool
+            Fit again the slices that the record has already, from these reports alone. Otherwise they are refused.
+        exact : list of str, Path or array of bool, optional
+            The stations to match. By default, those that the Dataset marks, or else the record's.
+        weights, errors : str or array_like, optional
+            As for `fit`. By default, the variables that the record was made with, or its stations' own weights.
+        background : DataArray, optional
+            For the new slices, if the record's changes in time.
+
+        Returns
+        -------
+        Reconstruction or Wind
+            The whole record. Its `save` may replace the file that it was loaded from.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+        >>> record = geosph.fit(ships.isel(time=slice(11)), "tas", degree=20)
+        >>> record.extend(ships.isel(time=[11])).sizes["time"]
+        12
+        """
+        given = {"exact": exact, "weights": weights, "errors": errors, "background": background}
+        return self._extended(obs, given, replacing=replace, skip_repeats=False)
+
+    def _extended(self, obs: xr.Dataset, given: dict[str, Any], **how: bool) -> Self:
+        from geosph.fitting.extending.joining import extended  # the one import against the flow of data
+
+        read = source_files(obs, *given.values())
+        record = self._with(Fitted(extended(self._field, obs, dict(given), **how)))
+        record._sources = self._sources + read
+        record._replaces = self._replaces or self._loaded_from
+        return record
 
     def anomalies(self, baseline: Any = None, *, relative: bool = False, standardized: bool = False) -> Self:
         """The field less its mean by season.
@@ -97,13 +152,48 @@ class Climate(Sliced):
         >>> fitted.resample(time="QS").mean().sizes["time"]
         4
         """
-        wanted = {**(indexer or {}), **named}
-        dim = time_axis(self._field, "Resampling").dims[0]
+        freq = self._along_time({**(indexer or {}), **named}, min_coverage, "frequency, as in resample({}='YS')")
+        return Resample(self, f"to {freq!r}", partial(checks.resampled, self._field, freq, min_coverage))
+
+    def rolling(
+        self, indexer: Mapping[Any, int] | None = None, *, min_coverage: float = 1.0, **named: int
+    ) -> "Resample[Self]":
+        """Group each slice with those before it, for their `mean()` or `sum()`.
+
+        Parameters
+        ----------
+        indexer : dict, optional
+            The time dimension and the number of slices in a window. One that the record lacks counts too.
+        min_coverage : float
+            A window is NaN unless slices that have reports cover this share of it.
+        **named : int
+            The same as `indexer`, as a keyword: ``time=3``.
+
+        Returns
+        -------
+        Resample
+            The windows, each labelled by its last slice.
+
+        Examples
+        --------
+        >>> import geosph
+        >>> ships = geosph.open_observations(geosph.sample_path("ships")).thin(station=5)
+        >>> fitted = geosph.fit(ships, "tas", degree=20)
+        >>> int(fitted.rolling(time=3).mean().at(lat=40, lon=-40)["tas"].count())
+        10
+        """
+        size = self._along_time({**(indexer or {}), **named}, min_coverage, "number of slices, as in rolling({}=3)")
+        if not (isinstance(size, int | np.integer) and size > 0):
+            raise GeosphError(f"A window is a whole number of slices, not {size!r}. For periods, use resample.")
+        return Resample(self, f"over {size} slices", partial(checks.rolled, self._field, int(size), min_coverage))
+
+    def _along_time(self, wanted: Mapping[Any, Any], min_coverage: float, what: str) -> Any:
+        dim = time_axis(self._field, "A mean or a sum over time").dims[0]
         if list(wanted) not in ([dim], ["time"]):
-            raise GeosphError(f"Give the time dimension one frequency, as in resample({dim}='YS').")
+            raise GeosphError(f"Give the time dimension one {what.format(dim)}.")
         if not (isinstance(min_coverage, int | float | np.number) and 0 <= min_coverage <= 1):
             raise GeosphError(f"min_coverage is a share from 0 to 1, not {min_coverage!r}.")
-        return Resample(self, next(iter(wanted.values())), min_coverage)
+        return next(iter(wanted.values()))
 
     def climatology(self, baseline: Baseline | None = None) -> Self:
         """The mean of the field for each season.
@@ -218,35 +308,34 @@ class Climate(Sliced):
         if isinstance(uncertainty, str):
             raise GeosphError(f"An area mean is no report, so uncertainty must be True or False, not {uncertainty!r}.")
         field = self._field
-        given = given_covariates(covariates, self._field.covariates)
+        means, coords = self._area_means(mask, region, covariates, weights, uncertainty)
+        weighted_by = None if weights is None else getattr(weights, "name", None) or "a grid"
+        described = partial(Quantity.area_mean, weighted_by=weighted_by)
+        result = results.labelled(field, results.variables(field, means.mean, means.error, described))
+        return self._settled(result.assign_coords(coords).transpose(*self.sizes, ...), mask, covariates, weights)
+
+    def _area_means(
+        self, mask: Any, region: Region | Auto | None, covariates: Covariates | None, weights: Any, uncertainty: bool
+    ) -> tuple[areas.Means, dict[str, Any]]:
+        """With the labels of the areas."""
+        field = self._field
+        given = given_covariates(covariates, field.covariates)
         box: Any = self._network_box() if is_auto(region) else region
         density = None if weights is None else density_of(weights)
-        coords = {}
         if not (several := named_masks(mask)) and (labelled := labelled_areas(mask)):
-            (mean, error), sizes = areas.means_by_area(field, labelled, box, density, given, uncertainty)
-            coords["region"] = ("region", labelled.labels, {"long_name": "area"})
-            coords["region_area"] = ("region", sizes, {"long_name": "size of the area", "units": "km2"})
-        else:
-            masks = list((several or {0: mask}).values())
-            if (
-                region is None
-                and weights is None
-                and any(own is None or (isinstance(own, str) and own in ("land", "sea")) for own in masks)
-            ):
-                results.warn_if_regional(field, "the mean")
-            means, errors = zip(
-                *(areas.area_mean(field, own, box, given, uncertainty, density) for own in masks), strict=True
-            )
-            mean, error = (
-                xr.Variable.concat(own, "region") if several and own[0] is not None else own[0]
-                for own in (means, errors)
-            )
-            coords |= {"region": ("region", list(several), {"long_name": "area"})} if several else {}  # type: ignore[dict-item]
-        described = partial(
-            Quantity.area_mean, weighted_by=None if weights is None else getattr(weights, "name", None) or "a grid"
-        )
-        result = results.labelled(field, results.variables(field, mean, error, described)).assign_coords(coords)
-        return self._settled(result.transpose(*self.sizes, ...), mask, covariates, weights)
+            means, sizes = areas.means_by_area(field, labelled, box, density, given, uncertainty)
+            return means, {
+                "region": ("region", labelled.labels, {"long_name": "area"}),
+                "region_area": ("region", sizes, {"long_name": "size of the area", "units": "km2"}),
+            }
+        masks = list((several or {0: mask}).values())
+        is_global = any(area is None or (isinstance(area, str) and area in ("land", "sea")) for area in masks)
+        if is_global and region is None and weights is None:
+            results.warn_if_regional(field, "the mean")
+        each = [areas.area_mean(field, area, box, given, uncertainty, density) for area in masks]
+        if not several:
+            return each[0], {}
+        return areas.Means.side_by_side(each), {"region": ("region", list(several), {"long_name": "area"})}
 
 
 Resampled = TypeVar("Resampled", bound=Climate)
@@ -254,7 +343,7 @@ Resampled = TypeVar("Resampled", bound=Climate)
 
 @dataclass(frozen=True)
 class Resample(Generic[Resampled]):
-    """A series in groups of slices. Made by `resample`.
+    """A series in groups of slices. Made by `resample` or `rolling`.
 
     Examples
     --------
@@ -266,8 +355,8 @@ class Resample(Generic[Resampled]):
     """
 
     _series: Resampled
-    _freq: str
-    _min_coverage: float
+    _words: str
+    _field_of: Callable[[str], Field]
 
     def mean(self) -> Resampled:
         """The mean of each period, in which each slice counts by its length.
@@ -285,7 +374,7 @@ class Resample(Generic[Resampled]):
         >>> fitted.resample(time="YS").mean().sizes["time"]
         1
         """
-        return self._series._with(checks.resampled(self._series._field, self._freq, self._min_coverage, "mean"))
+        return self._series._with(self._field_of("mean"))
 
     def sum(self) -> Resampled:
         """The total of each period. Under a transform it adds up means, and not medians, so no rain is lost.
@@ -303,7 +392,7 @@ class Resample(Generic[Resampled]):
         >>> geosph.fit(rain, "precip", bounds=(0, None)).resample(time="QS").sum().sizes["time"]
         4
         """
-        return self._series._with(checks.resampled(self._series._field, self._freq, self._min_coverage, "sum"))
+        return self._series._with(self._field_of("sum"))
 
     def __repr__(self) -> str:
-        return f"<geosph.Resample to {self._freq!r}: take its mean() or sum()>"
+        return f"<geosph.Resample {self._words}: take its mean() or sum()>"

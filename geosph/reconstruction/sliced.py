@@ -102,6 +102,10 @@ class Evaluable:
 class Sliced(Evaluable):
     """A series of fitted slices."""
 
+    # The file that holds just these slices; and the one that they extend, which alone among inputs they may replace.
+    _loaded_from: tuple[str, ...] = ()
+    _replaces: tuple[str, ...] = ()
+
     @property
     def degree(self) -> int:
         """Of the polynomial; or, for a field that is none, of the projection that its harmonics come from."""
@@ -279,7 +283,8 @@ class Sliced(Evaluable):
         Parameters
         ----------
         path : str or Path
-            Where to write. The file appears whole or not at all, and never replaces one that the data came from.
+            Where to write. The file appears whole or not at all. It never replaces one that the data came from, but for
+            the record that they extend.
 
         Examples
         --------
@@ -310,14 +315,18 @@ class Sliced(Evaluable):
             RejectionTable(self.stations).write_in(batch, path)
 
     def _save_in(self, batch: Batch, path: str | PathLike[str]) -> None:
-        batch.netcdf(self._traced(storage.encode(self._field)), path, as_cf=False)
+        batch.record(self._traced(storage.encode(self._field)), path, self._replaces)
 
     def _through(self, run: Callable[..., Any], options: Mapping[str, Any]) -> Self:
-        return self._with(self._field.rebuilt(lambda fit: Fitted(fit.through(run, **options))))
+        other = copy.copy(self)
+        other._field = self._field.rebuilt(lambda fit: Fitted(fit.through(run, **options)))
+        return other
 
     def _with(self, field: Field) -> Self:
         other = copy.copy(self)
         other._field = field
+        other._loaded_from = ()
+        other._replaces = ()
         return other
 
     def _slices(self, indexers: dict[Any, Any]) -> dict[Any, Any]:

@@ -80,6 +80,7 @@ class Expansion:
             of_slopes.adjoint(alpha * covariate) * kernel.slope_spectrum
             for covariate in self.features.slope_covariates.T
         ]
+        trend = kernel.whole_trend(trend, alpha, self.features)
         return kernel.polynomials(field, varying, alpha @ kernel.of_shapes(self.features.patterns), trend)
 
     def at_stations(self, field: Array, slopes: Array) -> Array:
@@ -106,7 +107,8 @@ class Expansion:
 
     @cached_property
     def _to_stations(self) -> Evaluator:
-        return self._by_sums(Places(self.network.lat, self.network.lon), None, self.features.patterns)
+        patterns = self.kernel.of_places(self.features.patterns)
+        return self._by_sums(Places(self.network.lat, self.network.lon), None, patterns)
 
     def fitted(self, alpha: Array, trend: Array) -> Array:
         """The field at the stations, as (slice, station)."""
@@ -128,14 +130,14 @@ class Expansion:
         factors = [part.factors(places) for part in kernel.slope_parts]
 
         def by_sums(alpha: Array, trend: Array) -> Array:
-            parts = np.repeat(trend[:, :, None], places.size, axis=2)
+            parts = np.repeat(kernel.whole_trend(trend, alpha, stations)[:, :, None], places.size, axis=2)
             weights = (alpha[:, None] * stations.slope_covariates.T).reshape(-1, len(stations))
             if kernel.spread_parts:  # both tables are the same
                 isotropic, varying = np.split(sums(of_field, np.vstack([alpha, weights])), [len(alpha)])
             else:
                 isotropic = sums(of_field, alpha)
                 varying = sums(of_slopes, weights) if factors else np.empty(0)
-            parts[:, 0] += isotropic + alpha @ stations.patterns @ patterns.T
+            parts[:, 0] += isotropic + alpha @ kernel.of_places(stations.patterns) @ patterns.T
             for i, by_part in enumerate(factors):
                 for part, factor in by_part.items():
                     parts[:, part] += factor * varying[i :: len(factors)]

@@ -13,7 +13,7 @@ from geosph.core.covariance.pairs import Tables, covariances
 from geosph.core.covariance.parts import Covariance, Metric, Pattern, VaryingSlope, refuse_other_covariates
 from geosph.core.covariance.prior import Smoothing, per_coefficient
 from geosph.core.covariance.sample import SampleGaps, SampleMean, SamplePatterns, SampleSpread
-from geosph.core.covariance.slopes import Coast, CovariateSlope, slope_variances
+from geosph.core.covariance.slopes import Coast, CovariateSlope, Lapse, slope_variances
 from geosph.core.covariance.tables import Spacing
 from geosph.core.covariance.terrain import Terrain
 from geosph.core.covariance.zonal import Zonal
@@ -84,6 +84,7 @@ class Kernel:
         self.spread_parts = [part for part in self.slope_parts if part.is_isotropic]
         self.sample_parts = [part for part in self.pattern_parts if part.is_of_sample]
         self.metrics = [part for part in self.parts if isinstance(part, Metric)]
+        self.lapse = Lapse(*smoothing.lapse) if smoothing.lapse else None
         self.slope_degree = smoothing.slope_degree(degree)
         self.slope_spectrum = per_coefficient(slope_variances(self.slope_degree))
 
@@ -135,6 +136,8 @@ class Kernel:
         """Refuse a fit with other covariates than those that it was tuned with."""
         if len(self.smoothing.slopes) not in (0, len(covariates)):
             refuse_other_covariates()
+        if self.lapse and "elevation" not in covariates[self.lapse.index :][:1]:
+            refuse_other_covariates()
         for part in self.parts:
             part.check(covariates)
 
@@ -148,7 +151,18 @@ class Kernel:
         """With no drift yet, since that is standardised over a network."""
         points = self.moved(places.points, covariates)
         of_slopes = [part.covariate_at(places, covariates) for part in self.slope_parts]
-        return Features(np.column_stack([points, *of_slopes]), self.patterns(places), np.empty((places.size, 0)))
+        patterns = self.patterns(places)
+        if self.lapse:
+            patterns = np.column_stack([self.lapse.pattern(covariates), patterns])
+        return Features(np.column_stack([points, *of_slopes]), patterns, np.empty((places.size, 0)))
+
+    def of_places(self, patterns: Array) -> Array:
+        """Those columns of the patterns that depend on the places alone."""
+        return patterns[:, 1:] if self.lapse else patterns
+
+    def whole_trend(self, trend: Array, alpha: Array, stations: Features) -> Array:
+        """With the slope that the dual weights hold."""
+        return self.lapse.added_to(trend, alpha @ stations.patterns[:, 0]) if self.lapse else trend
 
     def inputs_under(self, smoothing: Smoothing, inputs: Array, covariates: Array) -> Array:
         """From inputs of its own to those of the same parts with the variances of another smoothing."""
@@ -189,10 +203,21 @@ class Kernel:
         """H at the network's sites; or at those of other places, which have these covariates."""
         if covariates is None:
             covariates = network.covariates
-        return network.drift(covariates)[:, 1 - self.has_constant :]
+        return network.drift(covariates)[:, self.free_columns(network)]
+
+    def free_columns(self, network: Network) -> Array:
+        """Which of the constant and the covariates are in the drift."""
+        is_free = np.ones(1 + network.covariates.shape[1], bool)
+        is_free[0] = self.has_constant
+        if self.lapse:
+            is_free[1 + self.lapse.index] = False
+        return is_free
 
     def in_covariate_units(self, network: Network, beta: Array) -> Array:
-        return network.in_covariate_units(beta if self.has_constant else np.c_[np.zeros(len(beta)), beta])
+        is_free = self.free_columns(network)
+        of_all = np.zeros((len(beta), len(is_free)))
+        of_all[:, is_free] = beta
+        return network.in_covariate_units(of_all)
 
     def between(self, a: Features, b: Features) -> Array:
         return covariances(self.tables, a.inputs, b.inputs, onto=a.patterns @ b.patterns.T)

@@ -16,6 +16,8 @@ from geosph.errors import GeosphError
 
 # That of a slope that varies in space.
 SLOPE_DEGREE = 24
+# Settings that are written down only where they are in use.
+_SELDOM = ("sample", "lapse")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +56,9 @@ class Smoothing:
     time : (float, float, float), optional
         With `time_scale`: that scale, in days unless the times are mere numbers; the variance of a slice's level; and
         the share of a site's noise that lingers as the field does.
+    lapse : (int, float, float), optional
+        For the anomalies of a history: which covariate is the elevation, its usual value, and the variance of a slice's
+        change per metre. Without it, that change is free.
     optimism : float
         A factor on the variance of all errors, for what the tuning could not know from so few reports.
     sample : optional
@@ -90,6 +95,7 @@ class Smoothing:
     sample_mean: float = 0.0
     sample_spread: float = 0.0
     sample_gaps: float = 0.0
+    lapse: tuple[int, float, float] | None = None
 
     def __post_init__(self) -> None:
         parts = [self.zonal, self.terrain, self.coast, self.kappa, self.nu, self.twin_km, self.optimism]
@@ -130,7 +136,8 @@ class Smoothing:
         >>> Smoothing.from_json({"penalty": 0.1, "slopes": [[400.0, 1e-7]]}).slopes
         ((400.0, 1e-07),)
         """
-        optional = {name: tuple(stored[name]) for name in ("divergent", "height", "time") if stored.get(name)}
+        tuples = ("divergent", "height", "time", "lapse")
+        optional = {name: tuple(stored[name]) for name in tuples if stored.get(name)}
         return cls(**{**stored, "slopes": tuple(map(tuple, stored["slopes"])), **optional})
 
     def polynomial(self) -> "Smoothing":
@@ -160,6 +167,7 @@ class Smoothing:
             terrain=self.terrain / share,
             coast=self.coast / share,
             slopes=tuple((centre, variance / share) for centre, variance in self.slopes),
+            lapse=self.lapse and (*self.lapse[:2], self.lapse[2] / share),
             closed_form=False,
             height=None,
         )
@@ -229,7 +237,7 @@ def per_coefficient(variances: Array) -> Array:
 def as_json(smoothing: Smoothing) -> str:
     """For an attribute, which has no room for the patterns of a sample."""
     settings = asdict(replace(smoothing, sample=None))
-    return json.dumps({name: value for name, value in settings.items() if value or not name.startswith("sample")})
+    return json.dumps({name: value for name, value in settings.items() if value or not name.startswith(_SELDOM)})
 
 
 def for_set(smoothing: Smoothing, number: int) -> Smoothing:

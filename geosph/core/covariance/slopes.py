@@ -79,6 +79,28 @@ class CovariateSlope(_OfCovariate, VaryingSlope):
         return {0: -self.centre * np.sqrt(self.variance), 1 + self.index: np.sqrt(self.variance)}
 
 
+@dataclass(frozen=True)
+class Lapse:
+    """The slope of the covariate `index` that is the same at all places, where it has a prior and so is no drift.
+
+    It is the first of the patterns at the stations, and a part of the trend wherever the field is evaluated.
+    """
+
+    index: int
+    centre: float
+    variance: float
+
+    def pattern(self, covariates: Array) -> Array:
+        return np.sqrt(self.variance) * (covariates[:, self.index] - self.centre)
+
+    def added_to(self, trend: Array, weights: Array) -> Array:
+        """The trend (slice, constant and slopes), with these weights of the pattern."""
+        trend = trend.copy()
+        trend[:, 1 + self.index] += np.sqrt(self.variance) * weights
+        trend[:, 0] -= self.centre * np.sqrt(self.variance) * weights
+        return trend
+
+
 class Coast(VaryingSlope):
     setting = "coast"
     needed_degree = COAST_DEGREE + SLOPE_DEGREE

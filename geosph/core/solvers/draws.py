@@ -77,7 +77,7 @@ def draw_degree(method: Method) -> int:
 
 
 def _prior_deviations(method: Method) -> list[Array]:
-    """Of the waves, the spectrum, the shapes, a sample's parts, and each slope that varies."""
+    """Of the waves, the spectrum, the shapes, a sample's parts, the lapse rate, and each slope that varies."""
     kernel = method.kernel
     waves = np.empty(0)
     if method.closed_form:
@@ -86,7 +86,8 @@ def _prior_deviations(method: Method) -> list[Array]:
     else:
         spectrum = kernel.spectrum
     slopes = [np.sqrt(kernel.slope_spectrum)] * len(kernel.slope_parts)
-    return [waves, np.sqrt(spectrum), np.ones(len(kernel.shapes)), _sample_deviations(kernel), *slopes]
+    lapse = np.ones(1 if kernel.lapse else 0)
+    return [waves, np.sqrt(spectrum), np.ones(len(kernel.shapes)), _sample_deviations(kernel), lapse, *slopes]
 
 
 def prior_size(method: Method) -> int:
@@ -100,8 +101,10 @@ def _from_prior(method: Method, covariates: int, numbers: Array) -> dict[str, Ar
     deviations = _prior_deviations(method)
     numbers = numbers * (np.concatenate(deviations) / np.sqrt(method.kernel.smoothing.penalty))
     ends = np.cumsum([len(part) for part in deviations[:-1]])
-    waves, field, shapes, of_sample, *varying = np.split(numbers, ends, axis=1)
+    waves, field, shapes, of_sample, of_lapse, *varying = np.split(numbers, ends, axis=1)
     trend = np.zeros((len(numbers), 1 + covariates))
+    if lapse := method.kernel.lapse:
+        trend = lapse.added_to(trend, of_lapse[:, 0])
     field, slopes = method.kernel.polynomials(np.ascontiguousarray(field), varying, shapes, trend)
     return {"coefficients": field, "slopes": slopes} | (
         {"waves": waves, "sample_draw": of_sample} if method.closed_form else {}

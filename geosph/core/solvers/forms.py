@@ -178,7 +178,8 @@ class CoefficientForm(Form):
         require_memory(24 * varying * len(network), "Fitting slopes that vary in space", "Thin the network.")
         shapes = harmonic_rows(network.lat, network.lon, kernel.slope_degree).T * np.sqrt(kernel.slope_spectrum)
         penalised = [shapes[:, 1:] * covariate[:, None] for covariate in features.slope_covariates.T]
-        extra = np.hstack([features.drift[:, 1:], *penalised, kernel.of_shapes(features.patterns)])
+        uniform = network.drift(network.covariates)[:, 1:]  # so many stations need no prior for a slope
+        extra = np.hstack([uniform, *penalised, kernel.of_shapes(features.patterns)])
         free = network.covariates.shape[1]
         penalty = np.r_[
             0 if kernel.has_constant else 1 / kernel.spectrum[0],

@@ -59,7 +59,7 @@ class NormalsStage(Stage):
                     normal = FittedNormals(term.inner.through(dask.compute))
                 else:
                     normal = None
-                return cls(term.learned, term.borrowed, normal)
+                return cls(term.learned, False, normal)  # it is the fit's own now
         return None
 
     def remove(self, series: Series) -> Removal:

@@ -124,7 +124,7 @@ def _instruments(series: Series, noise: NetworkNoise, method: Method | None, fou
     return Instruments(labels.name, labels.names, table, method, transform, "stated_variance" in series.arrays)
 
 
-def _order(instruments: Instruments, series: Series) -> Array:
+def network_numbers(instruments: Instruments, series: Series) -> Array:
     """For each network of the series, its number among those that were learned."""
     if not instruments.name:
         return np.zeros(1, int)
@@ -141,7 +141,7 @@ def _order(instruments: Instruments, series: Series) -> Array:
 
 
 def _noise(instruments: Instruments, series: Series) -> NetworkNoise:
-    order = _order(instruments, series)
+    order = network_numbers(instruments, series)
     return NetworkNoise(instruments.table["unstated"].values[order], instruments.table["stated"].values[order])
 
 
@@ -155,7 +155,7 @@ def _lasting(instruments: Instruments, series: Series) -> list[LastingOffsets]:
             "Make them agree, or learn the networks anew."
         )
     table = table.sel({dim: series.observed[dim].values for dim in further})
-    others = _order(instruments, series)[1:] - 1
+    others = network_numbers(instruments, series)[1:] - 1
     wanted = (np.arange(series.layout.components)[:, None] * table.sizes["other"] + others).ravel()
     count = int(np.prod(series.shape[1:]))
     means, variances = (table[name].values.reshape(count, -1)[:, wanted] for name in ("means", "slice_variances"))

@@ -48,6 +48,11 @@ class TimeChooser(Chooser):
         self._step = usual_step(self._times)
         self._expected = "offset" in series.arrays
 
+    @property
+    def _has_usual_lapse(self) -> bool:
+        """The slices of a window share their patterns, and settle their slopes together."""
+        return False
+
     def _windows_at(self, count: int) -> list[Centred]:
         series = self._series
         lags = int(np.clip(_CELLS_A_WINDOW // series.layout.sites // 2, 4, MOST_LAG))

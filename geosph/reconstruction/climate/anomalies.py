@@ -6,17 +6,14 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from geosph.core.sphere import Array
 from geosph.quantity import Kind
 from geosph.reconstruction.climate.departures import Departures
-from geosph.reconstruction.climate.operators import InTime
+from geosph.reconstruction.climate.operators import AlongSource
 from geosph.reconstruction.climate.periods import span_of
 from geosph.reconstruction.fields.averaging import difference
 from geosph.reconstruction.formulas import Formula, contract, stack
 from geosph.reconstruction.places.requests import Request
-from geosph.reconstruction.places.targets import Target
 from geosph.reconstruction.terms.variance import Piece, Variance
 
 # Up to these sizes, values and the costlier errors are kept while their mean is taken, and not evaluated again.
@@ -29,23 +26,10 @@ _LEAST_VARIANCE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
-class Anomalies(InTime, Departures, kind="anomalies"):
+class Anomalies(AlongSource, Departures, kind="anomalies"):
     @property
     def normal_words(self) -> str:
         return f"the mean over {span_of(self.axis[self.baseline])}"
-
-    @property
-    def rows(self) -> Array:
-        return np.arange(self.axis.size)
-
-    @property
-    def bounds(self) -> dict[Any, xr.Variable]:
-        return {} if self.dropped else {name: edges.isel(self.selection) for name, edges in self.source.bounds.items()}
-
-    @property
-    def extents(self) -> xr.Variable | None:
-        extents = self.source.extents
-        return None if extents is None else extents.isel(self.selection)
 
     @property
     def is_polynomial(self) -> bool:
@@ -89,10 +73,7 @@ class Anomalies(InTime, Departures, kind="anomalies"):
         return self.applied(self.source.mean(self.passed_on(request), weights, dims))
 
     def coefficients(self, request: Request) -> Formula:
-        return (Departures if self.relative or self.standardized else InTime).coefficients(self, request)
-
-    def reach(self, target: Target, distance_km: float) -> Formula:
-        return self.source.reach(target, distance_km).isel(self.selection)
+        return (Departures if self.relative or self.standardized else AlongSource).coefficients(self, request)
 
     def of_difference(self, variance: Variance) -> Variance:
         """A slice's own error, less that of the baseline's mean. What the two share cancels."""

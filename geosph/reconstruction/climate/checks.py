@@ -1,27 +1,26 @@
 """The checks before a series is turned into its anomalies, climatology, trend or longer periods."""
 
-import os
 from functools import partial
-from os import PathLike
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from geosph.conventions.seasons import Clock, Seasons
 from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, has_dates_or_years
 from geosph.core.breaks.neighbours import clear_steps
 from geosph.core.sphere import unit_vectors
+from geosph.core.standing import FEWEST_PEERS
 from geosph.errors import GeosphError, warn
 from geosph.quantity import Kind
 from geosph.reconstruction.climate.anomalies import Anomalies
 from geosph.reconstruction.climate.climatology import Climatology
-from geosph.reconstruction.climate.departures import Departures, FromRecord
+from geosph.reconstruction.climate.departures import Departures, FromRecord, RecordNormal
 from geosph.reconstruction.climate.operators import has_reports, time_axis
-from geosph.reconstruction.climate.periods import Baseline, baseline_slices, span_of
+from geosph.reconstruction.climate.periods import Baseline, baseline_slices, one_cycle, span_of, years_covered
 from geosph.reconstruction.climate.records import years_of_record, years_with_spread
-from geosph.reconstruction.climate.references import from_field, from_grid
-from geosph.reconstruction.climate.resampling import Resampled
+from geosph.reconstruction.climate.references import from_field, from_grid, is_field
+from geosph.reconstruction.climate.resampling import Resampled, Rolled
+from geosph.reconstruction.climate.standing import Percentiles, PrecipitationIndex
 from geosph.reconstruction.climate.trends import Trend
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.fields.fit import Fit
@@ -30,6 +29,8 @@ from geosph.reconstruction.fields.winds import is_wind
 # A trend draws a warning if so many stations, and this share of them, have a clear step.
 _FEWEST_STEPPING = 4
 _MANY_STEPPING = 0.1
+# The fewest years of a baseline for a distribution, by the WMO's guide to the SPI (WMO-No. 1090).
+_FULL_BASELINE = 20
 
 
 def _baseline(source: Field, baseline: Baseline | None, what: str) -> tuple[np.ndarray, Seasons]:
@@ -67,8 +68,7 @@ def anomalies(source: Field, baseline: Any, *, relative: bool, standardized: boo
     """`baseline` is None, a first and a last date, a Field, or a gridded climatology."""
     _check_kind(source, relative, standardized)
     kind: dict[str, Any] = {"relative": relative, "standardized": standardized}
-    is_file = isinstance(baseline, PathLike) or (isinstance(baseline, str) and os.path.exists(baseline))
-    if is_file or isinstance(baseline, Field | xr.DataArray | xr.Dataset):
+    if is_field(baseline):
         if standardized:
             raise GeosphError("An outside climatology has no spread from year to year. Leave out standardized=.")
         if isinstance(baseline, Field):
@@ -91,8 +91,47 @@ def anomalies(source: Field, baseline: Any, *, relative: bool, standardized: boo
     return Anomalies(source, chosen, **kind)
 
 
-def climatology(source: Field, baseline: Baseline | None) -> Climatology:
+def climatology(source: Field, baseline: Baseline | None) -> Field:
+    """A baseline in the record of a borrowed history gives the seasons that the fit's own slices have."""
+    axis = time_axis(source, "A climatology")
+    if baseline is not None and (years := years_of_record(source, axis, baseline)):
+        seasons = source.isel({axis.dims[0]: one_cycle(axis, Seasons.of(axis))})
+        return RecordNormal(FromRecord(seasons, years))
     return Climatology(source, _baseline(source, baseline, "A climatology")[0])
+
+
+def _peers(source: Field, baseline: Baseline | None, what: str) -> np.ndarray:
+    """The baseline's slices, if they are enough for a distribution."""
+    if source.quantity.kind is Kind.DIRECTION:
+        raise GeosphError(f"{what} needs values that have an order, and a direction has none. Take that of the speed.")
+    axis = time_axis(source, what)
+    chosen = np.arange(axis.size) if baseline is None else baseline_slices(axis, baseline, partial(has_reports, source))
+    reported = chosen[has_reports(source)[chosen]]
+    years = years_covered(axis[reported]) if len(reported) else 0
+    if years < FEWEST_PEERS:
+        raise GeosphError(
+            f"{what} needs each season in at least {FEWEST_PEERS} years, and {span_of(axis[chosen])} has fewer. "
+            "Fit a longer record, or extend one with these slices."
+        )
+    if years < _FULL_BASELINE - 0.5:
+        warn(
+            f"The baseline {span_of(axis[chosen])} has only {years:.0f} years, so extremes are poorly known. The WMO "
+            f"asks for at least {_FULL_BASELINE} to 30."
+        )
+    return chosen
+
+
+def percentiles(source: Field, baseline: Baseline | None) -> Percentiles:
+    return Percentiles(source, _peers(source, baseline, "A percentile"))
+
+
+def precipitation_index(source: Field, baseline: Baseline | None) -> PrecipitationIndex:
+    if source.limits[0] != 0:
+        raise GeosphError(
+            f"The SPI is for amounts that cannot be negative, and {source.quantity.long_name} has no such bound. Take "
+            "it of the totals themselves, fitted with bounds=(0, None); or use anomalies(standardized=True)."
+        )
+    return PrecipitationIndex(source, _peers(source, baseline, "The SPI"))
 
 
 def _warn_of_steps(fit: Fit) -> None:
@@ -137,9 +176,8 @@ def trend(source: Field) -> Trend:
     return Trend(source, np.arange(axis.size))
 
 
-def resampled(source: Field, freq: str, min_coverage: float, how: str) -> Resampled:
+def _check_periods(source: Field, how: str) -> None:
     quantity = source.quantity
-    axis = time_axis(source, "Resampling")
     if CLIMATOLOGY_BOUNDS in source.bounds:
         raise GeosphError("A climatology has no time to resample. Resample the series first, and take its climatology.")
     if how == "sum" and (quantity.kind is Kind.DIRECTION or is_wind(source)):
@@ -147,10 +185,22 @@ def resampled(source: Field, freq: str, min_coverage: float, how: str) -> Resamp
     if how == "sum" and quantity.is_rate:
         warn(
             f"{quantity.name!r} is a rate, in {quantity.units}, and sum() adds up its slices as they are. That is a "
-            "total "
-            "only if each slice is one such unit of time long. Otherwise take mean(), and multiply by the period's "
-            "length."
+            "total only if each slice is one such unit of time long. Otherwise take mean(), and multiply by the "
+            "period's length."
         )
+
+
+def rolled(source: Field, size: int, min_coverage: float, how: str) -> Rolled:
+    _check_periods(source, how)
+    field = Rolled(source, size, float(min_coverage), how)
+    if (field.periods.members >= 0).sum(axis=1).max() < size * min_coverage:
+        warn(f"The record has no {size} slices in a row, so every window is NaN. Lower min_coverage= to accept that.")
+    return field
+
+
+def resampled(source: Field, freq: str, min_coverage: float, how: str) -> Resampled:
+    _check_periods(source, how)
+    axis = time_axis(source, "Resampling")
     field = Resampled(source, freq, float(min_coverage), how)
     periods = field.periods
     covered = np.bincount(periods.of_slices, periods.lengths, field.count) / np.maximum(periods.expected, 1e-9)

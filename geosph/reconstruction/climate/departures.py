@@ -11,7 +11,7 @@ from geosph.errors import GeosphError
 from geosph.quantity import Quantity
 from geosph.reconstruction.fields.averaging import difference, weighted_sum
 from geosph.reconstruction.fields.derived import FixedCovariates
-from geosph.reconstruction.fields.field import Derived, Field
+from geosph.reconstruction.fields.field import Derived, Field, WithoutErrors
 from geosph.reconstruction.formulas import Formula
 from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.terms.persistence import lasting_source
@@ -146,6 +146,31 @@ class FromRecord(Departures, kind="from a record"):
 
     def _past(self, request: Request) -> Formula:
         return self.source.values(request.but(part="normal", years=self.years))
+
+
+class RecordNormal(WithoutErrors, kind="normal of a record"):
+    """What its source, a `FromRecord`, takes off: the normal of each slice's season."""
+
+    source: FromRecord
+
+    @property
+    def description(self) -> str:
+        return "that mean itself"
+
+    @property
+    def quantity(self) -> Quantity:
+        quantity = self.source.source.quantity
+        return quantity.changed(long_name=f"normal {quantity.long_name}")
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self.source.source.limits
+
+    def values(self, request: Request) -> Formula:
+        return self.source.values_and_normal(request)[1]
+
+    def coefficients(self, request: Request) -> Formula:
+        return Field.coefficients(self, request)
 
 
 def _over_years(values: Formula, lost: int = 0) -> Formula:

@@ -28,6 +28,7 @@ from geosph.reconstruction.fields.fit import Fit
 from geosph.reconstruction.fields.fitted import Fitted
 from geosph.reconstruction.formulas import Formula, contract
 from geosph.reconstruction.places.requests import Request
+from geosph.reconstruction.places.targets import Target
 from geosph.transformations import UNBOUNDED
 
 # So many slices stand for the whole cycle of the seasons.
@@ -232,3 +233,23 @@ class InTime(OverTime):
     def leverage(self) -> Formula:
         """1 / n, for a slice whose season has n slices in the baseline."""
         return contract(self.season_weights, xr.Variable((self.dim, "_term"), self.design), "_term")
+
+
+class AlongSource(InTime):
+    """It has a slice for each of the source's."""
+
+    @property
+    def rows(self) -> Array:
+        return np.arange(self.axis.size)
+
+    @property
+    def bounds(self) -> dict[Any, xr.Variable]:
+        return {} if self.dropped else {name: edges.isel(self.selection) for name, edges in self.source.bounds.items()}
+
+    @property
+    def extents(self) -> xr.Variable | None:
+        extents = self.source.extents
+        return None if extents is None else extents.isel(self.selection)
+
+    def reach(self, target: Target, distance_km: float) -> Formula:
+        return self.source.reach(target, distance_km).isel(self.selection)

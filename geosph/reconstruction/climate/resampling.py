@@ -1,22 +1,22 @@
-"""Means and sums over longer periods: seasons, years, decades."""
+"""Means and sums over longer periods: seasons, years and decades, or a window that rolls."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
 from geosph.caching import cached_property
 from geosph.conventions.edges import slice_edges
-from geosph.conventions.periods import Periods
+from geosph.conventions.periods import Periods, Windows
 from geosph.conventions.seasons import PERIOD
 from geosph.core.network import Status
 from geosph.core.sphere import Array
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.climate.operators import OverTime, as_indexer, is_fitted
+from geosph.reconstruction.climate.sums import group_sums, window_sums
 from geosph.reconstruction.fields.averaging import from_sum, summable
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.formulas import Formula
@@ -26,57 +26,41 @@ from geosph.reconstruction.terms.variance import Variance
 from geosph.transformations import UNBOUNDED
 
 
-def _starts(groups: Array) -> Array:
-    return np.flatnonzero(np.diff(groups, prepend=groups[:1] - 1))
-
-
-def _block_sums(axis: int, block: Array, groups: Array) -> Array:
-    return np.add.reduceat(block, _starts(groups.ravel()), axis=axis)
-
-
-def _sums_in_chunks(data: da.Array, axis: int, groups: Array) -> tuple[da.Array, Array]:
-    """Each chunk's sums, and their groups."""
-    pieces = np.split(groups, np.cumsum(data.chunks[axis])[:-1])
-    found = [piece[_starts(piece)] for piece in pieces]
-    index = tuple(range(data.ndim))
-    labels = da.from_array(groups, (data.chunks[axis],))
-    sizes = {axis: tuple(map(len, found))}
-    meta = np.empty((0,) * data.ndim, data.dtype)
-    sums = da.blockwise(partial(_block_sums, axis), index, data, index, labels, (axis,), adjust_chunks=sizes, meta=meta)
-    return sums, np.concatenate(found)
-
-
-def group_sums(values: xr.Variable, dim: Any, groups: Array) -> xr.Variable:
-    """Over the runs of equal `groups`. Each chunk is summed first, so a long run is never in memory as a whole."""
-    axis = values.get_axis_num(dim)
-    if not (values.chunks and len(groups)):
-        return xr.Variable(values.dims, _block_sums(axis, values.values, groups) if len(groups) else values.values)
-    sums, groups = _sums_in_chunks(values.data, axis, groups)
-    starts = np.r_[_starts(groups), len(groups)]
-    cuts = np.unique(starts[np.searchsorted(starts, np.cumsum([0, *sums.chunks[axis]]))])
-    return xr.Variable(values.dims, _sums_in_chunks(sums.rechunk({axis: tuple(np.diff(cuts))}), axis, groups)[0])
-
-
-@dataclass(frozen=True, eq=False)
-class Resampled(OverTime, kind="resampled"):
+class Aggregated(OverTime):
     """`how` is "mean" or "sum". A period is NaN unless fitted slices cover `min_coverage` of it."""
 
-    freq: str
     min_coverage: float
     how: str
 
-    @cached_property
-    def periods(self) -> Periods:
-        return Periods.of(slice_edges(self.axis, self.source.bounds, self.source.extents), self.freq)
+    @property
+    @abstractmethod
+    def periods(self) -> Periods | Windows: ...
+
+    @property
+    @abstractmethod
+    def _entries(self) -> tuple[dict[Any, Any], xr.Variable]:
+        """The source's slices that the wanted periods need, and the length of each, or 0."""
+
+    @abstractmethod
+    def _sums(self, values: xr.Variable) -> xr.Variable:
+        """From those slices to the wanted periods."""
+
+    @property
+    @abstractmethod
+    def _time_attrs(self) -> dict[str, Any]:
+        """What its time axis says of the periods."""
+
+    @property
+    @abstractmethod
+    def _period_of_slices(self) -> Array: ...
 
     @property
     def count(self) -> int:
         return len(self.periods.labels)
 
     @property
-    def description(self) -> str:
-        covered = f", with at least {self.min_coverage:.0%} covered" if self.min_coverage < 1 else ""
-        return f"{self.how} over periods of {self.freq}{covered}"
+    def _covered(self) -> str:
+        return f", with at least {self.min_coverage:.0%} covered" if self.min_coverage < 1 else ""
 
     @property
     def quantity(self) -> Quantity:
@@ -90,7 +74,7 @@ class Resampled(OverTime, kind="resampled"):
     @property
     def least_measurable(self) -> float:
         """That of a mean is the one report of its period."""
-        slices = self.axis.size / max(self.count, 1) if self.how == "mean" else 1
+        slices = self.periods.expected.mean() / self.periods.lengths.mean() if self.how == "mean" else 1
         return self.source.least_measurable / max(slices, 1)
 
     @cached_property
@@ -102,8 +86,7 @@ class Resampled(OverTime, kind="resampled"):
             for key, value in self.axis.attrs.items()
             if key in ("standard_name", "long_name", "axis", "comment")
         }
-        attrs |= {PERIOD: self.periods.name} if self.periods.name else {}
-        labels = xr.Variable(self.dim, self.periods.labels[self._wanted], attrs)
+        labels = xr.Variable(self.dim, self.periods.labels[self._wanted], attrs | self._time_attrs)
         coords = source.drop_vars([name for name, own in source.coords.items() if self.dim in own.dims]).coords
         slices = xr.DataArray(status, name=source.name).assign_coords(coords).assign_coords({self.dim: labels})
         return slices.assign_attrs(source.attrs).isel(self._single, drop=self.dropped)
@@ -152,26 +135,17 @@ class Resampled(OverTime, kind="resampled"):
         return {self.dim: 0} if self.picked is not None and not self.picked.ndim else {}
 
     @cached_property
-    def _entries(self) -> tuple[dict[Any, Any], Array, xr.Variable]:
-        """The source's slices in the wanted periods; the number of each one's period; and its length, or 0."""
-        rows, groups, lengths = self.periods.members(self._wanted)
-        return {self.dim: as_indexer(rows)}, groups, xr.Variable(self.dim, lengths)
-
-    def _sums(self, values: xr.Variable) -> xr.Variable:
-        return group_sums(values, self.dim, self._entries[1])
-
-    @cached_property
     def _status(self) -> xr.Variable:
         return self.source.slices.variable.isel(self._entries[0])
 
     @cached_property
     def _weights(self) -> xr.Variable:
-        lengths = self._entries[2]
+        lengths = self._entries[1]
         return is_fitted(self._status) * (lengths if self.how == "mean" else 1.0 * (lengths > 0))
 
     @cached_property
     def _is_complete(self) -> xr.Variable:
-        fitted = self._sums(is_fitted(self._status) * self._entries[2])
+        fitted = self._sums(is_fitted(self._status) * self._entries[1])
         expected = xr.Variable(self.dim, self.periods.expected[self._wanted])
         return (fitted > 0) & (fitted >= expected * self.min_coverage * (1 - 1e-9))
 
@@ -195,4 +169,79 @@ class Resampled(OverTime, kind="resampled"):
             return weights
         position = np.zeros(self.count, int)
         position[self._wanted] = np.arange(len(self._wanted))
-        return weights.isel({self.dim: position[self.periods.of_slices]})
+        return weights.isel({self.dim: position[self._period_of_slices]})
+
+
+@dataclass(frozen=True, eq=False)
+class Resampled(Aggregated, kind="resampled"):
+    freq: str
+    min_coverage: float
+    how: str
+
+    @cached_property
+    def periods(self) -> Periods:
+        return Periods.of(slice_edges(self.axis, self.source.bounds, self.source.extents), self.freq)
+
+    @property
+    def description(self) -> str:
+        return f"{self.how} over periods of {self.freq}{self._covered}"
+
+    @cached_property
+    def _members(self) -> tuple[Array, Array, Array]:
+        return self.periods.members(self._wanted)
+
+    @property
+    def _entries(self) -> tuple[dict[Any, Any], xr.Variable]:
+        rows, _, lengths = self._members
+        return {self.dim: as_indexer(rows)}, xr.Variable(self.dim, lengths)
+
+    def _sums(self, values: xr.Variable) -> xr.Variable:
+        return group_sums(values, self.dim, self._members[1])
+
+    @property
+    def _time_attrs(self) -> dict[str, Any]:
+        return {PERIOD: self.periods.name} if self.periods.name else {}
+
+    @property
+    def _period_of_slices(self) -> Array:
+        return self.periods.of_slices
+
+
+@dataclass(frozen=True, eq=False)
+class Rolled(Aggregated, kind="rolled"):
+    """Each slice stands for the `size` that end with it. The source's slices are evaluated once."""
+
+    size: int
+    min_coverage: float
+    how: str
+
+    @cached_property
+    def periods(self) -> Windows:
+        edges = slice_edges(self.axis, self.source.bounds, self.source.extents)
+        return Windows.of(edges, self.axis.values, self.size)
+
+    @property
+    def description(self) -> str:
+        return f"{self.how} over the last {self.size} slices{self._covered}"
+
+    @cached_property
+    def _rows(self) -> Array:
+        members = self.periods.members[self._wanted]
+        return np.unique(members[members >= 0])
+
+    @property
+    def _entries(self) -> tuple[dict[Any, Any], xr.Variable]:
+        return {self.dim: as_indexer(self._rows)}, xr.Variable(self.dim, self.periods.lengths[self._rows])
+
+    def _sums(self, values: xr.Variable) -> xr.Variable:
+        members = self.periods.members[self._wanted]
+        return window_sums(values, self.dim, np.where(members >= 0, self._rows.searchsorted(members), -1))
+
+    @property
+    def _time_attrs(self) -> dict[str, Any]:
+        is_monthly = self.source.slices[self.dim].attrs.get(PERIOD) == "month"
+        return {PERIOD: f"{self.size} months to here" if self.size > 1 else "month"} if is_monthly else {}
+
+    @property
+    def _period_of_slices(self) -> Array:
+        return np.arange(self.count)

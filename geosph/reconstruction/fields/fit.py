@@ -17,6 +17,7 @@ from geosph.core.spacetime.window import WindowSettings
 from geosph.quantity import Quantity
 from geosph.reconstruction.fields.residual_series import learn_persistence
 from geosph.reconstruction.parts import Part
+from geosph.reconstruction.seams import Seam
 from geosph.reconstruction.terms.persistence import Memory, Persistence
 from geosph.reconstruction.terms.stations import Stations
 from geosph.reconstruction.terms.term import Term
@@ -33,6 +34,8 @@ class Fit(Part, kind="fit"):
     How errors persist is learned once, from the whole fit. So a selection keeps its `origin`, and the flat numbers
     that its slices had there as its `moments`. In a file, the `persistence` stands for the origin. It also keeps
     the `extents` of its slices in time, which its neighbours no longer tell.
+
+    `named` are the options that named a variable of the reports or gave one number, and so hold for later reports too.
     """
 
     terms: tuple[Term, ...]
@@ -45,6 +48,7 @@ class Fit(Part, kind="fit"):
     persistence: Persistence | None = None
     window: WindowSettings | None = None
     extents: xr.Variable | None = None
+    named: dict[str, str | float] = field(default_factory=dict)
     origin: Callable[[], Persistence] | None = field(default=None, metadata={"saved": False})
 
     @property
@@ -86,6 +90,12 @@ class Fit(Part, kind="fit"):
 
     def isel(self, indexers: Mapping[Any, Any], drop: bool = False) -> Self:
         return Part.isel(self.with_origin(), indexers, drop)
+
+    def followed_by(self, later: Self, seam: Seam) -> Self:
+        """How errors persist is then learned again, from all slices."""
+        reports = seam.joined_tables(self.reports, later.reports)
+        joined = self.with_joined(later, seam, "terms")
+        return replace(joined, reports=reports, moments=None, persistence=None, extents=None, origin=None)
 
     def with_origin(self) -> Self:
         """Ready to lose slices or terms."""

@@ -1,8 +1,8 @@
 """Means over areas, by quadrature."""
 
 import uuid
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -26,9 +26,6 @@ from geosph.reconstruction.places.requests import Request
 from geosph.reconstruction.places.targets import Region, Target, check_region
 from geosph.reconstruction.products.describing import finest_scale_km
 
-# Means, and their standard errors if those are wanted.
-Means = tuple[xr.Variable, xr.Variable | None]
-
 # About this many cells cover a region, and the globe has four times as many under a mask.
 _CELLS = 64_800
 # Such a grid serves for a gridded mask if this share of the cells inside have all their neighbours inside too.
@@ -36,6 +33,40 @@ _INTERIOR = 0.75
 # So many cells for each station, and no fewer than so many, give the error of a mean within 1%.
 _ERROR_CELLS_A_STATION = 30
 _FEWEST_ERROR_CELLS = 4000
+
+
+@dataclass(frozen=True)
+class Means:
+    """With their standard errors, if those are wanted; and the `pieces` of the errors, as (size, root) by source."""
+
+    mean: xr.Variable
+    error: xr.Variable | None = None
+    pieces: Callable[[], list[list[tuple[xr.Variable, xr.Variable]]]] = list
+
+    @classmethod
+    def side_by_side(cls, each: Sequence["Means"]) -> "Means":
+        """Along `region`."""
+
+        def joined(arrays: Iterable[Any]) -> xr.Variable:
+            return xr.Variable.concat(arrays, "region")
+
+        def pieces() -> list[list[Any]]:
+            sources = zip(*(means.pieces() for means in each), strict=True)
+            return [[tuple(map(joined, zip(*piece))) for piece in zip(*source)] for source in sources]  # noqa: B905
+
+        error = None if each[0].error is None else joined(means.error for means in each)
+        return cls(joined(means.mean for means in each), error, pieces)
+
+    def by_region(self, change: Callable[[xr.Variable], xr.Variable]) -> "Means":
+        """With this done to each array that is along `region`."""
+
+        def changed(array: Any) -> Any:
+            return change(array) if array is not None and "region" in array.dims else array
+
+        def pieces() -> list[list[Any]]:
+            return [[tuple(map(changed, piece)) for piece in source] for source in self.pieces()]
+
+        return Means(changed(self.mean), changed(self.error), pieces)
 
 
 def _quadrature(field: Field, area: Mask | None, region: Region | None) -> tuple[Target, xr.Variable]:
@@ -102,13 +133,19 @@ def _means(field: Field, target: Target, weights: xr.Variable, covariates: Any, 
     shares = shares_of(field, request, weights, target.dims)
     mean = field.mean(request, shares, target.dims).lazy(slices)
     if not uncertainty:
-        return mean, None
+        return Means(mean)
     if (coarse := _coarser(field, target, weights)) is not None:
         target, weights = coarse
         request = request.but(target=target)
         shares = shares_of(field, request, weights, target.dims)
+    variance = field.mean_variance(request, shares)
     # The shares add up to NaN where there is no field at all.
-    return mean, np.sqrt(field.mean_variance(request, shares).total * total(shares, target, target.dims)).lazy(slices)
+    error = np.sqrt(variance.total * total(shares, target, target.dims)).lazy(slices)
+
+    def pieces() -> list[list[Any]]:
+        return [[(size.lazy(slices), root.lazy(slices)) for size, root in source] for source in variance.sources()]
+
+    return Means(mean, error, pieces)
 
 
 def means_by_area(
@@ -131,14 +168,14 @@ def means_by_area(
 
     target = Target(nodes.lat, nodes.lon, dims=("point",), coords={}, regions=regions)
     weights = xr.Variable("point", nodes.weight / np.bincount(regions, nodes.weight)[regions])
-    mean, error = _means(field, target, weights, covariates, uncertainty)
+    means = _means(field, target, weights, covariates, uncertainty)
 
     def for_all(values: xr.Variable) -> xr.Variable:
         if is_present.all():
             return values
         return values.isel(region=np.maximum(is_present.cumsum() - 1, 0)).where(xr.Variable("region", is_present))
 
-    return (for_all(mean), None if error is None else for_all(error)), nodes.sizes
+    return means.by_region(for_all), nodes.sizes
 
 
 def area_mean(
@@ -161,5 +198,5 @@ def area_mean(
     whole = Areas.of_one(area)
     if density and mask is None and region is None:  # where there are weights, and not the globe
         whole = Areas(np.array([box_polygon(density.extent())], object), is_everywhere=True)
-    mean, error = means_by_area(field, whole, region, density, covariates, uncertainty)[0]
-    return mean.isel(region=0), None if error is None else error.isel(region=0)
+    means, _ = means_by_area(field, whole, region, density, covariates, uncertainty)
+    return means.by_region(lambda values: values.isel(region=0))

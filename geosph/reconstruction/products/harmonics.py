@@ -94,7 +94,7 @@ def global_mean(field: Field, covariates: Covariates | None) -> xr.DataArray:
     if _has_exact_means(field, covariates):
         mean = at_zero_covariates(field).take("coefficient", 0) * Y00
     elif field.link.transform or field.link.is_censored:  # its mean needs the variance at every place, which is costly
-        mean = area_mean(field, None, None, given_covariates(covariates, field.covariates), uncertainty=False)[0]
+        mean = area_mean(field, None, None, given_covariates(covariates, field.covariates), uncertainty=False).mean
     else:
         sines, weights = np.polynomial.legendre.leggauss(max(540, field.degree + 1))
         mean = _by_quadrature(field, np.degrees(np.arcsin(sines)), weights / 2, covariates)

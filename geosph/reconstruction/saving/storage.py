@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from geosph.errors import GeosphError
 from geosph.labels import value_label
 from geosph.observations.files.contents import expand, kind_of
 from geosph.observations.files.netcdf import LAZY_BYTES, damage_named, lazily, open_raw
+from geosph.output.writing import as_dataset
 from geosph.reconstruction.climate.operators import OverTime
 from geosph.reconstruction.fields.field import Field
 from geosph.reconstruction.products.describing import CONVENTION, provenance
@@ -24,6 +26,7 @@ FORMAT_VERSION = 3
 _VERSION = "geosph_fit_format"
 _RECIPE = "geosph_recipe"
 _CHECKSUM = "fit_checksum"
+_SEVERAL = "geosph_fits"
 
 
 def encode(field: Field) -> xr.Dataset:
@@ -47,6 +50,32 @@ def encode(field: Field) -> xr.Dataset:
     return data.assign({_CHECKSUM: (reports["status"].dims, checksums, {"long_name": "checksum of what slices share"})})
 
 
+def encode_several(fields: Mapping[str, Field]) -> xr.Dataset:
+    """Each as it would be saved alone, with its number before the names of its variables and dimensions."""
+    variables = {}
+    contents = {}
+    for number, (name, field) in enumerate(fields.items()):
+        data = as_dataset(encode(field))
+        for key, variable in data.variables.items():
+            attrs = {key: value for key, value in variable.attrs.items() if key not in ("bounds", "climatology")}
+            dims = [f"fit{number}_{dim}" for dim in variable.dims]
+            variables[f"fit{number}_{key}"] = xr.Variable(dims, variable.to_base_variable().data, attrs)
+        contents[name] = {"coords": list(data.coords), "recipe": data.attrs[_RECIPE]}
+    attrs = {
+        "title": f"Fits of {', '.join(fields)}",
+        _VERSION: np.int32(FORMAT_VERSION),
+        _SEVERAL: json.dumps(contents),
+    }
+    return xr.Dataset(variables, attrs=attrs)
+
+
+def _one_of_several(raw: xr.Dataset, number: int, contents: Mapping[str, Any]) -> xr.Dataset:
+    prefix = f"fit{number}_"
+    own = raw.drop_vars([name for name in raw.variables if not str(name).startswith(prefix)])
+    own = own.rename({name: str(name).removeprefix(prefix) for name in {*own.variables, *own.dims}})
+    return own.set_coords(contents["coords"]).assign_attrs({_RECIPE: contents["recipe"]})
+
+
 def _checksum(data: xr.Dataset) -> np.int32:
     """Of all that the slices share. Each slice carries it, so that one from another fit is known."""
     recipe = json.loads(data.attrs[_RECIPE])
@@ -67,7 +96,7 @@ def is_fit(path: Path) -> bool:
         return _VERSION in raw.attrs
 
 
-def read(source: str | PathLike[str]) -> tuple[Field, list[str]]:
+def read(source: str | PathLike[str]) -> tuple[Field | dict[str, Field], list[str]]:
     path = expand(source)[0].absolute()
     if not is_fit(path):
         raise GeosphError(
@@ -82,15 +111,22 @@ def read(source: str | PathLike[str]) -> tuple[Field, list[str]]:
                 f"{FORMAT_VERSION}. Upgrade geosph."
             )
         try:
-            data = _loaded(raw, path)
-            recipe = json.loads(raw.attrs[_RECIPE])
-            field = _checked(data, recipe) if version == FORMAT_VERSION else migrated(data, recipe, int(version))
+            if _SEVERAL not in raw.attrs:
+                return _field_in(raw, path), [str(path)]
+            several = enumerate(json.loads(raw.attrs[_SEVERAL]).items())
+            return {name: _field_in(_one_of_several(raw, i, own), path) for i, (name, own) in several}, [str(path)]
         except (KeyError, TypeError, ValueError) as error:
             raise GeosphError(
                 f"{source} is a saved fit with parts missing or changed ({error}). Select or join fits before they are "
                 "saved, or work on their grids."
             ) from None
-    return field, [str(path)]
+
+
+def _field_in(raw: xr.Dataset, path: Path) -> Field:
+    data = _loaded(raw, path)
+    recipe = json.loads(raw.attrs[_RECIPE])
+    version = int(raw.attrs[_VERSION])
+    return _checked(data, recipe) if version == FORMAT_VERSION else migrated(data, recipe, version)
 
 
 def _loaded(raw: xr.Dataset, path: Path) -> xr.Dataset:

@@ -11,6 +11,7 @@ import xarray as xr
 
 from geosph.errors import GeosphError
 from geosph.reconstruction.formulas import Formula, contract
+from geosph.reconstruction.seams import Seam
 from geosph.reconstruction.terms.past import past_anomalies
 from geosph.reconstruction.terms.persistence import Mixture, lasting_source
 from geosph.reconstruction.terms.polynomial import polynomial_values
@@ -30,6 +31,10 @@ class Normals(Wrapping, kind="normals"):
     by_station: xr.Variable
     learned: xr.Dataset
     borrowed: bool
+
+    def followed_by(self, later: Self, seam: Seam) -> Self:
+        by_station = seam.with_new_stations(self.by_station, later.by_station)
+        return replace(self.with_joined(later, seam, "weights"), by_station=by_station)
 
     @property
     def is_prior(self) -> bool:

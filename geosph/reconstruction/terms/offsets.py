@@ -6,7 +6,7 @@ all others.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -107,6 +107,8 @@ class Offsets(Term, kind="offsets"):
     slice_root: xr.Variable | None = None
     picks: dict[str, xr.Variable] | None = None
     seed: tuple[int, ...] = ()
+
+    BLANKS: ClassVar = {"network": 0, "taken": 0}
 
     @property
     def adds_nothing(self) -> bool:

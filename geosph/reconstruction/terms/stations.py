@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -31,6 +31,8 @@ class StationNoise(Part, kind="noise"):
     weight: xr.Variable
     factor: xr.Variable | None = None
     common: xr.Variable | None = None
+
+    BLANKS: ClassVar = {"weight": 1, "factor": 1}
 
     @property
     def precision(self) -> Formula:

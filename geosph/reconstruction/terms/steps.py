@@ -6,7 +6,7 @@ That is held along a few slow modes in time, as draws for each station, which a 
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from geosph.core.memory import batches
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, unit_vectors
 from geosph.reconstruction.formulas import Arrays, Formula, by_slices, contract
 from geosph.reconstruction.places.targets import Target
+from geosph.reconstruction.seams import Seam
 from geosph.reconstruction.terms.persistence import Mixture
 from geosph.reconstruction.terms.term import Query, Term
 from geosph.reconstruction.terms.variance import Piece, Variance
@@ -46,6 +47,13 @@ class Steps(Term, kind="steps"):
     lon: xr.Variable
     exact: xr.Variable
     picks: xr.Variable | None = None
+
+    BLANKS: ClassVar = {"shift": 0}
+
+    def followed_by(self, later: Self, seam: Seam) -> Self:
+        of_stations = ("tested", "doubt", "lat", "lon", "exact")
+        widened = {name: seam.with_new_stations(getattr(self, name), getattr(later, name)) for name in of_stations}
+        return replace(self.with_joined(later, seam, "raw", "shift", "modes"), **widened)  # type: ignore[arg-type]
 
     @property
     def is_polynomial(self) -> bool:

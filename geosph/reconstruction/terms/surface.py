@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -49,6 +49,8 @@ class Surface(Term, kind="surface"):
     number: xr.Variable
     error_scale: ErrorScale | None = None
     sample_sets: xr.Variable | None = None
+
+    BLANKS: ClassVar = {"alpha": 0, "bump": 0}
 
     @property
     def is_polynomial(self) -> bool:

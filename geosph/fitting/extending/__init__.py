@@ -1,0 +1,1 @@
+"""`extend`: the model of a record, applied to later slices."""
