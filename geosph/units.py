@@ -1,6 +1,7 @@
 """What units a quantity carries, how they are spelled, and the way to others."""
 
 import re
+import unicodedata
 from functools import cache
 from typing import Any
 
@@ -41,12 +42,15 @@ _PINT_SYMBOLS = {
 _ORIGINS = {"degC": ("K", 273.15), "degF": ("degR", 459.67)}
 _NUMBER = r"\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
 _SCALES_IN_WORDS = {"10s": 10.0, "tens": 10.0, "tenths": 0.1, "zehntel": 0.1, "hundredths": 0.01}
+_PERIODS = {"s|sec": 1.0, "min": 60.0, "h|hr|hour": 3600.0, "d|day": 86400.0}
 _METRES = {r"m|met(?:er|re)s?": 1.0, r"km|kilomet(?:er|re)s?": 1000.0, r"ft|feet|foot": 0.3048}
 
 
 def split_scale(units: object) -> tuple[float, str]:
     """(0.1, 'mm') for '0.1 mm', '1/10 mm', 'tenths of mm' or 'mm x 10'."""
     text = str(units or "").strip()
+    if not text.isascii():  # ℃ and ㎜ are single characters
+        text = re.sub("[\u2100-\u214f\u3300-\u33ff]", lambda sign: unicodedata.normalize("NFKC", sign[0]), text)
     if match := re.fullmatch(rf"({'|'.join(_SCALES_IN_WORDS)})(?: of(?: an?)?)? (.+)", text, re.IGNORECASE):
         return _SCALES_IN_WORDS[match[1].casefold()], match[2]
     if match := re.fullmatch(r"1/(10+) ?([^\d\s].*)", text):
@@ -168,12 +172,15 @@ def _in_base_units(difference: str) -> Any:
 
 def _factor(source: str, wanted: str) -> float | None:
     try:
-        ratio = _in_base_units(source) / _in_base_units(wanted)
+        one = _in_base_units(source)
+        other = _in_base_units(wanted)
         water = _in_base_units("1000 kg m-3")
     except Exception:  # pint's parser raises whatever Python's tokenizer and arithmetic do
         return None
     # Precipitation is given as a depth or as a mass for each area.
-    ratios = [own for own in (ratio, ratio / water, ratio * water) if own.dimensionless]
+    is_depth = any(units.check("[length]") or units.check("[length] / [time]") for units in (one, other))
+    ratio = one / other
+    ratios = [found for found in (ratio, *[ratio / water, ratio * water] * is_depth) if found.dimensionless]
     return float(f"{ratios[0].magnitude:.15g}") if ratios and 0 < ratios[0].magnitude < np.inf else None
 
 
@@ -191,6 +198,15 @@ def conversion(source: str | None, wanted: str | None, what: str) -> tuple[float
             f"{what} is in {source!r}, which cannot be converted to {wanted!r}. Convert it, or correct its units."
         )
     return factor, round(factor * origin - other_origin, 10)
+
+
+def without_time(rate: str) -> tuple[str, float] | None:
+    """('mm', 3600) for 'mm/h': the units of what accumulates, and the seconds in which it does."""
+    for pattern, seconds in _PERIODS.items():
+        amount, count = re.subn(rf"(?:\s*/ ?|\s+per )(?:{pattern})\b|[ .](?:{pattern})(?:\^|\*\*)?-1", "", rate)
+        if count:
+            return amount.strip(), seconds
+    return None
 
 
 def derived_units(given: str | None, *, power: int = 1, per: str = "") -> dict[str, str]:

@@ -18,7 +18,8 @@ LAYERS = {
     "core": """compiling arrays sphere lanes memory linalg sites network slices copies nodes persistence
         rasterising calibration standing harmonics covariance local_scale noise systems screening tuning solvers normals
         spacetime breaks instruments paper""",
-    "observations": "notes options files values reports tables datasets archives texts items station_lists opening",
+    "observations": """notes options files values reports tables datasets archives texts items station_lists recipes
+        opening""",
     "reconstruction": """formulas seams parts places terms fields climate products saving sliced series exceedance
         reconstruction wind several loading""",
 }

@@ -19,13 +19,18 @@ from geosph.reconstruction.saving.storage import is_fit
 _STANDING = ("percentiles", "spi")
 
 
-def observations(sources: Sequence[str], reading: Keywords, select: Sequence[str]) -> xr.Dataset:
-    own = {key.removeprefix("stations_"): value for key, value in reading.items() if key.startswith("stations_")}
+def reading_options(reading: Keywords) -> Keywords:
+    """The keywords of `open_observations`. With options of its own, the list of stations is read now."""
+    of_list = {key.removeprefix("stations_"): value for key, value in reading.items() if key.startswith("stations_")}
     keywords = {key.removeprefix("input_"): value for key, value in reading.items() if not key.startswith("stations_")}
+    if of_list:
+        keywords["stations"] = _station_list(keywords.get("stations"), of_list)
+    return keywords
+
+
+def observations(sources: Sequence[str], reading: Keywords, select: Sequence[str]) -> xr.Dataset:
     with progress("Reading"):
-        if own:
-            keywords["stations"] = _station_list(keywords.get("stations"), own)
-        obs = geosph.open_observations(sources, **keywords)
+        obs = geosph.open_observations(sources, **reading_options(reading))
     return obs.isel(selected(obs, select))
 
 

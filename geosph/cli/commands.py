@@ -118,13 +118,22 @@ def plot(path: Path, **arguments: Any) -> None:
 
 @main.command()
 @_sources
+@click.option("--all", "show_all", is_flag=True, help="Show every variable and every note, however many.")
+@click.option(
+    "--write-recipe",
+    type=options.PATH,
+    is_flag=False,
+    flag_value="recipe.toml",
+    metavar="[FILE]",
+    help="Write the options that were used, for --recipe.  [default: recipe.toml]",
+)
 @options.reading
-def inspect(sources: tuple[str, ...], reading: Keywords) -> None:
-    """Show how a file is understood."""
+def inspect(sources: tuple[str, ...], **arguments: Any) -> None:
+    """Show how a file is understood, or how far, if it is refused."""
     with plain_speaking():
         from geosph.cli import checks
 
-        checks.inspect(sources, reading)
+        checks.inspect(sources, **arguments)
 
 
 @main.command()

@@ -32,7 +32,7 @@ def _group(name: str, options: dict[str, Decorator]) -> Decorator:
     return decorate
 
 
-def _converted(convert: Callable[[str], Any], expected: str) -> Callable[..., Any]:
+def _converted(convert: Callable[[Any], Any], expected: str) -> Callable[..., Any]:
     def callback(context: click.Context, parameter: click.Parameter, text: str | None) -> Any:
         try:
             return None if text is None else convert(text)
@@ -56,6 +56,11 @@ def _region(text: str) -> tuple[float, ...]:
 def _names(text: str) -> list[str] | dict[str, int]:
     parts = [part.strip() for part in text.split(",")]
     return {name: int(width) for name, width in (part.split(":") for part in parts)} if ":" in text else parts
+
+
+def _levels(given: tuple[str, ...]) -> dict[str, list[float] | None] | None:
+    parts = (item.partition("=") for item in given)
+    return {name: list(map(float, levels.split(","))) if levels else None for name, _, levels in parts} or None
 
 
 def _bounds(text: str) -> Any:
@@ -149,7 +154,21 @@ reading = _group(
         "convert": _flag("--convert", "An archive's °F, knots, inches and tenths to metric units."),
         "path_pattern": click.option("--path-pattern", help="What the files' names hold: '{station}_{}.csv'."),
         "clock": click.option("--clock", help="What the times are written in: Europe/Berlin, -05:00 or solar."),
-        "along": click.option("--along", multiple=True, metavar="NAME", help="A column to make a dimension of."),
+        "along": click.option(
+            "--along",
+            multiple=True,
+            metavar="NAME[=10,100]",
+            callback=_converted(_levels, "NAME or NAME=LEVEL,LEVEL"),
+            help="A column to make a dimension of, and the levels to interpolate to.",
+        ),
+        "units": click.option(
+            "--units",
+            multiple=True,
+            metavar="NAME=UNITS",
+            callback=_converted(lambda given: dict(item.split("=", 1) for item in given) or None, "NAME=UNITS"),
+            help="Give or correct a variable's units. May be repeated.",
+        ),
+        "recipe": click.option("--recipe", type=PATH, help="TOML file of these options, from inspect --write-recipe."),
     },
 )
 

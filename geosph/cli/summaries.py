@@ -1,5 +1,6 @@
 """What the commands print when they are done."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ def _stations(obs: xr.Dataset) -> tuple[int, bool]:
     return visits["station_id"].nunique(), bool(visits["station_id"].duplicated().any())
 
 
-def of_observations(obs: xr.Dataset) -> Rows:
+def of_observations(obs: xr.Dataset, most: int | None) -> Rows:
     times = obs["time"].values if "time" in obs.dims else [None]
     count, moving = _stations(obs)
     span = (
@@ -71,7 +72,17 @@ def of_observations(obs: xr.Dataset) -> Rows:
         },
         **{name.capitalize(): _range(obs[name]) for name in ("lat", "lon", "elevation") if name in obs.coords},
     }
-    return rows | {f"  {name}": _contents(variable) for name, variable in obs.data_vars.items()}
+    names = sorted(obs.data_vars, key=lambda name: most is not None and len(obs) > most and obs[name].dtype.kind != "f")
+    rows |= {f"  {name}": _contents(obs[name]) for name in names[:most]}
+    return rows | {"  ...": most and len(names) > most and f"and {len(names) - most:,} more, which --all shows"}
+
+
+def account(doubts: list[str], notes: list[str], most: int | None) -> list[str]:
+    """What was understood, and then what deserves a look. That comes first if there is no room for all."""
+    warnings = [f"Check: {doubt if most is None else textwrap.shorten(doubt, 400)}" for doubt in doubts[:most]]
+    lines = notes[: most and max(most - len(warnings), 4)] + warnings
+    hidden = len(doubts) + len(notes) - len(lines)
+    return lines + [f"There are {hidden:,} more notes, which --all shows."] * bool(hidden)
 
 
 def _range(variable: xr.DataArray) -> str:

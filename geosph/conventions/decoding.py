@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from netCDF4 import default_fillvals
 
@@ -19,6 +20,7 @@ from geosph.parallel import warn_once
 from geosph.units import is_quantity, units_of
 
 _ENCODED = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_NUMBERS_AS_OBJECTS = ("integer", "floating", "mixed-integer-float")
 _RANGE = ("valid_range", "valid_min", "valid_max")
 # xarray keeps a valid range through arithmetic. One that excludes more than this share has outlived its units.
 _STALE = 0.25
@@ -40,6 +42,42 @@ def without_pint(data: xr.Dataset) -> xr.Dataset:
     return data
 
 
+def in_numpy_types(column: pd.Series) -> pd.Series:
+    """Without pandas' nullable, categorical and Arrow types. Zoned times and periods stay."""
+    kind = column.dtype
+    if isinstance(kind, np.dtype | pd.DatetimeTZDtype | pd.PeriodDtype):
+        return column
+    if isinstance(kind, pd.StringDtype) and kind.na_value is not pd.NA:
+        return column
+    if kind.kind == "M":
+        return pd.to_datetime(column.astype(object))
+    if kind.kind in "iufb" and not isinstance(kind, pd.CategoricalDtype):
+        plain = float if column.hasnans and kind.kind != "f" else getattr(kind, "numpy_dtype", float)
+        values = column.to_numpy(plain, na_value=np.nan) if column.hasnans else column.to_numpy(plain)
+        return pd.Series(values, column.index, name=column.name)
+    return pd.Series(column.to_numpy(object, na_value=None), column.index, name=column.name, dtype=object)
+
+
+def _without_extension_types(data: xr.Dataset) -> xr.Dataset:
+    for name, variable in dict(data.variables).items():
+        if (
+            name in data.indexes
+            or variable.chunks
+            or (isinstance(variable.dtype, np.dtype) and variable.dtype != object)
+        ):
+            continue
+        if variable.dtype == object:
+            if pd.api.types.infer_dtype(variable.values.ravel()[:1000]) not in _NUMBERS_AS_OBJECTS:
+                continue
+            column = pd.Series(variable.values.ravel()).convert_dtypes()
+        else:
+            column = pd.Series(variable.data)
+        if (values := in_numpy_types(column)).dtype.kind in "iufb":
+            plain = xr.Variable(variable.dims, values.to_numpy().reshape(variable.shape), variable.attrs)
+            data = data.assign_coords({name: plain}) if name in data.coords else data.assign({name: plain})
+    return data
+
+
 def decoded(
     data: xr.Dataset, names: Iterable[Hashable] | None = None, tell: Callable[[str], None] = warn
 ) -> xr.Dataset:
@@ -48,7 +86,7 @@ def decoded(
     Times that are still numbers stay so. A declared range moves to `encoding["limits"]`, which xarray forgets as soon
     as the values change.
     """
-    data = with_standard_times(without_pint(data))
+    data = with_standard_times(_without_extension_types(without_pint(data)))
     if any(v.dtype.kind == "S" or v.attrs.keys() & set(_ENCODED) for v in data.variables.values()):
         data = data.copy()
         for variable in data.variables.values():  # as_text reads bytes whether or not they are what they claim
@@ -154,7 +192,13 @@ def _within_range(variable: xr.Variable, name: Hashable, tell: Callable[[str], N
 
 
 def plausible_heights(metres: Array) -> Array:
-    """No station lies below the Dead Sea or above Everest: a few such heights are missing markers."""
+    """No station on land lies below the Dead Sea or above Everest: a few such heights are missing markers.
+
+    Several different ones, in a network that lies mostly beyond those limits or below the sea, are true.
+    """
     impossible = (metres < -450) | (metres > 8900)
-    are_markers = impossible.sum() <= np.isfinite(metres).sum() / 2 or len(np.unique(metres[impossible])) <= 3
-    return np.where(impossible & are_markers, np.nan, metres)
+    are_true = (impossible | (metres < 0)).sum() > np.isfinite(metres).sum() / 2 and len(
+        np.unique(metres[impossible])
+    ) > 2
+    is_marker = np.isin(np.trunc(abs(metres)), (999, 9999, 99999))
+    return np.where(impossible & (is_marker | (not are_true)), np.nan, metres)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Literal
 
 from geosph.errors import GeosphError, listing, option, suggestion
-from geosph.units import split_scale
+from geosph.units import spelled, split_scale
 
 # For each role, patterns from the most to the least telling. They match names reduced by `_key`.
 _SITE = "(?:station|stations|stn|sta|stat|site|estacion|estacao|stazione|stasjons?|stacj[ai]|stanice|poste)"
@@ -56,16 +56,17 @@ _PATTERNS = {
     "year": ["year|yyyy|yr|yy|jahr|annee|ano|anno|jaar|rok|vuosi"],
     "month": ["month|mon|mo|monat|mois|mes|mese|maand|manad|maned|miesiac|mesic", "mm"],
     "day": ["day|dd|dy|tag|jour|dia|giorno|dag|dzien"],
-    "day_of_year": ["doy|dayofyear|yday"],
+    "day_of_year": ["doy|dayofyear|yday|jday|julianday"],
     "hour": ["hour|hh|hr|stunde|heure|hora|ora|uur|godzina"],
     "minute": ["minute|minutes", "min|mn|mi|mm"],
     "second": ["second|seconds|sec|ss"],
     "zone": ["timezone|tz|utcoffset|zeitzone|fuseauhoraire|zonahoraria|fusoorario|tijdzone|tidszone?"],
+    "instrument": [f"(?:sensor|instrument|device|monitor|probe|channel|poc|serial|replicate){_CODE}?"],
     "level": ["[a-z]*(?:level|lev|depth|layer|member|tiefe|niveau|profondeur|profundidad)|pres|pressure|z"],
     "flag": [r"\w*(?:flags?|attributes|quality|qualit(?:at|e|a|aet)|kvalitet|calidad|qc)\d*|(?:qc|qf|qn|flag)\w*"],
 }
 _SUFFIXES = r"(?:[\W_]+(?:deg|degrees?|degn|dege|dec|decimal|dd|n|e|north|east|m|masl|meters|metres|ft|feet|utc|gmt))+"
-_BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_BRACKETS = re.compile(r"\s*[(\[\uff08]([^()\[\]]*)[)\]\uff09]\s*$")
 _UNIT_SUFFIX = re.compile(r"_(degC|degF|K|hPa|Pa|mm|m|ft|feet)$")
 
 
@@ -118,7 +119,7 @@ def count_roles(names: list[str], given: Mapping[str, object]) -> int:
     """How much a row of a table looks like its header. Flags such as X and Y are common in the other rows."""
     roles = {role for name in names if re.search("[^-+.,\\d]", name) for role in _ranks(name)}
     placed = 2 * ({"x", "y"} <= roles)
-    roles -= {"x", "y", "element", "value", "units", "zone", "level", "flag"}
+    roles -= {"x", "y", "element", "value", "units", "zone", "level", "flag", "instrument"}
     return len(roles) + placed + 2 * sum(name in names for name in given.values())
 
 
@@ -153,4 +154,5 @@ def looks_like_units(text: str) -> bool:
         r"|grad(?:en|er|os|i)? ?c(?:elsius)?|km/?h|mps|m s-1|(?:in|mm) ?hg|pp[mb]v?|[µμu]g\s*[/ ]\s*m[-^3³]+|k @ [\d.]+"
         r"|[mk]?j\s*[/ ]\s*c?m[-^2²]+|hours|oktas?"
     )
-    return bool(re.fullmatch(known, split_scale(text.strip(" ()[]"))[1].casefold()))
+    bare = split_scale(text.strip(" ()[]"))[1]
+    return bool(re.fullmatch(known, bare.casefold())) or spelled(bare) == "m"

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geosph.conventions.roles import Labelled, variables_of
+from geosph.conventions.roles import Labelled, find_map_axis, variables_of
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.units import RADIANS, in_degrees, is_length, metres_per, units_of
@@ -106,6 +106,18 @@ def is_grid_mapping(variable: xr.Variable | xr.DataArray) -> bool:
     return variable.size == 1 and any(mark in variable.attrs for mark in _MARKS)
 
 
+def _false_origin(data: Labelled, attrs: dict[str, Any]) -> dict[str, float]:
+    """In metres. CF gives it in the units of the axes, but many files have metres anyway: the axes tell which."""
+    found = {}
+    variables = variables_of(data)
+    for key, axis in (("false_easting", find_map_axis(data, "x")), ("false_northing", find_map_axis(data, "y"))):
+        if axis and attrs.get(key) and is_length(units := variables[axis].attrs.get("units")):
+            factor = metres_per(units, axis)
+            middle = factor * float(variables[axis].mean())
+            found[key] = min((factor * float(attrs[key]), float(attrs[key])), key=lambda metres: abs(metres - middle))
+    return found
+
+
 def find_projection(data: Labelled) -> Projection | None:
     """That of the grid mapping, which the data name or which is their only one."""
     variables = variables_of(data)
@@ -120,7 +132,7 @@ def find_projection(data: Labelled) -> Projection | None:
     from pyproj.exceptions import CRSError
 
     try:
-        return Projection(CRS.from_cf(attrs), marked[0], attrs)
+        return Projection(CRS.from_cf(attrs | _false_origin(data, attrs)), marked[0], attrs)
     except (CRSError, KeyError) as error:
         raise GeosphError(
             f"The grid mapping {marked[0]!r} cannot be understood ({error}). Correct it, or drop it and give the "

@@ -92,9 +92,15 @@ def check_time_axis(data: xr.Dataset, dim: Hashable) -> None:
 
 
 def time_units(units: object) -> str:
-    """With "since" for the other words that UDUNITS takes for it."""
+    """With "since" for the other words that UDUNITS takes for it, and with a zone such as UTC+8 as +08:00."""
     match = re.fullmatch(r"\s*([A-Za-z]+)\s+(?:since|after|from|ref|@)\s*(.+)", str(units), re.IGNORECASE)
-    return f"{match[1].lower()} since {match[2]}" if match else str(units)
+    if not match:
+        return str(units)
+    origin = match[2].strip()
+    if zone := re.fullmatch(r"(?i)(.*?\d)(?:\s*\(?(?:UTC|GMT)\s*|\s+)([-+])(\d\d?)(?::?(\d\d))?\)?", origin):
+        clock = "" if re.search(r"[ T]\d", zone[1]) else " 00:00"
+        origin = f"{zone[1]}{clock} {zone[2]}{int(zone[3]):02}:{zone[4] or '00'}"
+    return f"{match[1].lower()} since {origin}"
 
 
 def bounds_variables(dim: Hashable, edges: Array, *, climatological: bool = False) -> dict[str, xr.Variable]:
@@ -174,6 +180,7 @@ def in_calendar(dates: Any, calendar: str) -> Any:
 def decode_offsets(values: Array, units: str, calendar: str = "standard") -> Array:
     """'days since 1850-01-01' and its like. A missing time becomes NaT, or None among cftime dates."""
     known = np.isfinite(values)
+    units = time_units(units)
     try:
         if match := re.fullmatch(r"(month|year)s? since (.*)", units.strip()):
             dates = _decode_months(values[known] * (12 if match[1] == "year" else 1), match[2], calendar)

@@ -12,6 +12,7 @@ from geosph.conventions.decoding import decoded
 from geosph.conventions.roles import find_time
 from geosph.conventions.time_axis import with_durations
 from geosph.errors import GeosphError, warn_unused
+from geosph.observations.archives import ghcn_hourly
 from geosph.observations.datasets.geometries import find_roles, read_geometry
 from geosph.observations.datasets.platforms import on_one_platform, with_true_positions
 from geosph.observations.files import contents
@@ -28,6 +29,8 @@ from geosph.observations.values.markers import UNDECLARED, without_guessed
 from geosph.parallel import report
 
 Item: TypeAlias = Path | pd.DataFrame | xr.Dataset
+
+_DRAFT_ATTRS = {"CF:ragged_row_count": "sample_dimension", "CF:ragged_parent_index": "instance_dimension"}
 
 
 def _kind(item: Item) -> str:
@@ -65,7 +68,10 @@ def _read_one(item: Any, kind: str, options: ReadOptions, notes: Notes, as_repor
             frame = features.from_geodataframe(frame, options)
             options = replace(options, crs=None)
         facts = [FileFacts(in_name=fields_of(item, options.path_pattern))] if isinstance(item, Path) else []
-        return table_reports(from_frame(frame), options, notes, facts)
+        if ghcn_hourly.has_its_columns(frame.columns):
+            notes.archives.add(ghcn_hourly.TABLE.name)
+            return ghcn_hourly.from_table(from_frame(frame, notes), options, notes)
+        return table_reports(from_frame(frame, notes), options, notes, facts)
     if options.time_parts:
         raise GeosphError("The parts of a time can be listed for a table alone. Name the one variable with time=.")
     if kind == "Dataset":
@@ -73,10 +79,22 @@ def _read_one(item: Any, kind: str, options: ReadOptions, notes: Notes, as_repor
     else:
         with damage_named(item):
             ds = decoded(_chunked_or_loaded(item, options), tell=notes.warn)
+    ds = _with_given_attrs(ds, options, notes)
     ds, added = with_true_positions(with_durations(_unstacked(ds)), options, notes)
     options = replace(options, lat=added.get("lat", options.lat), lon=added.get("lon", options.lon))
     ds = on_one_platform(ds, options)
     return read_geometry(ds, find_roles(ds, options), options, notes, as_reports=as_reports)
+
+
+def _with_given_attrs(ds: xr.Dataset, options: ReadOptions, notes: Notes) -> xr.Dataset:
+    """With the user's units, and with CF's names for the attributes of its draft."""
+    ds = ds.copy()
+    for name, variable in ds.variables.items():
+        variable.attrs = {_DRAFT_ATTRS.get(key, key): value for key, value in variable.attrs.items()}
+        if name in options.units:
+            variable.attrs["units"] = options.units[str(name)]
+            notes.heeded.add(f"units of {name}")
+    return ds
 
 
 def _unstacked(ds: xr.Dataset) -> xr.Dataset:
@@ -137,4 +155,5 @@ def warn_of_unused(options: ReadOptions, items: Sequence[Item], notes: Notes) ->
             [n for n in ("path_pattern", "clock") if getattr(options, n)], "an archive's files say it themselves"
         )
     else:
-        warn_unused([n for n in ("keep_flagged", "convert") if getattr(options, n)], "the source is no known archive")
+        unused = [name for name in ("keep_flagged", "convert") if getattr(options, name) and name not in notes.heeded]
+        warn_unused(unused, "the source is no known archive")

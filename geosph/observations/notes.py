@@ -2,24 +2,45 @@
 
 import re
 from collections import Counter, defaultdict
+from typing import Any
 
 from geosph.errors import warn
 
 _MOST_PARTS = 8
 
 
+def _parts(counts: Counter[str]) -> list[str]:
+    return [f"{count:,} {what}" for what, count in counts.items()]
+
+
 class Notes:
-    """`geosph inspect` prints `lines`. Warnings wait for `tell`, so that many files give one of each kind."""
+    """`geosph inspect` prints `lines`. Warnings wait for `tell`, so that many files give one of each kind.
+
+    `choices` are the values that were found for each option, and `heeded` the options that have had an effect.
+    """
 
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.archives: set[str] = set()
+        self.choices: dict[str, list[Any]] = defaultdict(list)
+        self.heeded: set[str] = set()
         self._warnings: list[str] = []
         self._tallies: dict[str, Counter[str]] = defaultdict(Counter)
 
     def add(self, line: str) -> None:
         if line not in self.lines:
             self.lines.append(line)
+
+    def chose(self, **options: Any) -> None:
+        for name, value in options.items():
+            if value not in self.choices[name]:
+                self.choices[name].append(value)
+
+    @property
+    def doubts(self) -> list[str]:
+        """The warnings that wait."""
+        tallies = (sentence.format("; ".join(_parts(counts))) for sentence, counts in self._tallies.items())
+        return list(dict.fromkeys([*self._warnings, *tallies]))
 
     def warn(self, line: str) -> None:
         """A note on something that changed the data, which every user should see."""
@@ -34,6 +55,10 @@ class Notes:
         for line in other.lines:
             self.add(prefix + line)
         self.archives |= other.archives
+        self.heeded |= other.heeded
+        for name, values in other.choices.items() if not prefix else ():
+            for value in values:
+                self.chose(**{name: value})
         self._warnings += [prefix + line for line in other._warnings]
         for sentence, counts in other._tallies.items():
             self._tallies[prefix + sentence].update(counts)
@@ -44,9 +69,13 @@ class Notes:
             self.add(line)
             kinds[re.sub(r"'[^']*'|[-\d,.]+|s\b", "", line)].append(line)
         for first, *others in kinds.values():
-            warn(f"{first} There are {len(others):,} more like it, which `geosph inspect` lists." if others else first)
+            warn(
+                f"{first} There are {len(others):,} more like it, which `geosph inspect --all` lists."
+                if others
+                else first
+            )
         for sentence, counts in self._tallies.items():
-            parts = [f"{count:,} {what}" for what, count in counts.items()]
+            parts = _parts(counts)
             self.add(sentence.format("; ".join(parts)))
             warn(sentence.format("; ".join(parts[:_MOST_PARTS] + ["and more"] * (len(parts) > _MOST_PARTS))))
         self._warnings = []

@@ -1,25 +1,29 @@
 """`open_observations`: send each source to its reader, and put the results together."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from geosph.conventions.sources import source_files, traced
 from geosph.conventions.stations import with_lasting_exact
+from geosph.errors import GeosphError, listing, suggestion
 from geosph.observations.files import contents
 from geosph.observations.files.contents import PathLike
 from geosph.observations.items import Item, read_items, warn_of_unused, without_markers
 from geosph.observations.notes import Notes
 from geosph.observations.options import DEFAULT_MAX_GIB, ReadOptions, Role
+from geosph.observations.recipes import read_recipe
 from geosph.observations.reports.binning import Binning
-from geosph.observations.reports.elements import by_element
+from geosph.observations.reports.elements import by_element, by_instrument
 from geosph.observations.reports.joining import join_stations
 from geosph.observations.reports.layout import lay_out
 from geosph.observations.reports.levels import with_axes
+from geosph.observations.reports.profiles import Levels, at_levels
 from geosph.observations.reports.record import Reports, concatenate, differing_units
 from geosph.observations.reports.zones import in_utc
 from geosph.observations.station_lists import listed_stations
@@ -56,7 +60,9 @@ def open_observations(
     convert: bool = False,
     path_pattern: str | None = None,
     clock: str | None = None,
-    along: str | Sequence[str] = (),
+    along: str | Sequence[str] | Mapping[str, Sequence[float] | None] = (),
+    units: Mapping[str, str] | None = None,
+    recipe: PathLike | None = None,
 ) -> xr.Dataset:
     """Read station reports into a Dataset on (time, station), with NaN where nothing was reported.
 
@@ -111,7 +117,7 @@ def open_observations(
     totals : list of str
         Variables that are added up in each bin, as rain is. A total that lacks some of its reports is missing.
     keep_flagged : bool
-        Keep the reports that failed an archive's own quality checks.
+        Keep the reports that failed an archive's own quality checks, or that a column of flags calls invalid.
     convert : bool
         Give an archive's °F, knots, inches and tenths as degC, m s-1, mm and whole units.
     path_pattern : str, optional
@@ -119,8 +125,13 @@ def open_observations(
     clock : str, optional
         The clock that a table's times are written in, if it is not UTC: a zone such as "Europe/Berlin", an offset such
         as "-05:00", or "solar" for the zone of each longitude.
-    along : str or list of str
-        Columns, such as a depth or a member, that become further dimensions.
+    along : str, list of str or dict
+        Columns, such as a depth or a member, that become further dimensions. With {"depth": [10, 100]}, each profile is
+        interpolated to those levels.
+    units : dict, optional
+        The units of columns or variables, such as {"TG": "0.1 degC"}, in place of any that the source states.
+    recipe : path, optional
+        A TOML file of these options, as `geosph inspect --write-recipe` writes it. One that is given here comes first.
 
     Returns
     -------
@@ -134,23 +145,58 @@ def open_observations(
     >>> float(open_observations(table).lon.sel(station="01001"))
     -8.7
     """
-    column, parts = (time, ()) if time is None or isinstance(time, str | bool) else (None, tuple(time))
-    options = ReadOptions(
-        lat, lon, column, station_id, elevation, time_format, dayfirst, delimiter, decimal, encoding, header, sheet,
-        [missing] if isinstance(missing, str | int | float) else missing, max_gib, names, crs, keep_flagged, convert,
-        path_pattern, clock, parts,
-    )  # fmt: skip
-    binning = Binning(freq, timezone, day_ends, [totals] if isinstance(totals, str) else totals)
+    given = {name: value for name, value in locals().items() if name in DEFAULTS and value is not DEFAULTS[name]}
     notes = Notes()
+    obs = read(source, given, notes)
+    notes.tell()
+    obs.encoding["notes"] = notes.lines
+    return obs
+
+
+DEFAULTS: dict[str, Any] = dict(open_observations.__kwdefaults__ or {})
+
+
+def _as_list(given: Any) -> Any:
+    return [given] if isinstance(given, str | int | float) else given
+
+
+def read(source: Source, given: Mapping[str, Any], notes: Notes) -> xr.Dataset:
+    """With the options that were `given`. The `notes` hold all that was found, even if the source is then refused."""
+    recipe = given.get("recipe")
+    chosen = DEFAULTS | (read_recipe(recipe, DEFAULTS.keys() - {"recipe"}) if recipe else {}) | dict(given)
+    along = _as_list(chosen["along"])
+    levels = dict.fromkeys(along)
+    if isinstance(along, Mapping):  # TOML has no None
+        levels = {name: wanted if np.size(wanted) else None for name, wanted in along.items()}
+    own = {"missing": _as_list(chosen["missing"]), "units": chosen["units"] or {}, "along": tuple(levels)}
+    if not isinstance(chosen["time"], str | bool | None):
+        own |= {"time": None, "time_parts": tuple(chosen["time"])}
+    options = ReadOptions(
+        **{field.name: chosen[field.name] for field in fields(ReadOptions) if field.name in chosen} | own
+    )
+    binning = Binning(chosen["freq"], chosen["timezone"], chosen["day_ends"], _as_list(chosen["totals"]))
+
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "value")
     items: list[Item] = [source] if isinstance(source, pd.DataFrame | xr.Dataset) else [*contents.expand(source)]
-    lists = _station_lists(stations, items)
-    obs = _open(items, lists, options, binning, [along] if isinstance(along, str) else along, notes)
-    notes.tell()
+    lists = _station_lists(chosen["stations"], items)
+    obs = _with_units(_open(items, lists, options, binning, levels, notes), options, notes)
     warn_of_unused(options, [*items, *lists], notes)
-    obs.encoding = {"notes": notes.lines}
-    return traced(with_lasting_exact(obs), source_files(*items, *lists))
+    obs.encoding = {}
+    return traced(with_lasting_exact(obs), source_files(*items, *lists, recipe))
+
+
+def _with_units(obs: xr.Dataset, options: ReadOptions, notes: Notes) -> xr.Dataset:
+    """For the variables that were no column of the source, such as the elements of a long table."""
+    for name, units in options.units.items():
+        if f"units of {name}" in notes.heeded:
+            continue
+        if name not in obs.data_vars:
+            raise GeosphError(
+                f"units= names {name!r}, which the source lacks.{suggestion(name, obs)} It has {listing(obs, 12)}."
+            )
+        obs[name].attrs["units"] = units
+    return obs
 
 
 def _station_lists(stations: PathLike | pd.DataFrame | None, items: Sequence[Item]) -> list[Item]:
@@ -163,22 +209,24 @@ def _station_lists(stations: PathLike | pd.DataFrame | None, items: Sequence[Ite
 
 
 def _open(
-    items: list[Item], lists: list[Item], options: ReadOptions, binning: Binning, along: Sequence[str], notes: Notes
+    items: list[Item], lists: list[Item], options: ReadOptions, binning: Binning, along: Levels, notes: Notes
 ) -> xr.Dataset:
     listed = listed_stations(lists, options, notes)
     ids = frozenset(key for part in listed if "station" in part.rows for key in part.rows["station"].cat.categories)
     options = replace(options, two_tables=bool(listed), listed=ids)
     own = Notes()
-    parts = read_items(items, options, own, as_reports=binning.bins or bool(listed or along))
-    if (obs := _join_in_time([part for part in parts if isinstance(part, xr.Dataset)], len(parts))) is not None:
+    try:
+        parts = read_items(items, options, own, as_reports=binning.bins or bool(listed or along))
+        obs = _join_in_time([part for part in parts if isinstance(part, xr.Dataset)], len(parts))
+        if obs is None and not all(isinstance(part, Reports) for part in parts):
+            parts = read_items(items, options, own := Notes(), as_reports=True)
+    finally:
         notes.take(own)
+    if obs is not None:
         for name, variable in obs.variables.items():
             if variable.attrs.pop(UNDECLARED, None) and not variable.chunks:
                 variable.data = without_guessed(str(name), variable.values, notes)
         return obs
-    if not all(isinstance(part, Reports) for part in parts):
-        parts = read_items(items, options, own := Notes(), as_reports=True)
-    notes.take(own)
     tables = [part for part in parts if isinstance(part, Reports)]
     is_list = [_lists_stations(part, tables) for part in tables]
     if not all(is_list):  # a glob or an archive can hold the list of stations too
@@ -187,14 +235,15 @@ def _open(
     with contents.naming(items[0] if len(items) == 1 else None):
         reports = concatenate(tables, notes)
         del parts, tables
-        reports = (
-            with_axes(reports, along, notes) if reports.axes else by_element(with_axes(reports, along, notes), notes)
-        )
+        has_own_axes = bool(reports.axes)
+        reports = with_axes(reports, list(along), notes)
+        if not has_own_axes:
+            reports = by_element(reports, notes)
         reports = without_markers(reports, notes)
-        reports = (
-            join_stations(reports, without_markers(concatenate(listed, notes), notes), notes) if listed else reports
-        )
-        return lay_out(in_utc(reports, notes), binning, notes)
+        if listed:
+            reports = join_stations(reports, without_markers(concatenate(listed, notes), notes), notes)
+        reports = by_instrument(in_utc(reports, notes), notes)
+        return lay_out(at_levels(reports, along, notes), binning, notes)
 
 
 def _lists_stations(part: Reports, parts: Sequence[Reports]) -> bool:

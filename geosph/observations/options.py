@@ -1,7 +1,7 @@
 """What the user said about a source."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from geosph.errors import GeosphError
@@ -43,6 +43,9 @@ class ReadOptions:
     clock: str | None = None
     # The columns that make up the time, from the coarsest on, if the user named several.
     time_parts: tuple[str, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+    # The columns or variables that are to become dimensions.
+    along: tuple[str, ...] = ()
     # Whether there is a table of stations too, and its ids.
     two_tables: bool = False
     listed: frozenset[str] = frozenset()
@@ -50,6 +53,8 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise GeosphError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if not (isinstance(self.units, Mapping) and all(isinstance(text, str) for text in self.units.values())):
+            raise GeosphError(f"units must map names to their units, as in {{'tas': 'degC'}}, not {self.units!r}.")
         widths = list(self.names.values()) if isinstance(self.names, Mapping) else []
         if isinstance(self.names, str) or not all(isinstance(width, int) and width > 0 for width in widths):
             raise GeosphError(f"names must list the columns, or map each to its width, not {self.names!r}.")

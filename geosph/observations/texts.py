@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from geosph.errors import GeosphError
+from geosph.errors import GeosphError, counted, listing
 from geosph.observations.archives import recognise
 from geosph.observations.archives.archive import Archive
 from geosph.observations.files import contents
@@ -16,11 +16,12 @@ from geosph.observations.options import ReadOptions
 from geosph.observations.reports.record import Reports
 from geosph.observations.tables import features
 from geosph.observations.tables.dialect import Dialect, find_dialect
-from geosph.observations.tables.facts import facts_in
+from geosph.observations.tables.facts import facts_in, moves_in, says_something
 from geosph.observations.tables.lines import without_notes
 from geosph.observations.tables.parsing import parse_table
 from geosph.observations.tables.per_file import FileFacts
 from geosph.observations.tables.reading import from_frame, table_reports
+from geosph.observations.tables.statements import statements_in
 from geosph.parallel import report
 
 # No more than this is parsed at once.
@@ -63,16 +64,24 @@ class _Batch:
             fits = own.delimiter == self.dialect.delimiter and text[start : own.offset_in(text)] == self.head
             return start if fits else -1
         if text.startswith(self.head):
-            return 0
-        return -1 if self.archive or (start := text.find(b"\n" + self.head, 0, _ABOVE_BYTES)) < 0 else start + 1
+            start = 0
+        elif self.archive or not (start := text.find(b"\n" + self.head, 0, _ABOVE_BYTES) + 1):
+            return -1
+        if self.dialect and self.dialect.statements != statements_in(text[:start], tuple(self.dialect.names)):
+            return -1
+        return start
 
     def add(self, path: Path, text: bytes, options: ReadOptions, notes: Notes) -> None:
         start = self.head_in(text, options)
         rows_start = start + len(self.head)
         if self.dialect:
             text = without_notes(text, rows_start, self.dialect.delimiter, notes)
-            stated = facts_in(text[:start].decode().split("\n"), options, notes) if start else {}
-            self.facts.append(FileFacts(self.lines + 1, stated, fields_of(path, options.path_pattern)))
+            above = text[:start].decode().split("\n") if start else []
+            moves = moves_in(above)
+            stated = facts_in(above, options, notes, has_moves=bool(moves)) if start else {}
+            if not self.files:
+                _note_unused(above, stated, self.dialect, notes)
+            self.facts.append(FileFacts(self.lines + 1, stated, fields_of(path, options.path_pattern), moves))
             self.lines += text.count(b"\n", rows_start if self.files else 0) + (not text.endswith(b"\n"))
         self.files.append(_File(path, text, rows_start))
         self.size += len(text)
@@ -98,12 +107,20 @@ class _Batch:
                 reports = self._reports(options, own)
         except GeosphError:
             if len(self.files) == 1:
+                notes.take(own)
                 raise
             # One by one, they either can be read, or show which file and line is at fault.
             return [read_text(file.path, file.text, options, notes) for file in self.files]
         notes.take(own)
         self.files = []
         return [reports]
+
+
+def _note_unused(above: list[str], stated: dict[str, str], dialect: Dialect, notes: Notes) -> None:
+    lines = [line.strip() for line in above if re.search(r"\w", line)]
+    unused = [line[:40] for line in lines if not (says_something(line, stated) or line in dialect.statements.lines)]
+    if unused:
+        notes.add(f"Not used, of the {counted(len(lines), 'line')} above the table: {listing(unused, 3)}.")
 
 
 def read_text(path: Path, text: bytes, options: ReadOptions, notes: Notes) -> Reports:
@@ -113,7 +130,7 @@ def read_text(path: Path, text: bytes, options: ReadOptions, notes: Notes) -> Re
         if not archive and features.is_json(text):
             notes.add("Recognised as GeoJSON.")
             facts = [FileFacts(in_name=fields_of(path, options.path_pattern))]
-            table = from_frame(features.from_geojson(text, options))
+            table = from_frame(features.from_geojson(text, options), notes)
             return table_reports(table, replace(options, crs=None), notes, facts)
         batch = _Batch.starting_with(archive, text, options, notes)
         batch.add(path, text, options, notes)

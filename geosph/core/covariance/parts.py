@@ -50,6 +50,8 @@ class Covariance(ABC):
     is_relative: ClassVar[bool] = True
     # Whether it stays only if the data call for it.
     is_optional: ClassVar[bool] = True
+    # The part with which it stays in any case, if there is one.
+    stays_with: ClassVar[str] = ""
     # The degree that it needs to show all that it has.
     needed_degree: ClassVar[int] = 0
     # Whether a field with it still has harmonics, in which the covariates are mere factors of the slopes.

@@ -65,6 +65,7 @@ class SampleSpread(OfSample, VaryingSlope):
     belief = Belief(0.5, 0.2, -6, 5)
     is_relative = False
     is_isotropic = True
+    stays_with = "sample_patterns"  # a sample that knows which places move together also knows how far each moves
 
     def covariate_at(self, places: Places, covariates: Array) -> Array:
         return np.sqrt(self.variance) * self.sample.at(places.points).spread

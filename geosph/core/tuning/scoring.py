@@ -124,5 +124,6 @@ class Scoring:
 
     def prune(self) -> None:
         """Drop each optional part unless the data call for it."""
-        for name in (part.name for part in self._family.parts if part.is_optional):
-            self._accept({other: log for other, log in self.logs.items() if other != name}, _EVIDENCE)
+        for part in self._family.parts:
+            if part.is_optional and part.stays_with not in self.logs:
+                self._accept({name: log for name, log in self.logs.items() if name != part.name}, _EVIDENCE)

@@ -23,7 +23,7 @@ from geosph.observations.values.times import parse_times
 
 def _cells(given: KnownBreaks) -> pd.DataFrame:
     if isinstance(given, pd.DataFrame):
-        return from_frame(given).cells
+        return from_frame(given, Notes()).cells
     path = contents.expand(given)[0]
     options = ReadOptions()
     with contents.naming(path):

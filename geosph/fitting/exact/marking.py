@@ -193,6 +193,9 @@ def _with_ids(obs: xr.Dataset, wanted: Array) -> xr.DataArray:
     ids = _ids(obs)
     if not len(wanted):
         return xr.DataArray(np.zeros(obs.sizes["station"], bool), dims="station")
+    for variable in (v for v in obs.variables.values() if v.attrs.get("cf_role") == "timeseries_id"):
+        if variable.dims == ("station",) and not np.isin(wanted, ids.values).all():  # the index only numbers them
+            ids = xr.DataArray(as_text(variable.values), dims="station")
     known = pd.Index(ids.values.ravel(), dtype=object)
     if len(unknown := wanted[~pd.Index(wanted, dtype=object).isin(known)]):
         hint = suggestion(unknown[0], known.unique())

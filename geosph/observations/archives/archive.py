@@ -14,6 +14,7 @@ from geosph.observations.options import ReadOptions
 from geosph.observations.reports.binning import Binning
 from geosph.observations.reports.record import CODES, Reports, is_text
 from geosph.observations.reports.totals import ENDING
+from geosph.observations.tables.flags import FAILED
 from geosph.observations.values.markers import given_markers, without
 from geosph.units import conversion
 
@@ -101,10 +102,7 @@ HUMIDITY = StoredQuantity("relative humidity", "%", "relative_humidity")
 def without_failed(name: str, values: Array, failed: Array, options: ReadOptions, notes: Notes) -> Array:
     if options.keep_flagged:
         return values
-    sentence = (
-        "Left out what failed the producer's quality checks: {}. To keep it, use keep_flagged=True (--keep-flagged)."
-    )
-    notes.count(sentence, (failed & ~np.isnan(values)).sum(), f"of {name!r}")
+    notes.count(FAILED, (failed & ~np.isnan(values)).sum(), f"of {name!r}")
     return np.where(failed, np.nan, values)
 
 
@@ -117,7 +115,7 @@ def described(
         if name not in columns or is_text(columns[name]):
             continue
         values = columns[name].to_numpy()
-        units = quantity.units
+        units = options.units.get(name, quantity.units)
         values = without(values, [*quantity.missing, *given_markers(options.missing, values.dtype)])
         values = values / quantity.per if quantity.per != 1 else values
         if options.convert and (metric := _METRIC.get(units, units.removeprefix("0.1 "))) != units:

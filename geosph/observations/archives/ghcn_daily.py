@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from geosph.conventions.text import as_text
+from geosph.errors import listing
 from geosph.observations.archives.archive import (
     DIRECTION,
     Archive,
@@ -97,15 +98,31 @@ def _read_year(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
     return _described(reports, options, notes)
 
 
-def _read_station(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
-    """Its numbers stay as they are. If they are padded to five places they are the stored ones, else the user chose."""
+def _checked(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
     reports = table_reports(parse_table(text, options, notes), options, notes)
     for name in reports.variables:
         if f"{name}_ATTRIBUTES" in reports.rows and reports.rows[name].dtype.kind == "f":
             failed = pd.Series(as_text(reports.rows[f"{name}_ATTRIBUTES"])).str.match(r"[^,]?,[A-Z]").to_numpy(bool)
             reports.rows[name] = without_failed(name, reports.rows[name].to_numpy(), failed, options, notes)
-    if not re.search(rb',"(?=[- \d]{5}") +-?\d+",', text[: 2**16]):
-        return reports
+    return reports
+
+
+def _read_order(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
+    """Whoever ordered it chose its units, and it does not say which."""
+    reports = _checked(text, options, notes)
+    quantities = {name: q._replace(per=1) for name, q in _quantities(reports).items() if name in reports.rows}
+    if options.convert and (unknown := [name for name in quantities if name not in options.units]):
+        notes.warn(
+            f"An order of GHCN-Daily does not say its units, so {listing(unknown)} could not be converted. Give them, "
+            "as in units={'TMAX': 'degF', 'PRCP': 'inch'} (--units TMAX=degF)."
+        )
+    given = {name: quantity for name, quantity in quantities.items() if name in options.units}
+    return described(reports, given, options, "1D") if given else reports
+
+
+def _read_station(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
+    """Its numbers stay as they are stored."""
+    reports = _checked(text, options, notes)
     stored = {
         name: q._replace(units=f"0.1 {q.units}", per=1) if q.per == 10 else q
         for name, q in _quantities(reports).items()
@@ -121,10 +138,11 @@ BY_YEAR = Archive(
     ),
     _read_year,
 )
-BY_STATION = Archive(
-    "GHCN-Daily by station",
-    re.compile(
-        rb'\A(?P<header>"STATION",.*"(?:PRCP|TMAX|TAVG)_ATTRIBUTES".*\n)"[A-Z]{2}\S{9}",(?:".*",)?"\d{4}-\d\d-\d\d"'
-    ),
-    _read_station,
+_OF_STATION = (
+    rb'\A(?P<header>"STATION",.*"(?:PRCP|TMAX|TAVG)_ATTRIBUTES".*\n)"[A-Z]{2}\S{9}",(?:".*",)?"\d{4}-\d\d-\d\d"'
 )
+# The stored numbers are padded to five places.
+BY_STATION = Archive(
+    "GHCN-Daily by station", re.compile(_OF_STATION + rb'(?s:.*?),"(?=[- \d]{5}") +-?\d+",'), _read_station
+)
+ORDER = Archive("an order of GHCN-Daily", re.compile(_OF_STATION), _read_order)

@@ -40,8 +40,8 @@ _FIELDS = {
 }
 # Suspect and erroneous.
 _FAILED = ("2", "3", "6", "7")
-# The conditions of an amount: impossible or inaccurate, and incomplete.
-_UNSOUND = ("1", "I")
+# The conditions of an amount: impossible or inaccurate; and incomplete, for want of reports or without erroneous ones.
+_UNSOUND = ("1", "I", "J")
 
 
 def _part(column: pd.Series, place: int) -> Array:
@@ -71,16 +71,16 @@ def _precipitation(cells: pd.DataFrame, options: ReadOptions, notes: Notes) -> d
     return found
 
 
-def _whole_hours(rows: pd.DataFrame, notes: Notes) -> Array:
+def whole_hours(rows: pd.DataFrame, name: str, notes: Notes) -> Array:
     """A special report gives the rain since the last routine one as an hour's, and the next routine one repeats it."""
-    rain = rows["PRCP_1H"].to_numpy().copy()
+    rain = rows[name].to_numpy().copy()
     known = np.flatnonzero(np.isfinite(rain) & rows["time"].notna().to_numpy())
     if len(known) and rows["time"].dtype.kind == "M":
         stations = rows["station"].cat.codes.to_numpy()[known]
         partial = known[overlapping(stations, rows["time"].to_numpy()[known], rain[known], 3600)]
         rain[partial] = np.nan
         if len(partial):
-            notes.add("Running totals within an hour were left out of 'PRCP_1H': the routine report has all of it.")
+            notes.add(f"Running totals within an hour were left out of {name!r}: the routine report has all of it.")
     return rain
 
 
@@ -112,7 +112,7 @@ def _read(text: bytes, options: ReadOptions, notes: Notes) -> Reports:
     for name in (name for name in variables if name.startswith("PRCP_")):
         quantities[name] = precipitation(per=10, seconds=3600 * int(name[5:-1]))
     if "PRCP_1H" in rows and {"station", "time"} <= set(rows):
-        rows["PRCP_1H"] = _whole_hours(rows, notes)
+        rows["PRCP_1H"] = whole_hours(rows, "PRCP_1H", notes)
     return described(replace(reports, rows=rows), quantities, options)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geosph.conventions.names import candidates
+from geosph.conventions.names import candidates, rank
 from geosph.conventions.roles import COORDINATE_ATTRS, could_be_elevation, find_time, pick, position_names, variables_of
 from geosph.conventions.text import as_text
 from geosph.conventions.time_axis import (
@@ -27,6 +27,7 @@ from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.axes import ALONG, Axis, column_of
 from geosph.observations.reports.layout import with_bounds
+from geosph.observations.reports.profiles import how_to_level
 from geosph.observations.reports.record import Reports, as_rows, variable_name
 from geosph.observations.values.markers import UNDECLARED, given_markers
 from geosph.observations.values.positions import (
@@ -40,6 +41,7 @@ from geosph.units import in_degrees, metres_per
 
 _DURATION = r"(?i)\s*(?:s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?)\b(?! as )"
 _SLICE_STANDARD_NAMES = ("air_pressure", "height", "depth", "model_level_number", "realization", "forecast_period")
+_VERTICAL_NAMES = ("air_pressure", "sea_water_pressure", "height", "depth", "altitude")
 _SLICE_NAMES = ("level", "lev", "plev", "depth", "member", "realization", "number", "step")
 _LINKS = ("coordinates", "grid_mapping", "geometry", "bounds", "ancillary_variables", "cf_role")
 
@@ -108,7 +110,7 @@ def _placing(ds: xr.Dataset, roles: Roles, options: ReadOptions, notes: Notes) -
         found[role] = xr.Variable(ds[name].dims, degrees)
     if name_of := roles.elevation:
         metres = ds[name_of].values.astype(float) * metres_per(ds[name_of].attrs.get("units"), name_of)
-        found["elevation"] = xr.Variable(ds[name_of].dims, tidy_elevation(metres))
+        found["elevation"] = xr.Variable(ds[name_of].dims, tidy_elevation(metres, notes))
     if name_of := roles.time:
         source = ds.variables[name_of]
         calendar = source.attrs.get("calendar", source.encoding.get("calendar"))
@@ -144,8 +146,8 @@ def read_geometry(
     """A Dataset in geosph's layout where the source is already laid out by time and station, else reports."""
     feature = str(ds.attrs.get("featureType", ""))
     ragged = [n for n, v in ds.variables.items() if {"sample_dimension", "instance_dimension"} & set(v.attrs)]
-    if "profile" in feature.casefold() and ragged:
-        raise GeosphError(f"The file holds ragged profiles ({feature}). Extract one level, and save it as points.")
+    if "profile" in feature.casefold() and ragged and not options.along:
+        raise GeosphError(f"The file holds ragged profiles ({feature}). {_about_profiles(ds, list(ds.variables))}")
     notes.add("Variables: " + ", ".join(f"{role} = {name!r}" for role, name in vars(roles).items() if name) + ".")
     placing = _placing(ds, roles, options, notes)
     if not ragged:
@@ -165,6 +167,21 @@ def read_geometry(
         reports.periods = pd.DataFrame(edges.values, placing["time"].values)
         reports.climatological = name == CLIMATOLOGY_BOUNDS
     return reports
+
+
+def _is_vertical(name: Any, variable: xr.Variable) -> bool:
+    attrs = variable.attrs
+    is_marked = attrs.get("axis") == "Z" or "positive" in attrs or attrs.get("standard_name") in _VERTICAL_NAMES
+    return variable.dtype.kind in "iuf" and (is_marked or rank(str(name), "level") is not None)
+
+
+def _about_profiles(ds: xr.Dataset, names: list[Any]) -> str:
+    """The option that reads these variables, if one of them is vertical."""
+    vertical = [name for name in names if _is_vertical(name, ds.variables[name]) and ds[name].count()]
+    if not vertical:
+        return "Give their levels a coordinate, or name the variable that holds them with along= (--along)."
+    name = max(vertical, key=lambda name: (ds[name].size, "axis" in ds[name].attrs))
+    return f"Choose the levels of the profiles that become slices, as with {how_to_level(name, ds[name].values)}."
 
 
 def _with_time_in_methods(ds: xr.Dataset, roles: Roles) -> xr.Dataset:
@@ -321,18 +338,25 @@ def _flatten(
 ) -> Reports:
     lookup: dict[Any, xr.Variable] = {}
     if ragged:
-        sample, instance, numbers = _instance_of_sample(ds, ragged[0])
+        link, *outer = sorted(ragged, key=lambda name: -ds.sizes.get(_instance_of_sample(ds, name)[0], 0))
+        sample, instance, numbers = _instance_of_sample(ds, link)
         written = np.flatnonzero(numbers >= 0)
         dated = "time" in placing and placing["time"].dims == (sample,) and pd.notna(placing["time"].values)
         if unlinked := int((dated & (numbers < 0)).sum()):  # the others are padding
-            notes.warn(f"Dropped {counted(unlinked, 'report')} that {ragged[0]!r} links to no station.")
+            notes.warn(f"Dropped {counted(unlinked, 'report')} that {link!r} links to no station.")
         lookup = {sample: xr.Variable(sample, written), instance: xr.Variable(sample, numbers[written])}
         sizes = {sample: len(written)}
         instances = {instance}
+        for profile, station, numbers in (_instance_of_sample(ds, name) for name in outer):
+            if profile == instance:  # each sample is of a profile, and each profile of a station
+                lookup[station] = xr.Variable(sample, numbers[lookup[profile].values])
+                instances = {station}
     else:
         timed = placing["time"].dims if "time" in placing else ()
         sizes = {dim: ds.sizes[dim] for dim in (*placing["lat"].dims, *timed)}
         instances = set(placing.get("station", placing["lat"]).dims[:1]) if len(sizes) > 1 else set()
+        for name in (name for name in options.along if name in rest and name not in ds.indexes):
+            sizes |= rest[name].sizes
     if "station" not in placing and len(instances) == 1:
         (dim,) = instances
         placing["station"] = xr.Variable(dim, np.arange(ds.sizes[dim]).astype(str).astype(object))
@@ -347,7 +371,7 @@ def _flatten(
 
     def has_column(variable: xr.Variable) -> bool:
         dims = set(variable.dims)
-        of_rows = of_reports | instances
+        of_rows = of_reports | instances | set(lookup)
         is_further = bool(dims & set(axes)) and dims - set(axes) <= of_rows and bool(dims & set(placing["lat"].dims))
         return bool(dims) and (dims <= of_rows or is_further or dims - set(axes) == of_reports)
 
@@ -355,7 +379,10 @@ def _flatten(
     left_out = {name: v for name, v in rest.items() if name not in (*kept, *axes)}
     _note_left_out(list(left_out), notes)
     if lost := [name for name, v in left_out.items() if set(v.dims) > of_reports and v.dtype.kind == "f"]:
-        notes.warn(f"Left out {listing(lost)}, on a further dimension that has no labels. Give it a coordinate.")
+        advice = _about_profiles(ds, lost)
+        if not any(v.dtype.kind in "iuf" for v in kept.values()):
+            raise GeosphError(f"{listing(lost)} lie along a further dimension that has no labels. {advice}")
+        notes.warn(f"Left out {listing(lost)}, on a further dimension that has no labels. {advice}")
     content = {variable_name(name): _content(name, v, options) for name, v in kept.items()}
     attrs = {name: v.attrs | v.encoding for name, v in content.items()}
     attrs |= {"time": dict(placing["time"].attrs)} if "time" in placing else {}

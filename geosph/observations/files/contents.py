@@ -12,7 +12,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any, Literal
 
@@ -167,6 +167,20 @@ def _marked_encoding(start: bytes) -> str | None:
     return None
 
 
+def _encodings_of(raw: bytes) -> Iterator[str]:
+    """Those of other scripts in which it can be read, with the strictest first."""
+    for encoding in ("euc_kr", "cp932", "big5", "gbk", "cp1251", "cp1253"):
+        with suppress(UnicodeError):
+            if not re.search("[\uff61-\uff9f]", raw.decode(encoding)):  # any high byte is a half-width kana
+                yield encoding
+
+
+def _other_readings(raw: bytes) -> str:
+    word = re.search(rb"[\x80-\xff][^\n,;\t]{3,}", raw)
+    readings = [f"{word[0].decode(name, 'ignore')[:8]!r} in {name}" for name in _encodings_of(raw) if word]
+    return f"It reads {', '.join(readings)}. " if readings else ""
+
+
 def _to_utf8(raw: bytes, encoding: str | None, notes: Notes) -> bytes:
     if not encoding and raw.isascii():
         return raw
@@ -183,7 +197,8 @@ def _to_utf8(raw: bytes, encoding: str | None, notes: Notes) -> bytes:
         text = decode_western(raw)
         if garbled := re.search(r"[^\x00-\xa0]{4,}", text):  # no Western word looks like that
             notes.warn(
-                f"The text was read as Windows-1252, which gives {garbled[0][:12]!r}. Name its encoding: {other}."
+                f"The text was read as Windows-1252, which gives {garbled[0][:12]!r}. {_other_readings(raw)}"
+                f"Name its encoding, as in {option('encoding', next(_encodings_of(raw), 'cp1251'))}."
             )
         else:
             notes.add("Text read as Windows-1252.")

@@ -13,9 +13,9 @@ from geosph.core.sphere import Array
 from geosph.errors import listing
 from geosph.observations.notes import Notes
 from geosph.observations.reports.axes import column_of
-from geosph.observations.reports.record import ROLES, Reports, is_text, variable_name
+from geosph.observations.reports.record import ROLES, Reports, is_text, text_column, variable_name
 from geosph.observations.values.markers import UNDECLARED, without_guessed
-from geosph.observations.values.stated_units import in_one_unit
+from geosph.observations.values.stated_units import in_one_unit, inconvertible
 
 _MOST_ELEMENTS = 200
 # A column that is not named for it marks elements only if it tells at least this share of the rows from their repeats.
@@ -47,9 +47,41 @@ def _element_column(reports: Reports, roles: list[str]) -> str | None:
     if reports_made > (1 - _TELLING) * len(rows):
         return None
     gains = {name: row_keys(rows, [*roles, name]).max() + 1 - reports_made for name in labels}
+    labels = [name for name in labels if not _names_instruments(rows, name)]
     telling = [name for name in labels if gains[name] >= max(_TELLING * len(rows), 0.98 * max(gains.values()))]
     best = min(telling, key=lambda name: (name not in named, rows[name].nunique()), default=None)
     return best if best and (rows[best].nunique() <= len(rows) / 2 or len(rows) < 12) else None
+
+
+def _names_instruments(rows: pd.DataFrame, name: str) -> bool:
+    """Whether each of its labels occurs at one station alone, as no element does."""
+    place = [role for role in ("station", "lat", "lon") if role in rows]
+    stations = row_keys(rows, place).max() + 1
+    return stations > 1 and stations < row_keys(rows, [*place, name]).max() + 1 == rows[name].nunique(dropna=False)
+
+
+def by_instrument(reports: Reports, notes: Notes) -> Reports:
+    """With each instrument as a station, where several at one site report at the same times."""
+    rows = reports.rows
+    labels = [name for name in reports.variables if rank(name, "instrument") is not None]
+    if not labels and not any(is_text(rows[name]) for name in reports.variables):
+        return reports
+    roles = [name for name in ROLES if name in rows and name != "elevation"] + [*map(column_of, reports.axes)]
+    if "station" not in rows or not (repeats := len(rows) - row_keys(rows, roles).max() - 1):
+        return reports
+    texts = [name for name in reports.variables if is_text(rows[name]) and rank(name, "flag") is None]
+    for name in dict.fromkeys([*labels, *texts]):
+        told_apart = repeats - (len(rows) - row_keys(rows, [*roles, name]).max() - 1)
+        is_label = name in labels or (2 * rows[name].nunique() <= len(rows) and _names_instruments(rows, name))
+        if is_label and told_apart > repeats / 2:
+            has_several = rows[name].groupby(rows["station"], observed=True).transform("nunique").to_numpy() > 1
+            stations = as_text(rows["station"])
+            ids = np.where(has_several, stations + "/" + as_text(rows[name]), stations)
+            notes.warn(
+                f"The column {name!r} tells instruments apart, so each is a station, such as {ids[has_several][0]!r}."
+            )
+            return replace(reports, rows=rows.assign(station=text_column(ids)), station_order=None)
+    return reports
 
 
 def spread_out(codes: Array, keys: Array, count: int) -> tuple[Array, Array]:
@@ -79,13 +111,26 @@ def _unit_columns(rows: pd.DataFrame, names: list[str]) -> list[str]:
     return [name for name in texts if candidates(re.split(r"[\W_]+", name), "units") or holds_units(name)]
 
 
-def _in_its_units(name: str, column: pd.Series, stated: Any, attrs: dict[str, Any], notes: Notes) -> Array:
-    """`stated` has the units of each row. Those of the result go to `attrs`."""
+def _in_their_units(
+    name: str, column: pd.Series, stated: Any, attrs: dict[str, dict[str, Any]], notes: Notes
+) -> dict[str, Array]:
+    """`stated` has the units of each row. Values that cannot be converted to the commonest become another variable."""
     values = column.to_numpy(float)
-    values = without_guessed(name, values, notes) if attrs.pop(UNDECLARED, None) else values
-    values, units = in_one_unit(name, values, as_text(stated), attrs.get("units"), notes)
-    attrs |= {"units": units} if units else {}
-    return values
+    own = attrs.setdefault(name, {})
+    values = without_guessed(name, values, notes) if own.pop(UNDECLARED, None) else values
+    units = as_text(stated)
+    found = {}
+    for others in inconvertible(units[np.isfinite(values)], own.get("units")):
+        apart = f"{name}_{re.sub(r'[^0-9A-Za-z]+', '_', others[0]).strip('_')}"
+        notes.warn(
+            f"{name!r} is partly in {others[0]!r}, which cannot be converted to the rest. That part is {apart!r}."
+        )
+        found[apart], of_part = in_one_unit(apart, np.where(np.isin(units, others), values, np.nan), units, None, notes)
+        attrs[apart] = {"units": of_part}
+        values = np.where(np.isin(units, others), np.nan, values)
+    values, of_rest = in_one_unit(name, values, units, own.get("units"), notes)
+    own |= {"units": of_rest} if of_rest else {}
+    return {name: values} | found
 
 
 def _with_stated_units(reports: Reports, notes: Notes) -> Reports:
@@ -106,8 +151,8 @@ def _with_stated_units(reports: Reports, notes: Notes) -> Reports:
                 f"of what. {taken}: name it after its variable, as in 'tas_units'."
             )
         for name in owners[:1]:
-            attrs = reports.attrs.setdefault(name, {})
-            rows = rows.assign(**{name: _in_its_units(name, rows[name], rows[units], attrs, notes)})
+            if f"units of {name}" not in notes.heeded:
+                rows = rows.assign(**_in_their_units(name, rows[name], rows[units], reports.attrs, notes))
             if rows[units].nunique() > 1:  # it is no longer true
                 rows = rows.drop(columns=units)
     return replace(reports, rows=rows)
@@ -138,6 +183,6 @@ def by_element(reports: Reports, notes: Notes) -> Reports:
             attrs[new] = dict(reports.attrs.get(name, {}))
             if units and [name] == main:
                 stated = rows[units[0]].array.take(source, allow_fill=True)
-                columns[new] = _in_its_units(new, columns[new], stated, attrs[new], notes)
+                columns |= _in_their_units(new, columns[new], stated, attrs, notes)
     notes.add(f"The column {label!r} tells the rows apart, so each of {listing(elements, 8)} became a variable.")
     return replace(reports, rows=pd.DataFrame(columns, copy=False), attrs=attrs)

@@ -25,12 +25,14 @@ def with_axes(reports: Reports, names: Sequence[str], notes: Notes) -> Reports:
     """With these columns as further dimensions."""
     rows = reports.rows
     axes = dict(reports.axes)
-    for name in names:
+    for name in (name for name in names if name not in axes):
         if name not in reports.variables:
             known = reports.variables
             raise GeosphError(f"along={name!r} is no column of values.{suggestion(name, known)} Take {listing(known)}.")
-        if blank := int(rows[name].isna().sum()):
-            notes.warn(f"Dropped {counted(blank, 'report')} with no {name!r}.")
+        if rows[name].isna().any():
+            measured = rows[[other for other in reports.variables if other in rows]].select_dtypes("number")
+            if blank := int((rows[name].isna() & measured.notna().any(axis=1)).sum()):
+                notes.warn(f"Dropped {counted(blank, 'report')} with no {name!r}.")
             rows = rows[rows[name].notna()]
         labels = as_text(rows[name]) if is_text(rows[name]) else rows[name].to_numpy()
         attrs = {key: value for key, value in reports.attrs.get(name, {}).items() if key == "units"}

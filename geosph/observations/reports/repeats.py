@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geosph.conventions.names import rank
 from geosph.conventions.winds import AVERAGED, RESULTANT, bearings
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, listing, option, suggestion
 from geosph.observations.notes import Notes
-from geosph.observations.reports.binning import Binning
+from geosph.observations.reports.binning import KEEP_TIMES, Binning
 from geosph.observations.reports.elements import row_keys
 from geosph.observations.reports.levels import telling_column, what_to_do_with
 from geosph.observations.reports.record import CODES, is_text
@@ -46,15 +47,17 @@ def merge_repeats(cells: Cells, binning: Binning, seconds: Array | None, notes: 
     repeated = _repeated(cell) | bool(binning.totals)
     if not repeated.any():
         return cells
-    own = rows[repeated].assign(_cell=cell[repeated], _station=cells.station[repeated]).reset_index(drop=True)
-    _check_repeats(own, numeric, len(rows), binning, notes)
-    own["_version"] = _versions(own, numeric)
+    own = rows[repeated].copy().assign(_cell=cell[repeated], _station=cells.station[repeated]).reset_index(drop=True)
+    label = _check_repeats(own, numeric, len(rows), binning, notes)
+    labels = [name for name in numeric if name == label or (rank(name, "level") is not None and _counts(own[name]))]
+    own["_version"] = _versions(own, numeric, [] if binning.freq == KEEP_TIMES else labels)
     keys = row_keys(own, ["_cell", "lat", "lon", "_version"])
     merged = _combined(own, keys, numeric, cells.attrs, binning, notes)
     attrs = dict(cells.attrs)
     slot, station = np.divmod(merged["_cell"].to_numpy(), count)
     for name in binning.totals if seconds is not None else ():
-        merged[name] = added_up(name, own, keys, np.asarray(seconds)[slot], attrs.get(name, {}), notes)
+        attrs[name] = dict(attrs.get(name, {}))
+        merged[name] = added_up(name, own, keys, np.asarray(seconds)[slot], attrs[name], notes)
     rest = rows[~repeated]
     for name in numeric:
         if Quantity.named(name, attrs.get(name, {})).kind is Kind.DIRECTION and len(merged) < len(own):
@@ -74,9 +77,15 @@ def _repeated(cell: Array) -> Array:
     return np.isin(cell, twice) if len(twice) else np.zeros(len(cell), bool)
 
 
-def _versions(rows: pd.DataFrame, numeric: list[str]) -> Array:
-    """0, or a higher number for a report that contradicts another of the very same time in its text and its values."""
-    texts = [name for name in rows if is_text(rows[name])]
+def _counts(column: pd.Series) -> bool:
+    """Whether it has a few values that recur, as levels do and measurements do not."""
+    return 2 * column.nunique() <= column.count() or bool((column % 1 == 0).all())
+
+
+def _versions(rows: pd.DataFrame, numeric: list[str], labels: list[str]) -> Array:
+    """0, or a higher number for a report that contradicts another of the same time, and has other text or labels."""
+    texts = [name for name in rows if is_text(rows[name]) or name in labels]
+    numeric = [name for name in numeric if name not in labels]
     instant = row_keys(rows, [name for name in ("_cell", "time", "lat", "lon") if name in rows])
     if not texts or instant.max() + 1 == len(rows):
         return np.zeros(len(rows), int)
@@ -108,11 +117,11 @@ def _is_amount(name: str, attrs: dict[str, Any]) -> bool:
     return Quantity.named(name, attrs).kind is Kind.AMOUNT or "time: sum" in str(attrs.get("cell_methods"))
 
 
-def _check_repeats(rows: pd.DataFrame, numeric: list[str], total: int, binning: Binning, notes: Notes) -> None:
-    """Where many reports share their station and their very time, a column has been missed."""
+def _check_repeats(rows: pd.DataFrame, numeric: list[str], total: int, binning: Binning, notes: Notes) -> str | None:
+    """Where many reports share their station and their very time, a column has been missed. Returns that, if it can."""
     keys = row_keys(rows, [name for name in ("_cell", "time", "lat", "lon") if name in rows])
     if len(rows) - keys.max() - 1 < total / 4:
-        return
+        return None
     label = telling_column(rows, keys, [name for name in rows if name not in (*_PLACING, "_cell", "_station")])
     groups = rows[numeric].groupby(keys)
     differing = groups.size()[(groups.min() < groups.max()).any(axis=1)].sum()
@@ -125,6 +134,7 @@ def _check_repeats(rows: pd.DataFrame, numeric: list[str], total: int, binning: 
         )
     if label and differing:
         notes.warn(f"Many reports share their station and time. {what_to_do_with(label)}")
+    return label
 
 
 def _with_method(attrs: dict[str, Any], method: str) -> dict[str, Any]:

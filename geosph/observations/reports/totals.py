@@ -12,6 +12,7 @@ from geosph.errors import listing, option
 from geosph.observations.notes import Notes
 from geosph.observations.reports.binning import Binning
 from geosph.observations.reports.record import Reports, is_text
+from geosph.units import without_time
 
 # Among a variable's attributes while it is a column: each value is of the so many seconds that end at its time.
 ENDING = "_seconds_that_end_at_its_time"
@@ -86,7 +87,10 @@ def _look_like_running_totals(once: pd.DataFrame) -> bool:
 
 
 def added_up(name: str, rows: pd.DataFrame, keys: Array, lengths: Array, attrs: dict[str, Any], notes: Notes) -> Array:
-    """The sum for each of the `keys`, whose bins last `lengths` seconds. It is NaN unless it is whole."""
+    """The sum for each of the `keys`, whose bins last `lengths` seconds. It is NaN unless it is whole.
+
+    A rate counts for as long as its station takes between reports, and its `attrs` become those of an amount.
+    """
     once = pd.DataFrame({"key": keys, "station": rows["_station"], "time": rows["time"], "amount": rows[name]}).dropna()
     once = once.groupby(["station", "time", "key"], as_index=False)["amount"].mean()
     if (step := attrs.get(ENDING)) and len(once):
@@ -106,4 +110,12 @@ def added_up(name: str, rows: pd.DataFrame, keys: Array, lengths: Array, attrs: 
     sums = once.groupby("key")["amount"].agg(["sum", "count"]).reindex(range(len(lengths)))
     short = sums["count"].to_numpy() < lengths / step - 0.2
     notes.count("Totals that lack some of their reports were left out: {}.", short.sum(), f"of {name!r}")
-    return np.where(short, np.nan, sums["sum"])
+    totals = np.where(short, np.nan, sums["sum"])
+    if (rate := without_time(str(attrs.get("units", "")))) is None:
+        return totals
+    notes.warn(
+        f"{name!r} is a rate, in {attrs['units']}. Each report counts for its period, so the totals are in {rate[0]}."
+    )
+    attrs["units"] = rate[0]
+    attrs.pop("standard_name", None)
+    return totals * step / rate[1]

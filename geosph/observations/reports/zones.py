@@ -3,13 +3,36 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from geosph.conventions.edges import shifted
+from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing, option
 from geosph.observations.notes import Notes
+from geosph.observations.reports.axes import column_of
 from geosph.observations.reports.binning import UTC_OFFSET
+from geosph.observations.reports.elements import row_keys
 from geosph.observations.reports.record import CLOCK, Reports
 from geosph.observations.values.clocks import LOCAL, SOLAR, solar_offsets, zone_offsets
+
+_ONCE = "The hour that repeats as summer time ends stands only once, and was taken for standard time: {}."
+
+
+def _offsets(rows: pd.DataFrame, zone: str, notes: Notes) -> Array:
+    """An hour that a station has twice as summer time ends is first that of summer, in the order of the table."""
+    times = rows["time"].to_numpy()
+    winter, summer = (zone_offsets(times, zone, "clock", are_local=True, in_summer=flag) for flag in (False, True))
+    if not len(twice := np.flatnonzero(summer > winter)):
+        return winter
+    names = [name for name in rows if name in ("station", "time", "lat", "lon") or name.startswith(column_of(""))]
+    keys = pd.Series(row_keys(rows.iloc[twice], names))
+    is_newest_first = np.median(np.sign(np.diff(times).astype(float))) < 0
+    is_repeated = keys.duplicated(keep=False).to_numpy()
+    is_summer = is_repeated & ~keys.duplicated(keep="last" if is_newest_first else "first").to_numpy()
+    notes.count(_ONCE, (~is_repeated).sum(), "reports")
+    winter = winter.copy()
+    winter[twice[is_summer]] = summer[twice[is_summer]]
+    return winter
 
 
 def in_utc(reports: Reports, notes: Notes) -> Reports:
@@ -29,7 +52,7 @@ def in_utc(reports: Reports, notes: Notes) -> Reports:
                 f"{option('clock', SOLAR)} for the zone of each longitude."
             )
         elif clock != SOLAR:
-            ahead[own] = zone_offsets(times[own], clock, "clock", are_local=True)
+            ahead[own] = _offsets(rows[own], clock, notes)
         elif "lon" in rows:
             ahead[own] = solar_offsets(rows["lon"].to_numpy()[own])
     if not (ahead := np.nan_to_num(ahead)).any():

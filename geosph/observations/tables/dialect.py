@@ -8,7 +8,9 @@ from geosph.conventions.names import candidates, count_roles, looks_like_units
 from geosph.errors import GeosphError, option
 from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
+from geosph.observations.tables.body import find_body, headings_above, is_key
 from geosph.observations.tables.lines import is_row, is_value, split
+from geosph.observations.tables.statements import Statements, statements_in
 from geosph.observations.values.numbers import MISSING_WORDS, is_number
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "whitespace"}
@@ -78,17 +80,57 @@ def _find_header(lines: list[str], options: ReadOptions) -> tuple[int, str]:
             f"The table has no header, or no delimiter. {_NAME_THEM} Or say how the file is laid out: "
             f"{option('delimiter', ';')}, {option('header', 1)}."
         )
-    return choice if options.header else _table_below(lines, *choice, options) or choice
+    if options.header:
+        return choice
+    return _table_below(lines, *choice, options) or _by_rows(lines, *choice, options) or choice
+
+
+def _heads_its_rows(lines: list[str], header: int, delimiter: str) -> bool:
+    """Whether the next rows are all as wide as it, and it is no fact."""
+    cells = _header_cells(lines[header], delimiter)
+    below = [split(row, delimiter) for row in lines[header + 1 : header + 7] if is_row(row)]
+    whole = len(split(lines[header], delimiter))
+    return not any(map(is_key, cells)) and all(len(cells) <= len(row) <= whole + 1 for row in below)
+
+
+def _by_rows(lines: list[str], named: int, delimiter: str, options: ReadOptions) -> tuple[int, str] | None:
+    """The heading of the longest run of rows, unless the line that was chosen by its names is borne out by its own."""
+    cells = _header_cells(lines[named], delimiter)
+    roles = count_roles(cells, options.roles)
+    is_plain = _names_a_time(cells, options) and _heads_its_rows(lines, named, delimiter)
+    if is_plain or (body := find_body(lines, _delimiters(options))) is None:
+        return None
+    if body.delimiter == delimiter and body.width - 1 <= len(split(lines[named], delimiter)) and roles > 1:
+        return None
+
+    def merit(i: int) -> tuple[int, bool, int]:
+        names = _header_cells(lines[i], body.delimiter)
+        are_units = 2 * sum(map(looks_like_units, names)) >= len(names)
+        return count_roles(names, options.roles), not are_units, sum(map(bool, names))
+
+    if headings := headings_above(lines, body):
+        best = max(headings, key=merit)
+        return (best, body.delimiter) if best > named or merit(best)[0] >= roles else None
+    if roles < 2 and (any(map(is_key, cells)) or (not roles and 2 * sum(map(is_value, cells)) > len(cells))):
+        raise GeosphError(
+            f"The table has no header above line {body.first + 1}, {lines[body.first][:40]!r}. {_NAME_THEM}"
+        )
+    return None
 
 
 def _names_a_time(cells: list[str], options: ReadOptions) -> bool:
     return bool(candidates(cells, "time") or candidates(cells, "year") or options.time in cells)
 
 
+def _is_a_date_alone(cell: str) -> bool:
+    """A cell that goes on past a semicolon, bar or tab was cut out of its row at the wrong delimiter."""
+    return bool(_DATE.match(cell)) and not re.search(r"[;|\t]", cell)
+
+
 def _table_below(lines: list[str], first: int, own: str, options: ReadOptions) -> tuple[int, str] | None:
     """The header of a series further down, which shows that the line `first` is only one of its station's facts."""
     heading = _header_cells(lines[first], own)
-    if _names_a_time(heading, options) and not any(map(is_value, heading)):
+    if _names_a_time(heading, options) and not any(is_value(cell) or is_key(cell) for cell in heading):
         return None
     for i in range(first + 1, min(len(lines), first + _MOST_FACTS)):
         for delimiter in _delimiters(options) if not re.match(r"\s*\d", lines[i]) else ():
@@ -99,11 +141,10 @@ def _table_below(lines: list[str], first: int, own: str, options: ReadOptions) -
             below = below[1:] if below and _is_units_row(below[0], cells) else below
             if not below or not any(map(is_value, below[0])) or not len(cells) - 2 <= len(below[0]) <= len(cells) + 1:
                 continue
-            is_dated = len(below) > 1 and all(any(map(_DATE.match, row[:3])) for row in below[:2])
             is_new = delimiter != own or any(re.search(r"\d", line) for line in lines[first:i])
-            if (_names_a_time(cells, options) and (is_new or not _is_units_row(cells, heading))) or (
-                is_dated and is_new
-            ):
+            is_dated = len(below) > 1 and all(any(map(_is_a_date_alone, row[:3])) for row in below[:2])
+            is_named = _names_a_time(cells, options) and (is_new or not _is_units_row(cells, heading))
+            if is_named or (is_dated and is_new):
                 return i, delimiter
     return None
 
@@ -139,6 +180,7 @@ class Dialect:
     above: int
     units: dict[str, str] = field(default_factory=dict)
     header: str | None = None
+    statements: Statements = field(default_factory=Statements)
 
     def offset_in(self, text: bytes, lines: int | None = None) -> int:
         """Of the first row, or of what follows so many lines."""
@@ -201,6 +243,23 @@ def find_dialect(text: bytes, options: ReadOptions, notes: Notes) -> Dialect:
             else:
                 units = {name: cell.strip("()[] ") for name, cell in zip(names, cells, strict=False) if cell}
             start = i + 1
+        elif _is_further_heading(line, names, lines[i + 1 : i + 4], delimiter):
+            notes.add(f"Line {i + 1} is a further heading, and was left out: {line[:40]!r}.")
+            start = i + 1
         elif not line.startswith("#"):
             break
-    return Dialect(names, delimiter, start, header, units, lines[header].replace("#", " "))
+    above = "".join(f"{line}\n" for line in lines[:header]).encode()
+    statements = statements_in(above, tuple(names))
+    notes.chose(header=header + 1, delimiter={"\t": "tab", " ": "whitespace"}.get(delimiter, delimiter))
+    return Dialect(names, delimiter, start, header, units, lines[header].replace("#", " "), statements)
+
+
+def _is_further_heading(line: str, names: list[str], below: list[str], delimiter: str) -> bool:
+    """The widths of the USGS's RDB tables; or words, with a blank first cell, where the rows have values alone."""
+    cells = split(line, delimiter)
+    if len(cells) == len(names) and all(re.fullmatch(r"\d*[sndSND]", cell) for cell in cells):
+        return True
+    if not cells or cells[0] or any(map(is_value, cells)):
+        return False
+    rows = [split(row, delimiter) for row in below if is_row(row)][-1:]
+    return any(row[0] and all(map(is_value, filter(None, row[: len(cells)]))) for row in rows)

@@ -45,12 +45,37 @@ _SEA = (
 )
 _GROUND = re.compile(r"(?i)ground\b(?! elev)|\bagl\b|marken|bakken|grund\b|boden|\bsol\b|suelo|suolo|maaiveld")
 _ID_AFTER_A_SPACE = re.compile(r"([^\W\d][\w. ]{0,30}?) (\w*\d[\w-]*)(?![.,]?\d)")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _BOTH = re.compile(r"(?i)([a-z]+)\.? ?[/,] ?([a-z]+)\W*?([-+]?\d+\.\d+)[°,;/ ]+([-+]?\d+\.\d+)")
 
 
-def facts_in(lines: list[str], options: ReadOptions, notes: Notes) -> dict[str, str]:
+def _bare(lines: list[str]) -> list[str]:
+    return [re.sub(r"^[\s#%!*/]+", "", line[:_LONGEST_LINE]).rstrip(" ,;\t") for line in lines]
+
+
+def says_something(line: str, facts: dict[str, str]) -> bool:
+    """Whether these facts come from it, in part."""
+    return bool(_said_in(line)) or _places(line) or any(value.rstrip("0") in line for value in facts.values())
+
+
+def moves_in(lines: list[str]) -> dict[str, dict[str, str]]:
+    """From a small table of dated positions: each one's facts, by the date from which they hold."""
+    lines = _bare(lines)
+    for i in range(len(lines) - 2):
+        keys, rows = _small_table(lines, i) if _ISO_DATE.search(lines[i + 1]) else ([], [])
+        moves = {}
+        for cells in rows:
+            said = [pair for key, cell in zip(keys, cells, strict=True) for pair in _said_in(f"{key}: {cell}")]
+            if (date := _ISO_DATE.search(" ".join(cells))) and {"lat", "lon"} <= dict(said).keys():
+                moves[date[0]] = dict(said)
+        if len(moves) > 1:
+            return dict(sorted(moves.items()))
+    return {}
+
+
+def facts_in(lines: list[str], options: ReadOptions, notes: Notes, *, has_moves: bool = False) -> dict[str, str]:
     """By role: station_id, lat, lon, elevation and zone, as cells of a table would hold them."""
-    lines = [re.sub(r"^[\s#%!*/]+", "", line[:_LONGEST_LINE]).rstrip(" ,;\t") for line in lines]
+    lines = _bare(lines)
     pairs = [pair for i in range(len(lines)) for pair in _pairs(lines, i)]
     found: dict[str, list[str]] = defaultdict(list)
     for sentence in [*lines, *(f"{key}: {value}" for key, value in pairs if _places(key))]:
@@ -58,7 +83,7 @@ def facts_in(lines: list[str], options: ReadOptions, notes: Notes) -> dict[str, 
             found[role].append(value)
     facts = {role: values[-1] for role, values in found.items()}
     for role, values in found.items():
-        if len(distinct := dict.fromkeys(values)) > 1:
+        if len(distinct := dict.fromkeys(values)) > 1 and not has_moves:
             notes.warn(
                 f"The lines above the table give several values of {role}, {listing(distinct)}: the last was used."
             )
@@ -89,8 +114,8 @@ def _places(key: str) -> bool:
     return any(_role_before(key, role) for role in ("lat", "lon", "elevation"))
 
 
-def _pairs(lines: list[str], i: int) -> Iterator[tuple[str, str]]:
-    """The keys on line i, with the values beside them, or under them if it heads a small table."""
+def _small_table(lines: list[str], i: int) -> tuple[list[str], list[list[str]]]:
+    """The keys on line i, and the rows under them; or none, if it heads no table."""
     for delimiter in "\t;,| ":
         keys = _cells(lines[i], delimiter)
         if len(keys) < 2 or any(is_value(key) or ":" in key or "=" in key for key in keys):
@@ -101,8 +126,16 @@ def _pairs(lines: list[str], i: int) -> Iterator[tuple[str, str]]:
                 break
             rows.append(cells)
         if rows and not _places(rows[0][0]) and rank(rows[0][0], "station_id") is None:
-            yield from (pair for cells in rows for pair in zip(keys, cells, strict=True) if _is_filled(pair[1]))
-            return
+            return keys, rows
+    return [], []
+
+
+def _pairs(lines: list[str], i: int) -> Iterator[tuple[str, str]]:
+    """The keys on line i, with the values beside them, or under them if it heads a small table."""
+    keys, rows = _small_table(lines, i)
+    if rows:
+        yield from (pair for cells in rows for pair in zip(keys, cells, strict=True) if _is_filled(pair[1]))
+        return
     for part in re.split(r"(?:[,;|\t]| {2})\s*(?=[^\W\d][^,;|\t:=]{0,40}[:=])", lines[i]):
         if match := re.match(r'"?([^\W\d][^:=;,\t|"]{0,60}?)"?(?:\s*[:=;,\t|]|\s{2})[\s:=;,|]*(.+)', part):
             if _is_filled(value := match[2].strip(' "')):

@@ -43,10 +43,25 @@ def _is_note(line: str, delimiter: str, first_row: list[str], *, stands_apart: b
     return is_prose or (stands_apart and len(cells) == 1 and not is_value(cells[0]))
 
 
+def _without_appendix(text: bytes, rows_start: int, delimiter: str, width: int, notes: Notes) -> bytes:
+    """Without a short table of another width that follows a blank line, under a heading of its own."""
+    gap = text.rfind(b"\n\n", max(rows_start, len(text) - _TAIL_BYTES), len(text.rstrip()))
+    if gap < 0 or delimiter == " ":
+        return text
+    heading, *rows = (split(line, delimiter) for line in text[gap:].decode().strip().split("\n"))
+    if any(map(is_value, heading)) or not any(is_value(cell) for row in rows for cell in row):
+        return text
+    if any(len(row) == width for row in rows) or 2 * text.count(b"\n", rows_start, gap + 1) < len(rows):
+        return text
+    notes.warn(f"Left out a second table below the first, from {delimiter.join(heading)[:60]!r} on.")
+    return text[: gap + 1]
+
+
 def without_notes(text: bytes, rows_start: int, delimiter: str, notes: Notes) -> bytes:
     """Without the remarks below the table. A row that is cut short stays, and is refused later."""
     top = text[rows_start : rows_start + 2**13].decode(errors="ignore").split("\n")
     first_row = split(next(filter(is_row, top), ""), delimiter)
+    text = _without_appendix(text, rows_start, delimiter, len(first_row), notes)
     last = text[text.rfind(b"\n", 0, len(text) - 1) + 1 :].decode()
     is_blank = not last.strip(f"{delimiter} \t\n")
     if not any(map(is_value, first_row)) or not (

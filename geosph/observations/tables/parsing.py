@@ -15,6 +15,7 @@ from geosph.observations.options import ReadOptions
 from geosph.observations.tables.dialect import Dialect, find_dialect, first_lines
 from geosph.observations.tables.fixed_width import by_alignment, by_widths
 from geosph.observations.tables.lines import is_row, split, without_remarks
+from geosph.observations.tables.statements import Statements
 from geosph.observations.values.numbers import decimal_mark
 from geosph.observations.values.rows import LINE, NO_ROWS, at_row
 
@@ -32,6 +33,7 @@ class Table:
     cells: pd.DataFrame
     units: dict[str, str] = field(default_factory=dict)
     decimal: str | None = None
+    statements: Statements = field(default_factory=Statements)
 
     def units_of(self, name: str) -> str | None:
         return self.units.get(name) or units_in_name(name)
@@ -60,7 +62,8 @@ def parse_table(text: bytes, options: ReadOptions, notes: Notes, dialect: Dialec
         notes.add("The columns have fixed widths, and were read by their alignment.")
     else:
         cells = _read_cells(text, dialect, [name in as_text for name in names], spare, decimal)
-    return Table(cells.set_axis(names, axis=1), dialect.units, decimal)
+    notes.chose(decimal=decimal)
+    return Table(cells.set_axis(names, axis=1), dialect.statements.units | dialect.units, decimal, dialect.statements)
 
 
 def _has_leading_zeros(cells: list[str]) -> bool:

@@ -13,6 +13,7 @@ from geosph.observations.notes import Notes
 from geosph.observations.options import ReadOptions
 from geosph.observations.reports.elements import row_keys
 from geosph.observations.reports.record import text_column
+from geosph.observations.values.positions import parse_degrees
 
 ZONE_COLUMN = "time zone (above the table)"
 _COLUMNS = {"station_id": "station", "lat": "lat", "lon": "lon", "elevation": "elevation", "zone": ZONE_COLUMN}
@@ -20,11 +21,15 @@ _COLUMNS = {"station_id": "station", "lat": "lat", "lon": "lon", "elevation": "e
 
 @dataclass(frozen=True)
 class FileFacts:
-    """For the rows from `first_row` on: the facts above the table by role, and the fields of the file's name."""
+    """For the rows from `first_row` on: the facts above the table by role, and the fields of the file's name.
+
+    `moves` are the places that its station has had, by the date from which each holds.
+    """
 
     first_row: int = 0
     stated: dict[str, str] = field(default_factory=dict)
     in_name: dict[str, str] = field(default_factory=dict)
+    moves: dict[str, dict[str, str]] = field(default_factory=dict)
 
 
 def with_facts(
@@ -56,6 +61,27 @@ def with_facts(
         notes.add(f"From the lines above the table: {listing(stated)}.")
     cells = cells.rename(columns={name: f"{name}_column" for name in added}).assign(**added)
     return cells, replace(options, **{role: name for role, name in roles.items() if role not in options.roles})
+
+
+def with_moves(rows: dict[str, Any], lines: pd.Index, files: Sequence[FileFacts], notes: Notes) -> dict[str, Any]:
+    """With each report at the place that its station had then. `lines` are the reports' own in the table."""
+    if not any(file.moves for file in files) or "time" not in rows or rows["time"].dtype.kind != "M":
+        return rows
+    file_of_row = np.searchsorted([file.first_row for file in files[1:]], lines, side="right")
+    placed = {role: rows[role].copy() for role in ("lat", "lon", "elevation") if role in rows}
+    for number, file in enumerate(files):
+        places = pd.DataFrame(list(file.moves.values()), dtype=object)
+        of_file = file_of_row == number
+        period = np.array(list(file.moves), "M8[s]").searchsorted(rows["time"][of_file], "right") - 1
+        for role in placed.keys() & set(places):
+            if role == "elevation":
+                height = places[role].str.partition(" ")
+                values = height[0].to_numpy(float) * np.where(height[2] == "ft", 0.3048, 1)
+            else:
+                values = parse_degrees(places[role], "NS" if role == "lat" else "EW")
+            placed[role][of_file] = values[np.maximum(period, 0)]
+    notes.add("The lines above the table give dated positions, and each report has that of its time.")
+    return rows | placed
 
 
 def _is_lacking(role: str, cells: pd.DataFrame, options: ReadOptions) -> bool:

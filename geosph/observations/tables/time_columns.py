@@ -17,6 +17,7 @@ from geosph.observations.tables import wide
 from geosph.observations.tables.parsing import Table
 from geosph.observations.tables.time_parts import NEXT, finest_part, further_part, part_values, refined
 from geosph.observations.values.clocks import LOCAL, clock_named_in, clock_stated_as
+from geosph.observations.values.decimal_years import are_decimal_years
 from geosph.observations.values.times import from_parts, parse_times, says_utc, time_of_day, utc_offsets
 
 _DATE = (
@@ -39,9 +40,9 @@ class Times:
     clocks: Array | None = None
 
 
-def _holds_dates(column: pd.Series) -> bool:
+def holds_dates(column: pd.Series) -> bool:
     """Bare digits count only under a name that hints at a date."""
-    if pd.api.types.is_datetime64_any_dtype(column):
+    if pd.api.types.is_datetime64_any_dtype(column) or isinstance(column.dtype, pd.PeriodDtype):
         return True
     hinted = re.search("dat|time|zeit|day|month|ymd|yyyy|period|fecha|jour", str(column.name).casefold())
     if pd.api.types.is_numeric_dtype(column) and not hinted:
@@ -54,7 +55,7 @@ def _holds_dates(column: pd.Series) -> bool:
 def _named_column(cells: pd.DataFrame, names: list[str], options: ReadOptions) -> str | None:
     """Of those with the name of a time, one that holds dates comes before one that is empty or a mere clock."""
     groups = [[name for name in group if cells[name].notna().any()] for group in ranked(names, "time")]
-    dated = [[name for name in group if _holds_dates(cells[name])] for group in groups]
+    dated = [[name for name in group if holds_dates(cells[name])] for group in groups]
     if best := next((group for group in (*dated, *groups) if group), None):
         return choose("time", names, options.roles, best)
     return choose("time", names, options.roles)
@@ -62,12 +63,15 @@ def _named_column(cells: pd.DataFrame, names: list[str], options: ReadOptions) -
 
 def _column_that_tells(cells: pd.DataFrame, names: list[str], stations: list[str]) -> str | None:
     """The one column of dates that tells a station's rows apart, whatever it is called."""
-    dated = [name for name in names if _holds_dates(cells[name])]
+    dated = [name for name in names if holds_dates(cells[name])]
     if not (dated and stations):
         return dated[0] if len(dated) == 1 else None
     alone = row_keys(cells, stations).max()
     gains = {name: row_keys(cells, [*stations, name]).max() - alone for name in dated}
-    best = [name for name in dated if gains[name] == max(gains.values()) > 0.2 * len(cells)]
+    # Beside a time of day, the date has only the days to tell apart.
+    has_clock = bool(candidates(names, "clock") or candidates(names, "hour"))
+    least = -1 if has_clock and len(dated) == 1 else 0.2 * len(cells)
+    best = [name for name in dated if gains[name] == max(gains.values()) > least]
     if len(best) > 1:
         raise GeosphError(f"{listing(best)} could each be the time. Say which: {option('time', best[0])}.")
     return best[0] if best else None
@@ -86,6 +90,9 @@ def _time_parts(names: list[str]) -> dict[str, str]:
         ("second", ["minute"]),
     ):
         found = candidates([name for name in names if name not in parts.values()], role)
+        if role == "day" and not found and "month" in parts:  # what stands between a month and an hour
+            following = names[names.index(parts["month"]) + 1 :]
+            found = following[:1] if candidates(following[1:2], "hour") else []
         if found and (not after or parts.keys() & after) and not (role == "day_of_year" and "month" in parts):
             # 'min' and 'mm' are also a minimum and millimetres, so a minute must follow its hour.
             beside = (
@@ -145,12 +152,15 @@ def _find(table: Table, names: list[str], stations: list[str], options: ReadOpti
     name = _named_column(cells, names, options)
     parts = {} if options.time else _time_parts(names)
     clock = next((other for other in candidates(names, "clock") if other != name and cells[other].notna().any()), None)
-    if name and not options.time and not _holds_dates(cells[name]):
+    if name and not options.time and not holds_dates(cells[name]):
         # A column such as "time" may be the mere clock of a date that is elsewhere.
-        dated = [other for other in names if _holds_dates(cells[other])]
-        if ("day" in parts or len(dated) == 1) and (cells[name].isna().all() or time_of_day(cells[name]) is not None):
+        dated = [other for other in names if holds_dates(cells[other])]
+        has_day = bool(parts.keys() & {"day", "day_of_year"})
+        if (has_day or len(dated) == 1) and (cells[name].isna().all() or time_of_day(cells[name]) is not None):
             clock = name if candidates([name], "clock") and cells[name].notna().any() else clock
-            name = None if "day" in parts else dated[0]
+            name = None if has_day else dated[0]
+        elif "month" in parts and are_decimal_years(cells[name].dropna().head(500).astype(str)):
+            name = None  # the parts say the same, and without rounding
     if not name and not parts:  # a lone month or day column holds whole dates, or numbers slices
         lone = [other for other in names if other.casefold() in ("month", "day")]
         name = _column_that_tells(cells, names, stations) or min(
@@ -258,9 +268,11 @@ def read_times(table: Table, names: list[str], stations: list[str], options: Rea
     times.clocks = _clocks(table, times, names, options, notes)
     if times.used:
         notes.add(f"Time from {listing(times.used, 6)}.")
+        is_whole = len(times.used) == 1 and len(times.cells) == len(table.cells) and times.used[0] in table.cells
+        notes.chose(time=times.used[0] if is_whole and holds_dates(table.cells[times.used[0]]) else None)
     unused = [name for name in names if name not in times.used and name in times.cells]
     if not (options.time or options.time_parts) and (
-        dated := [name for name in unused if _holds_dates(times.cells[name])]
+        dated := [name for name in unused if holds_dates(times.cells[name])]
     ):
         notes.warn(
             f"{listing(dated)} looks like a time, and is not used as one. To use it: {option('time', dated[0])}."

@@ -73,10 +73,12 @@ def solar_offsets(lon: Array) -> Array:
     return 3600 * np.round((180 - (180 - lon) % 360) / 15)
 
 
-def zone_offsets(times: Array, zone: str, keyword: str = "timezone", *, are_local: bool = False) -> Array:
+def zone_offsets(
+    times: Array, zone: str, keyword: str = "timezone", *, are_local: bool = False, in_summer: bool = False
+) -> Array:
     """The seconds by which a zone is ahead of UTC, at times that are in UTC or, if they `are_local`, in that zone.
 
-    A local time that comes twice, or never, as the clocks change, is taken for standard time.
+    A local time that comes twice as the clocks change is taken for standard time, unless it is `in_summer`.
     """
     if match := re.fullmatch(f"(?:UTC|GMT)?{_OFFSET}", zone.strip()):
         return np.full(len(times), 3600.0 * _hours(match))
@@ -84,7 +86,7 @@ def zone_offsets(times: Array, zone: str, keyword: str = "timezone", *, are_loca
         index = pd.DatetimeIndex(times)
         if not are_local:
             return (index.tz_localize("UTC").tz_convert(zone).tz_localize(None) - index).total_seconds().to_numpy()
-        zoned = index.tz_localize(zone, ambiguous=np.zeros(len(index), bool), nonexistent=pd.Timedelta(hours=1))
+        zoned = index.tz_localize(zone, ambiguous=np.full(len(index), in_summer), nonexistent=pd.Timedelta(hours=1))
         return (index - zoned.tz_convert(None)).total_seconds().to_numpy()
     except (KeyError, TypeError, ValueError, OSError):
         own = "'local' for the times' own offsets, " * (not are_local)

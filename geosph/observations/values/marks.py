@@ -16,8 +16,8 @@ from geosph.observations.values.stated_units import in_one_unit
 from geosph.quantity import Kind, Quantity
 from geosph.units import spelled
 
-_NUMBER = r"[-+−]?(?:\d[\d.,]*|[.,]\d+)"
-_MARKED = re.compile(rf"(?P<before>[*#~<>≤≥]?) ?(?P<number>{_NUMBER})(?P<after> ?[^\d\s.,:/()-]\S{{0,11}}(?: \S+)?)?")
+_NUMBER = r"[-+−]?(?:\d{1,3}(?: \d{3})+(?:[.,]\d+)?|\d[\d.,]*|[.,]\d+)"
+_MARKED = re.compile(rf"(?P<before>[*#~<>≤≥]?) ?(?P<number>{_NUMBER})(?P<after> ?[^\d\s.,:/(-]\S{{0,11}}(?: \S+)?)?")
 _BRACKETED = re.compile(rf"(?P<before>[(\[])(?P<number>{_NUMBER})(?P<after>[)\]])")
 _MARK = re.compile(r"[^\w\s]{1,3}|[A-Za-z]{1,2}")
 # A column with more kinds of mark than this holds codes.

@@ -9,7 +9,7 @@ from geosph.conventions.decoding import plausible_heights
 from geosph.core.sphere import Array, wrap_longitude
 from geosph.errors import GeosphError, counted, listing
 from geosph.observations.notes import Notes
-from geosph.observations.values.markers import find_markers
+from geosph.observations.values.markers import find_markers, is_usual_marker
 from geosph.observations.values.numbers import plain_number
 from geosph.observations.values.rows import at_cell, factorized
 from geosph.units import in_degrees
@@ -18,12 +18,18 @@ _PART = r"(\d+(?:\.\d*)?)"
 _ANGLE = re.compile(
     rf"([NSEW]?)\s*([-+]?)(\d+(?:\.\d*)?|\.\d+)(?:[°ºD:\s-]+{_PART}(?:['′’M:\s-]+{_PART})?)?[°º'′’\"″”\s]*([NSEW]?)"
 )
+# Degrees and minutes, and perhaps seconds, that run together before the hemisphere: 414630N, 4916.45N.
+_PACKED = re.compile(r"(\d{2,3})(\d\d)(\d\d(?:\.\d+)?)\s*([NSEW])|(\d{2,3})(\d\d(?:\.\d+)?)\s*([NSEW])")
+_IMPOSSIBLE = "Elevations that no station on land can have were read as missing: {}."
 
 
 def _angle(cell: object, hemispheres: str, column: pd.Series) -> float:
     if isinstance(cell, int | float | np.number):
         return float(cell)
     text = plain_number(str(cell).replace("º", "°").replace("″", '"')).upper().replace("−", "-").replace(",", ".")
+    if packed := _PACKED.fullmatch(text):
+        *parts, hemisphere = filter(None, packed.groups())
+        text = ":".join(parts) + hemisphere
     if not (match := _ANGLE.fullmatch(text)):
         return float(text) if re.fullmatch(r"[-+]?\d(?:\.\d*)?E[-+]?\d+", text) else np.nan
     before, sign, degrees, minutes, seconds, after = match.groups()
@@ -83,8 +89,11 @@ def tidy_longitude(lon: Array) -> Array:
     return np.where(beyond, wrap_longitude(lon).round(10), lon) if beyond.any() else lon
 
 
-def tidy_elevation(metres: Array) -> Array:
-    """With impossible heights and markers such as -99.9 as NaN."""
-    metres = plausible_heights(metres)
-    markers = find_markers(metres)
-    return np.where(np.isin(metres, markers[(markers < 0) & (markers != -99)]), np.nan, metres)
+def tidy_elevation(metres: Array, notes: Notes | None = None) -> Array:
+    """With impossible heights and markers such as -99.9 as NaN. The notes hear of those that are no usual marker."""
+    possible = plausible_heights(metres)
+    for height in np.unique(metres[np.isnan(possible) & np.isfinite(metres)]) if notes else ():
+        if notes and not is_usual_marker(height):
+            notes.count(_IMPOSSIBLE, (metres == height).sum(), f"× {height:g} m")
+    markers = [marker for marker in find_markers(possible) if marker < 0 and marker != -99 and is_usual_marker(marker)]
+    return np.where(np.isin(possible, markers), np.nan, possible)

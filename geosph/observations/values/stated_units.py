@@ -7,7 +7,7 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError, listing
 from geosph.observations.notes import Notes
 from geosph.quantity import Quantity
-from geosph.units import spelled
+from geosph.units import conversion, spelled
 
 _CONVERTED = "Values in other units were converted: {}."
 _ASSUMED = "Values with no units were taken to be in those of the rest, and not converted: {}. Check that they are."
@@ -30,6 +30,25 @@ def converted(quantity: Quantity, values: Array, units: str, notes: Notes) -> Ar
         ) from None
     notes.count(_CONVERTED, count, f"of {name!r} from {units!r} to {quantity.units!r}")
     return (values * factor + shift).round(10)
+
+
+def _convert(units: str, wanted: str) -> bool:
+    try:
+        conversion(units, wanted, "")
+    except GeosphError:
+        return False
+    return True
+
+
+def inconvertible(units: Array, stated: str | None) -> list[list[str]]:
+    """The groups among these that cannot be converted to the `stated` units, or else to the commonest."""
+    groups = [[stated]] if stated else []
+    for text in filter(None, pd.Series(units, dtype=object).value_counts().index):
+        if group := next((group for group in groups if _convert(text, group[0])), None):
+            group.append(text)
+        else:
+            groups.append([text])
+    return groups[1:]
 
 
 def in_one_unit(name: str, values: Array, units: Array, stated: str | None, notes: Notes) -> tuple[Array, str | None]:

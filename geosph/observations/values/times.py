@@ -13,6 +13,7 @@ from geosph.core.sphere import Array
 from geosph.errors import GeosphError, option
 from geosph.observations.options import ReadOptions
 from geosph.observations.values.clocks import with_offset_for_zone
+from geosph.observations.values.decimal_years import DECIMAL_YEAR, are_decimal_years, from_decimal_years
 from geosph.observations.values.numbers import MISSING_WORDS, parse_numbers
 from geosph.observations.values.rows import at_cell, at_row, factorized
 
@@ -27,7 +28,7 @@ _YEAR_LAST = re.compile(r"(\d{1,2})[./-](\d{1,2})[./-](\d{4})(?!\d)(.*)")
 _YEAR_FIRST = re.compile(r"(\d{4})[./ -](\d{1,2})(?:[./ -](\d{1,2}))?(?!\d)(.*)")
 _OFFSET = re.compile(r"(?::\d\d|T\d{2,6})(?:\.\d+)?\s*(?:[AP]M)?\s*(?:UTC|GMT)?\s*([-+])(\d\d):?(\d\d)?$")
 _CLOCK = re.compile(
-    r"[T\s,_]*(\d{1,2})(?::?(\d\d))?(?::?(\d\d(?:\.\d+)?))?\s*([AP]M)?\s*(?:Z|UTC|GMT)?\s*([-+]\d\d(?::?\d\d)?)?",
+    r"[T\s,_]*(\d{1,2})(?::?(\d\d)(?::?(\d\d(?:\.\d+)?))?)?\s*([AP]M)?\s*(?:Z|UTC|GMT)?\s*([-+]\d\d(?::?\d\d)?)?",
     re.IGNORECASE,
 )
 
@@ -104,6 +105,13 @@ def parse_times(column: pd.Series, options: ReadOptions, units: str | None = Non
         return column.to_numpy(object)
     words = pd.Series([str(cell).strip() for cell in cells], dtype=object)
     blank = words.str.upper().isin(MISSING_WORDS).to_numpy()
+    if pattern == DECIMAL_YEAR or (not pattern and are_decimal_years(words[~blank])):
+        years = pd.to_numeric(words.str.replace(",", ".").mask(blank), errors="coerce").to_numpy(float)
+        if (unread := ~blank & ~((years >= 1) & (years < 10_000))).any():
+            message = f"{words[unread].iloc[0]!r} in {column.name!r} is no decimal year. Correct or delete that line."
+            raise at_cell(column, cells[unread][0], message)
+        decimals = int(words.str.len().max()) - 5
+        return np.append(from_decimal_years(years, decimals), np.datetime64("NaT", "s"))[codes]
     whole = words.str.replace(r"^(\d+)\.0*$", r"\1", regex=True)
     lengths = set(whole[~blank].str.len())
     if not pattern and lengths and whole[~blank].str.fullmatch("[0-9]+").all():
@@ -129,9 +137,15 @@ def parse_times(column: pd.Series, options: ReadOptions, units: str | None = Non
             column,
             cells[unread][0],
             f"{words[unread].iloc[0]!r} in {column.name!r} cannot be read as a time. Correct it, or give the format "
-            f"or CF units: {option('time_format', '%d/%m/%y')}.",
+            f"or CF units: {_likely_format(words[unread].iloc[0])}.",
         )
     return np.append(standard(parsed), np.datetime64("NaT", "s"))[codes]
+
+
+def _likely_format(word: str) -> str:
+    if re.fullmatch(r"\d{4}\.\d+", word):
+        return f"{option('time_format', '%Y.%m')} for months, or {option('time_format', DECIMAL_YEAR)}"
+    return option("time_format", "%d/%m/%y")
 
 
 def time_of_day(column: pd.Series) -> Array | None:
@@ -152,6 +166,8 @@ def from_parts(parts: Mapping[str, Array], index: pd.Index) -> Array:
     frame = pd.DataFrame({"month": 1.0, "day": 1.0, **parts}, index)
     known = frame.notna().all(axis=1).to_numpy()
     frame = frame[known]
+    if "minute" not in frame and "hour" in frame and frame["hour"].max() >= 100 and (frame["hour"] % 100 < 60).all():
+        frame = frame.assign(hour=frame["hour"] // 100, minute=frame["hour"] % 100)  # 630 is half past six
     limits = {"year": (1000, 2999), "month": (1, 12), "day": (1, 31), "day_of_year": (1, 366), "hour": (0, 24)}
     for name, column in frame.items():
         low, high = limits.get(str(name), (0, 60))

@@ -17,13 +17,16 @@ def test_a_time_in_parts_down_to_the_minute(read):
     assert list(obs.indexes["time"]) == [pd.Timestamp("2020-03-01 06:30"), pd.Timestamp("2020-03-01 18:00")]
 
 
-def test_a_few_repeated_rows_among_many_are_averaged_and_not_taken_for_levels(read):
+def test_a_few_repeated_rows_among_many_are_averaged_unless_a_level_tells_them_apart(read):
     rows = [f"s{i},{i / 2},8,2020-01-01,1,{i}" for i in range(100)] + [
         f"s{i},{i / 2},8,2020-01-01,2,9" for i in range(3)
     ]
     with pytest.warns(geosph.GeosphWarning, match="averaged|mean"):
-        obs = read("\n".join(["id,lat,lon,time,depth,tas", *rows]) + "\n")
+        obs = read("\n".join(["id,lat,lon,time,wind,tas", *rows]) + "\n")
     assert obs.tas.sel(station="s1").item() == 5
+    with pytest.warns(geosph.GeosphWarning, match="s0#2"):
+        obs = read("\n".join(["id,lat,lon,time,depth,tas", *rows]) + "\n")
+    assert obs.tas.sel(station=["s1", "s1#2"]).values.tolist() == [[1, 9]]
 
 
 def test_a_file_that_lacks_a_column_leaves_it_missing(tmp_path):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from geosph import GeosphError, GeosphWarning, open_observations
+from geosph import GeosphWarning, open_observations
 from geosph.units import conversion
 
 
@@ -18,7 +18,7 @@ TENS, SYNOPTIC = pd.date_range("2021-03-01", periods=36, freq="10min"), pd.date_
 UNNAMED = {
     "day": (DAYS, {"vuosi": DAYS.year, "month": DAYS.month, "pv": DAYS.day}),
     "month and day": (DAYS, {"year": DAYS.year, "kk": DAYS.month, "pv": DAYS.day}),
-    "day of the year": (DAYS, {"year": DAYS.year, "J": DAYS.dayofyear}),
+    "day of the year": (DAYS, {"year": DAYS.year, "J": DAYS.day_of_year}),
     "day beside a month": (DAYS, {"date": DAYS.strftime("%Y-%m"), "n": DAYS.day}),
     "hour": (HOURS, {"date": HOURS.strftime("%Y%m%d"), "klo": HOURS.hour}),
     "hour from 1": (HOURS + pd.Timedelta("1h"), {"date": HOURS.strftime("%Y%m%d"), "U": HOURS.hour + 1}),
@@ -40,7 +40,7 @@ def test_a_column_that_counts_as_time_does_is_a_part_of_it(kind):
 def test_a_level_is_named_and_the_advice_works(name, labels):
     days = np.repeat(DAYS[:2], len(labels))
     table = series(days, date=days, **{name: [*labels] * 2})
-    with pytest.warns(GeosphWarning, match="Merged"), pytest.warns(GeosphWarning, match=f"along='{name}'"):
+    with pytest.warns(GeosphWarning, match="Kept"), pytest.warns(GeosphWarning, match=f"along='{name}'"):
         open_observations(table)
     obs = open_observations(table, along=name)
     assert_allclose(obs.t.sel({name: list(labels)}).values.ravel(), table["t"])
@@ -113,7 +113,7 @@ def test_what_stands_beside_a_number_is_used_and_told(read, name, cells, values,
 def test_one_variable_never_holds_two_units(read, tmp_path):
     with pytest.warns(GeosphWarning, match="converted"):
         assert_allclose(read(column("rain;unit", ["25.4;mm", "1;inch", "3;mm"])).rain[0], [25.4, 25.4, 3])
-    with pytest.raises(GeosphError, match="cannot be converted"):
+    with pytest.warns(GeosphWarning, match="cannot be converted"):
         read(column("value;unit", ["1;hPa", "2;degC"]))
     for i, (units, value) in enumerate([("degC", 21.5), ("0.1 degC", 215), ("K", 294.65)]):
         (tmp_path / f"{i}.csv").write_text(f"id,lat,lon,t\n,,,{units}\ns{i},{i},0,{value}\n")
