@@ -49,6 +49,20 @@ def write_reports(table, name, units):
     pd.concat([header, table]).to_csv(TARGET / name, index=False, compression={"method": "gzip", "mtime": 0})
 
 
+def write_synop(bufr):
+    columns = {
+        "airTemperatureAt2M": "tas",
+        "pressureReducedToMeanSeaLevel": "mslp",
+        "dewpointTemperatureAt2M": "dew_point",
+        "windSpeedAt10M": "wind_speed",
+        "windDirectionAt10M": "wind_direction",
+        "cloudCoverTotal": "cloud_cover",
+    }
+    table = read_reports(bufr, columns)
+    table["cloud_cover"] = table["cloud_cover"].where(table["cloud_cover"] <= 100)  # 113 codes an obscured sky
+    write_reports(table, "synop.csv.gz", ["K", "hPa", "K", "m s-1", "degrees", "%"])
+
+
 def write_radiosondes(bufr):
     upper = {"nonCoordinateGeopotential": "z500", "airTemperature": "t500"}
     wind = {"windSpeed": "speed250", "windDirection": "direction250"}
@@ -173,8 +187,7 @@ def main(folder):
         def find(name):
             return next(Path(scratch).rglob(name))
 
-        surface = {"airTemperatureAt2M": "tas", "pressureReducedToMeanSeaLevel": "mslp"}
-        write_reports(read_reports(find("perf_synop.bufr"), surface), "synop.csv.gz", ["K", "hPa"])
+        write_synop(find("perf_synop.bufr"))
         write_radiosondes(find("temp.bufr"))
         write_ships(find("coads_climatology.cdf"))
         write_orography(find("etopo20.cdf"))

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from geosph.fitting.wind import fit_wind
     from geosph.observations.opening import open_observations
     from geosph.observations.station_lists import open_stations
+    from geosph.output.contours import write_contours
     from geosph.output.rasters import write_geotiff
     from geosph.output.tables import write_csv
     from geosph.output.writing import write_netcdf, write_zarr
@@ -54,6 +55,7 @@ _HOMES = {
     "sample_path": "bundled",
     "plot_series": "plotting.curves",
     "plot_station": "plotting.curves",
+    "write_contours": "output.contours",
     "write_csv": "output.tables",
     "write_geotiff": "output.rasters",
     "write_gif": "plotting.series",
@@ -88,6 +90,7 @@ __all__ = [
     "plot_series",
     "plot_station",
     "sample_path",
+    "write_contours",
     "write_csv",
     "write_geotiff",
     "write_gif",

@@ -22,9 +22,9 @@ def sample_path(name: str) -> Path:
     Parameters
     ----------
     name : {"synop", "radiosondes", "ships"}
-        "synop" has `tas` and `mslp` from 7,900 surface stations at one time. "radiosondes" has `z500`, `t500`,
-        `speed250` and `direction250` from 400 soundings. "ships" has twelve months of `tas` and `mslp` in 1,500 ocean
-        boxes.
+        "synop" has `tas`, `mslp`, `dew_point`, `wind_speed`, `wind_direction` and `cloud_cover` from 7,900 surface
+        stations at one time. "radiosondes" has `z500`, `t500`, `speed250` and `direction250` from 400 soundings.
+        "ships" has twelve months of `tas` and `mslp` in 1,500 ocean boxes.
 
     Returns
     -------

@@ -2,6 +2,7 @@ import socket
 
 import pandas as pd
 import pytest
+from advice import misleading
 from support import SMOOTHING, record, series
 
 import geosph
@@ -53,3 +54,17 @@ def months():
 @pytest.fixture(scope="session")
 def climate(months):
     return geosph.fit(months[0], "tas", history=True, exact=["s0"]).compute()
+
+
+@pytest.fixture(autouse=True)
+def advice_fits_its_call(monkeypatch):
+    """Every keyword that an error or a warning advises exists on the call that gave it, or on one that it names."""
+    faults = []
+
+    def watch(message, *arguments):
+        faults.append(misleading(str(arguments[0])) if arguments else None)
+
+    for kind in (geosph.GeosphError, geosph.GeosphWarning):
+        monkeypatch.setattr(kind, "__init__", watch)
+    yield
+    assert not any(faults), "\n".join(set(filter(None, faults)))

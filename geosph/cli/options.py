@@ -269,10 +269,14 @@ gridding = _group(
         "uncertainty": click.option("--uncertainty", is_flag=True, default=None, help="Add the standard error."),
         "report_uncertainty": _flag("--report-uncertainty", "Add that of a new report instead, with its noise."),
         "max_distance_km": click.option("--max-distance-km", type=float, help="Blank cells farther from any station."),
+        "interval": click.option("--interval", type=float, help="Between the isolines of a .geojson or .gpkg output."),
+        "filled": _flag("--filled", "Write the bands between those isolines."),
     },
 )
 
-output = click.option("--output", "-o", type=PATH, help="Grid to write: NetCDF, or by its ending .zarr or .tif.")
+output = click.option(
+    "--output", "-o", type=PATH, help="Grid to write: NetCDF, or by its ending .zarr, .tif, .geojson or .gpkg."
+)
 area_mean = click.option("--area-mean", type=PATH, help="CSV of the area means, with their errors.")
 area_map = click.option("--area-map", type=PATH, help="Picture of the area means on the polygons of --mask.")
 series = click.option("--series", type=PATH, help="Picture of the area means against time.")
@@ -371,6 +375,19 @@ drawing = _group(
         "wind_style": click.option("--wind-style", type=click.Choice(["arrows", "barbs", "streamlines"])),
         "polygons": click.option("--polygons", type=PATH, help="Draw the outlines of these."),
         "provinces": _flag("--provinces", "Draw the borders of states and provinces."),
+        "isolines": click.option(
+            "--isolines", metavar="NAME|FILE", help="Draw this variable, or this fit or grid, as lines over the field."
+        ),
+        "interval": click.option("--interval", type=float, help="Between isolines.  [default: the customary one]"),
+        "extrema": click.option("--extrema/--no-extrema", default=None, help="Mark highs and lows, or not."),
+        "station_style": click.option(
+            "--station-style", type=click.Choice(["dots", "values", "model"]), help="How stations are shown."
+        ),
+        "reports": click.option("--reports", type=PATH, help="Show the stations of these observations."),
+        "fade": click.option(
+            "--fade/--no-fade", default=None, help="Fade where the field is a guess.  [default: fade]"
+        ),
+        "covariates": click.option("--covariate-file", "covariates", type=PATH, help="The fit's covariates, gridded."),
         "title": click.option("--title"),
         "columns": click.option("--columns", type=click.IntRange(1), help="Panels in a row."),
         "fps": click.option("--fps", type=float, help="Frames a second in a GIF.  [default: 3]"),

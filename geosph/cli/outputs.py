@@ -12,6 +12,7 @@ from geosph.cli.arguments import each_fit, probability
 from geosph.cli.options import Keywords
 from geosph.conventions.sources import source_files
 from geosph.errors import GeosphError, warn_unused
+from geosph.output.contours import VECTOR_ENDINGS, contours_in
 from geosph.output.destinations import check_destination
 from geosph.output.journal import fingerprint, store_to_resume
 from geosph.output.rasters import geotiff_in
@@ -27,6 +28,7 @@ from geosph.reconstruction.wind import Wind
 # Of several variables, these are written once for each.
 _OF_ONE = ("map_path", "area_map", "series", "ranking", "rejected", "break_list", "adjusted")
 _OF_AREAS = ("mask", "region", "covariate_file", "uncertainty", "label", "area_weights")
+_OF_CONTOURS = ("interval", "filled")
 # What these options make has no standard error.
 NO_ERRORS = {"members", "quantity", "above", "below", "percentiles", "spi"}
 
@@ -64,6 +66,8 @@ class Outputs:
         if self.resume and self.output:
             store_to_resume(self.output.expanduser().resolve(), self._run)
         warn_unused(["lowest"] * (self.lowest and not self.ranking), "there is no --ranking")
+        if self.output and self.output.suffix.lower() not in VECTOR_ENDINGS:
+            warn_unused(self.gridding.keys() & _OF_CONTOURS, "the --output is no GeoJSON or GeoPackage")
         if not (self.output or self.map_path):
             unused = [name for name in self.gridding if name not in _OF_AREAS or not self._has_means]
             warn_unused(unused, "without --output or --map no grid is made")
@@ -135,7 +139,7 @@ class Outputs:
 
     def _grid_options(self, shown: Any) -> Keywords:
         options = {"covariates" if name == "covariate_file" else name: own for name, own in self.gridding.items()}
-        options = {name: own for name, own in options.items() if name not in ("label", "area_weights")}
+        options = {name: own for name, own in options.items() if name not in ("label", "area_weights", *_OF_CONTOURS)}
         if options.pop("report_uncertainty", False):
             options["uncertainty"] = "report"
         if len(masks := options.pop("mask", ())) > 1:
@@ -157,13 +161,15 @@ class Outputs:
             batch.zarr(grid, path, run=self._run, resume=self.resume)
         elif path.suffix.lower() in (".tif", ".tiff"):
             geotiff_in(batch, grid, path)
+        elif path.suffix.lower() in VECTOR_ENDINGS:
+            contours_in(batch, grid, path, **{key: self.gridding[key] for key in _OF_CONTOURS if key in self.gridding})
         else:
             batch.netcdf(grid, path)
 
     def _map(self, batch: Batch, shown: Any, grid: xr.Dataset | None, path: Path) -> None:
         """Of the grid that was asked for. Left to the defaults, a regional network gets a finer one."""
         from geosph.cli.pictures import map_in
-        from geosph.plotting.scene import map_grid
+        from geosph.plotting.grids import known_grid, map_grid
 
         plain = not shown._field.steps
         first = _first_full_slice(shown.stations["observed"]) if plain else dict.fromkeys(shown.sizes, 0)
@@ -171,6 +177,8 @@ class Outputs:
         errors = {"uncertainty": True} if "trend" in self.deriving and not self.deriving.keys() & NO_ERRORS else {}
         box = shown._network_box()
         options = self._grid_options(shown) | errors
+        asked = self.gridding.get("region", "auto")
+        area = box if asked == "auto" or "crs" in options else check_region(asked)
         if box and not options.keys() & {"resolution", "like", "crs"}:
             region: Any = options.pop("region", "auto")
             box = box if region == "auto" else check_region(region)
@@ -179,7 +187,8 @@ class Outputs:
             box = None
             grid = (self._grid(shown, **errors) if grid is None or errors else grid).isel(first)
         marked = plain and not self.deriving
-        map_in(batch, path, grid, shown.isel(first).stations if marked else None, box)
+        known = known_grid(shown.isel(first), area, options.get("covariates"))
+        map_in(batch, path, grid, known, shown.isel(first).stations if marked else None, box)
 
     @cached_property
     def _area(self) -> Keywords:

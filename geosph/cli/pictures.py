@@ -1,6 +1,7 @@
 """Pictures for the command line, drawn without a screen."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +25,17 @@ from geosph.observations.files.contents import expand
 from geosph.observations.files.gridded import open_grid
 from geosph.output.atomic import explaining
 from geosph.output.writing import Batch
-from geosph.plotting.scene import Scene
+from geosph.plotting.drawing import Drawing
+from geosph.plotting.maps import draw_map
+from geosph.plotting.staging import fields_of, stage
 from geosph.reconstruction.saving.storage import is_fit
 
 matplotlib.use("agg")
 
 # The kinds of picture that need the reports.
 _OF_STATIONS = ("residuals", "diagnostics", "station", "breaks")
+_OF_ANY_MAP = {"projection", "region", "cmap", "vmin", "vmax", "center", "levels", "log", "title"}
+_OTHER_FILES = ("wind", "isolines", "reports", "covariates")
 
 
 def picture_in(batch: Batch, path: Path, draw: Any) -> None:
@@ -54,15 +59,14 @@ def _check_drawing(drawing: Keywords, kind: str) -> None:
         "map": {"columns", "fps"},
         "panels": {"fps"},
         "gif": {"columns"},
-        "residuals": {"columns", "fps", "style", "hatch", "stations", "wind", "wind_style", "polygons", "provinces"},
+        "residuals": set(drawing) - _OF_ANY_MAP,
         "station": set(drawing) - {"title"},
         "breaks": set(drawing) - {"title"},
         "diagnostics": set(drawing) - {"title"},
     }
     if given := sorted(unused[kind] & set(drawing)):
-        raise GeosphError(
-            f"--{given[0]} does not apply to {'a GIF' if kind == 'gif' else f'--kind {kind}'}. Leave it out."
-        )
+        picture = "a GIF" if kind == "gif" else f"--kind {kind}"
+        raise GeosphError(f"--{given[0].replace('_', '-')} does not apply to {picture}. Leave it out.")
 
 
 def _saved_fit(path: Path, variable: str | None, select: Sequence[str], deriving: Keywords) -> Any:
@@ -91,6 +95,42 @@ def _grid(path: Path, variable: str | None, select: Sequence[str]) -> xr.Dataset
     return with_period(grid, time_dim(grid)).isel(selected(grid, select))
 
 
+def _opened(path: Path | str) -> Any:
+    return geosph.load_reconstruction(path) if is_fit(expand(path)[0]) else open_grid(path)
+
+
+def _fields_in(data: Any) -> list[str]:
+    if isinstance(data, xr.Dataset):
+        return list(map(str, fields_of(data)))
+    return list(data) if isinstance(data, geosph.Reconstructions) else []
+
+
+def _the_other(path: Path, isolines: str) -> str | None:
+    """The variable that is left to fill the map."""
+    others = [name for name in _fields_in(_opened(path)) if name != isolines]
+    return others[0] if len(others) == 1 else None
+
+
+def _with_layers(drawing: Keywords, path: Path) -> Keywords:
+    """With the files that the options name opened. The isolines may be another variable in the file at `path`."""
+    layers = {}
+    if "wind" in drawing:
+        layers["wind"] = _opened(drawing["wind"])
+    if "reports" in drawing:
+        layers["stations"] = geosph.open_observations(drawing["reports"])
+    if name := drawing.get("isolines"):
+        data = _opened(path)
+        if name in _fields_in(data):
+            layers["isolines"] = _grid(path, name, ()) if isinstance(data, xr.Dataset) else data[name]
+        elif Path(name).expanduser().exists():
+            layers["isolines"] = _opened(name)
+        else:
+            raise GeosphError(
+                f"--isolines {name} is neither a file nor a variable of {path}.{suggestion(name, _fields_in(data))}"
+            )
+    return {key: value for key, value in drawing.items() if key != "reports"} | layers
+
+
 def plot(
     path: Path,
     *,
@@ -108,9 +148,10 @@ def plot(
     animated = output.suffix.lower() == ".gif" and kind in ("map", "panels")
     _check_drawing(drawing, "gif" if animated else kind)
     path = expand(path)[0]
-    inputs = [str(path), *([str(drawing["wind"])] if "wind" in drawing else [])]
-    if wind := drawing.get("wind"):
-        drawing["wind"] = geosph.load_reconstruction(wind) if is_fit(expand(wind)[0]) else open_grid(wind)
+    inputs = [str(path), *(str(drawing[name]) for name in _OTHER_FILES if name in drawing)]
+    if "isolines" in drawing:
+        variable = variable or _the_other(path, drawing["isolines"])
+    drawing = _with_layers(drawing, path)
     data: Any
     if is_fit(path):
         data = _saved_fit(path, variable, select, deriving)
@@ -121,11 +162,11 @@ def plot(
             drawing.setdefault("hatch", True)
         one = probability(data.isel(first), deriving)
         data = probability(data, deriving)
-    elif kind in _OF_STATIONS or drawing.get("stations") or deriving:
+    elif kind in _OF_STATIONS or drawing.get("stations") is True or deriving:
         raise GeosphError(f"{path} is a grid, which holds no stations. Plot the file from 'geosph fit --save' instead.")
     else:
         data = _grid(path, variable, select)
-        one = data.isel(dict.fromkeys(Scene.of(data, None, False, "auto").slices, 0))
+        one = data.isel(dict.fromkeys(stage(data).slices, 0))
 
     if animated:
         geosph.write_gif(data, output, **drawing)
@@ -143,12 +184,21 @@ def plot(
     print_rows({"Wrote": output})
 
 
-def map_in(batch: Batch, path: Path, grid: xr.Dataset, stations: xr.Dataset | None, box: Box | None) -> None:
-    """A map of one slice, from the same computation as the batch's other outputs."""
+def map_in(
+    batch: Batch, path: Path, grid: xr.Dataset, known: xr.Dataset | None, stations: xr.Dataset | None, box: Box | None
+) -> None:
+    """A map of one slice, from the same computation as the batch's other outputs. It fades by what is `known`."""
     grid = batch.collect(grid)
     stations = None if stations is None else batch.collect(stations)
+    errors = {} if known is None else {"field": batch.collect(known)}
     hatch = any(f"{name}_std" in grid for name in grid)
-    picture_in(batch, path, lambda: geosph.plot_map(grid, stations=stations, hatch=hatch, region=box or "auto").figure)
+
+    def draw() -> Any:
+        scene = stage(grid, stations=stations, hatch=hatch)
+        scene = replace(scene, known={**scene.known, **errors}).load()
+        return draw_map(Drawing(scene, hatch=hatch), box or "auto").figure
+
+    picture_in(batch, path, draw)
 
 
 def series_in(batch: Batch, path: Path, means: Any) -> None:

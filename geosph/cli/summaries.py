@@ -11,6 +11,7 @@ from geosph.errors import counted
 from geosph.labels import value_label
 from geosph.reconstruction.products.describing import resolving
 from geosph.reconstruction.sliced import Sliced
+from geosph.transformations import UNBOUNDED
 
 Rows = dict[str, Any]
 
@@ -33,6 +34,7 @@ def of_fit(fitted: Sliced, diagnostics: xr.Dataset) -> Rows:
         "Fitted": f"{fitted._field.quantity.name}, {counted(status.size, 'slice')}"
         + (f" ({', '.join(failed)})" if failed else ""),
         "Degree": resolving(fitted._field),
+        "Bounds": (bounds := fitted._field.link.bounds) != UNBOUNDED and "{:g} to {:g}".format(*bounds),
         "Reports": f"{total['n_used']:,} used, {total['n_rejected']:,} rejected"
         + also("n_repeated", "repeated another")
         + also("n_missing_covariate", "lacked a covariate"),

@@ -42,7 +42,15 @@ def _statistics(quantity: Quantity) -> set[tuple[str, int]]:
 def _is(quantity: Quantity, standard_name: str, pattern: str) -> bool:
     if "standard_name" in quantity.attrs:
         return quantity.attrs["standard_name"] == standard_name
-    return bool(re.fullmatch(pattern, words_of(quantity.name)))
+    return bool(re.fullmatch(rf"(?:{pattern})(?: [cfk])?", words_of(quantity.name)))
+
+
+def is_dew_point(quantity: Quantity) -> bool:
+    return _is(quantity, "dew_point_temperature", _DEW_POINT)
+
+
+def is_air_temperature(quantity: Quantity) -> bool:
+    return _is(quantity, "air_temperature", _TEMPERATURE)
 
 
 def _lies_below(low: Quantity, high: Quantity) -> bool:
@@ -51,8 +59,7 @@ def _lies_below(low: Quantity, high: Quantity) -> bool:
     if any(subject == other and place < other_place for subject, place in of_low for other, other_place in of_high):
         return True
     are_extremes = any(place != 1 for _, place in of_low | of_high)
-    is_dew_point = _is(low, "dew_point_temperature", _DEW_POINT) and _is(high, "air_temperature", _TEMPERATURE)
-    return is_dew_point and not are_extremes
+    return is_dew_point(low) and is_air_temperature(high) and not are_extremes
 
 
 def ordered_pairs(quantities: Sequence[Quantity]) -> list[Ordered]:

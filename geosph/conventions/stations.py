@@ -13,6 +13,15 @@ from geosph.conventions.time_axis import check_time_axis
 from geosph.errors import GeosphError, warn
 from geosph.units import in_degrees, metres_per, units_of
 
+# In a variable's encoding: what the reader has to say of it, once it is used.
+DOUBTS = "doubts"
+# In the encoding of the times: the reader has said that they scatter, so a fit need not tell of the consequences.
+SCATTERED = "scattered"
+
+
+def has_scattered_times(reports: xr.DataArray) -> bool:
+    return "time" in reports.coords and reports["time"].encoding.get(SCATTERED, False)
+
 
 def conform(obs: xr.Dataset, used: Iterable[Hashable] = ()) -> xr.Dataset:
     """With a dimension `station`, text ids along it, and `lat`, `lon` and any `elevation` as coordinates.

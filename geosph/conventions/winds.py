@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, counted, warn
-from geosph.quantity import words_of
+from geosph.quantity import Kind, Quantity, words_of
 from geosph.units import conversion, degrees_per, units_of
 
 METRES_A_SECOND = "m s-1"
@@ -18,10 +19,42 @@ RESULTANT = "resultant_of"
 # In the encoding of a variable whose reports were averaged as plain numbers.
 AVERAGED = "averaged"
 
+# In one metre a second.
+KNOTS = 3600 / 1852
 _UNITS_IN_NAME = {"knot": r"sknt|.*[ _](?:kts?|knots)", "mile hour-1": r".*[ _]mph", "km h-1": r".*[ _]kmh"}
 _COMPASS = ("N", "NNE", "NE", "ENE", "E", "ESE", "SE", "SSE", "S", "SSW", "SW", "WSW", "W", "WNW", "NW", "NNW")
 # A report of 0°, where north is written 360°, is a variable wind if it is no stronger than this.
 _LIGHT = 3.2
+
+
+@dataclass(frozen=True)
+class WindNames:
+    u: str | None = None
+    v: str | None = None
+    speed: str | None = None
+    direction: str | None = None
+
+    def found_in(self, obs: xr.Dataset) -> "WindNames":
+        """Itself; or, if nothing is named, the one pair that the data plainly have."""
+        if (self.u and self.v and not (self.speed or self.direction)) or (
+            self.speed and self.direction and not (self.u or self.v)
+        ):
+            return self
+        quantities = [Quantity.named(name, v.attrs) for name, v in getattr(obs, "data_vars", {}).items()]
+        if not any(vars(self).values()):
+            ways = [
+                [found.name for found in quantities if found.attrs.get("standard_name", found.name) in names]
+                for names in (("eastward_wind", "u"), ("northward_wind", "v"))
+            ]
+            polar = [
+                [found.name for found in quantities if found.is_wind_speed],
+                [found.name for found in quantities if found.kind is Kind.DIRECTION],
+            ]
+            if list(map(len, ways)) == [1, 1]:
+                return WindNames(ways[0][0], ways[1][0])
+            if list(map(len, polar)) == [1, 1]:
+                return WindNames(speed=polar[0][0], direction=polar[1][0])
+        raise GeosphError("Name the wind's variables: either u= and v=, or speed= and direction=.")
 
 
 def speed_units(wind: xr.DataArray) -> str | None:

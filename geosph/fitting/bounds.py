@@ -34,6 +34,10 @@ class _Found:
     spiky: bool = False
     reason: str = ""
 
+    @property
+    def is_guess(self) -> bool:
+        return self.reason.startswith("its many")
+
 
 def _whole(units: str, values: Array) -> float:
     """What a fraction can reach: 1 or 100, or no limit if the units or the values belie that."""
@@ -162,7 +166,7 @@ def with_bounds(series: Series, options: Options) -> Series:
         exact = np.where(series.arrays["exact"], series.arrays["values"], np.nan)
         beyond = dask.compute(np.where(exact < low, exact, low).min(), np.where(exact > high, exact, high).max())
         low, high = map(float, beyond)
-    if auto:
+    if auto and found.is_guess:  # what the metadata say is shown in the repr
         _announce(observed.name, _Found(low, high, spiky, found.reason), options.reject)
     if spiky and options.reject:
         believable = _believable(observed.attrs.get("units"))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import xarray as xr
 
-from geosph.conventions.stations import conform
+from geosph.conventions.stations import conform, has_scattered_times
 from geosph.core.solvers.method import Method
 from geosph.errors import warn
 from geosph.fitting.background import WindVariables, background_for
@@ -64,7 +64,7 @@ def advise(chain: Chain, options: Options, method: Method) -> None:
         return
     if not (options.has_history or series.layout.wind):
         warn_if_drifting(series)
-    if options.time_scale is None and options.smoothing != 0:
+    if options.time_scale is None and options.smoothing != 0 and not has_scattered_times(series.observed):
         warn_if_mostly_absent(series)
     if method.smoothing and not series.layout.spiky:
         warn_of_offsets(chain.reports if options.has_history else series, method)

@@ -11,10 +11,11 @@ import xarray as xr
 from geosph.conventions.alignment import aligned
 from geosph.conventions.edges import dates_within
 from geosph.conventions.roles import time_dim
+from geosph.conventions.stations import DOUBTS
 from geosph.conventions.time_axis import time_bounds
 from geosph.core.sites import ScalarSites, VectorSites
 from geosph.core.sphere import Array
-from geosph.errors import GeosphError, listing, suggestion
+from geosph.errors import GeosphError, listing, suggestion, warn
 from geosph.fitting.block import Block, Labels, Layout
 from geosph.quantity import Quantity
 from geosph.reconstruction.terms.background import Background
@@ -251,6 +252,8 @@ def numeric_variable(obs: xr.Dataset, name: str, role: str) -> xr.DataArray:
         )
     if "station" not in variable.dims:
         raise GeosphError(f"The {role} {name!r} is on {variable.dims}, which lacks the station dimension.")
+    for doubt in variable.encoding.get(DOUBTS, ()):
+        warn(doubt)
     return variable
 
 

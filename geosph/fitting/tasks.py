@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from geosph.conventions.stations import has_scattered_times
 from geosph.core.local_scale import LocalScale
 from geosph.core.network import Fits
 from geosph.core.solvers.method import Method
@@ -93,6 +94,7 @@ class Plan:
     @classmethod
     def of(cls, series: Series, fitter: Fitter, scale: LocalScale | None = None, quiet: Iterable[str] = ()) -> "Plan":
         """It refuses now, and tells now, what can be known now. `quiet` are topics on which nothing is to be said."""
+        quiet = [*quiet, *["few"] * has_scattered_times(series.observed)]
         series = with_twins_of(series, fitter.method)
         known = series.known()
         if fitter.method.smoothing is None:

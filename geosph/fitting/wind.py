@@ -1,7 +1,7 @@
 """`fit_wind`: one series with a dimension of two components."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Literal, NoReturn
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from geosph.conventions.sources import source_files
 from geosph.conventions.stations import conform
-from geosph.conventions.winds import METRES_A_SECOND, components, in_metres_a_second, speed_units
+from geosph.conventions.winds import METRES_A_SECOND, WindNames, components, in_metres_a_second, speed_units
 from geosph.errors import GeosphError
 from geosph.fitting.exact.marking import Exact
 from geosph.fitting.fit import fitted_field
@@ -20,39 +20,8 @@ from geosph.fitting.instruments.networks import Networks
 from geosph.fitting.options import Degree, Options, SmoothingOption, TimeScale
 from geosph.fitting.preparing import completed, with_exact_set
 from geosph.fitting.series import Series, numeric_variable, set_up
-from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.wind import Wind
 from geosph.transformations import Link
-
-
-@dataclass(frozen=True)
-class WindNames:
-    u: str | None = None
-    v: str | None = None
-    speed: str | None = None
-    direction: str | None = None
-
-    def found_in(self, obs: xr.Dataset) -> "WindNames":
-        """Itself; or, if nothing is named, the one pair that the data plainly have."""
-        if (self.u and self.v and not (self.speed or self.direction)) or (
-            self.speed and self.direction and not (self.u or self.v)
-        ):
-            return self
-        quantities = [Quantity.named(name, v.attrs) for name, v in getattr(obs, "data_vars", {}).items()]
-        if not any(vars(self).values()):
-            ways = [
-                [found.name for found in quantities if found.attrs.get("standard_name", found.name) in names]
-                for names in (("eastward_wind", "u"), ("northward_wind", "v"))
-            ]
-            polar = [
-                [found.name for found in quantities if found.is_wind_speed],
-                [found.name for found in quantities if found.kind is Kind.DIRECTION],
-            ]
-            if list(map(len, ways)) == [1, 1]:
-                return WindNames(ways[0][0], ways[1][0])
-            if list(map(len, polar)) == [1, 1]:
-                return WindNames(speed=polar[0][0], direction=polar[1][0])
-        raise GeosphError("Name the wind's variables: either u= and v=, or speed= and direction=.")
 
 
 def fit_wind(

@@ -4,9 +4,14 @@ import re
 from collections import Counter, defaultdict
 from typing import Any
 
+import xarray as xr
+
+from geosph.conventions.stations import DOUBTS
 from geosph.errors import warn
 
 _MOST_PARTS = 8
+# As many as xarray's repr shows.
+_FEW_VARIABLES = 12
 
 
 def _parts(counts: Counter[str]) -> list[str]:
@@ -25,6 +30,7 @@ class Notes:
         self.choices: dict[str, list[Any]] = defaultdict(list)
         self.heeded: set[str] = set()
         self._warnings: list[str] = []
+        self._remarks: list[str] = []
         self._tallies: dict[str, Counter[str]] = defaultdict(Counter)
 
     def add(self, line: str) -> None:
@@ -46,6 +52,11 @@ class Notes:
         """A note on something that changed the data, which every user should see."""
         self._warnings.append(line)
 
+    def remark(self, line: str) -> None:
+        """On a change that leaves the user nothing to do."""
+        self.add(line)
+        self._remarks.append(line)
+
     def count(self, sentence: str, count: int, what: str) -> None:
         """A warning that adds up over files and columns. The `sentence` has {} for the list of counts."""
         if count:
@@ -59,11 +70,30 @@ class Notes:
         for name, values in other.choices.items() if not prefix else ():
             for value in values:
                 self.chose(**{name: value})
+        self._remarks += [prefix + line for line in other._remarks]
         self._warnings += [prefix + line for line in other._warnings]
         for sentence, counts in other._tallies.items():
             self._tallies[prefix + sentence].update(counts)
 
-    def tell(self) -> None:
+    def _set_aside(self, obs: xr.Dataset) -> None:
+        """Of many variables few are used. So a doubt about one of them waits until that one is fitted."""
+        for sentence, counts in self._tallies.items():
+            for what in list(counts):
+                named = [name for name in obs.data_vars if repr(name) in what]
+                if len(named) == 1:
+                    line = sentence.format(f"{counts.pop(what):,} {what}")
+                    obs[named[0]].encoding.setdefault(DOUBTS, []).append(line)
+                    self.add(line)
+        self._tallies = defaultdict(Counter, {sentence: counts for sentence, counts in self._tallies.items() if counts})
+
+    def tell(self, obs: xr.Dataset | None = None) -> None:
+        """Warn of the doubts. What was changed without one, or set aside, is in an attribute that the repr shows."""
+        if obs is not None:
+            known = len(self.lines)
+            if len(obs.data_vars) > _FEW_VARIABLES:
+                self._set_aside(obs)
+            if remarks := [*self._remarks, *self.lines[known:]]:
+                obs.attrs["geosph_reading"] = " ".join(remarks)
         kinds = defaultdict(list)
         for line in self._warnings:
             self.add(line)

@@ -148,7 +148,7 @@ def open_observations(
     given = {name: value for name, value in locals().items() if name in DEFAULTS and value is not DEFAULTS[name]}
     notes = Notes()
     obs = read(source, given, notes)
-    notes.tell()
+    notes.tell(obs)
     obs.encoding["notes"] = notes.lines
     return obs
 

@@ -2,6 +2,7 @@
 
 import zlib
 from functools import partial
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -18,11 +19,16 @@ from geosph.extras import import_extra
 from geosph.labels import slice_label
 from geosph.output.atomic import explaining
 from geosph.output.writing import Batch, as_dataset
+from geosph.quantity import Kind, Quantity
 from geosph.units import spelled
+
+_TILE = 256
+# A tile holds all bands of up to so many, as most readers expect. With more, one band can be read without the others.
+_INTERLEAVED_BANDS = 16
 
 
 def write_geotiff(data: xr.Dataset | xr.DataArray, path: str | PathLike[str]) -> None:
-    """Write a grid as a GeoTIFF, with north up and a band for each variable and slice.
+    """Write a grid as a cloud-optimised GeoTIFF, with north up and a band for each variable and slice.
 
     It needs the extra `geotiff`.
 
@@ -76,9 +82,12 @@ def geotiff_in(batch: Batch, data: xr.Dataset | xr.DataArray, path: str | PathLi
     kind = np.result_type(np.float32, *(field.dtype for field in fields))
     layout = {"height": len(y), "width": len(x), "count": sum(field.size for field in fields) // (len(y) * len(x))}
     storage = {"dtype": kind, "nodata": np.nan, "interleave": "band", "compress": "deflate", "bigtiff": "if_safer"}
+    draft = temporary.with_stem(f"{temporary.stem}-draft")  # so that a later run clears it away, if this one is killed
+    for scratch in (draft, draft.with_name(f"{draft.name}.aux.xml")):
+        batch.always_run(partial(scratch.unlink, missing_ok=True))
     with explaining(target):
         file = rasterio.open(
-            temporary,
+            draft,
             "w",
             "GTiff",
             crs=(find_projection(ds) or lat_lon()).crs.to_wkt(),
@@ -89,6 +98,7 @@ def geotiff_in(batch: Batch, data: xr.Dataset | xr.DataArray, path: str | PathLi
     file.update_tags(**{key: str(value) for key, value in ds.attrs.items()})
 
     checksums: dict[int, int] = {}
+    is_angle = any(Quantity.of(field).kind is Kind.DIRECTION for field in fields)
 
     def write(bands: Array, place: tuple[slice, ...], block: Array) -> None:
         numbers = np.ravel(bands[place[:-2]]).tolist()
@@ -100,6 +110,7 @@ def geotiff_in(batch: Batch, data: xr.Dataset | xr.DataArray, path: str | PathLi
     def finish() -> None:
         with explaining(target):
             file.close()
+            _optimise(rasterio, draft, temporary, is_angle)
             _read_back(rasterio, temporary, checksums)
 
     batch.finally_run(finish)
@@ -109,6 +120,24 @@ def geotiff_in(batch: Batch, data: xr.Dataset | xr.DataArray, path: str | PathLi
         first += bands.size
         _describe(file, field, bands)
         batch.feed(field.chunk({rows: -1, columns: -1}).data if field.chunks else field.values, partial(write, bands))
+
+
+def _optimise(rasterio: Any, draft: Path, path: Path, is_angle: bool) -> None:
+    """In tiles, with overviews that halve it until one tile holds it, and with all directories first.
+
+    GDAL can lay a file out so only as it copies it.
+    """
+    copy = import_module("rasterio.shutil").copy
+    try:
+        with rasterio.open(draft, "r+") as file:
+            halvings = int(np.ceil(np.log2(max(file.shape) / _TILE)))
+            resampling = rasterio.enums.Resampling["nearest" if is_angle else "average"]
+            file.build_overviews([2**level for level in range(1, halvings + 1)], resampling)
+            interleave = "pixel" if file.count <= _INTERLEAVED_BANDS else "band"
+        tiles = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": interleave}
+        copy(draft, path, driver="GTiff", copy_src_overviews=True, compress="deflate", bigtiff="if_safer", **tiles)
+    except Exception as error:  # GDAL's errors have no public base class
+        raise OSError(f"it could not be laid out in tiles ({error})") from error
 
 
 def _read_back(rasterio: Any, path: Path, checksums: dict[int, int]) -> None:

@@ -118,9 +118,10 @@ class Batch:
     ) -> tuple[Path, Path]:
         """The destination, which is no input unless it `may_replace` that; and the path to write in its stead."""
         protected = [read for read in (*self._inputs, *inputs) if os.path.abspath(read) not in may_replace]
-        target = check_destination(path, protected, folder=folder)
+        target = Path(path).expanduser().resolve()
         if any(target.is_relative_to(other) or other.is_relative_to(target) for other in self._targets):
             raise GeosphError(f"{path} is named for two outputs, or one lies inside the other. Give each its own path.")
+        check_destination(path, protected, folder=folder)
         self._targets.append(target)
         return target, self._stack.enter_context(replacing(target, **how))
 

@@ -46,6 +46,11 @@ class Scale:
     named: dict[float, str] | None = None
 
     @property
+    def has_own_levels(self) -> bool:
+        """Whether its colours change in steps, which isolines then follow."""
+        return isinstance(self.norm, BoundaryNorm | LogNorm)
+
+    @property
     def limits(self) -> tuple[float, float]:
         return float(self.norm.vmin or 0), float(self.norm.vmax or 0)
 
@@ -53,14 +58,14 @@ class Scale:
     def width(self) -> float:
         return self.limits[1] - self.limits[0]
 
-    def add_bar(self, axes: Sequence[Any]) -> None:
+    def add_bar(self, axes: Sequence[Any], aspect: float = 35) -> None:
         bar = axes[0].figure.colorbar(
             ScalarMappable(self.norm, self.cmap),
             ax=list(axes) if len(axes) > 1 else axes[0],  # only then does a tight layout know of it
             orientation="horizontal",
             extend=self.extend,
             shrink=0.7,
-            aspect=35,
+            aspect=aspect,
             pad=_gap_below(axes),
         )
         ticks = self.ticks
@@ -190,6 +195,7 @@ def choose_scale(
     center: float | Literal[False] | None = None,
     levels: int | Sequence[float] | None = None,
     log: bool | None = None,
+    under_lines: bool = False,
 ) -> Scale:
     """`values` are those of `field` that will be seen."""
     quantity = Quantity.of(field)
@@ -246,6 +252,7 @@ def choose_scale(
     above = values.max() > high + 1e-6 * (high - low)
     extend = _pointed_ends(below=below, above=above)
     colours = _colours(cmap, quantity, diverging=center is not False, amount=amount)
+    colours = _paler(colours.name) if under_lines and cmap is None and colours.name in mpl.colormaps else colours
     norm = (
         (LogNorm if log else Normalize)(low, high) if levels is None else BoundaryNorm(edges, colours.N, extend=extend)
     )

@@ -15,7 +15,7 @@ from geosph.conventions.time_axis import is_time
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError, suggestion
 from geosph.plotting.layers import REJECTED, set_title
-from geosph.plotting.scene import main_variable
+from geosph.plotting.staging import main_variable
 from geosph.plotting.text import label_of, literal, slice_title
 from geosph.quantity import Kind, Quantity
 from geosph.reconstruction.reconstruction import Reconstruction

@@ -165,7 +165,7 @@ def _draw_coverage(ax: GeoAxes, marks: Marks, frame: Frame) -> None:
     attrs = {"long_name": "distance to the nearest station", "units": "km"}
     field = xr.DataArray(distance, {"lat": lat, "lon": lon}, attrs=attrs)
     scale = choose_scale(field, distance, cmap="YlOrBr", vmin=0)
-    layers.draw_field(ax, Scene(field, None, None), scale, "filled", None, pixels=600)
+    layers.draw_fill(ax, layers.Pixels.of(ax, 600).sample(Scene(field), field), scale)
     scale.add_bar([ax])
     layers.set_title(ax, f"Coverage: {len(marks.lat):,} reports")
 

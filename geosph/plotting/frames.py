@@ -17,7 +17,7 @@ from matplotlib.ticker import FixedLocator, MaxNLocator
 from geosph.bundled import borders, coastlines, province_borders
 from geosph.conventions.extents import Box
 from geosph.conventions.polygons import polygons_in
-from geosph.core.sphere import Array, wrap_longitude
+from geosph.core.sphere import Array, east_and_north_vectors, latitude_and_longitude, unit_vectors, wrap_longitude
 from geosph.errors import GeosphError, listing
 from geosph.reconstruction.places.targets import Region, check_region
 
@@ -91,7 +91,10 @@ class Frame:
         figure = plt.figure(figsize=(width, width * self.height_over_width + 1.8), layout="constrained")
         return figure.add_subplot(projection=self.crs)
 
-    def apply(self, ax: GeoAxes, *, labels: bool = True, extent: bool = True, provinces: bool = False) -> None:
+    def apply(
+        self, ax: GeoAxes, *, labels: bool = True, extent: bool = True, provinces: bool = False, pale: bool = False
+    ) -> None:
+        """Coasts are `pale` where they could be taken for isolines."""
         if extent:
             self._set_extent(ax)
         across = 360 if self.box is None else max(self.box[1] - self.box[0], self.box[3] - self.box[2])
@@ -103,7 +106,11 @@ class Frame:
         for own, width in lines:
             drawn = _projected(ax, _near(own, self.box) if across < 120 else own)
             halo = [withStroke(linewidth=width + 1.2, foreground="white", alpha=0.2)]  # for the dark end of a scale
-            look: dict[str, Any] = {"colors": "0.1", "linewidths": width, "path_effects": halo * (across < 120)}
+            look: dict[str, Any] = {
+                "colors": "0.4" if pale else "0.1",
+                "linewidths": width,
+                "path_effects": halo * (across < 120),
+            }
             ax.add_collection(LineCollection(drawn, zorder=3, **look), autolim=False)
         if labels and (isinstance(self.crs, ccrs.PlateCarree | ccrs.Mercator) or self.is_polar):
             self._add_labels(ax)
@@ -182,6 +189,24 @@ def _projected(ax: Any, lines: Sequence[Array]) -> list[Array]:
         for line in np.split(projected, np.union1d(np.cumsum([len(line) for line in lines]), jumps))
         if len(line) > 1
     ]
+
+
+def stretch_of(ax: GeoAxes) -> float:
+    aspect = ax.get_aspect()
+    return 1.0 if isinstance(aspect, str) else float(aspect)
+
+
+def on_screen(ax: GeoAxes, lat: Array, lon: Array, u: Array, v: Array) -> tuple[Array, Array]:
+    """A wind's speed, in the direction in which a parcel would move across the picture."""
+    east, north = east_and_north_vectors(lat, lon)
+    speed = np.hypot(u, v)[:, None]
+    heading = np.nan_to_num((u[:, None] * east + v[:, None] * north) / np.maximum(speed, 1e-30))
+    lat_ahead, lon_ahead = latitude_and_longitude(unit_vectors(lat, lon) + 1e-7 * heading)
+    here = ax.projection.transform_points(LAT_LON, lon, lat)[:, :2]
+    ahead = ax.projection.transform_points(LAT_LON, lon_ahead, lat_ahead)[:, :2]
+    step = (ahead - here) * [1, stretch_of(ax)]
+    across, up = (speed * step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1e-300)).T
+    return across, up
 
 
 def draw_outlines(ax: GeoAxes, polygons: Array) -> None:

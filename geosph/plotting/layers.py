@@ -5,7 +5,7 @@ at a pole, and every projection is drawn the same way.
 """
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,19 +14,15 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.patheffects import withStroke
-from scipy.ndimage import distance_transform_edt, maximum_filter, minimum_filter
+from scipy.ndimage import distance_transform_edt
 
 from geosph.core.sphere import Array
 from geosph.errors import GeosphError
 from geosph.plotting.colours import Scale
-from geosph.plotting.frames import LAT_LON, draw_outlines
+from geosph.plotting.frames import LAT_LON
 from geosph.plotting.marks import Marks
 from geosph.plotting.scene import Hatch, Scene
 from geosph.plotting.text import literal, with_units
-from geosph.quantity import Kind, Quantity
-
-Style = Literal["filled", "contours"]
 
 _EXACT: dict[str, Any] = {"marker": "^", "s": 30, "edgecolors": "black", "linewidths": 0.8}
 REJECTED: dict[str, Any] = {"marker": "X", "s": 30, "facecolors": "#e6007e", "edgecolors": "white", "linewidths": 0.5}
@@ -66,7 +62,7 @@ class Pixels:
         return self.off_globe | ~outline.contains_points(places).reshape(self.off_globe.shape)
 
 
-def _fill(ax: GeoAxes, values: Array, scale: Scale) -> None:
+def draw_fill(ax: GeoAxes, values: Array, scale: Scale) -> None:
     ax.set_facecolor("0.8" if np.isnan(values).any() else "white")  # blank must not look like zero
     cmap = scale.cmap
     if scale.dry is not None:
@@ -76,16 +72,6 @@ def _fill(ax: GeoAxes, values: Array, scale: Scale) -> None:
         cmap = cmap.with_extremes(under="white")
     extent = (*ax.get_xlim(), *ax.get_ylim())
     ax.imshow(values, cmap, scale.norm, aspect=ax.get_aspect(), origin="lower", extent=extent, transform=ax.projection)
-
-
-def _isolines(ax: GeoAxes, pixels: Pixels, values: Array, scale: Scale, *, over_colours: bool) -> None:
-    look: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm, "linewidths": 1.1}
-    look = {"colors": "0.1", "linewidths": 0.45, "linestyles": "solid"} if over_colours else look
-    lines = Axes.contour(ax, pixels.x, pixels.y, values, scale.levels, zorder=4, **look)
-    for label in ax.clabel(lines, fontsize=7 if len(pixels.x) > 500 else 5, fmt="%g", colors="black"):
-        label.set_path_effects([withStroke(linewidth=1.6, foreground="white", alpha=0.75)])
-        across, up = ax.transLimits.transform(label.get_position())
-        label.set_visible(0.03 < across < 0.97 and 0.02 < up < 0.98)  # the frame would cut it
 
 
 def _hatch(ax: GeoAxes, pixels: Pixels, excess: Array, label: str) -> Patch:
@@ -106,36 +92,14 @@ def _hatch(ax: GeoAxes, pixels: Pixels, excess: Array, label: str) -> Patch:
     return Patch(facecolor="none", edgecolor="0.25", hatch="////", linewidth=0.5, label=label)
 
 
-def draw_field(
-    ax: GeoAxes, scene: Scene, scale: Scale, style: Style, hatch: Hatch | None, pixels: int = 900
-) -> list[Any]:
+def draw_hatching(ax: GeoAxes, pixels: Pixels, scene: Scene, hatch: Hatch | None) -> list[Any]:
     """Returns the entries that it adds to the legend."""
-    if style not in ("filled", "contours"):
-        raise GeosphError(f"style must be 'filled' or 'contours', not {style!r}.")
-    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    lattice = Pixels.of(ax, pixels)
-    values = lattice.sample(scene, scene.field)
-    entries = []
-    if style == "filled":
-        _fill(ax, values, scale)
-    quantity = Quantity.of(scene.field)
-    if np.isfinite(values).any() and scale.ticks is None and (style == "contours" or quantity.has_isolines):
-        # Isolines in the corners of a round map would be clipped, but their labels would not.
-        seen = np.where(lattice.unseen(ax), np.nan, values)
-        if quantity.kind is Kind.DIRECTION:  # every level lies in the jump at north
-            jumps = maximum_filter(np.nan_to_num(seen), 3) - minimum_filter(np.nan_to_num(seen), 3)
-            seen[jumps > scale.limits[1] / 2] = np.nan
-        _isolines(ax, lattice, seen, scale, over_colours=style == "filled")
-    if scene.outlines is not None:
-        draw_outlines(ax, scene.outlines)
-    if scene.error is not None and hatch == "insignificant":
-        excess = 1.96 * lattice.sample(scene, scene.error) - np.abs(values)
-        entries.append(_hatch(ax, lattice, excess, "not significant at 5%"))
-    elif scene.error is not None and hatch is not None:
-        label = with_units(f"standard error above {hatch:g}", scene.error.attrs)
-        entries.append(_hatch(ax, lattice, lattice.sample(scene, scene.error) - hatch, label))
-    ax.set(**limits)
-    return entries
+    if scene.error is None or hatch is None:
+        return []
+    error = pixels.sample(scene, scene.error)
+    if hatch == "insignificant":
+        return [_hatch(ax, pixels, 1.96 * error - np.abs(pixels.sample(scene, scene.field)), "not significant at 5%")]
+    return [_hatch(ax, pixels, error - hatch, with_units(f"standard error above {hatch:g}", scene.error.attrs))]
 
 
 def draw_stations(ax: GeoAxes, marks: Marks, scale: Scale, size: float = 1.0) -> list[Any]:

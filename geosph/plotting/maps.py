@@ -11,9 +11,11 @@ from matplotlib.colors import Colormap
 from geosph.errors import GeosphError
 from geosph.plotting import layers
 from geosph.plotting.colours import choose_scale
+from geosph.plotting.drawing import Drawing, Style
 from geosph.plotting.frames import RegionOption, frame_for
-from geosph.plotting.scene import Field, Hatch, Scene, Stations
-from geosph.plotting.winds import WindStyle, draw_wind, reference_speed
+from geosph.plotting.scene import Field, Hatch, Stations, StationStyle
+from geosph.plotting.staging import stage
+from geosph.plotting.winds import WindStyle
 from geosph.reconstruction.wind import Wind
 
 
@@ -24,7 +26,7 @@ def plot_map(
     stations: Stations = None,
     projection: str | ccrs.Projection = "auto",
     region: RegionOption = "auto",
-    style: layers.Style = "filled",
+    style: Style = "filled",
     hatch: Hatch = False,
     cmap: str | Colormap | None = None,
     vmin: float | None = None,
@@ -38,6 +40,12 @@ def plot_map(
     wind_style: WindStyle = "arrows",
     polygons: Any = None,
     provinces: bool = False,
+    isolines: Field | str | None = None,
+    interval: float | None = None,
+    extrema: bool | None = None,
+    station_style: StationStyle = "dots",
+    fade: bool = True,
+    covariates: Any = None,
 ) -> GeoAxes:
     """Draw one slice of a field on a map.
 
@@ -84,6 +92,20 @@ def plot_map(
         A GeoDataFrame or a file of polygons, drawn as outlines. Means from `area_mean` fill them.
     provinces : bool
         Draw the borders of states and provinces.
+    isolines : Reconstruction, DataArray, Dataset or str, optional
+        A second field, drawn as labelled lines over the first. A name picks it out of `field`, if that holds two.
+    interval : float, optional
+        Between isolines, in their units. By default 4 hPa for pressure, and 30, 60 or 120 m for heights.
+    extrema : bool, optional
+        Mark the highs and lows of the isolines that stand out from their error. By default for pressure and height.
+    station_style : {"dots", "values", "model"}
+        Values and station models are thinned so that none overlap. A model needs the extra `charts`, and shows the
+        temperature, dew point, pressure, wind and cloud in `stations`, or in the fits that are drawn.
+    fade : bool
+        Where the standard error nears the field's own spread, fade the colours, dash the isolines and leave out the
+        wind. It applies to a fit, and to a grid that holds its errors.
+    covariates : dict, Dataset or path, optional
+        The values of a fit's covariates, as `to_grid` takes them.
 
     Returns
     -------
@@ -97,27 +119,55 @@ def plot_map(
     >>> fitted = geosph.fit(sondes, "z500")
     >>> ax = geosph.plot_map(fitted, projection="north-polar", stations=True)
     >>> ax.figure.savefig("z500.png")
+
+    Temperature, with the heights as isolines:
+
+    >>> ax = geosph.plot_map(geosph.fit(sondes, "t500"), isolines=fitted, region=(-30, 40, 30, 70))
     """
-    scene = Scene.of(field, stations, hatch, region, wind, polygons)
+    scene = stage(
+        field,
+        stations=stations,
+        station_style=station_style,
+        hatch=hatch,
+        fade=fade,
+        region=region,
+        wind=wind,
+        isolines=isolines,
+        polygons=polygons,
+        covariates=covariates,
+    )
     if scene.slices:
         raise GeosphError(
             f"A map shows one slice, and the field has {scene.slices}. Select one, as with "
             f".isel({next(iter(scene.slices))}=0), or use plot_panels."
         )
-    scene = scene.load()
+    drawing = Drawing(scene.load(), style, hatch, wind_style, station_style, interval, extrema)
+    colours = {"cmap": cmap, "vmin": vmin, "vmax": vmax, "center": center, "levels": levels, "log": log}
+    return draw_map(drawing, region, ax, projection, title, colorbar=colorbar, provinces=provinces, **colours)
+
+
+def draw_map(
+    drawing: Drawing,
+    region: RegionOption,
+    ax: GeoAxes | None = None,
+    projection: str | ccrs.Projection = "auto",
+    title: str | None = None,
+    *,
+    colorbar: bool = True,
+    provinces: bool = False,
+    **colours: Any,
+) -> GeoAxes:
+    """Of a scene with one slice. Lines over an earlier fill leave its title and its colour bar alone."""
+    scene = drawing.whole
     keep_extent = ax is not None and isinstance(region, str) and region == "auto" and not ax.get_autoscale_on()
     frame, ax = frame_for(ax, projection, region, scene.box())
-    frame.apply(ax, extent=not keep_extent, provinces=provinces)
-    scale = choose_scale(
-        scene.field, scene.values_in(frame.box), cmap=cmap, vmin=vmin, vmax=vmax, center=center, levels=levels, log=log
-    )
-    entries = layers.draw_field(ax, scene, scale, style, layers.hatch_level(scene, hatch))
-    if scene.wind is not None:
-        entries += draw_wind(ax, scene, wind_style, reference_speed(scene))
-    if scene.stations is not None:
-        entries = layers.draw_stations(ax, scene.marks(scale.width), scale) + entries
-    layers.add_legend(ax, entries)
-    layers.set_title(ax, scene.title if title is None else title)
-    if colorbar:
+    frame.apply(ax, extent=not keep_extent, provinces=provinces, pale=drawing.has_lines)
+    scale = choose_scale(scene.field, scene.values_in(frame.box), under_lines=scene.lines is not None, **colours)
+    is_overlay = drawing.style == "contours" and bool(ax.images)
+    if title is not None or not (is_overlay and ax.get_title()):
+        layers.set_title(ax, scene.title if title is None else title)
+    layers.add_legend(ax, drawing.draw_field(ax, scene, scale))
+    if colorbar and not is_overlay:
         scale.add_bar([ax])
+    drawing.draw_reports(ax, scene, scale)
     return ax

@@ -1,83 +1,104 @@
-"""Several slices on one colour scale: side by side, or one after another."""
+"""Several slices: side by side, or one after another."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from inspect import signature
 from math import ceil
 from os import PathLike
 from typing import Any
 
-import cartopy.crs as ccrs
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Colormap, to_rgb
 from matplotlib.figure import Figure
 from PIL import Image
 
+from geosph.conventions.roles import time_dim
 from geosph.conventions.sources import source_files
-from geosph.errors import GeosphError
+from geosph.errors import GeosphError, listing, suggestion
 from geosph.output.atomic import explaining, replacing
 from geosph.output.destinations import check_destination
 from geosph.plotting import layers
-from geosph.plotting.colours import choose_scale
-from geosph.plotting.frames import Frame, RegionOption, chosen_box
-from geosph.plotting.scene import Field, Hatch, Scene, Stations
+from geosph.plotting.colours import Scale, choose_scale
+from geosph.plotting.drawing import Drawing
+from geosph.plotting.fading import VEIL_GREY, VEIL_OPACITY
+from geosph.plotting.frames import Frame, chosen_box
+from geosph.plotting.maps import plot_map
+from geosph.plotting.scene import Field, Scene
+from geosph.plotting.staging import stage
 from geosph.plotting.text import literal
-from geosph.plotting.winds import WindStyle, draw_wind, reference_speed
+from geosph.units import spelled
 
 MOST_PANELS = 36
 MOST_FRAMES = 600
 
 
-class _Series:
-    """The slices of a field in memory, with the frame and the scale that they share."""
+def _taken(options: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    return {name: options[name] for name in names if name in options}
 
-    def __init__(
-        self,
-        field: Field,
-        most: int,
-        *,
-        stations: Stations = None,
-        projection: str | ccrs.Projection = "auto",
-        region: RegionOption = "auto",
-        style: layers.Style = "filled",
-        hatch: Hatch = False,
-        wind: Any = None,
-        wind_style: WindStyle = "arrows",
-        polygons: Any = None,
-        provinces: bool = False,
-        **colours: Any,
-    ) -> None:
-        scene = Scene.of(field, stations, hatch, region, wind, polygons)
-        self.provinces = provinces
+
+class _Series:
+    """The slices of a field in memory, with the frame that they share."""
+
+    def __init__(self, field: Field, most: int, options: dict[str, Any], *, small: bool) -> None:
+        known = signature(plot_map).parameters.keys() - {"field", "ax", "title", "colorbar"}
+        if unknown := options.keys() - known:
+            raise TypeError(f"There is no option {listing(unknown)}.{suggestion(min(unknown), known)}")
+        scene = stage(field, **_taken(options, signature(stage).parameters))
         self.count = int(np.prod(list(scene.slices.values())))
         if self.count > most:
             raise GeosphError(
                 f"The field has {self.count:,} slices, and at most {most} can be shown. Select fewer (--select)."
             )
         self.scene = scene.load()
-        self._style = style
-        self._wind_style = wind_style
-        self.frame = Frame.choose(
-            projection, chosen_box(region, self.scene.box()), is_asked=not isinstance(region, str)
+        self.drawing = Drawing(self.scene, small=small, **_taken(options, signature(Drawing).parameters))
+        self.provinces = options.get("provinces", False)
+        region = options.get("region", "auto")
+        box = chosen_box(region, self.scene.box())
+        self.frame = Frame.choose(options.get("projection", "auto"), box, is_asked=not isinstance(region, str))
+        self._colours = _taken(options, signature(choose_scale).parameters)
+
+    def scale(self, level: dict[Any, int]) -> Scale:
+        """For all slices at this position along some dimensions."""
+        scene = self.scene.isel(level)
+        return choose_scale(
+            scene.field, scene.values_in(self.frame.box), under_lines=scene.lines is not None, **self._colours
         )
-        self.scale = choose_scale(self.scene.field, self.scene.values_in(self.frame.box), **colours)
-        self._hatch = layers.hatch_level(self.scene, hatch)
 
-    def __iter__(self) -> Iterator[Scene]:
+    def level_dims(self) -> list[Any]:
+        """Those along which one scale would leave each map in one colour, unless the user has fixed the scale."""
+        is_fixed = any(self._colours.get(name) is not None for name in ("vmin", "vmax"))
+        if is_fixed or not isinstance(self._colours.get("levels"), int | None):
+            return []
+        return [dim for dim in self.scene.slices if _is_vertical(self.scene.field, dim) or self._lies_apart(dim)]
+
+    def _lies_apart(self, dim: Any) -> bool:
+        """Whether no two slices overlap along a dimension that is not time, as the heights of pressure levels."""
+        field = self.scene.field
+        if dim == time_dim(field) or dim in ("month", "season", "year", "member"):
+            return False
+        others = [other for other in field.dims if other != dim]
+        lows = np.sort(field.min(others).values)
+        highs = np.sort(field.max(others).values)
+        return bool((lows[1:] > highs[:-1]).all())
+
+    def __iter__(self) -> Iterator[tuple[dict[Any, int], Scene]]:
         sizes = self.scene.slices
-        return (self.scene.isel(dict(zip(sizes, index, strict=True))).load() for index in np.ndindex(*sizes.values()))
+        for position in np.ndindex(*sizes.values()):
+            index = dict(zip(sizes, position, strict=True))
+            yield index, self.scene.isel(index).load()
 
-    def draw(self, ax: Any, one: Scene, *, small: bool) -> list[Any]:
-        entries = layers.draw_field(ax, one, self.scale, self._style, self._hatch, pixels=450 if small else 800)
-        if one.wind is not None:
-            entries += draw_wind(ax, one, self._wind_style, reference_speed(self.scene), 18 if small else 30)
-        if one.stations is not None:
-            entries = layers.draw_stations(ax, one.marks(self.scale.width), self.scale, 0.3 if small else 1) + entries
-        return entries
+
+def _is_vertical(field: xr.DataArray, dim: Any) -> bool:
+    """By CF's marks of a vertical coordinate, or by its usual names."""
+    attrs = field[dim].attrs
+    is_marked = attrs.get("axis") == "Z" or "positive" in attrs or spelled(attrs.get("units")) in ("hPa", "Pa")
+    return is_marked or str(dim).casefold() in ("level", "lev", "plev", "pressure", "depth", "height", "altitude")
 
 
 def plot_panels(field: Field, *, columns: int | None = None, title: str | None = None, **options: Any) -> Figure:
-    """Draw a map for each slice, with one colour bar.
+    """Draw a map for each slice, with one colour bar. Each level of the atmosphere or the sea has its own.
 
     Parameters
     ----------
@@ -102,21 +123,31 @@ def plot_panels(field: Field, *, columns: int | None = None, title: str | None =
     >>> fitted = geosph.fit(ships, "tas", degree=20)
     >>> figure = geosph.plot_panels(fitted.isel(time=[0, 6]).to_grid(5.0, mask="sea"))
     """
-    series = _Series(field, MOST_PANELS, **options)
+    series = _Series(field, MOST_PANELS, options, small=True)
+    level_dims = series.level_dims()
     shape = series.frame.height_over_width
     columns = min(series.count, columns or ceil(np.sqrt(series.count * shape * 1.3)))
     rows = ceil(series.count / columns)
     width = min(4.5, 12 / columns)
-    figure = plt.figure(figsize=(width * columns, (width * shape + 0.3) * rows + 1.1), layout="constrained")
-    axes = []
+    height = (width * shape + (0.9 if level_dims else 0.3)) * rows + (0.5 if level_dims else 1.1)
+    figure = plt.figure(figsize=(width * columns, height), layout="constrained")
+    panels: list[tuple[Any, Scene, Scale]] = []
     entries = []
-    for i, one in enumerate(series):
-        axes.append(ax := figure.add_subplot(rows, columns, i + 1, projection=series.frame.crs))
-        series.frame.apply(ax, labels=False, provinces=series.provinces)
-        entries += series.draw(ax, one, small=True)
+    for i, (index, one) in enumerate(series):
+        ax = figure.add_subplot(rows, columns, i + 1, projection=series.frame.crs)
+        series.frame.apply(ax, labels=False, provinces=series.provinces, pale=series.drawing.has_lines)
+        if level_dims or not panels:
+            scale = series.scale({dim: index[dim] for dim in level_dims})
+        entries += series.drawing.draw_field(ax, one, scale)
         layers.set_title(ax, one.title, fontsize=10)
-    series.scale.add_bar(axes)
-    layers.add_legend(axes[0], entries, whole_figure=True)
+        panels.append((ax, one, scale))
+        if level_dims:
+            scale.add_bar([ax], aspect=25)
+    if not level_dims:
+        scale.add_bar([ax for ax, _, _ in panels])
+    layers.add_legend(ax, entries, whole_figure=True)
+    for panel in panels:
+        series.drawing.draw_reports(*panel)
     if title:
         figure.suptitle(title, **literal(title))
     return figure
@@ -125,7 +156,9 @@ def plot_panels(field: Field, *, columns: int | None = None, title: str | None =
 def _palette(cmap: Colormap) -> Image.Image:
     """The same 256 colours for every frame, so that the colour bar does not flicker."""
     greys = np.repeat(np.linspace(0, 1, 36)[:, None], 3, axis=1)
-    colours = np.vstack([cmap(np.linspace(0, 1, 219))[:, :3], greys, to_rgb(layers.REJECTED["facecolors"])])
+    few = cmap(np.linspace(0, 1, 20))[:, :3]
+    faded = [few + VEIL_OPACITY * doubt * (VEIL_GREY - few) for doubt in (0.25, 0.5, 0.75, 1)]
+    colours = np.vstack([cmap(np.linspace(0, 1, 139))[:, :3], *faded, greys, to_rgb(layers.REJECTED["facecolors"])])
     palette = Image.new("P", (1, 1))
     palette.putpalette((255 * colours).round().astype(np.uint8).tobytes())
     return palette
@@ -158,22 +191,23 @@ def write_gif(
     """
     if not fps > 0:
         raise GeosphError(f"fps must be positive, not {fps!r}.")
-    series = _Series(field, MOST_FRAMES, **options)
+    series = _Series(field, MOST_FRAMES, options, small=False)
+    scale = series.scale({})
     target = check_destination(path, source_files(series.scene.field))
     ax = series.frame.new_axes()
     figure = ax.figure
     frames = list[Image.Image]()
     plt.close(figure)
     canvas = FigureCanvasAgg(figure)
-    series.frame.apply(ax, provinces=series.provinces)
-    series.scale.add_bar([ax])
-    palette = _palette(series.scale.cmap)
-    for one in series:
+    series.frame.apply(ax, provinces=series.provinces, pale=series.drawing.has_lines)
+    scale.add_bar([ax])
+    palette = _palette(scale.cmap)
+    for _, one in series:
         fixed = set(ax.get_children())
-        entries = series.draw(ax, one, small=False)
-        drawn = [artist for artist in (*ax.images, *ax.collections, *ax.patches) if artist not in fixed]
-        if not frames:
+        entries = series.drawing.draw_field(ax, one, scale)
+        if entries and ax.get_legend() is None:
             layers.add_legend(ax, entries)
+        series.drawing.draw_reports(ax, one, scale)
         layers.set_title(ax, ", ".join(filter(None, [title, one.title])))
         canvas.draw()
         figure.set_layout_engine("none")  # so that the map holds still
@@ -182,7 +216,8 @@ def write_gif(
                 palette=palette, dither=Image.Dither.NONE
             )
         )
-        for artist in drawn:
-            artist.remove()
+        for kind in (ax.images, ax.collections, ax.patches, ax.texts):  # isolines take their labels with them
+            for artist in [artist for artist in kind if artist not in fixed]:
+                artist.remove()
     with replacing(target) as temporary, explaining(target):
         frames[0].save(temporary, "GIF", save_all=True, append_images=frames[1:], duration=1000 / fps, loop=0)

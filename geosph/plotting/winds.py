@@ -8,34 +8,25 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from geosph.conventions.winds import in_metres_a_second
-from geosph.core.sphere import Array, east_and_north_vectors, latitude_and_longitude, unit_vectors
-from geosph.errors import GeosphError
-from geosph.plotting.frames import LAT_LON
+from geosph.conventions.winds import KNOTS, in_metres_a_second
+from geosph.core.sphere import Array
+from geosph.plotting.fading import doubt, is_guess
+from geosph.plotting.frames import on_screen, stretch_of
 from geosph.plotting.layers import Pixels
 from geosph.plotting.scene import Scene
 
 WindStyle = Literal["arrows", "barbs", "streamlines"]
-_KNOTS = 3600 / 1852
 _INK = "0.1"
 
 
-def _on_screen(ax: GeoAxes, pixels: Pixels, scene: Scene, stretch: float) -> tuple[Array, Array]:
-    """The wind's speed, in the direction in which a parcel would move across the picture."""
+def _at_pixels(ax: GeoAxes, pixels: Pixels, scene: Scene) -> tuple[Array, Array]:
+    """As it points on the screen. It is NaN where it would not be seen, or is a guess."""
     assert scene.wind is not None
-    own = Scene(scene.wind["u"], None, None)
-    u, v = (pixels.sample(own, in_metres_a_second(scene.wind[name])).reshape(-1, 1) for name in "uv")
-    east, north = east_and_north_vectors(pixels.lat, pixels.lon)
-    speed = np.hypot(u, v)
-    ahead = unit_vectors(pixels.lat, pixels.lon) + 1e-7 * np.nan_to_num(
-        (u * east + v * north) / np.maximum(speed, 1e-30)
-    )
-    places = [(pixels.lon, pixels.lat), latitude_and_longitude(ahead)[::-1]]
-    here, there = (ax.projection.transform_points(LAT_LON, *place)[:, :2] for place in places)
-    step = (there - here) * [1, stretch]
-    x, y = (speed * step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True), 1e-300)).T
-    unseen = pixels.unseen(ax)
-    return np.where(unseen, np.nan, x.reshape(unseen.shape)), np.where(unseen, np.nan, y.reshape(unseen.shape))
+    grid = Scene(scene.wind["u"])
+    u, v = (pixels.sample(grid, in_metres_a_second(scene.wind[name])).ravel() for name in "uv")
+    across, up = on_screen(ax, pixels.lat, pixels.lon, u, v)
+    blank = pixels.unseen(ax) | is_guess(doubt(ax, scene, "wind", pixels))
+    return np.where(blank, np.nan, across.reshape(blank.shape)), np.where(blank, np.nan, up.reshape(blank.shape))
 
 
 def reference_speed(scene: Scene) -> float:
@@ -48,15 +39,11 @@ def reference_speed(scene: Scene) -> float:
 
 def draw_wind(ax: GeoAxes, scene: Scene, style: WindStyle, reference: float, across: int = 30) -> list[Any]:
     """Returns the entry that it adds to the legend."""
-    if style not in ("arrows", "barbs", "streamlines"):
-        raise GeosphError(f"wind_style must be 'arrows', 'barbs' or 'streamlines', not {style!r}.")
-    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-    aspect = ax.get_aspect()
-    stretch = 1.0 if isinstance(aspect, str) else aspect
-    shape = stretch * np.ptp(limits["ylim"]) / np.ptp(limits["xlim"])
+    stretch = stretch_of(ax)
+    shape = stretch * np.ptp(ax.get_ylim()) / np.ptp(ax.get_xlim())
     columns = round(across * {"arrows": 1, "barbs": 0.75, "streamlines": 8}[style] / np.sqrt(2 * shape))
     pixels = Pixels.of(ax, columns, max(2, round(columns * shape)))
-    x, y = _on_screen(ax, pixels, scene, stretch)
+    x, y = _at_pixels(ax, pixels, scene)
     if style == "arrows":
         Axes.quiver(
             ax,
@@ -77,7 +64,7 @@ def draw_wind(ax: GeoAxes, scene: Scene, style: WindStyle, reference: float, acr
         south = (pixels.lat < 0).reshape(x.shape)
         seen = np.isfinite(x + y)
         places = np.meshgrid(pixels.x, pixels.y)
-        knots = _KNOTS * x[seen], _KNOTS * y[seen]
+        knots = KNOTS * x[seen], KNOTS * y[seen]
         Axes.barbs(
             ax,
             places[0][seen],
@@ -107,5 +94,4 @@ def draw_wind(ax: GeoAxes, scene: Scene, style: WindStyle, reference: float, acr
             transform=ax.transData,
         )
         label = "wind: wider where stronger"
-    ax.set(**limits)
     return [Line2D([], [], color=_INK, linewidth=0.8, label=label)]

@@ -235,7 +235,7 @@ class Reconstruction(Climate):
         >>> year = xr.DataArray(range(20), {"time": xr.date_range("2001", periods=20, freq="YS")})
         >>> rising = sondes[["z500"]].drop_sel(station="42809").thin(station=4) + 10 * year
         >>> ranks = geosph.fit(rising, "z500").percentiles(("2001", "2020"))
-        >>> float(ranks.isel(time=-1).at(lat=50, lon=10)["z500"])
+        >>> ranks.isel(time=-1).at(lat=50, lon=10)["z500"].values.item()
         97.5
         """
         return self._with(checks.percentiles(self._field, baseline))
@@ -264,7 +264,7 @@ class Reconstruction(Climate):
         >>> year = xr.DataArray(range(20), {"time": xr.date_range("2001", periods=20, freq="YS")})
         >>> rising = sondes[["z500"]].drop_sel(station="42809").thin(station=4) + 10 * year
         >>> index = geosph.fit(rising, "z500", bounds=(0, None)).spi()
-        >>> round(float(index.isel(time=-1).at(lat=50, lon=10)["spi"]), 1)
+        >>> round(index.isel(time=-1).at(lat=50, lon=10)["spi"].values.item(), 1)
         1.6
         """
         return self._with(checks.precipitation_index(self._field, baseline))

@@ -43,6 +43,7 @@ def test_each_is_as_alone_but_stays_in_order(obs, fits):
     assert_allclose(fits.anomalies().to_grid(**GRID).tmin, fits["tmin"].anomalies().to_grid(**GRID).tmin)
 
 
+@pytest.mark.filterwarnings("ignore:The model no longer suits")  # these reports have no other noise
 def test_they_grow_in_one_file_and_flag_crossed_reports(obs, fits, tmp_path):
     fits.save(path := tmp_path / "fits.nc")
     month = obs.isel(time=[36]).copy(deep=True)

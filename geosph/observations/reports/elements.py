@@ -25,10 +25,17 @@ _TELLING = 0.25
 def row_keys(rows: pd.DataFrame, names: list[str]) -> Array:
     """A number for each row, the same where these columns are, in order of first appearance."""
     keys = np.zeros(len(rows), np.int64)
+    room = 1
     for name in names:
-        codes, distinct = pd.factorize(rows[name])
-        keys = pd.factorize(keys * (len(distinct) + 1) + codes + 1)[0]
-    return keys
+        column = rows[name]
+        is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+        codes, distinct = (column.cat.codes.to_numpy(), column.cat.categories) if is_coded else pd.factorize(column)
+        if room * (len(distinct) + 1) > np.iinfo(np.int64).max:
+            keys = pd.factorize(keys)[0]
+            room = len(rows)
+        keys = keys * (len(distinct) + 1) + codes + 1
+        room *= len(distinct) + 1
+    return pd.factorize(keys)[0]
 
 
 def _element_column(reports: Reports, roles: list[str]) -> str | None:
@@ -64,12 +71,12 @@ def by_instrument(reports: Reports, notes: Notes) -> Reports:
     """With each instrument as a station, where several at one site report at the same times."""
     rows = reports.rows
     labels = [name for name in reports.variables if rank(name, "instrument") is not None]
-    if not labels and not any(is_text(rows[name]) for name in reports.variables):
+    texts = [name for name in reports.variables if is_text(rows[name]) and rank(name, "flag") is None]
+    if not (labels or texts):
         return reports
     roles = [name for name in ROLES if name in rows and name != "elevation"] + [*map(column_of, reports.axes)]
     if "station" not in rows or not (repeats := len(rows) - row_keys(rows, roles).max() - 1):
         return reports
-    texts = [name for name in reports.variables if is_text(rows[name]) and rank(name, "flag") is None]
     for name in dict.fromkeys([*labels, *texts]):
         told_apart = repeats - (len(rows) - row_keys(rows, [*roles, name]).max() - 1)
         is_label = name in labels or (2 * rows[name].nunique() <= len(rows) and _names_instruments(rows, name))

@@ -8,6 +8,7 @@ import xarray as xr
 
 from geosph.conventions.alignment import REORDERED
 from geosph.conventions.roles import COORDINATE_ATTRS
+from geosph.conventions.stations import SCATTERED
 from geosph.conventions.time_axis import CLIMATOLOGY_BOUNDS, bounds_variables, is_time
 from geosph.conventions.winds import AVERAGED
 from geosph.core.memory import require_memory
@@ -31,8 +32,7 @@ def lay_out(reports: Reports, binning: Binning, notes: Notes) -> xr.Dataset:
     slot, times = binning.slices(rows, notes) if binning.bins else _number_slices(rows)
     station, ids = _number_stations(rows, reports.station_order)
     in_order = len(ids) == len(reports.rows) and np.array_equal(station, np.arange(len(ids)))
-    if binning.freq is None and times is not None:
-        _check_ragged(times, slot, len(ids), notes)
+    is_scattered = binning.freq is None and times is not None and _check_ragged(times, slot, len(ids), notes)
     folding = Folding(rows, reports.axes, slot.astype(np.int64) * len(ids) + station, notes)
     rows = rows.drop(columns=["station", UTC_OFFSET, *map(column_of, reports.axes)], errors="ignore")
     cells = Cells(rows, reports.attrs, slot * folding.count + folding.number, station, ids)
@@ -45,6 +45,7 @@ def lay_out(reports: Reports, binning: Binning, notes: Notes) -> xr.Dataset:
         return obs
     comment = {"comment": binning.comment} if binning.comment else {}
     obs = obs.assign_coords(time=("time", times, reports.attrs.get("time", {}) | comment))
+    obs["time"].encoding |= {SCATTERED: True} if is_scattered else {}
     edges = binning.bounds(times) if binning.bins else _own_bounds(reports.periods, times)
     climatological = reports.climatological and not binning.bins
     return obs if edges is None else with_bounds(obs, bounds_variables("time", edges, climatological=climatological))
@@ -204,17 +205,20 @@ def _number_stations(rows: pd.DataFrame, order: Array | None) -> tuple[Array, Ar
     return renumbered[codes], ids
 
 
-def _check_ragged(times: Array, slot: Array, stations: int, notes: Notes) -> None:
-    """Say so when each slice holds a small share of the network because report times scatter."""
+def _check_ragged(times: Array, slot: Array, stations: int, notes: Notes) -> bool:
+    """Whether it was said that each slice holds a small share of the network, because report times scatter."""
     typical = float(np.median(np.bincount(slot)))
     if len(times) < 5 or typical > 0.1 * stations or typical > 100 or times.dtype.kind not in "MO":
-        return
+        return False
     steps = np.diff(times).astype("m8[s]")
     message = (
         f"The reports fall on {len(times):,} different times, with typically {typical:g} of {stations:,} stations "
-        f"at each. Bin them, as with {option('freq', '1h')}, or keep them apart with {option('freq', KEEP_TIMES)}."
+        f"at each, so most slices will be poor or empty. Bin them, as with {option('freq', '1h')}, or keep them apart "
+        f"with {option('freq', KEEP_TIMES)}."
     )
     if len(times) >= 100 and np.median(steps) < np.timedelta64(1, "h"):
         raise GeosphError(message)
-    if typical < 10 or np.median(steps) < np.timedelta64(1, "h"):
+    is_scattered = bool(typical < 10 or np.median(steps) < np.timedelta64(1, "h"))
+    if is_scattered:
         notes.warn(message)
+    return is_scattered

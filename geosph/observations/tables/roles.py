@@ -23,7 +23,7 @@ from geosph.observations.values.markers import find_markers, given_markers, with
 from geosph.observations.values.marks import read_numbers
 from geosph.observations.values.numbers import MISSING_WORDS, parse_numbers
 from geosph.observations.values.positions import parse_degrees, tidy_elevation
-from geosph.quantity import words_of
+from geosph.quantity import Kind, Quantity, words_of
 from geosph.units import is_length, metres_per
 
 _OTHER_ROLES = ("station_id", "lat", "lon", "x", "y", "elevation", "element", "value", "flag", "zone")
@@ -267,6 +267,8 @@ def units_by_name(name: str, values: Array, notes: Notes) -> str | None:
             continue
         units, low, high = endings[match[1]]
         if not np.isfinite(values).any() or low <= (usual := np.nanmedian(values)) <= high:
+            return units
+        if Quantity.named(name, {}).kind is Kind.DIFFERENCE:  # such as a pressure's tendency
             return units
         notes.warn(f"By its name {name!r} is in {units}, but it is about {usual:.4g}. So it has no units. {GIVE_UNITS}")
     return None

@@ -55,7 +55,7 @@ def statements_in(above: bytes, names: tuple[str, ...]) -> Statements:
     markers: list[str] = []
     doubts = []
     used = set()
-    for written in above.decode(errors="ignore").split("\n"):
+    for written in filter(str.strip, above.decode(errors="ignore").split("\n")):
         line = html.unescape(written[:_LONGEST_LINE])
         before = len(units), len(legends), len(markers)
         key, *rest = re.split(r"\s*[:=;,\t|]", line.lstrip("#%!* "), maxsplit=1)

@@ -46,8 +46,8 @@ def _plain_mark(cell: str) -> str | None:
 
 def decimal_mark(cells: Iterable[str], position_cells: Iterable[str]) -> str | None:
     """The one mark that a table plainly uses. No position reaches a thousand, so those always tell."""
-    marks = {_plain_mark(cell) for cell in cells} - {None}
-    marks |= {match[1] for cell in position_cells if (match := re.fullmatch(r"-?\d+([.,])\d+", cell))}
+    marks = {_plain_mark(cell) for cell in set(cells)} - {None}
+    marks |= {match[1] for cell in set(position_cells) if (match := re.fullmatch(r"-?\d+([.,])\d+", cell))}
     return marks.pop() if len(marks) == 1 else None
 
 

@@ -80,7 +80,8 @@ def report_unplaced(dropped: int, total: int, who: Array, notes: Notes) -> None:
             "latitude -90..90 or longitude -360..360. Check that positions are in degrees, name their columns with "
             "lat= and lon=, name their projection with crs=, or give a table with matching ids as stations=."
         )
-    notes.warn(f"Dropped {dropped:,} of {counted(total, 'report')} with no usable position{examples}.")
+    tell = notes.remark if 100 * dropped < total else notes.warn  # every large bulletin has a few
+    tell(f"Dropped {dropped:,} of {counted(total, 'report')} with no usable position{examples}.")
 
 
 def tidy_longitude(lon: Array) -> Array:

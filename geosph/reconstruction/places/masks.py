@@ -104,7 +104,7 @@ def labelled_areas(given: Any) -> Areas | None:
             return _numbered(cells, numbers.astype(int), field.attrs)
         warn(
             "The mask holds 0, 1 and NaN, and 0 was taken for outside. If it numbers two regions, give it the "
-            "attribute standard_name='region'. If not, pass mask == 1."
+            "standard_name 'region'. If not, pass mask == 1."
         )
     return None
 
