@@ -56,6 +56,7 @@ def inputs(tmp_path_factory):
 EXAMPLES = {
     "weather_field.py": ("europe.png", "Zugspitze"),
     "upper_air.py": ("direction.png", ""),
+    "surface_chart.py": ("surface_chart.png", ""),
     "regional_maps.py": ("city.png", ""),
     "showers.py": ("percent.png", ""),
     "mixed_networks.py": ("offsets.png", "sensor"),

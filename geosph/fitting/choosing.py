@@ -36,7 +36,7 @@ from geosph.core.tuning.degrees import (
 )
 from geosph.core.tuning.likelihood import Mapper
 from geosph.core.tuning.sample import with_share_and_gaps
-from geosph.core.tuning.search import Scope, features_of, tune, unit_slopes
+from geosph.core.tuning.search import REPORTS_IN_ALL, Scope, features_of, tune, unit_slopes
 from geosph.errors import GeosphError, warn
 from geosph.fitting.block import Block
 from geosph.fitting.options import Degree, SmoothingOption
@@ -94,7 +94,9 @@ class Judged(NamedTuple):
 class Chooser:
     """Reads its sample once, and only if something is left to choose."""
 
-    def __init__(self, series: Series, sample: SampleModes | None = None) -> None:
+    def __init__(self, series: Series, sample: SampleModes | None = None, *, is_rough: bool = False) -> None:
+        """A rough tuning samples a third of the reports. It is for a fit that only helps to make another."""
+        self._reports = REPORTS_IN_ALL // 3 if is_rough else REPORTS_IN_ALL
         self._series = series
         self._sample = sample
         self._layout = series.layout
@@ -331,6 +333,7 @@ class Chooser:
             centred=layout.centred,
             covariates=layout.covariates,
             twin_km=twin_km_of(points),
+            reports=self._reports,
         )
         if degree is not None:
             return scope

@@ -56,11 +56,11 @@ def _numbers(values: Array, form: str) -> list[str]:
 
 def _write(ax: GeoAxes, x: Array, y: Array, texts: Iterable[str], offset: tuple[float, float], **look: Any) -> None:
     """Beside each place, by an offset in font sizes."""
-    look = {"va": "center", "path_effects": _HALO, "zorder": 7, "gid": "report"} | look
+    style: dict[str, Any] = {"va": "center", "path_effects": _HALO, "zorder": 7, "gid": "report", **look}
     points = (offset[0] * _FONT_POINTS, offset[1] * _FONT_POINTS)
     for text, across, up in zip(texts, x, y, strict=True):
         if text:
-            written = Axes.annotate(ax, text, (across, up), points, textcoords="offset points", **look)
+            written = Axes.annotate(ax, text, (across, up), points, textcoords="offset points", **style)
             written.set(fontsize=_FONT_POINTS, in_layout=False)
 
 

@@ -56,9 +56,6 @@ class Smoothing:
     time : (float, float, float), optional
         With `time_scale`: that scale, in days unless the times are mere numbers; the variance of a slice's level; and
         the share of a site's noise that lingers as the field does.
-    lapse : (int, float, float), optional
-        For the anomalies of a history: which covariate is the elevation, its usual value, and the variance of a slice's
-        change per metre. Without it, that change is free.
     optimism : float
         A factor on the variance of all errors, for what the tuning could not know from so few reports.
     sample : optional
@@ -66,6 +63,9 @@ class Smoothing:
     sample_patterns, sample_mean, sample_spread, sample_gaps : float
         The variances of those patterns and of the sample's mean; and of isotropic fields that are scaled by its spread,
         and that stand in where it has no values.
+    lapse : (int, float, float), optional
+        For the anomalies of a history: which covariate is the elevation, its usual value, and the variance of a slice's
+        change per metre. Without it, that change is free.
 
     Examples
     --------

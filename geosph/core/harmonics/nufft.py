@@ -20,6 +20,8 @@ from geosph.core.sphere import Array
 # The window covers this many nodes each way. On each, it is a polynomial with so many terms.
 _WIDTH = 2 * LANES
 _TERMS = 16
+# A megabyte and a half, which a core's own cache about holds.
+_CACHED_NODES = 190_000
 
 
 def _oversampling(orders: int) -> float:
@@ -43,10 +45,20 @@ def _pieces(oversampling: float) -> Array:
     )
 
 
+@compiled
+def _locate(first: Array, place: Array) -> None:
+    for i in range(len(place)):
+        whole = np.floor(place[i])
+        first[i] = whole + (1 - _WIDTH // 2)
+        place[i] = 2 * (place[i] - whole) - 1
+
+
 def _cells(position: Array) -> tuple[Array, Array]:
     """The first node under each point's window, and the point's place in its cell."""
-    whole = np.floor(position)
-    return whole.astype(np.int32) + (1 - _WIDTH // 2), 2 * (position - whole) - 1
+    first = np.empty(len(position), np.int32)
+    place = np.array(position, float)
+    _locate(first, place)
+    return first, place
 
 
 @inner
@@ -60,14 +72,14 @@ def _weights(pieces: Array, place: float, first: int) -> Any:
 
 @compiled
 def _carry(
-    grid: Array, columns: int, values: Array, corners: Array, places: Array, pieces: Array, down: Array, to_grid: bool
+    grid: Array, columns: int, values: Array, corners: Array, places: tuple, pieces: Array, down: Array, to_grid: bool
 ) -> None:
-    """Add the flat grid to the values of the points, or those to the grid. `places` is (down or around, point)."""
+    """Add the flat grid to the values of the points, or those to the grid. `places` are down and around."""
     for i in range(len(values)):
-        store(down, 0, _weights(pieces, places[0, i], 0))
-        store(down, LANES, _weights(pieces, places[0, i], LANES))
-        west = _weights(pieces, places[1, i], 0)
-        east = _weights(pieces, places[1, i], LANES)
+        store(down, 0, _weights(pieces, places[0][i], 0))
+        store(down, LANES, _weights(pieces, places[0][i], LANES))
+        west = _weights(pieces, places[1][i], 0)
+        east = _weights(pieces, places[1][i], LANES)
         if to_grid:
             west = west * values[i]
             east = east * values[i]
@@ -107,12 +119,14 @@ class NonuniformFFT:
         self._orders = degree + 1
         self._columns = fft.next_fast_len(max(int(2 * _oversampling(self._orders) * self._orders), _WIDTH), real=True)
         rows, down = _cells((90 - lat) * (self._columns / 360))
-        columns, around = _cells(lon % 360 * (self._columns / 360))
+        columns, around = _cells(lon * (self._columns / 360))
         first, stop = int(rows.min()), int(rows.max()) + _WIDTH  # a regional network needs few rings
         self._shape = stop - first, self._columns + _WIDTH
-        self._order = np.argsort(rows.astype(np.int16), kind="stable")  # ring by ring, the grid stays in the cache
+        self._order: Array | slice = slice(None)
+        if self._shape[0] * self._shape[1] > _CACHED_NODES:  # ring by ring, a large grid stays in the cache too
+            self._order = np.argsort(rows.astype(np.int16), kind="stable")
         self._corners = ((rows - first) * self._shape[1] + columns % self._columns)[self._order]
-        self._places = np.array([down[self._order], around[self._order]])
+        self._places = down[self._order], around[self._order]
         self._pieces = _pieces(_oversampling(self._orders))
         self._gain, self._even, self._odd = _to_fine_rings(self._orders, self._columns, first, stop)
 
@@ -131,7 +145,7 @@ class NonuniformFFT:
                 spectrum[:, parity : self._orders : 2] = (matrix.T @ pairs.reshape(-1, self._orders).T).view(complex)
             np.fft.irfft(spectrum, self._columns, norm="forward", out=grid[:, : self._columns])
             grid[:, self._columns :] = grid[:, :_WIDTH]
-            self._carry(grid, in_order := np.zeros(len(self._order)), to_grid=False)
+            self._carry(grid, in_order := np.zeros(len(self._corners)), to_grid=False)
             values[i, self._order] = in_order
         return values
 
@@ -141,7 +155,7 @@ class NonuniformFFT:
         spectrum = np.empty((len(grid), self._columns // 2 + 1), complex)
         for i, row in enumerate(values):
             grid.fill(0)
-            self._carry(grid, row[self._order].astype(float, copy=False), to_grid=True)
+            self._carry(grid, np.require(row[self._order], float, ["C", "W"]), to_grid=True)
             grid[:, :_WIDTH] += grid[:, self._columns :]
             np.fft.rfft(grid[:, : self._columns], out=spectrum)
             for parity, matrix in enumerate((self._even, self._odd)):

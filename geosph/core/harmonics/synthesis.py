@@ -6,11 +6,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geosph.core.arrays import numbers
-from geosph.core.harmonics.basis import degree_of, harmonic_rows, waves
+from geosph.core.harmonics.basis import degree_of, harmonic_rows, legendre, waves, zonal_columns
 from geosph.core.harmonics.nufft import NonuniformFFT
 from geosph.core.harmonics.rings import Rings, by_parity, colatitude_series, node_latitudes
 from geosph.core.memory import WORK_ENTRIES, batches
 from geosph.core.sphere import Array, positions
+
+# With so many, Legendre tables at a few points' own latitudes cost less than the way through the node rings.
+_MANY_POLYNOMIALS = 4
+
+
+def on_own_rings(coefficients: Array, lat: Array, lon: Array) -> Array:
+    """Polynomials (slice, coefficient) at scattered points, one order at a time."""
+    degree = degree_of(coefficients)
+    centres = zonal_columns(degree)
+    around = waves(np.radians(lon), degree)
+    count = len(coefficients)
+    values = np.zeros((count, len(lat)))
+    for order, table in enumerate(legendre(lat, degree)):
+        both = np.vstack([coefficients[:, centres[order:] + order], coefficients[:, centres[order:] - order]]) @ table
+        values += both[:count] * around[order].real
+        values += both[count:] * around[order].imag
+    return values
 
 
 def on_grid(coefficients: Array, lat: Array, lon: Array) -> Array:
@@ -94,6 +111,8 @@ class Vandermonde:
         """V c: (slice, coefficient) to (slice, point)."""
         if self._rows is not None:
             return coefficients @ self._rows
+        if len(self.lat) < 2 * self.degree and len(coefficients) >= _MANY_POLYNOMIALS:
+            return on_own_rings(coefficients, self.lat, self.lon)
         values = np.empty((len(coefficients), len(self.lat)))
         for part in batches(len(values), 2 * (self.degree + 1) ** 2):
             values[part] = self._scattering.synthesise(self._rings.synthesise(coefficients[part]))

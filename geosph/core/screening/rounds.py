@@ -22,8 +22,13 @@ _CLUSTER = 8
 _SMALLEST_ERROR = 0.02
 
 
+def _quantiles(values: Array, *shares: float) -> Array:
+    """As numpy's, whose checks take longer than sorting a slice does."""
+    return np.interp(np.array(shares) * (len(values) - 1), np.arange(len(values)), np.sort(values))
+
+
 def smallest_error(values: Array) -> float:
-    low, high = np.quantile(values, [0.05, 0.95])
+    low, high = _quantiles(values, 0.05, 0.95)
     return float(_SMALLEST_ERROR * (high - low) / 3 + 1e-9 * np.abs(values).max())
 
 
@@ -194,5 +199,5 @@ def screen(
 
 def wild_values(values: Array) -> Array:
     """Values so far beyond all others that rounding alone would carry them into every other residual."""
-    low, high = np.quantile(values, [0.02, 0.98], method="nearest")
-    return (high > low) & (np.abs(values - np.median(values)) > 1e4 * (high - low))
+    low, middle, high = np.sort(values)[[round(share * (len(values) - 1)) for share in (0.02, 0.5, 0.98)]]
+    return (high > low) & (np.abs(values - middle) > 1e4 * (high - low))

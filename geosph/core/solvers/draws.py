@@ -13,10 +13,12 @@ from geosph.core.memory import batches
 from geosph.core.network import Network
 from geosph.core.noise import noise_variances
 from geosph.core.solvers.method import Method, Solver, solve_slices
-from geosph.core.solvers.penalised import StandInSolver
+from geosph.core.solvers.penalised import EstimateSolver, StandInSolver
 from geosph.core.sphere import EARTH_RADIUS_KM, Array, one_per_place
 
 WAVES = 1500
+# Every block of members asks for the same stations and the same grid, so the waves at this many points are kept.
+_KEPT_POINTS = 2000
 
 
 @lru_cache(maxsize=4)
@@ -39,12 +41,23 @@ def plane_waves(kernel: Kernel) -> tuple[Array, Array]:
     return directions * lengths[:, None], np.sqrt(-np.diff(np.r_[1, longer[1:-1], 0]))
 
 
+def _waves(vectors: Array, points: Array) -> Array:
+    phases = vectors @ points.T
+    return np.vstack([np.cos(phases), np.sin(phases)])
+
+
+@lru_cache(maxsize=2)
+def _kept_waves(vectors: bytes, points: bytes) -> Array:
+    return _waves(np.frombuffer(vectors).reshape(-1, 3), np.frombuffer(points).reshape(-1, 3))
+
+
 def wave_values(vectors: Array, amplitudes: Array, points: Array) -> Array:
     """(draw, cosine and sine of each wave) to (draw, point)."""
+    if len(points) <= _KEPT_POINTS:
+        return amplitudes @ _kept_waves(vectors.astype(float).tobytes(), points.astype(float).tobytes())
     values = np.empty((len(amplitudes), len(points)))
     for part in batches(len(points), len(vectors), 2**18):
-        phases = vectors @ points[part].T
-        values[:, part] = amplitudes @ np.vstack([np.cos(phases), np.sin(phases)])
+        values[:, part] = amplitudes @ _waves(vectors, points[part])
     return values
 
 
@@ -113,11 +126,11 @@ def _from_prior(method: Method, covariates: int, numbers: Array) -> dict[str, Ar
 
 def _solver(method: Method, network: Network, weights: Array) -> Solver:
     """For draws with these weights."""
-    method = replace(method, reject=False, in_stations=method.closed_form)
     network = replace(network, weights=weights.max(axis=0))
-    if (weights == network.weights).all():
+    if method.smoothing is None:
         return method.solver(network)
-    assert method.smoothing
+    if (weights == network.weights).all():
+        return EstimateSolver(network, method.kernel, in_stations=method.in_stations)
     added_noise = noise_variances(method.smoothing, weights) - noise_variances(method.smoothing, network.weights)
     return StandInSolver(network, method.kernel, added_noise, in_stations=method.in_stations)
 
@@ -129,7 +142,7 @@ def draw_errors(
 
     `noise` (draw, station) suits the `weights`, and is NaN where a station does not report. `prior` holds
     `prior_size` standard normal numbers for each draw. Each error is zero at the `exact` stations, and a polynomial
-    unless the form is closed.
+    unless the form is closed. The fit to the draw is in station form if the method is.
     """
     exact = np.array([one_per_place(network.sites.keys, row) for row in exact])
     reports = np.where(exact, 0, noise)
@@ -145,6 +158,6 @@ def draw_errors(
             reports += wave_values(plane_waves(method.kernel)[0], draw["waves"], points)
             reports += sample_values(method.kernel, draw["sample_draw"], places, points)
     fits = solve_slices(_solver(method, network, weights), -reports, exact)
-    if method.closed_form:
+    if method.in_stations:
         return draw | {"alpha": fits.alpha, "trend": fits.trend, "bump": fits.bump}
     return {name: getattr(fits, name) + draw.get(name, 0) for name in ("coefficients", "slopes")}

@@ -9,8 +9,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from geosph.caching import cached_property
+from geosph.core.copies import TWIN_SHARE
 from geosph.core.covariance.expansion import Expansion, with_covariates
 from geosph.core.covariance.kernel import Features
 from geosph.core.harmonics.basis import Y00
@@ -23,9 +25,14 @@ from geosph.core.solvers.method import Method
 from geosph.core.solvers.penalised import PenalisedSolver
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.solvers.variance import unknowns_at
-from geosph.core.sphere import Array, one_per_place
+from geosph.core.sphere import EARTH_RADIUS_KM, Array, latitude_and_longitude, one_per_place
+from geosph.core.systems.neighbours import interleaved
 
 _WIND_PLACES = 2000
+# So many nodes from a station to its nearest, and no fewer than so many in all, give a mean's error within 2%.
+_NODES_A_SPACING = 1.5
+_FEWEST_NODES = 4000
+_MOST_REFINEMENTS = 12
 
 
 @dataclass(frozen=True)
@@ -54,6 +61,25 @@ class Reporting:
         return network, one_per_place(network.sites.keys, self.exact[i, used])
 
 
+def merged(method: Method, area: Network, shares: Array) -> tuple[Network, Array]:
+    """With nodes that lie close together as one, since the error has no finer features than the network has."""
+    if not method.twin_km or len(area) < 2 * _FEWEST_NODES:
+        return area, shares
+    points = method.kernel.moved(area.sites.points, area.covariates)
+    width = method.twin_km / TWIN_SHARE / _NODES_A_SPACING / EARTH_RADIUS_KM
+    for _ in range(_MOST_REFINEMENTS):
+        cells = np.unique(interleaved(np.floor(points / width).astype(np.int64) % 2**21), return_inverse=True)[1]
+        if (count := cells.max() + 1) >= _FEWEST_NODES:
+            break
+        width *= max(0.3, min(0.9, np.sqrt(count / _FEWEST_NODES)))
+    if not _FEWEST_NODES <= count < len(area) / 2:
+        return area, shares
+    summing = csr_array((np.ones(len(area)), (cells, np.arange(len(area)))))
+    covariates = summing @ area.covariates / np.bincount(cells)[:, None]
+    lat, lon = latitude_and_longitude(summing @ area.sites.points)
+    return Network.at(lat, lon, covariates=covariates), (summing @ shares.T).T
+
+
 class MeanVariance(ABC):
     """For one method and one area, under any reports. `shares` is (slice, node of the area).
 
@@ -62,9 +88,8 @@ class MeanVariance(ABC):
 
     def __init__(self, method: Method, area: Network, shares: Array) -> None:
         self._method = method
-        self._area = area
         groups = same_rows(shares)
-        self._shares = shares[[group[0] for group in groups]]
+        self._area, self._shares = merged(method, area, shares[[group[0] for group in groups]])
         self._rows = np.empty(len(shares), int)
         for row, group in enumerate(groups):
             self._rows[group] = row

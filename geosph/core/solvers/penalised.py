@@ -167,16 +167,15 @@ class PenalisedSolver:
             fits.coefficients[rows], fits.slopes[rows] = solution.polynomials
             fits.fitted[rows] = self.expansion.at_stations(*solution.polynomials)
             return
-        trend = self._no_trend(len(rows))
-        field = self.expansion.fitted(alpha, trend)
+        field = self.expansion.fitted(alpha, self._no_trend(len(rows)))
         # What Cα leaves of the values is Hβ.
-        for i, rest in enumerate(slices.values - field - slices.noise * alpha):
-            used = np.isfinite(rest)
-            beta = np.full(self.features.drift.shape[1], np.nan)
-            if used.any():
-                beta = self._drift_coefficients(self.features.drift[used], rest[used])
-            field[i] += self.features.drift @ beta
-            trend[i] = self.kernel.in_covariate_units(self.network, beta[None])[0]
+        rest = slices.values - field - slices.noise * alpha
+        beta = np.full((len(rows), self.features.drift.shape[1]), np.nan)
+        for group in same_rows(np.isfinite(rest)):
+            if (used := np.isfinite(rest[group[0]])).any():
+                beta[group] = self._drift_coefficients(self.features.drift[used], rest[group][:, used].T).T
+        field += beta @ self.features.drift.T
+        trend = self.kernel.in_covariate_units(self.network, beta)
         if self.sizes:
             fits.coefficients[rows], fits.slopes[rows] = self.expansion.coefficients(alpha, trend)
             field = self.expansion.at_stations(fits.coefficients[rows], fits.slopes[rows])

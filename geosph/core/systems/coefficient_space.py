@@ -169,6 +169,8 @@ def _shifts(hat: Array, gap_weights: Array, misfit: Array) -> Array:
     factor = cholesky(projector)
     if k and (factor.diagonal() ** 2 * gap_weights).min() < 0.02:
         raise np.linalg.LinAlgError("the gaps leave a hole that the other stations hardly see into")
+    if k == len(hat):
+        return -solve_cholesky(factor, misfit)
     coupling = solve_factor(factor, hat[k:, :k].T)
     gap_part = solve_factor(factor, misfit[:k])
     schur = cholesky(hat[k:, k:] + coupling.T @ coupling)

@@ -36,6 +36,9 @@ class _DenseInverse:
     def add_rows(self, which: Array, onto: Array) -> None:
         onto += self._matrix[which]
 
+    def add_to(self, total: Array, stations: Array, times: int) -> None:
+        total[np.ix_(stations, stations)] += times * self._matrix
+
     def blocks(self, groups: Array) -> Array:
         return self._matrix[groups[:, :, None], groups[:, None]]
 

@@ -182,6 +182,11 @@ class SparseInverse:
         slots[which] = np.arange(len(which))
         _rows(self._members, self._entries, slots, onto)
 
+    def add_to(self, total: Array, stations: Array, times: int) -> None:
+        """So many times UᵀU, to the rows and columns that its stations have in a larger matrix."""
+        members = stations[self._members].astype(np.uint32)
+        _rows(members, self._entries * np.sqrt(times), np.arange(len(total)), total)
+
     @cached_property
     def _by_columns(self) -> tuple[Array, Array, Array]:
         matrix = self.root().tocsc()
@@ -198,9 +203,15 @@ class SparseInverse:
         stations = self._members.ravel().view(np.int32)
         return csr_array((self._entries.ravel(), stations, starts), shape=(len(self._members),) * 2)
 
+    @cached_property
+    def _nearest(self) -> Array:
+        """(neighbour, station)."""
+        return np.ascontiguousarray(self._members[:, :8].T, np.intp)
+
     def around(self, stations: Array) -> Array:
         """A mask of the stations that these are given, or that are given these."""
-        inside = np.isin(np.arange(len(self._members)), stations)
-        near = np.asarray(inside[self._members[:, :8]].any(axis=1))
-        near[self._members[stations, :8]] = True
+        inside = np.zeros(len(self._members), bool)
+        inside[stations] = True
+        near = np.logical_or.reduce(inside.take(self._nearest))
+        near[self._nearest[:, stations]] = True
         return near | inside

@@ -55,6 +55,7 @@ class Scope:
     covariates: tuple[str, ...] = ()
     twin_km: float = 0.0
     sample: SampleModes | None = None
+    reports: int = REPORTS_IN_ALL  # that the likelihood samples
 
 
 class Candidates:
@@ -129,11 +130,14 @@ def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper
     if not samples or not candidates.ceiling:
         return candidates.untuned()
     (family, _), *rivals = candidates.families(samples)
-    scoring, kept = _most_likely(samples, family, reject, mapper)
+    scoring, kept = _most_likely(samples, family, reject, scope.reports, mapper)
     for rival, price in rivals:
         of_rival = Scoring(rival, mapper)
         features = features_of(samples, rival.kernel)
-        of_rival.run(_likelihood(rival.kernel, samples, features, kept, mapper), tolerance=0.5 if scope.sample else 1.0)
+        of_rival.run(
+            _likelihood(rival.kernel, samples, features, kept, scope.reports, mapper),
+            tolerance=0.5 if scope.sample else 1.0,
+        )
         if scope.sample:
             of_rival.prune()
         if of_rival.deviance < scoring.deviance - price:
@@ -160,17 +164,22 @@ def unit_slopes(samples: Sequence[Sample]) -> tuple[tuple[float, float], ...]:
 
 
 def _likelihood(
-    kernel: Kernel, samples: Sequence[Sample], features: Sequence[Features], kept: Sequence[Array], mapper: Mapper
+    kernel: Kernel,
+    samples: Sequence[Sample],
+    features: Sequence[Features],
+    kept: Sequence[Array],
+    reports: int,
+    mapper: Mapper,
 ) -> Likelihood:
     slices = [
         (of_sample[keep], network[keep], values[keep])
         for of_sample, (network, values), keep in zip(features, samples, kept, strict=True)
     ]
-    return VecchiaLikelihood(kernel, slices, REPORTS_IN_ALL, mapper)
+    return VecchiaLikelihood(kernel, slices, reports, mapper)
 
 
 def _most_likely(
-    samples: Sequence[Sample], family: Family, reject: bool, mapper: Mapper
+    samples: Sequence[Sample], family: Family, reject: bool, reports: int, mapper: Mapper
 ) -> tuple[Scoring, list[Array]]:
     """With the reports of each sample that are no gross errors."""
     scoring = Scoring(family, mapper)
@@ -187,10 +196,10 @@ def _most_likely(
     kept = [np.ones(len(values), bool) for _, values in samples]
     if reject:
         kept = list(mapper(_without_spikes, samples))
-        scoring.run(_likelihood(family.kernel, samples, features, kept, mapper), tolerance=3.0)
+        scoring.run(_likelihood(family.kernel, samples, features, kept, reports, mapper), tolerance=3.0)
         smoothing = family.smoothing(scoring.logs)
         kept = list(mapper(screened, range(len(samples))))
-    scoring.run(_likelihood(family.kernel, samples, features, kept, mapper), tolerance=0.5)
+    scoring.run(_likelihood(family.kernel, samples, features, kept, reports, mapper), tolerance=0.5)
     scoring.prune()
     return scoring, kept
 

@@ -214,7 +214,7 @@ class Learner:
         now = self._now
         normals = np.where(now.settled[:, None], now.normals, np.nan)
         series = standardised(self._series, now.weights, normals.T, now.log_scale.T).noisier_by(now.noise)
-        return Chooser(series.without_exact()).method("auto", "auto", reject)
+        return Chooser(series.without_exact(), is_rough=True).method("auto", "auto", reject)
 
     def _improve_normals(self, found: Sums, coupling: csr_array, variance: float) -> float:
         """Returns the size of the step, as a share of the normals' sampling variance."""

@@ -66,7 +66,7 @@ class Trial:
         self._times = np.sort(spread_slices(series.shape[0], count))
         self._sample = series.isel({series.dims[0]: self._times})
         self._values = np.asarray(self._sample.arrays["values"], float)
-        method = Chooser(self._sample.without_exact()).method(options.degree, "auto", options.reject)
+        method = Chooser(self._sample.without_exact(), is_rough=True).method(options.degree, "auto", options.reject)
         self._plain = self._errors(_residuals(self._sample, method))
 
     def _errors(self, residuals: Array) -> Array:

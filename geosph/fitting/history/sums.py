@@ -9,7 +9,7 @@ from geosph.core.slices import same_rows
 from geosph.core.solvers.method import Method
 from geosph.core.solvers.penalised import PenalisedSolver
 from geosph.core.sphere import Array, unit_vectors
-from geosph.core.systems.precision import EXACT_REPORTS, Precision
+from geosph.core.systems.precision import Precision
 from geosph.fitting.block import Block
 from geosph.fitting.history.passes import Sums
 
@@ -18,6 +18,7 @@ LAGS = 8
 _CLIP = 3.0
 # The share of its weight with which a rejected report still holds its station's normal in place.
 _ANCHOR = 0.02
+_DENSE_STATIONS = 2000
 
 
 @dataclass(frozen=True)
@@ -114,17 +115,15 @@ def spread(block: Block, estimates: Estimates) -> Sums:
 
 
 class _Coupling:
-    """Σ Q_t over the slices of a block, without their trends: as it is for few stations, and otherwise by its roots."""
+    """Σ Q_t over the slices of a block, without their trends: as a matrix up to 32 MB, and otherwise by its roots."""
 
     def __init__(self, stations: int) -> None:
-        self._dense = np.zeros((stations, stations)) if stations <= EXACT_REPORTS else None
+        self._dense = np.zeros((stations, stations)) if stations <= _DENSE_STATIONS else None
         self._roots = [csr_array((1, stations))]
 
     def add(self, precision: Precision, stations: Array, slices: int) -> None:
         if self._dense is not None:
-            inverse = np.zeros((len(stations),) * 2)
-            precision.inverse.add_rows(np.arange(len(stations)), inverse)
-            self._dense[np.ix_(stations, stations)] += slices * inverse
+            precision.inverse.add_to(self._dense, stations, slices)
             return
         root = precision.inverse.root()
         shape = (len(stations), self._roots[0].shape[1])

@@ -212,9 +212,11 @@ class Surface(Term, kind="surface"):
         sizes = {"coefficients": {"coefficient": (draw_degree(method) + 1) ** 2}}
         if count:
             sizes["slopes"] = {"covariate": count, "slope_coefficient": (method.slope_degree + 1) ** 2}
+        by_site = {"station": self.sites.used.sizes["station"]}
+        if method.in_stations:
+            sizes |= {"alpha": by_site, "trend": {"trend_term": 1 + count}}
         if method.closed_form:
-            sizes |= {name: {"station": self.sites.used.sizes["station"]} for name in synthesis.BY_SITE}
-            sizes |= {"trend": {"trend_term": 1 + count}, "waves": {"wave": 2 * WAVES}}
+            sizes |= {"bump": by_site, "waves": {"wave": 2 * WAVES}}
             if numbers := sample_size(method):
                 sizes["sample_draw"] = {"sample_number": numbers}
         return sizes
