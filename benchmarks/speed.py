@@ -1,6 +1,6 @@
 """Speed as ratios to peers in the same run.
 
-Usage: python benchmarks/speed.py [single] [series] [large] [terms] [operator] [million] [first]
+Usage: python benchmarks/speed.py [single] [series] [large] [terms] [derived] [operator] [million] [first]
 
 Every time is the median of three. A peer that works slice by slice is timed on three slices, and scaled.
 """
@@ -101,6 +101,25 @@ def terms():
         print(f"| {name} | {own:.1f} s | {own / seconds['A plain fit']:.1f} |", flush=True)
 
 
+def derived():
+    """An area mean's errors beside that mean, and 20 members beside a plain fit and its grid."""
+    lat, lon = rng.uniform(38, 62, 500), rng.uniform(-10, 30, 500)
+    months = pd.date_range("1921", periods=1200, freq="MS")
+    century = as_dataset(lat, lon, reported(weather(lat, lon, 1200, rng), 0.15, rng)).assign_coords(time=months)
+    region = (5, 16, 45, 55)
+    fitted = geosph.fit(century, "f", history=True).compute()
+    years = fitted.anomalies().resample(time="YS").mean()
+    without, with_errors = (
+        median_time(lambda u=errors: years.area_mean(region=region, uncertainty=u).compute())
+        for errors in (False, True)
+    )
+    print(f"| A century of yearly means with errors | {with_errors:.1f} s | {with_errors / without:.1f} |", flush=True)
+    decades = slice("2001", "2020")
+    plain = median_time(lambda: geosph.fit(century.sel(time=decades), "f").to_grid(0.5, region=region).compute())
+    members = median_time(lambda: fitted.sel(time=decades).sample(20, seed=0).to_grid(0.5, region=region).compute())
+    print(f"| 20 members of 240 months | {members:.1f} s | {members / plain:.1f} |", flush=True)
+
+
 def first():
     """The README's example as a whole process, before and after the loops are compiled."""
     readme = Path(__file__).parent.parent.joinpath("README.md").read_text("utf-8")
@@ -127,6 +146,6 @@ def million():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", geosph.GeosphWarning)
-    cases = {case.__name__: case for case in (single, series, large, terms, operator, million, first)}
+    cases = {case.__name__: case for case in (single, series, large, terms, derived, operator, million, first)}
     for name in sys.argv[1:] or cases:
         cases[name]()

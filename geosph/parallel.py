@@ -13,6 +13,7 @@ from math import ceil
 
 from threadpoolctl import ThreadpoolController
 
+from geosph.core.heap import freed_memory_kept
 from geosph.core.memory import memory_limit
 from geosph.errors import GeosphWarning, warn
 from geosph.internals import cpu_count
@@ -45,7 +46,8 @@ def _on_cluster() -> bool:
 class _SharedLimit:
     """One BLAS thread in the whole process, from the start of the first task to the end of the last.
 
-    threadpoolctl lets only the thread that set a process-wide limit lift it, so a thread of our own does both.
+    threadpoolctl lets only the thread that set a process-wide limit lift it, so a thread of our own does both. For the
+    same time, freed memory is kept.
     """
 
     def __init__(self) -> None:
@@ -55,6 +57,7 @@ class _SharedLimit:
     def __enter__(self) -> None:
         with _lock:
             if not self._tasks:
+                self._stack.enter_context(freed_memory_kept())
                 keeper = self._stack.enter_context(ThreadPoolExecutor(1))
                 limit = keeper.submit(lambda: _controller().limit(limits=1, user_api="blas").__enter__()).result()
                 self._stack.callback(lambda: keeper.submit(limit.__exit__, None, None, None).result())

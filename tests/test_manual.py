@@ -43,6 +43,9 @@ def inputs(tmp_path_factory):
         geosph.fit(xr.load_dataset("reports.nc").isel(time=slice(6, None, 12)), "tas", degree=10).save("kept.nc")
         places = pd.DataFrame({"lat": rng.uniform(45, 50, 120), "lon": rng.uniform(5, 12, 120)})
         places.assign(precip=(20 * np.sin(places["lon"])).clip(0).round(1)).to_csv("gauges.csv", index=False)
+        cells = {"lat": np.arange(44.9, 50.2, 0.1), "lon": np.arange(4.9, 12.2, 0.1)}
+        echoes = np.outer(cells["lat"] / 60, 20 * np.sin(cells["lon"])).clip(0)
+        xr.DataArray(echoes, cells, name="precip", attrs={"units": "mm"}).to_netcdf("radar.nc")
         dates, some = pd.date_range("2020", periods=12), places[:40]
         wet = [some.assign(time=day, precip=(20 * np.sin(some["lon"] + day.day)).clip(0).round(1)) for day in dates]
         pd.concat(wet).to_csv("daily.csv", index=False)

@@ -41,6 +41,8 @@ def _with_standard_name(variables: Mapping[str, xr.Variable], *names: str) -> li
 
 
 def _marked_by_cf(variables: Mapping[str, xr.Variable], key: str) -> list[str]:
+    if by_name := _with_standard_name(variables, key):
+        return by_name
     import cf_xarray  # noqa: F401  (registers the .cf accessor)
 
     marks = {
@@ -48,8 +50,7 @@ def _marked_by_cf(variables: Mapping[str, xr.Variable], key: str) -> list[str]:
         for name, v in variables.items()
         if "standard_name" not in v.attrs
     }
-    by_name = _with_standard_name(variables, key)
-    return by_name or [str(name) for name in xr.Dataset(coords=marks).cf.coordinates.get(key, [])]
+    return [str(name) for name in xr.Dataset(coords=marks).cf.coordinates.get(key, [])]
 
 
 def pick(role: str, variables: Mapping[str, xr.Variable], found: list[str], given: Given) -> str | None:

@@ -10,8 +10,8 @@ series. So the covariance of any two slices, and a random draw of any one, need 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy.fft import irfft, next_fast_len, rfft
-from scipy.optimize import nnls
 
 from geosph.core.sphere import Array
 
@@ -145,7 +145,9 @@ def _changing_variances(scores: Array, timeline: Timeline) -> Array:
     shapes[_FIRST_SMOOTH:NEW] = [1 - _correlation(lags, width) for width in timeline.widths]
     bins = np.unique(np.floor(1.4 ** np.arange(np.log(len(lags)) / np.log(1.4) + 1e-9)).astype(int)) - 1
     counts = np.maximum(np.add.reduceat(pairs, bins), 1) ** 0.5
-    return nnls((np.add.reduceat(shapes * pairs, bins, axis=1) / counts).T, np.add.reduceat(halves, bins) / counts)[0]
+    return scipy.optimize.nnls(
+        (np.add.reduceat(shapes * pairs, bins, axis=1) / counts).T, np.add.reduceat(halves, bins) / counts
+    )[0]
 
 
 def learn_shares(scores: Array, timeline: Timeline, noise_share: float, *, may_last: bool = True) -> Array:
@@ -190,7 +192,7 @@ def exponential_shares(timeline: Timeline, scale: float) -> Array:
     shapes[CONSTANT] = 1
     shapes[_FIRST_SMOOTH:, 0] = 1
     shapes[_FIRST_SMOOTH:NEW, 1:] = [_correlation(lags, width) for width in timeline.widths]
-    shares = nnls(shapes.T, np.exp(-np.r_[0, lags] / scale))[0]
+    shares = scipy.optimize.nnls(shapes.T, np.exp(-np.r_[0, lags] / scale))[0]
     return shares / shares.sum()
 
 

@@ -141,6 +141,10 @@ def test_a_full_disk_leaves_nothing(output):
     ("code", "absent"),
     [
         ("import geosph; geosph.fit; geosph.open_observations(geosph.sample_path('ships'))", {"matplotlib", "cartopy"}),
+        (
+            "import geosph; obs = geosph.open_observations(geosph.sample_path('radiosondes')); geosph.fit(obs, 'z500')",
+            {"matplotlib", "cf_xarray", "scipy.optimize", "scipy.ndimage", "scipy.stats", "distributed"},
+        ),
         ("import geosph.core", {"xarray", "dask", "pandas"}),
         ("from geosph.cli import main; main(['--help'], standalone_mode=False)", {"matplotlib", "cartopy", "numpy"}),
     ],

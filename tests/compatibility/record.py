@@ -34,7 +34,8 @@ def python_interface():
         for name in module.__all__:
             thing = getattr(module, name)
             # These are made by a fit, never by their constructors.
-            interface[f"{module.__name__}.{name}"] = [] if name in ("Reconstruction", "Wind") else parameters(thing)
+            is_result = name in ("Reconstruction", "Reconstructions", "Wind")
+            interface[f"{module.__name__}.{name}"] = [] if is_result else parameters(thing)
             if inspect.isclass(thing) and not issubclass(thing, Exception):
                 for member in (member for member in dir(thing) if not member.startswith("_")):
                     interface[f"{module.__name__}.{name}.{member}"] = parameters(getattr(thing, member))
@@ -60,9 +61,12 @@ def command_line():
 
 def results(fitted):
     """All that a saved fit must go on giving, as one Dataset."""
+    if isinstance(fitted, geosph.Reconstructions):
+        grid = fitted.to_grid(30, uncertainty=True)  # in which its fields are kept in order
+        return xr.Dataset({f"grid_{name}": variable.variable for name, variable in grid.data_vars.items()})
     derived = "derived" in repr(fitted)
     covariates = {"covariates": {"h": 0.5}} if "elevation, h" in repr(fitted) else {}
-    options = {"uncertainty": not derived or "anomaly" in repr(fitted), **covariates}
+    options = {"uncertainty": not derived or any(word in repr(fitted) for word in ("anomaly", "rolling")), **covariates}
     parts = {
         "points": fitted.at(**PLACES, **options),
         "grid": fitted.to_grid(30, max_distance_km=4000, **options),
@@ -168,12 +172,46 @@ def fits_since_format_3():
     }
 
 
+def fits_since_release_4():
+    obs, months = reports(60, 4), reports(24, 38)
+    rng = np.random.default_rng(4)
+    rain = months.assign(tas=(months.tas - np.arange(38)[:, None] - 28).clip(0).round(1).assign_attrs(units="mm"))
+    showers = geosph.fit(rain.isel(time=slice(3)), "tas", bounds=(0, None), exact=["s0"])
+    uneven = reports(200, 3)
+    uneven["tas"] += np.where(uneven.lat > 20, 4, 0.1) * rng.normal(size=uneven.tas.shape)
+    is_cheap = np.arange(60) % 3 == 0
+    mixed = obs.assign(tas=obs.tas + 2 * is_cheap, source=("station", np.where(is_cheap, "sensor", "official")))
+    axes = {"lat": np.arange(-85.0, 90, 10), "lon": np.arange(-175.0, 180, 10)}
+    shapes = rng.normal(size=(4, 49))
+    sample = geosph.core.evaluate_grid(rng.normal(size=(12, 4)) @ shapes, **axes)
+    truth = geosph.core.evaluate(rng.normal(size=(4, 4)) @ shapes, lat=obs.lat.values, lon=obs.lon.values)
+    patterned = obs.assign(tas=obs.tas.copy(data=truth + rng.normal(0, 0.1, truth.shape)))
+    guess = geosph.fit(obs, "tas", degree=2).to_grid(20)[["tas"]]
+    guess["orog"] = (("lat", "lon"), rng.uniform(0, 900, (9, 18)), {"standard_name": "surface_altitude", "units": "m"})
+    record = geosph.fit(months.isel(time=slice(36)), "tas", history=True, covariates=["elevation"], degree=12)
+    extremes = obs.assign(tmin=obs.tas, tmax=obs.tas + rng.normal(0.5, 1, obs.tas.shape))
+    return {
+        "local_scale": geosph.fit(uneven, "tas"),
+        "censored": showers,
+        "censored_members": showers.sample(2, seed=0),
+        "censored_history": geosph.fit(rain, "tas", bounds=(0, None), history=True, degree=12),
+        "networks": geosph.fit(mixed, "tas", networks=geosph.Networks("source", reference="official"), errors=0.2),
+        "sample": geosph.fit(patterned, "tas", covariance=xr.DataArray(sample, {"member": range(12), **axes})),
+        "orography": geosph.fit(obs, "tas", background=guess, covariates=["elevation"]),
+        "extended": record.extend(months.isel(time=slice(36, None))),
+        "rolling": record.rolling(time=3).mean(),
+        "percentiles": record.percentiles(),
+        "spi": geosph.fit(rain, "tas", bounds=(0, None), transform="sqrt", degree=12).spi(),
+        "several": geosph.fit(extremes, ["tmin", "tmax"], degree=12),
+    }
+
+
 def record(folder):
     folder.mkdir(parents=True)
     interface = {"python": python_interface(), "commands": command_line()}
     lines = [f"{json.dumps(part)}: {json.dumps(names)}" for part, names in interface.items()]
     (folder / "interface.json").write_text("{" + ",\n".join(lines) + "}\n")
-    for name, fitted in (fits() | fits_since_format_2() | fits_since_format_3()).items():
+    for name, fitted in (fits() | fits_since_format_2() | fits_since_format_3() | fits_since_release_4()).items():
         fitted.save(folder / f"{name}.nc")
         expected = results(geosph.load_reconstruction(folder / f"{name}.nc"))
         np.savez_compressed(folder / f"{name}.npz", **{key: v.values for key, v in expected.items()})

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from geosph.core.breaks.whitening import Records
 from geosph.core.sphere import Array
@@ -116,6 +116,6 @@ def _long_run_ratio(by_lag: Array, pairs: int) -> float:
     fits = []
     for correlation in _CORRELATIONS:
         shapes = np.c_[np.ones(len(_LAGS)), 1 - correlation ** np.array(_LAGS)]
-        (white, red), misfit = nnls(shapes / by_lag[:, None], np.ones(len(_LAGS)))
+        (white, red), misfit = scipy.optimize.nnls(shapes / by_lag[:, None], np.ones(len(_LAGS)))
         fits.append((misfit, white + red * (1 + correlation) / (1 - correlation)))
     return float(min(fits)[1] / middle)

@@ -7,7 +7,7 @@ many stations share does not pass for climate.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
+import scipy
 from scipy.sparse import csc_array, diags_array, hstack
 from scipy.sparse.linalg import splu
 
@@ -147,7 +147,7 @@ class BreakSearch:
         is_gross = np.zeros(len(self.records), bool)
         for _ in range(_GROSS_ROUNDS):
             residuals = self.residuals
-            errors = residuals - median_filter(residuals, _RUNNING)
+            errors = residuals - scipy.ndimage.median_filter(residuals, _RUNNING)
             scores = errors * np.sqrt(self.weights)
             usual = max(robust_scale(scores), 1e-150)
             limited = np.minimum(scores**2, 25 * usual**2)

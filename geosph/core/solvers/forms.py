@@ -58,11 +58,15 @@ class Screened:
 
 @dataclass(frozen=True)
 class Solution:
-    """α, or else the polynomials p and b. The `status` is that of each slice, or of all."""
+    """α, or else the polynomials p and b. The `status` is that of each slice, or of all.
+
+    `field` is Kα at the stations that were seen, if solving has given it.
+    """
 
     alpha: Array | None = None
     polynomials: tuple[Array, Array] | None = None
     status: Array | Status = Status.OK
+    field: Array | None = None
 
 
 class Form(ABC):
@@ -105,40 +109,43 @@ class IterativeForm(Form):
     """Conjugate gradients, with K as a matrix or through fast transforms or a tree."""
 
     def solve(self, slices: Screened) -> Solution:
-        alpha = np.zeros(slices.values.shape)
+        alpha, field = np.zeros((2, *slices.values.shape))
         status = np.full(len(alpha), Status.OK, np.int8)
         is_dense = slices.seen.sum(axis=1) <= DENSE_STATIONS
-        if is_dense.any():
-            alpha[is_dense] = self._with_matrix(slices[np.flatnonzero(is_dense)])
-        if not is_dense.all():
-            alpha[~is_dense], status[~is_dense] = self._without_matrix(slices[np.flatnonzero(~is_dense)])
-        return Solution(alpha, status=status)
+        if len(dense := np.flatnonzero(is_dense)):
+            alpha[dense], field[dense] = self._with_matrix(slices[dense])
+        if len(large := np.flatnonzero(~is_dense)):
+            alpha[large], field[large], status[large] = self._without_matrix(slices[large])
+        return Solution(alpha, status=status, field=field)
 
-    def _with_matrix(self, slices: Screened) -> Array:
-        """Slices that do not converge are factorised after all."""
-        alpha = np.zeros(slices.values.shape)
+    def _with_matrix(self, slices: Screened) -> tuple[Array, Array]:
+        """α and Kα. Slices that do not converge are factorised after all."""
+        alpha, field = np.zeros((2, *slices.values.shape))
         errors = np.zeros(len(alpha))
         for rows, union in stretches(slices.seen, _LARGEST_UNION):
             sites = np.flatnonzero(union)
             matrix = KernelMatrix(self.kernel, self.expansion.features[sites])
             equations = [self._equations(slices, i, union) for i in rows]
+            cells = np.ix_(rows, sites)
             solved = solve_iteratively(matrix.times, len(sites), equations, DENSE_TOLERANCE)
-            alpha[np.ix_(rows, sites)], errors[rows] = solved
+            alpha[cells], field[cells], errors[rows] = solved
         if len(stalled := np.flatnonzero(~(errors < _SLACK * DENSE_TOLERANCE))):
             alpha[stalled] = DirectForm(self.expansion).solve(slices[stalled]).alpha
-        return alpha
+            field[stalled] = self._product(alpha[stalled])
+        return alpha, field
 
-    def _without_matrix(self, slices: Screened) -> tuple[Array, Array]:
-        """With the status of each slice."""
+    def _without_matrix(self, slices: Screened) -> tuple[Array, Array, Array]:
+        """α, Kα and the status of each slice."""
         everywhere = np.ones(len(self.network), bool)
         equations = [self._equations(slices, i, everywhere) for i in range(len(slices.values))]
-        alpha, errors = solve_iteratively(self._product, len(self.network), equations, TOLERANCE)
+        alpha, field, errors = solve_iteratively(self._product, len(self.network), equations, TOLERANCE)
         # With next to no noise the iterations stall. Their error then counts against the field, and not the noise.
         usual_noise = max(float(np.median(self._usual_noise)), _LEAST_NOISE)
         is_near = errors < max(3 * _SLACK * TOLERANCE, _STALLED / usual_noise**0.5)
         status = np.select([errors < _SLACK * TOLERANCE, is_near], [Status.OK, Status.NOT_CONVERGED], Status.DIVERGED)
         alpha[~is_near] = 0
-        return alpha, status
+        field[~is_near] = 0
+        return alpha, field, status
 
     @cached_property
     def _usual_noise(self) -> Array:

@@ -167,7 +167,9 @@ class PenalisedSolver:
             fits.coefficients[rows], fits.slopes[rows] = solution.polynomials
             fits.fitted[rows] = self.expansion.at_stations(*solution.polynomials)
             return
-        field = self.expansion.fitted(alpha, self._no_trend(len(rows)))
+        field = solution.field
+        if field is None or not (self.sizes or slices.seen.all()):  # in station form, absent stations need it too
+            field = self.expansion.fitted(alpha, self._no_trend(len(rows)))
         # What Cα leaves of the values is Hβ.
         rest = slices.values - field - slices.noise * alpha
         beta = np.full((len(rows), self.features.drift.shape[1]), np.nan)

@@ -5,6 +5,7 @@ Each slice has its own stations, noise and preconditioner, and stops on its own.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,10 +31,19 @@ class Equations:
     precision: Precision
 
 
+class Iterated(NamedTuple):
+    """α and Kα as (slice, station), which are zero at the stations that a slice lacks; and each slice's error."""
+
+    alpha: Array
+    field: Array
+    errors: Array
+
+
 class _Iteration:
     def __init__(self, equations: Equations) -> None:
         self.equations = equations
         self.alpha = np.zeros(len(equations.values))
+        self.field = np.zeros(len(equations.values))
         self._drift = np.linalg.qr(equations.precision.drift * equations.used[:, None])[0]
         self._residual = self._within(equations.values)
         self.direction = self._precondition()
@@ -61,6 +71,7 @@ class _Iteration:
         response = self._within(field + self.equations.noise * self.direction)
         length = self.size / (self.direction @ response)
         self.alpha += length * self.direction
+        self.field += length * field
         self._residual -= length * response
         guess = self._precondition()
         before = self.size
@@ -70,10 +81,10 @@ class _Iteration:
 
 def solve_iteratively(
     product: Callable[[Array], Array], count: int, slices: Sequence[Equations], tolerance: float
-) -> tuple[Array, Array]:
-    """α (slice, station) over all `count` stations, and each slice's error, as a share of its noise.
+) -> Iterated:
+    """Over all `count` stations. `product` takes α to Kα.
 
-    `product` takes α to Kα. A slice stops once its error is within the `tolerance`.
+    A slice stops once its error, as a share of its noise, is within the `tolerance`.
     """
     iterations = [_Iteration(equations) for equations in slices]
 
@@ -88,4 +99,8 @@ def solve_iteratively(
             break
         for each, field in zip(active, product(spread(active, [each.direction for each in active])), strict=True):
             each.step(field[each.equations.stations])
-    return spread(iterations, [each.alpha for each in iterations]), np.array([each.error for each in iterations])
+    return Iterated(
+        alpha=spread(iterations, [each.alpha for each in iterations]),
+        field=spread(iterations, [each.field for each in iterations]),
+        errors=np.array([each.error for each in iterations]),
+    )

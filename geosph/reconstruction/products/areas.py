@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy
 import shapely
 import xarray as xr
-from scipy.ndimage import binary_erosion
 
 from geosph.conventions.polygons import box_polygon
 from geosph.core.harmonics.analysis import gauss_grid
@@ -92,7 +92,7 @@ def _quadrature(field: Field, area: Mask | None, region: Region | None) -> tuple
 def _resolves(weights: xr.Variable) -> bool:
     """Whether most of the area lies well inside itself, and not in scattered cells that a grid may hit or miss."""
     inside = weights.values > 0
-    return bool(binary_erosion(inside, border_value=1).sum() > _INTERIOR * inside.sum())
+    return bool(scipy.ndimage.binary_erosion(inside, border_value=1).sum() > _INTERIOR * inside.sum())
 
 
 def shares_of(field: Field, request: Request, weights: xr.Variable, dims: Sequence[Any]) -> Formula:

@@ -103,3 +103,10 @@ def test_very_many_points_give_the_least_squares_fit_whether_or_not_they_cover_t
         coefficients = Operator(lat=lat, lon=lon, degree=40)(values)
     residuals = np.nan_to_num(values - evaluate(coefficients, lat=lat, lon=lon))
     assert np.abs(Vandermonde(lat, lon, 40).adjoint(residuals)).max() < 1e-8
+
+
+def test_many_polynomials_at_a_few_points_equal_the_matrix():
+    lat, lon = np.c_[EDGES, scattered(95)]
+    coefficients = np.random.default_rng(0).normal(size=(5, 71**2))
+    expected = coefficients @ basis(lat=lat, lon=lon, degree=70).T
+    np.testing.assert_allclose(evaluate(coefficients, lat=lat, lon=lon), expected, atol=1e-10)
