@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from geosph.core.covariance.prior import Smoothing
 from geosph.core.network import Network
 from geosph.core.solvers.method import Method, solve_slices
+from geosph.core.solvers.penalised import EstimateSolver
 from geosph.core.sphere import EARTH_RADIUS_KM, Array
 
 SCALE_DEGREE = 48
@@ -113,7 +114,7 @@ def smooth_logs(lat: Array, lon: Array, logs: Array, freedom: Array) -> Array:
     spacing = np.median(KDTree(network.sites.keys).query(network.sites.keys, k=[2])[0]) * EARTH_RADIUS_KM
     penalty = _SCALE_PENALTY * np.clip(spacing / _DENSE_KM, 1, 8) ** 2
     method = Method(SCALE_DEGREE, Smoothing(penalty=penalty, kappa=4, nu=1.8, zonal=0.5))
-    harmonics = solve_slices(method.solver(network), values).coefficients
+    harmonics = solve_slices(EstimateSolver(network, method.kernel), values).coefficients
     flat = np.zeros(harmonics.shape[1])
     flat[0] = np.sqrt(4 * np.pi) * (np.nanmedian(values) if np.isfinite(values).any() else 0)
     return np.where(np.isfinite(harmonics), harmonics, flat)

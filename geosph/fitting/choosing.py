@@ -19,6 +19,7 @@ from geosph.core.noise import Noise
 from geosph.core.paper.degree_choice import cross_validated_degree
 from geosph.core.screening.rounds import STANDARDISED_THRESHOLD, THRESHOLD, wild_values
 from geosph.core.slices import spread_slices
+from geosph.core.solvers.forms import DENSE_STATIONS
 from geosph.core.solvers.lapse import with_lapse
 from geosph.core.solvers.method import Method, close_pairs
 from geosph.core.solvers.withholding import verdict_on
@@ -54,6 +55,8 @@ _FEW_REPORTS = 2000
 _REPORTS_FOR_THREADS = 1500
 # A long series of a large worldwide network is solved by transforms that each cost degree³, so it has a lower cap.
 _HEAVY_DEGREE = 240
+# Up to this degree, transforms cost a large network less than the sums of the closed form do.
+_QUICKER_THAN_A_TREE = 360
 _HEAVY_REPORTS = 15_000
 _WORLDWIDE = 0.25
 
@@ -342,7 +345,10 @@ class Chooser:
         highest = _HEAVY_DEGREE if is_heavy else MAX_AUTO_DEGREE
         exact = self._exact_points
         lowest = min(degree_for_exact(exact), max(highest, 2 * isqrt(len(exact))))
-        is_too_fine = degree_to_resolve(self._spacing) > highest or bool(close_pairs(exact, max(lowest, 360)))
+        has_close_pairs = bool(close_pairs(exact, max(lowest, 360)))
+        is_too_fine = degree_to_resolve(self._spacing) > highest or has_close_pairs
+        if is_worldwide and len(points) > DENSE_STATIONS and not has_close_pairs:
+            scope = replace(scope, may_be_cut_at=_QUICKER_THAN_A_TREE)
         return replace(scope, lowest=lowest, highest=highest, closed_form=is_too_fine and not is_heavy)
 
     def _tuned(self, scope: Scope, reject: bool) -> Smoothing:

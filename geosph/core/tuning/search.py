@@ -55,6 +55,7 @@ class Scope:
     covariates: tuple[str, ...] = ()
     twin_km: float = 0.0
     sample: SampleModes | None = None
+    may_be_cut_at: int = 0  # the highest degree of a polynomial that may stand in for the closed form
     reports: int = REPORTS_IN_ALL  # that the likelihood samples
 
 
@@ -113,9 +114,12 @@ class Candidates:
     def finished(self, smoothing: Smoothing) -> Smoothing:
         """With the distance of twins, and the least degree that it needs."""
         smoothing = replace(smoothing, twin_km=self._scope.twin_km)
-        if self._scope.degree is not None or smoothing.closed_form:
+        if self._scope.degree is not None or smoothing.height or smoothing.sample:
             return smoothing
-        return replace(smoothing, degree=max(self._scope.lowest, needed_degree(smoothing, self.ceiling, self._weight)))
+        degree = max(self._scope.lowest, needed_degree(smoothing, self.ceiling, self._weight))
+        if smoothing.closed_form and degree > self._scope.may_be_cut_at:
+            return smoothing
+        return replace(smoothing.polynomial(), degree=degree)
 
 
 def tune(samples: Sequence[Sample], scope: Scope, *, reject: bool = True, mapper: Mapper = map) -> Smoothing:

@@ -109,7 +109,8 @@ class Learner:
         self._is_local = not survey.censored
         self._known = np.flatnonzero(self._counts.any(axis=1))
         blank = np.zeros(self._counts.shape)
-        self._now = Estimates(survey.weights, blank, blank, np.ones(len(blank)), survey.settled, survey.years)
+        reports = survey.counts.sum(axis=1)
+        self._now = Estimates(survey.weights, blank, blank, np.ones(len(blank)), survey.settled, survey.years, reports)
         self._harmonics = np.zeros((len(self._seasons), 1))
         self._normal_variance = np.zeros(len(blank))
 
@@ -123,8 +124,10 @@ class Learner:
         for number in range(_MOST_PASSES):
             is_new = number < max(revising, 1)
             work = partial(sums.together, estimates=self._now, method=method, coupled=is_new)
+            if is_new:
+                coupling = None  # that of a large network has hundreds of megabytes
             found = summed(self._series, work, f"Histories, pass {number + 1}")
-            coupling = found.get("coupling", coupling)
+            coupling = found.pop("coupling", coupling)
             normals = self._now.normals
             variance = max(found["variance"][0] / max(found["variance"][1], 1), 1e-12)
             before = change

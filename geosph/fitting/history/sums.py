@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import csr_array, diags_array, vstack
 
 from geosph.core.slices import same_rows
 from geosph.core.solvers.method import Method
@@ -19,6 +19,9 @@ _CLIP = 3.0
 # The share of its weight with which a rejected report still holds its station's normal in place.
 _ANCHOR = 0.02
 _DENSE_STATIONS = 2000
+# So many of a station's reports give its part of Σ Q_t within a tenth.
+_COUPLED_REPORTS = 100
+_GOLDEN = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Estimates:
     noise: Array  # each station's, as a multiple of what its weight gives it
     settled: Array  # the stations that stay in one place
     years: Array  # of each time, from 0 on
+    reports: Array  # how many each station has
 
     def anomalies(self, block: Block) -> tuple[Array, Array]:
         """The block's seasons, and its standardised anomalies."""
@@ -115,19 +119,29 @@ def spread(block: Block, estimates: Estimates) -> Sums:
 
 
 class _Coupling:
-    """Σ Q_t over the slices of a block, without their trends: as a matrix up to 32 MB, and otherwise by its roots."""
+    """Σ Q_t over the slices of a block, without their trends: as a matrix up to 32 MB, and otherwise by its roots.
 
-    def __init__(self, stations: int) -> None:
+    A root has a row for each report. The sum only guides the steps, so of each station's rows it takes a share.
+    """
+
+    def __init__(self, shares: Array) -> None:
+        stations = len(shares)
+        self._shares = shares
         self._dense = np.zeros((stations, stations)) if stations <= _DENSE_STATIONS else None
         self._roots = [csr_array((1, stations))]
 
-    def add(self, precision: Precision, stations: Array, slices: int) -> None:
+    def add(self, precision: Precision, stations: Array, slices: Array) -> None:
+        """Of the slices with these numbers, which have the same stations."""
         if self._dense is not None:
-            precision.inverse.add_to(self._dense, stations, slices)
+            precision.inverse.add_to(self._dense, stations, len(slices))
             return
-        root = precision.inverse.root()
-        shape = (len(stations), self._roots[0].shape[1])
-        self._roots.append(csr_array((root.data * np.sqrt(slices), stations[root.indices], root.indptr), shape))
+        shares = self._shares[stations]
+        draws = (_GOLDEN * slices[:, None] + np.sqrt(2) * stations) % 1  # even, and in step with no season
+        weights = (draws < shares).sum(axis=0) / shares
+        taken = np.flatnonzero(weights)
+        root = diags_array(np.sqrt(weights[taken])) @ precision.inverse.root()[taken]
+        shape = (len(taken), len(self._shares))
+        self._roots.append(csr_array((root.data, stations.astype(np.int32)[root.indices], root.indptr), shape))
 
     def total(self) -> csr_array:
         root = vstack(self._roots, format="csr")
@@ -146,9 +160,11 @@ class _Judged:
     coupling: _Coupling
 
 
-def _judge_block(block: Block, anomalies: Array, noise: Array, method: Method, coupled: bool) -> _Judged:
+def _judge_block(block: Block, anomalies: Array, estimates: Estimates, method: Method, coupled: bool) -> _Judged:
     shape = anomalies.shape
-    judged = _Judged(np.zeros(shape), np.zeros(shape), np.zeros(shape, bool), _Coupling(len(noise)))
+    noise = estimates.noise
+    coupling = _Coupling(_COUPLED_REPORTS / np.maximum(estimates.reports, _COUPLED_REPORTS))
+    judged = _Judged(np.zeros(shape), np.zeros(shape), np.zeros(shape, bool), coupling)
     for group in block.groups():
         if len(group.network) < method.fewest_reports(len(block.covariates)):
             continue
@@ -166,7 +182,7 @@ def _judge_block(block: Block, anomalies: Array, noise: Array, method: Method, c
                 judged.kept[cells] = ~verdict.gross
                 judged.loo_precision[cells] = np.maximum(verdict.residuals.diagonal, 0)
             if coupled:
-                judged.coupling.add(precision, group.columns[sites], len(slices))
+                judged.coupling.add(precision, group.columns[sites], block.numbers[group.slices[slices]])
     return judged
 
 
@@ -180,7 +196,7 @@ def _by_year_and_season(years: Array, shares: Array, count: int) -> csr_array:
 def together(block: Block, estimates: Estimates, method: Method, *, coupled: bool) -> Sums:
     """From each report's residual against the other stations of its slice. With `coupled`, Σ Q_t too."""
     seasons, anomalies = estimates.anomalies(block)
-    judged = _judge_block(block, anomalies, estimates.noise, method, coupled)
+    judged = _judge_block(block, anomalies, estimates, method, coupled)
     kept = judged.kept & (judged.loo_precision > 0)
     shares = season_shares(seasons)
     scores = judged.errors * np.sqrt(judged.loo_precision) * kept
