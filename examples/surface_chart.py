@@ -3,7 +3,8 @@ A surface chart
 ===============
 
 Temperature, isobars, highs and lows and wind from the SYNOP reports of one hour; and a closer look with station models.
-Over the Atlantic there are no reports, so the colours fade and the isobars are dashed.
+The open Atlantic has no reports. No wind is drawn there. Where least is known, the colours fade
+and the isobars are dashed.
 """
 
 import geosph
@@ -25,10 +26,10 @@ ax = geosph.plot_map(
     vmin=-15,
     vmax=35,
 )
-ax.figure.savefig("surface_chart.png", dpi=150)
+ax.figure.savefig("surface_chart.png", dpi=120, bbox_inches="tight")
 
 # %%
 # Station models need MetPy, which the extra ``charts`` installs.
 
 ax = geosph.plot_map(pressure, stations=obs, station_style="model", region=(-11, 12, 47, 60))
-ax.figure.savefig("station_models.png", dpi=150)
+ax.figure.savefig("station_models.png", dpi=120, bbox_inches="tight")

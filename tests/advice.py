@@ -13,6 +13,8 @@ from geosph.reconstruction.series import Resample
 PACKAGE = os.path.dirname(geosph.__file__) + os.sep
 # What these do not take themselves, they pass on.
 PASSED_ON = {"plot_panels": "plot_map", "write_gif": "plot_map", "cross_validate": "fit", "plot_residuals": "plot_map"}
+# This catches what is raised under it, and gives its own advice.
+CATCHING = ("_position_names",)
 
 
 @cache
@@ -40,6 +42,8 @@ def outermost_call():
     """The name and the keywords of the public call that is running, if the user made one."""
     frame, found = sys._getframe(), None
     while frame:
+        if frame.f_code.co_name in CATCHING and frame.f_back and sys.exc_info()[0] is None:
+            return None
         found = frame.f_code if frame.f_code.co_filename.startswith(PACKAGE) else found
         frame = frame.f_back
     if found is None or found.co_name not in public_calls() or f"{os.sep}cli{os.sep}" in found.co_filename:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import geosph
 from geosph.cli import main
@@ -20,7 +21,11 @@ from geosph.cli import main
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Users see the warnings, and go on. That a line has run here says too little to count as coverage.
-pytestmark = [pytest.mark.filterwarnings("ignore::geosph.GeosphWarning"), pytest.mark.no_cover]
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::geosph.GeosphWarning"),
+    pytest.mark.no_cover,
+    pytest.mark.usefixtures("coarse_maps"),
+]
 
 
 def blocks(page, language):
@@ -37,7 +42,7 @@ def inputs(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("inputs"), np.random.default_rng(0)
     with contextlib.chdir(folder):
         runpy.run_path(str(ROOT / "examples" / "made_up_reports.py"))
-        xr.load_dataset("reports.nc").isel(station=slice(40)).to_netcdf("reports.nc")  # to be quick
+        xr.load_dataset("reports.nc").isel(station=slice(28)).to_netcdf("reports.nc")  # to be quick
         month = xr.load_dataset("reports.nc").sel(time=["2020-07-01"])
         month.assign_coords(time=pd.to_datetime(["2021-07-01"])).to_netcdf("july.nc")
         geosph.fit(xr.load_dataset("reports.nc").isel(time=slice(6, None, 12)), "tas", degree=10).save("kept.nc")
@@ -77,6 +82,8 @@ EXAMPLES = {
 @pytest.fixture
 def folder(inputs, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "work"))
+    save = Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: save(figure, path, dpi=30))
 
 
 def test_no_example_is_left_out():

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = {
     "": """_version internals caching errors extras labels units quantity transformations censoring core parallel
         bundled conventions observations output reconstruction fitting plotting cli""",
-    "core": """compiling arrays sphere lanes memory linalg sites network slices copies nodes persistence
+    "core": """compiling arrays sphere lanes memory heap linalg sites network slices copies nodes persistence
         rasterising calibration standing harmonics covariance local_scale noise systems screening tuning solvers normals
         spacetime breaks instruments paper""",
     "observations": """notes options files values reports tables datasets archives texts items station_lists recipes

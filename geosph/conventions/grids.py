@@ -66,9 +66,12 @@ def _position_names(data: xr.Dataset) -> tuple[str | None, str | None]:
     """A model's file has positions for the edges and the corners of its cells too, and under names of its own."""
     try:
         names = find_position(data, "lat"), find_position(data, "lon")
-    except GeosphError:
+    except GeosphError as error:
         if (centres := centre_names(data)) is None:
-            raise
+            raise GeosphError(
+                f"{str(error).partition(' Say which')[0]} Pass one variable that has the wanted positions as its "
+                "coordinates, or drop the others."
+            ) from None
         return centres
     if names[0] and names[1]:
         return true_names(data, names[0], names[1])

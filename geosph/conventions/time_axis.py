@@ -192,8 +192,9 @@ def decode_offsets(values: Array, units: str, calendar: str = "standard") -> Arr
         if dates.dtype.kind not in "MO":
             raise ValueError("they count from no date.")
     except (ValueError, OverflowError, TypeError) as error:
+        cause = str(error).split(". ")[0].rstrip(".")  # xarray's advice is for its own keywords
         raise GeosphError(
-            f"The time units {units!r} (calendar {calendar!r}) cannot be decoded: {str(error)[:120]} Give others: "
+            f"The time units {units!r} (calendar {calendar!r}) cannot be decoded: {cause}. Give others: "
             f"{option('time_format', 'days since 1900-01-01')}."
         ) from None
     if dates.dtype == "M8[ns]" and values.dtype.kind == "f":

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import shapely
 import xarray as xr
+from scipy.sparse import csr_array
 
 from geosph.conventions.decoding import decoded_array
 from geosph.conventions.extents import bounding_box
@@ -18,7 +19,7 @@ from geosph.conventions.grids import Grid, find_grid
 from geosph.conventions.interpolation import apply_weights
 from geosph.conventions.intervals import multiples_across, usual_interval
 from geosph.conventions.sources import source_files
-from geosph.core.sphere import Array
+from geosph.core.sphere import Array, unit_vectors
 from geosph.errors import GeosphError, listing
 from geosph.extras import import_extra
 from geosph.labels import value_label
@@ -114,6 +115,16 @@ def contours_in(
     batch.finally_run(finish)
 
 
+def _is_beside(cells: Array, weights: csr_array, nodes: tuple[Array, Array]) -> Array:
+    """The nodes just outside a curved grid, which take a cell's value or mix far cells, and would give false isolines.
+
+    Inside, interpolating the cells' own positions gives a node's position back, within the square of a cell's diagonal.
+    """
+    diagonal = np.nanmax(np.linalg.norm(cells[1:, 1:] - cells[:-1, :-1], axis=-1))
+    interpolated = weights @ np.nan_to_num(cells.reshape(-1, 3))
+    return np.linalg.norm(interpolated - unit_vectors(*nodes), axis=1) > diagonal**2
+
+
 class _Lattice:
     """Parallels and meridians over the grid. Those of a grid that is round the globe run from −180° to 180°."""
 
@@ -137,11 +148,16 @@ class _Lattice:
             step = np.diff(self.lat).max()
             self.lat = np.union1d(self.lat, [pole for pole in (-90, 90) if np.abs(self.lat - pole).min() <= step])
         inner = np.clip(self.lat, lat[placed].min(), lat[placed].max()) if places.regular else self.lat
-        self._weights = grid.weights(np.repeat(inner, len(self.lon)), np.tile(self.lon, len(inner)))
+        nodes = np.repeat(inner, len(self.lon)), np.tile(self.lon, len(inner))
+        self._weights = grid.weights(*nodes)
+        self._is_beside = np.zeros(len(nodes[0]), bool)
+        if not places.regular:
+            self._is_beside = _is_beside(unit_vectors(lat, lon).reshape(*places.shape, 3), self._weights, nodes)
 
     def values(self, cells: Array) -> Array:
         """A pole has one value, and the date line the same on both of its sides."""
-        values = apply_weights(self._weights, cells.ravel().astype(float)).reshape(len(self.lat), len(self.lon))
+        values = apply_weights(self._weights, cells.ravel().astype(float))
+        values = np.where(self._is_beside, np.nan, values).reshape(len(self.lat), len(self.lon))
         if np.ptp(self.lon) == 360:
             values[:, -1] = values[:, 0]
             for row in np.flatnonzero(np.abs(self.lat) == 90):

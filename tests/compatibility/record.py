@@ -66,7 +66,10 @@ def results(fitted):
         return xr.Dataset({f"grid_{name}": variable.variable for name, variable in grid.data_vars.items()})
     derived = "derived" in repr(fitted)
     covariates = {"covariates": {"h": 0.5}} if "elevation, h" in repr(fitted) else {}
-    options = {"uncertainty": not derived or any(word in repr(fitted) for word in ("anomaly", "rolling")), **covariates}
+    options = {
+        "uncertainty": not derived or any(word in repr(fitted) for word in ("anomaly", "over the last")),
+        **covariates,
+    }
     parts = {
         "points": fitted.at(**PLACES, **options),
         "grid": fitted.to_grid(30, max_distance_km=4000, **options),
@@ -178,29 +181,32 @@ def fits_since_release_4():
     rain = months.assign(tas=(months.tas - np.arange(38)[:, None] - 28).clip(0).round(1).assign_attrs(units="mm"))
     showers = geosph.fit(rain.isel(time=slice(3)), "tas", bounds=(0, None), exact=["s0"])
     uneven = reports(200, 3)
-    uneven["tas"] += np.where(uneven.lat > 20, 4, 0.1) * rng.normal(size=uneven.tas.shape)
+    uneven["tas"] += 2 * np.exp(uneven.lat.values / 40) * rng.normal(size=uneven.tas.shape)
     is_cheap = np.arange(60) % 3 == 0
     mixed = obs.assign(tas=obs.tas + 2 * is_cheap, source=("station", np.where(is_cheap, "sensor", "official")))
     axes = {"lat": np.arange(-85.0, 90, 10), "lon": np.arange(-175.0, 180, 10)}
+    shrunk = {"lat": 47 + axes["lat"] / 90, "lon": 8 + axes["lon"] / 90}
     shapes = rng.normal(size=(4, 49))
     sample = geosph.core.evaluate_grid(rng.normal(size=(12, 4)) @ shapes, **axes)
     truth = geosph.core.evaluate(rng.normal(size=(4, 4)) @ shapes, lat=obs.lat.values, lon=obs.lon.values)
     patterned = obs.assign(tas=obs.tas.copy(data=truth + rng.normal(0, 0.1, truth.shape)))
+    patterned = patterned.assign_coords(lat=47 + obs.lat / 90, lon=8 + obs.lon / 90)
     guess = geosph.fit(obs, "tas", degree=2).to_grid(20)[["tas"]]
     guess["orog"] = (("lat", "lon"), rng.uniform(0, 900, (9, 18)), {"standard_name": "surface_altitude", "units": "m"})
     record = geosph.fit(months.isel(time=slice(36)), "tas", history=True, covariates=["elevation"], degree=12)
+    plain = geosph.fit(months, "tas", degree=12)
     extremes = obs.assign(tmin=obs.tas, tmax=obs.tas + rng.normal(0.5, 1, obs.tas.shape))
     return {
-        "local_scale": geosph.fit(uneven, "tas"),
+        "local_scale": geosph.fit(uneven, "tas", outliers="keep"),
         "censored": showers,
         "censored_members": showers.sample(2, seed=0),
         "censored_history": geosph.fit(rain, "tas", bounds=(0, None), history=True, degree=12),
         "networks": geosph.fit(mixed, "tas", networks=geosph.Networks("source", reference="official"), errors=0.2),
-        "sample": geosph.fit(patterned, "tas", covariance=xr.DataArray(sample, {"member": range(12), **axes})),
+        "sample": geosph.fit(patterned, "tas", covariance=xr.DataArray(sample, {"member": range(12), **shrunk})),
         "orography": geosph.fit(obs, "tas", background=guess, covariates=["elevation"]),
         "extended": record.extend(months.isel(time=slice(36, None))),
-        "rolling": record.rolling(time=3).mean(),
-        "percentiles": record.percentiles(),
+        "rolling": plain.rolling(time=3).mean(),
+        "percentiles": plain.percentiles(),
         "spi": geosph.fit(rain, "tas", bounds=(0, None), transform="sqrt", degree=12).spi(),
         "several": geosph.fit(extremes, ["tmin", "tmax"], degree=12),
     }

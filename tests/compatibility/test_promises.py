@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import record
+import xarray as xr
 from click.testing import CliRunner
 
 import geosph
@@ -66,9 +67,11 @@ def assert_gives(fitted, path):
 @by_fit
 def test_saved_fits_give_the_same_values_and_error_bars(path, tmp_path):
     loaded = geosph.load_reconstruction(path)
-    assert_gives(loaded, path)
     loaded.save(tmp_path / "again.nc")
-    assert_gives(geosph.load_reconstruction(tmp_path / "again.nc"), path)
+    again = geosph.load_reconstruction(tmp_path / "again.nc")
+    assert_gives(again, path)
+    covariates = {"h": 0.5} if "elevation, h" in repr(loaded) else None
+    xr.testing.assert_allclose(*(fit.at(**record.PLACES, covariates=covariates) for fit in (loaded, again)), rtol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["unsmoothed", "patches", "covariates", "sqrt", "levels", "moving"])

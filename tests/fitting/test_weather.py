@@ -45,8 +45,9 @@ def test_humidity_is_bounded_and_a_rounded_temperature_is_not():
     lat, lon = scattered(200)
     humidity = dataset(lat, lon, np.minimum(100, 70 + 2 * wavy(lat, lon)))
     humidity.tas.attrs = {"standard_name": "relative_humidity", "units": "%"}
-    with pytest.warns(GeosphWarning, match="from 0 to 100"):
-        assert geosph.fit(humidity, "tas").at(**PLACES).tas.max() == 100
+    bounded = geosph.fit(humidity, "tas")
+    assert "0 to 100" in repr(bounded)
+    assert bounded.at(**PLACES).tas.max() == 100
     assert geosph.fit(dataset(lat, lon, np.maximum(wavy(lat, lon) - 7, 0).round()), "tas").at(**PLACES).tas.min() < 0
 
 

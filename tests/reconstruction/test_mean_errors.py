@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+import shapely
 import xarray as xr
 
 import geosph
 from geosph.core.solvers import means
 
 
-@pytest.mark.parametrize(("count", "noise"), [(60, 0.05), (60, 0.5), (900, 0.1)])
+@pytest.mark.parametrize(("count", "noise"), [(60, 0.05), (60, 0.5), (500, 0.1)])
 def test_merged_nodes_give_the_error_of_all_nodes(count, noise, monkeypatch):
     rng = np.random.default_rng(count)
     lat = rng.uniform(44, 56, count)
@@ -18,6 +19,7 @@ def test_merged_nodes_give_the_error_of_all_nodes(count, noise, monkeypatch):
     values = waves.sum(axis=1) + rng.normal(0, noise, count)
     obs = xr.Dataset({"f": ("station", values)}, {"lat": ("station", lat), "lon": ("station", lon)})
     fitted = geosph.fit(obs, "f").compute()
+    area = {"box": shapely.box(5, 45, 16, 55)}
     sizes = []
     merged = means.merged
 
@@ -27,9 +29,9 @@ def test_merged_nodes_give_the_error_of_all_nodes(count, noise, monkeypatch):
         return result
 
     monkeypatch.setattr(means, "merged", counted)
-    quick = fitted.area_mean(region=(5, 16, 45, 55), uncertainty=True).f_std.item()
+    quick = fitted.area_mean(mask=area, uncertainty=True).f_std.item()
     assert max(sizes) < 0.5
     monkeypatch.setattr(means, "merged", lambda method, area, shares: (area, shares))
-    full = fitted.area_mean(region=(5, 16, 45, 55), uncertainty=True).f_std.item()
+    full = fitted.area_mean(mask=area, uncertainty=True).f_std.item()
     assert quick != full
     assert quick == pytest.approx(full, rel=0.02)

@@ -34,7 +34,7 @@ _NAMELESS = 0.1
 _OF_VECTORS = ("scale", "noise", "noise_factor", "unknown_error")
 _NO_IDS = (
     "A history is each station's own, and all these reports come from platforms that move, or that have no id and "
-    "report only once. Give fixed stations their ids (station_id=), or fit with history=False."
+    "report only once. Give fixed stations their ids, with open_observations(station_id=), or fit with history=False."
 )
 
 

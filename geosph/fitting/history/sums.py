@@ -182,7 +182,7 @@ def _judge_block(block: Block, anomalies: Array, estimates: Estimates, method: M
                 judged.kept[cells] = ~verdict.gross
                 judged.loo_precision[cells] = np.maximum(verdict.residuals.diagonal, 0)
             if coupled:
-                judged.coupling.add(precision, group.columns[sites], block.numbers[group.slices[slices]])
+                judged.coupling.add(precision, group.columns[sites], np.asarray(block.numbers)[group.slices[slices]])
     return judged
 
 

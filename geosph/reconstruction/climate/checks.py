@@ -129,7 +129,7 @@ def precipitation_index(source: Field, baseline: Baseline | None) -> Precipitati
     if source.limits[0] != 0:
         raise GeosphError(
             f"The SPI is for amounts that cannot be negative, and {source.quantity.long_name} has no such bound. Take "
-            "it of the totals themselves, fitted with bounds=(0, None); or use anomalies(standardized=True)."
+            "it of the totals themselves, from fit(bounds=(0, None)); or use anomalies(standardized=True)."
         )
     return PrecipitationIndex(source, _peers(source, baseline, "The SPI"))
 
@@ -194,7 +194,10 @@ def rolled(source: Field, size: int, min_coverage: float, how: str) -> Rolled:
     _check_periods(source, how)
     field = Rolled(source, size, float(min_coverage), how)
     if (field.periods.members >= 0).sum(axis=1).max() < size * min_coverage:
-        warn(f"The record has no {size} slices in a row, so every window is NaN. Lower min_coverage= to accept that.")
+        warn(
+            f"The record has no {size} slices in a row, so every window is NaN. Give rolling a lower min_coverage= to "
+            "accept that."
+        )
     return field
 
 
@@ -207,6 +210,6 @@ def resampled(source: Field, freq: str, min_coverage: float, how: str) -> Resamp
     if covered.max() < min_coverage * (1 - 1e-9):
         warn(
             f"The slices of {span_of(axis)} cover at most {covered.max():.0%} of any period of {freq!r}, so every "
-            "one is NaN. Lower min_coverage= to accept that."
+            "one is NaN. Give resample a lower min_coverage= to accept that."
         )
     return field

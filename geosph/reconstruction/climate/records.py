@@ -48,7 +48,7 @@ def years_of_record(source: Field, axis: xr.DataArray, baseline: Baseline) -> tu
 
 def _check_history(source: Field, history: xr.Dataset) -> None:
     if "yearly_anomaly" not in history:
-        raise GeosphError("This history is too old to hold its years. Learn it again, with history=True.")
+        raise GeosphError("This history is too old to hold its years. Learn it again, with fit(history=True).")
     lasting, changing = json.loads(history.attrs["covariates"])
     if unknown := [name for name in changing if name not in lasting]:
         raise GeosphError(f"The history does not hold the past values of the covariate {unknown[0]!r}. {_TOGETHER}")

@@ -46,8 +46,8 @@ def on_target(given: Any, target: Target, slices: xr.DataArray, what: str) -> xr
     if (outside := weights.sum(axis=1) < 0.5).any():
         lat, lon = (angles[outside.argmax()] for angles in target.flat())
         raise GeosphError(
-            f"{what} does not cover the whole area wanted, such as lat={lat:g}, lon={lon:g}. Narrow that with region= "
-            "or like=."
+            f"{what} does not cover the whole area wanted, such as latitude {lat:g}, longitude {lon:g}. Narrow that "
+            "with region= or like=."
         )
     return interpolated(given.variable, grid, weights, target)
 

@@ -14,7 +14,7 @@ from geosph.core import standing
 
 PLACES = {"lat": [44.0, 47, 51], "lon": [6.0, 10, 13]}
 BASELINE = "1991", "2010"
-SMOOTHING = geosph.Smoothing(penalty=0.05, kappa=10, nu=2.5, closed_form=True, degree=20)
+SMOOTHING = geosph.Smoothing(penalty=0.05, kappa=10, nu=2.5, closed_form=True, degree=20, twin_km=8)
 
 
 @pytest.fixture(scope="module")
