@@ -25,6 +25,9 @@ _RIDGE = 1e-3
 _SCALE_PENALTY = 5.0
 _DENSE_KM = 120.0
 _DONORS = 8
+# The log of the scale at a station may differ by this much from the median over so many stations around it.
+_OWN_SCALE = 0.25
+_SCALE_NEIGHBOURS = 15
 # A season with fewer reports than this is not believed if it is this many deviations from what the others say.
 _FEW = 2.5
 _UNBELIEVABLE = 6.0
@@ -101,6 +104,14 @@ def borrow(points: Array, normals: Array, information: Array, counts: Array) -> 
     covariance = np.linalg.inv(np.linalg.inv(spread) / widening[:, None, None] + information)
     drawn = expected + np.einsum("nkl,nl->nk", covariance @ information, departures)
     return PooledNormals(drawn, np.einsum("nkk->n", covariance) / seasons, float(np.mean(usual**2)))
+
+
+def near_neighbours(points: Array, logs: Array, freedom: Array) -> Array:
+    """Logs of scales, with each station's mean over the seasons brought near the median of its neighbours'."""
+    means = (logs * freedom).sum(axis=1) / np.maximum(freedom.sum(axis=1), 1e-9)
+    near = KDTree(points).query(points, k=np.arange(1, min(_SCALE_NEIGHBOURS, len(points)) + 1))[1]
+    excess = means - np.median(means[near], axis=1)
+    return logs - (excess - np.clip(excess, -_OWN_SCALE, _OWN_SCALE))[:, None]
 
 
 def smooth_logs(lat: Array, lon: Array, logs: Array, freedom: Array) -> Array:

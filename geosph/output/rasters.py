@@ -125,7 +125,7 @@ def geotiff_in(batch: Batch, data: xr.Dataset | xr.DataArray, path: str | PathLi
 def _optimise(rasterio: Any, draft: Path, path: Path, is_angle: bool) -> None:
     """In tiles, with overviews that halve it until one tile holds it, and with all directories first.
 
-    GDAL can lay a file out so only as it copies it.
+    GDAL can lay a file out so only as it copies it, and then refuses to edit it. A single tile needs no such layout.
     """
     copy = import_module("rasterio.shutil").copy
     try:
@@ -135,7 +135,8 @@ def _optimise(rasterio: Any, draft: Path, path: Path, is_angle: bool) -> None:
             file.build_overviews([2**level for level in range(1, halvings + 1)], resampling)
             interleave = "pixel" if file.count <= _INTERLEAVED_BANDS else "band"
         tiles = {"tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "interleave": interleave}
-        copy(draft, path, driver="GTiff", copy_src_overviews=True, compress="deflate", bigtiff="if_safer", **tiles)
+        storage = {"copy_src_overviews": halvings > 0, "compress": "deflate", "bigtiff": "if_safer"}
+        copy(draft, path, driver="GTiff", **storage | tiles)
     except Exception as error:  # GDAL's errors have no public base class
         raise OSError(f"it could not be laid out in tiles ({error})") from error
 

@@ -94,3 +94,10 @@ def test_a_geotiff_is_cloud_optimised(tmp_path):
         assert file.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
         assert (file.overviews(1), file.block_shapes[0], file.descriptions) == ([2, 4], (256, 256), ("f", "g"))
         assert_allclose(file.read(1, out_shape=(180, 360))[::-1], grid.coarsen(lat=2, lon=2).mean(), atol=1e-5)
+
+
+def test_a_geotiff_of_one_tile_has_its_directory_first_and_can_be_edited(tmp_path):
+    geosph.write_geotiff(on(np.arange(-85.0, 90, 10), np.arange(-175.0, 180, 10)), path := tmp_path / "f.tif")
+    with rasterio.open(path, "r+") as file:
+        assert int(file.get_tag_item("IFD_OFFSET", "TIFF", bidx=1)) == 8
+        assert file.block_shapes == [(256, 256)]

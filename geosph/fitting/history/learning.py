@@ -11,7 +11,7 @@ from geosph.core.harmonics.basis import Y00
 from geosph.core.harmonics.places import Places
 from geosph.core.network import positive_weights
 from geosph.core.noise import noise_variances
-from geosph.core.normals import borrow, newton_step, persistence_weights, smooth_logs
+from geosph.core.normals import borrow, near_neighbours, newton_step, persistence_weights, smooth_logs
 from geosph.core.slices import spread_slices
 from geosph.core.solvers.method import Method
 from geosph.core.sphere import Array
@@ -22,7 +22,7 @@ from geosph.fitting.history.passes import Sums, summed
 from geosph.fitting.history.sums import Estimates
 from geosph.fitting.series import Series
 
-# The noise is revised in the first passes, and the normals until they settle.
+# The noise and the scale are revised in the first passes, and the normals until they settle.
 _REVISING = 2
 _MOST_PASSES = 10
 # The normals have settled when a step is this share of their own sampling variance. The next would be a fifth of it.
@@ -133,7 +133,7 @@ class Learner:
             before = change
             change = self._improve_normals(found, coupling, variance)
             if number < revising:
-                noise_factors = self._revise_noise(found, method, noise_factors, variance)
+                noise_factors = self._revise_noise(found, method, noise_factors, variance, rescale=number == 0)
             if number >= revising - 1 and change < max(_SETTLED, min(_NEARLY_SETTLED, _QUICKLY * before)):
                 break
         if not self._is_local:
@@ -180,7 +180,7 @@ class Learner:
                 self._rescale(found["squares"], np.maximum(self._counts - 1, 0))
         self._borrow(found["information"], self._counts)
 
-    def _rescale(self, squares: Array, freedom: Array) -> None:
+    def _rescale(self, squares: Array, freedom: Array, *, of_residuals: bool = False) -> None:
         """Multiply the scale by the root of these mean squares, pooled over nearby seasons and smoothed in space."""
         pooling = self._seasons.pooling()
         places = self._places
@@ -194,6 +194,8 @@ class Learner:
         else:
             least = 0
         logs = np.log(np.maximum(variances, least or 1)) / 2 + 0.5 / np.maximum(freedom, 1)
+        if of_residuals:  # a station that stands out among its neighbours has more noise, and not more weather
+            logs = near_neighbours(places.points[known], logs, freedom)
         harmonics = smooth_logs(places.lat[known], places.lon[known], logs, freedom)
         harmonics[:, : self._harmonics.shape[1]] += self._harmonics
         self._harmonics = harmonics
@@ -240,13 +242,18 @@ class Learner:
             weights = np.nanmean(self._series.take(spread_slices(self._series.count, 12)).weights, axis=0)
         return positive_weights(np.nan_to_num(weights.astype(float)))
 
-    def _revise_noise(self, found: Sums, method: Method, factors: Array, variance: float) -> Array:
+    def _revise_noise(self, found: Sums, method: Method, factors: Array, variance: float, *, rescale: bool) -> Array:
         """Each station's noise, from how far its residuals exceed what was expected, without its normals' error."""
         assert method.smoothing
         # The mean residual is the normal's error, and takes up one of its season's reports.
         freedom = np.maximum(found["scored"] - 1, 0)
         squares = np.maximum(found["squares"] - found["scores"] ** 2 / np.maximum(found["scored"], 1), 0)
         squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
+        if rescale:
+            before = self._now.log_scale
+            self._rescale(squares, freedom, of_residuals=True)
+            squares = squares * np.exp(2 * (before - self._now.log_scale))
+            squares = squares * freedom.sum() / max(squares.sum(), 1e-300)
         total = freedom.sum(axis=1)
         unit = noise_variances(method.smoothing, self._usual_weights())
         loo_variance = found["spread"] / np.maximum(found["scored"].sum(axis=1), 1)
