@@ -34,3 +34,11 @@ def test_what_is_expected_is_the_mean_of_its_latent_value():
 def test_no_value_gives_no_value():
     link, nothing = LINKS["rain"], np.array([np.nan])
     assert np.isnan([link.mean(nothing, np.ones(1)), link.mean(np.ones(1), nothing), link.median(nothing)]).all()
+
+
+def test_the_factor_that_keeps_a_total_is_in_the_spread_and_the_chances_too():
+    link, factor = LINKS["rain"], np.array([1.3])
+    reports = link.median(3 + 2 * QUANTILES, factor)
+    given = np.array([3.0]), np.array([4.0]), factor
+    assert_allclose(link.deviation(*given), reports.std(), rtol=0.01)
+    assert_allclose(link.chance_above(10, *given), (reports > 10).mean(), atol=1e-4)

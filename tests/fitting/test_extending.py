@@ -125,6 +125,7 @@ def test_late_reports_replace_a_slice_only_if_asked(obs, record):
         (lambda new: new.assign(tas=new.tas + 273), "Check their units"),
         (lambda new: new.assign(tas=new.tas + np.random.default_rng(0).normal(0, 2, new.tas.shape)), "scatter"),
         (lambda new: new.assign(tas=new.tas + 4 * (new.station == "s12")), "Station 's12'.* new break"),
+        (lambda new: new.assign(tas=new.tas - 4 * (new.station == "s12")), "Station 's12'.* new break"),
         (lambda new: new.assign_coords(station="0" + new.station.astype(object)), "Check their ids"),
     ],
 )

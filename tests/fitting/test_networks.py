@@ -10,6 +10,7 @@ from support import dated, region, rms, weather
 
 import geosph
 from geosph.cli import main
+from geosph.core.instruments.offsets import LastingOffsets
 from geosph.reconstruction.fields.fitted import Fitted
 
 LAT, LON = region(220, box=(0, 10, 44, 50))
@@ -241,3 +242,11 @@ def test_a_station_that_departs_in_every_slice_is_kept_and_named_but_a_code_is_n
     assert np.flatnonzero(fitted.stations.rejected.any("time")).tolist() == [2, 3, 50]
     beside = fitted.at(lat=LAT[:2] + 0.01, lon=LON[:2]).tas
     assert abs(beside - (10 + weather(8, 0.03)(LAT[:2], LON[:2]))).max() < 1.2
+
+
+def test_an_offset_is_no_surer_than_the_sites_that_show_it():
+    """Each slice shows it within 1, and half of that variance is the same in all slices."""
+    information, score = np.ones((400, 1, 1)), np.full((400, 1), 2.0)
+    offsets = LastingOffsets.of(information, score, np.array([1e6]), lasting_share=0.5)
+    assert_allclose(offsets.means, 2, rtol=1e-4)
+    assert_allclose(offsets.covariance, 0.5 + 1 / 400, rtol=0.01)

@@ -188,3 +188,12 @@ def test_many_fields_are_reduced_as_by_their_singular_values():
 def test_refusals(options, words):
     with pytest.raises(geosph.GeosphError, match=words):
         geosph.fit(OBS, "tas", **options)
+
+
+def test_a_sample_is_converted_before_it_is_transformed():
+    obs = OBS.assign(tas=(OBS.tas + 15).assign_attrs(units="degC"))
+    own, other = (
+        geosph.fit(obs, "tas", transform="sqrt", covariance=fields).at(**WITHHELD).tas
+        for fields in ((SAMPLE + 15).assign_attrs(units="degC"), (SAMPLE + 288.15).assign_attrs(units="K"))
+    )
+    assert_allclose(other, own, atol=1e-3)

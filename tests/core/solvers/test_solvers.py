@@ -16,6 +16,7 @@ from geosph.core.solvers.penalised import PenalisedSolver
 from geosph.core.solvers.unpenalised import UnpenalisedSolver
 from geosph.core.solvers.withholding import leave_one_out
 from geosph.core.systems import iterative
+from geosph.core.tuning.search import Candidates, Scope
 
 
 def problem(seed, count=400, slices=4, gaps=0.15):
@@ -172,3 +173,13 @@ def test_operator_refuses_and_warns():
         Operator(lat=lat, lon=lon, degree=2, exact=[50])
     with pytest.raises(GeosphError, match="must be positive"):
         Smoothing(penalty=-1)
+
+
+@pytest.mark.parametrize(("nu", "degree"), [(2.5, 45), (1.3, None)])
+def test_a_closed_form_becomes_a_polynomial_only_if_little_is_cut_off(nu, degree):
+    lat, lon = scattered(300)
+    scope = Scope(None, closed_form=True, lowest=0, may_be_cut_at=360)
+    candidates = Candidates([(plain_network(lat, lon), lat)], scope)
+    candidates.ceiling = 720
+    finished = candidates.finished(Smoothing(penalty=0.05, kappa=4, nu=nu, closed_form=True, degree=720))
+    assert (finished.closed_form, finished.degree) == (degree is None, degree or 720)

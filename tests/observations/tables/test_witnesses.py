@@ -314,3 +314,12 @@ def test_ghcn_hourly_and_monthly_precipitation():
     line = "XXM00099001," + "EAST, FIELD".ljust(40) + ",  46.5000,    8.2500,   410.0,20210{},{:6},{},{},D, 12345\n"
     obs = read("".join(line.format(i, *month) for i, month in enumerate(months, 1)), "trace")
     assert_array_equal(obs.PRCP[:, 0], [52.3, 0, 999.9, nan])
+
+
+def test_a_recipes_list_of_stations_is_in_the_recipes_own_folder():
+    Path("kept").mkdir()
+    Path("kept/recipe.toml").write_text('stations = "sites.csv"')
+    Path("kept/sites.csv").write_text("id,lat,lon\nA,46.5,8.25\n")
+    Path("sites.csv").write_text("id,lat,lon\nA,10.5,20.5\n")
+    Path("reports.csv").write_text("id,tas\nA,3.5\n")
+    assert geosph.open_observations("reports.csv", recipe="kept/recipe.toml").lat.item() == 46.5
