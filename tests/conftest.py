@@ -6,8 +6,6 @@ from advice import misleading
 from support import SMOOTHING, record, series
 
 import geosph
-from geosph.plotting import grids
-from geosph.plotting.layers import Pixels
 
 
 @pytest.fixture
@@ -16,15 +14,6 @@ def offline(monkeypatch):
         raise AssertionError("the network was used")
 
     monkeypatch.setattr(socket.socket, "connect", refuse)
-
-
-@pytest.fixture
-def coarse_maps(monkeypatch):
-    """A quarter of the cells and pixels each way, for a test that does not look closely."""
-    area = grids._area
-    pixels = Pixels.of
-    monkeypatch.setattr(grids, "_area", lambda shown, cells, coarsest: area(shown, cells // 4, 3 * coarsest))
-    monkeypatch.setattr(Pixels, "of", lambda ax, columns, rows=None: pixels(ax, min(columns, 200), rows))
 
 
 @pytest.fixture

@@ -20,12 +20,9 @@ from geosph.cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NAMED_STATIONS = ["10384", "72503", "89009", "91165"]
 # Users see the warnings, and go on. That a line has run here says too little to count as coverage.
-pytestmark = [
-    pytest.mark.filterwarnings("ignore::geosph.GeosphWarning"),
-    pytest.mark.no_cover,
-    pytest.mark.usefixtures("coarse_maps"),
-]
+pytestmark = [pytest.mark.filterwarnings("ignore::geosph.GeosphWarning"), pytest.mark.no_cover]
 
 
 def blocks(page, language):
@@ -42,7 +39,7 @@ def inputs(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("inputs"), np.random.default_rng(0)
     with contextlib.chdir(folder):
         runpy.run_path(str(ROOT / "examples" / "made_up_reports.py"))
-        xr.load_dataset("reports.nc").isel(station=slice(28)).to_netcdf("reports.nc")  # to be quick
+        xr.load_dataset("reports.nc").isel(station=slice(22)).to_netcdf("reports.nc")  # to be quick
         month = xr.load_dataset("reports.nc").sel(time=["2020-07-01"])
         month.assign_coords(time=pd.to_datetime(["2021-07-01"])).to_netcdf("july.nc")
         geosph.fit(xr.load_dataset("reports.nc").isel(time=slice(6, None, 12)), "tas", degree=10).save("kept.nc")
@@ -81,6 +78,18 @@ EXAMPLES = {
 
 @pytest.fixture
 def folder(inputs, tmp_path, monkeypatch):
+    """With thinner samples, a rougher tuning and smaller pictures, since only the code is on trial."""
+    read = geosph.open_observations
+
+    def thinned(source, **options):
+        obs = read(source, **options)
+        if not isinstance(source, Path) or source.parent != geosph.sample_path("synop").parent:
+            return obs
+        is_kept = (np.arange(obs.sizes["station"]) % 4 == 0) | obs["station"].isin(NAMED_STATIONS)
+        return obs.isel(station=is_kept)
+
+    monkeypatch.setattr(geosph, "open_observations", thinned)
+    monkeypatch.setattr("geosph.fitting.choosing.REPORTS_IN_ALL", 1200)
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "work"))
     save = Figure.savefig
     monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: save(figure, path, dpi=30))

@@ -23,8 +23,6 @@ from geosph.fitting import graph
 
 COMMAND = [sys.executable, "-m", "geosph"]
 
-pytestmark = pytest.mark.usefixtures("coarse_maps")
-
 
 @pytest.fixture(autouse=True)
 def _folder(tmp_path, monkeypatch):

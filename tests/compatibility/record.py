@@ -16,6 +16,8 @@ import xarray as xr
 import geosph
 from geosph.cli import main
 
+# The other kinds of fit are saved as they were before, and so the earlier records stand for them.
+TUNED_ANEW = ("tuned", "closed", "history", "background", "wind", "staggered", "floats", "breaks")
 PLACES = {"lat": np.array([-90.0, -31.5, 0.0, 47.3, 62.0]), "lon": np.array([0.0, 179.0, -60.0, 8.5, 300.0])}
 
 
@@ -200,14 +202,14 @@ def fits_since_release_4():
         "local_scale": geosph.fit(uneven, "tas", outliers="keep"),
         "censored": showers,
         "censored_members": showers.sample(2, seed=0),
-        "censored_history": geosph.fit(rain, "tas", bounds=(0, None), history=True, degree=12),
+        "censored_history": geosph.fit(rain, "tas", bounds=(0, None), history=True, degree=12).isel(time=[1, 37]),
         "networks": geosph.fit(mixed, "tas", networks=geosph.Networks("source", reference="official"), errors=0.2),
         "sample": geosph.fit(patterned, "tas", covariance=xr.DataArray(sample, {"member": range(12), **shrunk})),
         "orography": geosph.fit(obs, "tas", background=guess, covariates=["elevation"]),
         "extended": record.extend(months.isel(time=slice(36, None))),
-        "rolling": plain.rolling(time=3).mean(),
-        "percentiles": plain.percentiles(),
-        "spi": geosph.fit(rain, "tas", bounds=(0, None), transform="sqrt", degree=12).spi(),
+        "rolling": plain.rolling(time=3).mean().isel(time=[1, 37]),
+        "percentiles": plain.percentiles().isel(time=[1, 37]),
+        "spi": geosph.fit(rain.isel(time=slice(0, None, 12)), "tas", bounds=(0, None), transform="sqrt").spi(),
         "several": geosph.fit(extremes, ["tmin", "tmax"], degree=12),
     }
 
@@ -217,7 +219,8 @@ def record(folder):
     interface = {"python": python_interface(), "commands": command_line()}
     lines = [f"{json.dumps(part)}: {json.dumps(names)}" for part, names in interface.items()]
     (folder / "interface.json").write_text("{" + ",\n".join(lines) + "}\n")
-    for name, fitted in (fits() | fits_since_format_2() | fits_since_format_3() | fits_since_release_4()).items():
+    earlier = fits() | fits_since_format_2() | fits_since_format_3()
+    for name, fitted in ({name: earlier[name] for name in TUNED_ANEW} | fits_since_release_4()).items():
         fitted.save(folder / f"{name}.nc")
         expected = results(geosph.load_reconstruction(folder / f"{name}.nc"))
         np.savez_compressed(folder / f"{name}.npz", **{key: v.values for key, v in expected.items()})

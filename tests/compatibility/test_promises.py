@@ -27,7 +27,8 @@ def test_every_call_still_binds(release):
         required = {name for name, _, default in before if default is None}
         now = [[name, kind, None if name in required else default] for name, kind, default in now]
         # That default now gives the mean of a censored variable, whose fit kept its total before too.
-        now = [[name, kind, "'median'" if name == "statistic" else default] for name, kind, default in now]
+        if ["statistic", "KEYWORD_ONLY", "'median'"] in before:
+            now = [[name, kind, "'median'" if name == "statistic" else default] for name, kind, default in now]
         positional = [parameter for parameter in before if parameter[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[: len(positional)] == positional, name
         assert [parameter for parameter in before if parameter not in now] == [], name
