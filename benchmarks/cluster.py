@@ -18,7 +18,8 @@ from distributed import Client, LocalCluster, get_task_stream
 
 import geosph
 
-TIMED_SLICES = 1000
+# Workers and slices. The longer series shows what each further task costs the scheduler.
+TIMED = ((1, 1000), (2, 1000), (2, 2500))
 
 
 def lazy_reports(path, count):
@@ -66,11 +67,11 @@ def run(obs, workers, store):
 def main(folder):
     for count in (1000, 100_000):
         show_graph(lazy_reports(folder / f"{count}.nc", count))
-    obs = lazy_reports(folder / "timed.nc", TIMED_SLICES)
-    for workers in (1, 2):
+    for workers, count in TIMED:
+        obs = lazy_reports(folder / f"{workers}-{count}.nc", count)
         seconds, serial, tasks, processor = run(obs, workers, folder / "out.zarr")
         print(
-            f"{workers} workers: {seconds:.1f} s, of which {serial:.1f} s to tune. {tasks:.0f} tasks, "
+            f"{workers} workers, {count:,} slices: {seconds:.1f} s, {serial:.1f} s of it to tune. {tasks:.0f} tasks, "
             f"for which the scheduler and the client took {processor:.2f} s",
             flush=True,
         )

@@ -153,7 +153,7 @@ def _slices_a_task(method: Method, sites: int) -> tuple[int, int]:
         most = 128
     elif sites <= DENSE_STATIONS:
         fewest = 6
-        most = max(64, _REPORTS_A_TASK // sites)
+        most = max(64 * method.sets, _REPORTS_A_TASK // sites)  # only slices with the same covariance share work
     elif method.closed_form:  # a tree evaluates its kernels once for all slices, where transforms share little
         fewest = 4
         most = 32
